@@ -1,0 +1,6 @@
+"""Detection quality against age and volume in cooperative perception, and whom to schedule."""
+
+from tamp._errors import InputError, TampWarning
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "TampWarning", "__version__"]

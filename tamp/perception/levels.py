@@ -1,0 +1,67 @@
+"""What a detector is asked for and what it answers. Needs no torch."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._errors import InputError
+
+BYTES_PER_MB = 1e6 / 8  # Mb is megabits throughout, as in the paper
+
+
+class Receiver(StrEnum):
+    """Where features are fused."""
+
+    EGO = "ego"  # at the first sensor, whose own features are whole and free
+    EDGE = "edge"  # at a base station, so every sensor is masked and paid for
+
+
+class Precision(StrEnum):
+    """The number format of the convolutions."""
+
+    FP32 = "fp32"
+    BF16 = "bf16"
+    FP16 = "fp16"
+
+
+@dataclass(frozen=True)
+class Level:
+    """How much to send: cells above a confidence `threshold`, or the best `volume_mb` of them.
+
+    The second is the paper's Split. Threshold 0 sends everything.
+    """
+
+    threshold: float | None = None
+    volume_mb: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.threshold is None) == (self.volume_mb is None):
+            raise InputError("a level is either a threshold or a volume in Mb")
+        if self.threshold is not None and not 0 <= self.threshold < math.inf:
+            raise InputError(f"threshold {self.threshold}: must be 0 or more")
+        if self.volume_mb is not None and not 0 <= self.volume_mb < math.inf:
+            raise InputError(f"volume {self.volume_mb} Mb: must be 0 or more")
+
+
+@dataclass(frozen=True)
+class Detections:
+    """One frame at one level, in the receiver's frame, best score first."""
+
+    boxes: NDArray[np.float64]  # (N, 7): x, y, z, l, w, h, yaw
+    scores: NDArray[np.float64]  # (N,)
+    threshold: float  # the level's own, or the one that Split arrived at
+    sensor_bytes: tuple[int, ...]  # per sensor; 0 for an `ego` receiver's own
+    masks: NDArray[np.bool_]  # (sensor, y, x): the cells that entered the fusion
+
+    @property
+    def volume_bytes(self) -> int:
+        """What all transmitting sensors sent together."""
+        return sum(self.sensor_bytes)
+
+    @property
+    def bandwidth_shares(self) -> tuple[float, ...]:
+        """Each sensor's share of the region's band, such that all finish together."""
+        return tuple(sent / max(self.volume_bytes, 1) for sent in self.sensor_bytes)
