@@ -1,0 +1,213 @@
+"""JSON, TOML and YAML as plain data, and its validation with messages that name the key."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import re
+import reprlib
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
+
+from tamp._errors import InputError
+from tamp._files.text import read_utf8
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+    from pydantic_core import ErrorDetails
+
+MAX_JSON_BYTES = 64 * 2**20
+MAX_TOML_BYTES = 16 * 2**20
+MAX_YAML_BYTES = 16 * 2**20
+MAX_DEPTH = 64
+
+_Model = TypeVar("_Model", bound="BaseModel")
+_PROBLEMS_SHOWN = 5
+_JSON_STRING = r'"(?:[^"\\\n]|\\.)*+"?'
+_JSON_COMMENT = re.compile(rf"({_JSON_STRING})|//[^\n]*|/\*(?s:.*?)(?:\*/|\Z)")
+_JSON_LAST_COMMA = re.compile(rf"({_JSON_STRING})|,(?=\s*+[\]}}])")
+_TOML_LONG_KEY = re.compile(rf"^(?:[^.=#\n,]*+\.){{{MAX_DEPTH}}}", re.MULTILINE)
+
+
+def read_json(path: str | Path) -> Any:
+    """The data of a JSON file. Comments and trailing commas are allowed."""
+    text = read_utf8(path, max_bytes=MAX_JSON_BYTES).decode()
+
+    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        result = dict(pairs)
+        if len(result) < len(pairs):
+            for key, value in pairs:
+                if value is not result[key] and value != result[key]:
+                    raise InputError(f"{path}: the key {key!r} is given twice, with two values")
+        return result
+
+    try:
+        try:
+            data = json.loads(text, object_pairs_hook=mapping)
+        except json.JSONDecodeError:
+            strict = _JSON_LAST_COMMA.sub(_blank, _JSON_COMMENT.sub(_blank, text))
+            data = json.loads(strict, object_pairs_hook=mapping)
+    except json.JSONDecodeError as error:
+        cut_off = error.pos >= len(text.rstrip())
+        hint = "; the file is cut off" if cut_off else _typing_hint(text, error.lineno)
+        raise InputError(
+            f"{path}: line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}{hint}"
+        ) from None
+    except RecursionError:
+        raise _too_deep(path) from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"{path}: holds a number with thousands of digits") from None
+    return _within_depth(data, path)
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    """The data of a TOML file."""
+    text = read_utf8(path, max_bytes=MAX_TOML_BYTES).decode()
+    if _TOML_LONG_KEY.search(text):  # tomllib takes quadratic time over a.b.c.d...
+        raise _too_deep(path)
+    try:
+        data: dict[str, Any] = _within_depth(tomllib.loads(text), path)
+    except RecursionError:
+        raise _too_deep(path) from None
+    except InputError:
+        raise
+    except ValueError as error:
+        place = re.search(r" \(at line (\d+), column (\d+)\)", str(error))
+        if not place:
+            raise InputError(f"{path}: not valid TOML: {error}") from None
+        cause = str(error)[: place.start()].replace("Cannot overwrite a value", "key given twice")
+        hint = _typing_hint(text, int(place[1]))
+        raise InputError(
+            f"{path}: line {place[1]}, column {place[2]}: not valid TOML: {cause}{hint}"
+        ) from None
+    return data
+
+
+def read_yaml(path: str | Path) -> Any:
+    """The data of a YAML file. numpy's tags become lists and numbers; no code is ever run."""
+    from tamp._files.safe_yaml import parse_yaml
+
+    return parse_yaml(read_utf8(path, max_bytes=MAX_YAML_BYTES), path, max_depth=MAX_DEPTH)
+
+
+def validate(model: type[_Model], data: object, path: str | Path) -> _Model:
+    """`data` as an instance of `model`, or an `InputError` that names each key and its fault."""
+    from pydantic import ValidationError
+
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the better message.
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        lines = [_describe(problem, model) for problem in problems[:_PROBLEMS_SHOWN]]
+        if len(problems) > _PROBLEMS_SHOWN:
+            lines.append(f"and {len(problems) - _PROBLEMS_SHOWN} more")
+        raise InputError(f"{path}: {'; '.join(lines)}") from None
+
+
+def check_format(data: object, path: str | Path, name: str, newest_version: int) -> int:
+    """The file's `version`, once its `format` is `name` and the version is one that we know."""
+    if not isinstance(data, Mapping):
+        raise InputError(f"{path}: not a {name} file: expected keys and values")
+    if data.get("format") != name:
+        found = f"is {reprlib.repr(data['format'])}" if "format" in data else "is missing"
+        raise InputError(f"{path}: not a {name} file: the key 'format' {found}")
+    if "version" not in data:
+        raise InputError(f"{path}: the key 'version' is missing; the newest is {newest_version}")
+    digits = re.fullmatch(r"\s*([1-9]\d{0,8})(\.0*)?\s*", str(data["version"]))
+    if not digits:
+        raise InputError(f"{path}: version {reprlib.repr(data['version'])} is not 1, 2, 3, ...")
+    version = int(digits[1])
+    if version > newest_version:
+        raise InputError(
+            f"{path}: {name} version {version} is newer than this tamp reads "
+            f"(up to {newest_version}); upgrade tamp"
+        )
+    return version
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """` (did you mean 'x'?)` for the choice nearest to `word`; empty if none is near."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(word[:100].strip().lower(), by_lower, n=1)
+    return f" (did you mean {by_lower[near[0]]!r}?)" if near else ""
+
+
+def _blank(match: re.Match[str]) -> str:
+    """Keep a string; turn anything else into spaces, so that lines and columns stay."""
+    return match[1] or re.sub(r"[^\n]", " ", match[0])
+
+
+def _typing_hint(text: str, line_number: int) -> str:
+    line = text.split("\n")[line_number - 1][:1000]
+    if re.search("[“”„‘’]", line):
+        return "; replace curly quotes with straight ones"
+    if re.search("[\u00a0\u202f\u200b]", line):
+        return "; the line holds an invisible character, such as a no-break space"
+    if re.search(r"[:=]\s*-?\d+,\d", line):
+        return "; write numbers with a decimal point and no commas"
+    if "\\" in line:
+        return "; write paths with / in place of \\"
+    return f": {line.strip()}" if 0 < len(line.strip()) <= 60 and line.isprintable() else ""
+
+
+def _too_deep(path: str | Path) -> InputError:
+    return InputError(f"{path}: nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def _within_depth(data: Any, path: str | Path) -> Any:
+    level = [data] if isinstance(data, dict | list) else []
+    for _ in range(MAX_DEPTH):
+        level = [
+            item
+            for parent in level
+            for item in (parent.values() if isinstance(parent, dict) else parent)
+            if isinstance(item, (dict, list))
+        ]
+        if not level:
+            return data
+    raise _too_deep(path)
+
+
+def _describe(problem: ErrorDetails, model: type[BaseModel]) -> str:
+    location = problem["loc"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    key = key.removeprefix(".")
+    if problem["type"] == "extra_forbidden":
+        return f"unknown key {key!r}{suggestion(str(location[-1]), _keys_at(model, location[:-1]))}"
+    if problem["type"] == "missing":
+        return f"the key {key!r} is missing"
+    if problem["type"] in ("value_error", "assertion_error"):
+        cause = problem["msg"].split(", ", 1)[-1]
+    else:
+        wanted = problem["msg"].removeprefix("Input ")
+        if problem["type"] in ("model_type", "dict_type"):
+            wanted = "should hold keys and values"
+        cause = f"{wanted[0].lower()}{wanted[1:]}, not {reprlib.repr(problem['input'])}"
+    return f"{key}: {cause}" if key else cause
+
+
+def _keys_at(model: type[BaseModel], location: Sequence[int | str]) -> list[str]:
+    """The keys allowed at a place in the document."""
+    models = [model]
+    for part in location:
+        inner = [
+            found
+            for outer in models
+            for name, field in outer.model_fields.items()
+            if part in (name, field.alias)
+            for found in _models_in(field.annotation)
+        ]
+        models = inner or models  # list indices and union tags lead to no new model
+    return [field.alias or name for found in models for name, field in found.model_fields.items()]
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and hasattr(annotation, "model_fields"):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)

@@ -1,0 +1,259 @@
+"""CSV files: pyarrow's parser for clean ones, a forgiving one for what spreadsheets save."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from tamp._errors import InputError, warn
+from tamp._files.atomic import atomic_path
+from tamp._files.documents import suggestion
+from tamp._files.numbers import MISSING, decimal_marks, parse_number
+from tamp._files.text import read_utf8
+
+MAX_CSV_BYTES = 4 * 2**30
+MAX_COLUMNS = 1000
+MAX_TITLE_LINES = 100
+
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_MAX_HEADER_BYTES = 100_000
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_ROWS_PER_BATCH = 50_000
+
+
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    end: int  # the byte at which the rows begin
+    separator: str
+    cells: list[str]
+
+
+def read_csv(
+    path: str | Path,
+    *,
+    required: Sequence[str],
+    numeric: Sequence[str] = (),
+    text: Sequence[str] = (),
+) -> pd.DataFrame:
+    """The file's rows, indexed by their line number.
+
+    Columns named in any argument are found in any case and punctuation, and get the spelling
+    asked for; only `required` ones must exist. `numeric` ones are float64, with NaN for an
+    empty cell and 0.5 for `50%`; infinities pass. All others are trimmed text, "" if empty.
+    """
+    content = read_utf8(path, max_bytes=MAX_CSV_BYTES)
+    known = {_key(name): name for name in (*required, *numeric, *text)}
+    header = _find_header(content, known, required, path)
+    names = _column_names(header, known, path)
+    is_number = [name in numeric for name in names]
+
+    table = _parse_clean(content, header, is_number)
+    if table is None:
+        table, lines = _parse_forgiving(content, header, path)
+    else:
+        lines = np.arange(table.num_rows) + header.line + 1
+    del content
+    index = pd.Index(lines, name="line")
+
+    columns: dict[str, Any] = {}
+    spelt: dict[str, tuple[list[str], Any]] = {}
+    for name, number, column in zip(names, is_number, table.columns, strict=True):
+        if not name:
+            continue
+        if pa.types.is_floating(column.type):
+            columns[name] = column.to_numpy()
+            continue
+        # Cleaning each distinct cell once is far quicker than cleaning every row.
+        encoded = column.combine_chunks().dictionary_encode()
+        cells, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        if number:
+            columns[name] = None  # keeps its place until the decimal mark is known
+            spelt[name] = cells, codes
+        else:
+            columns[name] = pd.Series([_unguard(cell) for cell in cells], dtype=str).array[codes]
+    marks = decimal_marks(cell for cells, _ in spelt.values() for cell in cells)
+    for name, (cells, codes) in spelt.items():
+        values = np.empty(len(cells))
+        for code, cell in enumerate(cells):
+            try:
+                values[code] = parse_number(cell, marks)
+            except ValueError as error:
+                line = lines[np.argmax(codes == code)]
+                raise InputError(f"{path}: line {line}, column {name}: {error}") from None
+        columns[name] = values[codes]
+    return pd.DataFrame(columns, index=index)
+
+
+def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
+    """Write without the index. Text that a spreadsheet would run gets a leading apostrophe."""
+    guarded = frame.rename(columns=_guard)
+    for name in guarded.columns:
+        column = guarded[name]
+        if not pd.api.types.is_numeric_dtype(column):
+            changes = {cell: _guard(cell) for cell in column.dropna().unique()}
+            if any(cell != changed for cell, changed in changes.items()):
+                guarded[name] = column.astype(object).map(changes)
+    with atomic_path(path) as partial:
+        guarded.to_csv(
+            partial, index=False, lineterminator="\n", compression=None, errors="backslashreplace"
+        )
+
+
+def _guard(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _unguard(cell: str) -> str:
+    cell = cell.strip()
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _find_header(
+    content: bytes, known: dict[str, str], required: Sequence[str], path: str | Path
+) -> _Header:
+    """The line and separator that show the most of the columns asked for."""
+    stream = io.BytesIO(content)
+    needed = {_key(name) for name in required}
+    best, best_score = None, (-1, -1)
+    for line in range(1, MAX_TITLE_LINES + 2):
+        row = stream.readline(_MAX_HEADER_BYTES)
+        if len(row) == _MAX_HEADER_BYTES:
+            raise InputError(f"{path}: line {line}: longer than {_MAX_HEADER_BYTES:,} bytes")
+        if not row.strip():
+            continue
+        for separator in _SEPARATORS:
+            cells = next(_reader([row.decode()], separator))
+            keys = {_key(cell) for cell in cells}
+            # Spaces must show every column, or a title that mentions some would win.
+            if separator == " " and not (needed <= keys and len(keys & set(known)) > len(keys) / 2):
+                continue
+            score = (len(keys & needed), len(keys & set(known)))
+            if score > best_score:
+                best, best_score = _Header(line, stream.tell(), separator, cells), score
+    if best is None:
+        raise InputError(f"{path}: no header in the first {MAX_TITLE_LINES} lines")
+    if len(best.cells) > MAX_COLUMNS:
+        raise InputError(f"{path}: line {best.line}: more than the limit of {MAX_COLUMNS} columns")
+    found = {_key(cell) for cell in best.cells}
+    others = [cell.strip() for cell in best.cells if _key(cell) not in known]
+    missing = [
+        f"{name!r}{suggestion(name, others)}" for name in required if _key(name) not in found
+    ]
+    if missing:
+        shown = ", ".join(cell.strip() for cell in best.cells)[:200]
+        raise InputError(
+            f"{path}: line {best.line}: no column {', '.join(missing)}; the header has: {shown}"
+        )
+    return best
+
+
+def _column_names(header: _Header, known: dict[str, str], path: str | Path) -> list[str]:
+    """One name per column; empty for those to leave out."""
+    names: list[str] = []
+    for cell in header.cells:
+        name = known.get(_key(cell), _unguard(cell))
+        if name in names and _key(name) in known:
+            raise InputError(f"{path}: line {header.line}: the column {name!r} is there twice")
+        names.append("" if name in names else name)
+    return names
+
+
+def _parse_clean(content: bytes, header: _Header, is_number: list[bool]) -> Any:
+    """An Arrow table if each line is one full row of plain numbers, else None."""
+    end = len(content)
+    while end > header.end and content[end - 1] == ord("\n"):
+        end -= 1
+    if header.separator == " " or not any(is_number):
+        return None
+    names = [str(place) for place in range(len(is_number))]
+    types = [pa.float64() if number else pa.string() for number in is_number]
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(pa.py_buffer(content)[header.end : end]),
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(delimiter=header.separator),
+            arrow_csv.ConvertOptions(
+                column_types=dict(zip(names, types, strict=True)), null_values=list(MISSING)
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != content.count(b"\n", header.end, end) + 1:
+        return None  # blank lines or line breaks inside cells: rows are not lines
+    no_number = np.ones(table.num_rows, bool)
+    for column, number in zip(table.columns, is_number, strict=True):
+        if number:
+            no_number &= np.isnan(column.to_numpy())
+    spaced_quote = content.find(f'{header.separator} "'.encode(), header.end) >= 0
+    return None if no_number.any() or spaced_quote else table
+
+
+def _parse_forgiving(content: bytes, header: _Header, path: str | Path) -> tuple[Any, Any]:
+    """An Arrow table of text, and each row's line number."""
+    rows = _rows(content, header, path)
+    chunks: list[list[Any]] = [[] for _ in header.cells]
+    lines: list[int] = []
+    while batch := list(islice(rows, _ROWS_PER_BATCH)):
+        lines.extend(line for line, _ in batch)
+        for chunk, cells in zip(chunks, zip(*(row for _, row in batch), strict=True), strict=True):
+            chunk.append(pa.array(cells, pa.string()))
+    columns = {str(place): pa.chunked_array(c, pa.string()) for place, c in enumerate(chunks)}
+    return pa.table(columns), np.array(lines, np.int64)
+
+
+def _rows(content: bytes, header: _Header, path: str | Path) -> Iterator[tuple[int, list[str]]]:
+    stream = io.BytesIO(content)
+    stream.seek(header.end)
+    reader = _reader((line.decode() for line in stream), header.separator)
+    width = len(header.cells)
+    named = max(place + 1 for place, cell in enumerate(header.cells) if cell.strip() or not place)
+    short = []
+    line = next_line = header.line + 1
+    try:
+        for row in reader:
+            line, next_line = next_line, header.line + reader.line_num + 1
+            if not "".join(row).strip() or row == header.cells:  # files were concatenated
+                continue
+            if row[0].startswith("#") and (len(row) < named or not "".join(row[1:]).strip()):
+                continue
+            if "".join(row[width:]).strip():
+                hint = "; are decimal commas unquoted?" if header.separator == "," else ""
+                raise InputError(
+                    f"{path}: line {line}: {len(row)} cells, but the header has {width}{hint}"
+                )
+            if len(row) < named:
+                if next_line > line + 1:
+                    raise InputError(f"{path}: line {line}: a quote is opened and never closed")
+                if stream.tell() == len(content) and not content.endswith(b"\n"):
+                    raise InputError(
+                        f"{path}: line {line}: {len(row)} of {named} cells; is the file cut off?"
+                    )
+                short.append(line)
+            yield line, row if len(row) == width else (row + [""] * width)[:width]
+    except csv.Error as error:
+        raise InputError(f"{path}: line {next_line}: {error}; is a quote left open?") from None
+    if short:
+        warn(
+            f"{path}: {len(short)} row(s), first at line {short[0]}, have fewer cells than the "
+            "header; their last columns are taken as empty"
+        )
