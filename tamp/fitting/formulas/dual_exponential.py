@@ -1,0 +1,34 @@
+"""The paper's intersection model: age and volume each take their own share of AP."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tamp.fitting.formulas.base import Floats, Formula, fastest_age_rate, rate_grid
+
+
+def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
+    beta, delta = shapes
+    return np.exp(-beta * aoi_s), -np.exp(-delta * log2_bytes), np.ones(())
+
+
+def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
+    steepest = 300 / max(float(np.abs(log2_bytes).max()), 15.0)  # keeps gamma squared a float
+    return (
+        rate_grid(float(np.ptp(aoi_s)), fastest_age_rate(aoi_s), 18),
+        rate_grid(float(np.ptp(log2_bytes)), steepest, 18),
+    )
+
+
+DUAL_EXPONENTIAL = Formula(
+    name="dual-exponential",
+    equation="alpha·exp(-beta·h) - gamma·exp(-delta·x) + epsilon",
+    parameters=("alpha", "beta", "gamma", "delta", "epsilon"),
+    weights=("alpha", "gamma", "epsilon"),
+    shapes=("beta", "delta"),
+    terms=_terms,
+    trials=_trials,
+    decay=lambda parameters, fresh_ap: (parameters["alpha"], parameters["beta"]),
+    default_for="intersection",
+    logarithmic=("gamma",),
+)

@@ -1,0 +1,53 @@
+"""The `monotone-table` model: AP on a grid of ages and volumes, interpolated between them."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._errors import InputError
+from tamp.fitting.formulas.base import Floats, log2_bytes_of
+
+MONOTONE_TABLE = "monotone-table"
+
+
+@dataclass(frozen=True)
+class ApGrid:
+    """`ap[i][j]` is AP at `aoi_s[i]` and `volume_mb[j]`: falling with age, rising with volume."""
+
+    aoi_s: tuple[float, ...]
+    volume_mb: tuple[float, ...]
+    ap: tuple[tuple[float, ...], ...]
+
+    def __post_init__(self) -> None:
+        for name, knots in (("aoi_s", self.aoi_s), ("volume_mb", self.volume_mb)):
+            if len(knots) < 2 or not all(0 <= low < high < np.inf for low, high in pairwise(knots)):
+                raise InputError(f"table.{name}: needs two or more rising values, none negative")
+        if self.volume_mb[0] == 0:
+            raise InputError("table.volume_mb: 0 has no logarithm")
+        if [len(row) for row in self.ap] != [len(self.volume_mb)] * len(self.aoi_s):
+            raise InputError(
+                f"table.ap: needs {len(self.aoi_s)} rows (one per age) "
+                f"of {len(self.volume_mb)} values (one per volume)"
+            )
+        ap = np.array(self.ap)
+        if not ((ap >= 0) & (ap <= 1)).all():
+            raise InputError("table.ap: AP lies in 0..1")
+        if (np.diff(ap, axis=0) > 1e-9).any() or (np.diff(ap, axis=1) < -1e-9).any():
+            raise InputError("table.ap: must not rise with age, nor fall with volume")
+
+    def interpolate(self, aoi_s: Floats, log2_bytes: Floats) -> Floats:
+        """Linear in age and in log volume, which keeps the order; constant outside the grid."""
+        ap = np.array(self.ap)
+        row, older = _cell(np.array(self.aoi_s), aoi_s)
+        column, larger = _cell(log2_bytes_of(self.volume_mb), log2_bytes)
+        young = ap[row, column] + larger * (ap[row, column + 1] - ap[row, column])
+        old = ap[row + 1, column] + larger * (ap[row + 1, column + 1] - ap[row + 1, column])
+        return np.asarray(young + older * (old - young))
+
+
+def _cell(knots: Floats, values: Floats) -> tuple[NDArray[np.intp], Floats]:
+    """The knot below each value, and how far the value is on the way to the next."""
+    below = np.clip(np.searchsorted(knots, values, side="right") - 1, 0, len(knots) - 2)
+    return below, np.clip((values - knots[below]) / (knots[below + 1] - knots[below]), 0, 1)

@@ -1,0 +1,89 @@
+"""The penalty model as a JSON file, short enough to type by hand."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+from tamp._errors import InputError
+from tamp._files.atomic import write_json
+from tamp._files.documents import check_format, read_json, validate
+from tamp.fitting.grid import ApGrid
+from tamp.fitting.model import PenaltyModel
+
+FORMAT = "tamp-penalty"
+VERSION = 1
+
+
+class _Keys(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class _Table(_Keys):
+    aoi_s: tuple[float, ...]
+    volume_mb: tuple[float, ...]
+    ap: tuple[tuple[float, ...], ...]
+
+
+class _ModelFile(_Keys):
+    format: str
+    version: int
+    model: str
+    parameters: dict[str, float] = {}
+    table: _Table | None = None
+    volume_range_mb: tuple[float, float]
+    aoi_range_s: tuple[float, float] | None = None
+    sensors: int
+    synthetic: bool = False
+    source: str = ""
+    fit: dict[str, Any] = {}  # this and the next are for people; nothing is computed from them
+    provenance: dict[str, Any] = {}
+
+
+def load_model(path: str | PathLike[str]) -> PenaltyModel:
+    """Read a model file, written by `tamp fit` or by hand."""
+    path = Path(path)
+    data = read_json(path)
+    check_format(data, path, FORMAT, VERSION)
+    keys = validate(_ModelFile, data, path)
+    try:
+        return PenaltyModel(
+            name=keys.model,
+            parameters=keys.parameters,
+            table=ApGrid(**dict(keys.table)) if keys.table else None,
+            volume_range_mb=keys.volume_range_mb,
+            aoi_range_s=keys.aoi_range_s,
+            sensors=keys.sensors,
+            synthetic=keys.synthetic,
+            source=keys.source,
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save_model(
+    model: PenaltyModel,
+    path: str | PathLike[str],
+    *,
+    fit: Mapping[str, object] | None = None,
+    provenance: Mapping[str, object] | None = None,
+) -> None:
+    """Write a model file; `fit` and `provenance` are stored beside the model as they are."""
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": model.name,
+        "parameters": dict(model.parameters),
+        "table": asdict(model.table) if model.table else None,
+        "volume_range_mb": model.volume_range_mb,
+        "aoi_range_s": model.aoi_range_s,
+        "sensors": model.sensors,
+        "synthetic": model.synthetic,
+        "source": model.source,
+        "fit": fit,
+        "provenance": provenance,
+    }
+    write_json(Path(path), {key: value for key, value in document.items() if value is not None})

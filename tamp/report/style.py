@@ -1,0 +1,73 @@
+"""One look for every figure, with no pyplot and no change to matplotlib's global settings."""
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from tamp._files.atomic import atomic_path
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+ORANGE, SKY, YELLOW, BLACK = "#E69F00", "#56B4E9", "#F0E442", "#000000"
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, YELLOW)
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")  # so that colour is never the only cue
+GREY = "#6B7280"
+SEQUENTIAL = "viridis"
+DIVERGING = "RdBu"
+
+
+def plain(text: str) -> str:
+    """A user's text made safe for a title or legend: `$` starts no formula, `_` hides no entry."""
+    shown = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+    return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
+
+
+def new_figure(width_in: float = 5.0, height_in: float = 3.6) -> Figure:
+    """An empty figure that lays itself out and needs no display."""
+    figure = Figure(figsize=(width_in, height_in), layout="constrained", facecolor="white")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def tidy(axes: Axes) -> Axes:
+    """Give a chart its light grid and open frame."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#E5E7EB", linewidth=0.7)
+    axes.set_axisbelow(True)
+    axes.tick_params(labelsize=9)
+    return axes
+
+
+def save(
+    figure: Figure, stem: Path, formats: Sequence[str] = ("png",), *, dpi: int = 150
+) -> list[Path]:
+    """Write `<stem>.<format>` atomically for each format, and return the paths."""
+    paths = [stem.with_name(f"{stem.name}.{kind}") for kind in formats]
+    for path, kind in zip(paths, formats, strict=True):
+        with atomic_path(path) as temporary, _rendering():
+            undated = {"CreationDate": None} if kind == "pdf" else None  # same data, same bytes
+            figure.savefig(temporary, format=kind, dpi=dpi, metadata=undated)
+    return paths
+
+
+def png_bytes(figure: Figure, *, dpi: int = 150) -> bytes:
+    """The figure as a PNG in memory."""
+    buffer = io.BytesIO()
+    with _rendering():
+        figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+@contextmanager
+def _rendering() -> Iterator[None]:
+    # Publishers refuse matplotlib's default Type 3 fonts.
+    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in another script
+        yield
