@@ -1,0 +1,161 @@
+"""Upright boxes: their corners, changes of frame, bird's-eye overlap and suppression.
+
+A box is `x, y, z, l, w, h, yaw`: its centre and size in metres, with `l` along `yaw` (radians).
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tamp._jit import jit
+
+Floats = NDArray[np.float64]
+
+_UNIT_CORNERS = 0.5 * np.array(
+    [[x, y, z] for z in (-1, 1) for x, y in ((1, -1), (1, 1), (-1, 1), (-1, -1))]
+)
+# Clipping a quadrilateral four times leaves 8 vertices at most, but rounding can add some.
+# No clip can add more than half again, so 32 is beyond reach.
+POLYGON_SCRATCH_SHAPE = (2, 32, 2)
+
+
+def as_boxes(boxes: ArrayLike) -> Floats:
+    """The same boxes as an (N, 7) float64 array, which may be empty."""
+    array = np.asarray(boxes, dtype=np.float64)
+    if array.size and array.shape[-1] != 7:
+        raise ValueError(f"boxes must have shape (N, 7), not {array.shape}")
+    return array.reshape(-1, 7)
+
+
+def corners(boxes: ArrayLike) -> Floats:
+    """(N, 8, 3): the bottom face anticlockwise from the front right corner, then the top face."""
+    boxes = as_boxes(boxes)
+    local = boxes[:, None, 3:6] * _UNIT_CORNERS
+    cos, sin = np.cos(boxes[:, 6:]), np.sin(boxes[:, 6:])
+    along, across, up = local[..., 0], local[..., 1], local[..., 2]
+    turned = np.stack([along * cos - across * sin, along * sin + across * cos, up], axis=-1)
+    return np.asarray(turned + boxes[:, None, :3])
+
+
+def move_boxes(boxes: ArrayLike, target_from_source: ArrayLike) -> Floats:
+    """(N, 7) upright boxes in another frame, given a 4 x 4 transform that may tilt them.
+
+    The centre moves exactly. Length, width and yaw are those of the moved edges seen from above,
+    and the height is the vertical part of the moved upright edge.
+    """
+    boxes = as_boxes(boxes)
+    transform = np.asarray(target_from_source, dtype=np.float64)
+    rotation = transform[:3, :3]
+    cos, sin = np.cos(boxes[:, 6:]), np.sin(boxes[:, 6:])
+    along = cos * rotation[:2, 0] + sin * rotation[:2, 1]
+    across = cos * rotation[:2, 1] - sin * rotation[:2, 0]
+    return np.column_stack(
+        [
+            boxes[:, :3] @ rotation.T + transform[:3, 3],
+            boxes[:, 3] * np.hypot(along[:, 0], along[:, 1]),
+            boxes[:, 4] * np.hypot(across[:, 0], across[:, 1]),
+            boxes[:, 5] * abs(rotation[2, 2]),
+            np.arctan2(along[:, 1], along[:, 0]),
+        ]
+    )
+
+
+def bev_iou(a: ArrayLike, b: ArrayLike) -> Floats:
+    """(N, M) intersection over union seen from above; 0 for a box that has no finite area."""
+    first, second = footprints(a), footprints(b)
+    overlaps = np.empty((len(first), len(second)))
+    _fill_overlaps(first, second, np.empty(POLYGON_SCRATCH_SHAPE), overlaps)
+    return overlaps
+
+
+def rotated_nms(boxes: ArrayLike, scores: ArrayLike, iou_threshold: float) -> NDArray[np.int64]:
+    """Indices, best first, of boxes that overlap no better kept box by more than the threshold.
+
+    Of equal scores, the earlier box counts as the better.
+    """
+    boxes = as_boxes(boxes)
+    order = np.argsort(-np.asarray(scores, dtype=np.float64), kind="stable")
+    if len(order) != len(boxes):
+        raise ValueError(f"{len(boxes)} boxes but {len(order)} scores")
+    kept = np.ones(len(order), dtype=np.bool_)
+    _suppress(footprints(boxes[order]), float(iou_threshold), np.empty(POLYGON_SCRATCH_SHAPE), kept)
+    return order[kept].astype(np.int64)
+
+
+def footprints(boxes: ArrayLike) -> Floats:
+    """(N, 8) for `footprint_iou`: x, y, half length, half width, cos, sin, x reach, y reach."""
+    boxes = as_boxes(boxes)
+    result = np.empty((len(boxes), 8))
+    result[:, :2] = boxes[:, :2]
+    with np.errstate(invalid="ignore", over="ignore"):
+        length, width = np.abs(boxes[:, 3]) / 2, np.abs(boxes[:, 4]) / 2
+        cos, sin = np.cos(boxes[:, 6]), np.sin(boxes[:, 6])
+        result[:, 2], result[:, 3], result[:, 4], result[:, 5] = length, width, cos, sin
+        result[:, 6] = length * np.abs(cos) + width * np.abs(sin)
+        result[:, 7] = length * np.abs(sin) + width * np.abs(cos)
+    return result
+
+
+@jit
+def footprint_iou(a: Floats, i: int, b: Floats, j: int, scratch: Floats) -> float:
+    """IoU of the footprints `a[i]` and `b[j]`, for compiled loops."""
+    dx, dy = b[j, 0] - a[i, 0], b[j, 1] - a[i, 1]
+    if not (abs(dx) < a[i, 6] + b[j, 6] and abs(dy) < a[i, 7] + b[j, 7]):
+        return 0.0
+    area_a, area_b = 4 * a[i, 2] * a[i, 3], 4 * b[j, 2] * b[j, 3]
+    if not (0 < area_a < np.inf and 0 < area_b < np.inf):
+        return 0.0
+
+    # In a's own frame the clipping lines are axis-aligned, so parallel edges need no special case.
+    x, y = dx * a[i, 4] + dy * a[i, 5], dy * a[i, 4] - dx * a[i, 5]
+    cos = b[j, 4] * a[i, 4] + b[j, 5] * a[i, 5]
+    sin = b[j, 5] * a[i, 4] - b[j, 4] * a[i, 5]
+    for k in range(4):
+        along = b[j, 2] if k < 2 else -b[j, 2]
+        across = b[j, 3] if 0 < k < 3 else -b[j, 3]
+        scratch[0, k, 0] = x + along * cos - across * sin
+        scratch[0, k, 1] = y + along * sin + across * cos
+
+    count = 4
+    for side in range(4):
+        # Keep what has x <= limit, and turn it a quarter so that the next side comes to lie there.
+        source, target, limit = side & 1, 1 - (side & 1), a[i, 2 + (side & 1)]
+        x0, y0 = scratch[source, count - 1, 0], scratch[source, count - 1, 1]
+        kept = 0
+        for k in range(count):
+            x1, y1 = scratch[source, k, 0], scratch[source, k, 1]
+            if (x0 <= limit) != (x1 <= limit):
+                scratch[target, kept, 0] = y0 + (y1 - y0) * (limit - x0) / (x1 - x0)
+                scratch[target, kept, 1] = -limit
+                kept += 1
+            if x1 <= limit:
+                scratch[target, kept, 0], scratch[target, kept, 1] = y1, -x1
+                kept += 1
+            x0, y0 = x1, y1
+        count = kept
+        if count < 3:
+            return 0.0
+
+    doubled = 0.0
+    x0, y0 = scratch[0, count - 1, 0], scratch[0, count - 1, 1]
+    for k in range(count):
+        x1, y1 = scratch[0, k, 0], scratch[0, k, 1]
+        doubled += x0 * y1 - x1 * y0
+        x0, y0 = x1, y1
+    shared = min(abs(doubled) / 2, min(area_a, area_b))
+    return float(shared / (area_a + (area_b - shared)))
+
+
+@jit
+def _fill_overlaps(a: Floats, b: Floats, scratch: Floats, overlaps: Floats) -> None:
+    for i in range(len(a)):
+        for j in range(len(b)):
+            overlaps[i, j] = footprint_iou(a, i, b, j, scratch)
+
+
+@jit
+def _suppress(ranked: Floats, threshold: float, scratch: Floats, kept: NDArray[np.bool_]) -> None:
+    for i in range(len(ranked)):
+        if kept[i]:
+            for j in range(i + 1, len(ranked)):
+                if kept[j] and footprint_iou(ranked, i, ranked, j, scratch) > threshold:
+                    kept[j] = False
