@@ -1,0 +1,190 @@
+"""Record the simulated sites in the raw RCooper layout."""
+
+import json
+import math
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._errors import InputError
+from tamp._files.documents import check_format, read_json
+from tamp._progress import progress
+from tamp.data.scenes.lidar import GROUND, scan
+from tamp.data.scenes.sites import SITES, Sensor, Site, street_furniture
+from tamp.data.scenes.traffic import STEP_S, Traffic, Vehicle
+
+_FORMAT, _VERSION = "tamp-synthetic-scenes", 1
+_MARKER = "synthetic.json"
+_FRAME_STEPS = (3, 3, 4)  # RCooper labels three of every ten turns of a 10 Hz LiDAR
+_WARM_UP_STEPS = (600, 1100)  # fills the roads, and ends anywhere in the signal's cycle
+_PAUSE_STEPS = (200, 300)  # between sequences
+_FIRST_STAMP_MS = 1_000_000_000_000
+_LEAST_RETURNS = 5  # for a sensor to label a vehicle
+
+
+def generate_scenes(
+    out: str | Path,
+    *,
+    seed: int = 0,
+    sequences: int = 4,
+    frames: int = 12,
+    scenario: str | None = None,
+    show_progress: bool = True,
+) -> Path:
+    """Write a synthetic dataset to the folder `out`, and return that folder.
+
+    There are `sequences` of `frames` each for the corridor and for the intersection, or only for
+    `scenario`. The same arguments give the same files. `out` must be new or empty, or else hold
+    the result of the same call, which is then left as it is.
+    """
+    out = Path(out)
+    for name, value, least in (
+        ("seed", seed, 0),
+        ("sequences", sequences, 1),
+        ("frames", frames, 1),
+    ):
+        if value < least:
+            raise InputError(f"{name} {value}: must be {least} or more")
+    if scenario is not None and scenario not in SITES:
+        raise InputError(f"scenario {scenario!r}: must be {' or '.join(SITES)}")
+    scenarios = [scenario] if scenario else list(SITES)
+    marker = {"format": _FORMAT, "version": _VERSION, "seed": seed}
+    marker |= {"sequences": sequences, "frames": frames, "scenarios": scenarios}
+    if _already_there(out, marker):
+        return out
+
+    # Built aside and moved in, so that an interrupted run never looks like a dataset.
+    out.mkdir(parents=True, exist_ok=True)
+    draft = Path(tempfile.mkdtemp(prefix=".generating-", dir=out))
+    try:
+        total = len(scenarios) * sequences * frames
+        with progress("Generating scenes", total, show=show_progress) as advance:
+            for name in scenarios:
+                _record(draft, name, seed, sequences, frames, advance)
+        _write(draft / _MARKER, json.dumps(marker, indent=2).encode() + b"\n")
+        for part in ("calib", "label", _MARKER, "data"):
+            (draft / part).rename(out / part)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return out
+
+
+def _already_there(out: Path, marker: dict[str, object]) -> bool:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out}: is a file; name a new or empty folder for the scenes")
+    if not out.exists() or all(entry.name.startswith(".") for entry in out.iterdir()):
+        return False
+    if not (out / _MARKER).is_file():
+        raise InputError(f"{out}: is not empty; name a new or empty folder for the scenes")
+    found = read_json(out / _MARKER)
+    check_format(found, out / _MARKER, _FORMAT, _VERSION)
+    for key, value in marker.items():
+        if found.get(key) != value:
+            raise InputError(
+                f"{out}: holds scenes generated with {key} {found.get(key)}, not {value}; "
+                "name another folder, or delete this one"
+            )
+    if not (out / "data").is_dir():
+        raise InputError(f"{out}: its data folder is missing; delete the rest to generate it anew")
+    return True
+
+
+def _record(
+    root: Path, name: str, seed: int, sequences: int, frames: int, advance: Callable[[int], None]
+) -> None:
+    site = SITES[name]
+    driving, sensing = np.random.default_rng([seed, list(SITES).index(name)]).spawn(2)
+    for sensor in site.sensors:
+        _write_calibration(root, site, sensor)
+    traffic = Traffic(site, driving)
+    now_ms = _FIRST_STAMP_MS
+    for sequence in range(sequences):
+        furniture = street_furniture(site, sensing)
+        wait_steps = int(driving.integers(*(_PAUSE_STEPS if sequence else _WARM_UP_STEPS)))
+        for frame in range(frames):
+            steps = _FRAME_STEPS[(frame - 1) % 3] if frame else wait_steps
+            traffic.advance(steps)
+            now_ms += round(steps * STEP_S * 1000)
+            for sensor in site.sensors:
+                points, labels = _observe(sensor, traffic, furniture, sensing)
+                seconds, ms = divmod(now_ms + sensor.stamp_offset_ms, 1000)
+                stamp = f"{seconds}.{ms:03d}000"
+                folder = Path(site.scene, sensor.name, f"seq-{sequence}")
+                _write(root / "data" / folder / "lidar" / f"{stamp}.pcd", _pcd(points))
+                _write(root / "label" / folder / f"{stamp}.json", json.dumps(labels).encode())
+            advance(1)
+
+
+def _observe(
+    sensor: Sensor, traffic: Traffic, furniture: NDArray[np.float64], random: np.random.Generator
+) -> tuple[NDArray[np.float32], list[dict[str, object]]]:
+    """The sensor's points and labels, at its own moment and in its own frame."""
+    vehicles, boxes = traffic.vehicles, traffic.boxes(sensor.stamp_offset_ms / 1000)
+    site_from_sensor = sensor.site_from_sensor()
+    solids = np.concatenate([_bodies_and_cabins(vehicles, boxes), furniture])
+    points, hits = scan(site_from_sensor, solids, random)
+    on_vehicle = hits[(hits != GROUND) & (hits < 2 * len(vehicles))]
+    returns = np.bincount(on_vehicle // 2, minlength=len(vehicles))
+    return points, [
+        _label(vehicles[index], boxes[index], site_from_sensor)
+        for index in np.flatnonzero(returns >= _LEAST_RETURNS)
+    ]
+
+
+def _bodies_and_cabins(vehicles: list[Vehicle], boxes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Two solids a vehicle, (2N, 7): a body clear of the ground, and a shorter cabin on it."""
+    length, height, yaw = boxes[:, 3], boxes[:, 5], boxes[:, 6]
+    cabin_share = np.array([0.8 if vehicle.kind == "van" else 0.55 for vehicle in vehicles])
+    clearance_m, waist_m = 0.2, 0.6 * height
+    body, cabin = boxes.copy(), boxes.copy()
+    body[:, 2], body[:, 5] = (waist_m + clearance_m) / 2, waist_m - clearance_m
+    cabin[:, 2], cabin[:, 5] = (height + waist_m) / 2, height - waist_m
+    cabin[:, 0] -= 0.08 * length * np.cos(yaw)
+    cabin[:, 1] -= 0.08 * length * np.sin(yaw)
+    cabin[:, 3] *= cabin_share
+    cabin[:, 4] *= 0.88
+    return np.stack([body, cabin], axis=1).reshape(-1, 7)
+
+
+def _label(
+    vehicle: Vehicle, box: NDArray[np.float64], site_from_sensor: NDArray[np.float64]
+) -> dict[str, object]:
+    sensor_from_site = site_from_sensor[:3, :3].T
+    centre = sensor_from_site @ (box[:3] - site_from_sensor[:3, 3])
+    heading = sensor_from_site @ (math.cos(box[6]), math.sin(box[6]), 0.0)
+    return {
+        "type": vehicle.kind,
+        "occluded_state": 0,
+        "truncated_state": 0,
+        "track_id": vehicle.track_id,
+        "3d_location": dict(zip("xyz", centre.round(4).tolist(), strict=True)),
+        "3d_dimensions": dict(zip("lwh", box[3:6].round(4).tolist(), strict=True)),
+        "rotation": round(math.atan2(heading[1], heading[0]), 5),
+    }
+
+
+def _write_calibration(root: Path, site: Site, sensor: Sensor) -> None:
+    pose = sensor.site_from_sensor()
+    calibration = {
+        "rotation": pose[:3, :3].tolist(),
+        "translation": (pose[:3, 3] + site.origin_m).tolist(),
+    }
+    _write(root / "calib" / "lidar2world" / f"{sensor.name}.json", json.dumps(calibration).encode())
+
+
+def _pcd(points: NDArray[np.float32]) -> bytes:
+    header = (
+        "VERSION 0.7\nFIELDS x y z intensity\nSIZE 4 4 4 4\nTYPE F F F F\nCOUNT 1 1 1 1\n"
+        f"WIDTH {len(points)}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\n"
+        f"POINTS {len(points)}\nDATA binary\n"
+    )
+    return header.encode() + points.astype("<f4").tobytes()
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)

@@ -1,0 +1,169 @@
+"""Car following by the Intelligent Driver Model, with a signal that waits for a clear junction."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp.data.scenes.sites import APPROACH_M, Lane, Route, Site
+
+STEP_S = 0.1
+_ACCELERATION = 2.0  # m/s², as are the next two
+_BRAKING = 2.5
+_CORNERING = 3.0
+_HEADWAY_S = 1.0
+_STANDING_GAP_M = 2.0
+_SLOWDOWNS_PER_S = 0.07
+
+# share, least and greatest (length, width, height). None is longer than Where2comm's 6 m limit.
+_KINDS = {
+    "car": (0.8, (3.9, 1.7, 1.4), (4.9, 1.95, 1.75)),
+    "van": (0.2, (4.8, 1.9, 2.0), (5.4, 2.1, 2.45)),
+}
+
+
+@dataclass(slots=True)
+class Vehicle:
+    track_id: int
+    kind: str
+    size_m: tuple[float, float, float]
+    route: Route
+    exit_m: float
+    sideways_m: float  # nobody drives in the very middle of a lane
+    cruise_m_s: float
+    speed_m_s: float
+    along_m: float = 0.0
+    slow_for_s: float = 0.0
+    slow_share: float = 1.0
+    admitted: bool = False  # too near on green to stop, so the junction is theirs until they leave
+
+    def box(self, later_s: float = 0.0) -> tuple[float, ...]:
+        """x, y, z, l, w, h, yaw in the site's frame, a moment from now."""
+        x, y, yaw = self.route.pose(self.along_m + self.speed_m_s * later_s)
+        x, y = x - self.sideways_m * math.sin(yaw), y + self.sideways_m * math.cos(yaw)
+        return (x, y, self.size_m[2] / 2, *self.size_m, yaw)
+
+
+class Traffic:
+    """The vehicles of one site, starting from empty roads."""
+
+    def __init__(self, site: Site, random: np.random.Generator) -> None:
+        self._site = site
+        self._random = random
+        self._queues: list[list[Vehicle]] = [[] for _ in site.lanes]  # the foremost first
+        self._next_track_id = 0
+        self._phase = 0
+        self._green_left_s = site.green_s[0] if site.green_s else math.inf
+
+    @property
+    def vehicles(self) -> list[Vehicle]:
+        return [vehicle for queue in self._queues for vehicle in queue]
+
+    def boxes(self, later_s: float = 0.0) -> NDArray[np.float64]:
+        """(N, 7), in the order of `vehicles`."""
+        return np.array([vehicle.box(later_s) for vehicle in self.vehicles]).reshape(-1, 7)
+
+    def advance(self, steps: int) -> None:
+        for _ in range(steps):
+            self._switch_signal()
+            ahead = self._vehicles_ahead()
+            for lane, queue in zip(self._site.lanes, self._queues, strict=True):
+                green = lane.phase == self._phase and self._green_left_s > 0
+                for vehicle in queue:
+                    self._drive(vehicle, ahead[vehicle.track_id], green)
+                queue[:] = [each for each in queue if each.along_m < each.exit_m + APPROACH_M]
+                self._arrive(lane, queue)
+
+    def _switch_signal(self) -> None:
+        self._green_left_s -= STEP_S
+        if self._green_left_s <= 0 and not any(
+            vehicle.admitted and vehicle.along_m < vehicle.exit_m for vehicle in self.vehicles
+        ):
+            self._phase = (self._phase + 1) % len(self._site.green_s)
+            self._green_left_s = self._site.green_s[self._phase]
+
+    def _vehicles_ahead(self) -> dict[int, list[tuple[float, float]]]:
+        """By track id, the gap to and the speed of whoever leads on the approach and the exit."""
+        ahead: dict[int, list[tuple[float, float]]] = {}
+        exits: dict[tuple[int, float], list[Vehicle]] = {}
+
+        def follow(vehicle: Vehicle, leader: Vehicle, apart_m: float) -> None:
+            gap_m = apart_m - (leader.size_m[0] + vehicle.size_m[0]) / 2
+            ahead[vehicle.track_id].append((gap_m, leader.speed_m_s))
+
+        for queue in self._queues:
+            leader = None
+            for vehicle in queue:
+                ahead[vehicle.track_id] = []
+                if leader and (leader.route is vehicle.route or leader.along_m < leader.exit_m):
+                    follow(vehicle, leader, leader.along_m - vehicle.along_m)
+                if vehicle.admitted:
+                    exits.setdefault(vehicle.route.exit_lane, []).append(vehicle)
+                leader = vehicle
+        for leaving in exits.values():
+            leaving.sort(key=lambda vehicle: vehicle.along_m - vehicle.exit_m)
+            for vehicle, leader in pairwise(leaving):
+                follow(
+                    vehicle,
+                    leader,
+                    (leader.along_m - leader.exit_m) - (vehicle.along_m - vehicle.exit_m),
+                )
+        return ahead
+
+    def _drive(self, vehicle: Vehicle, ahead: list[tuple[float, float]], green: bool) -> None:
+        speed = vehicle.speed_m_s
+        if not vehicle.admitted:
+            to_line_m = APPROACH_M - vehicle.along_m - vehicle.size_m[0] / 2
+            if green:
+                vehicle.admitted = to_line_m < speed * speed / (2 * _BRAKING) + 3.0
+            else:
+                ahead = [*ahead, (to_line_m + 1.0, 0.0)]
+        crowding = 0.0
+        for gap_m, leader_speed in ahead:
+            closing_m = speed * (speed - leader_speed) / (2 * math.sqrt(_ACCELERATION * _BRAKING))
+            wanted_m = _STANDING_GAP_M + max(speed * _HEADWAY_S + closing_m, 0.0)
+            crowding = max(crowding, (wanted_m / max(gap_m, 0.01)) ** 2)
+        free = max(1 - (speed / self._wanted_speed(vehicle)) ** 4, -_BRAKING / _ACCELERATION)
+        vehicle.speed_m_s = max(speed + _ACCELERATION * (free - crowding) * STEP_S, 0.0)
+        vehicle.along_m += (speed + vehicle.speed_m_s) / 2 * STEP_S
+
+    def _wanted_speed(self, vehicle: Vehicle) -> float:
+        vehicle.slow_for_s -= STEP_S
+        if vehicle.slow_for_s <= 0 and self._random.random() < _SLOWDOWNS_PER_S * STEP_S:
+            vehicle.slow_for_s = self._random.uniform(2.0, 5.0)
+            vehicle.slow_share = self._random.uniform(0.3, 0.7)
+        wanted = vehicle.cruise_m_s * (vehicle.slow_share if vehicle.slow_for_s > 0 else 1.0)
+        if vehicle.route.turn and vehicle.along_m < vehicle.exit_m:
+            to_bend_m = max(APPROACH_M - vehicle.along_m, 0.0)
+            bend = math.sqrt(_CORNERING * vehicle.route.radius_m + _BRAKING * to_bend_m)
+            wanted = min(wanted, bend)
+        return wanted
+
+    def _arrive(self, lane: Lane, queue: list[Vehicle]) -> None:
+        random = self._random
+        if random.random() >= lane.arrivals_per_s * STEP_S:
+            return
+        room_m = queue[-1].along_m - 8.0 if queue else math.inf
+        if room_m <= 0:
+            return
+        kind = "car" if random.random() < _KINDS["car"][0] else "van"
+        length, width, height = random.uniform(*_KINDS[kind][1:]).tolist()
+        route = lane.routes[random.integers(len(lane.routes))]
+        cruise = random.uniform(*lane.speed_range_m_s)
+        leader_speed = queue[-1].speed_m_s if queue else 0.0
+        safe = min(room_m / _HEADWAY_S, math.sqrt(leader_speed**2 + _BRAKING * room_m))
+        queue.append(
+            Vehicle(
+                track_id=self._next_track_id,
+                kind=kind,
+                size_m=(length, width, height),
+                route=route,
+                exit_m=route.exit_m,
+                sideways_m=random.uniform(-0.35, 0.35),
+                cruise_m_s=cruise,
+                speed_m_s=min(cruise, safe),
+            )
+        )
+        self._next_track_id += 1
