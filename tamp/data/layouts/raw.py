@@ -1,0 +1,141 @@
+"""RCooper as it is downloaded: files named by time stamp, labels in each sensor's own frame."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._errors import InputError
+from tamp.data.dataset import Frame
+from tamp.data.labels import Labels, read_labels
+from tamp.data.layouts.base import Candidate, Findings, child_folder, folders, numbered_files
+from tamp.data.pairing import MAX_OFFSET_S, pair_by_time
+from tamp.data.poses import read_calibration, rigid
+
+
+SHAPE = "data/<scene>/<sensor>/seq-<n>/lidar/<unix seconds>.pcd"
+LABEL_FOLDERS = ("label", "labels")
+
+_SEQUENCE = re.compile(r"seq-([0-9]+)", re.IGNORECASE)
+_LATEST_TIME_S = 1e11
+_WITHIN = f"within {MAX_OFFSET_S * 1000:.0f} ms"
+
+
+@dataclass(frozen=True, eq=False)
+class _FixedSensor:
+    pose: NDArray[np.float64]
+    stretch: NDArray[np.float64]  # (3, 3): what the calibration does beyond the rigid pose
+
+    def world_from_sensor(self, label_path: Path) -> NDArray[np.float64]:
+        return self.pose
+
+    def labels(self, label_path: Path) -> Labels:
+        labels = read_labels(label_path)
+        # The benchmark's truth puts centres through the calibration as written, rounded or not.
+        boxes = labels.boxes.copy()
+        boxes[:, :3] = boxes[:, :3] @ self.stretch.T
+        return replace(labels, boxes=boxes)
+
+
+def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Candidate]:
+    data = child_folder(root, "data")
+    if data is None:
+        return []
+    calibrated = cache(partial(_calibrated, root))
+    candidates = []
+    for scene in folders(data):
+        sensors = tuple(scene.name.split("-"))
+        # Any sensor's folder counts, so that a sequence which the receiver lacks is reported.
+        names = {folder.name for sensor in sensors for folder in folders(scene / sensor)}
+        if not names:
+            findings.left_out.append(f"{scene}: holds no sensor that its name lists")
+        for name in sorted(names):
+            if match := _SEQUENCE.fullmatch(name):
+                frames = partial(_frames, root, scene, name, calibrated, findings)
+                candidates.append(Candidate(scene.name, int(match[1]), sensors, frames))
+            else:
+                findings.left_out.append(f"{scene / '*' / name}: not named seq-<n>")
+    if frame_rate_hz is not None:
+        findings.notes.append("the frame rate is ignored: raw files carry their own time stamps")
+    return candidates
+
+
+def _calibrated(root: Path, sensor: str) -> _FixedSensor:
+    folder = (child_folder(root, "calib") or root / "calib") / "lidar2world"
+    path = folder / f"{sensor}.json"
+    if not path.exists():
+        raise InputError(f"{path}: the calibration of sensor {sensor} is missing")
+    written = read_calibration(path)
+    pose = rigid(written)
+    return _FixedSensor(pose, pose[:3, :3].T @ written[:3, :3])
+
+
+def _frames(
+    root: Path,
+    scene: Path,
+    sequence: str,
+    calibrated: Callable[[str], _FixedSensor],
+    findings: Findings,
+) -> list[Frame]:
+    sensors = scene.name.split("-")
+    annotations = tuple(map(calibrated, sensors))
+    label_root = child_folder(root, *LABEL_FOLDERS)
+    if label_root is None:
+        raise InputError(f"{root / 'label'}: no such folder (nor labels); tamp needs the labels")
+
+    clouds, labels = [], []
+    for sensor in sensors:
+        lidar = (
+            child_folder(scene / sensor / sequence, "lidar") or scene / sensor / sequence / "lidar"
+        )
+        label_folder = label_root / scene.name / sensor / sequence
+        clouds.append(_stamped(lidar, ".pcd", findings))
+        labels.append(_stamped(label_folder, ".json", findings))
+        if not clouds[-1] or not labels[-1]:
+            place, what = (label_folder, "labels") if clouds[-1] else (lidar, "clouds")
+            findings.left_out.append(f"{place}: no {what}, so the whole sequence is left out")
+            return []
+
+    times = [[time_s for time_s, _ in files] for files in clouds]
+    partners = [pair_by_time(times[0], own) for own in times]
+    labelled = [
+        pair_by_time(own, [time_s for time_s, _ in files])
+        for own, files in zip(times, labels, strict=True)
+    ]
+    for place, sensor in enumerate(sensors):
+        _report_unpaired(clouds[place], partners[place], f"of sensor {sensors[0]}", findings)
+        _report_unpaired(labels[place], labelled[place], f"of sensor {sensor}", findings)
+
+    frames = []
+    for index, (time_s, path) in enumerate(clouds[0]):
+        cloud_paths, label_paths = [], []
+        for place, sensor in enumerate(sensors):
+            own = partners[place].get(index)
+            if own is None or own not in labelled[place]:
+                what = "cloud" if own is None else "label file"
+                findings.left_out.append(f"{path}: sensor {sensor} has no {what} {_WITHIN}")
+                break
+            cloud_paths.append(clouds[place][own][1])
+            label_paths.append(labels[place][labelled[place][own]][1])
+        else:
+            frames.append(Frame(time_s, tuple(cloud_paths), tuple(label_paths), annotations))
+    return frames
+
+
+def _stamped(folder: Path, suffix: str, findings: Findings) -> list[tuple[float, Path]]:
+    files = numbered_files(folder, suffix, findings)
+    if files and files[-1][0] > _LATEST_TIME_S:
+        raise InputError(f"{files[-1][1]}: the name must be a time in seconds, not in ms or ns")
+    return files
+
+
+def _report_unpaired(
+    files: list[tuple[float, Path]], pairs: dict[int, int], whose: str, findings: Findings
+) -> None:
+    for index in sorted(set(range(len(files))) - set(pairs.values())):
+        findings.left_out.append(f"{files[index][1]}: no free cloud {whose} {_WITHIN}")

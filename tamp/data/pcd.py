@@ -1,0 +1,241 @@
+"""The Point Cloud Library's PCD format: ascii, binary and binary_compressed."""
+
+import io
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._errors import InputError, warn
+from tamp._files.text import read_bytes
+
+MAX_POINTS = 50_000_000
+MAX_BYTES = 2 * 2**30  # of the file, and of its data once decompressed
+MAX_HEADER_BYTES = 2**16
+
+_PADDING = "_"
+_INTENSITY_NAMES = ("intensity", "i", "reflectivity", "reflectance")
+_SIZES = {"F": (2, 4, 8), "I": (1, 2, 4, 8), "U": (1, 2, 4, 8)}
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    kind: str  # F, I or U
+    size: int
+    count: int
+
+    @property
+    def bytes(self) -> int:
+        return self.size * self.count
+
+    @property
+    def dtype(self) -> str:
+        return f"<{self.kind.lower()}{self.size}"
+
+
+@dataclass(frozen=True)
+class Header:
+    fields: tuple[Field, ...]
+    points: int
+    encoding: str
+    lines: int
+    end: int  # the byte at which the data begins
+
+
+class _Malformed(Exception):
+    """The cause of a refusal, before the file's name is put to it."""
+
+
+def read_pcd(path: str | Path) -> NDArray[np.float32]:
+    """The (N, 4) points of a PCD file, as x, y, z, intensity, in file order.
+
+    Non-finite points are kept. Intensity is on the file's own scale, or 1 if it has none.
+    """
+    return read_pcd_with_header(path)[0]
+
+
+def read_pcd_with_header(path: str | Path) -> tuple[NDArray[np.float32], Header]:
+    """`read_pcd`, and what the header says."""
+    content = read_bytes(path, max_bytes=MAX_BYTES)
+    try:
+        header = _parse_header(content, path)
+        wanted = _wanted_fields(header.fields)
+        body = memoryview(content)[header.end :]
+        columns = _DECODERS[header.encoding](body, header, wanted, path) if header.points else []
+    except _Malformed as error:
+        raise InputError(f"{path}: {error}") from None
+    points = np.ones((header.points, 4), np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):  # doubles beyond float32 become infinite
+        for place, column in enumerate(columns):
+            points[:, place] = column
+    return points, header
+
+
+def _parse_header(content: bytes, path: str | Path) -> Header:
+    if not content:
+        raise _Malformed("the file is empty")
+    stream = io.BytesIO(content[:MAX_HEADER_BYTES])
+    entries: dict[str, list[str]] = {}
+    lines = 0
+    while "DATA" not in entries:
+        line = stream.readline()
+        if not line:
+            if "FIELDS" not in entries:
+                raise _Malformed("not a PCD file: it has no FIELDS line")
+            raise _Malformed("the header is cut off: it has no DATA line")
+        lines += 1
+        words = line.decode("utf-8-sig", "replace").partition("#")[0].split()
+        if words:
+            key = words[0].upper().replace("COLUMNS", "FIELDS")  # its name before version 0.7
+            if entries.setdefault(key, words[1:]) != words[1:] and "FIELDS" in entries:
+                raise _Malformed(f"line {lines}: {key[:20]!r} is given twice; is DATA missing?")
+    encoding = " ".join(entries["DATA"]).lower()
+    if encoding not in _DECODERS:
+        raise _Malformed(f"line {lines}: DATA {encoding[:40]!r} is none of {', '.join(_DECODERS)}")
+    return Header(_fields(entries), _point_count(entries, path), encoding, lines, stream.tell())
+
+
+def _integers(entries: dict[str, list[str]], key: str, count: int, default: int) -> list[int]:
+    words = entries.get(key, [str(default)] * count)
+    if len(words) != count:
+        raise _Malformed(f"{key} has {len(words)} values, not {count}")
+    for word in words:
+        if not (word.isascii() and word.isdigit() and len(word) < 40):
+            raise _Malformed(f"{key}: {word[:40]!r} is not a whole number of 0 or more")
+    return [int(word) for word in words]
+
+
+def _fields(entries: dict[str, list[str]]) -> tuple[Field, ...]:
+    names = [name.lower() for name in entries.get("FIELDS", [])]
+    if not names:
+        raise _Malformed("the header names no FIELDS")
+    kinds = [kind.upper() for kind in entries.get("TYPE", ["F"] * len(names))]
+    if len(kinds) != len(names):
+        raise _Malformed(f"TYPE has {len(kinds)} values, not {len(names)}")
+    sizes = _integers(entries, "SIZE", len(names), default=4)
+    counts = _integers(entries, "COUNT", len(names), default=1)
+    return tuple(map(Field, names, kinds, sizes, counts))
+
+
+def _point_count(entries: dict[str, list[str]], path: str | Path) -> int:
+    if "POINTS" not in entries and "WIDTH" not in entries:
+        raise _Malformed("the header has neither POINTS nor WIDTH")
+    grid = _integers(entries, "WIDTH", 1, 0)[0] * _integers(entries, "HEIGHT", 1, 1)[0]
+    points = _integers(entries, "POINTS", 1, 0)[0] if "POINTS" in entries else grid
+    if max(points, grid) > MAX_POINTS:
+        raise _Malformed(
+            f"the header claims {max(points, grid):,} points; the limit is {MAX_POINTS:,}"
+        )
+    if grid not in (0, points):
+        warn(f"{path}: WIDTH x HEIGHT is {grid:,} but POINTS is {points:,}; going by POINTS")
+    return points
+
+
+def _wanted_fields(fields: tuple[Field, ...]) -> list[int]:
+    """The places of x, y, z and, if there is one, the intensity."""
+    names = [field.name for field in fields]
+    present = [field.name for field in fields if field.count]
+    intensity = [name for name in _INTENSITY_NAMES if name in present][:1]
+    for name in ("x", "y", "z", *intensity):
+        if names.count(name) != 1:
+            shown = " ".join(names)[:200]
+            raise _Malformed(f"FIELDS must name {name} exactly once, but is {shown!r}")
+        field = fields[names.index(name)]
+        if field.size not in _SIZES.get(field.kind, ()):
+            raise _Malformed(f"field {name}: TYPE {field.kind[:9]!r} has no SIZE {field.size}")
+        if field.count != 1 and name not in intensity:
+            raise _Malformed(f"field {name}: COUNT is {field.count}, not 1")
+    return [names.index(name) for name in ("x", "y", "z", *intensity)]
+
+
+def _starts(header: Header, widths: list[int], total: int) -> list[int] | None:
+    """Where each field starts if they add up to `total`, with padding fields or without.
+
+    PCL leaves padding out of ascii and compressed data; other writers keep it.
+    """
+    unpadded = [w * (f.name != _PADDING) for w, f in zip(widths, header.fields, strict=True)]
+    for candidate in (widths, unpadded):
+        if sum(candidate) == total:
+            return [sum(candidate[:place]) for place in range(len(candidate))]
+    return None
+
+
+def _binary(body: memoryview, header: Header, wanted: list[int], path: str | Path) -> list[Any]:
+    widths = [field.bytes for field in header.fields]
+    stride = sum(widths)
+    needed = stride * header.points
+    if len(body) < needed:
+        raise _Malformed(
+            f"cut off: {header.points:,} points need {needed:,} bytes, but {len(body):,} are there"
+        )
+    # PCL fills the file up with zeros to a whole page.
+    if len(body) >= needed + stride and np.frombuffer(body[needed:], np.uint8).any():
+        warn(f"{path}: {len(body) - needed:,} bytes after the last point are ignored")
+    return [
+        np.ndarray(header.points, header.fields[place].dtype, body, sum(widths[:place]), (stride,))
+        for place in wanted
+    ]
+
+
+def _compressed(body: memoryview, header: Header, wanted: list[int], _: object) -> list[Any]:
+    if len(body) < 8:
+        raise _Malformed("cut off: no data after the header")
+    packed_size, size = struct.unpack_from("<II", body)
+    if len(body) - 8 < packed_size:
+        raise _Malformed(f"cut off: {len(body) - 8:,} of {packed_size:,} compressed bytes")
+    widths = [field.bytes * header.points for field in header.fields]  # stored field by field
+    starts = _starts(header, widths, size)
+    if starts is None:
+        raise _Malformed(
+            f"{header.points:,} points need {sum(widths):,} bytes, but the data holds {size:,}"
+        )
+    if size > MAX_BYTES:
+        raise _Malformed(f"expands to {size:,} bytes; the limit is {MAX_BYTES:,}")
+    from tamp.data.lzf import decompress  # numba takes a while to import
+
+    try:
+        data = decompress(body[8 : 8 + packed_size], size)
+    except ValueError as error:
+        raise _Malformed(str(error)) from None
+    return [
+        np.ndarray(header.points, field.dtype, data, starts[place], (field.bytes,))
+        for place, field in ((place, header.fields[place]) for place in wanted)
+    ]
+
+
+def _ascii(body: memoryview, header: Header, wanted: list[int], _: object) -> list[Any]:
+    lines = bytes(body).rstrip(b"\0\x1a").decode("ascii", "replace").splitlines()
+    rows = [line for line in lines if line.partition("#")[0].strip()]
+    if len(rows) != header.points:
+        cut_off = "cut off: " if len(rows) < header.points else ""
+        raise _Malformed(f"{cut_off}{len(rows):,} rows, but the header says {header.points:,}")
+    counts = [field.count for field in header.fields]
+    try:
+        values = np.loadtxt(rows, ndmin=2)
+    except ValueError:
+        raise _Malformed(_first_bad_row(lines, header)) from None
+    starts = _starts(header, counts, values.shape[1])
+    if starts is None:
+        raise _Malformed(f"rows have {values.shape[1]} values, but the header says {sum(counts)}")
+    return [values[:, starts[place]] for place in wanted]
+
+
+def _first_bad_row(lines: list[str], header: Header) -> str:
+    counts = [field.count for field in header.fields]
+    for number, line in enumerate(lines, header.lines + 1):
+        words = line.partition("#")[0].split()
+        for word in words:
+            try:
+                float(word.replace("_", "?"))  # Python allows 1_000; numpy does not
+            except ValueError:
+                return f"line {number}: {word[:40]!r} is not a number"
+        if words and _starts(header, counts, len(words)) is None:
+            return f"line {number}: {len(words)} values, but the header says {sum(counts)}"
+    return "some rows hold the padding fields and others do not"
+
+
+_DECODERS = {"ascii": _ascii, "binary": _binary, "binary_compressed": _compressed}

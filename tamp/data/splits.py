@@ -1,0 +1,22 @@
+"""RCooper's published division into training and validation sequences."""
+
+from tamp.data.layouts.base import Candidate
+
+SPLITS = ("all", "train", "val")
+
+_VALIDATION = {
+    "106-105": {1, 6, 9, 20, 22, 27, 31, 33, 40, 44, 51, 56, 65, 68},
+    "116-115": {
+        *(1, 3, 8, 11, 12, 17, 20, 23, 26, 28, 31, 45, 61, 69, 70, 75, 83, 84, 89, 91, 96),
+        *(101, 107, 117, 118, 124, 130, 140, 141, 155, 159, 165, 166, 170),
+    },
+    "117-118-120-119": {2, 5, 12, 15, 21, 31, 32},
+    "136-137-138-139": {0, 4},
+}
+
+
+def split_of(candidate: Candidate) -> str | None:
+    """The split by the folder that the sequence is in, else by RCooper's list, else None."""
+    if candidate.split or candidate.scene not in _VALIDATION:
+        return candidate.split
+    return "val" if candidate.number in _VALIDATION[candidate.scene] else "train"

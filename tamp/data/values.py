@@ -1,0 +1,59 @@
+"""Numbers out of label and calibration files, with messages that name the key."""
+
+import reprlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._errors import InputError
+from tamp._files.documents import suggestion
+from tamp._files.numbers import parse_number
+
+MAX_MAGNITUDE = 1e9  # beyond any coordinate on Earth, and far from overflow
+
+
+def entry(mapping: object, key: str, place: str | Path) -> Any:
+    """`mapping[key]`, in any case. `place` names the file and the mapping within it."""
+    if not isinstance(mapping, dict):
+        raise InputError(f"{place}: expected keys such as {key!r}, not {reprlib.repr(mapping)}")
+    if key in mapping:
+        return mapping[key]
+    found = [value for name, value in mapping.items() if str(name).strip().lower() == key]
+    if len(found) != 1:
+        near = suggestion(key, map(str, mapping)).replace("did you mean", "misspelt as")
+        raise InputError(f"{place}: the key {key!r} is missing{near}")
+    return found[0]
+
+
+def number(mapping: object, key: str, place: str | Path) -> float:
+    """A finite number, which the file may spell as a string."""
+    return _finite(entry(mapping, key, place), key, place)
+
+
+def numbers(
+    mapping: object, key: str, place: str | Path, *, counts: tuple[int, ...]
+) -> NDArray[np.float64]:
+    """A list, or a list of equal rows, flattened. Its length must be one of `counts`."""
+    value = entry(mapping, key, place)
+    items = value if isinstance(value, list) else [value]
+    if all(isinstance(row, list) and len(row) == len(items[0]) for row in items):
+        items = [item for row in items for item in row]
+    if len(items) not in counts:
+        expected = " or ".join(map(str, counts))
+        raise InputError(f"{place}: {key} must hold {expected} numbers, not {reprlib.repr(value)}")
+    return np.array([_finite(item, key, place) for item in items])
+
+
+def _finite(value: object, key: str, place: str | Path) -> float:
+    try:
+        parsed = parse_number(value) if isinstance(value, str) else value
+    except ValueError as error:
+        raise InputError(f"{place}: {key}: {error}") from None
+    if isinstance(parsed, (float, int)) and not isinstance(parsed, bool):
+        if abs(parsed) <= MAX_MAGNITUDE:
+            return float(parsed)
+        if abs(parsed) > MAX_MAGNITUDE:  # NaN is neither
+            raise InputError(f"{place}: {key}: {reprlib.repr(value)} is beyond ±{MAX_MAGNITUDE:g}")
+    raise InputError(f"{place}: {key}: {reprlib.repr(value)} is not a number")
