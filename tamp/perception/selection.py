@@ -1,0 +1,87 @@
+"""Which cells each sensor sends: by threshold or by the paper's Split, and default thresholds."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tamp.perception.levels import BYTES_PER_MB, Level, Receiver
+from tamp.perception.network.config import NetworkConfig
+
+_SMALLEST_SHARE = 1e-3  # of the cells, at the last default threshold
+_FEWEST_CELLS = 2  # a sensor and frame, likewise
+_CLEARANCE = 1e-4  # relative distance that a threshold keeps from a flat background's value
+
+
+def first_sender(receiver: Receiver) -> int:
+    """The index of the first sensor that is masked and paid for."""
+    return 1 if receiver == Receiver.EGO else 0
+
+
+def select_cells(
+    confidence: Tensor, levels: Sequence[Level], receiver: Receiver, config: NetworkConfig
+) -> tuple[Tensor, Tensor]:
+    """Masks (level, sensor, y, x) and thresholds (level,) for a confidence of (sensor, y, x)."""
+    masks = confidence.new_ones((len(levels), *confidence.shape), dtype=torch.bool)
+    thresholds = confidence.new_zeros(len(levels))
+    senders = confidence[first_sender(receiver) :]
+    if config.fully or not len(senders):
+        return masks, thresholds
+    if any(level.volume_mb is not None for level in levels):
+        # Cells of equal confidence go by position, with the sensors taking turns.
+        ranked, order = senders.permute(1, 2, 0).flatten().sort(descending=True, stable=True)
+        rank = order.argsort().view(*senders.shape[1:], -1).permute(2, 0, 1)
+    for index, level in enumerate(levels):
+        sent = masks[index, first_sender(receiver) :]
+        if level.volume_mb is not None:
+            # The small addend keeps a volume of exactly n cells from rounding down to n - 1.
+            cells = level.volume_mb * BYTES_PER_MB / config.bytes_per_cell + 1e-6
+            if cells < senders.numel():
+                sent.copy_(rank < int(cells))
+                thresholds[index] = ranked[int(cells)]
+        elif level.threshold:
+            sent.copy_(senders > level.threshold)
+            thresholds[index] = level.threshold
+    return masks, thresholds
+
+
+def spread_thresholds(confidence: NDArray[np.float32], count: int) -> list[float]:
+    """Up to `count` short thresholds whose volumes are even in the logarithm, starting with 0.
+
+    `confidence` is a sample of transmitting sensors' maps: (map, y, x). Empty road has one
+    confidence, so volume jumps there; the remaining steps are spread below the jump.
+    """
+    values = np.sort(confidence, axis=None).astype(np.float64)
+    positive = values[values > 0]
+    if not len(positive):
+        return [0.0]
+    candidates = _short_numbers(positive[0], positive[-1])
+
+    def cells_above(thresholds: NDArray[np.float64]) -> NDArray[np.int64]:
+        return len(values) - np.searchsorted(values, thresholds, side="right")
+
+    cells = cells_above(candidates)
+    near = cells_above(candidates * (1 - _CLEARANCE)) - cells_above(candidates * (1 + _CLEARANCE))
+    # Next to the background's value, another device's rounding would flip most of the map.
+    steady = (cells > 0) & (near <= 0.02 * cells + len(confidence))
+    candidates, log_cells = candidates[steady], np.log(cells[steady])
+    last = math.log(max(_SMALLEST_SHARE * len(values), _FEWEST_CELLS * len(confidence)))
+    chosen, reached = [0.0], math.log(len(values))
+    for steps_left in range(count - 1, 0, -1):
+        step = (reached - last) / steps_left
+        open_to_choice = np.flatnonzero(log_cells < reached - step / 2)
+        if step <= 0 or not len(open_to_choice):
+            break
+        best = open_to_choice[np.abs(log_cells[open_to_choice] - (reached - step)).argmin()]
+        chosen.append(float(candidates[best]))
+        reached = log_cells[best]
+    return chosen
+
+
+def _short_numbers(low: float, high: float) -> NDArray[np.float64]:
+    """The numbers of four significant digits in the decades from `low` to `high`."""
+    decades = range(math.floor(math.log10(low)), math.floor(math.log10(high)) + 1)
+    return np.array([float(f"{m}e{decade - 3}") for decade in decades for m in range(1000, 10000)])
