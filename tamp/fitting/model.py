@@ -58,6 +58,10 @@ class PenaltyModel:
             raise InputError(f"sensors: {self.sensors} must be 1 or more")
         if (self.table is not None) != (self.name == MONOTONE_TABLE):
             raise InputError(f"table: {MONOTONE_TABLE} needs one, and no other model takes one")
+        # A fit may overshoot 1 a little; several times that is a slip of units.
+        youngest_s = self.aoi_range_s[0] if self.aoi_range_s else 0.0
+        if (best := float(self.ap(youngest_s, high))) > 3:
+            raise InputError(f"parameters: give AP {best:.3g} at best; AP is 0..1, not percent")
 
     def _check_parameters(self) -> None:
         wanted = FORMULAS[self.name].parameters if self.name in FORMULAS else ()

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from tamp._errors import InputError
 from tamp._files.atomic import write_json
@@ -18,25 +18,34 @@ FORMAT = "tamp-penalty"
 VERSION = 1
 
 
+def _no_boolean(value: object) -> object:
+    if isinstance(value, bool):  # pydantic would take true for 1
+        raise ValueError(f"should be a number, not {str(value).lower()}")
+    return value
+
+
+_Number = Annotated[float, BeforeValidator(_no_boolean)]
+
+
 class _Keys(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class _Table(_Keys):
-    aoi_s: tuple[float, ...]
-    volume_mb: tuple[float, ...]
-    ap: tuple[tuple[float, ...], ...]
+    aoi_s: tuple[_Number, ...]
+    volume_mb: tuple[_Number, ...]
+    ap: tuple[tuple[_Number, ...], ...]
 
 
 class _ModelFile(_Keys):
     format: str
     version: int
     model: str
-    parameters: dict[str, float] = {}
+    parameters: dict[str, _Number] = {}
     table: _Table | None = None
-    volume_range_mb: tuple[float, float]
-    aoi_range_s: tuple[float, float] | None = None
-    sensors: int
+    volume_range_mb: tuple[_Number, _Number]
+    aoi_range_s: tuple[_Number, _Number] | None = None
+    sensors: Annotated[int, BeforeValidator(_no_boolean)]
     synthetic: bool = False
     source: str = ""
     fit: dict[str, Any] = {}  # this and the next are for people; nothing is computed from them

@@ -1,0 +1,230 @@
+"""From an AP table to one fit per scenario, with all that its user should know."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import lmfit
+import numpy as np
+import pandas as pd
+
+from tamp import __version__
+from tamp._errors import InputError, warn
+from tamp.fitting.candidates import Fitted, best_of, fit_formula, fit_monotone_table
+from tamp.fitting.curves import AGE_CURVES, VOLUME_CURVES
+from tamp.fitting.formulas import FORMULAS
+from tamp.fitting.formulas.base import BYTES_PER_MB
+from tamp.fitting.grid import MONOTONE_TABLE
+from tamp.fitting.measurements import Measurements, usable
+from tamp.fitting.model import PenaltyModel, check_model_name
+from tamp.fitting.results import Fit, Kind
+from tamp.fitting.side_files import ScenarioFacts, SideFiles, read_side_files
+from tamp.fitting.table_file import ap_column, read_table
+
+BEST = "best"
+
+_USUAL_SENSORS = {"corridor": 2, "intersection": 4}
+_ALL_ZERO = (
+    "AP is 0 in every row, so there is nothing to fit. That points to a checkpoint that does not "
+    "suit the data, or to detections and labels in different coordinate frames"
+)
+
+
+def check_options(*, model: str | None, iou: float, sensors: int | None = None) -> None:
+    """Refuse what `fit_table` would refuse, for callers with hours of work to do before it."""
+    if model is not None:
+        check_model_name(model, also=(BEST,))
+    ap_column(iou)
+    if sensors is not None and sensors < 1:
+        raise InputError(f"sensors: {sensors} must be 1 or more")
+
+
+def fit_table(
+    path: str | PathLike[str],
+    *,
+    model: str | None = None,
+    iou: float = 0.5,
+    scenario: str | None = None,
+    sensors: int | None = None,
+) -> dict[str, Fit]:
+    """Fit each scenario of an AP table. `Fit.write` saves a result.
+
+    Args:
+        path: The table's CSV. Its protocol and resamples are used if they lie beside it.
+        model: A model's name, or "best" for cross-validation. By default a corridor and an
+            intersection get the paper's model for them, and any other scenario the best.
+        iou: Chooses the AP column.
+        scenario: Fit only this one; or its name, if the table names none.
+        sensors: Sensors per region, stored in the model. By default the protocol's.
+
+    Raises:
+        InputError: If the table is unreadable, or holds nothing that can be fitted.
+    """
+    path = Path(path)
+    check_options(model=model, iou=iou, sensors=sensors)
+    rows, assumed = read_table(path, iou, scenario)
+    side = read_side_files(path, ap_column(iou))
+    about_table = (*assumed, *filter(None, [side.warning]))
+    fits = {
+        str(name): _fit_scenario(str(name), usable(group), side, path, model, iou, sensors)
+        for name, group in rows.groupby("scenario", sort=False)
+    }
+    if all(fit.chosen is None for fit in fits.values()):
+        first = next(iter(fits.values()))
+        raise InputError(f"{path}: {', '.join(fits)}: {first.warnings[0]}")
+    for message in about_table:
+        warn(f"{path}: {message}")
+    for fit in fits.values():
+        for message in fit.warnings:
+            warn(f"{fit.scenario}: {message}")
+    return {name: replace(fit, warnings=fit.warnings + about_table) for name, fit in fits.items()}
+
+
+def _fit_scenario(
+    name: str,
+    measured: Measurements,
+    side: SideFiles,
+    path: Path,
+    asked: str | None,
+    iou: float,
+    sensors: int | None,
+) -> Fit:
+    by_case = {key.casefold(): facts for key, facts in side.scenarios.items()}
+    facts = by_case.get(name.casefold(), ScenarioFacts())
+    kind, shortfall = _what_is_determined(measured)
+    rows = measured.rows.assign(volume_mb=measured.rows["volume_bytes"] / BYTES_PER_MB)
+    fit = Fit(
+        scenario=name,
+        kind=kind,
+        iou=iou,
+        synthetic=side.synthetic if facts.synthetic is None else facts.synthetic,
+        rows=rows[["aoi_s", "volume_mb", "ap"]],
+        notes=measured.notes,
+        warnings=(*filter(None, [shortfall]), *measured.warnings),
+        provenance={
+            "table": path.name,
+            "table_sha256": side.table_sha256,
+            "tamp": __version__,
+            "lmfit": lmfit.__version__,
+            "protocol": side.protocol or None,
+        },
+    )
+    if kind == "nothing":
+        return fit
+
+    points = measured.points
+    formulas = {"surface": FORMULAS, "age-curve": AGE_CURVES, "volume-curve": VOLUME_CURVES}[kind]
+    fitted = {key: fit_formula(formula, points) for key, formula in formulas.items()}
+    if kind == "surface":
+        fitted[MONOTONE_TABLE] = fit_monotone_table(points)
+    key, choice = _choose(fitted, asked, name if kind == "surface" else None)
+    tables = measured.resampled(side.resamples, ap_column(iou))
+    if tables:
+        fitted[key] = fitted[key].resampled(tables, facts.sequences)
+    chosen = fitted[key]
+    fit = replace(
+        fit,
+        chosen=chosen.candidate,
+        candidates=tuple(one.candidate for one in fitted.values()),
+        choice=choice,
+        interval_method=None if chosen.grid else "sequences" if tables else "residuals",
+        notes=(*fit.notes, _about_intervals(chosen, len(tables), facts.sequences)),
+        warnings=(*fit.warnings, *_doubts(chosen, fitted, fit.rows)),
+    )
+    return _with_model(fit, chosen, sensors or facts.sensors, path) if kind == "surface" else fit
+
+
+def _what_is_determined(measured: Measurements) -> tuple[Kind, str | None]:
+    rows = measured.rows
+    if rows.empty:
+        return "nothing", "no row has an AP"
+    if not rows["ap"].any():
+        return "nothing", _ALL_ZERO
+    if measured.has_ages and measured.has_volumes:
+        return "surface", None
+    if measured.has_volumes:
+        return "volume-curve", (
+            "the table has one age, so only AP against volume is fitted and no model is written. "
+            "How AP falls with age is unknown: make the table with several ages (--aoi)"
+        )
+    if measured.has_ages:
+        lack = "one volume" if rows["volume_bytes"].notna().any() else "no volume (it is unknown)"
+        return "age-curve", (
+            f"the table has {lack}, so only AP against age is fitted and no model is written. "
+            "How AP depends on volume is unknown: measure several thresholds, with volume_bytes"
+        )
+    return "nothing", "the table has one age and one volume, which is a point and fixes no curve"
+
+
+def _choose(fitted: dict[str, Fitted], asked: str | None, scenario: str | None) -> tuple[str, str]:
+    if asked is not None and asked in fitted:
+        return asked, "as asked"
+    if asked is None and scenario is not None:
+        for formula in FORMULAS.values():
+            if formula.default_for == scenario:
+                return formula.name, "the paper's model for this scenario"
+    return best_of(fitted)
+
+
+def _about_intervals(chosen: Fitted, resamples: int, sequences: int | None) -> str:
+    if chosen.grid:
+        return f"{MONOTONE_TABLE} has no parameters, so it has no standard errors"
+    if resamples:
+        drawn = f"{sequences} sequences" if sequences else "sequences"
+        return f"errors and intervals come from {resamples} resamples of the {drawn}"
+    few = f" (it has only {sequences})" if sequences and sequences < 5 else ""
+    return (
+        "errors and intervals come from the residuals. Rows share their frames, so these "
+        f"understate the truth; the table came with no resamples of its sequences{few}"
+    )
+
+
+def _doubts(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> list[str]:
+    doubts = []
+    candidate, quality = chosen.candidate, chosen.candidate.quality
+    if quality.poor:
+        errors = np.abs(candidate.ap(rows["aoi_s"], rows["volume_mb"]) - rows["ap"])
+        worst = rows.iloc[int(np.argmax(errors))]
+        volume = f" and {worst['volume_mb']:.3g} Mb" if worst["volume_mb"] > 0 else ""
+        key = best_of(fitted)[0]
+        better = fitted[key].candidate.quality.rmse < 0.8 * quality.rmse
+        doubts.append(
+            f"poor fit: {candidate.name} is off by {quality.rmse:.3f} AP (RMSE), and by "
+            f"{quality.largest_error:.3f} at {worst['aoi_s']:g} s{volume}"
+            + f"; --model {key} follows the table more closely"
+            * better
+        )
+    if names := [name for name, found in candidate.estimates.items() if not found.determined]:
+        doubts.append(f"not determined by the data, so not to be quoted: {', '.join(names)}")
+    if names := [name for name, found in candidate.estimates.items() if found.at_bound]:
+        doubts.append(f"at a bound: {', '.join(names)}")
+    if chosen.solution and not chosen.solution.converged:
+        doubts.append("the optimiser stopped at its limit of steps; this is its best point")
+    for column, levels in (("aoi_s", "ages"), ("volume_mb", "volumes")):
+        if rows[column].nunique() == 2:
+            doubts.append(
+                f"with only two {levels}, the shape between them is assumed, not measured"
+            )
+    if rows["aoi_s"].nunique() > 1 and (youngest_s := rows["aoi_s"].min()) > 0.02:
+        doubts.append(f"the youngest age is {youngest_s:g} s, so fresh AP is an extrapolation")
+    return doubts
+
+
+def _with_model(fit: Fit, chosen: Fitted, sensors: int | None, path: Path) -> Fit:
+    notes = fit.notes
+    if not sensors:
+        sensors = _USUAL_SENSORS.get(fit.scenario, 2)
+        notes += (f"the number of sensors is not known; {sensors} are assumed (--sensors)",)
+    volumes_mb, ages_s = fit.rows["volume_mb"], fit.rows["aoi_s"]
+    model = PenaltyModel(
+        name=chosen.candidate.name,
+        parameters={name: found.value for name, found in chosen.candidate.estimates.items()},
+        table=chosen.grid,
+        volume_range_mb=(float(volumes_mb.min()), float(volumes_mb.max())),
+        aoi_range_s=(float(ages_s.min()), float(ages_s.max())),
+        sensors=sensors,
+        synthetic=fit.synthetic,
+        source=f"fitted to {'synthetic ' * fit.synthetic}AP@{fit.iou:g} of {fit.scenario} "
+        f"in {path.name}",
+    )
+    return replace(fit, model=model, notes=notes)

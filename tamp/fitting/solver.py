@@ -1,0 +1,137 @@
+"""The global least-squares fit of a formula, with no start values from the user.
+
+For given shapes the best weights are a small non-negative linear problem, solved exactly. So
+the search is over two or three shapes only: a grid laid over the data, then lmfit from the
+best of its valleys.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import lmfit
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import minimum_filter
+from scipy.optimize import nnls
+
+from tamp.fitting.formulas.base import Floats, Formula
+
+_VALLEYS = 6
+# Where the data cannot tell two weights apart, both would grow until they cancel in rounding.
+# This stops them near 1e3, and adds at most 1e-12 to the squared error of ordinary weights.
+_RIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class Points:
+    """Measured AP at ages and volumes, as three arrays of one length."""
+
+    aoi_s: Floats
+    log2_bytes: Floats
+    ap: Floats
+
+    def where(self, keep: NDArray[np.bool_]) -> "Points":
+        return Points(self.aoi_s[keep], self.log2_bytes[keep], self.ap[keep])
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The best parameters found, and what a refit on similar data needs."""
+
+    parameters: dict[str, float]
+    converged: bool
+    limits: tuple[float, ...]  # the largest value searched, per shape
+    optima: tuple[tuple[float, ...], ...]  # the shapes of each local optimum, best first
+
+
+def solve(formula: Formula, points: Points) -> Solution:
+    """The parameters of least squared error."""
+    problem = _Problem(formula, points)
+    trials = formula.trials(points.aoi_s, points.log2_bytes)
+    limits = tuple(float(values[-1]) for values in trials)
+    grid = np.array(list(product(*trials)))
+    costs = np.array([problem.cost(shapes) for shapes in grid])
+    ends = [problem.descend(grid[start], limits, 1e-11) for start in _starts(costs, trials)]
+    ends.sort(key=lambda end: problem.cost(end[0]))
+    shapes, converged = ends[0]
+    shapes = problem.snapped_to_bounds(shapes, limits)
+    return Solution(problem.parameters(shapes), converged, limits, tuple(end[0] for end in ends))
+
+
+def refit(formula: Formula, points: Points, near: Solution) -> dict[str, float]:
+    """The parameters for data much like that of `near`, from the best of its optima."""
+    problem = _Problem(formula, points)
+    shapes, _ = problem.descend(min(near.optima, key=problem.cost), near.limits, 1e-5)
+    return problem.parameters(shapes)
+
+
+def _starts(costs: Floats, trials: Sequence[Floats]) -> list[int]:
+    """The grid's deepest valleys, and its best points, as a narrow valley can pass between them."""
+    cube = costs.reshape([len(values) for values in trials])
+    valleys = np.flatnonzero(cube == minimum_filter(cube, size=3, mode="nearest"))
+    _, distinct = np.unique(costs[valleys].astype(np.float32), return_index=True)  # skips plateaus
+    return list(dict.fromkeys([*valleys[distinct[:_VALLEYS]], *np.argsort(costs)[:3]]))
+
+
+class _Problem:
+    def __init__(self, formula: Formula, points: Points) -> None:
+        self._formula, self._points = formula, points
+        rows, weights = len(points.ap), len(formula.weights)
+        self._design = np.vstack([np.empty((rows, weights)), _RIDGE * np.eye(weights)])
+        self._target = np.concatenate([points.ap, np.zeros(weights)])
+
+    def _weights_and_residuals(self, shapes: Sequence[float]) -> tuple[Floats, Floats]:
+        points = self._points
+        terms = self._design[: len(points.ap)]
+        for place, term in enumerate(self._formula.terms(shapes, points.aoi_s, points.log2_bytes)):
+            terms[:, place] = term
+        # This is the centred form: gamma·exp(-delta·x) becomes g·exp(-delta·(x - smallest x)),
+        # where g is a share of AP whatever delta is.
+        peaks = np.maximum(np.abs(terms).max(axis=0), 1e-150)
+        terms /= peaks
+        centred = nnls(self._design, self._target, maxiter=100)[0]
+        return centred / peaks, self._design @ centred - self._target
+
+    def cost(self, shapes: Sequence[float]) -> float:
+        residuals = self._weights_and_residuals(shapes)[1]
+        return float(residuals @ residuals)
+
+    def parameters(self, shapes: Sequence[float]) -> dict[str, float]:
+        formula = self._formula
+        values = (*self._weights_and_residuals(shapes)[0], *shapes)
+        named = dict(zip((*formula.weights, *formula.shapes), values, strict=True))
+        return {name: float(named[name]) for name in formula.parameters}
+
+    def descend(
+        self, start: Sequence[float], limits: Sequence[float], tolerance: float
+    ) -> tuple[tuple[float, ...], bool]:
+        """The local optimum below `start`, and whether it was reached."""
+        guess = lmfit.Parameters()
+        for place, (value, limit) in enumerate(zip(start, limits, strict=True)):
+            # Numbered, because lmfit's names must be identifiers and `lambda` is a keyword.
+            guess.add(f"shape{place}", value=value, min=0.0, max=limit)
+        with np.errstate(all="ignore"):  # lmfit takes roots of a covariance that may be singular
+            result = lmfit.minimize(
+                lambda trial: self._weights_and_residuals([p.value for p in trial.values()])[1],
+                guess,
+                method="least_squares",  # has true bounds; `leastsq` cannot leave one it starts on
+                max_nfev=1000,
+                x_scale=np.maximum(start, 1e-3 * np.array(limits)),
+                ftol=tolerance,
+                xtol=tolerance,
+                gtol=1e-14,
+            )
+        return tuple(float(p.value) for p in result.params.values()), not result.aborted
+
+    def snapped_to_bounds(
+        self, shapes: Sequence[float], limits: Sequence[float]
+    ) -> tuple[float, ...]:
+        """The optimiser stays strictly inside its bounds: move onto those that it ran into."""
+        for place, limit in enumerate(limits):
+            for bound in (0.0, limit):
+                moved = (*shapes[:place], bound, *shapes[place + 1 :])
+                near = abs(shapes[place] - bound) < 1e-4 * limit
+                if near and self.cost(moved) <= self.cost(shapes) * (1 + 1e-9):
+                    shapes = moved
+        return tuple(shapes)

@@ -1,0 +1,163 @@
+"""An AP table as its user has it, brought to seconds, bytes and AP in 0..1."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tamp._errors import InputError
+from tamp._files.documents import suggestion
+from tamp._files.tables import read_csv
+from tamp.fitting.formulas import FORMULAS
+from tamp.fitting.formulas.base import BYTES_PER_MB
+
+MAX_ROWS = 20_000  # a table of 12 thresholds and 11 ages has 132 per scenario
+UNNAMED = "unnamed"
+
+_AGE_COLUMNS = {"aoi_s": 1.0, "aoi_ms": 1e3}  # units per second
+_VOLUME_COLUMNS = {"volume_bytes": 1.0, "volume_mb": BYTES_PER_MB}  # bytes per unit
+_PREFERRED = {"ranking": "global", "labels": "earlier"}
+
+
+def ap_column(iou: float) -> str:
+    """The table's column for an IoU threshold."""
+    if not 0.005 <= iou < 1:
+        raise InputError(f"iou: {iou:g} is not between 0 and 1; write like 0.5")
+    return f"ap_{round(iou * 100)}"
+
+
+def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFrame, list[str]]:
+    """The rows, and what was assumed about them.
+
+    Columns: scenario, threshold (text), volume_bytes (NaN if unknown), aoi_s, ap (NaN if empty)
+    and row (0-based place in the file). The index is the line number.
+    """
+    wanted = ap_column(iou)
+    ap_names = (wanted, f"ap@{iou:g}", f"ap@{iou:.2f}", "ap")
+    found = read_csv(
+        path,
+        required=(),
+        numeric=(*_AGE_COLUMNS, *_VOLUME_COLUMNS, *ap_names),
+        text=("scenario", "threshold", "frames", *_PREFERRED),
+    )
+    notes: list[str] = []
+    age, ap = (_column(found, names, path) for names in (tuple(_AGE_COLUMNS), ap_names))
+    volume = next((name for name in _VOLUME_COLUMNS if name in found), None)
+    if found.empty:
+        raise InputError(f"{path}: has a header but no rows")
+    if len(found) > MAX_ROWS:
+        raise InputError(f"{path}: {len(found):,} rows are more than the limit of {MAX_ROWS:,}")
+    _refuse(path, found[age], found[age].isna(), "is empty")
+    for name in filter(None, (age, volume, ap)):
+        _refuse(path, found[name], found[name] < 0, "is negative")
+        _refuse(path, found[name], found[name] > 1e15, "is too large")
+    if ap == "ap":
+        notes.append(f"the column 'ap' names no IoU and is taken as AP@{iou:g}")
+
+    rows = pd.DataFrame(
+        {
+            "scenario": _scenario_names(found, path, scenario),
+            "threshold": found.get("threshold", ""),
+            "volume_bytes": found[volume] * _VOLUME_COLUMNS[volume] if volume else np.nan,
+            "aoi_s": (found[age] / _AGE_COLUMNS[age]).round(9),  # 0.1 + 0.2 is the age 0.3
+            "ap": found[ap],
+            "row": np.arange(len(found)),
+        }
+    )
+    rows["ap"] = _as_fraction(found[ap], rows["scenario"], path, notes)
+    rows = _one_protocol(_selected(rows, scenario, path), found, notes)
+    if volume is None and rows.duplicated(["scenario", "aoi_s"]).any():
+        _column(found, ("volume_bytes",), path)  # the rows differ in something: name what is absent
+    if rows["aoi_s"].max() >= 50:
+        notes.append(f"ages reach {rows['aoi_s'].max():g} s; if those are ms, head them aoi_ms")
+    if volume == "volume_bytes" and 0 < rows["volume_bytes"].max() < 500:
+        notes.append("all volumes are under 500 bytes; if they are megabits, head them volume_mb")
+    return rows, notes
+
+
+def _column(found: pd.DataFrame, names: tuple[str, ...], path: Path) -> str:
+    for name in names:
+        if name in found:
+            return name
+    header = [str(name) for name in found.columns]
+    known = ("scenario", "threshold", "frames", *_PREFERRED, *_AGE_COLUMNS, *_VOLUME_COLUMNS)
+    others = [name for name in header if name not in known]
+    other_iou = names[0].startswith("ap") and any(name.lower().startswith("ap") for name in others)
+    hint = " (--iou chooses the AP column)" if other_iou else suggestion(names[0], others)
+    raise InputError(
+        f"{path}: no column {names[0]!r}{hint}; the header has: {', '.join(header)[:200]}"
+    )
+
+
+def _refuse(path: Path, column: "pd.Series[float]", bad: "pd.Series[bool]", cause: str) -> None:
+    if bad.any():
+        line, value = next(iter(column[bad].items()))
+        shown = "the cell" if np.isnan(value) else f"{value:g}"
+        raise InputError(f"{path}: line {line}, column {column.name}: {shown} {cause}")
+
+
+def _scenario_names(found: pd.DataFrame, path: Path, asked: str | None) -> "pd.Series[str]":
+    def usual(name: str) -> str | None:
+        known = {formula.default_for for formula in FORMULAS.values()}
+        return name.lower() if name.lower() in known else None
+
+    if "scenario" not in found or (found["scenario"] == "").all():
+        name = (usual(asked) or asked) if asked else (usual(path.stem) or UNNAMED)
+        return pd.Series(name, index=found.index)
+    names = found["scenario"].map(lambda name: usual(name) or name)
+    if (names == "").any():
+        raise InputError(
+            f"{path}: line {names.index[names == ''][0]}, column scenario: the cell is empty; "
+            "name the scenario in every row"
+        )
+    first_spelling: dict[str, str] = {}
+    for line, name in names.drop_duplicates().items():
+        if (other := first_spelling.setdefault(name.casefold(), name)) != name:
+            raise InputError(
+                f"{path}: line {line}, column scenario: {name!r} and {other!r} differ only in "
+                "case, and would share one file on Windows and macOS"
+            )
+    return names
+
+
+def _selected(rows: pd.DataFrame, scenario: str | None, path: Path) -> pd.DataFrame:
+    if scenario is None:
+        return rows
+    chosen = rows[rows["scenario"].str.casefold() == scenario.casefold()]
+    if chosen.empty:
+        there = ", ".join(rows["scenario"].unique())[:200]
+        raise InputError(f"{path}: no scenario {scenario!r}; the table has: {there}")
+    return chosen
+
+
+def _as_fraction(
+    ap: "pd.Series[float]", scenarios: "pd.Series[str]", path: Path, notes: list[str]
+) -> "pd.Series[float]":
+    above = ap > 1 + 1e-6
+    if not above.any():
+        return ap.clip(upper=1.0)
+    _refuse(path, ap, ap > 100, "is above 1, and too large for a percentage")
+    # In percent, old ages can be below 1 too. But a stray large value is a slip, not a unit.
+    best = ap.groupby(scenarios).max()
+    few = above.sum() < max(2, 0.2 * (ap > 0).sum())
+    if few or ap.max() < 2 or best.between(0, 1, inclusive="right").any():
+        _refuse(path, ap, above, "is above 1; give every AP in 0..1, or every AP in percent")
+    notes.append(f"AP reaches {ap.max():g}, so it is read as percent")
+    return (ap / 100).round(12)
+
+
+def _one_protocol(rows: pd.DataFrame, found: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Rows scored in different ways lie on different surfaces: keep one way per scenario."""
+    for column, preferred in _PREFERRED.items():
+        if column not in found:
+            continue
+        for name, group in rows.groupby("scenario", sort=False):
+            ways = found.loc[group.index, column].str.lower()
+            if ways.nunique() > 1:
+                kept = preferred if (ways == preferred).any() else ways.iloc[0]
+                rows = rows.drop(ways.index[ways != kept])
+                notes.append(
+                    f"{name}: the table mixes several kinds of {column}; only the rows with "
+                    f"{kept!r} are fitted"
+                )
+    return rows
