@@ -1,31 +1,44 @@
-"""YAML as OpenCOOD writes it: pickled numpy values are decoded as data, and nothing is run."""
+"""YAML as OpenCOOD writes it: pickled numpy values are decoded as data, and nothing is run.
 
+Values are built straight from the parser's events. PyYAML's own loader recurses without limit
+(its C version crashes), knows no bound on aliases, and is several times slower.
+"""
+
+import base64
+import math
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import yaml
-from yaml.constructor import ConstructorError
 
 from tamp._errors import InputError
 
 MAX_VALUES = 2_000_000  # with every alias counted at the size of what it stands for
 
-if TYPE_CHECKING:
-    _Base = yaml.SafeLoader
-else:
-    _Base = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_STANDARD = "tag:yaml.org,2002:"
+_SCALAR_TAGS = ("null", "bool", "int", "float")
+_NUMBER_TYPE = re.compile(r"[<>|=](b1|[iu][1248]|f[248])")
+# YAML 1.1 takes 1e-3 for text and 010 for eight, which nobody who types them means.
+_INTEGER = re.compile(r"[-+]?[0-9]+")
+_FLOAT = re.compile(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][-+]?[0-9]+)?")
+_MAX_NUMBER_LENGTH = 400
 
-_PYTHON = "tag:yaml.org,2002:python/"
-_NUMBER_TYPE = re.compile(r"b1|[iu][1248]|f[248]")
+
+@dataclass(slots=True)
+class _Collection:
+    start: Any  # the event that opened it
+    values_before: int
+    items: list[Any] = field(default_factory=list)  # of a mapping: key, value, key, value, ...
 
 
 def parse_yaml(content: bytes, path: str | Path, *, max_depth: int) -> Any:
     """The plain data of one YAML document."""
     try:
-        _check_size(content, max_depth)
-        return yaml.load(content, _Loader)
+        return _build(_Parser(content), max_depth)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
@@ -33,119 +46,122 @@ def parse_yaml(content: bytes, path: str | Path, *, max_depth: int) -> Any:
         if mark and b"\t" in b"".join(content.split(b"\n")[mark.line : mark.line + 1]):
             cause += "; YAML is indented with spaces, not tabs"
         raise InputError(f"{path}: {place}not usable YAML: {cause}") from None
-    except (yaml.YAMLError, ValueError, LookupError, AttributeError, RecursionError) as error:
-        # PyYAML lets these through for such values as `!!bool maybe` or the date 2024-13-01.
-        raise InputError(f"{path}: not usable YAML: {' '.join(str(error).split())}") from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{path}: not usable YAML: {str(error).splitlines()[0]}") from None
 
 
-def _check_size(content: bytes, max_depth: int) -> None:
-    """Refuse from the event stream, before the recursive loader sees the document."""
-    sizes: dict[str | None, int] = {}
-    open_collections: list[tuple[str | None, int]] = []
+def _build(parser: Any, max_depth: int) -> Any:
+    stack = [_Collection(None, 0)]  # its first entry collects the documents
+    anchors: dict[str, tuple[Any, int]] = {}
     values = 0
-    for event in yaml.parse(content, _Base):
-        problem = None
-        if isinstance(event, yaml.ScalarEvent):
-            values += 1
-            sizes[event.anchor] = 1 + len(event.value) // 100
-        elif isinstance(event, yaml.CollectionStartEvent):
-            open_collections.append((event.anchor, values))
-            values += 1
-            if len(open_collections) > max_depth:
-                problem = f"nested deeper than the limit of {max_depth} levels"
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, values_before = open_collections.pop()
-            sizes[anchor] = values - values_before
-        elif isinstance(event, yaml.AliasEvent):
-            values += sizes.get(event.anchor, 0)
-            if event.anchor not in sizes:
-                problem = f"the alias *{event.anchor} is undefined or contains itself"
-        if values > MAX_VALUES:
-            problem = f"more than the limit of {MAX_VALUES:,} values, aliases expanded"
-        if problem:
-            raise ConstructorError(problem=problem, problem_mark=event.start_mark)
+    while event := parser.get_event():
+        kind, values_before = type(event), values
+        try:
+            if kind is yaml.ScalarEvent:
+                value = _scalar(parser, event)
+                values += 1 + len(event.value) // 100
+            elif kind is yaml.AliasEvent:
+                if event.anchor not in anchors:
+                    raise ValueError(f"the alias *{event.anchor} is undefined or contains itself")
+                value, size = anchors[event.anchor]
+                values += size
+            elif kind is yaml.SequenceStartEvent or kind is yaml.MappingStartEvent:
+                if len(stack) > max_depth:
+                    raise ValueError(f"nested deeper than the limit of {max_depth} levels")
+                stack.append(_Collection(event, values))
+                values += 1
+                continue
+            elif kind is yaml.SequenceEndEvent or kind is yaml.MappingEndEvent:
+                done = stack.pop()
+                event, values_before = done.start, done.values_before
+                value = done.items if kind is yaml.SequenceEndEvent else _mapping(done.items)
+                if event.tag:
+                    value = _tagged(event.tag, value)
+                if isinstance(value, np.ndarray):
+                    value, values = value.tolist(), values + value.size
+            else:
+                continue
+            if values > MAX_VALUES:
+                raise ValueError(f"more than the limit of {MAX_VALUES:,} values, aliases expanded")
+            if len(stack) == 1 and stack[0].items and value is not None:
+                raise ValueError("a second document; the file must hold one")
+        except ValueError as error:
+            raise yaml.MarkedYAMLError(problem=str(error), problem_mark=event.start_mark) from None
+        if event.anchor:
+            anchors[event.anchor] = value, values - values_before
+        stack[-1].items.append(value)
+    return stack[0].items[0] if stack[0].items else None
 
 
-class _Loader(_Base):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        if isinstance(node, yaml.MappingNode):
-            self._refuse_repeated_keys(node)
-        return super().construct_mapping(node, deep)
-
-    def _refuse_repeated_keys(self, node: yaml.MappingNode) -> None:
-        seen: dict[tuple[str, str], yaml.Node] = {}
-        for key, value in node.value:
-            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
-                first = seen.setdefault((key.tag, key.value), value)
-                if first is not value and _spelling(first) != _spelling(value):
-                    raise _fault(key, f"the key {key.value!r} is given twice, with two values")
-
-
-def _spelling(node: Any) -> object:
-    if isinstance(node, yaml.ScalarNode):
-        return node.value
-    return [_spelling(part) for part in (node if isinstance(node, tuple) else node.value)]
-
-
-def _fault(node: yaml.Node, problem: str) -> ConstructorError:
-    return ConstructorError(problem=problem, problem_mark=node.start_mark)
+def _scalar(parser: Any, event: Any) -> Any:
+    text, tag = event.value, event.tag
+    if tag is None:
+        if not event.implicit[0] or len(text) > _MAX_NUMBER_LENGTH:  # quoted
+            return text
+        if _FLOAT.fullmatch(text):
+            return int(text) if _INTEGER.fullmatch(text) else float(text)
+        tag = parser.resolve(yaml.ScalarNode, text, event.implicit)
+    name = tag.removeprefix(_STANDARD)
+    if name == "binary":
+        return base64.b64decode(text)
+    if name in _SCALAR_TAGS:
+        try:
+            node = yaml.ScalarNode(tag, text[:_MAX_NUMBER_LENGTH])
+            return parser.yaml_constructors[tag](parser, node)
+        except LookupError:
+            raise ValueError(f"{text[:40]!r} is not a !!{name}") from None
+    if event.tag is None or name in ("!", "str", "python/name:numpy.ndarray"):
+        return text  # dates stay text
+    raise _refusal(tag)
 
 
-def _call(loader: _Loader, node: yaml.Node) -> tuple[Any, Any]:
-    """The arguments and the state of a pickled call."""
-    if isinstance(node, yaml.SequenceNode):
-        return loader.construct_sequence(node, deep=True), None
-    if not isinstance(node, yaml.MappingNode):
-        raise ValueError("expected arguments")
-    parts = loader.construct_mapping(node, deep=True)
-    return parts.get("args"), parts.get("state")
+def _mapping(items: list[Any]) -> dict[Any, Any]:
+    result: dict[Any, Any] = {}
+    inherited: dict[Any, Any] = {}
+    for key, value in zip(items[::2], items[1::2], strict=True):
+        if isinstance(key, (list, dict)):
+            raise ValueError("a key must be a name or a number")
+        if key == "<<":
+            for source in reversed(value) if isinstance(value, list) else [value]:
+                if not isinstance(source, dict):
+                    raise ValueError("<< merges only mappings")
+                inherited |= source
+        elif result.setdefault(key, value) is not value and result[key] != value:
+            raise ValueError(f"the key {key!r} is given twice in this block, with two values")
+    return inherited | result if inherited else result
 
 
-def _python_object(loader: _Loader, suffix: str, node: yaml.Node) -> Any:
-    name = suffix.replace("numpy._core.", "numpy.core.")
+def _tagged(tag: str, content: Any) -> Any:
+    name = tag.removeprefix(_STANDARD).replace("numpy._core.", "numpy.core.")
+    if name in ("seq", "map", "python/tuple"):
+        return content
+    call = name.removeprefix("python/object/apply:")
+    parts = content if isinstance(content, dict) else {"args": content}
     try:
-        if name == "tuple":
-            return _call(loader, node)[0]
-        if name == "name:numpy.ndarray":
-            return "numpy.ndarray"
-        if name == "object/apply:collections.OrderedDict":
-            return dict(*_call(loader, node)[0])
-        if name == "object/apply:numpy.dtype":
-            (code, *_), (_, byte_order, *_) = _call(loader, node)
-            return _number_type(f"{byte_order}{code}").str
-        if name == "object/apply:numpy.core.multiarray.scalar":
-            code, raw = _call(loader, node)[0]
+        if call == "collections.OrderedDict":
+            return dict(*parts["args"])
+        if call == "numpy.dtype":
+            return _number_type(parts["state"][1] + parts["args"][0])
+        if call == "numpy.core.multiarray.scalar":
+            code, raw = parts["args"]
             return np.frombuffer(raw, _number_type(code)).item()
-        if name == "object/apply:numpy.core.multiarray._reconstruct":
-            _, shape, code, fortran, raw = _call(loader, node)[1]
-            if np.prod([max(size, 1) for size in shape], dtype=float) > MAX_VALUES:
-                raise ValueError("the array is too large")
-            values = np.frombuffer(raw, _number_type(code))
-            return values.reshape(shape, order="F" if fortran else "C").tolist()
-    except (TypeError, ValueError, OverflowError) as error:
-        raise _fault(node, f"a damaged !!python/{suffix} value ({error})") from None
-    raise _fault(node, f"the tag !!python/{suffix} is not plain data, and tamp runs no pickles")
+        if call == "numpy.core.multiarray._reconstruct":
+            _, shape, code, fortran, raw = parts["state"]
+            if math.prod(max(size, 1) for size in shape) > MAX_VALUES or 0 in shape[1:]:
+                raise ValueError("its shape is not plausible")
+            flat = np.frombuffer(raw, _number_type(code))
+            return flat.reshape(shape, order="F" if fortran else "C")
+    except (TypeError, ValueError, LookupError, OverflowError) as error:
+        raise ValueError(f"a damaged {call} value ({error})") from None
+    raise _refusal(tag)
 
 
-def _number_type(code: str) -> np.dtype[Any]:
-    if code[:1] not in ("<", ">", "|", "=") or not _NUMBER_TYPE.fullmatch(code[1:]):
-        raise ValueError(f"{code!r} is not a type of number")
-    return np.dtype(code)
+def _number_type(code: str) -> str:
+    if not _NUMBER_TYPE.fullmatch(code):
+        raise ValueError(f"{code[:20]!r} is not a type of number")
+    return code
 
 
-def _integer(loader: _Loader, node: yaml.ScalarNode) -> int:
-    # YAML 1.1 reads 010 as eight, which nobody who pads a number means.
-    padded = re.fullmatch(r"[-+]?0\d+", node.value)
-    return int(node.value) if padded else loader.construct_yaml_int(node)
-
-
-yaml.add_multi_constructor(_PYTHON, _python_object, _Loader)
-_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
-# YAML 1.1 wants a dot and a sign in 1e-3; OpenCOOD's loader and people do not.
-yaml.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
-    list("-+0123456789."),
-    _Loader,
-    type("_UnusedDumper", (yaml.SafeDumper,), {}),  # or PyYAML would change its global dumper
-)
+def _refusal(tag: str) -> ValueError:
+    shown = tag.replace(_STANDARD, "!!")[:100]
+    return ValueError(f"the tag {shown} is not plain data, and tamp runs no code from a file")

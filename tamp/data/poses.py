@@ -59,18 +59,14 @@ def from_xzy_degrees(values: NDArray[np.float64]) -> NDArray[np.float64]:
 def move_points(
     points: NDArray[np.float32], target_from_source: NDArray[np.float64]
 ) -> NDArray[np.float32]:
-    """(N, 4) points in the target frame, rounded as OpenCOOD's float32 matrix product rounds.
+    """(N, 4) points in the target frame, in float32 arithmetic like OpenCOOD's.
 
-    One unit in the last place can put a point in the next pillar. That product accumulates x, y,
-    z and 1 by fused multiply-adds; a float64 product and sum, rounded to float32, is such a step.
+    One unit in the last place can put a point in the next pillar. OpenCOOD leaves the order of
+    the sum to its BLAS. This order is the same on every machine, and is MKL's on an AMD EPYC.
     """
-    matrix = target_from_source.astype(np.float32).astype(np.float64)
     moved = points.copy()
+    x, y, z = np.ascontiguousarray(points[:, :3].T)
     with np.errstate(over="ignore", invalid="ignore"):
-        x, y, z = points[:, :3].T.astype(np.float64, order="C")
-        for axis, row in enumerate(matrix[:3]):
-            total = (x * row[0]).astype(np.float32)
-            total = (y * row[1] + total).astype(np.float32)
-            total = (z * row[2] + total).astype(np.float32)
-            moved[:, axis] = total + np.float32(row[3])
+        for axis, row in enumerate(target_from_source[:3].astype(np.float32)):
+            moved[:, axis] = (x * row[0] + z * row[2]) + (y * row[1] + row[3])
     return moved

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,7 +15,6 @@ from tamp.data.labels import Labels, read_labels
 from tamp.data.layouts.base import Candidate, Findings, child_folder, folders, numbered_files
 from tamp.data.pairing import MAX_OFFSET_S, pair_by_time
 from tamp.data.poses import read_calibration, rigid
-
 
 SHAPE = "data/<scene>/<sensor>/seq-<n>/lidar/<unix seconds>.pcd"
 LABEL_FOLDERS = ("label", "labels")

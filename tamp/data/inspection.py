@@ -1,0 +1,225 @@
+"""Read everything that a run would read, and count what is there, dropped or damaged."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._errors import InputError
+from tamp._progress import progress
+from tamp.data.dataset import Frame, Sequence
+from tamp.data.labels import Labels, extents_m, in_truth_range, read_labels
+from tamp.data.layouts.base import child_folder, folders
+from tamp.data.layouts.converted import read_frame_file
+from tamp.data.layouts.raw import LABEL_FOLDERS
+from tamp.data.opening import NotADataset, survey
+from tamp.data.pcd import read_pcd, read_pcd_with_header
+
+_MAX_DETECTION_M = 6.0  # OpenCOOD discards any detection that spans more along x or y
+_MAX_LINK_M = 200.0  # and ignores any sensor that is further from the receiver
+_LABEL_DEPTH = 4  # label/<scene>/<sensor>/seq-<n>
+
+
+@dataclass
+class _Tally:
+    """Counts over the frames of one scene."""
+
+    boxes: Counter[str] = field(default_factory=Counter)
+    points: list[int] = field(default_factory=list)
+    non_finite_points: int = 0
+    farthest_sensor_m: float = 0.0
+
+
+def inspect(
+    path: str | Path,
+    *,
+    split: str = "all",
+    scenario: str | None = None,
+    max_frames: int | None = None,
+    frame_rate_hz: float | None = None,
+    read_clouds: bool = True,
+    show_progress: bool = False,
+) -> dict[str, Any]:
+    """Check a dataset, a folder of labels, one label file or one `.pcd` file.
+
+    The result is what `tamp inspect --json` prints; its `kind` is "dataset", "labels" or "cloud".
+    A damaged file in a folder does not stop the check: its message is listed under `problems`.
+    The options that choose frames are those of `open_dataset`.
+    """
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    if not path.is_dir():
+        if path.suffix.lower() == ".json":
+            return _labels_report(path, [read_labels(path)], [])
+        if path.suffix.lower() in (".yaml", ".yml"):
+            return _labels_report(path, [read_frame_file(path)[1]], [])
+        return _cloud_report(path)
+    try:
+        dataset, left_out = survey(path, split, scenario, None, max_frames, frame_rate_hz)
+    except NotADataset:
+        if report := _label_folder_report(path, show_progress):
+            return report
+        raise
+
+    by_scene: dict[str, list[Sequence]] = {}
+    for sequence in dataset.sequences:
+        by_scene.setdefault(sequence.name.rpartition("/")[0], []).append(sequence)
+    frames = sum(len(sequence.frames) for sequence in dataset.sequences)
+    scenes, problems, notes = {}, list[str](), list(dataset.notes)
+    with progress("Checking frames", frames, show=show_progress) as advance:
+        for name, sequences in by_scene.items():
+            tally = _Tally()
+            for frame in (frame for sequence in sequences for frame in sequence.frames):
+                _check_frame(frame, tally, problems, read_clouds)
+                advance(1)
+            scenes[name] = _scene_report(sequences, tally)
+            notes.extend(f"scene {name}: {doubt}" for doubt in _doubts(tally))
+    return {
+        "kind": "dataset",
+        "path": str(path),
+        "layout": dataset.layout,
+        "synthetic": dataset.synthetic,
+        "sequences": len(dataset.sequences),
+        "frames": frames,
+        "scenes": scenes,
+        "notes": notes,
+        "left_out": left_out,
+        "problems": problems,
+    }
+
+
+@contextmanager
+def _noting(problems: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        problems.append(str(error))
+
+
+def _check_frame(frame: Frame, tally: _Tally, problems: list[str], read_clouds: bool) -> None:
+    with _noting(problems):
+        truth = frame.load_truth()
+        tally.boxes.update(
+            boxes=len(truth.boxes),
+            out_of_range=truth.out_of_range,
+            zero_size=truth.zero_size,
+            repeated_ids=truth.repeated_ids,
+            **_size_counts(truth.boxes),
+        )
+        distances_m = np.hypot(*frame.receiver_from_sensor()[:, :2, 3].T)
+        tally.farthest_sensor_m = max(tally.farthest_sensor_m, float(distances_m.max()))
+    for path in frame.cloud_paths if read_clouds else ():
+        with _noting(problems):
+            finite = _finite(read_pcd(path))
+            tally.points.append(len(finite))
+            tally.non_finite_points += int((~finite).sum())
+
+
+def _finite(points: NDArray[np.float32]) -> NDArray[np.bool_]:
+    return np.isfinite(points[:, 0]) & np.isfinite(points[:, 1]) & np.isfinite(points[:, 2])
+
+
+def _size_counts(boxes: NDArray[np.float64]) -> dict[str, int]:
+    return {
+        "longer_than_6_m": int((boxes[:, 3] > _MAX_DETECTION_M).sum()),
+        "spanning_over_6_m": int((extents_m(boxes)[:, :2] > _MAX_DETECTION_M).any(axis=1).sum()),
+    }
+
+
+def _spread(values: list[float] | list[int]) -> dict[str, float] | None:
+    if not values:
+        return None
+    return {"min": min(values), "median": median(values), "max": max(values)}
+
+
+def _scene_report(sequences: list[Sequence], tally: _Tally) -> dict[str, Any]:
+    gaps_s = [round(b.time_s - a.time_s, 6) for s in sequences for a, b in pairwise(s.frames)]
+    return {
+        "scenario": sequences[0].scenario,
+        "sensors": list(sequences[0].sensors),
+        "sequences": len(sequences),
+        "frames": sum(len(sequence.frames) for sequence in sequences),
+        "frame_gap_s": _spread(gaps_s),
+        "points_per_cloud": _spread(tally.points),
+        "non_finite_points": tally.non_finite_points,
+        "farthest_sensor_m": tally.farthest_sensor_m,
+        "truth": dict(tally.boxes),
+    }
+
+
+def _doubts(tally: _Tally) -> Iterator[str]:
+    if tally.boxes["out_of_range"] > tally.boxes["boxes"]:
+        yield (
+            "most labels lie outside x, y ±200 m and z -20..0 m of the receiver and do not count; "
+            "the receiver's frame must have its origin above the traffic"
+        )
+    if tally.farthest_sensor_m > _MAX_LINK_M:
+        yield (
+            f"a sensor is {tally.farthest_sensor_m:,.0f} m from the receiver, so OpenCOOD would "
+            "ignore it and tamp does not; check the calibration"
+        )
+    if empty := tally.points.count(0):
+        yield f"{empty} cloud(s) hold no point"
+
+
+def _cloud_report(path: Path) -> dict[str, Any]:
+    points, header = read_pcd_with_header(path)
+    xyz = points[_finite(points), :3].astype(np.float64)
+    return {
+        "kind": "cloud",
+        "path": str(path),
+        "points": len(points),
+        "non_finite_points": len(points) - len(xyz),
+        "centroid": xyz.mean(axis=0).tolist() if len(xyz) else None,
+        "min": xyz.min(axis=0).tolist() if len(xyz) else None,
+        "max": xyz.max(axis=0).tolist() if len(xyz) else None,
+        "encoding": header.encoding,
+        "fields": [entry.name for entry in header.fields],
+        "problems": [],
+    }
+
+
+def _label_folder_report(root: Path, show_progress: bool) -> dict[str, Any] | None:
+    paths = list(_label_files(child_folder(root, *LABEL_FOLDERS) or root, _LABEL_DEPTH))
+    files, problems = [], list[str]()
+    with progress("Checking labels", len(paths), show=show_progress) as advance:
+        for path in paths:
+            with _noting(problems):
+                files.append(read_labels(path))
+            advance(1)
+    return _labels_report(root, files, problems) if paths else None
+
+
+def _label_files(folder: Path, depth: int) -> Iterable[Path]:
+    yield from sorted(folder.glob("[0-9]*.[jJ][sS][oO][nN]")) if "seq-" in str(folder) else ()
+    for child in folders(folder) if depth else ():
+        if child.name not in ("coop", "infos"):  # the same vehicles again, and no labels at all
+            yield from _label_files(child, depth - 1)
+
+
+def _labels_report(path: Path, files: list[Labels], problems: list[str]) -> dict[str, Any]:
+    boxes = np.concatenate([np.empty((0, 7)), *(labels.boxes for labels in files)])
+    repeated = sum(labels.repeated_ids for labels in files)
+    zero_size = sum(labels.zero_size for labels in files)
+    categories = Counter(name for labels in files for name in labels.categories)
+    return {
+        "kind": "labels",
+        "path": str(path),
+        "files": len(files),
+        "labels": len(boxes) + repeated + zero_size,
+        "repeated_ids": repeated,
+        "zero_size": zero_size,
+        "boxes": len(boxes),
+        "out_of_range": int((~in_truth_range(boxes)).sum()),
+        **_size_counts(boxes),
+        "categories": dict(categories.most_common()),
+        "problems": problems,
+    }
