@@ -1,0 +1,79 @@
+"""`tamp table`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tamp import InputError
+from tamp.cli._options import numbers
+
+if TYPE_CHECKING:
+    from tamp.perception import ApTable
+
+_AGES_SHOWN = 11
+
+
+def command(
+    out: Annotated[Path, typer.Option(help="The CSV file to write; side files go beside it.")],
+    runs: Annotated[list[Path] | None, typer.Argument(help="Run folders of `tamp infer`.")] = None,
+    detections: Annotated[
+        Path | None, typer.Option(help="Instead of runs: any detector's boxes as CSV.")
+    ] = None,
+    truth: Annotated[Path | None, typer.Option(help="The true boxes for --detections.")] = None,
+    aoi: Annotated[str | None, typer.Option(help="Ages in seconds. [default: 0,0.1,...,1]")] = None,
+    labels: Annotated[
+        str, typer.Option(help="Score against the earlier or the later truth.")
+    ] = "earlier",
+    ranking: Annotated[
+        str, typer.Option(help="global, or frame as in OpenCOOD's published numbers.")
+    ] = "global",
+    scenario: Annotated[
+        str | None, typer.Option(help="The scenario to keep, or a name for --detections.")
+    ] = None,
+    resamples: Annotated[
+        int, typer.Option(help="Draws of whole sequences for 95% intervals; 0 for none.")
+    ] = 200,
+    allow_incomplete: Annotated[
+        bool, typer.Option("--allow-incomplete", help="Score the finished frames of a run.")
+    ] = False,
+) -> None:
+    """Measure AP at each volume and age."""
+    from functools import partial
+
+    from tamp.perception import ap_table, ap_table_from_boxes
+
+    if runs and detections is None and truth is None:
+        measure = partial(ap_table, runs, allow_incomplete=allow_incomplete)
+    elif not runs and detections is not None and truth is not None:
+        if out.resolve() in (detections.resolve(), truth.resolve()):
+            raise InputError(f"{out}: is an input; name another file to write")
+        measure = partial(ap_table_from_boxes, detections, truth)
+    else:
+        raise InputError("give either run folders, or both --detections and --truth")
+    table = measure(
+        aoi_s=numbers("--aoi", aoi),
+        labels=labels,
+        ranking=ranking,
+        scenario=scenario,
+        resamples=resamples,
+        show_progress=True,
+    )
+    table.write(out)
+    _print_summary(table)
+    print(f"{out}: {len(table.rows)} rows")
+
+
+def _print_summary(table: "ApTable") -> None:
+    for name, facts in table.protocol["scenarios"].items():
+        rows = table.rows[table.rows["scenario"] == name]
+        ages_s = rows["aoi_s"].unique()
+        step = -(-len(ages_s) // _AGES_SHOWN)
+        origin = " (synthetic)" if facts["synthetic"] else ""
+        print(f"{name}{origin}: AP@0.5 by age in seconds, {facts['frames']} frames")
+        print(f"{'threshold':>10} {'bytes':>10}", *(f"{age:>5g}" for age in ages_s[::step]))
+        for start in range(0, len(rows), len(ages_s)):
+            level = rows.iloc[start : start + len(ages_s) : step]
+            threshold, sent = level.iloc[0][["threshold", "volume_bytes"]]
+            head = f"{threshold:>10.4g} {sent:>10.0f}".replace("nan", "  -")
+            print(head, *(f"{ap:.3f}" for ap in level["ap_50"]))

@@ -1,0 +1,36 @@
+"""Intervals from resampling whole sequences, whose frames are far from independent."""
+
+import zlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp.perception.recordings import Floats
+
+CONFIDENCE = 0.95
+FEWEST_SEQUENCES = 5
+
+
+def draw_weights(sequences: int, resamples: int, scenario: str) -> NDArray[np.int32]:
+    """(sequences, 1 + resamples): how often each is drawn. Column 0 takes every sequence once."""
+    rng = np.random.default_rng(zlib.crc32(scenario.encode(errors="replace")))
+    drawn = rng.multinomial(sequences, np.full(sequences, 1 / sequences), resamples)
+    return np.ascontiguousarray(np.vstack([np.ones(sequences), drawn]).T, dtype=np.int32)
+
+
+def interval(ap: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """Lower and upper ends for each row of `ap`, whose columns follow `draw_weights`.
+
+    `sizes` is each sequence's number of true boxes. Percentiles of resamples are too narrow for
+    the ten or so sequences that datasets have, so this takes their spread and Student's t, with
+    as many degrees of freedom as there are sequences once unequal sizes are allowed for.
+    """
+    from scipy.special import stdtrit
+
+    resampled = ap[:, 1:][:, np.isfinite(ap[0, 1:])]
+    if np.count_nonzero(sizes) < FEWEST_SEQUENCES or resampled.shape[1] < 2:
+        return np.full(len(ap), np.nan), np.full(len(ap), np.nan)
+    effective = max(sizes.sum() ** 2 / np.square(sizes).sum(), 2.0)
+    error = resampled.std(axis=1, ddof=1) * np.sqrt(effective / (effective - 1))
+    half_width = stdtrit(effective - 1, (1 + CONFIDENCE) / 2) * error
+    return np.maximum(ap[:, 0] - half_width, 0.0), np.minimum(ap[:, 0] + half_width, 1.0)

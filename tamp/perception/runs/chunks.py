@@ -1,0 +1,178 @@
+"""A run's results: Parquet files that are written whole, and never changed or removed.
+
+What is done is whatever these files hold, so there is no record that a kill could put out of step.
+"""
+
+import math
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import ArrayLike, NDArray
+
+from tamp._errors import InputError
+from tamp._files.atomic import PARTIAL_PREFIX, atomic_path
+from tamp._files.names import safe_name
+from tamp.perception.recordings import FrameResult, LabelledFrame, LevelKey
+
+RESULTS = "results"
+TRUTH = LevelKey("truth", 0.0)
+DROPPED = ("out_of_range", "zero_size", "repeated_ids")
+
+_TEXTS = ("kind", "problem", "stamp", "digest")
+_NUMBERS = ("time_s", "level", "threshold")
+_LISTS = {
+    "boxes": np.float64,
+    "scores": np.float64,
+    "sensor_bytes": np.int64,
+    "track_ids": np.int64,
+    "dropped": np.int64,
+}
+
+
+class Entry(NamedTuple):
+    """One row: a frame's truth, its detections at one level, or why it has none there."""
+
+    time_s: float
+    kind: str
+    level: float
+    boxes: ArrayLike = ()
+    scores: ArrayLike = ()
+    threshold: float = math.nan
+    sensor_bytes: ArrayLike = ()
+    track_ids: ArrayLike = ()
+    dropped: ArrayLike = ()
+    stamp: str = ""
+    digest: str = ""
+    problem: str = ""
+
+
+@dataclass
+class StoredFrame:
+    """All that is stored of one frame. Boxes are None unless they were asked for."""
+
+    stamp: str = ""
+    digest: str = ""  # empty for a frame that was never read
+    truth: LabelledFrame | None = None
+    dropped: tuple[int, ...] = ()
+    results: dict[LevelKey, FrameResult | None] = field(default_factory=dict)
+    problems: dict[LevelKey, str] = field(default_factory=dict)
+
+    def lacks(self, levels: Sequence[LevelKey]) -> list[LevelKey]:
+        return [level for level in levels if level not in self.results]
+
+    def skipped_for(self, levels: Sequence[LevelKey]) -> str:
+        """The reason, if the frame lacks some of the levels and was skipped at all of those."""
+        reasons = [self.problems.get(level, "") for level in self.lacks(levels)]
+        return reasons[0] if reasons and all(reasons) else ""
+
+
+def write_chunk(run: Path, sequence: str, entries: Sequence[Entry]) -> None:
+    columns = dict(zip(Entry._fields, zip(*entries, strict=True), strict=True))
+    arrays = {name: _text_array(columns[name]) for name in _TEXTS}
+    arrays |= {name: _array(np.array(columns[name], dtype=np.float64)) for name in _NUMBERS}
+    for name, dtype in _LISTS.items():
+        cells = [np.asarray(cell, dtype=dtype).ravel() for cell in columns[name]]
+        arrays[name] = pa.ListArray.from_arrays(
+            _array(_offsets(cells)), _array(np.concatenate(cells))
+        )
+    table = pa.Table.from_arrays([arrays[name] for name in Entry._fields], names=Entry._fields)
+    content = pa.BufferOutputStream()
+    pq.write_table(table, content, use_dictionary=False, write_page_checksum=True)
+    # Two workers can never choose one name, whatever they believe they own.
+    name = f"{entries[0].time_s:.3f}-{secrets.token_hex(6)}.parquet"
+    with atomic_path(_folder(run, sequence) / name) as partial:
+        partial.write_bytes(content.getvalue().to_pybytes())
+
+
+def read_frames(run: Path, sequence: str, *, with_boxes: bool) -> dict[float, StoredFrame]:
+    """The stored frames of one sequence, by time."""
+    frames: dict[float, StoredFrame] = {}
+    for path in sorted(_chunks(_folder(run, sequence), "*.parquet")):
+        try:
+            _read_chunk(path, frames, with_boxes)
+        except (pa.ArrowException, OSError, KeyError, ValueError) as error:
+            if isinstance(error, OSError) and error.errno:
+                raise
+            raise InputError(
+                f"{path}: damaged ({str(error).strip()[:100]}); delete this file, and "
+                "`tamp infer` will redo its frames"
+            ) from error
+    return frames
+
+
+def has_results(run: Path) -> bool:
+    return any(_chunks(run / RESULTS, "*/*.parquet"))
+
+
+def remove_partial_files(run: Path) -> None:
+    """Clear what killed writers left. Only for one who holds the run's lock."""
+    for path in (*run.glob(f"{PARTIAL_PREFIX}*.json"), *run.glob(f"{RESULTS}/*/{PARTIAL_PREFIX}*")):
+        path.unlink(missing_ok=True)
+
+
+def _folder(run: Path, sequence: str) -> Path:
+    return run / RESULTS / safe_name(sequence)
+
+
+def _chunks(folder: Path, pattern: str) -> Iterator[Path]:
+    return (path for path in folder.glob(pattern) if not path.name.startswith("."))
+
+
+def _read_chunk(path: Path, frames: dict[float, StoredFrame], with_boxes: bool) -> None:
+    names = [*_TEXTS, *_NUMBERS, *(_LISTS if with_boxes else ())]
+    source = pa.BufferReader(path.read_bytes()) if with_boxes else path
+    with pq.ParquetFile(source, page_checksum_verification=True) as file:
+        table = file.read(names, use_threads=False)
+    columns = {
+        name: _cells(table[name], _LISTS[name]) if name in _LISTS else table[name].to_pylist()
+        for name in names
+    }
+    for values in zip(*columns.values(), strict=True):
+        row = dict(zip(names, values, strict=True))
+        time_s, level = row["time_s"], LevelKey(row["kind"], row["level"])
+        if time_s not in frames:
+            frames[time_s] = StoredFrame()
+        frame = frames[time_s]
+        if row["problem"]:
+            frame.problems[level] = row["problem"]
+        elif level == TRUTH:
+            frame.stamp, frame.digest = row["stamp"], row["digest"]
+            if with_boxes:
+                frame.truth = LabelledFrame(time_s, row["boxes"].reshape(-1, 7), row["track_ids"])
+                frame.dropped = tuple(row["dropped"].tolist())
+        elif with_boxes:
+            sent = tuple(row["sensor_bytes"].tolist())
+            frame.results[level] = FrameResult(
+                row["boxes"].reshape(-1, 7), row["scores"], row["threshold"], sum(sent), sent
+            )
+        else:
+            frame.results[level] = None
+
+
+def _cells(column: Any, dtype: type[np.generic]) -> list[NDArray[Any]]:
+    lists = column.combine_chunks()
+    values = np.asarray(lists.values.to_numpy(), dtype=dtype)
+    return [values[start:end] for start, end in pairwise(lists.offsets.to_pylist())]
+
+
+# `pa.array` imports pandas, which `infer` has no other use for; these three build arrays directly.
+def _array(values: NDArray[Any]) -> Any:
+    kind = pa.from_numpy_dtype(values.dtype)
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
+
+
+def _text_array(texts: Sequence[str]) -> Any:
+    encoded = [text.encode(errors="backslashreplace") for text in texts]
+    buffers = [None, pa.py_buffer(_offsets(encoded)), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(texts), buffers)
+
+
+def _offsets(cells: Sequence[Any]) -> NDArray[np.int32]:
+    return np.cumsum([0, *map(len, cells)], dtype=np.int32)

@@ -1,0 +1,105 @@
+"""A run folder seen from outside: how far it is, and who may write to it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from tamp._errors import InputError
+from tamp.perception.levels import Level
+from tamp.perception.runs.chunks import StoredFrame, read_frames
+from tamp.perception.runs.manifest import read_manifest
+
+_LOCKS = "locks"
+
+
+@dataclass(frozen=True)
+class SkippedFrame:
+    """A frame that could not be read."""
+
+    sequence: str
+    time_s: float
+    cause: str
+
+
+@dataclass(frozen=True)
+class Run:
+    """The state of a run folder when it was opened."""
+
+    path: Path
+    levels: tuple[Level, ...]
+    sequences: tuple[str, ...]
+    synthetic: bool
+    frames: int  # that have a result at every level
+    missing_frames: int  # that `infer` has yet to finish
+    skipped: tuple[SkippedFrame, ...]
+    leader: bool = True  # False for what `infer` returns in all but the first torchrun worker
+
+    @property
+    def complete(self) -> bool:
+        """Whether every frame is either finished or listed as skipped."""
+        return not self.missing_frames
+
+
+def open_run(path: str | Path) -> Run:
+    """Look at a run folder, which may be incomplete or still being written."""
+    path = Path(path)
+    manifest = read_manifest(path)
+    levels = manifest.level_keys
+    frames, missing, skipped = 0, 0, []
+    for sequence in manifest.sequences:
+        stored = read_frames(path, sequence.name, with_boxes=False)
+        for time_s in sequence.times_s:
+            frame = stored.get(time_s, StoredFrame())
+            if not frame.lacks(levels):
+                frames += 1
+            elif cause := frame.skipped_for(levels):
+                skipped.append(SkippedFrame(sequence.name, time_s, cause))
+            else:
+                missing += 1
+    return Run(
+        path,
+        tuple(level.level() for level in levels),
+        tuple(sequence.name for sequence in manifest.sequences),
+        any(sequence.synthetic for sequence in manifest.sequences),
+        frames,
+        missing,
+        tuple(skipped),
+    )
+
+
+@contextmanager
+def write_lock(run: Path, rank: int) -> Iterator[None]:
+    """Hold one worker's lock, which the system frees if the process dies.
+
+    The first worker also makes sure that no worker of an earlier command is still alive.
+    """
+    try:
+        (run / _LOCKS).mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError):
+        raise InputError(f"{run}: a file stands where the run folder should be") from None
+    own = run / _LOCKS / f"{rank}.lock"
+    with _held(own, run):
+        others = set(own.parent.glob("[0-9]*.lock")) - {own} if rank == 0 else ()
+        for other in others:
+            with _held(other, run):
+                pass
+        yield
+
+
+@contextmanager
+def _held(path: Path, run: Path) -> Iterator[None]:
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(path, thread_local=False)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"{run}: another process is writing to this run (it holds {path}); "
+            "wait for it, stop it, or choose another folder"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()

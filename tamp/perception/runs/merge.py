@@ -1,0 +1,175 @@
+"""One or more run folders as scenarios to score, refusing what does not belong together."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from tamp._errors import InputError
+from tamp._files.documents import suggestion
+from tamp.perception.recordings import LevelKey, Recording, Scenario
+from tamp.perception.runs.chunks import DROPPED, StoredFrame, read_frames
+from tamp.perception.runs.folder import Run
+from tamp.perception.runs.manifest import Manifest, PlannedSequence, read_manifest
+
+
+@dataclass
+class _Pool:
+    """What the runs hold of one scenario."""
+
+    manifests: dict[Path, Manifest] = field(default_factory=dict)
+    sequences: dict[str, PlannedSequence] = field(default_factory=dict)
+    frames: dict[str, dict[float, StoredFrame]] = field(default_factory=dict)
+
+    @property
+    def source(self) -> str:
+        return ", ".join(map(str, self.manifests))
+
+
+def read_runs(
+    runs: Run | str | Path | Iterable[Run | str | Path],
+    *,
+    scenario: str | None,
+    allow_incomplete: bool,
+) -> list[Scenario]:
+    """The runs' frames, pooled by scenario. A frame that two runs share counts once."""
+    listed = [runs] if isinstance(runs, Run | str | Path) else list(runs)
+    paths = [run.path if isinstance(run, Run) else Path(run) for run in listed]
+    if not paths:
+        raise InputError("give at least one run folder")
+    manifests = {path: read_manifest(path) for path in paths}
+    names = sorted({one.scenario for manifest in manifests.values() for one in manifest.sequences})
+    if scenario is not None and scenario not in names:
+        raise InputError(
+            f"{', '.join(map(str, paths))}: no scenario {scenario!r}{suggestion(scenario, names)}, "
+            f"only {', '.join(names)}"
+        )
+    pools = {name: _Pool() for name in names if scenario in (None, name)}
+    for path, manifest in manifests.items():
+        for sequence in manifest.sequences:
+            if sequence.scenario in pools:
+                _add(pools[sequence.scenario], path, manifest, sequence)
+
+    notes = []
+    receivers = {m.settings.receiver for pool in pools.values() for m in pool.manifests.values()}
+    if len(receivers) > 1:
+        notes.append("the scenarios of this table were run with different receivers")
+    scenarios = [_scenario(name, pool, allow_incomplete, notes) for name, pool in pools.items()]
+    usable = [one for one in scenarios if one.recordings]
+    if not usable:
+        raise InputError(f"{scenarios[0].source}: no frame is finished yet")
+    left_out = [
+        f"{one.name}: left out, as no frame is finished" for one in scenarios if not one.recordings
+    ]
+    return [replace(one, notes=(*one.notes, *left_out)) for one in usable]
+
+
+def _add(pool: _Pool, path: Path, manifest: Manifest, sequence: PlannedSequence) -> None:
+    def clash(cause: str) -> InputError:
+        return InputError(
+            f"{path}: cannot be pooled with {pool.source} in the scenario "
+            f"{sequence.scenario!r}: {cause}. Make a table for each"
+        )
+
+    if path not in pool.manifests:
+        for other in pool.manifests.values():
+            if differences := manifest.settings.differences(other.settings):
+                raise clash(f"it was made with {differences}")
+        if any(other.synthetic != sequence.synthetic for other in pool.sequences.values()):
+            raise clash("one is synthetic and the other is not")
+
+    stored = read_frames(path, sequence.name, with_boxes=True)
+    frames = {time_s: stored.get(time_s, StoredFrame()) for time_s in sequence.times_s}
+    known = pool.frames.setdefault(sequence.name, {})
+    if not (frames.keys() <= known.keys() or known.keys() <= frames.keys()):
+        raise clash(f"they have different frames under the name {sequence.name}")
+    for time_s, frame in frames.items():
+        first = known.setdefault(time_s, frame)
+        if first.digest and frame.digest and first.digest != frame.digest:
+            raise clash(f"they read different data for {sequence.name} at {time_s:.3f} s")
+        if first is not frame:
+            frame.results |= first.results
+            frame.problems |= first.problems
+            if not frame.digest:
+                frame.digest, frame.truth, frame.dropped = first.digest, first.truth, first.dropped
+            known[time_s] = frame
+    pool.manifests[path] = manifest
+    pool.sequences[sequence.name] = sequence
+
+
+def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) -> Scenario:
+    levels = sorted({key for manifest in pool.manifests.values() for key in manifest.level_keys})
+    everything = [
+        (sequence, time_s, frame)
+        for sequence, frames in pool.frames.items()
+        for time_s, frame in frames.items()
+    ]
+    skipped = [
+        {"sequence": sequence, "time_s": time_s, "cause": cause}
+        for sequence, time_s, frame in everything
+        if (cause := frame.skipped_for(levels))
+    ]
+    unfinished = [
+        (sequence, lacking[0])
+        for sequence, _, frame in everything
+        if (lacking := frame.lacks(levels)) and not frame.skipped_for(levels)
+    ]
+    notes = list(notes)
+    if unfinished:
+        state = (
+            f"{pool.source}: incomplete: {len(unfinished)} of {len(everything)} {name} frames "
+            f"lack results, first {unfinished[0][0]} at {unfinished[0][1]}"
+        )
+        if not allow_incomplete:
+            raise InputError(
+                f"{state}. Run `tamp infer` again to finish, or use the finished frames with "
+                "--allow-incomplete"
+            )
+        begun = {level for _, _, frame in everything for level in frame.results}
+        if begun and len(begun) < len(levels):
+            state += f"; {len(levels) - len(begun)} level(s) have none and are left out"
+        levels = sorted(begun) or levels
+        notes.append(f"{state}; only frames that have all levels are used")
+    if skipped:
+        notes.append(f"{name}: {len(skipped)} unreadable frame(s) were skipped and do not count")
+
+    recordings = [
+        recording
+        for sequence in sorted(pool.frames)
+        if (recording := _recording(sequence, pool.frames[sequence], levels)).times_s
+    ]
+    settings = next(iter(pool.manifests.values())).settings
+    dropped = [frame.dropped for _, _, frame in everything if frame.dropped]
+    provenance: dict[str, Any] = {
+        **settings.model_dump(mode="json", exclude={"network"}),
+        "complete": not unfinished,
+        "skipped_frames": skipped,
+        "labels_dropped": {key: sum(row[k] for row in dropped) for k, key in enumerate(DROPPED)},
+        "inference": [
+            one.model_dump(mode="json", exclude={"dataset", "checkpoint"})
+            for manifest in pool.manifests.values()
+            for one in manifest.passes
+        ],
+    }
+    return Scenario(
+        name,
+        pool.source,
+        recordings,
+        synthetic=any(sequence.synthetic for sequence in pool.sequences.values()),
+        sensors=max(len(sequence.sensors) for sequence in pool.sequences.values()),
+        range_m=settings.range_m,
+        max_extent_m=settings.max_extent_m,
+        provenance=provenance,
+        notes=tuple(notes),
+    )
+
+
+def _recording(name: str, frames: dict[float, StoredFrame], levels: list[LevelKey]) -> Recording:
+    in_order = sorted(frames)
+    times_s = [time_s for time_s in in_order if not frames[time_s].lacks(levels)]
+    results = {
+        level: [result for time_s in times_s if (result := frames[time_s].results[level])]
+        for level in levels
+    }
+    truth = [labelled for time_s in in_order if (labelled := frames[time_s].truth)]
+    return Recording(name, times_s, results, truth)

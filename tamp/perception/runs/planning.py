@@ -1,0 +1,144 @@
+"""What is left to do in a run folder, whether it may be done there, and who does it."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from tamp import data
+from tamp._errors import InputError, warn
+from tamp._progress import progress
+from tamp.perception.recordings import LevelKey
+from tamp.perception.runs import fingerprints
+from tamp.perception.runs.chunks import StoredFrame, has_results, read_frames
+from tamp.perception.runs.manifest import (
+    MANIFEST,
+    Manifest,
+    PlannedSequence,
+    Settings,
+    read_manifest,
+)
+
+_ENCODING_LEVELS = 2  # encoding a frame costs about as much as this many levels
+
+
+class Task(NamedTuple):
+    """One frame and the levels it lacks."""
+
+    sequence: str
+    time_s: float
+    levels: tuple[LevelKey, ...]
+
+
+def plan_run(
+    run: Path,
+    dataset: "data.Dataset",
+    settings: Settings,
+    asked: Sequence[LevelKey],
+    choose_levels: Callable[[], Sequence[LevelKey]],
+    show_progress: bool,
+) -> tuple[Manifest, list[Task]]:
+    """The run extended by this dataset and these levels, and the work that the dataset can do."""
+    started = has_results(run)
+    old = read_manifest(run) if (run / MANIFEST).exists() else None
+    if old is None and started:
+        raise InputError(f"{run}: holds results but no {MANIFEST}; choose another folder")
+    if old and (differences := old.settings.differences(settings)):
+        raise InputError(
+            f"{run}: this run was made with {differences}. Results of both cannot be mixed: "
+            "use the same checkpoint and options, or choose another folder"
+        )
+    # A run without any result yet owes nothing to the selection that began it.
+    planned = {one.name: one for one in old.sequences} if old and started else {}
+    kept = old.level_keys if old and (started or not asked) else []
+    levels = tuple(sorted({*kept, *asked} or set(choose_levels())))
+
+    tasks = []
+    to_check = sum(len(one.frames) for one in dataset.sequences if one.name in planned)
+    with progress("Checking the data", to_check, show=show_progress) as advance:
+        for sequence in dataset.sequences:
+            stored = read_frames(run, sequence.name, with_boxes=False)
+            times_s = {frame.time_s for frame in sequence.frames}
+            if earlier := planned.get(sequence.name):
+                times_s |= _kept_times(run, sequence, earlier, stored)
+                _check_content(run, sequence, stored, advance)
+            planned[sequence.name] = PlannedSequence(
+                name=sequence.name,
+                scenario=sequence.scenario,
+                sensors=sequence.sensors,
+                synthetic=dataset.synthetic or bool(earlier and earlier.synthetic),
+                times_s=tuple(sorted(times_s)),
+            )
+            for frame in sequence.frames:
+                if lacking := stored.get(frame.time_s, StoredFrame()).lacks(levels):
+                    tasks.append(Task(sequence.name, frame.time_s, tuple(lacking)))
+    manifest = Manifest.model_validate(
+        {
+            "settings": settings,
+            "levels": [tuple(level) for level in levels],
+            "passes": old.passes if old and started else (),
+            "sequences": [planned[name] for name in sorted(planned)],
+        }
+    )
+    _check_origins(run, manifest)
+    return manifest, tasks
+
+
+def share_tasks(tasks: Sequence[Task], manifest: Manifest, workers: int) -> list[list[Task]]:
+    """Whole sequences for each worker: the costliest first, each to whoever has least so far."""
+    sensors = {sequence.name: len(sequence.sensors) for sequence in manifest.sequences}
+    costs = dict.fromkeys((task.sequence for task in tasks), 0)
+    for task in tasks:
+        costs[task.sequence] += sensors[task.sequence] * (_ENCODING_LEVELS + len(task.levels))
+    loads, owners = [0] * workers, {}
+    for name in sorted(costs, key=lambda name: -costs[name]):
+        owners[name] = loads.index(min(loads))
+        loads[owners[name]] += costs[name]
+    shares: list[list[Task]] = [[] for _ in range(workers)]
+    for task in tasks:
+        shares[owners[task.sequence]].append(task)
+    return shares
+
+
+def _kept_times(
+    run: Path, sequence: "data.Sequence", earlier: PlannedSequence, stored: dict[float, StoredFrame]
+) -> set[float]:
+    """Frames that stay in the run though the dataset, cut short by `max_frames`, has them not."""
+    offered = {frame.time_s for frame in sequence.frames}
+    done = {time_s for time_s, frame in stored.items() if frame.digest}
+    absent = done - offered
+    if absent and (min(absent) < max(offered) or not offered <= set(earlier.times_s)):
+        raise InputError(
+            f"{run}: holds a frame of {sequence.name} at {min(absent):.3f} s, and the dataset has "
+            "none at that time; use the same data and frame rate, or choose another folder"
+        )
+    if forgotten := set(earlier.times_s) - offered - done:
+        warn(
+            f"{run}: {len(forgotten)} unfinished frame(s) of {sequence.name}, from "
+            f"{min(forgotten):.3f} s, are no longer among those given and leave the run"
+        )
+    return absent
+
+
+def _check_content(
+    run: Path,
+    sequence: "data.Sequence",
+    stored: dict[float, StoredFrame],
+    advance: Callable[[int], None],
+) -> None:
+    poses_checked = False  # calibration is in no frame's stamp, so one frame is checked in full
+    for frame in sequence.frames:
+        known = stored.get(frame.time_s, StoredFrame())
+        if known.digest and not (poses_checked and fingerprints.stamp(frame) == known.stamp):
+            poses_checked = True
+            if fingerprints.digest(frame) != known.digest:
+                raise InputError(
+                    f"{frame.cloud_paths[0]}: a cloud, label or calibration of this frame has "
+                    f"changed since {run} stored its results; restore the data, or choose "
+                    "another folder"
+                )
+        advance(1)
+
+
+def _check_origins(run: Path, manifest: Manifest) -> None:
+    if len({sequence.synthetic for sequence in manifest.sequences}) > 1:
+        raise InputError(f"{run}: one run cannot hold both synthetic and real data")
