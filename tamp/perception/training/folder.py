@@ -1,0 +1,146 @@
+"""The output folder: a checkpoint, its record, and the state from which training resumes."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from filelock import FileLock, Timeout
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from tamp._errors import InputError
+from tamp._files.atomic import PARTIAL_PREFIX, atomic_path, write_json, write_text
+from tamp._files.documents import check_format, read_json
+from tamp.perception.training.presets import completed
+from tamp.perception.weight_files import OWN_WEIGHTS, write_weights
+
+RECORD, STATE = "training.json", "training-state.safetensors"
+_RECORD_FORMAT, _STATE_FORMAT, _VERSION = "tamp-training", "tamp-training-state", 1
+_OPENCOOD_WEIGHTS = "net_epoch1.pth"
+
+
+@dataclass
+class State:
+    """All that the next step depends on. Random numbers follow from the step alone."""
+
+    weights: dict[str, Tensor]
+    moments: dict[str, Tensor] = field(default_factory=dict)
+    step: int = 0
+    epoch_loss_sum: float = 0.0
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+
+class TrainingFolder:
+    def __init__(self, path: Path, settings: Mapping[str, Any], document: dict[str, Any]) -> None:
+        self.path = path
+        self._settings = json.loads(json.dumps(settings))  # as they will be read back
+        self.synthetic = bool(settings["synthetic"])
+        self._document = document
+        self._lock = FileLock(path / ".lock")
+
+    def open(self) -> State | None:
+        """Claim the folder, and return the state of an earlier run with the same settings."""
+        path = self.path
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path}: is a file; name a folder for the checkpoint")
+        path.mkdir(parents=True, exist_ok=True)
+        if not (path / RECORD).exists() and any(e.name[0] != "." for e in path.iterdir()):
+            raise InputError(
+                f"{path}: is not empty and holds no training to resume; name a new folder "
+                "(to go on from a checkpoint, give it as --start)"
+            )
+        try:
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"{path}: another tamp train is writing to it") from None
+        if not (path / RECORD).exists():
+            self._write_record([])
+            return None
+        self._check_settings()
+        for leftover in path.glob(f"{PARTIAL_PREFIX}*"):
+            leftover.unlink()
+        if (path / STATE).exists():
+            return read_state(path / STATE)
+        if (path / OWN_WEIGHTS).exists():
+            raise InputError(
+                f"{path}: has weights but no {STATE} to resume from; "
+                "give it as --start and name a new folder"
+            )
+        return None
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def save_state(self, state: State) -> None:
+        tensors = {f"weights/{name}": tensor for name, tensor in state.weights.items()}
+        tensors |= {f"moments/{name}": tensor for name, tensor in state.moments.items()}
+        header = {"format": _STATE_FORMAT, "version": _VERSION, "step": state.step}
+        header |= {"epoch_loss_sum": state.epoch_loss_sum, "history": state.history}
+        with atomic_path(self.path / STATE) as partial:
+            partial.write_bytes(save(tensors, metadata={"state": json.dumps(header)}))
+
+    def publish(self, state: State, *, opencood: bool) -> None:
+        """Make the folder a checkpoint with the weights of `state`."""
+        # Through JSON, so that a list used twice is not written as a YAML alias.
+        plain = json.loads(json.dumps(completed(self._document), default=str))
+        text = yaml.safe_dump(plain, sort_keys=False, default_flow_style=None)
+        write_text(self.path / "config.yaml", text)
+        write_weights(self.path / OWN_WEIGHTS, state.weights)
+        if opencood or (self.path / _OPENCOOD_WEIGHTS).exists():  # never leave a stale one
+            with atomic_path(self.path / _OPENCOOD_WEIGHTS) as partial, partial.open("wb") as file:
+                torch.save(state.weights, file)
+        self._write_record(state.history)
+
+    def _write_record(self, history: list[dict[str, Any]]) -> None:
+        record = {"format": _RECORD_FORMAT, "version": _VERSION, "settings": self._settings}
+        write_json(self.path / RECORD, {**record, "history": history})
+
+    def _check_settings(self) -> None:
+        before = read_settings(self.path / RECORD)
+        for key, value in self._settings.items():
+            if before.get(key) != value:
+                change = f"{key} {before.get(key)}, not {value}"
+                raise InputError(
+                    f"{self.path}: was begun with {_DIFFERENCES.get(key, change)}; repeat the "
+                    "first command to resume, or name a new folder (--start takes over weights)"
+                )
+
+
+_DIFFERENCES = {
+    "training_data": "other training frames",
+    "validation_data": "other validation frames",
+    "network": "another network or range",
+    "start_sha256": "other starting weights",
+}
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """The settings in a training record."""
+    record = read_json(path)
+    check_format(record, path, _RECORD_FORMAT, _VERSION)
+    settings = record.get("settings")
+    if not isinstance(settings, dict):
+        raise InputError(f"{path}: the key 'settings' is missing")
+    return settings
+
+
+def read_state(path: Path) -> State:
+    parts: dict[str, dict[str, Tensor]] = {"weights": {}, "moments": {}}
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})["state"])
+            check_format(header, path, _STATE_FORMAT, _VERSION)
+            for key in list(file.keys()):
+                part, name = key.split("/", 1)
+                parts[part][name] = file.get_tensor(key).clone()
+        progress = header["step"], header["epoch_loss_sum"], header["history"]
+    except InputError:
+        raise
+    except (SafetensorError, KeyError, ValueError) as error:
+        raise InputError(f"{path}: cut off, or not a training state ({error})") from error
+    return State(parts["weights"], parts["moments"], *progress)

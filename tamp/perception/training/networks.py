@@ -1,0 +1,114 @@
+"""Where training starts: a preset, an OpenCOOD config or a checkpoint."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tamp._errors import InputError
+from tamp._files.documents import read_yaml, suggestion
+from tamp.perception.checkpoint import load_checkpoint
+from tamp.perception.network.boxes import encode_boxes
+from tamp.perception.network.config import ANCHOR_Z_M, NetworkConfig
+from tamp.perception.network.model import Where2comm
+from tamp.perception.network.opencood_config import network_config
+from tamp.perception.network.pillars import POINT_FEATURES
+from tamp.perception.training.presets import PRESETS, preset_document
+
+_FIRST_SCORE = 0.01
+_RANGE_UNIT_M = 4.0  # eight pillars, the stride of the last block
+_FINE_TUNING_RATE, _CONFIG_RATE = 3e-4, 1e-3
+
+
+@dataclass(frozen=True)
+class Start:
+    document: dict[str, Any] = field(repr=False)  # in OpenCOOD's schema
+    config: NetworkConfig
+    weights: dict[str, Tensor] = field(repr=False)
+    sha256: str | None  # of the checkpoint, if the weights come from one
+    learning_rate: float  # that suits it
+
+
+def choose_start(
+    network: str | Path | None,
+    start: str | Path | None,
+    range_m: Sequence[float] | None,
+    boxes: NDArray[np.float64],
+    seed: int,
+) -> Start:
+    """`boxes` are a sample of the truth, to which a new network's range and heads are fitted."""
+    if start is not None:
+        if network is not None or range_m is not None:
+            raise InputError(
+                f"{start}: a checkpoint brings its own network and range; "
+                "leave out --network and --range"
+            )
+        found = load_checkpoint(start)
+        return Start(
+            found.opencood_config, found.config, found.weights, found.sha256, _FINE_TUNING_RATE
+        )
+    network = "small" if network is None else network
+    if preset := PRESETS.get(network) if isinstance(network, str) else None:
+        limits_m = preset.range_m or _range_around(boxes) if range_m is None else _checked(range_m)
+        document, learning_rate = preset_document(preset, limits_m), preset.learning_rate
+    elif not Path(network).is_file():
+        raise InputError(
+            f"network {str(network)!r}: must be {', '.join(PRESETS)} or an OpenCOOD config file"
+            f"{suggestion(str(network), PRESETS)}; to go on from a checkpoint, use --start"
+        )
+    elif range_m is not None:
+        raise InputError(f"{network}: a config brings its own range; leave out --range")
+    else:
+        document, learning_rate = read_yaml(network), _CONFIG_RATE
+    config = network_config(document, Path(network))
+    return Start(document, config, _first_weights(config, boxes, seed), None, learning_rate)
+
+
+def point_feature_scales(config: NetworkConfig) -> Tensor:
+    """Factors that bring each of a point's features to about 1. The first three are x, y, z."""
+    scales = torch.ones(POINT_FEATURES)
+    scales[:3] = 1 / torch.tensor(config.range_m).view(2, 3).abs().amax(0)
+    return scales
+
+
+def _checked(range_m: Sequence[float]) -> tuple[float, ...]:
+    place = f"range {','.join(f'{value:g}' for value in range_m)}"
+    if len(range_m) != 6 or not all(range_m[axis] < range_m[axis + 3] for axis in range(3)):
+        raise InputError(f"{place}: must be the least x, y and z, then the greatest, in metres")
+    for axis, name in enumerate("xy"):
+        units = (range_m[axis + 3] - range_m[axis]) / _RANGE_UNIT_M
+        if not 2 <= units < math.inf or abs(units - round(units)) > 1e-6:
+            raise InputError(f"{place}: {name} must span a multiple of {_RANGE_UNIT_M:g} m, from 8")
+    return tuple(map(float, range_m))
+
+
+def _range_around(boxes: NDArray[np.float64]) -> tuple[float, ...]:
+    """Room for all but the farthest hundredth of the boxes on each side."""
+    low, high = np.percentile(boxes[:, :2], [1, 99], axis=0) / _RANGE_UNIT_M
+    low, high = (np.floor(low) - 1) * _RANGE_UNIT_M, (np.ceil(high) + 1) * _RANGE_UNIT_M
+    floor_m = math.floor(np.percentile(boxes[:, 2] - boxes[:, 5] / 2, 1))
+    ceiling_m = math.ceil(np.percentile(boxes[:, 2] + boxes[:, 5] / 2, 99))
+    return tuple(map(float, (*low, floor_m, *high, ceiling_m)))
+
+
+def _first_weights(
+    config: NetworkConfig, boxes: NDArray[np.float64], seed: int
+) -> dict[str, Tensor]:
+    """Random, but already answering "probably nothing, or else a typical vehicle"."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        weights = Where2comm(config).state_dict()
+    anchor = np.array([[0, 0, ANCHOR_Z_M, *config.anchor_lwh_m, 0]])
+    typical = np.median(boxes, axis=0, keepdims=True) * [0, 0, 1, 1, 1, 1, 0]
+    deltas = torch.from_numpy(encode_boxes(typical, anchor)[0])
+    weights["reg_head.bias"].copy_(deltas.repeat(len(config.anchor_yaws_rad)))
+    weights["reg_head.weight"] *= 0.1
+    weights["cls_head.bias"].fill_(math.log(_FIRST_SCORE / (1 - _FIRST_SCORE)))
+    weights["pillar_vfe.pfn_layers.0.linear.weight"] *= point_feature_scales(config)
+    return weights

@@ -1,0 +1,146 @@
+"""Training examples, read as they are needed. Each depends only on the seed and its place."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from tamp._errors import InputError
+from tamp.data import Frame
+from tamp.perception.network.boxes import anchor_boxes
+from tamp.perception.network.config import NetworkConfig
+from tamp.perception.network.pillars import Pillars, make_pillars
+from tamp.perception.training.augmentation import augment
+from tamp.perception.training.recipe import Recipe
+from tamp.perception.training.targets import assign, count_points
+
+_ORDER, _SAMPLE = 0, 1  # separate random streams
+_SEND_ALL_CHANCE = 0.25
+_LEAST_SENT_SHARE = 0.005
+_ON_A_VEHICLE_CHANCE = 0.9
+_LEAST_POINTS = 3  # fewer, and a sensor is neither asked to find the vehicle nor blamed for it
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One frame. K anchors, flattened as (y, x, anchor), are on or beside a vehicle."""
+
+    window: NetworkConfig  # the network, with its range cut down to the crop
+    pillars: Pillars
+    sent_share: float  # of the transmitting sensors' cells
+    anchors: Tensor  # (K,)
+    positive: Tensor  # (K,)
+    deltas: Tensor  # (K, 7)
+    seen: Tensor  # (sensor + 1, K): that sensor, or lastly all together, has points on the vehicle
+
+    def pin_memory(self) -> "Sample":
+        return replace(self, pillars=self.pillars.pin_memory())
+
+    def to(self, device: torch.device) -> "Sample":
+        moved = (each.to(device) for each in (self.anchors, self.positive, self.deltas, self.seen))
+        return Sample(self.window, self.pillars.to(device), self.sent_share, *moved)
+
+
+class Samples(Dataset[Sample | InputError | OSError]):
+    """Indexed by epoch and place. An error is returned, since a loader would bury it in a trace."""
+
+    def __init__(self, frames: list[Frame], config: NetworkConfig, recipe: Recipe) -> None:
+        self._frames, self._config, self._recipe = frames, config, recipe
+        self._anchors = anchor_boxes(config).reshape(*config.cells, -1, 7)
+        self._cell_pillars = config.grid[1] // config.cells[1]
+        # A crop must start and end where every stride does, or its cells would be other cells.
+        self._unit = math.lcm(math.prod(b.stride for b in config.blocks), self._cell_pillars)
+        self._order: tuple[int, NDArray[np.int64]] | None = None
+
+    def stream(
+        self, first_step: int, rank: int, ranks: int, *, workers: int, pin: bool
+    ) -> Generator[Sample | InputError | OSError, None, None]:
+        """This process's share of the frames of every step from `first_step` on."""
+        recipe = self._recipe
+        places = (
+            (step // recipe.steps_per_epoch, place)
+            for step in range(first_step, recipe.steps)
+            for place in recipe.places(step)[rank::ranks]
+        )
+        yield from DataLoader(
+            self,
+            batch_size=None,
+            sampler=places,
+            num_workers=workers,
+            pin_memory=pin,
+            generator=torch.Generator(),  # or it would draw from the caller's
+        )
+
+    def __getitem__(self, index: tuple[int, int]) -> Sample | InputError | OSError:
+        epoch, place = index
+        seed = self._recipe.seed
+        if self._order is None or self._order[0] != epoch:
+            shuffling = np.random.default_rng([seed, _ORDER, epoch])
+            self._order = epoch, shuffling.permutation(len(self._frames))
+        frame = self._frames[self._order[1][place]]
+        try:
+            clouds, boxes = frame.load_points(), frame.load_truth().boxes
+        except (InputError, OSError) as error:
+            return error
+        return self._sample(clouds, boxes, np.random.default_rng([seed, _SAMPLE, epoch, place]))
+
+    def _sample(
+        self,
+        clouds: list[NDArray[np.float32]],
+        boxes: NDArray[np.float64],
+        random: np.random.Generator,
+    ) -> Sample:
+        config, recipe = self._config, self._recipe
+        if recipe.augment:
+            x_min, y_min, _, x_max, y_max, _ = config.range_m
+            pivot_m = (x_min + x_max) / 2, (y_min + y_max) / 2
+            clouds, boxes = augment(clouds, boxes, pivot_m, random)
+        window, anchors = self._crop(boxes, random)
+        pillars = make_pillars(clouds, window, keep_intensity=recipe.keep_intensity, training=True)
+
+        assignment = assign(anchors, boxes)
+        used, box_of_anchor = np.unique(assignment.boxes, return_inverse=True)
+        points = pillars.features.numpy()[:, :2]
+        sensor = pillars.pixels.numpy()[pillars.pillar_of_point.numpy()] // math.prod(window.grid)
+        counts = [count_points(points[sensor == each], boxes[used]) for each in range(len(clouds))]
+        seen = np.stack([*counts, np.sum(counts, axis=0)])[:, box_of_anchor] >= _LEAST_POINTS
+
+        # Even in the logarithm, as are the volumes of an AP table.
+        share = 1.0 if random.random() < _SEND_ALL_CHANCE else _LEAST_SENT_SHARE ** random.random()
+        targets = (assignment.anchors, assignment.positive, assignment.deltas, seen)
+        return Sample(window, pillars, share, *map(torch.from_numpy, targets))
+
+    def _crop(
+        self, boxes: NDArray[np.float64], random: np.random.Generator
+    ) -> tuple[NetworkConfig, NDArray[np.float64]]:
+        """A window of the range, usually with a vehicle in it, and its anchors.
+
+        Points keep their coordinates, because the network reads them.
+        """
+        config, crop_m = self._config, self._recipe.crop_m
+        if crop_m is None:
+            return config, self._anchors.reshape(-1, 7)
+        range_m = list(config.range_m)
+        centre_m = random.uniform(range_m[:2], range_m[3:5])
+        inside = boxes[((boxes[:, :2] > range_m[:2]) & (boxes[:, :2] < range_m[3:5])).all(axis=1)]
+        if len(inside) and random.random() < _ON_A_VEHICLE_CHANCE:
+            centre_m = random.choice(inside)[:2] + random.uniform(-0.3, 0.3, size=2) * crop_m
+        cells = [slice(None), slice(None)]
+        for axis in (0, 1):
+            unit_m = self._unit * config.pillar_m[axis]
+            units = max(round(crop_m / unit_m), 2)
+            spare = config.pillars_along(axis) // self._unit - units
+            if spare > 0:
+                first = round((centre_m[axis] - range_m[axis]) / unit_m - units / 2)
+                first = min(max(first, 0), spare)
+                range_m[axis] += first * unit_m
+                range_m[axis + 3] = range_m[axis] + units * unit_m
+                per_unit = self._unit // self._cell_pillars
+                cells[axis] = slice(first * per_unit, (first + units) * per_unit)
+        anchors = self._anchors[cells[1], cells[0]]
+        return replace(config, range_m=tuple(range_m)), anchors.reshape(-1, 7)

@@ -1,0 +1,37 @@
+"""AP on held-out frames, by the detector and the scoring that `infer` and `table` use."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp.data import Frame
+from tamp.perception.ap import score_frames
+from tamp.perception.detector import Detector
+from tamp.perception.levels import Level
+from tamp.perception.training.team import Team
+
+_Floats = NDArray[np.float64]
+_Outcome = tuple[str, tuple[_Floats, _Floats], _Floats]  # scenario, boxes and scores, truth
+
+
+def validation_ap(
+    detector: Detector, frames: Sequence[tuple[str, Frame]], team: Team
+) -> dict[str, dict[str, float]]:
+    """By scenario: AP at age 0 with everything sent. One with no vehicle at all is left out."""
+
+    def detect_share() -> list[_Outcome]:
+        share, outcomes = frames[team.rank :: team.size], []
+        for scenario, frame in share:
+            prepared = detector.prepare(frame.load_points())
+            [found] = detector.detect(prepared, [Level(threshold=0)])
+            outcomes.append((scenario, (found.boxes, found.scores), frame.load_truth().boxes))
+        return outcomes
+
+    outcomes = [outcome for share in team.gather(detect_share) for outcome in share]
+    results = {}
+    for name in sorted({scenario for scenario, _, truth in outcomes if len(truth)}):
+        _, detections, truths = zip(*(each for each in outcomes if each[0] == name), strict=True)
+        scores = score_frames(detections, truths)
+        results[name] = dict(zip(("ap_30", "ap_50", "ap_70"), scores, strict=True))
+    return results
