@@ -8,7 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tamp.perception.levels import BYTES_PER_MB, Level, Receiver
+from tamp.perception.levels import BYTES_PER_MB, Detections, Level, Receiver
+from tamp.perception.network.boxes import ScoredBoxes
 from tamp.perception.network.config import NetworkConfig
 
 _SMALLEST_SHARE = 1e-3  # of the cells, at the last default threshold
@@ -24,7 +25,10 @@ def first_sender(receiver: Receiver) -> int:
 def select_cells(
     confidence: Tensor, levels: Sequence[Level], receiver: Receiver, config: NetworkConfig
 ) -> tuple[Tensor, Tensor]:
-    """Masks (level, sensor, y, x) and thresholds (level,) for a confidence of (sensor, y, x)."""
+    """Masks (level, sensor, y, x) for a confidence (sensor, y, x), and Split's thresholds.
+
+    Split's threshold is the confidence of the best cell that is not sent; 0 if there is none.
+    """
     masks = confidence.new_ones((len(levels), *confidence.shape), dtype=torch.bool)
     thresholds = confidence.new_zeros(len(levels))
     senders = confidence[first_sender(receiver) :]
@@ -44,8 +48,27 @@ def select_cells(
                 thresholds[index] = ranked[int(cells)]
         elif level.threshold:
             sent.copy_(senders > level.threshold)
-            thresholds[index] = level.threshold
     return masks, thresholds
+
+
+def describe(
+    found: Sequence[ScoredBoxes],
+    levels: Sequence[Level],
+    masks: Tensor,
+    thresholds: Tensor,
+    receiver: Receiver,
+    config: NetworkConfig,
+) -> list[Detections]:
+    """Each level's boxes, together with what `select_cells` had it send."""
+    host_masks = masks.cpu().numpy()
+    sent_bytes = host_masks.sum((2, 3)) * config.bytes_per_cell
+    sent_bytes[:, : first_sender(receiver)] = 0
+    return [
+        Detections(*boxes, level.threshold or reached, tuple(sent), mask)
+        for boxes, level, reached, sent, mask in zip(
+            found, levels, thresholds.tolist(), sent_bytes.tolist(), host_masks, strict=True
+        )
+    ]
 
 
 def spread_thresholds(confidence: NDArray[np.float32], count: int) -> list[float]:

@@ -16,6 +16,7 @@ from tamp.perception.network.config import (
 from tamp.perception.network.model import BOX_VALUES, Prediction
 
 _Floats = NDArray[np.float64]
+ScoredBoxes = tuple[_Floats, _Floats]  # boxes (N, 7) and scores (N,), best first
 
 
 def anchor_boxes(config: NetworkConfig) -> _Floats:
@@ -52,8 +53,8 @@ def encode_boxes(boxes: _Floats, anchors: _Floats) -> _Floats:
 
 def final_boxes(
     prediction: Prediction, anchors: _Floats, config: NetworkConfig
-) -> list[tuple[_Floats, _Floats]]:
-    """Boxes (N, 7) and scores (N,) of each map, best first. All maps leave the device at once."""
+) -> list[ScoredBoxes]:
+    """The boxes of each map. All maps leave the device at once."""
     maps = len(prediction.score_logits)
     scores = prediction.score_logits.detach().permute(0, 2, 3, 1).float().sigmoid()
     deltas = prediction.box_deltas.detach().permute(0, 2, 3, 1).unflatten(3, (-1, BOX_VALUES))
@@ -71,7 +72,7 @@ def _on_host(values: Tensor) -> _Floats:
     return np.asarray(values.cpu().numpy(), np.float64)
 
 
-def _suppress(boxes: _Floats, scores: _Floats, config: NetworkConfig) -> tuple[_Floats, _Floats]:
+def _suppress(boxes: _Floats, scores: _Floats, config: NetworkConfig) -> ScoredBoxes:
     points = corners(boxes)
     low, high = points.min(1), points.max(1)
     plausible = np.flatnonzero(

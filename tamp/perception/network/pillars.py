@@ -1,6 +1,6 @@
 """Points to pillars, on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,17 +27,17 @@ class Pillars:
     def to(self, device: torch.device) -> "Pillars":
         """The same on `device`. From pinned memory, the copy does not block."""
         # Only CUDA orders a non-blocking copy with the freeing of its source.
-        moved = (each.to(device, non_blocking=device.type == "cuda") for each in self._tensors())
-        features, pillar_of_point, point_counts, pixels = moved
-        return Pillars(features, pillar_of_point, point_counts, pixels, self.clouds)
+        return self._map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
 
-    def pin_memory(self) -> "Pillars":
+    def pin_memory(self, gpu: torch.device | None = None) -> "Pillars":
         """The same in page-locked memory."""
-        features, pillar_of_point, point_counts, pixels = (t.pin_memory() for t in self._tensors())
-        return Pillars(features, pillar_of_point, point_counts, pixels, self.clouds)
+        with torch.cuda.device(gpu):  # or a new thread would open a context on the first GPU
+            return self._map(Tensor.pin_memory)
 
-    def _tensors(self) -> tuple[Tensor, ...]:
-        return self.features, self.pillar_of_point, self.point_counts, self.pixels
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Pillars":
+        tensors = self.features, self.pillar_of_point, self.point_counts, self.pixels
+        features, pillar_of_point, point_counts, pixels = map(change, tensors)
+        return Pillars(features, pillar_of_point, point_counts, pixels, self.clouds)
 
 
 def make_pillars(
