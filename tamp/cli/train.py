@@ -15,7 +15,8 @@ def command(
     network: Annotated[
         str | None, Option(help="small, rcooper, or an OpenCOOD config file. [default: small]")
     ] = None,
-    start: Annotated[Path | None, Option(help="A checkpoint to go on from.")] = None,
+    # Not --start, which torchrun would take for an abbreviation of its own --start-method.
+    start_from: Annotated[Path | None, Option(help="A checkpoint to go on from.")] = None,
     range_m: Annotated[
         str | None,
         Option("--range", help="Least x,y,z then greatest x,y,z in metres, for small or rcooper."),
@@ -64,7 +65,7 @@ def command(
         dataset,
         out,
         network=network,
-        start=start,
+        start_from=start_from,
         range_m=numbers("--range", range_m),
         receiver=receiver,
         scenario=scenario,

@@ -52,7 +52,7 @@ def train(
     out: str | Path,
     *,
     network: str | Path | None = None,
-    start: str | Path | None = None,
+    start_from: str | Path | None = None,
     range_m: Sequence[float] | None = None,
     receiver: Receiver | str = Receiver.EGO,
     scenario: str | None = None,
@@ -80,7 +80,7 @@ def train(
     Args:
         dataset: given as a path, RCooper's validation sequences are held out.
         network: "small" (the default), "rcooper", or the path of an OpenCOOD config.
-        start: a checkpoint to go on from, in place of `network`.
+        start_from: a checkpoint to go on from, in place of `network`.
         range_m: a preset's least x, y, z and greatest x, y, z in the receiver's frame.
         validation: other data to validate on; else RCooper's split, else every tenth sequence.
         validation_frames: at most this many of each scenario are scored after each epoch.
@@ -105,7 +105,7 @@ def train(
     data = hold_out(dataset, validation, scenario)
     frames, held_out = data.training_frames, data.validation_frames(validation_frames)
     boxes = _some_truth(frames)
-    origin = choose_start(network, start, range_m, boxes, seed % 2**63)
+    origin = choose_start(network, start_from, range_m, boxes, seed % 2**63)
     _check_reach(boxes, origin.config)
     recipe = Recipe(
         receiver=_choice(Receiver, receiver),
@@ -240,9 +240,8 @@ def _check_reach(boxes: NDArray[np.float64], config: NetworkConfig) -> None:
 
 
 def _fingerprint(frames: Iterable[Frame]) -> str:
-    """Of the files' names and sizes, so that a dataset may be moved or copied."""
+    """Of names within the dataset only, so that it may be moved or a damaged file replaced."""
     digest = hashlib.sha256()
-    for frame in frames:
-        for path in (*frame.cloud_paths, *frame.label_paths):
-            digest.update(os.fsencode(f"{path.parent.name}/{path.name} {path.stat().st_size}\n"))
+    for path in (path for frame in frames for path in frame.label_paths):
+        digest.update(os.fsencode(f"{'/'.join(path.parts[-3:])}\n"))
     return digest.hexdigest()

@@ -52,7 +52,7 @@ class TrainingFolder:
         if not (path / RECORD).exists() and any(e.name[0] != "." for e in path.iterdir()):
             raise InputError(
                 f"{path}: is not empty and holds no training to resume; name a new folder "
-                "(to go on from a checkpoint, give it as --start)"
+                "(to go on from a checkpoint, give it as --start-from)"
             )
         try:
             self._lock.acquire(timeout=0)
@@ -69,7 +69,7 @@ class TrainingFolder:
         if (path / OWN_WEIGHTS).exists():
             raise InputError(
                 f"{path}: has weights but no {STATE} to resume from; "
-                "give it as --start and name a new folder"
+                "give it as --start-from and name a new folder"
             )
         return None
 
@@ -107,7 +107,7 @@ class TrainingFolder:
                 change = f"{key} {before.get(key)}, not {value}"
                 raise InputError(
                     f"{self.path}: was begun with {_DIFFERENCES.get(key, change)}; repeat the "
-                    "first command to resume, or name a new folder (--start takes over weights)"
+                    "first command to resume, or name a new folder (see --start-from)"
                 )
 
 

@@ -60,7 +60,7 @@ def choose_start(
     elif not Path(network).is_file():
         raise InputError(
             f"network {str(network)!r}: must be {', '.join(PRESETS)} or an OpenCOOD config file"
-            f"{suggestion(str(network), PRESETS)}; to go on from a checkpoint, use --start"
+            f"{suggestion(str(network), PRESETS)}; to go on from a checkpoint, use --start-from"
         )
     elif range_m is not None:
         raise InputError(f"{network}: a config brings its own range; leave out --range")
