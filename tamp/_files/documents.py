@@ -91,7 +91,8 @@ def read_yaml(path: str | Path) -> Any:
     """The data of a YAML file. numpy's tags become lists and numbers; no code is ever run."""
     from tamp._files.safe_yaml import parse_yaml
 
-    return parse_yaml(read_utf8(path, max_bytes=MAX_YAML_BYTES), path, max_depth=MAX_DEPTH)
+    content = read_utf8(path, max_bytes=MAX_YAML_BYTES).replace("\u00a0".encode(), b" ")
+    return parse_yaml(content, path, max_depth=MAX_DEPTH)
 
 
 def validate(model: type[_Model], data: object, path: str | Path) -> _Model:

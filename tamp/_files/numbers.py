@@ -20,7 +20,7 @@ _PLAIN = {
 
 def decimal_marks(cells: Iterable[str]) -> str:
     """The decimal marks that these cells prove to be in use: ".", ",", both or none."""
-    proven = set()
+    proven: set[str] = set()
     for cell in cells:
         if "," in cell or "." in cell:
             readings = _readings(cell)

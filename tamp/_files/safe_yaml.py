@@ -43,6 +43,8 @@ def parse_yaml(content: bytes, path: str | Path, *, max_depth: int) -> Any:
         mark = error.problem_mark
         place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
         cause = " ".join(filter(None, (error.context, error.problem)))
+        if "nesting depth" in cause:  # libyaml looks ahead, and can meet its own limit first
+            cause = f"nested deeper than the limit of {max_depth} levels"
         if mark and b"\t" in b"".join(content.split(b"\n")[mark.line : mark.line + 1]):
             cause += "; YAML is indented with spaces, not tabs"
         raise InputError(f"{path}: {place}not usable YAML: {cause}") from None

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -28,6 +29,12 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _MAX_HEADER_BYTES = 100_000
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _ROWS_PER_BATCH = 50_000
+# Names that look alike must be equal, or one sequence would silently become two.
+_LOOK_ALIKES = {
+    **dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f\u3000"), " "),
+    **dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060"), ""),
+    **{0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)},  # full-width ASCII
+}
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,7 @@ def read_csv(
         cells, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
         if number:
             columns[name] = None  # keeps its place until the decimal mark is known
-            spelt[name] = cells, codes
+            spelt[name] = list(map(_folded, cells)), codes
         else:
             columns[name] = pd.Series([_unguard(cell) for cell in cells], dtype=str).array[codes]
     marks = decimal_marks(cell for cells, _ in spelt.values() for cell in cells)
@@ -113,13 +120,17 @@ def _guard(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
+def _folded(cell: str) -> str:
+    return cell if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_LOOK_ALIKES))
+
+
 def _unguard(cell: str) -> str:
-    cell = cell.strip()
+    cell = _folded(cell).strip()
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold()
+    return re.sub(r"[\W_]", "", _folded(name)).casefold()
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:

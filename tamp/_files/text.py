@@ -1,6 +1,7 @@
 """Bytes and text from disk: the one place that knows about encodings and size limits."""
 
 import codecs
+import re
 from pathlib import Path
 
 from tamp._errors import InputError, warn
@@ -18,6 +19,10 @@ _NOT_TEXT = {
     b"{\\rtf": "rich text; save it as plain text",
     b"version https://git-lfs": "a Git LFS pointer; fetch the real file with `git lfs pull`",
 }
+_AS_WINDOWS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
+}
+_FENCED = re.compile(rb"```\w*(\n.*\n)```\s*", re.DOTALL)  # pasted from a chat or a README
 
 
 def read_bytes(path: str | Path, *, max_bytes: int) -> bytes:
@@ -61,6 +66,8 @@ def read_utf8(path: str | Path, *, max_bytes: int) -> bytes:
         content = _as_utf8(content.replace(codecs.BOM_UTF8, b""), path)
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if fenced := _FENCED.fullmatch(content):
+        content = fenced[1]
     if not content or content.isspace():
         raise InputError(f"{path}: the file is empty")
     return content
@@ -88,5 +95,6 @@ def _as_utf8(content: bytes, path: str | Path) -> bytes:
             f"{path}: line {line}: not UTF-8, so read as Windows-1252; "
             "if names look wrong, save the file as UTF-8"
         )
-        return content.decode("cp1252", errors="backslashreplace").encode()
+        # Byte by byte, since one pasted character is often all that is not UTF-8.
+        return content.decode(errors="surrogateescape").translate(_AS_WINDOWS).encode()
     return content

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
-from matplotlib.transforms import Affine2D, offset_copy
+from matplotlib.transforms import Affine2D, ScaledTranslation
 from numpy.typing import NDArray
 
 from tamp.data.geometry import corners
@@ -212,7 +212,7 @@ def _draw_footer(axes: Axes, panel: Panel) -> None:
         "shrinkB": 0,
         "mutation_scale": 6,
     }
-    below = offset_copy(axes.transAxes, axes.get_figure(), y=-8, units="points")
+    below = axes.transAxes + ScaledTranslation(0, -8 / 72, axes.figure.dpi_scale_trans)
     end = (length_m / width_m, 0)
     bar: _Look = {"arrowstyle": "|-|, widthA=0.3, widthB=0.3", **line}
     axes.annotate("", end, (0, 0), xycoords=below, textcoords=below, arrowprops=bar)
@@ -220,8 +220,8 @@ def _draw_footer(axes: Axes, panel: Panel) -> None:
     if hidden := int((~scene.window.holds(panel.truth[:, :2])).sum()):
         note = f"{hidden} of {len(panel.truth)} true boxes out of view"
         axes.annotate(note, (0.55, 0), (0, 0), xycoords=below, ha="center", **label)
-    turn: _Look = {"rotation": -math.degrees(scene.window.yaw), "ha": "center"}
-    axes.annotate("→", (1, 0), (-6, 0), xycoords=below, **turn, **label | {"size": 10})
+    turn: _Look = label | {"rotation": -math.degrees(scene.window.yaw), "ha": "center", "size": 10}
+    axes.annotate("→", (1, 0), (-6, 0), xycoords=below, **turn)
     axes.annotate("receiver's x", (1, 0), (-13, 0), xycoords=below, ha="right", **label)
 
 

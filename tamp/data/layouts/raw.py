@@ -95,8 +95,8 @@ def _frames(
         clouds.append(_stamped(lidar, ".pcd", findings))
         labels.append(_stamped(label_folder, ".json", findings))
         if not clouds[-1] or not labels[-1]:
-            place, what = (label_folder, "labels") if clouds[-1] else (lidar, "clouds")
-            findings.left_out.append(f"{place}: no {what}, so the whole sequence is left out")
+            folder, what = (label_folder, "labels") if clouds[-1] else (lidar, "clouds")
+            findings.left_out.append(f"{folder}: no {what}, so the whole sequence is left out")
             return []
 
     times = [[time_s for time_s, _ in files] for files in clouds]

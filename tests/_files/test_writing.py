@@ -1,0 +1,64 @@
+import errno
+import json
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tamp import InputError
+from tamp._files.atomic import atomic_path, write_json, write_text
+from tamp._files.names import safe_name
+
+
+def test_a_failed_write_keeps_the_old_file_and_names_it(tmp_path):
+    path = tmp_path / "new" / "folder" / "a.txt"
+    write_text(path, "old")
+    with pytest.raises(OSError) as failure, atomic_path(path) as partial:
+        partial.write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert failure.value.filename == str(path)
+    assert path.read_text() == "old"
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_link_stays_a_link(tmp_path):
+    (tmp_path / "link").symlink_to(tmp_path / "real")
+    write_text(tmp_path / "link", "new")
+    assert (tmp_path / "link").is_symlink() and (tmp_path / "real").read_text() == "new"
+
+
+def test_impossible_targets(tmp_path):
+    write_text(tmp_path / "file", "")
+    with pytest.raises(InputError, match="is a folder"):
+        write_text(tmp_path, "")
+    with pytest.raises(InputError, match="a file stands where its folder should be"):
+        write_text(tmp_path / "file" / "inner", "")
+
+
+def test_json_is_strict_and_takes_numpy(tmp_path):
+    write_json(tmp_path / "a.json", {"a": np.array([1.5, np.nan]), "b": (np.int64(2), Path("é"))})
+    assert json.loads((tmp_path / "a.json").read_bytes()) == {"a": [1.5, None], "b": [2, "é"]}
+
+
+@pytest.mark.parametrize("name", ["corridor", "106-105", "Rue Léon", "v1.2_b", "路口"])
+def test_plain_names_stay(name):
+    assert safe_name(name) == name
+
+
+def test_awkward_names():
+    assert [safe_name(text) for text in ("..", "a/b", "NUL", "", "-rf")] == [
+        *("%2E%2E", "a%2Fb", "%4EUL", "%", "%2Drf")
+    ]
+    first, second = safe_name("é" * 500 + "a"), safe_name("é" * 500 + "b")
+    assert first != second and len(first.encode()) <= 150
+
+
+@given(st.text(min_size=1, max_size=12))
+def test_names_are_portable_and_can_be_undone(text):
+    name = safe_name(text)
+    assert unquote(name) == text
+    assert name.isprintable() and not set(name) & set('/\\:*?"<>|')
+    assert name == name.strip(". ")

@@ -1,0 +1,120 @@
+import io
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tamp.data import open_dataset
+from tamp.perception.levels import Detections, Level
+from tamp.report import style, window3d
+from tamp.report.birdseye import legend_figure, panel_figure, panels_figure
+from tamp.report.frame_views import busy_frame, view_frame, with_age
+from tamp.report.framing import MAX_WIDTH_M, choose_window
+from tests.data.builders import vehicle_boxes, write_dataset
+
+STRAY = [0, -7.5, -4.7, 4, 2, 1.5, 0]
+
+
+class KnownDetector:
+    """Finds three of frame 3's four vehicles and one stray box; sends x 4..8, y 4..8 if asked."""
+
+    config = SimpleNamespace(range_m=(-16, -12, -9, 16, 12, 0))
+
+    def prepare(self, points):
+        return points
+
+    def detect(self, prepared, levels):
+        results = []
+        for level in levels:
+            masks = np.zeros((2, 6, 8), bool)
+            masks[0], masks[1, 4, 5] = True, level.volume_mb > 0
+            boxes = np.vstack([vehicle_boxes(1.0)[1:], STRAY])
+            sent = (0, round(level.volume_mb * 125_000))
+            results.append(Detections(boxes, np.linspace(0.9, 0.3, 4), 0.1, sent, masks))
+        return results
+
+
+@pytest.fixture(scope="module")
+def dataset(tmp_path_factory):
+    return open_dataset(write_dataset(tmp_path_factory.mktemp("raw"), scenes=["_a-$b^$"]))
+
+
+@pytest.fixture(scope="module")
+def views(dataset):
+    levels = [Level(volume_mb=0), Level(volume_mb=2)]
+    ages_s = [0, 0.1, 0.5, 9]
+    return view_frame(
+        dataset.sequences[0], 3, KnownDetector(), levels=levels, aoi_s=ages_s, synthetic=True
+    )
+
+
+def test_panels_count_matches_at_each_level_and_age(views):
+    assert [panel.title for panel in views.by_volume] == ["Nothing sent", "2 Mb sent"]
+    assert [panel.sent.sum() for panel in views.by_volume] == [0, 1]  # not the receiver's own
+    assert [(panel.title, panel.caption) for panel in views.by_age] == [
+        ("Age 0 s", "3 of 4 found, 1 false"),
+        ("Age 0.1 s", "3 of 4 found, 1 false"),
+        ("Age 0.5 s", "1 of 4 found, 3 false"),  # only the parked one
+    ]
+    np.testing.assert_allclose(views.by_age[2].truth[:, :6], vehicle_boxes(0.5)[:, :6], atol=1e-5)
+    both = with_age(views.by_volume[1], views.by_age[2])
+    assert (both.title, both.caption) == ("2 Mb sent, age 0.5 s", "1 of 4 found, 3 false")
+
+
+def test_things_are_drawn_where_they_are(views):
+    panel = views.by_volume[1]
+    figure = panel_figure(panel)
+    figure.canvas.draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3]
+
+    def colour_at(*xy_m):
+        x, y = figure.axes[0].transData.transform(panel.scene.window.turn(np.array(xy_m)))
+        return np.median(pixels[int(y) - 4 : int(y) + 5, int(x) - 4 : int(x) + 5], axis=(0, 1))
+
+    red, _, blue = colour_at(6.5, 7)
+    assert red - blue > 30  # the second sensor's orange
+    assert np.ptp(colour_at(-10, 7)) < 5 and colour_at(-10, 7).min() > 240
+    red, green, _ = colour_at(*vehicle_boxes(1.0)[1, :2])
+    assert green - red > 40
+    assert colour_at(*vehicle_boxes(1.0)[0, :2]).max() < 220  # the missed vehicle is grey
+
+
+def test_figures_keep_names_as_text_and_say_synthetic(views):
+    figure = panels_figure(views.by_volume)
+    assert "(synthetic)" in figure.get_suptitle()
+    for drawn in (figure, legend_figure(views.by_volume)):
+        labels = [text.get_text() for text in drawn.legends[0].get_texts()]
+        assert [label for label in labels if "sent" in label] == [r"Cells sent by \$b^\$"]
+        assert np.asarray(Image.open(io.BytesIO(style.png_bytes(drawn, dpi=40)))).std() > 5
+
+
+def test_3d_points_are_coloured_in_sent_cells(views):
+    xyz = np.array([[6.0, 6, 0], [-6, 6, 0], [600, 6, 0]])
+    colours = window3d.point_colours(views.by_volume[1], 1, xyz)
+    assert (colours[:, 0] > colours[:, 2]).tolist() == [True, False, False]
+
+
+def test_busy_frame_can_serve_the_ages(dataset):
+    assert busy_frame(dataset, aoi_s=[0, 1])[1] == 3
+    assert busy_frame(dataset, aoi_s=[0, 1], labels="later")[1] == 0
+
+
+def road(distances_m, yaw):
+    boxes = np.tile([0.0, 0, -4, 4, 2, 1.5, yaw], (len(distances_m), 1))
+    boxes[:, :2] = np.outer(distances_m, [np.cos(yaw), np.sin(yaw)])
+    return boxes
+
+
+@pytest.mark.parametrize("yaw", [0.3, 1.4, -2.0])
+def test_window_lays_the_road_level_and_keeps_the_busy_stretch(yaw):
+    boxes = road([-190, -20, 0, 15, 40, 70, 195], yaw)
+    window = choose_window(boxes, np.zeros((1, 2)))
+    assert abs(np.sin(window.yaw - yaw)) < 1e-9 and window.size_m[0] <= MAX_WIDTH_M
+    assert window.holds(boxes[:, :2]).tolist() == [False, *[True] * 5, False]
+    assert choose_window(boxes, np.zeros((1, 2)), 420).holds(boxes[:, :2]).all()
+
+
+def test_window_without_traffic_holds_the_sensors():
+    sensors_m = np.array([[0.0, 0], [10, 60]])
+    assert choose_window(np.empty((0, 7)), sensors_m).holds(sensors_m).all()
