@@ -107,13 +107,22 @@ class _Problem:
         self, start: Sequence[float], limits: Sequence[float], tolerance: float
     ) -> tuple[tuple[float, ...], bool]:
         """The local optimum below `start`, and whether it was reached."""
+        # A fit that lmfit aborts holds the last point tried, which need not be the best.
+        tried: list[tuple[float, tuple[float, ...]]] = []
+
+        def residuals_at(trial: lmfit.Parameters) -> Floats:
+            shapes = tuple(float(parameter.value) for parameter in trial.values())
+            residuals = self._weights_and_residuals(shapes)[1]
+            tried.append((float(residuals @ residuals), shapes))
+            return residuals
+
         guess = lmfit.Parameters()
         for place, (value, limit) in enumerate(zip(start, limits, strict=True)):
             # Numbered, because lmfit's names must be identifiers and `lambda` is a keyword.
             guess.add(f"shape{place}", value=value, min=0.0, max=limit)
         with np.errstate(all="ignore"):  # lmfit takes roots of a covariance that may be singular
             result = lmfit.minimize(
-                lambda trial: self._weights_and_residuals([p.value for p in trial.values()])[1],
+                residuals_at,
                 guess,
                 method="least_squares",  # has true bounds; `leastsq` cannot leave one it starts on
                 max_nfev=1000,
@@ -122,7 +131,7 @@ class _Problem:
                 xtol=tolerance,
                 gtol=1e-14,
             )
-        return tuple(float(p.value) for p in result.params.values()), not result.aborted
+        return min(tried)[1], not result.aborted
 
     def snapped_to_bounds(
         self, shapes: Sequence[float], limits: Sequence[float]

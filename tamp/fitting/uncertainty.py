@@ -93,7 +93,15 @@ def from_resamples(
         if estimate.stderr is None:  # a refit leaves a free parameter where it was
             continue
         value, drawn = estimate.value, np.array([parameters[name] for parameters in refits])
-        low, high = np.quantile(drawn, [0.025, 0.975])
+        if value == 0 and not drawn.any():
+            remark = "at its bound of 0 in every resample, so it has no error"
+            result[name] = replace(
+                estimate, stderr=None, interval=None, determined=True, remark=remark
+            )
+            continue
+        low, high = np.quantile(
+            drawn, [0.025, 0.975], method="weibull"
+        )  # numpy's default is narrow
         low, high = min(float(low), value), max(float(high), value)
         if name in formula.logarithmic and low > 0:
             interval = (

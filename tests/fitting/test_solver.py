@@ -102,7 +102,7 @@ def test_values_and_errors_are_those_of_plain_lmfit_started_at_the_truth(model):
 @both_models
 @pytest.mark.parametrize(
     ("cases", "draws", "least"),
-    [(8, 40, 0.75), pytest.param(120, 100, 0.91, marks=pytest.mark.exhaustive)],
+    [(8, 40, 0.75), pytest.param(100, 60, 0.92, marks=pytest.mark.exhaustive)],
 )
 def test_resampling_sequences_covers_the_truth_where_residuals_do_not(model, cases, draws, least):
     """Each of ten sequences has its own level and tilt, which all of its rows share."""
@@ -111,8 +111,11 @@ def test_resampling_sequences_covers_the_truth_where_residuals_do_not(model, cas
     for seed in range(cases):
         truth, aoi_s, x, _ = random_case(model, seed)
         rng = np.random.default_rng(seed)
-        level, age, volume = rng.normal(0, 0.03, (3, count, 1))
-        tilted = true_ap(model, truth, aoi_s * (1 + 2 * age), x + 4 * volume) * (1 + level)
+        # Added to AP, since shifted sigmoids would average to a flatter one than the truth.
+        mean = true_ap(model, truth, aoi_s, x)
+        older = true_ap(model, truth, aoi_s * 1.06, x) - mean
+        larger = true_ap(model, truth, aoi_s, x + 0.12) - mean
+        tilted = mean + rng.normal(size=(count, 3)) @ np.array([0.03 * mean, older, larger])
         sequences = tilted + rng.normal(0, 0.002, tilted.shape)
         points = Points(aoi_s, x, sequences.mean(axis=0))
         tables = [
