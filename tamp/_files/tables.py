@@ -103,11 +103,11 @@ def read_csv(
 
 def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
     """Write without the index. Text that a spreadsheet would run gets a leading apostrophe."""
-    guarded = frame.rename(columns=_guard)
+    guarded = frame.rename(columns=guard)
     for name in guarded.columns:
         column = guarded[name]
         if not pd.api.types.is_numeric_dtype(column):
-            changes = {cell: _guard(cell) for cell in column.dropna().unique()}
+            changes = {cell: guard(cell) for cell in column.dropna().unique()}
             if any(cell != changed for cell, changed in changes.items()):
                 guarded[name] = column.astype(object).map(changes)
     with atomic_path(path) as partial:
@@ -116,7 +116,8 @@ def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
         )
 
 
-def _guard(cell: Any) -> Any:
+def guard(cell: Any) -> Any:
+    """The cell as `write_csv` writes it, for code that streams its own rows."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 

@@ -10,7 +10,7 @@ import pyarrow.csv as arrow_csv
 
 from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
-from tamp._files.tables import _guard
+from tamp._files.tables import guard
 from tamp.perception.box_files import BOX_COLUMNS
 from tamp.perception.recordings import VOLUME, Floats, Recording, Scenario
 from tamp.perception.runs.folder import Run
@@ -82,11 +82,11 @@ def _rows(
     values = np.concatenate(boxes).round(_BOX_DECIMALS).T
     per_box = dict(zip(BOX_COLUMNS, values, strict=True)) | per_box
     columns = {
-        "sequence": pa.repeat(_guard(recording.name), len(frame)),
+        "sequence": pa.repeat(guard(recording.name), len(frame)),
         "time_s": np.array(times_s)[frame],
         **{name: pa.array(cells).take(box) for name, cells in per_box.items()},
         **{name: cells.take(frame) for name, cells in per_frame.items()},
-        "scenario": pa.repeat(_guard(scenario.name), len(frame)),
+        "scenario": pa.repeat(guard(scenario.name), len(frame)),
     }
     if scenario.synthetic:
         columns["synthetic"] = pa.repeat(True, len(frame))

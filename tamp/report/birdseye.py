@@ -21,8 +21,8 @@ from tamp.report import style
 from tamp.report.frame_views import MATCH_IOU, Panel, Scene
 
 INK = "#1F2937"
-# Green and vermilion are kept for detections.
-_SENSOR_COLOURS = (style.BLUE, style.ORANGE, style.PURPLE, style.SKY, "#8C6D31", "#6A51A3")
+# Green and vermilion are kept for detections, and orange comes late for being near vermilion.
+_SENSOR_COLOURS = (style.BLUE, style.PURPLE, style.SKY, style.ORANGE, "#8C6D31", "#6A51A3")
 _GROUND = "#FBFBFA"
 _POINT = "#8793A5"
 _TRUE: dict[str, Any] = {

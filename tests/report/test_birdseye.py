@@ -72,8 +72,8 @@ def test_things_are_drawn_where_they_are(views):
         x, y = figure.axes[0].transData.transform(panel.scene.window.turn(np.array(xy_m)))
         return np.median(pixels[int(y) - 4 : int(y) + 5, int(x) - 4 : int(x) + 5], axis=(0, 1))
 
-    red, _, blue = colour_at(6.5, 7)
-    assert red - blue > 30  # the second sensor's orange
+    red, green, _ = colour_at(6.5, 7)
+    assert red - green > 15  # the second sensor's pink
     assert np.ptp(colour_at(-10, 7)) < 5 and colour_at(-10, 7).min() > 240
     red, green, _ = colour_at(*vehicle_boxes(1.0)[1, :2])
     assert green - red > 40

@@ -28,7 +28,7 @@ def test_picture_without_a_checkpoint(cli, raw, tmp_path):
     result = cli("view", raw, "--out", out, "--sequence", "11-12/seq-1", "--frame", 2)
     assert (result.code, result.out, result.err) == (0, f"{out}\n", "")
     with Image.open(out) as image:
-        assert min(pixels_near(image, colour) for colour in [(0, 114, 178), (230, 159, 0)]) > 50
+        assert min(pixels_near(image, colour) for colour in [(0, 114, 178), (204, 121, 167)]) > 50
 
 
 def test_a_panel_for_each_level_and_age(cli, raw, tmp_path):
@@ -108,7 +108,7 @@ def test_window_shows_the_frame_follows_the_mouse_and_closes(absent, display, ra
     with subprocess.Popen(command, env=environment | {"DISPLAY": display}) as process:
         try:
             wait_for(lambda: box_edges() > 2000, process)
-            assert pixels_near(ImageGrab.grab(xdisplay=display), (230, 159, 0)) > 500
+            assert pixels_near(ImageGrab.grab(xdisplay=display), (204, 121, 167)) > 500
             before = box_edges()
             send("Motion", -1, 600, 400)
             for pressed in (1, 0) * 8:
