@@ -62,7 +62,7 @@ def draw_against_age(axes: Axes, fit: Fit, chosen: Candidate) -> None:
             axes.plot(smooth_s, chosen.ap(smooth_s, volume_mb), c=shades.to_rgba(volume_mb), lw=1.2)
         _measured(axes, ages_s, ap, shades.to_rgba(volumes_mb))
         bar = axes.figure.colorbar(shades, ax=axes, label=_VOLUME, aspect=30)
-        _log_ticks(bar.ax.yaxis, volumes_mb)
+        log_ticks(bar.ax.yaxis, volumes_mb)
     else:
         _curves(axes, fit, smooth_s, [one.ap(smooth_s, 1.0) for one in fit.candidates], ages_s)
     style.tidy(axes).set(xlabel=_AGE, ylabel=f"AP@{fit.iou:g}")
@@ -80,7 +80,7 @@ def _against_volume(axes: Axes, fit: Fit, chosen: Candidate) -> None:
     else:
         _curves(axes, fit, smooth_mb, [one.ap(0, smooth_mb) for one in fit.candidates], volumes_mb)
     style.tidy(axes).set(xlabel=_VOLUME, ylabel=f"AP@{fit.iou:g}", xscale="log")
-    _log_ticks(axes.xaxis, volumes_mb)
+    log_ticks(axes.xaxis, volumes_mb)
 
 
 def _surface(axes: Any, fit: Fit, chosen: Candidate) -> None:
@@ -114,7 +114,7 @@ def _residuals(axes: Axes, fit: Fit, chosen: Candidate) -> None:
         colours = shades.to_rgba(residuals)
         axes.scatter(ages_s, volumes_mb, c=colours, s=60, edgecolors=style.GREY, linewidths=0.5)
         axes.set(xlabel=_AGE, ylabel=_VOLUME, yscale="log")
-        _log_ticks(axes.yaxis, volumes_mb)
+        log_ticks(axes.yaxis, volumes_mb)
         axes.figure.colorbar(shades, ax=axes, label=label, aspect=30)
     else:
         axes.axhline(0, color=style.GREY, lw=1)
@@ -122,7 +122,7 @@ def _residuals(axes: Axes, fit: Fit, chosen: Candidate) -> None:
         axes.set(xlabel=_AGE, ylabel=label, ylim=(-1.1 * reach, 1.1 * reach))
         if fit.kind == "volume-curve":
             axes.set(xlabel=_VOLUME, xscale="log")
-            _log_ticks(axes.xaxis, volumes_mb)
+            log_ticks(axes.xaxis, volumes_mb)
     style.tidy(axes)
 
 
@@ -148,7 +148,7 @@ def _levels(values: NDArray[np.float64]) -> list[Any]:
     return list(levels[np.unique(np.linspace(0, len(levels) - 1, _MAX_CURVES).round().astype(int))])
 
 
-def _log_ticks(axis: Any, values: NDArray[np.float64]) -> None:
+def log_ticks(axis: Any, values: NDArray[np.float64]) -> None:
     """Plain numbers: easier to read than powers, and far quicker to typeset."""
     wide = values.max() > 200 * values.min()
     axis.set_major_locator(LogLocator(subs=(1.0,) if wide else (1.0, 2.0, 5.0)))
