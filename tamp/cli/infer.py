@@ -3,7 +3,7 @@
 import os
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,55 +11,53 @@ from tamp import TampWarning
 from tamp.cli._options import Device, FrameRate, numbers
 from tamp.perception.levels import Precision, Receiver
 
+if TYPE_CHECKING:
+    from tamp.data import Dataset
+
+Data = Annotated[Path, typer.Argument(help="Raw or converted RCooper data.")]
+Thresholds = Annotated[
+    str | None,
+    typer.Option(help="Like 0,0.01,0.1. [default: the run's own, or about 12 chosen for you]"),
+]
+Volumes = Annotated[str | None, typer.Option(help="Megabits per frame (Split), like 0.5,2,8.")]
+Fusion = Annotated[Receiver, typer.Option(help="Fuse at the first sensor, or at a base station.")]
+Arithmetic = Annotated[Precision, typer.Option(help="Of the convolutions.")]
+Fast = Annotated[bool, typer.Option("--fast", help="Allow shortcuts that keep AP within 0.005.")]
+Tf32 = Annotated[bool, typer.Option("--tf32", help="Allow TF32 on CUDA.")]
+Intensity = Annotated[
+    bool, typer.Option("--intensity", help="Keep the files' intensity; by default it is 1.")
+]
+Split = Annotated[str, typer.Option(help="all, or RCooper's train or val sequences.")]
+Scenario = Annotated[str | None, typer.Option(help="Only corridor or intersection.")]
+Sequences = Annotated[str | None, typer.Option(help="Only these, like 106-105/seq-1,116-115.")]
+MaxFrames = Annotated[int | None, typer.Option(help="At most this many frames.")]
+SkipUnreadable = Annotated[
+    bool, typer.Option("--skip-unreadable", help="List unreadable frames and go on.")
+]
+
 
 def command(
-    dataset: Annotated[Path, typer.Argument(help="Raw or converted RCooper data.")],
+    dataset: Data,
     checkpoint: Annotated[Path, typer.Option(help="A checkpoint folder, or one weights file.")],
     out: Annotated[Path, typer.Option(help="The run folder to make, resume or extend.")],
-    thresholds: Annotated[
-        str | None,
-        typer.Option(help="Like 0,0.01,0.1. [default: the run's own, or about 12 chosen for you]"),
-    ] = None,
-    volumes_mb: Annotated[
-        str | None, typer.Option(help="Megabits to send per frame (Split), like 0.5,2,8.")
-    ] = None,
-    receiver: Annotated[
-        Receiver, typer.Option(help="Fuse at the first sensor, or at a base station.")
-    ] = Receiver.EGO,
+    thresholds: Thresholds = None,
+    volumes_mb: Volumes = None,
+    receiver: Fusion = Receiver.EGO,
     device: Device = "auto",
-    precision: Annotated[Precision, typer.Option(help="Of the convolutions.")] = Precision.FP32,
-    fast: Annotated[
-        bool, typer.Option("--fast", help="Allow shortcuts that keep AP within 0.005.")
-    ] = False,
-    tf32: Annotated[bool, typer.Option("--tf32", help="Allow TF32 on CUDA.")] = False,
-    intensity: Annotated[
-        bool, typer.Option("--intensity", help="Keep the files' intensity; by default it is 1.")
-    ] = False,
-    split: Annotated[str, typer.Option(help="all, or RCooper's train or val sequences.")] = "all",
-    scenario: Annotated[str | None, typer.Option(help="Only corridor or intersection.")] = None,
-    sequences: Annotated[
-        str | None, typer.Option(help="Only these, like 106-105/seq-1,116-115.")
-    ] = None,
-    max_frames: Annotated[int | None, typer.Option(help="At most this many frames.")] = None,
+    precision: Arithmetic = Precision.FP32,
+    fast: Fast = False,
+    tf32: Tf32 = False,
+    intensity: Intensity = False,
+    split: Split = "all",
+    scenario: Scenario = None,
+    sequences: Sequences = None,
+    max_frames: MaxFrames = None,
     frame_rate: FrameRate = None,
-    skip_unreadable: Annotated[
-        bool, typer.Option("--skip-unreadable", help="List unreadable frames and go on.")
-    ] = False,
+    skip_unreadable: SkipUnreadable = False,
 ) -> None:
     """Detect at many volumes and store the results. Run it again to resume or to add more."""
-    from tamp.data import open_dataset
-
     chosen, volumes = numbers("--thresholds", thresholds), numbers("--volumes-mb", volumes_mb)
-    if os.environ.get("RANK", "0") != "0" and os.environ.get("WORLD_SIZE", "1") != "1":
-        warnings.simplefilter("ignore", TampWarning)  # the first worker says the same
-    opened = open_dataset(
-        dataset,
-        split=split,
-        scenario=scenario,
-        sequences=None if sequences is None else [name.strip() for name in sequences.split(",")],
-        max_frames=max_frames,
-        frame_rate_hz=frame_rate,
-    )
+    opened = open_selection(dataset, split, scenario, sequences, max_frames, frame_rate)
 
     from tamp.perception import infer  # torch takes seconds, so a mistyped path is told first
 
@@ -89,3 +87,28 @@ def command(
     ):
         if shown := [f"{value:.10g}" for value in values if value is not None]:
             print(f"{title}: {','.join(shown)}")
+
+
+def open_selection(
+    dataset: Path,
+    split: str,
+    scenario: str | None,
+    sequences: str | None,
+    max_frames: int | None,
+    frame_rate_hz: float | None,
+) -> "Dataset":
+    """The frames that these options select. Under torchrun, only the first worker comments."""
+    from tamp.data import open_dataset
+
+    names = None if sequences is None else [name.strip() for name in sequences.split(",")]
+    with warnings.catch_warnings():
+        if os.environ.get("RANK", "0") != "0" and os.environ.get("WORLD_SIZE", "1") != "1":
+            warnings.simplefilter("ignore", TampWarning)
+        return open_dataset(
+            dataset,
+            split=split,
+            scenario=scenario,
+            sequences=names,
+            max_frames=max_frames,
+            frame_rate_hz=frame_rate_hz,
+        )

@@ -1,5 +1,6 @@
 """`tamp table`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,6 +14,11 @@ if TYPE_CHECKING:
 
 _AGES_SHOWN = 11
 
+Ages = Annotated[str | None, typer.Option(help="Ages in seconds. [default: 0,0.1,...,1]")]
+Labels = Annotated[str, typer.Option(help="Score against the earlier or the later truth.")]
+Ranking = Annotated[str, typer.Option(help="global, or frame as in OpenCOOD's published numbers.")]
+Resamples = Annotated[int, typer.Option(help="Draws of sequences for 95% intervals; 0 for none.")]
+
 
 def command(
     out: Annotated[Path, typer.Option(help="The CSV file to write; side files go beside it.")],
@@ -21,26 +27,18 @@ def command(
         Path | None, typer.Option(help="Instead of runs: any detector's boxes as CSV.")
     ] = None,
     truth: Annotated[Path | None, typer.Option(help="The true boxes for --detections.")] = None,
-    aoi: Annotated[str | None, typer.Option(help="Ages in seconds. [default: 0,0.1,...,1]")] = None,
-    labels: Annotated[
-        str, typer.Option(help="Score against the earlier or the later truth.")
-    ] = "earlier",
-    ranking: Annotated[
-        str, typer.Option(help="global, or frame as in OpenCOOD's published numbers.")
-    ] = "global",
+    aoi: Ages = None,
+    labels: Labels = "earlier",
+    ranking: Ranking = "global",
     scenario: Annotated[
         str | None, typer.Option(help="The scenario to keep, or a name for --detections.")
     ] = None,
-    resamples: Annotated[
-        int, typer.Option(help="Draws of whole sequences for 95% intervals; 0 for none.")
-    ] = 200,
+    resamples: Resamples = 200,
     allow_incomplete: Annotated[
         bool, typer.Option("--allow-incomplete", help="Score the finished frames of a run.")
     ] = False,
 ) -> None:
     """Measure AP at each volume and age."""
-    from functools import partial
-
     from tamp.perception import ap_table, ap_table_from_boxes
 
     if runs and detections is None and truth is None:

@@ -46,6 +46,11 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
     labelled = dict(list(labels.groupby("sequence", sort=False)))
 
     notes = []
+    if undetected := sorted(map(str, labelled.keys() - set(found["sequence"].unique()))):
+        notes.append(
+            f"{detections}: no row for {len(undetected)} sequence(s) of the truth, such as "
+            f"{undetected[0]!r}; they are not scored"
+        )
     found["scenario"] = _scenario_names(found)
     names = sorted(found["scenario"].unique())
     if scenario in names:
@@ -75,7 +80,7 @@ def _read(path: Path, last: str, *, numeric: list[str], text: list[str]) -> pd.D
     _refuse(path, rows["time_s"].isna(), "time_s", "is empty")
     for name in ("time_s", *BOX_COLUMNS, *numeric):
         if name in rows:
-            _refuse(path, np.isinf(rows[name]), name, "is infinite")
+            _refuse(path, rows[name].abs() == math.inf, name, "is infinite")
     rows["has_box"] = rows[BOX_COLUMNS].notna().any(axis=1)
     for name in BOX_COLUMNS:
         _refuse(path, rows["has_box"] & rows[name].isna(), name, "is empty, but the row has a box")
@@ -84,8 +89,7 @@ def _read(path: Path, last: str, *, numeric: list[str], text: list[str]) -> pd.D
     return rows
 
 
-def _refuse(path: Path, bad: object, column: str, cause: str) -> None:
-    assert isinstance(bad, pd.Series)
+def _refuse(path: Path, bad: "pd.Series[bool]", column: str, cause: str) -> None:
     if bad.any():
         raise InputError(f"{path}: line {bad.idxmax()}, column {column}: {cause}")
 

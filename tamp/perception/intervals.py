@@ -22,15 +22,19 @@ def interval(ap: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     """Lower and upper ends for each row of `ap`, whose columns follow `draw_weights`.
 
     `sizes` is each sequence's number of true boxes. Percentiles of resamples are too narrow for
-    the ten or so sequences that datasets have, so this takes their spread and Student's t, with
-    as many degrees of freedom as there are sequences once unequal sizes are allowed for.
+    the ten or so sequences that datasets have, so this takes their spread on the logit scale and
+    Student's t, counting fewer sequences the more unequal their sizes are.
     """
-    from scipy.special import stdtrit
-
-    resampled = ap[:, 1:][:, np.isfinite(ap[0, 1:])]
-    if np.count_nonzero(sizes) < FEWEST_SEQUENCES or resampled.shape[1] < 2:
+    if np.count_nonzero(sizes) < FEWEST_SEQUENCES or np.isfinite(ap[0, 1:]).sum() < 2:
         return np.full(len(ap), np.nan), np.full(len(ap), np.nan)
-    effective = max(sizes.sum() ** 2 / np.square(sizes).sum(), 2.0)
-    error = resampled.std(axis=1, ddof=1) * np.sqrt(effective / (effective - 1))
+    from scipy.special import expit, logit, stdtrit
+
+    boxes = sizes.sum()
+    logits = logit((ap * boxes + 0.5) / (boxes + 1))  # half a box keeps 0 and 1 finite
+    effective = max(boxes**2 / np.square(sizes).sum(), 2.0)
+    error = np.nanstd(logits[:, 1:], axis=1, ddof=1) * np.sqrt(effective / (effective - 1))
     half_width = stdtrit(effective - 1, (1 + CONFIDENCE) / 2) * error
-    return np.maximum(ap[:, 0] - half_width, 0.0), np.minimum(ap[:, 0] + half_width, 1.0)
+    low, high = (
+        (expit(logits[:, 0] + side * half_width) * (boxes + 1) - 0.5) / boxes for side in (-1, 1)
+    )
+    return np.clip(low, 0.0, ap[:, 0]), np.clip(high, ap[:, 0], 1.0)

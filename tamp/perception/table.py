@@ -79,7 +79,7 @@ def ap_table(
     error if it was asked for; a default age is left out with a warning. `resamples=0` turns
     intervals off. With `allow_incomplete`, the frames that have every level are scored.
     """
-    options = _Options.of(aoi_s, labels, ranking, resamples)
+    options = check_table_options(aoi_s, labels, ranking, resamples)
     scenarios = read_runs(runs, scenario=scenario, allow_incomplete=allow_incomplete)
     return _table(scenarios, options, show_progress)
 
@@ -99,7 +99,7 @@ def ap_table_from_boxes(
 
     `scenario` picks that scenario if the detections have it, and otherwise names the whole.
     """
-    options = _Options.of(aoi_s, labels, ranking, resamples)
+    options = check_table_options(aoi_s, labels, ranking, resamples)
     if scenario is not None and not scenario.strip():
         raise InputError("scenario: the name is empty")
     return _table(read_box_files(Path(detections), Path(truth), scenario), options, show_progress)
@@ -112,19 +112,20 @@ class _Options:
     ranking: Ranking
     resamples: int
 
-    @classmethod
-    def of(
-        cls, aoi_s: Iterable[float] | None, labels: str, ranking: str, resamples: int
-    ) -> "_Options":
-        ages_s = None if aoi_s is None else sorted({float(age) + 0.0 for age in aoi_s})
-        if ages_s == []:
-            raise InputError("aoi: give at least one age")
-        for age_s in ages_s or []:
-            if not 0 <= age_s < math.inf:
-                raise InputError(f"aoi: {age_s:g} s is no age; for truth ahead, use labels 'later'")
-        if resamples != 0 and not 20 <= resamples <= MOST_RESAMPLES:
-            raise InputError(f"resamples: {resamples} is neither 0 nor 20 to {MOST_RESAMPLES}")
-        return cls(ages_s, choice(Labels, labels), choice(Ranking, ranking), resamples)
+
+def check_table_options(
+    aoi_s: Iterable[float] | None, labels: str, ranking: str, resamples: int
+) -> _Options:
+    """Refuse bad options; a pipeline calls this before it spends hours on inference."""
+    ages_s = None if aoi_s is None else sorted({float(age) + 0.0 for age in aoi_s})
+    if ages_s == []:
+        raise InputError("aoi: give at least one age")
+    for age_s in ages_s or []:
+        if not 0 <= age_s < math.inf:
+            raise InputError(f"aoi: {age_s:g} s is no age; for truth ahead, use labels 'later'")
+    if resamples != 0 and not 20 <= resamples <= MOST_RESAMPLES:
+        raise InputError(f"resamples: {resamples} is neither 0 nor 20 to {MOST_RESAMPLES}")
+    return _Options(ages_s, choice(Labels, labels), choice(Ranking, ranking), resamples)
 
 
 def _table(scenarios: Sequence[Scenario], options: _Options, show_progress: bool) -> ApTable:

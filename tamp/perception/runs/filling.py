@@ -3,7 +3,7 @@
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
@@ -89,7 +89,6 @@ def _begin(job: Job, workers: int) -> tuple[Manifest, list[list[Task]]]:
         job.run, job.dataset, job.settings, job.levels, lambda: _choose(job), job.show_progress
     )
     if tasks:
-        job.detector()  # settings that it refuses must not become the run's
         manifest = manifest.model_copy(update={"passes": (*manifest.passes, job.record)})
     if tasks or manifest != read_manifest(job.run):
         write_manifest(job.run, manifest)
@@ -169,7 +168,7 @@ def _work(job: Job, work: list[tuple[Task, Frame]], team: Team) -> None:
     saver.save()
 
 
-def _read_ahead(frames: Iterator[Frame], job: Job) -> Any:
+def _read_ahead(frames: Iterator[Frame], job: Job) -> Generator[_Loaded | str, None, None]:
     """Yield each frame loaded, in order, with a few more being read in the background."""
     # On a CPU the network wants every core; a GPU waits unless several frames are read at once.
     readers = 1 if job.record.device == "cpu" else min(os.cpu_count() or 1, _MOST_READERS)

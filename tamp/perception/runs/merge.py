@@ -120,6 +120,8 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
             f"{pool.source}: incomplete: {len(unfinished)} of {len(everything)} {name} frames "
             f"lack results, first {unfinished[0][0]} at {unfinished[0][1]}"
         )
+        if len({manifest.levels for manifest in pool.manifests.values()}) > 1:
+            state += ", as the runs have different levels"
         if not allow_incomplete:
             raise InputError(
                 f"{state}. Run `tamp infer` again to finish, or use the finished frames with "

@@ -43,11 +43,14 @@ def plan_run(
     if old is None and started:
         raise InputError(f"{run}: holds results but no {MANIFEST}; choose another folder")
     if old and (differences := old.settings.differences(settings)):
-        raise InputError(
-            f"{run}: this run was made with {differences}. Results of both cannot be mixed: "
-            "use the same checkpoint and options, or choose another folder"
-        )
-    # A run without any result yet owes nothing to the selection that began it.
+        if started:
+            raise InputError(
+                f"{run}: this run was made with {differences}. Results of both cannot be mixed: "
+                "use the same checkpoint and options, or choose another folder"
+            )
+        old = None
+    # A run without any result yet owes nothing to the command that began it, which may have
+    # failed for its settings or its selection.
     planned = {one.name: one for one in old.sequences} if old and started else {}
     kept = old.level_keys if old and (started or not asked) else []
     levels = tuple(sorted({*kept, *asked} or set(choose_levels())))

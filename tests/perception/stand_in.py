@@ -1,0 +1,99 @@
+"""A detector without a network for `tests.data.builders`' datasets, to test what surrounds one."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from tamp import TampWarning
+from tamp.data import Dataset, open_dataset
+from tamp.perception import Detections, Level
+from tamp.perception.recordings import LevelKey
+from tamp.perception.runs.chunks import read_frames
+from tamp.perception.runs.filling import Job, fill_run
+from tamp.perception.runs.manifest import Pass, Settings, read_manifest
+from tamp.perception.team import Team
+
+SETTINGS = {
+    **{"checkpoint_sha256": "a" * 64, "receiver": "ego", "precision": "fp32", "fast": False},
+    **{"keep_intensity": False, "tf32": False, "bytes_per_cell": 100, "max_extent_m": 6.0},
+    **{"range_m": (-50, -50, -11, 50, 50, 0), "network": {"nms_iou": 0.15}},
+}
+ALONE = Team()
+
+
+class StandIn:
+    """Boxes each vehicle's points, and keeps those that score above the threshold."""
+
+    def __init__(self, before_frame=lambda count: None, shift_m=0.0):
+        self.calls = []  # the levels asked of each frame
+        self.prepared = self.choices = 0
+        self.before_frame, self.shift_m = before_frame, shift_m
+
+    def prepare(self, points):
+        self.prepared += 1
+        return points[0][150:, :3].astype(float).reshape(-1, 80, 3), len(points)
+
+    def detect(self, prepared, levels):
+        self.before_frame(len(self.calls))
+        self.calls.append(tuple(levels))
+        vehicles, sensors = prepared
+        low, high = vehicles.min(axis=1), vehicles.max(axis=1)
+        boxes = np.c_[(low + high) / 2 + self.shift_m, high - low, np.zeros(len(low))]
+        scores = np.sort(0.2 + 0.8 * (vehicles.sum(axis=(1, 2)) % 1))[::-1]
+        return [self._at(level, boxes, scores, sensors) for level in levels]
+
+    def _at(self, level, boxes, scores, sensors):
+        threshold = level.threshold
+        if threshold is None:
+            threshold = float(scores[0] / (1 + level.volume_mb))
+        kept = scores > threshold
+        sent = tuple(100 * int(kept.sum()) * sensor for sensor in range(sensors))
+        return Detections(
+            boxes[kept], scores[kept], threshold, sent, np.ones((sensors, 2, 2), bool)
+        )
+
+    def choose_thresholds(self, prepared):
+        self.choices += 1
+        return [0.0, 0.3 + round(sum(vehicles.sum() for vehicles, _ in prepared) % 0.3, 4)]
+
+
+def opened(root, **selection):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TampWarning)
+        return open_dataset(root, **selection)
+
+
+def fill(
+    dataset,
+    run,
+    thresholds=(0, 0.5),
+    *,
+    volumes_mb=(),
+    detector=None,
+    team=ALONE,
+    skip_unreadable=False,
+    **settings,
+):
+    """`infer` with a `StandIn`."""
+    dataset = dataset if isinstance(dataset, Dataset) else opened(dataset)
+    detector = detector or StandIn()
+    levels = [Level(value) for value in thresholds] + [Level(volume_mb=mb) for mb in volumes_mb]
+    record = Pass(
+        **{"started": "2025-01-01", "dataset": "data", "checkpoint": "none", "device": "cpu"},
+        **{"workers": team.size, "versions": {}, "notes": ()},
+    )
+    keys = [LevelKey.of(level) for level in levels]
+    given = Settings(**SETTINGS | settings)
+    job = Job(Path(run), dataset, given, keys, lambda: detector, record, skip_unreadable)
+    return fill_run(job, team)
+
+
+def contents(run):
+    """Every stored result and truth of a run, in a form that `==` compares exactly."""
+    found = {}
+    for sequence in read_manifest(run).sequences:
+        for time_s, frame in read_frames(run, sequence.name, with_boxes=True).items():
+            for key, values in [("truth", frame.truth or ()), *frame.results.items()]:
+                found[sequence.name, time_s, key] = [np.asarray(one).tolist() for one in values]
+    return found

@@ -1,0 +1,203 @@
+"""`tamp table` on CSV files of any detector's boxes."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tamp import InputError, TampWarning
+from tamp.perception import ap_table_from_boxes
+
+pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+
+NO_BOX = dict.fromkeys(["x", "y", "z", "l", "w", "h", "yaw", "score"], np.nan)
+
+
+def boxes(sequences=("a",), frames=5, speed_mps=10.0, step_s=0.1):
+    """A moving and a parked car, with the columns of both files: a perfect detector."""
+    return pd.DataFrame(
+        {"sequence": name, "time_s": 1.7e9 + frame * step_s, "x": speed * frame * step_s}
+        | {"y": 10.0 * track, "z": 0, "l": 4, "w": 2, "h": 1.5, "yaw": 0}
+        | {"score": 0.9 - 0.1 * track, "track_id": track}
+        for name in sequences
+        for frame in range(frames)
+        for track, speed in enumerate([speed_mps, 0])
+    )
+
+
+@pytest.fixture
+def table(tmp_path):
+    def measure(detections, truth, aoi_s=(0,), **options):
+        for name, rows in (("d.csv", detections), ("t.csv", truth)):
+            rows.to_csv(tmp_path / name, index=False)
+        return ap_table_from_boxes(tmp_path / "d.csv", tmp_path / "t.csv", aoi_s=aoi_s, **options)
+
+    return measure
+
+
+def values(table, *columns):
+    return table.rows[list(columns)].round(6).values.tolist()
+
+
+def test_ap_falls_with_age_when_a_vehicle_moves(table):
+    # 1 m on, IoU is 3/5; at 1.5 m, between frames, 5/11. The missed car has the better score.
+    assert values(table(boxes(), boxes(), [0.15, 0, 0.1]), "aoi_s", "ap_30", "ap_50", "frames") == [
+        [0, 1, 1, 5],
+        [0.1, 1, 1, 4],
+        [0.15, 1, 0.25, 3],
+    ]
+
+
+def test_labels_choose_the_direction_in_time(table):
+    ahead = boxes().assign(x=lambda rows: rows.x + 2 * (rows.track_id == 0))
+    assert values(table(ahead, boxes(), [0.2], labels="later"), "ap_70") == [[1]]
+    assert values(table(ahead, boxes(), [0.2], labels="earlier"), "ap_70") == [[0.25]]
+
+
+def test_an_age_that_no_frame_can_serve_is_an_error_unless_it_is_a_default(table):
+    with pytest.raises(InputError, match=r"no frame can serve the age 0\.5 s"):
+        table(boxes(), boxes(), [0, 0.5])
+    with pytest.warns(TampWarning, match=r"left out the ages .* 0\.5, 0\.6"):
+        assert table(boxes(), boxes(), None).rows["aoi_s"].tolist() == [0, 0.1, 0.2, 0.3, 0.4]
+
+
+def test_another_clock_is_an_error_that_shows_both(table):
+    with pytest.raises(InputError, match=r"detections from 0\.000 .* truth from 1700000000\.000"):
+        table(boxes().assign(time_s=lambda rows: rows.time_s - 1.7e9), boxes(), None)
+
+
+def test_detections_that_match_nothing_warn_of_a_mismatch(table):
+    with pytest.warns(TampWarning, match="none of them matches.*frame mismatch.*checkpoint"):
+        table(boxes().assign(y=-50), boxes())
+    with pytest.warns(TampWarning, match="nothing was detected"):
+        assert values(table(boxes().assign(**NO_BOX), boxes()), "ap_30", "frames") == [[0, 5]]
+
+
+def test_frame_numbers_as_times_warn(table):
+    with pytest.warns(TampWarning, match="is time_s in seconds"):
+        table(boxes(step_s=1), boxes(step_s=1), [0.1])
+
+
+def test_time_stamps_may_differ_by_rounding(table):
+    rng = np.random.default_rng(0)
+    late = boxes().assign(time_s=lambda rows: rows.time_s + 0.004 + rng.uniform(0, 5e-4, len(rows)))
+    ages_s = [0, 0.2]
+    assert table(late, boxes(), ages_s).rows.equals(table(boxes(), boxes(), ages_s).rows)
+
+
+def test_detections_between_the_labelled_frames_meet_interpolated_truth(table):
+    result = table(boxes(frames=8), boxes(frames=3, step_s=0.3))
+    assert values(result, "ap_70", "frames") == [[1, 7]]
+
+
+def test_only_an_empty_row_makes_a_frame_without_detections_count(table):
+    marked = pd.concat([boxes()[:8], boxes()[9:].assign(**NO_BOX)])
+    assert values(table(marked, boxes()), "ap_50", "frames") == [[0.8, 5]]
+    with pytest.warns(TampWarning, match=r"1 frame\(s\) fewer than the truth"):
+        assert values(table(boxes()[:8], boxes()), "ap_50", "frames") == [[1, 4]]
+
+
+def test_detections_in_a_frame_without_truth_are_false(table):
+    truth = pd.concat([boxes()[:8], boxes()[9:].assign(**NO_BOX, track_id="")])
+    assert values(table(boxes(), truth), "ap_50", "frames") == [[0.8, 5]]
+
+
+def test_levels_share_their_frames_and_volume_is_a_mean_over_frames_not_rows(table):
+    full = boxes().assign(threshold=-1.5, volume_bytes=np.repeat([100, 100, 100, 100, 600], 2))
+    thin = boxes()[:4].assign(threshold=0.5, volume_bytes=10)
+    with pytest.warns(TampWarning, match="rows at one level and none at another"):
+        result = table(pd.concat([thin, full[:-1]]), boxes())
+    assert values(result, "threshold", "volume_bytes", "ap_50", "frames") == [
+        [-1.5, 200, 0.9, 5],
+        [0.5, 10, 0.4, 5],
+    ]
+
+
+def test_track_ids_are_any_text_and_a_box_without_one_stands_still(table):
+    def ap(ids):
+        return values(table(boxes(), boxes().assign(track_id=ids), [0.14]), "ap_50")
+
+    assert ap(["car-é", "van"] * 5) == ap(["1", "2", "1.0", "2.0"] * 2 + ["1", "2"]) == [[0.25]]
+    assert ap("") == ap(-1) == [[1]]
+
+
+def test_shuffling_sequences_and_rows_changes_nothing_even_with_tied_scores(table):
+    rng = np.random.default_rng(1)
+    truth = boxes("abcdefg")
+    found = pd.concat([truth, truth], ignore_index=True)
+    found = found.assign(x=found.x + rng.normal(0, 1, 140), score=rng.integers(1, 4, 140) / 4)
+    shuffled = [rows.sample(frac=1, random_state=2) for rows in (found, truth)]
+    plain, mixed = table(found, truth, [0, 0.15]), table(*shuffled, [0, 0.15])
+    assert plain.rows.equals(mixed.rows)
+    assert plain.resamples.equals(mixed.resamples)
+    assert plain.rows["ap_50_low"].notna().all()
+    by_frame = [table(*pair, ranking="frame").rows for pair in ((found, truth), shuffled)]
+    assert not by_frame[0].equals(by_frame[1])
+
+
+def test_scenarios_come_from_the_option_a_column_or_rcoopers_names(table):
+    def scenarios(rows, **options):
+        return values(table(rows, rows, **options), "scenario", "frames")
+
+    rcooper = boxes(["1-2/seq-0", "1-2-3-4/seq-0"])
+    assert scenarios(boxes("ab")) == [["default", 10]]
+    assert scenarios(boxes("ab"), scenario="=ring") == [["=ring", 10]]
+    assert scenarios(boxes("ab").assign(scenario=["x"] * 10 + ["y"] * 10)) == [["x", 5], ["y", 5]]
+    assert scenarios(rcooper) == [["corridor", 5], ["intersection", 5]]
+    assert scenarios(rcooper, scenario="corridor") == [["corridor", 5]]
+    with pytest.warns(TampWarning, match="scored as one"):
+        assert scenarios(rcooper, scenario="all") == [["all", 10]]
+
+
+def test_sequences_without_truth_are_named(table):
+    with pytest.warns(TampWarning, match="no truth for 1 sequence.*'b'"):
+        assert values(table(boxes("ab"), boxes("a")), "frames") == [[5]]
+    with pytest.warns(TampWarning, match="no row for 1 sequence.*'b'"):
+        table(boxes("a"), boxes("ab"))
+    with pytest.raises(InputError, match="it names 'a', where the detections name 'b'"):
+        table(boxes("b"), boxes("a"))
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "cause"),
+    [
+        ("sequence", "", "is empty"),
+        ("time_s", "", "is empty"),
+        ("yaw", "", "is empty, but the row has a box"),
+        ("x", "inf", "is infinite"),
+        ("x", "left", ""),
+        ("w", -2, "is negative"),
+        ("score", "", "is empty"),
+        ("threshold", "", "is empty, unlike"),
+        ("volume_bytes", -1, "is negative"),
+        ("volume_bytes", 3, "differs within one frame"),
+    ],
+)
+def test_a_bad_cell_is_named(table, column, cell, cause):
+    found = boxes().assign(threshold=0.1, volume_bytes=9).astype(object)
+    found.loc[3, column] = cell
+    with pytest.raises(InputError, match=rf"d\.csv: line 5, column {column}: {cause}"):
+        table(found, boxes())
+
+
+def test_files_without_the_needed_content(table):
+    with pytest.raises(InputError, match=r"t\.csv.*track_id"):
+        table(boxes(), boxes().drop(columns="track_id"))
+    with pytest.raises(InputError, match="no rows"):
+        table(boxes()[:0], boxes())
+    with pytest.raises(InputError, match="truth has no boxes"):
+        table(boxes(), boxes().assign(**NO_BOX))
+
+
+def test_the_command_reads_a_spreadsheets_file_and_spares_its_inputs(cli, tmp_path):
+    path, out = tmp_path / "boîtes 1.csv", tmp_path / "table.v2.csv"
+    text = boxes().rename(columns=str.upper).to_csv(sep=";", decimal=",", index=False)
+    path.write_text(f"My detector\n\n{text}", encoding="utf-16")
+    both = ("table", "--detections", path, "--truth", path, "--aoi", "0,0.15")
+    result = cli(*both, "--out", out)
+    assert (result.code, pd.read_csv(out)["ap_50"].tolist()) == (0, [1, 0.25])
+    assert "1.000 0.250" in result.out
+    assert pd.read_csv(out)[["threshold", "volume_bytes"]].isna().all(axis=None)
+    assert json.loads((tmp_path / "table.v2.protocol.json").read_text())["labels"] == "earlier"
+    assert "is an input" in cli(*both, "--out", path).err
