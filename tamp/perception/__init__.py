@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tamp.perception.runs.folder import Run, SkippedFrame, open_run
     from tamp.perception.table import ApTable, ap_table, ap_table_from_boxes
     from tamp.perception.training import TrainingResult, train
+    from tamp.perception.verification import Verification, verify
 else:
     __getattr__ = lazy_exports(
         __name__,
@@ -29,6 +30,7 @@ else:
             "runs.folder": ["Run", "SkippedFrame", "open_run"],
             "table": ["ApTable", "ap_table", "ap_table_from_boxes"],
             "training": ["TrainingResult", "train"],
+            "verification": ["Verification", "verify"],
         },
     )
 
@@ -45,6 +47,7 @@ __all__ = [
     "Run",
     "SkippedFrame",
     "TrainingResult",
+    "Verification",
     "ap_table",
     "ap_table_from_boxes",
     "export_run",
@@ -52,4 +55,5 @@ __all__ = [
     "load_checkpoint",
     "open_run",
     "train",
+    "verify",
 ]

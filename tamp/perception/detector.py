@@ -10,8 +10,10 @@ from torch import Tensor
 
 from tamp._errors import InputError
 from tamp.perception.checkpoint import Checkpoint, build_network
+from tamp.perception.choices import choice
 from tamp.perception.devices import resolve_device, tf32_allowed
 from tamp.perception.engine import memory
+from tamp.perception.engine.plausible import is_worthwhile, plausible_cells
 from tamp.perception.engine.tuned import TunedEncoding, TunedNetwork
 from tamp.perception.levels import Detections, Level, Precision, Receiver
 from tamp.perception.network.boxes import ScoredBoxes, anchor_boxes, final_boxes
@@ -25,14 +27,12 @@ _DTYPES = {
     Precision.BF16: torch.bfloat16,
     Precision.FP16: torch.float16,
 }
-# `fast` looks for boxes only where some sensor alone reaches this share of the score threshold.
-_PLAUSIBLE_SHARE = 0.25
 
 
 class Detector:
     """A checkpoint on a device, ready for frames.
 
-    `fast` skips cells in which no sensor alone sees anything; volumes stay exact. `tf32` lets a
+    `fast` skips cells where a box is implausible; volumes stay exact. `tf32` lets a
     GPU round products to 10 bits. `keep_intensity` is for weights trained with real intensities.
     """
 
@@ -48,10 +48,11 @@ class Detector:
         tf32: bool = False,
     ) -> None:
         self.config = checkpoint.config
-        self.receiver = Receiver(receiver)
+        self.receiver = choice(Receiver, receiver)
         self.device = resolve_device(device)
-        self._path, self._precision = checkpoint.path, Precision(precision)
-        self._fast, self._keep_intensity, self._tf32 = fast, keep_intensity, tf32
+        self._path, self._precision = checkpoint.path, choice(Precision, precision)
+        self._fast = fast and is_worthwhile(self.config)
+        self._keep_intensity, self._tf32 = keep_intensity, tf32
         if self.device.type == "cpu":
             memory.keep_freed_memory(self.config)
         plain = build_network(checkpoint).to(self.device)
@@ -113,28 +114,24 @@ class Detector:
         senders = masks.shape[1]
         if senders not in self._batch_sizes:
             self._batch_sizes[senders] = memory.levels_that_fit(self.config, senders, self.device)
-        wanted = self._plausible_cells(encoding) if self._fast else None
         found: list[ScoredBoxes] = []
         while len(found) < len(masks):
             batch = masks[len(found) :][: self._batch_sizes[senders]]
             try:
-                found += self._fuse(encoding, batch, wanted)
+                found += self._fuse(encoding, batch)
             except (RuntimeError, MemoryError) as error:
                 if len(batch) == 1 or not memory.is_out_of_memory(error):
                     raise
                 self._batch_sizes[senders] = len(batch) // 2
         return found
 
-    def _fuse(
-        self, encoding: TunedEncoding, masks: Tensor, wanted: Tensor | None
-    ) -> list[ScoredBoxes]:
+    def _fuse(self, encoding: TunedEncoding, masks: Tensor) -> list[ScoredBoxes]:
+        wanted = None
+        if self._fast:
+            wanted = plausible_cells(encoding.score_logits, self.config).expand(len(masks), -1, -1)
         prediction = self._network.fuse(encoding, masks, wanted)
         self._require_finite(prediction.score_logits)
         return final_boxes(prediction, self._anchors, self.config)
-
-    def _plausible_cells(self, encoding: TunedEncoding) -> Tensor:
-        best = encoding.score_logits.amax((0, 1)).sigmoid()
-        return best > _PLAUSIBLE_SHARE * self.config.score_threshold
 
     def _require_finite(self, score_logits: Tensor) -> None:
         """NaN scores would pass for a frame with no vehicles."""

@@ -1,6 +1,7 @@
 """Convolutions that run once for each distinct window."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -37,28 +38,30 @@ class Convolution:
     def reads(self, wanted: Tensor, size: Sequence[int]) -> Tensor:
         """The pixels of an input of `size` on which the `wanted` outputs depend."""
         pad, stride = self.padding, self.stride
-        read = wanted.new_zeros(size[0] + 2 * pad, size[1] + 2 * pad)
-        for row in range(self.kernel):
-            for column in range(self.kernel):
-                read[row::stride, column::stride][: len(wanted), : wanted.shape[1]] |= wanted
-        return read[pad : pad + size[0], pad : pad + size[1]]
+        maps, rows, columns = wanted.shape
+        across = wanted.new_zeros(maps, rows, size[1] + 2 * pad)
+        read = wanted.new_zeros(maps, size[0] + 2 * pad, size[1] + 2 * pad)
+        for tap in range(self.kernel):
+            across[:, :, tap::stride][:, :, :columns] |= wanted
+        for tap in range(self.kernel):
+            read[:, tap::stride][:, :rows] |= across
+        return read[:, pad : pad + size[0], pad : pad + size[1]]
 
     def __call__(self, maps: Maps, wanted: Wanted) -> Maps:
         device, pad = maps.ids.device, self.padding
         shape = (len(maps.ids), *self.output_size(maps.ids.shape[1:]))
         # The extra margin lets the last tile hang over the edge.
         padded = nn.functional.pad(maps.ids, (pad, pad + TILE, pad, pad + TILE))
-        pixels = wanted_pixels(wanted, shape[1:], device)
-        corners = (pixels // shape[2] * padded.shape[2] + pixels % shape[2]) * self.stride
-        starts = torch.arange(shape[0], device=device)[:, None] * padded.stride(0) + corners
-        starts = starts.flatten()
+        pixels = wanted_pixels(wanted, shape, device)
+        starts = self._window_starts(padded, shape)
+        if wanted is not None:
+            starts = starts[pixels]
         numbers, firsts = group_windows(padded.flatten(), starts, _offsets(padded, self.kernel))
         table = new_table(maps.vectors, len(firsts), self.width)
         # cuDNN has its own Winograd; the CPU's library has none.
         tiles_win = self._winograd is not None and device.type == "cpu"
         if len(firsts) > DENSE_SHARE * shape[0] * shape[1] * shape[2] and not tiles_win:
-            places = firsts // len(pixels) * shape[1] * shape[2] + pixels[firsts % len(pixels)]
-            self._dense(maps, places, table[1:])
+            self._dense(maps, pixels[firsts], table[1:])
         elif self._winograd is not None and len(firsts):
             renumbered = self._tiled(
                 self._winograd, maps.vectors, padded, starts[firsts], table[1:]
@@ -67,6 +70,12 @@ class Convolution:
         else:
             self._direct(maps.vectors, padded, starts[firsts], table[1:])
         return Maps(table, spread_ids(numbers, pixels, shape))
+
+    def _window_starts(self, padded: Tensor, shape: Sequence[int]) -> Tensor:
+        """For each output pixel, the flat position of its window's first pixel."""
+        maps, rows, columns = (torch.arange(count, device=padded.device) for count in shape)
+        lines = maps[:, None] * padded.stride(0) + rows * self.stride * padded.stride(1)
+        return (lines[:, :, None] + columns * self.stride).flatten()
 
     def _dense(self, maps: Maps, places: Tensor, out: Tensor) -> None:
         whole = nn.functional.conv2d(maps.dense(), self._weight, None, self.stride, self.padding)
@@ -122,7 +131,9 @@ class Raiser:
 
     def reads(self, wanted: Tensor) -> Tensor:
         """The input pixels on which the `wanted` outputs depend."""
-        return wanted.unflatten(1, (-1, self.stride)).any(2).unflatten(0, (-1, self.stride)).any(1)
+        stride = self.stride
+        rows = reduce(torch.logical_or, (wanted[:, phase::stride] for phase in range(stride)))
+        return reduce(torch.logical_or, (rows[:, :, phase::stride] for phase in range(stride)))
 
     def __call__(self, maps: Maps) -> Maps:
         inputs, phases = maps.vectors[1:], self.stride**2

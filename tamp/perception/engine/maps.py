@@ -1,5 +1,6 @@
 """Feature maps as a table of distinct vectors, and the layers that work pixel by pixel."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ _CPU_STEP_VALUES = 2**20
 _DEVICE_STEP_VALUES = 2**26
 
 Wanted = Tensor | None
-"""The pixels to compute, as (y, x) booleans. None is all of them; the others get id 0."""
+"""The pixels to compute, as (map, y, x) booleans. None is all of them; the others get id 0."""
 
 
 @dataclass(frozen=True)
@@ -47,31 +48,28 @@ def steps(count: int, values_each: int, device: torch.device) -> Iterator[slice]
     return (slice(count * part // parts, count * (part + 1) // parts) for part in range(parts))
 
 
-def wanted_pixels(wanted: Wanted, size: Sequence[int], device: torch.device) -> Tensor:
-    """The flat positions within one map."""
+def wanted_pixels(wanted: Wanted, shape: Sequence[int], device: torch.device) -> Tensor:
+    """The flat positions in a batch of this shape."""
     if wanted is None:
-        return torch.arange(size[0] * size[1], device=device)
+        return torch.arange(math.prod(shape), device=device)
     return wanted.flatten().nonzero()[:, 0]
 
 
 def spread_ids(numbers: Tensor, pixels: Tensor, shape: Sequence[int]) -> Tensor:
-    """Ids of `shape` from those of each map's wanted `pixels`."""
-    if len(pixels) == shape[1] * shape[2]:
-        return numbers.view(*shape)
-    ids = numbers.new_zeros(shape[0], shape[1] * shape[2])
-    return ids.index_copy_(1, pixels, numbers.view(shape[0], len(pixels))).view(*shape)
+    """Ids of `shape` from those of the wanted `pixels`."""
+    if len(pixels) < math.prod(shape):
+        numbers = numbers.new_zeros(math.prod(shape)).scatter_(0, pixels, numbers)
+    return numbers.view(*shape)
 
 
 def _distinct_tuples(ids: Sequence[Tensor], wanted: Wanted) -> tuple[Tensor, Tensor]:
     """One id a pixel for its tuple of these ids, and the distinct tuples: (len(ids), distinct)."""
     stacked = torch.stack(torch.broadcast_tensors(*ids))
-    maps, rows, columns = shape = stacked.shape[1:]
-    device = stacked.device
-    pixels = wanted_pixels(wanted, (rows, columns), device)
-    starts = (torch.arange(maps, device=device)[:, None] * rows * columns + pixels).flatten()
-    offsets = torch.arange(len(ids), device=device) * maps * rows * columns
-    numbers, firsts = group_windows(stacked.flatten(), starts, offsets)
-    return spread_ids(numbers, pixels, shape), stacked.flatten(1).index_select(1, starts[firsts])
+    shape, device = stacked.shape[1:], stacked.device
+    pixels = wanted_pixels(wanted, shape, device)
+    offsets = torch.arange(len(ids), device=device) * math.prod(shape)
+    numbers, firsts = group_windows(stacked.flatten(), pixels, offsets)
+    return spread_ids(numbers, pixels, shape), stacked.flatten(1).index_select(1, pixels[firsts])
 
 
 def combine(

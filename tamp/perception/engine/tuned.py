@@ -103,26 +103,33 @@ class TunedNetwork:
         return TunedEncoding(fused, self._heads(shrunk).score_logits)
 
     def fuse(self, encoding: TunedEncoding, masks: Tensor, wanted: Wanted = None) -> Prediction:
-        """One prediction a level, valid at the `wanted` cells.
+        """One prediction a level, valid at the `wanted` cells (level, y, x).
 
         `masks` is (level, sender, y, x). The senders are the last sensors; those before them are
         whole, so their encoding serves every level.
         """
+        senders = masks.shape[1]
+
+        def for_each_sender(of_level: Wanted) -> Wanted:
+            return None if of_level is None else of_level.repeat_interleave(senders, 0)
+
         if not self._config.multi_scale:
-            sent = _send(encoding.scales[0], masks, wanted)
-            return self._heads(_attend(encoding.scales[0], sent, masks.shape[1], wanted))
+            sent = _send(encoding.scales[0], masks, for_each_sender(wanted))
+            return self._heads(_attend(encoding.scales[0], sent, senders, wanted))
         shrink_plan = self._shrink.plan(wanted)
         fused_wanted = self._wanted_of_scales(shrink_plan[0])
-        plans, wanted = [], fused_wanted[-1]
-        for block, also in zip(self._blocks[:0:-1], fused_wanted[-2::-1], strict=True):
+        # Backwards through the blocks: each is read by its own fusion and by the next block.
+        plans: list[list[Wanted]] = []
+        wanted = for_each_sender(fused_wanted[-1])
+        for block, of_fusion in zip(self._blocks[:0:-1], fused_wanted[-2::-1], strict=True):
             plans.insert(0, block.plan(wanted))
-            read = plans[0][0]
+            read, also = plans[0][0], for_each_sender(of_fusion)
             wanted = None if read is None or also is None else read | also
         sent, fused = _send(encoding.scales[0], masks, wanted), []
         for index, whole in enumerate(encoding.scales):
             if index:
                 sent = self._blocks[index](sent, plans[index - 1])
-            fused.append(_attend(whole, sent, masks.shape[1], fused_wanted[index]))
+            fused.append(_attend(whole, sent, senders, fused_wanted[index]))
         del sent
         return self._heads(self._raise_and_shrink(fused, shrink_plan))
 

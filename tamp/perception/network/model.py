@@ -166,7 +166,8 @@ def _smoothing(config: NetworkConfig) -> nn.Module:
     smooth = nn.Conv2d(1, 1, kernel, padding=kernel // 2).requires_grad_(False)
     steps = range(-(kernel // 2), kernel // 2 + 1)
     bell = [math.exp(-0.5 * (step / config.smoothing_sigma) ** 2) for step in steps]
-    smooth.weight.copy_(torch.tensor([[y * x / sum(bell) ** 2 for x in bell] for y in bell]))
+    blur = [[y * x / sum(bell) ** 2 for x in bell] for y in bell]
+    smooth.weight.copy_(torch.tensor(blur, device="cpu"))
     assert smooth.bias is not None
     smooth.bias.zero_()
     return smooth

@@ -1,0 +1,72 @@
+"""A stand-in for a GPU: tensors that compute on the CPU, but say and act as if they were elsewhere.
+
+Like CUDA tensors, they refuse `.numpy()` and refuse to mix with host tensors.
+"""
+
+from contextlib import contextmanager, nullcontext
+from unittest.mock import patch
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+DEVICE = torch.device("meta")
+_ATEN = torch.ops.aten
+_COPIES = (_ATEN._to_copy, _ATEN.copy_)
+_WAITS = ("nonzero", "_local_scalar_dense", "_unique2", "unique_consecutive")
+
+
+class Elsewhere(torch.Tensor):
+    @staticmethod
+    def __new__(cls, values):
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, values.shape, strides=values.stride(), dtype=values.dtype, device=DEVICE
+        )
+        tensor.on_host = values
+        return tensor
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, arguments=(), options=None):
+        raise RuntimeError("used outside other_device()")
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+
+class _Mode(TorchDispatchMode):
+    waits = 0  # times that the host would have to wait for the device
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        options = dict(options or {})
+        tensors = [each for each in tree_leaves((arguments, options)) if torch.is_tensor(each)]
+        wrappers = {id(each.on_host): each for each in tensors if isinstance(each, Elsewhere)}
+        on_host = [each for each in tensors if not isinstance(each, Elsewhere) and each.dim()]
+        if wrappers and on_host and function.overloadpacket not in _COPIES:
+            raise RuntimeError(f"{function} mixes devices")
+        target = options.get("device")
+        elsewhere = bool(wrappers) if target is None else target == DEVICE
+        if target is not None:
+            options["device"] = torch.device("cpu")
+        self.waits += bool(wrappers) and (not elsewhere or function._opname in _WAITS)
+        arguments, options = tree_map(lambda a: getattr(a, "on_host", a), (arguments, options))
+
+        def wrap(value):
+            if not (elsewhere and torch.is_tensor(value)):
+                return value
+            return wrappers[id(value)] if id(value) in wrappers else Elsewhere(value)
+
+        return tree_map(wrap, function(*arguments, **options))
+
+
+@contextmanager
+def other_device():
+    """Within this, `DEVICE` works. Yields an object that counts the `waits`."""
+    with (
+        # Wrappers cannot be inference tensors, and this device type has no autocast.
+        patch("torch.inference_mode", torch.no_grad),
+        patch("torch.autocast", lambda *_, **__: nullcontext()),
+        _Mode() as mode,
+    ):
+        yield mode

@@ -1,0 +1,144 @@
+"""The commands against what the reference implementation put out on the same data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from tamp.data import open_dataset
+from tamp.perception import Level, Receiver, load_checkpoint
+from tamp.perception.checkpoint import build_network
+from tamp.perception.engine.tuned import TunedNetwork
+from tamp.perception.network.pillars import make_pillars
+from tamp.perception.selection import select_cells
+
+pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+BOX, AP = ["x", "y", "z", "l", "w", "h"], ["ap_30", "ap_50", "ap_70"]
+SMALL = [("scenes", c, r) for c in ("multi-scale", "single-scale") for r in ("ego", "edge")]
+CASES = [*SMALL, pytest.param("roadside-real", "full-size", "ego", marks=pytest.mark.exhaustive)]
+
+
+@pytest.fixture
+def infer(cli, shared, tmp_path):
+    """Run `tamp infer` and return the run folder."""
+
+    def run(dataset, checkpoint, thresholds, *options):
+        out = tmp_path / f"run-{len(list(tmp_path.iterdir()))}"
+        places = shared / dataset, "--checkpoint", shared / "checkpoints" / checkpoint, "--out", out
+        result = cli("infer", *places, "--thresholds", ",".join(map(str, thresholds)), *options)
+        assert result.code == 0, result.err
+        return out
+
+    return run
+
+
+def output(cli, command, run, *options):
+    result = cli(command, run, "--out", run.with_suffix(".csv"), *options)
+    assert result.code == 0, result.err
+    return pd.read_csv(run.with_suffix(".csv"))
+
+
+def expected_files(shared, dataset, checkpoint, receiver):
+    folder = shared / "expected" / f"{dataset}-{checkpoint}"
+    return (pd.read_csv(folder / f"{kind}-{receiver}.csv") for kind in ("detections", "ap"))
+
+
+def share_of_equal_boxes(ours, theirs):
+    ours, theirs = (side.dropna(subset="x").round({"time_s": 4}) for side in (ours, theirs))
+    pairs = theirs.reset_index().merge(ours, on=["sequence", "time_s", "threshold"])
+
+    def gaps(columns):
+        return np.abs(
+            pairs[[f"{c}_x" for c in columns]].values - pairs[[f"{c}_y" for c in columns]].values
+        )
+
+    equal = (
+        (gaps(BOX) <= 0.01).all(1)
+        & (gaps(["score"]) <= 0.001).all(1)
+        & (np.abs(np.sin(gaps(["yaw"]) / 2)) <= 0.001).all(1)
+    )
+    return pairs["index"][equal].nunique() / max(len(ours), len(theirs))
+
+
+def assert_tables_agree(cli, run, expected, tolerance):
+    for ranking, rows in expected.groupby("ranking"):
+        ages = ",".join(map(str, rows.aoi_s.unique()))
+        ours = output(cli, "table", run, "--aoi", ages, "--ranking", ranking)
+        key = ["scenario", "threshold", "aoi_s"]
+        ours, rows = (
+            t.astype({"aoi_s": float, "threshold": float}).set_index(key) for t in (ours, rows)
+        )
+        ours = ours.loc[rows.index]
+        np.testing.assert_allclose(ours[AP], rows[AP], atol=tolerance, rtol=0)
+        np.testing.assert_allclose(ours.volume_bytes, rows.volume_bytes, rtol=0.001)
+        assert ours.frames.tolist() == rows.frames.tolist()
+
+
+@pytest.mark.parametrize(("dataset", "checkpoint", "receiver"), CASES)
+def test_boxes_ap_and_volume_are_the_references(cli, shared, infer, dataset, checkpoint, receiver):
+    boxes, table = expected_files(shared, dataset, checkpoint, receiver)
+    run = infer(dataset, checkpoint, table.threshold.unique(), "--receiver", receiver)
+    assert share_of_equal_boxes(output(cli, "export", run), boxes) >= 0.995
+    assert_tables_agree(cli, run, table, 0.002)
+
+
+@pytest.mark.parametrize("checkpoint", ["multi-scale", "single-scale"])
+def test_fast_keeps_ap_within_0_005(cli, shared, infer, checkpoint):
+    _, table = expected_files(shared, "scenes", checkpoint, "edge")
+    run = infer("scenes", checkpoint, table.threshold.unique(), "--receiver", "edge", "--fast")
+    assert_tables_agree(cli, run, table, 0.005)
+
+
+@pytest.mark.exhaustive
+def test_fast_keeps_ap_within_0_005_at_full_size_and_twelve_thresholds(cli, shared, infer):
+    thresholds = (shared / "expected" / "benchmark-thresholds.txt").read_text().strip().split(",")
+    runs = [infer("roadside-real", "full-size", thresholds, *fast) for fast in ([], ["--fast"])]
+    for ranking in ("global", "frame"):
+        exact, fast = (output(cli, "table", run, "--ranking", ranking) for run in runs)
+        np.testing.assert_allclose(fast[AP], exact[AP], atol=0.005, rtol=0)
+        assert fast.volume_bytes.equals(exact.volume_bytes)
+
+
+@pytest.mark.parametrize("options", [(), ("--fast",)])
+def test_the_first_frames_at_full_size(cli, shared, infer, options):
+    boxes, table = expected_files(shared, "roadside-real", "full-size", "ego")
+    run = infer("roadside-real", "full-size", table.threshold.unique(), "--max-frames", 2, *options)
+    ours = output(cli, "export", run)
+    theirs = boxes[boxes.time_s.isin(boxes.time_s.unique()[:2])]
+    assert share_of_equal_boxes(ours, theirs) >= 0.995
+    volumes = [
+        side.groupby(["time_s", "threshold"]).volume_bytes.first() for side in (ours, theirs)
+    ]
+    np.testing.assert_allclose(*volumes, rtol=0.001)
+
+
+@pytest.mark.parametrize("name", ["multi-scale", "single-scale"])
+@pytest.mark.parametrize("scenario", ["corridor", "intersection"])
+@torch.inference_mode()
+def test_the_first_frames_maps_are_the_references(shared, name, scenario):
+    expected = np.load(shared / "expected" / f"scenes-{name}" / f"first-frame-{scenario}.npz")
+    plain = build_network(load_checkpoint(shared / "checkpoints" / name))
+    tuned = TunedNetwork(plain, torch.float32, winograd=True)
+    clouds = open_dataset(shared / "scenes", scenario=scenario).sequences[0].frames[0].load_points()
+    pillars = make_pillars(clouds, plain.config)
+    encoding = tuned.encode(pillars)
+    confidence = plain.confidence(encoding.score_logits)
+    masks, _ = select_cells(confidence, [Level(0.01)], Receiver.EGO, plain.config)
+    np.testing.assert_allclose(confidence, expected["confidence"], atol=1e-5, rtol=0)
+    for prediction in (
+        tuned.fuse(encoding, masks[:, 1:]),
+        plain.fuse(plain.encode(pillars).features, masks[0], [len(clouds)]),
+    ):
+        for key, values in vars(prediction).items():
+            np.testing.assert_allclose(values[0], expected[key], atol=1e-5, rtol=1e-5)
+
+
+def test_the_converted_layout_gives_the_raw_ones_boxes_and_ap(cli, infer):
+    runs = [infer(name, "multi-scale", [0, 0.06]) for name in ("scenes", "scenes-converted")]
+    exports = [output(cli, "export", run) for run in runs]
+    for boxes in exports:  # the converted layout has lost its time stamps
+        boxes["time_s"] = boxes.groupby("sequence").time_s.rank(method="dense")
+    assert share_of_equal_boxes(*exports) >= 0.995
+    raw, converted = (output(cli, "table", run, "--aoi", 0) for run in runs)
+    assert raw.ap_50.min() > 0.5
+    np.testing.assert_allclose(converted[AP], raw[AP], atol=0.002, rtol=0)

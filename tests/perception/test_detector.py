@@ -1,0 +1,179 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from tamp import InputError
+from tamp.perception import Detector, Level, Receiver, load_checkpoint
+from tamp.perception.checkpoint import build_network
+from tamp.perception.devices import resolve_device
+from tamp.perception.engine import plausible
+from tamp.perception.engine.tuned import TunedNetwork
+from tamp.perception.verification.plain import detect_plainly
+from tests.perception.other_device import DEVICE, other_device
+from tests.perception.tiny import clumps, write_checkpoint
+
+LEVELS = [Level(0), Level(0.03), Level(0.1), Level(volume_mb=0.02), Level(2)]
+
+
+@pytest.fixture(scope="module")
+def checkpoint(tmp_path_factory):
+    wide = {"widths": (8, 64, 64)}  # so that Winograd takes part
+    return load_checkpoint(write_checkpoint(tmp_path_factory.mktemp("checkpoint"), **wide))
+
+
+@pytest.fixture(autouse=True)
+def fast_applies_to_tiny_networks(monkeypatch):
+    monkeypatch.setattr(plausible, "WORTHWHILE_MACS", 0)
+
+
+def detect(checkpoint, clouds=None, levels=LEVELS, device="cpu", **options):
+    detector = Detector(checkpoint, device=device, **options)
+    return detector.detect(detector.prepare(clouds or clumps(checkpoint.config, 3)), levels)
+
+
+def assert_same(actual, expected):
+    assert sum(len(found.boxes) for found in expected) > 20
+    for ours, theirs in zip(actual, expected, strict=True):
+        assert ours.sensor_bytes == theirs.sensor_bytes
+        np.testing.assert_allclose(ours.boxes, theirs.boxes, atol=1e-3)
+        np.testing.assert_allclose(ours.scores, theirs.scores, atol=1e-4)
+
+
+@pytest.mark.parametrize("receiver", Receiver)
+@pytest.mark.parametrize("sensors", [1, 2, 4])
+def test_detections_equal_the_plain_networks(checkpoint, receiver, sensors):
+    clouds = clumps(checkpoint.config, sensors)
+    frame = Detector(checkpoint, device="cpu").prepare(clouds)
+    expected = detect_plainly(build_network(checkpoint), frame, LEVELS, receiver)
+    assert_same(detect(checkpoint, clouds, receiver=receiver), expected)
+
+
+def test_a_level_does_not_depend_on_the_others(checkpoint):
+    alone = [detect(checkpoint, levels=[level])[0] for level in LEVELS]
+    assert_same(alone, detect(checkpoint))
+
+
+def test_with_nothing_sent_the_other_sensors_points_do_not_matter(checkpoint):
+    clouds = clumps(checkpoint.config, 2)
+    whole, nothing = detect(checkpoint, clouds, [Level(0), Level(2)])
+    blind = detect(checkpoint, [clouds[0], clouds[1][:0]], [Level(2)])
+    assert nothing.volume_bytes == 0
+    assert not np.array_equal(whole.scores, nothing.scores)
+    assert_same([nothing] * 3, blind * 3)
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_a_frame_with_no_points_works(checkpoint, fast):
+    found = detect(checkpoint, [np.empty((0, 4), np.float32)] * 2, fast=fast)
+    assert [found[0].volume_bytes, found[-1].volume_bytes] == [12 * 16 * 128, 0]
+
+
+def test_fast_keeps_the_volumes_and_nearly_all_boxes(checkpoint):
+    fast, exact = detect(checkpoint, fast=True), detect(checkpoint)
+    assert [found.sensor_bytes for found in fast] == [found.sensor_bytes for found in exact]
+    for quick, careful in zip(fast, exact, strict=True):
+        kept = np.abs(careful.scores[:, None] - quick.scores).min(1) < 1e-4
+        assert kept.mean() > 0.8  # untrained weights, which --fast's premise hardly fits
+
+
+def test_fast_skips_flat_road_but_not_a_faint_view_or_the_cells_beside_a_box(checkpoint):
+    scores = torch.full((2, 1, 1, 9), 0.01)
+    scores[0, 0, 0, 1], scores[1, 0, 0, 4], scores[1, 0, 0, 7] = 0.5, 0.03, 0.015
+    cells = plausible.plausible_cells(scores.logit(), checkpoint.config)
+    assert cells[0, 0].tolist() == [1, 1, 1, 0, 1, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("bf16", 0.05), ("fp16", 0.01)])
+def test_half_precision_is_near_but_not_equal(checkpoint, precision, tolerance):
+    best = [detect(checkpoint, precision=each)[0].scores[:5] for each in (precision, "fp32")]
+    assert 1e-6 < np.abs(best[0] - best[1]).max() < tolerance
+
+
+def test_an_overflow_is_an_error_and_not_an_empty_frame(checkpoint):
+    name = "backbone.blocks.0.2.weight"
+    huge = replace(checkpoint, weights=checkpoint.weights | {name: checkpoint.weights[name] * 1e6})
+    with pytest.raises(InputError, match="overflows in fp16"):
+        detect(huge, precision="fp16")
+
+
+@pytest.mark.parametrize("room", [0, 1, 2])
+def test_the_batch_shrinks_after_running_out_of_memory(checkpoint, monkeypatch, room):
+    expected, fuse, batches = detect(checkpoint), TunedNetwork.fuse, []
+
+    def cramped(self, encoding, masks, wanted):
+        batches.append(len(masks))
+        if len(masks) > room:
+            raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+        return fuse(self, encoding, masks, wanted)
+
+    monkeypatch.setattr(TunedNetwork, "fuse", cramped)
+    if room:
+        assert_same(detect(checkpoint), expected)
+        assert batches == {1: [5, 2, 1, 1, 1, 1, 1], 2: [5, 2, 2, 1]}[room]
+    else:
+        with pytest.raises(InputError, match="out of memory on cpu"):
+            detect(checkpoint)
+
+
+@pytest.mark.parametrize("tf32", [False, True])
+def test_tf32_is_off_unless_asked_and_then_restored(checkpoint, monkeypatch, tf32):
+    def allowed():
+        cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+        if hasattr(cudnn, "conv"):
+            return [each.fp32_precision == "tf32" for each in (cudnn.conv, matmul)]
+        return [cudnn.allow_tf32, matmul.allow_tf32]
+
+    before, during, fuse = allowed(), [], TunedNetwork.fuse
+    monkeypatch.setattr(TunedNetwork, "fuse", lambda *a: during.extend(allowed()) or fuse(*a))
+    detect(checkpoint, tf32=tf32)
+    assert (during, allowed()) == ([tf32, tf32], before)
+
+
+@pytest.mark.parametrize("options", [{}, {"fast": True, "receiver": "edge"}])
+def test_another_device_gives_the_same_and_is_never_mixed_with_the_host(checkpoint, options):
+    expected = detect(checkpoint, **options)
+    with other_device():
+        assert_same(detect(checkpoint, device=DEVICE, **options), expected)
+
+
+def test_the_host_waits_for_the_device_per_layer_and_not_per_level_or_box(checkpoint):
+    waits = []
+    for levels in (LEVELS[:2], LEVELS[:2] * 8):
+        with other_device() as device:
+            detect(checkpoint, levels=levels, device=DEVICE, tf32=True)
+        waits.append(device.waits)
+    assert 0 < waits[0] == waits[1]
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("options", [{}, {"fast": True, "receiver": "edge"}])
+def test_cuda_gives_the_cpus_detections(checkpoint, options):
+    assert_same(detect(checkpoint, device="cuda", **options), detect(checkpoint, **options))
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("cuda", "--device cpu"),
+        ("cuda:1", "--device cpu"),
+        ("gpu", "not a torch"),
+        ("meta", "cannot"),
+    ],
+)
+def test_a_device_that_is_not_there_is_an_error(monkeypatch, name, said):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(InputError, match=f"--device {name}: .*{said}"):
+        resolve_device(name)
+
+
+def test_each_torchrun_worker_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    assert [str(resolve_device(n)) for n in ("auto", "cuda", "cuda:0")] == ["cuda:2"] * 2 + [
+        "cuda:0"
+    ]
+    with pytest.raises(InputError, match="only 4"):
+        resolve_device("cuda:4")
