@@ -2,15 +2,14 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tamp import InputError, TampWarning
+from tamp import InputError
+from tamp.cli import fit, infer, table
 from tamp.cli._options import Device, FrameRate, Json, numbers
-from tamp.cli.fit import Iou, Model
 from tamp.perception.levels import Precision, Receiver
 
 if TYPE_CHECKING:
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def command(
-    dataset: Annotated[Path, typer.Argument(help="Raw or converted RCooper data.")],
+    dataset: infer.Data,
     checkpoint: Annotated[
         list[str],
         typer.Option(
@@ -27,32 +26,26 @@ def command(
         ),
     ],
     out: Annotated[Path, typer.Option(help="The folder for everything; the same one resumes.")],
-    thresholds: Annotated[
-        str | None, typer.Option(help="Like 0,0.01,0.1. [default: about 12 chosen for you]")
-    ] = None,
-    volumes_mb: Annotated[
-        str | None, typer.Option(help="Megabits per frame, like 0.5,2,8.")
-    ] = None,
-    receiver: Annotated[Receiver, typer.Option(help="Where features are fused.")] = Receiver.EGO,
+    thresholds: infer.Thresholds = None,
+    volumes_mb: infer.Volumes = None,
+    receiver: infer.Fusion = Receiver.EGO,
     device: Device = "auto",
-    precision: Annotated[Precision, typer.Option(help="Of the convolutions.")] = Precision.FP32,
-    fast: Annotated[bool, typer.Option("--fast", help="Keep AP within 0.005 only.")] = False,
-    tf32: Annotated[bool, typer.Option("--tf32", help="Allow TF32 on CUDA.")] = False,
-    intensity: Annotated[bool, typer.Option("--intensity", help="Keep the files' own.")] = False,
-    split: Annotated[str, typer.Option(help="all, or RCooper's train or val sequences.")] = "all",
-    scenario: Annotated[str | None, typer.Option(help="Only corridor or intersection.")] = None,
-    sequences: Annotated[str | None, typer.Option(help="Like 106-105/seq-1,116-115.")] = None,
-    max_frames: Annotated[int | None, typer.Option(help="At most this many frames.")] = None,
+    precision: infer.Arithmetic = Precision.FP32,
+    fast: infer.Fast = False,
+    tf32: infer.Tf32 = False,
+    intensity: infer.Intensity = False,
+    split: infer.Split = "all",
+    scenario: infer.Scenario = None,
+    sequences: infer.Sequences = None,
+    max_frames: infer.MaxFrames = None,
     frame_rate: FrameRate = None,
-    skip_unreadable: Annotated[
-        bool, typer.Option("--skip-unreadable", help="List unreadable frames and go on.")
-    ] = False,
-    aoi: Annotated[str | None, typer.Option(help="Ages in seconds. [default: 0,0.1,...,1]")] = None,
-    labels: Annotated[str, typer.Option(help="The earlier or the later truth.")] = "earlier",
-    ranking: Annotated[str, typer.Option(help="global, or frame as in OpenCOOD.")] = "global",
-    resamples: Annotated[int, typer.Option(help="Draws of sequences, for intervals.")] = 200,
-    model: Model = None,
-    iou: Iou = 0.5,
+    skip_unreadable: infer.SkipUnreadable = False,
+    aoi: table.Ages = None,
+    labels: table.Labels = "earlier",
+    ranking: table.Ranking = "global",
+    resamples: table.Resamples = 200,
+    model: fit.Model = None,
+    iou: fit.Iou = 0.5,
     seeds: Annotated[int, typer.Option(help="Simulations of each policy.")] = 20,
     scale: Annotated[
         float | None,
@@ -63,20 +56,9 @@ def command(
     json: Json = False,
 ) -> None:
     """From point clouds to a report: infer, table, fit and simulate."""
-    from tamp.data import open_dataset
-
     chosen, volumes = numbers("--thresholds", thresholds), numbers("--volumes-mb", volumes_mb)
     ages_s = numbers("--aoi", aoi)
-    if os.environ.get("RANK", "0") != "0" and os.environ.get("WORLD_SIZE", "1") != "1":
-        warnings.simplefilter("ignore", TampWarning)  # the first worker says the same
-    opened = open_dataset(
-        dataset,
-        split=split,
-        scenario=scenario,
-        sequences=None if sequences is None else [name.strip() for name in sequences.split(",")],
-        max_frames=max_frames,
-        frame_rate_hz=frame_rate,
-    )
+    opened = infer.open_selection(dataset, split, scenario, sequences, max_frames, frame_rate)
     checkpoints = _by_scenario(checkpoint, {sequence.scenario for sequence in opened.sequences})
 
     from tamp.report import run_pipeline  # torch takes seconds, so a mistyped path is told first

@@ -25,7 +25,7 @@ from tamp.perception import (
     load_checkpoint,
 )
 from tamp.perception.ap import IOU_THRESHOLDS
-from tamp.perception.table import DEFAULT_RESAMPLES, _Options
+from tamp.perception.table import DEFAULT_RESAMPLES, check_table_options
 from tamp.perception.team import join_team
 from tamp.report import outcome
 from tamp.report.outcome import PipelineResult
@@ -85,7 +85,7 @@ def run_pipeline(
         None if values is None else list(values) for values in (thresholds, volumes_mb, aoi_s)
     )
     # Inference can take hours, so whatever a later step would refuse is refused now.
-    _Options.of(aoi_s, labels, ranking, resamples)
+    check_table_options(aoi_s, labels, ranking, resamples)
     check_options(model=model, iou=iou)
     if ap_column(iou) not in map(ap_column, IOU_THRESHOLDS):
         raise InputError(f"iou: {iou:g} is not one of {', '.join(map(str, IOU_THRESHOLDS))}")
