@@ -1,0 +1,47 @@
+"""The policies by name. A new one is a file here and a line in `POLICIES`."""
+
+from collections.abc import Callable
+
+from tamp._errors import InputError
+from tamp._files.documents import suggestion
+from tamp.scheduler.policies.baselines import AgePrio, Gea, MaxWeight, RatePrio
+from tamp.scheduler.policies.planner import Planner
+from tamp.scheduler.policies.tamp import Tamp, TampDefinition, TampMonotone
+from tamp.scheduler.policy import Policy
+from tamp.scheduler.scenario import Scenario
+
+POLICIES: dict[str, Callable[[Scenario], Policy]] = {
+    "planner": Planner,
+    "tamp": Tamp,
+    "tamp-monotone": TampMonotone,
+    "tamp-definition": TampDefinition,
+}
+BASELINES: dict[str, Callable[[Scenario, float], Policy]] = {
+    "age-prio": AgePrio,
+    "rate-prio": RatePrio,
+    "gea": Gea,
+    "max-weight": MaxWeight,
+}
+
+
+def policy_names() -> tuple[str, ...]:
+    """The policies that choose their volumes, then the baselines, which send a fixed one."""
+    return (*POLICIES, *BASELINES)
+
+
+def make_policy(name: str, scenario: Scenario, *, volume_mb: float | None = None) -> Policy:
+    """A built-in policy, ready to decide inside or outside the simulator."""
+    if name not in policy_names():
+        raise InputError(
+            f"policy: {name!r} is unknown{suggestion(name, policy_names())}; "
+            f"choose from {', '.join(policy_names())}"
+        )
+    if name in POLICIES:
+        if volume_mb is not None:
+            raise InputError(
+                f"{name} chooses its own volumes; a fixed volume is for {', '.join(BASELINES)}"
+            )
+        return POLICIES[name](scenario)
+    if volume_mb is None:
+        raise InputError(f"{name} sends a fixed volume: give volume_mb")
+    return BASELINES[name](scenario, volume_mb)

@@ -1,0 +1,78 @@
+"""The paper's four baselines, each of which always sends the same volume."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+from tamp.scheduler import kernel
+from tamp.scheduler.policies.compiled import CompiledPolicy
+from tamp.scheduler.policies.tamp import priority, worth
+from tamp.scheduler.policy import RegionState
+from tamp.scheduler.region import Region
+from tamp.scheduler.scenario import Scenario
+
+
+class Baseline(CompiledPolicy):
+    """A policy with a fixed volume, which must lie inside the range of every model."""
+
+    code: ClassVar[int]
+
+    def __init__(self, scenario: Scenario, volume_mb: float) -> None:
+        super().__init__(scenario)
+        self.volume_mb = float(volume_mb)
+        for region in self.regions:
+            region.check_volume(self.volume_mb)
+
+    def rule(self) -> kernel.Rule:
+        return kernel.Rule(self.code)
+
+
+class _Greedy(Baseline):
+    """Eligible while the volume started so far is within the budget so far."""
+
+    @abstractmethod
+    def score(self, region: Region, state: RegionState) -> float:
+        """Higher goes first."""
+
+    def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
+        if state.sent_mb > region.budget_mb * slot:
+            return None
+        return self.score(region, state), self.volume_mb
+
+
+class AgePrio(_Greedy):
+    """The oldest first."""
+
+    code = kernel.AGE_PRIO
+
+    def score(self, region: Region, state: RegionState) -> float:
+        return state.aoi_slots
+
+
+class RatePrio(_Greedy):
+    """The fastest channel first."""
+
+    code = kernel.RATE_PRIO
+
+    def score(self, region: Region, state: RegionState) -> float:
+        return state.rate_mbps
+
+
+class Gea(_Greedy):
+    """The largest expected drop in age first."""
+
+    code = kernel.GEA
+
+    def score(self, region: Region, state: RegionState) -> float:
+        return state.aoi_slots + 1 - region.expected_delay_slots(self.volume_mb, state.rate_mbps)
+
+
+class MaxWeight(Baseline):
+    """Worth per slot of delay, blind to the present rate, less the queue's cost."""
+
+    code = kernel.MAX_WEIGHT
+
+    def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
+        delay = region.mean_delay_slots(self.volume_mb)
+        utility = worth(region, state.aoi_slots, self.volume_mb, delay) / delay
+        score = priority(utility, region, state, self.volume_mb)
+        return (score, self.volume_mb) if score >= 0 else None

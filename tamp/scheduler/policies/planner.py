@@ -1,0 +1,53 @@
+"""The planner: send where that gains most over waiting, at the prices of the bound."""
+
+from bisect import bisect_left
+
+from tamp.scheduler import kernel
+from tamp.scheduler.policies.compiled import CompiledPolicy
+from tamp.scheduler.policy import RegionState
+from tamp.scheduler.region import Region
+from tamp.scheduler.scenario import Scenario
+
+
+class Planner(CompiledPolicy):
+    """Never sends more than the budget of the scenario's horizon, or of the time since."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        from tamp.scheduler.planning import plan  # scipy's optimiser is slow to import
+
+        super().__init__(scenario)
+        self._rule = plan(scenario)
+        names = kernel.ADVICE.names or ()
+        self._advice = [dict(zip(names, row, strict=True)) for row in self._rule.advice.tolist()]
+
+    def rule(self) -> kernel.Rule:
+        return self._rule
+
+    def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
+        advice, volumes_mb = self._advice[state.index], region.volumes_mb
+        shown = min(bisect_left(volumes_mb, state.shown_mb), len(volumes_mb) - 1)
+        age = min(state.aoi_slots, advice["last_age"])
+        cell = (shown * (advice["last_age"] + 1) + age) * advice["rate_cells"]
+        cell += advice["first_cell"] + _rate_cell(region, state.rate_mbps, advice["rate_cells"])
+
+        choice = self._rule.choice.item(cell)
+        allowed_mb = region.budget_mb * max(self._rule.horizon, slot + 1)
+        while choice > shown and state.sent_mb + volumes_mb[choice] > allowed_mb:
+            choice -= 1
+        if state.sent_mb + volumes_mb[choice] > allowed_mb:
+            return None
+
+        # A Mb costs more while the region is in debt, and less, but never below 0, while it saves.
+        debt_mb = state.sent_mb - region.budget_mb * slot
+        surcharge = max(advice["debt_weight"] * debt_mb, -advice["mb_price"])
+        score = self._rule.gain.item(cell) - surcharge * volumes_mb[choice]
+        lag = advice["target_ap"] * (slot + 1) - state.earned_ap
+        score += advice["lag_weight"] * max(lag, 0.0)
+        return (score, volumes_mb[choice]) if score >= advice["reserve"] else None
+
+
+def _rate_cell(region: Region, rate_mbps: float, cells: int) -> int:
+    low, high = region.rate_mbps
+    if cells == 1:
+        return 0
+    return min(max(int((rate_mbps - low) / (high - low) * cells), 0), cells - 1)

@@ -1,0 +1,121 @@
+"""TAMP, in the three readings that the paper allows. Ages and delays are in slots."""
+
+import math
+from abc import abstractmethod
+from functools import lru_cache
+from typing import ClassVar
+
+import numpy as np
+
+from tamp.fitting import PenaltyModel
+from tamp.scheduler import kernel
+from tamp.scheduler.policies.compiled import CompiledPolicy
+from tamp.scheduler.policy import RegionState
+from tamp.scheduler.region import Region
+from tamp.scheduler.tuned import table_rows
+
+
+def choose_volume(region: Region, aoi_slots: int, rate_mbps: float) -> float:
+    """b*: the candidate with the least penalty over a cycle like the present one."""
+
+    def cycle_penalty(volume_mb: float) -> float:
+        delay = region.expected_delay_slots(volume_mb, rate_mbps)
+        until_next = region.penalty_sum(aoi_slots + delay, volume_mb)
+        return until_next - region.penalty_sum(delay, volume_mb)
+
+    return min(region.volumes_mb, key=cycle_penalty)
+
+
+def worth(region: Region, aoi_slots: int, volume_mb: float, delay_slots: float) -> float:
+    """W = h·f(h + D) - F(h + D) + F(D)."""
+    value = aoi_slots * region.penalty(aoi_slots + delay_slots, volume_mb)
+    value -= region.penalty_sum(aoi_slots + delay_slots, volume_mb)
+    value += region.penalty_sum(delay_slots, volume_mb)
+    # Where f is level W is 0, and a rounding error below that would bar the region for good.
+    return max(value, 0.0)
+
+
+def closed_form(aoi_slots: float, amplitude: float, decay: float, delay_slots: float) -> float:
+    """The paper's printed U for an AP of a·exp(-c·h) + floor, with c per slot."""
+    if decay == 0:
+        return 0.0
+    fallen = -math.expm1(-decay * aoi_slots)
+    mean_after_delay = math.exp(-decay * delay_slots) * fallen / (decay * aoi_slots)
+    return amplitude / aoi_slots * (mean_after_delay - math.exp(-decay * aoi_slots))
+
+
+def largest_closed_form(
+    aoi_slots: int, amplitude: float, decay: float, delay_slots: float
+) -> float:
+    """The largest `closed_form` over the ages 1..h. It has one peak, which bisection finds."""
+    low, high = 1, aoi_slots
+    middle = high - 1
+    while low < high:
+        here = closed_form(middle, amplitude, decay, delay_slots)
+        if closed_form(middle + 1, amplitude, decay, delay_slots) >= here:
+            low = middle + 1
+        else:
+            high = middle
+        middle = (low + high) // 2
+    return closed_form(low, amplitude, decay, delay_slots)
+
+
+def priority(utility: float, region: Region, state: RegionState, volume_mb: float) -> float:
+    """Π = U - V·Q·b."""
+    return utility - region.v * state.queue_mb * volume_mb
+
+
+@lru_cache(maxsize=4096)
+def _decay(model: PenaltyModel, volume_mb: float, slot_ms: float) -> tuple[float, float]:
+    """a and c; an AP that starts below 0 is clipped, and so has nothing to lose."""
+    amplitude, rate_per_s = model.decay(volume_mb)
+    return max(float(amplitude), 0.0), float(rate_per_s) * slot_ms / 1000
+
+
+class _TampFamily(CompiledPolicy):
+    code: ClassVar[int]
+
+    @abstractmethod
+    def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
+        """The paper's U."""
+
+    def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
+        volume_mb = choose_volume(region, state.aoi_slots, state.rate_mbps)
+        delay = region.expected_delay_slots(volume_mb, state.rate_mbps)
+        utility = self.utility(region, state.aoi_slots, volume_mb, delay)
+        score = priority(utility, region, state, volume_mb)
+        return (score, volume_mb) if score >= 0 else None
+
+    def rule(self) -> kernel.Rule:
+        rows = table_rows(self.regions, None)
+        pairs = [_decay(region.model, volume_mb, region.slot_ms) for region, volume_mb in rows]
+        amplitude, decay = np.array(pairs).T.copy()
+        return kernel.Rule(self.code, amplitude=amplitude, decay_per_slot=decay)
+
+
+class Tamp(_TampFamily):
+    """U is the paper's closed form."""
+
+    code = kernel.TAMP
+
+    def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
+        return closed_form(aoi_slots, *_decay(region.model, volume_mb, region.slot_ms), delay)
+
+
+class TampMonotone(_TampFamily):
+    """U is the closed form, kept from falling with age, as the paper assumes of it."""
+
+    code = kernel.TAMP_MONOTONE
+
+    def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
+        amplitude, decay = _decay(region.model, volume_mb, region.slot_ms)
+        return largest_closed_form(aoi_slots, amplitude, decay, delay)
+
+
+class TampDefinition(_TampFamily):
+    """U is the paper's general definition, W / h²."""
+
+    code = kernel.TAMP_DEFINITION
+
+    def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
+        return worth(region, aoi_slots, volume_mb, delay) / (aoi_slots * aoi_slots)

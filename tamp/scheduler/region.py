@@ -1,0 +1,147 @@
+"""What is known of a region before a run: its settings, its penalty and its expected delay."""
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from tamp._errors import InputError
+from tamp.fitting import PenaltyModel
+from tamp.scheduler.curves import Curves
+from tamp.scheduler.kernel import NEVER, ROUNDING_SLOTS
+from tamp.scheduler.scenario import RegionGroup, Scenario
+
+MAX_TABLE_CELLS = 2**25
+MAX_SENSORS = 1000
+_MOST_AGES_FOR_DELAYS = 2**16  # a task this long is scored as if the AP had levelled off by then
+
+
+@dataclass(frozen=True, kw_only=True)
+class Region:
+    """A region with the scenario's settings filled in. Ages and delays are in slots."""
+
+    name: str = field(compare=False)
+    model: PenaltyModel
+    volumes_mb: tuple[float, ...]
+    budget_mb: float
+    v: float
+    rate_mbps: tuple[float, float]
+    extraction_ms: tuple[float, float]
+    detection_ms: tuple[float, float]
+    slot_ms: float
+    compression: float
+    _curves: Curves = field(repr=False, compare=False)
+    _processing_slots: float = field(repr=False)
+    _oldest_fitted_slots: float = field(repr=False)
+
+    def ap(self, aoi_slots: int, volume_mb: float) -> float:
+        """The compensated AP of a result of this age and volume."""
+        return self._curves.rows(volume_mb)[0].item(min(aoi_slots, self._curves.last_age))
+
+    def penalty(self, aoi_slots: float, volume_mb: float) -> float:
+        """The paper's f, linear between whole slots."""
+        penalty = self._curves.rows(volume_mb)[1]
+        if aoi_slots >= self._curves.last_age:
+            return penalty.item(-1)
+        whole = int(aoi_slots)
+        before, after = penalty.item(whole), penalty.item(whole + 1)
+        return before + (aoi_slots - whole) * (after - before)
+
+    def penalty_sum(self, aoi_slots: float, volume_mb: float) -> float:
+        """The paper's F: f summed over the ages 0..h, linear between whole slots."""
+        _, penalty, running_sum = self._curves.rows(volume_mb)
+        whole = int(min(aoi_slots, self._curves.last_age - 1))
+        return running_sum.item(whole) + (aoi_slots - whole) * penalty.item(whole + 1)
+
+    def transmission_slots(self, volume_mb: float, rate_mbps: float) -> float:
+        """The time on the air, not rounded."""
+        return volume_mb / rate_mbps * (1000.0 / self.compression / self.slot_ms)
+
+    def expected_delay_slots(self, volume_mb: float, rate_mbps: float) -> float:
+        """D(b, r): the mean delay of a task at this rate, not rounded."""
+        return self._processing_slots + self.transmission_slots(volume_mb, rate_mbps)
+
+    def mean_delay_slots(self, volume_mb: float) -> float:
+        """The mean of D(b, r) over the region's rates."""
+        low, high = self.rate_mbps
+        harmonic_mean = (high - low) / math.log1p((high - low) / low) if high > low else low
+        return self.expected_delay_slots(volume_mb, harmonic_mean)
+
+    def task_delay_slots(
+        self, volume_mb: float, rate_mbps: float, extraction_draw: float, detection_draw: float
+    ) -> int:
+        """The whole slots that a task takes, given two draws that are uniform on (0, 1)."""
+        slowest = -math.log(-math.expm1(math.log(extraction_draw) / self.model.sensors))
+        extraction_ms = self.extraction_ms[0] + self.extraction_ms[1] * slowest
+        detection_ms = self.detection_ms[0] - self.detection_ms[1] * math.log(detection_draw)
+        slots = (extraction_ms + detection_ms) / self.slot_ms
+        slots += self.transmission_slots(volume_mb, rate_mbps)
+        return max(math.ceil(min(slots, NEVER) - ROUNDING_SLOTS), 1)
+
+    def check_volume(self, volume_mb: float) -> None:
+        """Refuse a volume that the model was not fitted on."""
+        low, high = self.model.volume_range_mb
+        if not low <= volume_mb <= high:
+            raise InputError(
+                f"a volume of {volume_mb:.10g} Mb is outside the range of the model of "
+                f"{self.name!r}, {low:.10g} to {high:.10g} Mb"
+            )
+
+
+@lru_cache(maxsize=4)
+def regions_of(scenario: Scenario) -> tuple[Region, ...]:
+    """One entry per region, in order; the regions of a group share one object."""
+    slot_s = scenario.slot_ms / 1000
+    curves = {
+        model: Curves(model, slot_s, scenario.compensation, last_age=1)
+        for model in dict.fromkeys(group.penalty_model for group in scenario.regions)
+    }
+    groups = [_region(scenario, group, curves[group.penalty_model]) for group in scenario.regions]
+    longest = max(
+        region.expected_delay_slots(region.volumes_mb[-1], region.rate_mbps[0]) for region in groups
+    )
+    oldest = scenario.slots + 2 + math.ceil(min(longest, _MOST_AGES_FOR_DELAYS))
+    last_age = max(item.settled_age(oldest, tolerance=1e-15) for item in curves.values())
+    if len(curves) * scenario.volumes * last_age > MAX_TABLE_CELLS:
+        raise InputError(
+            f"{len(curves)} models × {scenario.volumes} volumes × {last_age} ages over which the "
+            f"AP still falls are over the limit of {MAX_TABLE_CELLS}; lower `slots` or `volumes`"
+        )
+    for item in curves.values():
+        item.last_age = last_age
+    return tuple(
+        region
+        for region, group in zip(groups, scenario.regions, strict=True)
+        for _ in range(group.count)
+    )
+
+
+def _region(scenario: Scenario, group: RegionGroup, curves: Curves) -> Region:
+    model = group.penalty_model
+    if model.sensors > MAX_SENSORS:
+        raise InputError(
+            f"{group.model}: sensors: {model.sensors} is over the limit of {MAX_SENSORS}"
+        )
+    extraction_ms = group.extraction_ms or scenario.extraction_ms
+    detection_ms = group.detection_ms or scenario.detection_ms
+    # The mean of the slowest of n exponentials is the n-th harmonic number.
+    slowest = sum(1 / sensor for sensor in range(1, model.sensors + 1))
+    processing_ms = extraction_ms[0] + extraction_ms[1] * slowest + sum(detection_ms)
+    volumes_mb = np.geomspace(*model.volume_range_mb, scenario.volumes)
+    oldest_fitted_s = model.aoi_range_s[1] if model.aoi_range_s else math.inf
+    return Region(
+        name=group.name or group.model.stem,
+        model=model,
+        volumes_mb=tuple(volumes_mb.clip(*model.volume_range_mb).tolist()),
+        budget_mb=group.budget_mb or scenario.budget_mb,
+        v=scenario.v if group.v is None else group.v,
+        rate_mbps=group.rate_mbps or scenario.rate_mbps,
+        extraction_ms=extraction_ms,
+        detection_ms=detection_ms,
+        slot_ms=scenario.slot_ms,
+        compression=scenario.compression,
+        _curves=curves,
+        _processing_slots=processing_ms / scenario.slot_ms,
+        _oldest_fitted_slots=oldest_fitted_s / curves.slot_s + ROUNDING_SLOTS,
+    )

@@ -1,0 +1,108 @@
+"""One region on its own, as finite tables: ages cut off, rates in cells, air times on a grid."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tamp.scheduler.curves import Floats, Ints
+from tamp.scheduler.kernel import NEVER
+from tamp.scheduler.region import Region
+from tamp.scheduler.relaxation.delays import delay_survival
+
+
+class Volumes(NamedTuple):
+    """The choices: each costs and takes as little as `low_mb`, and shows as well as `high_mb`."""
+
+    low_mb: Floats
+    high_mb: Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    """S volumes, ages 0..H, R equally likely rate cells and T air times.
+
+    Age H stands for all later ones and keeps its AP, which can only flatter a policy.
+    """
+
+    ap: Floats  # (S, H + 1)
+    cost_mb: Floats  # (S,)
+    air_slots: Floats  # (T,)
+    air_index: Ints  # (S, R): the air time of sending this volume in this rate cell
+    flight_ap: Floats  # (S, H + 1, T): the AP that the old result earns while the task runs
+    arrival: Floats  # (T, H + 1): the distribution of the age of the new result
+    mean_delay: Floats  # (T,)
+    spread: Floats  # (S, R): by how much the true mean delay in the cell can be longer
+    least_delay: Ints  # (S, R)
+
+    @property
+    def last_age(self) -> int:
+        return int(self.ap.shape[1] - 1)
+
+
+def tabulate(
+    region: Region,
+    volumes: Volumes,
+    *,
+    last_age: int,
+    rate_cells: int,
+    air_times: int,
+    optimistic: bool,
+    focus_slots: tuple[float, float] | None = None,
+) -> Problem:
+    """Tabulate a region, with half of the air times inside `focus_slots` if that is given.
+
+    Optimistic tables give a cell its best rate and round air times down. The others take the
+    middle of a cell and the nearest air time, which is closer to the truth but bounds nothing.
+    """
+    low, high = region.rate_mbps
+    edges = np.linspace(low, high, (rate_cells if high > low else 1) + 1)
+    fast, slow = (edges[1:], edges[:-1]) if optimistic else ((edges[1:] + edges[:-1]) / 2,) * 2
+    at_1_mbps = region.transmission_slots(1.0, 1.0)
+    shortest = np.minimum(volumes.low_mb[:, None] / fast * at_1_mbps, NEVER)
+    longest = np.minimum(volumes.high_mb[:, None] / slow * at_1_mbps, NEVER)
+
+    grid = np.unique([shortest, longest])
+    if len(grid) > air_times:
+        offset = region._processing_slots  # what counts is the error relative to the whole delay
+        focus = (focus_slots[0] + offset, focus_slots[1] + offset) if focus_slots else None
+        inner = spaced(grid[0] + offset, grid[-1] + offset, air_times, focus)[1:-1] - offset
+        grid = np.unique([grid[0], *inner.clip(grid[0], grid[-1]), grid[-1]])
+    if optimistic:
+        index = np.searchsorted(grid, shortest, side="right") - 1
+        upper = np.searchsorted(grid, longest)
+    else:
+        index = upper = np.searchsorted((grid[1:] + grid[:-1]) / 2, shortest)
+
+    survival, mean_delay = delay_survival(region, grid, last_age)
+    ap = region._curves.at(np.arange(last_age + 1), volumes.high_mb[:, None])
+    return Problem(
+        ap=ap,
+        cost_mb=volumes.low_mb,
+        air_slots=grid,
+        air_index=index,
+        flight_ap=_flight_ap(ap, survival, mean_delay),
+        arrival=-np.diff(survival, prepend=1.0, append=0.0),
+        mean_delay=mean_delay,
+        spread=mean_delay[upper] - mean_delay[index],
+        least_delay=(survival >= 1).sum(axis=1)[index],
+    )
+
+
+def spaced(low: float, high: float, count: int, focus: tuple[float, float] | None) -> Floats:
+    """Up to `count` points in geometric steps, ends included, half of them inside `focus`."""
+    if focus is None:
+        return np.unique(np.geomspace(low, high, count).clip(low, high))
+    points = [np.geomspace(low, high, count // 2), np.geomspace(*focus, count // 2)]
+    return np.unique(np.concatenate(points).clip(low, high))
+
+
+def _flight_ap(ap: Floats, survival: Floats, mean_delay: Floats) -> Floats:
+    """The sum over j of P(d > j)·AP(h + j), split into the last age's AP and what lies above it."""
+    terms = int(np.flatnonzero(survival.any(axis=0))[-1]) + 1
+    above = np.pad(ap - ap[:, -1:], ((0, 0), (0, terms - 1)))
+    flight = np.empty((*ap.shape, len(mean_delay)))
+    for shown, row in enumerate(above):
+        windows = np.lib.stride_tricks.sliding_window_view(row, terms).copy()
+        flight[shown] = windows @ survival[:, :terms].T + ap[shown, -1] * mean_delay
+    return flight

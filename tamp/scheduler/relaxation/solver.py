@@ -1,0 +1,262 @@
+"""The best that one region can do at given prices: an average-reward semi-Markov problem.
+
+An idle region has an age h and a volume on show, sees its rate, and waits or sends some volume.
+Each sweep goes back through the ages, which is exact from one task to the next, and then sets
+the gain g to that of the policy found. What a sweep still changes proves a ceiling on g.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tamp._jit import jit
+from tamp.scheduler.curves import Floats, Ints
+from tamp.scheduler.relaxation.problem import Problem
+
+_UNDAMPED_SWEEPS = 8  # a system with nothing random can cycle, which damping then cures
+
+
+class Prices(NamedTuple):
+    """A region earns `ap_weight` for its AP, and pays for each busy slot and each Mb."""
+
+    ap_weight: float = 1.0
+    busy_slot: float = 0.0
+    mb: float = 0.0
+
+
+class Surge(NamedTuple):
+    """A price of a busy slot that is drawn anew in each slot, and seen before deciding.
+
+    Only a task's first slot is chosen in the light of it; the others pay the mean.
+    """
+
+    factors: Floats = np.ones(1)  # (L,) times the mean price
+    chances: Floats = np.ones((1, 1))  # (C, L), given the region's own rate in C equal cells
+
+
+STEADY = Surge()
+
+
+class Usage(NamedTuple):
+    """A policy's long-run means per slot.
+
+    `busy` weighs each slot by its surge factor; `beyond` is the time spent past the last age.
+    """
+
+    ap: float
+    busy: float
+    mb: float
+    beyond: float
+
+
+class Flow(NamedTuple):
+    """The steady state of a policy, over one cycle from result to result."""
+
+    usage: Usage
+    cycle_slots: float
+    arrivals: Floats  # (S, H + 1): the volume and age of the new result
+    visits: Floats  # (S, H + 1): how often the region decides in this state
+    sends: Floats  # (S, T): the volume and air time of the task
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The arrays are indexed by the volume on show, the age and the rate cell."""
+
+    ceiling: float  # no policy earns more per slot
+    value: Floats  # (S, H + 1)
+    advantage: Floats  # (S, H + 1, R): of sending now over waiting, at the mean price
+    choice: Ints  # (S, H + 1, R): the best volume to send
+    flow: Flow
+
+
+def solve(
+    problem: Problem,
+    prices: Prices,
+    surge: Surge = STEADY,
+    start: Solution | None = None,
+    *,
+    tolerance: float = 1e-6,
+    most_sweeps: int = 60,
+) -> Solution:
+    """Sweep until nothing changes by more than `tolerance`; the ceiling holds wherever it stops."""
+    ap, cells = prices.ap_weight * problem.ap, problem.air_index.shape[1]
+    resting = float(ap[:, -1].max())  # what a region earns that is never served again
+    gain, value, arrivals = resting, np.zeros_like(ap), np.zeros_like(ap)
+    arrivals[0, 1] = 1.0
+    if start and start.value.shape == ap.shape:
+        used = start.flow.usage
+        earned = prices.ap_weight * used.ap - prices.busy_slot * used.busy - prices.mb * used.mb
+        gain, value, arrivals = max(earned, resting), start.value, start.flow.arrivals
+    extra = surge.factors - 1
+    surcharges = prices.busy_slot * extra
+    chances = surge.chances.repeat(cells // len(surge.chances), axis=0) / cells
+    advantage, choice = np.empty((*ap.shape, cells)), np.empty((*ap.shape, cells), np.int64)
+    sending, excess = np.empty_like(advantage), np.empty_like(ap)
+    ceiling, shortest = np.inf, problem.mean_delay.min()
+
+    for sweep in range(most_sweeps):
+        _value_tasks(problem, prices, gain, value, advantage, choice)
+        offers = advantage[:, -1, :, None] - surcharges
+        level, taken = _last_age(offers, chances, gain - ap[:, -1])
+        # A region that loses nothing by waiting may rest for good, and keeps its value.
+        lift = np.where(gain > ap[:, -1], 0.0, np.maximum(value[:, -1] - level, 0.0))
+        improved = np.empty_like(value)
+        improved[:, -1] = level + lift
+        _sweep_back(ap - gain, surcharges, extra, chances, improved, advantage, sending, excess)
+        sending[:, -1], excess[:, -1] = taken.sum(axis=2), taken.sum(axis=1) @ extra
+        change = (improved - value)[:, 1:]
+        ceiling = min(ceiling, gain + max(change.max(), 0.0) / shortest)
+
+        flow = _follow(problem, sending, excess, choice, arrivals)
+        arrivals, leaving_last = flow.arrivals, flow.visits[:, -1] * sending[:, -1].sum(axis=1)
+        surplus = (arrivals[:, 1:] * change).sum() - leaving_last @ lift
+        gain = max(gain + surplus / flow.cycle_slots, resting)
+        value = improved if sweep < _UNDAMPED_SWEEPS else (value + improved) / 2
+        if abs(change).max() <= tolerance * prices.ap_weight * shortest:
+            break
+    return Solution(float(ceiling), value, advantage, choice, flow)
+
+
+def _value_tasks(
+    problem: Problem, prices: Prices, gain: float, value: Floats, best: Floats, choice: Ints
+) -> None:
+    """Fill in the value of the best task from each state and rate cell, and its volume."""
+    per_slot = gain + prices.busy_slot
+    after = value @ problem.arrival.T - per_slot * problem.mean_delay
+    after = np.take_along_axis(after, problem.air_index, 1) - prices.mb * problem.cost_mb[:, None]
+    # A slower task is not always worse: it keeps a larger volume on show for longer. So the best
+    # rate of a cell is also paid the most that a further slot of delay could earn.
+    one_older = np.diff(value, append=value[:, -1:]) - per_slot
+    rounded = problem.spread.any()
+    for shown, ap in enumerate(prices.ap_weight * problem.ap):
+        rest = after
+        if rounded:
+            slope = np.append(ap[1:], ap[-1]) + one_older
+            slope = np.maximum.accumulate(slope[:, ::-1], axis=1)[:, ::-1].clip(0)
+            rest = after + np.take_along_axis(slope, problem.least_delay, 1) * problem.spread
+        flight = problem.flight_ap[shown]
+        _best_task(flight, prices.ap_weight, rest, problem.air_index, best[shown], choice[shown])
+
+
+def _last_age(offers: Floats, chances: Floats, loss: Floats) -> tuple[Floats, Floats]:
+    """Where waiting changes nothing: the V with E max(offer - V, 0) = `loss`, by shown volume.
+
+    Also the chances (S, R, L) of the offers that are taken, among which is always the best.
+    """
+    flat = offers.reshape(len(offers), -1)[:, chances.ravel() > 0]
+    order = np.argsort(-flat, axis=1)
+    weights, ranked = chances[chances > 0][order], np.take_along_axis(flat, order, 1)
+    levels = ((weights * ranked).cumsum(axis=1) - loss[:, None]) / weights.cumsum(axis=1)
+    level = np.minimum(levels.max(axis=1), ranked[:, 0])
+    return level, chances * (offers >= level[:, None, None])
+
+
+def _follow(
+    problem: Problem, sending: Floats, excess: Floats, choice: Ints, arrivals: Floats
+) -> Flow:
+    """Follow a policy from task to task until it is steady."""
+    tables = (problem.ap, problem.flight_ap, problem.air_index, problem.mean_delay)
+    leaving = sending.sum(axis=2)
+    for step in range(100):
+        sends, visits = np.zeros((len(arrivals), len(problem.mean_delay))), np.zeros_like(arrivals)
+        ap, beyond = _one_cycle(*tables, sending, leaving, choice, arrivals, visits, sends)
+        following = sends @ problem.arrival
+        if abs(following - arrivals).sum() < 1e-7:
+            break
+        arrivals = following if step < _UNDAMPED_SWEEPS else (arrivals + following) / 2
+    waits = visits * (1 - leaving)
+    busy = float(sends.sum(axis=0) @ problem.mean_delay)
+    cycle = float(waits.sum()) + busy
+    usage = Usage(
+        ap=ap / cycle,
+        busy=(busy + float((visits * excess).sum())) / cycle,
+        mb=float(sends.sum(axis=1) @ problem.cost_mb) / cycle,
+        beyond=(beyond + float(waits[:, -1].sum())) / cycle,
+    )
+    return Flow(usage, cycle, arrivals, visits, sends)
+
+
+@jit
+def _best_task(
+    flight: Floats, weight: float, rest: Floats, air_index: Ints, best: Floats, choice: Ints
+) -> None:
+    for age in range(best.shape[0]):
+        for cell in range(best.shape[1]):
+            top, argument = -np.inf, 0
+            for volume in range(rest.shape[0]):
+                worth = weight * flight[age, np.uint64(air_index[volume, cell])]
+                worth += rest[volume, cell]
+                if worth > top:
+                    top, argument = worth, volume
+            best[age, cell], choice[age, cell] = top, argument
+
+
+@jit
+def _sweep_back(
+    net_ap: Floats,
+    surcharges: Floats,
+    extra: Floats,
+    chances: Floats,
+    value: Floats,
+    send: Floats,
+    sending: Floats,
+    excess: Floats,
+) -> None:
+    """From the last age's value to all others; `send` becomes its advantage over waiting."""
+    volumes, ages, cells = send.shape
+    for shown in range(volumes):
+        for age in range(ages - 1, -1, -1):
+            wait = net_ap[shown, age] + value[shown, age + 1 if age + 1 < ages else age]
+            gained = surged = 0.0
+            for cell in range(cells):
+                advantage, taken = send[shown, age, cell] - wait, 0.0
+                for level in range(len(surcharges)):
+                    if advantage > surcharges[level]:
+                        taken += chances[cell, level]
+                        gained += chances[cell, level] * (advantage - surcharges[level])
+                        surged += chances[cell, level] * extra[level]
+                send[shown, age, cell], sending[shown, age, cell] = advantage, taken
+            excess[shown, age] = surged
+            if age + 1 < ages:
+                value[shown, age] = wait + gained
+
+
+@jit
+def _one_cycle(
+    ap: Floats,
+    flight_ap: Floats,
+    air_index: Ints,
+    mean_delay: Floats,
+    sending: Floats,
+    leaving: Floats,
+    choice: Ints,
+    arrivals: Floats,
+    visits: Floats,
+    sends: Floats,
+) -> tuple[float, float]:
+    """From one result to the next: the mean AP earned, and busy slots past the last age."""
+    volumes, ages, cells = sending.shape
+    earned = beyond = 0.0
+    for shown in range(volumes):
+        mass = 0.0
+        for age in range(1, ages):
+            mass += arrivals[shown, age]
+            if mass < 1e-14:
+                continue
+            if age == ages - 1:
+                mass /= leaving[shown, age]
+            visits[shown, age] = mass
+            for cell in range(cells):
+                share = mass * sending[shown, age, cell]
+                if share > 0:
+                    volume = choice[shown, age, cell]
+                    air = air_index[volume, cell]
+                    sends[volume, air] += share
+                    earned += share * flight_ap[shown, age, air]
+                    if age + mean_delay[air] > ages - 1:
+                        beyond += share * (age + mean_delay[air] - ages + 1)
+            mass *= 1 - leaving[shown, age]
+            earned += mass * ap[shown, age]
+    return earned, beyond

@@ -1,0 +1,115 @@
+"""A sweep's tables, and the folder that holds them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import BaseModel
+
+from tamp._errors import InputError
+from tamp._files.atomic import write_json, write_text
+from tamp._files.documents import check_format, read_json, validate
+from tamp._files.tables import read_csv, write_csv
+from tamp.scheduler.results import RESULTS_VERSION
+
+SWEEP_FORMAT = "tamp-sweep"
+V_EXPERIMENT = "v"
+EXPERIMENTS = (
+    *("rate-homogeneous", "budget-homogeneous", "extraction-homogeneous"),
+    *("rate-heterogeneous", "budget-heterogeneous", "extraction-heterogeneous"),
+    *(V_EXPERIMENT, "capacity", "fixed-volume"),
+)
+CLAIM_COLUMNS = (
+    *("policy", "claim", "experiment", "paper", "measured_percent", "measured_ci95"),
+    *("at_best_volume_percent", "at_best_volume_ci95", "holds"),
+)
+_RESULT_TEXT = ("experiment", "volume", "policy")
+_RESULT_NUMBERS = (
+    *("x", "volume_mb", "mean_ap", "mean_ap_ci95", "worst_region_ap", "worst_region_ap_ci95"),
+    *("mean_volume_mb_per_slot", "mean_aoi_s", "beyond_fitted_ages", "starved_regions"),
+    *("regions_over_budget", "share_of_bound", "upper_bound_ap"),
+)
+_HISTORY_NUMBERS = (
+    *("v", "slots", "mean_ap", "mean_ap_ci95"),
+    *("mean_volume_mb_per_slot", "mean_volume_mb_per_slot_ci95", "budget_mb"),
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sweep:
+    """`results` has a row per experiment, setting `x`, policy and kind of `volume`.
+
+    That kind is "adaptive", "preset" (the paper's) or "best" (the baseline's best fixed volume).
+    """
+
+    results: pd.DataFrame
+    v_history: pd.DataFrame
+    claims: pd.DataFrame
+    protocol: Mapping[str, Any]
+
+    def write(self, folder: str | PathLike[str]) -> None:
+        """A CSV per experiment, the claims as CSV and Markdown, and `sweep.json` last."""
+        folder, experiments = Path(folder), list(self.results["experiment"].unique())
+        for name in experiments:
+            write_csv(folder / f"{name}.csv", self.results[self.results["experiment"] == name])
+        write_csv(folder / "v-history.csv", self.v_history)
+        write_csv(folder / "claims.csv", self.claims)
+        write_text(folder / "claims.md", self.claims_markdown())
+        write_json(folder / "sweep.json", {**self.protocol, "experiments": experiments})
+
+    def claims_markdown(self) -> str:
+        """The claims as a table for each reading of TAMP."""
+        lines = ["The models were fitted on synthetic data.", ""] * self.protocol["synthetic"]
+        for policy, claims in self.claims.groupby("policy", sort=False):
+            lines += [
+                f"| Claim, for `{policy!s}` | Experiment | Paper | Measured "
+                "| Baselines at their best volume | Holds |",
+                "|---|---|---|---|---|---|",
+            ]
+            for row in claims.to_dict("records"):
+                measured = _percent(row["measured_percent"], row["measured_ci95"])
+                at_best = _percent(row["at_best_volume_percent"], row["at_best_volume_ci95"])
+                cells = (row["claim"], row["experiment"], row["paper"], measured, at_best)
+                lines.append(f"| {' | '.join(cells)} | {row['holds']} |")
+            lines.append("")
+        return "\n".join(lines)
+
+
+class _Protocol(BaseModel):
+    experiments: list[str]
+    synthetic: bool
+    seeds: int
+    scale: float
+    models: list[str]
+
+
+def load_sweep(folder: str | PathLike[str]) -> Sweep:
+    """Read what `tamp sweep` wrote, to draw or judge it again without running it."""
+    folder = Path(folder)
+    path = folder / "sweep.json"
+    protocol = read_json(path)
+    check_format(protocol, path, SWEEP_FORMAT, RESULTS_VERSION)
+    names = validate(_Protocol, protocol, path).experiments
+    if not names or set(names) - set(EXPERIMENTS):
+        raise InputError(f"{path}: experiments: should list some of {', '.join(EXPERIMENTS)}")
+
+    def table(name: str, numeric: tuple[str, ...], text: tuple[str, ...] = ()) -> pd.DataFrame:
+        rows = read_csv(folder / f"{name}.csv", required=(*text, *numeric), numeric=numeric)
+        return rows.reset_index(drop=True)
+
+    results = [table(name, _RESULT_NUMBERS, _RESULT_TEXT) for name in names]
+    return Sweep(
+        results=pd.concat(results, ignore_index=True),
+        v_history=table("v-history", _HISTORY_NUMBERS),
+        claims=table("claims", CLAIM_COLUMNS[4:8], (*CLAIM_COLUMNS[:4], "holds")),
+        protocol=protocol,
+    )
+
+
+def _percent(value: float, half_width: float) -> str:
+    if pd.isna(value):
+        return ""
+    return f"{value:+.1f}%" + ("" if pd.isna(half_width) else f" ± {half_width:.1f}")
