@@ -83,11 +83,13 @@ class AgedScenario:
         if not any(len(boxes) for tracks in self._tracks for boxes in tracks.boxes):
             return InputError(f"{place}: the truth has no boxes at all, so there is no AP")
         one, tracks = max(pairs, key=lambda pair: pair[1].times_s[-1] - pair[1].times_s[0])
+        overlap = one.times_s[0] <= tracks.times_s[-1] and tracks.times_s[0] <= one.times_s[-1]
         return InputError(
             f"{place}: no frame can serve the age {aoi_s:g} s: none has true boxes at that "
             f"distance in time. The longest sequence, {one.name!r}, has detections from "
             f"{one.times_s[0]:.3f} to {one.times_s[-1]:.3f} s and truth from "
             f"{tracks.times_s[0]:.3f} to {tracks.times_s[-1]:.3f} s"
+            + ("" if overlap else "; time_s must be in seconds, on the same clock in both")
         )
 
     def score(self, ranking: Ranking, resamples: int, advance: Callable[[int], None]) -> list[Row]:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,6 +29,7 @@ BOX_COLUMNS = ["x", "y", "z", "l", "w", "h", "yaw"]
 DEFAULT_SCENARIO = "default"
 
 _SAME_STAMP_S = 0.001  # rows of one frame, written with different rounding
+_SUSPECT_SHARE = 0.05  # of the boxes
 _RCOOPER_NAME = re.compile(r"(\d+(?:-\d+)+)[/_]seq-\d+")
 _NOTHING = FrameResult(np.empty((0, 7)), np.empty(0), math.nan, math.nan)
 
@@ -38,15 +40,15 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
         detections,
         "score",
         numeric=["score", "threshold", "volume_bytes", "target_volume_mb"],
-        text=["scenario", "synthetic", "sensor_bytes"],
+        text=["synthetic", "sensor_bytes"],
     )
     labels = _read(truth, "track_id", numeric=[], text=["track_id"])
     _check_detections(found, detections)
     labels["track_id"] = _track_numbers(labels["track_id"])
-    labelled = dict(list(labels.groupby("sequence", sort=False)))
+    labelled = {str(name): rows for name, rows in labels.groupby("sequence", sort=False)}
 
-    notes = []
-    if undetected := sorted(map(str, labelled.keys() - set(found["sequence"].unique()))):
+    notes = [*_degrees(found, detections), *_degrees(labels, truth), *_merged_frames(labels, truth)]
+    if undetected := sorted(labelled.keys() - set(found["sequence"].unique())):
         notes.append(
             f"{detections}: no row for {len(undetected)} sequence(s) of the truth, such as "
             f"{undetected[0]!r}; they are not scored"
@@ -72,11 +74,20 @@ def _read(path: Path, last: str, *, numeric: list[str], text: list[str]) -> pd.D
         path,
         required=["sequence", "time_s", *BOX_COLUMNS, last],
         numeric=["time_s", *BOX_COLUMNS, *numeric],
-        text=["sequence", *text],
+        text=["sequence", "scenario", *text],
     )
     if rows.empty:
         raise InputError(f"{path}: has a header but no rows")
-    _refuse(path, rows["sequence"] == "", "sequence", "is empty")
+    if "scenario" in rows and (rows["scenario"] == "").all():
+        del rows["scenario"]
+    for name in ("sequence", "scenario"):
+        if name in rows:
+            _refuse(path, rows[name] == "", name, "is empty")
+            rows[name] = _composed(rows[name])
+    if "scenario" in rows:
+        first = rows.groupby("sequence")["scenario"].transform("first")
+        cause = "differs from an earlier row of the same sequence; a sequence has one scenario"
+        _refuse(path, rows["scenario"] != first, "scenario", cause)
     _refuse(path, rows["time_s"].isna(), "time_s", "is empty")
     for name in ("time_s", *BOX_COLUMNS, *numeric):
         if name in rows:
@@ -87,6 +98,26 @@ def _read(path: Path, last: str, *, numeric: list[str], text: list[str]) -> pd.D
     for name in ("l", "w", "h"):
         _refuse(path, rows[name] < 0, name, "is negative")
     return rows
+
+
+def _composed(names: "pd.Series[str]") -> "pd.Series[str]":
+    """macOS spells an accent as two characters."""
+    spellings = {name: unicodedata.normalize("NFC", name) for name in names.unique()}
+    return names if list(spellings) == list(spellings.values()) else names.map(spellings)
+
+
+def _degrees(rows: pd.DataFrame, path: Path) -> Iterator[str]:
+    if (rows["yaw"].abs() > 2.1 * math.pi).sum() > _SUSPECT_SHARE * rows["has_box"].sum():
+        yield f"{path}: yaw reaches {rows['yaw'].abs().max():g}; it is read as radians, not degrees"
+
+
+def _merged_frames(truth: pd.DataFrame, path: Path) -> Iterator[str]:
+    repeats = truth.duplicated(["sequence", "time_s", "track_id"]) & truth["has_box"]
+    if repeats.sum() > _SUSPECT_SHARE * truth["has_box"].sum():
+        yield (
+            f"{path}: {repeats.sum()} boxes repeat a track_id within their frame, first at "
+            f"line {repeats.idxmax()}; has a spreadsheet rounded time_s?"
+        )
 
 
 def _refuse(path: Path, bad: "pd.Series[bool]", column: str, cause: str) -> None:
@@ -100,8 +131,6 @@ def _check_detections(rows: pd.DataFrame, path: Path) -> None:
             rows[name] = math.nan
     _refuse(path, rows["has_box"] & rows["score"].isna(), "score", "is empty")
     _refuse(path, rows["volume_bytes"] < 0, "volume_bytes", "is negative")
-    if "scenario" in rows and (rows["scenario"] != "").any():
-        _refuse(path, rows["scenario"] == "", "scenario", "is empty, unlike in other rows")
     # The threshold of a target volume changes from frame to frame, so it cannot name the level.
     rows["level"] = rows["target_volume_mb"].fillna(rows["threshold"])
     rows["by_volume"] = rows["target_volume_mb"].notna()
@@ -120,7 +149,7 @@ def _track_numbers(ids: "pd.Series[str]") -> NDArray[np.int64]:
 
 
 def _scenario_names(rows: pd.DataFrame) -> "pd.Series[str]":
-    if "scenario" in rows and (rows["scenario"] != "").all():
+    if "scenario" in rows:
         return rows["scenario"]
     sensors = {name: _sensors_in(name) for name in rows["sequence"].unique()}
     if not all(sensors.values()):
@@ -145,7 +174,7 @@ def _described(path: Path) -> dict[str, str]:
 def _scenario(
     name: str,
     rows: pd.DataFrame,
-    labelled: dict[object, pd.DataFrame],
+    labelled: dict[str, pd.DataFrame],
     detections: Path,
     truth: Path,
     provenance: dict[str, dict[str, str]],
@@ -160,7 +189,9 @@ def _scenario(
             continue
         times_s, results = _results(own, levels or [LevelKey(UNSTATED, 0)], detections)
         filled += sum(result is _NOTHING for level in results.values() for result in level)
-        recordings.append(Recording(str(sequence), times_s, results, _truth(labelled[sequence])))
+        recordings.append(
+            Recording(str(sequence), times_s, results, _truth(labelled[str(sequence)]))
+        )
     if not recordings:
         raise InputError(
             f"{truth}: has none of the sequences of {detections}: it names "

@@ -18,6 +18,7 @@ from tamp.perception.choices import choice
 from tamp.perception.detector import Detector
 from tamp.perception.devices import resolve_device
 from tamp.perception.levels import Level, Precision, Receiver
+from tamp.perception.network.config import BOX_Z_RANGE_M, OUTPUT_LIMIT_M, NetworkConfig
 from tamp.perception.recordings import LevelKey
 from tamp.perception.runs.filling import Job, fill_run
 from tamp.perception.runs.folder import Run
@@ -79,7 +80,7 @@ def infer(
         keep_intensity=keep_intensity,
         tf32=tf32,
         bytes_per_cell=loaded.config.bytes_per_cell,
-        range_m=loaded.config.range_m,
+        range_m=_reach_m(loaded.config),
         max_extent_m=loaded.config.max_extent_m,
         network=json.loads(json.dumps(asdict(loaded.config))),  # as it will read back
     )
@@ -111,6 +112,14 @@ def infer(
             Path(out), dataset, settings, keys, detector, record, skip_unreadable, show_progress
         )
         return fill_run(job, team)
+
+
+def _reach_m(config: NetworkConfig) -> tuple[float, ...]:
+    """The part of the config's range where points are used and boxes may be output."""
+    pillars_top_m = config.range_m[2] + config.pillars_along(2) * config.pillar_m[2]
+    lowest_m = (-OUTPUT_LIMIT_M, -OUTPUT_LIMIT_M, BOX_Z_RANGE_M[0])
+    highest_m = (OUTPUT_LIMIT_M, OUTPUT_LIMIT_M, min(BOX_Z_RANGE_M[1], pillars_top_m))
+    return (*map(max, config.range_m[:3], lowest_m), *map(min, config.range_m[3:], highest_m))
 
 
 def _printable(text: object) -> str:

@@ -50,7 +50,7 @@ class ApTable:
     def write(self, path: str | Path) -> None:
         """Write `X.csv`, and beside it `X.protocol.json` and, if any, `X.resamples.parquet`."""
         path = Path(path)
-        write_csv(path, self.rows.round({name: 6 for name in self.rows if name[:3] == "ap_"}))
+        write_csv(path, self.rows.round(dict.fromkeys(self.rows.filter(regex="^ap_").columns, 6)))
         hashes = {"csv_sha256": _sha256(path), "resamples_sha256": None}
         resamples_path = path.with_suffix(".resamples.parquet")
         if self.resamples.empty:

@@ -63,7 +63,7 @@ def test_an_age_that_no_frame_can_serve_is_an_error_unless_it_is_a_default(table
 
 
 def test_another_clock_is_an_error_that_shows_both(table):
-    with pytest.raises(InputError, match=r"detections from 0\.000 .* truth from 1700000000\.000"):
+    with pytest.raises(InputError, match=r"detections from 0\.000 .* 1700000000\.000.*same clock"):
         table(boxes().assign(time_s=lambda rows: rows.time_s - 1.7e9), boxes(), None)
 
 
@@ -77,6 +77,18 @@ def test_detections_that_match_nothing_warn_of_a_mismatch(table):
 def test_frame_numbers_as_times_warn(table):
     with pytest.warns(TampWarning, match="is time_s in seconds"):
         table(boxes(step_s=1), boxes(step_s=1), [0.1])
+
+
+def test_degrees_and_rounded_times_warn(table):
+    with pytest.warns(TampWarning, match=r"d\.csv: yaw reaches 90; it is read as radians"):
+        table(boxes().assign(yaw=90), boxes())
+    with pytest.warns(TampWarning, match=r"t\.csv: 8 boxes repeat a track_id.*rounded time_s"):
+        table(boxes(), boxes().assign(time_s="1.7E+09"))
+    assert table(boxes().assign(yaw=6.28), boxes(), resamples=0).protocol["notes"] == []
+
+
+def test_both_spellings_of_an_accent_are_one_name(table):
+    assert values(table(boxes(["é"]), boxes(["e\u0301"])), "ap_50", "frames") == [[1, 5]]
 
 
 def test_time_stamps_may_differ_by_rounding(table):
@@ -163,6 +175,7 @@ def test_sequences_without_truth_are_named(table):
     ("column", "cell", "cause"),
     [
         ("sequence", "", "is empty"),
+        ("scenario", "Ring", "differs from an earlier row of the same sequence"),
         ("time_s", "", "is empty"),
         ("yaw", "", "is empty, but the row has a box"),
         ("x", "inf", "is infinite"),
@@ -175,7 +188,7 @@ def test_sequences_without_truth_are_named(table):
     ],
 )
 def test_a_bad_cell_is_named(table, column, cell, cause):
-    found = boxes().assign(threshold=0.1, volume_bytes=9).astype(object)
+    found = boxes().assign(threshold=0.1, volume_bytes=9, scenario="ring").astype(object)
     found.loc[3, column] = cell
     with pytest.raises(InputError, match=rf"d\.csv: line 5, column {column}: {cause}"):
         table(found, boxes())

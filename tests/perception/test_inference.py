@@ -108,6 +108,7 @@ def test_selection_options_and_the_record_of_settings(command, data, run, tmp_pa
     assert [one["times_s"] for one in manifest["sequences"]] == [[0, 0.1], [0]]
     facts = ap_table(run, aoi_s=[0]).protocol["scenarios"]["corridor"]
     assert (facts["fast"], facts["tf32"], facts["inference"][0]["device"]) == (True, True, "cpu")
+    assert facts["range_m"] == [-32, -24, -8, 32, 24, -3]  # one layer of pillars, 8 m from -11
 
 
 def test_other_weights_or_another_config_are_refused(command, checkpoint, tmp_path):

@@ -157,6 +157,11 @@ def test_truth_beyond_the_detectors_reach_is_counted_and_reported(data, tmp_path
     with pytest.warns(TampWarning, match=r"5 of 20 true boxes \(25.0%\).*5 outside its range"):
         truth = ap_table(narrow).protocol["scenarios"]["corridor"]["truth"]
     assert truth == {"boxes": 20, "beyond_reach": 5, "out_of_range": 5, "too_large": 0}
+    for top_m, outside in ((-5, 0), (-5.6, 20)):  # the road is at -5.5 m
+        low = part(
+            data, tmp_path / str(top_m), "11-12/seq-0", range_m=(-50, -50, -8, 50, 50, top_m)
+        )
+        assert ap_table(low).protocol["scenarios"]["corridor"]["truth"]["out_of_range"] == outside
     with pytest.warns(TampWarning, match="0 outside its range, and 20 larger than the 4 m"):
         ap_table(part(data, tmp_path / "b", "11-12/seq-0", max_extent_m=4.0))
 

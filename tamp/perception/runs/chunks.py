@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from tamp._errors import InputError
 from tamp._files.atomic import PARTIAL_PREFIX, atomic_path
@@ -27,7 +27,7 @@ DROPPED = ("out_of_range", "zero_size", "repeated_ids")
 
 _TEXTS = ("kind", "problem", "stamp", "digest")
 _NUMBERS = ("time_s", "level", "threshold")
-_LISTS = {
+_LISTS: dict[str, DTypeLike] = {
     "boxes": np.float64,
     "scores": np.float64,
     "sensor_bytes": np.int64,
@@ -156,7 +156,7 @@ def _read_chunk(path: Path, frames: dict[float, StoredFrame], with_boxes: bool) 
             frame.results[level] = None
 
 
-def _cells(column: Any, dtype: type[np.generic]) -> list[NDArray[Any]]:
+def _cells(column: Any, dtype: DTypeLike) -> list[NDArray[Any]]:
     lists = column.combine_chunks()
     values = np.asarray(lists.values.to_numpy(), dtype=dtype)
     return [values[start:end] for start, end in pairwise(lists.offsets.to_pylist())]

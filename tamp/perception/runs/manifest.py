@@ -29,7 +29,7 @@ class Settings(_Frozen):
     keep_intensity: bool
     tf32: bool
     bytes_per_cell: int
-    range_m: tuple[float, ...] = Field(min_length=6, max_length=6)
+    range_m: tuple[float, ...] = Field(min_length=6, max_length=6)  # that it can detect in
     max_extent_m: float
     network: dict[str, Any]
 
