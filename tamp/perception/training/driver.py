@@ -7,10 +7,9 @@ import time
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from enum import StrEnum
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,20 +19,20 @@ from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.data import Dataset, Frame
 from tamp.perception.checkpoint import Checkpoint
+from tamp.perception.choices import choice
 from tamp.perception.detector import Detector
 from tamp.perception.devices import resolve_device, tf32_allowed
 from tamp.perception.levels import Precision, Receiver
 from tamp.perception.network.config import NetworkConfig
+from tamp.perception.team import Team, join_team
 from tamp.perception.training.folder import State, TrainingFolder
 from tamp.perception.training.holdout import hold_out, spread
 from tamp.perception.training.learner import Learner
 from tamp.perception.training.networks import Start, choose_start
 from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.samples import Samples
-from tamp.perception.training.team import Team, join_team
 from tamp.perception.training.validation import validation_ap
 
-_Choice = TypeVar("_Choice", bound=StrEnum)
 _SURVEYED_FRAMES = 200
 
 
@@ -108,7 +107,7 @@ def train(
     origin = choose_start(network, start_from, range_m, boxes, seed % 2**63)
     _check_reach(boxes, origin.config)
     recipe = Recipe(
-        receiver=_choice(Receiver, receiver),
+        receiver=choice(Receiver, receiver),
         frames=len(frames),
         epochs=epochs,
         batch=batch,
@@ -116,8 +115,9 @@ def train(
         crop_m=crop_m,
         augment=augment,
         keep_intensity=keep_intensity,
-        precision=_choice(Precision, precision),
+        precision=choice(Precision, precision),
         seed=seed,
+        fine_tuning=origin.sha256 is not None,
     )
     settings = {
         "training_data": _fingerprint(frames),
@@ -207,13 +207,6 @@ class _Run:
     def _say(self, line: str) -> None:
         if self.show_progress:
             print(line, file=sys.stderr, flush=True)
-
-
-def _choice(kind: type[_Choice], value: str) -> _Choice:
-    try:
-        return kind(value)
-    except ValueError:
-        raise InputError(f"{kind.__name__.lower()} {value!r}: must be {', '.join(kind)}") from None
 
 
 def _some_truth(frames: list[Frame]) -> NDArray[np.float64]:

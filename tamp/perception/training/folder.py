@@ -58,19 +58,19 @@ class TrainingFolder:
             self._lock.acquire(timeout=0)
         except Timeout:
             raise InputError(f"{path}: another tamp train is writing to it") from None
-        if not (path / RECORD).exists():
-            self._write_record([])
-            return None
-        self._check_settings()
         for leftover in path.glob(f"{PARTIAL_PREFIX}*"):
             leftover.unlink()
-        if (path / STATE).exists():
-            return read_state(path / STATE)
+        if (path / RECORD).exists():
+            before = read_settings(path / RECORD)
+            if (path / STATE).exists():
+                self._check_settings(before)
+                return read_state(path / STATE)
         if (path / OWN_WEIGHTS).exists():
             raise InputError(
                 f"{path}: has weights but no {STATE} to resume from; "
                 "give it as --start-from and name a new folder"
             )
+        self._write_record([])  # an earlier run that saved nothing has nothing to lose
         return None
 
     def close(self) -> None:
@@ -100,8 +100,7 @@ class TrainingFolder:
         record = {"format": _RECORD_FORMAT, "version": _VERSION, "settings": self._settings}
         write_json(self.path / RECORD, {**record, "history": history})
 
-    def _check_settings(self) -> None:
-        before = read_settings(self.path / RECORD)
+    def _check_settings(self, before: Mapping[str, Any]) -> None:
         for key, value in self._settings.items():
             if before.get(key) != value:
                 change = f"{key} {before.get(key)}, not {value}"

@@ -3,17 +3,18 @@
 from collections.abc import Iterable, Mapping
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
+from torch.optim.adamw import adamw
 
 from tamp._errors import InputError
 from tamp.perception.levels import Precision
 from tamp.perception.network.config import NetworkConfig
 from tamp.perception.network.model import Where2comm
+from tamp.perception.team import Team
 from tamp.perception.training.loss import frame_loss
-from tamp.perception.training.networks import point_feature_scales
+from tamp.perception.training.networks import POINT_WEIGHT, point_feature_scales
 from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.samples import Sample
-from tamp.perception.training.team import Team
 
 _WEIGHT_DECAY = 0.01
 _GRADIENT_LIMIT = 5.0
@@ -41,16 +42,12 @@ class Learner:
                 module.momentum = _NORM_MOMENTUM
         self._learnt = {n: p for n, p in self._network.named_parameters() if p.requires_grad}
         self._statistics = [b for b in self._network.buffers() if b.is_floating_point()]
-        self._point_weight = self._network.pillar_net.get_parameter("linear.weight")
         self._point_scales = point_feature_scales(config).to(device)
-        parameters = self._learnt.values()
-        self._optimiser = torch.optim.AdamW(
-            [
-                {"params": [p for p in parameters if p.ndim > 1], "weight_decay": _WEIGHT_DECAY},
-                {"params": [p for p in parameters if p.ndim == 1], "weight_decay": 0.0},
-            ],
-            betas=(0.9, 0.99),
-        )
+        self._moments = {
+            f"{name}/{kind}": torch.zeros_like(parameter)
+            for name, parameter in self._learnt.items()
+            for kind in ("exp_avg", "exp_avg_sq")
+        }
 
     def weights(self) -> dict[str, Tensor]:
         """A copy on the CPU, under OpenCOOD's names."""
@@ -62,24 +59,23 @@ class Learner:
 
     def moments(self) -> dict[str, Tensor]:
         """The optimiser's memory."""
-        return {
-            f"{name}/{kind}": _on_host(tensor)
-            for name, parameter in self._learnt.items()
-            for kind, tensor in self._optimiser.state[parameter].items()
-        }
+        return {name: _on_host(tensor) for name, tensor in self._moments.items()}
 
     def restore_moments(self, moments: Mapping[str, Tensor]) -> None:
-        for key, tensor in moments.items():
-            name, kind = key.split("/")
-            parameter = self._learnt[name]
-            like = tensor if kind == "step" else parameter  # for its device and memory layout
-            self._optimiser.state[parameter][kind] = torch.empty_like(like).copy_(tensor)
+        for name, tensor in moments.items():
+            self._moments[name].copy_(tensor)
 
     def step(self, step: int, samples: Iterable[Sample | InputError | OSError]) -> float:
         """Learn from this process's share of a step's frames. Returns the whole step's loss."""
-        parameters = list(self._learnt.values())
         totals, error = self._add_up_frames(step, samples)
-        self._team.add_up(totals)
+        if self._team.size > 1:
+            try:
+                distributed.all_reduce(totals)
+            except RuntimeError as cause:
+                raise InputError(
+                    f"step {step + 1}: lost touch with another worker; "
+                    "the same command resumes from the last save"
+                ) from cause
         means = (totals / len(self._recipe.places(step))).float()
         loss, failures = means[-2:].tolist()
         if failures:
@@ -87,23 +83,42 @@ class Learner:
         if not means.isfinite().all():
             raise InputError(
                 f"training diverged at step {step + 1}: the loss is {loss}; "
-                f"try a learning rate below {self._recipe.learning_rate}"
+                f"begin again with a learning rate below {self._recipe.learning_rate}"
             )
-        with torch.no_grad():
-            for parameter in parameters:
-                parameter.grad = torch.empty_like(parameter)
-            _unflatten(means, [p.grad for p in parameters if p.grad is not None] + self._statistics)
-            # Adam moves every weight at one pace, far too fast for inputs of up to 200 m. These
-            # few are learnt as if their inputs had been scaled to about 1.
-            before = self._point_weight.clone()
-            assert self._point_weight.grad is not None
-            self._point_weight.grad *= self._point_scales
-            nn.utils.clip_grad_norm_(parameters, _GRADIENT_LIMIT)
-            for group in self._optimiser.param_groups:
-                group["lr"] = self._recipe.learning_rate_at(step)
-            self._optimiser.step()
-            self._point_weight.copy_(before.lerp(self._point_weight, self._point_scales))
+        self._update(step, means)
         return float(loss)
+
+    @torch.no_grad()
+    def _update(self, step: int, means: Tensor) -> None:
+        gradients = {name: torch.empty_like(parameter) for name, parameter in self._learnt.items()}
+        _unflatten(means, [*gradients.values(), *self._statistics])
+        for name, parameter in self._learnt.items():
+            parameter.grad = gradients[name]
+        # Adam moves every weight at one pace, far too fast for inputs of up to 200 m. These
+        # few are learnt as if their inputs had been scaled to about 1.
+        point_weight = self._learnt[POINT_WEIGHT]
+        before = point_weight.clone()
+        gradients[POINT_WEIGHT].mul_(self._point_scales)
+        nn.utils.clip_grad_norm_(self._learnt.values(), _GRADIENT_LIMIT)
+        for decayed in (True, False):
+            names = [name for name, each in self._learnt.items() if (each.ndim > 1) == decayed]
+            # The function, not the class, which spends seconds importing torch's compiler.
+            adamw(
+                [self._learnt[name] for name in names],
+                [gradients[name] for name in names],
+                [self._moments[f"{name}/exp_avg"] for name in names],
+                [self._moments[f"{name}/exp_avg_sq"] for name in names],
+                [],
+                [torch.tensor(float(step)) for _ in names],
+                lr=self._recipe.learning_rate_at(step),
+                weight_decay=_WEIGHT_DECAY * decayed,
+                beta1=0.9,
+                beta2=0.99,
+                eps=1e-8,
+                amsgrad=False,
+                maximize=False,
+            )
+        point_weight.copy_(before.lerp(point_weight, self._point_scales))
 
     def _add_up_frames(
         self, step: int, samples: Iterable[Sample | InputError | OSError]

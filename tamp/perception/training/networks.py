@@ -21,6 +21,7 @@ from tamp.perception.network.opencood_config import network_config
 from tamp.perception.network.pillars import POINT_FEATURES
 from tamp.perception.training.presets import PRESETS, preset_document
 
+POINT_WEIGHT = "pillar_vfe.pfn_layers.0.linear.weight"
 _FIRST_SCORE = 0.01
 _RANGE_UNIT_M = 4.0  # eight pillars, the stride of the last block
 _FINE_TUNING_RATE, _CONFIG_RATE = 3e-4, 1e-3
@@ -110,5 +111,5 @@ def _first_weights(
     weights["reg_head.bias"].copy_(deltas.repeat(len(config.anchor_yaws_rad)))
     weights["reg_head.weight"] *= 0.1
     weights["cls_head.bias"].fill_(math.log(_FIRST_SCORE / (1 - _FIRST_SCORE)))
-    weights["pillar_vfe.pfn_layers.0.linear.weight"] *= point_feature_scales(config)
+    weights[POINT_WEIGHT] *= point_feature_scales(config)
     return weights

@@ -22,6 +22,7 @@ class Recipe:
     keep_intensity: bool
     precision: Precision
     seed: int
+    fine_tuning: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("epochs", 1), ("batch", 1), ("seed", 0)):
@@ -53,5 +54,8 @@ class Recipe:
         return self.learning_rate * rise * (1 + math.cos(math.pi * step / self.steps)) / 2
 
     def norms_frozen_at(self, step: int) -> bool:
-        """Batch norm sees one frame at a time, so most steps use the statistics of inference."""
-        return step >= _FREE_NORM_SHARE * self.steps
+        """Batch norm sees one frame at a time, so most steps use the statistics of inference.
+
+        A checkpoint keeps the statistics that it came with.
+        """
+        return self.fine_tuning or step >= _FREE_NORM_SHARE * self.steps

@@ -9,7 +9,7 @@ from tamp.data import Frame
 from tamp.perception.ap import score_frames
 from tamp.perception.detector import Detector
 from tamp.perception.levels import Level
-from tamp.perception.training.team import Team
+from tamp.perception.team import Team
 
 _Floats = NDArray[np.float64]
 _Outcome = tuple[str, tuple[_Floats, _Floats], _Floats]  # scenario, boxes and scores, truth

@@ -9,9 +9,9 @@ import torch
 
 from tamp import InputError
 from tamp.cli.train import command
+from tamp.perception.team import join_team
 from tamp.perception.training import train
 from tamp.perception.training.folder import STATE, read_state
-from tamp.perception.training.team import join_team
 
 SECOND_WORKER_IS_KILLED = """
 import os, signal

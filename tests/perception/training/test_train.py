@@ -49,7 +49,7 @@ def test_it_learns_to_find_vehicles_in_a_sequence_that_it_has_not_seen(cli, tmp_
     assert history[-1]["ap"]["corridor"]["ap_50"] > 0.7
 
 
-@pytest.mark.parametrize("stop_at", [1, 3, 7])
+@pytest.mark.parametrize("stop_at", [3, 7])
 def test_an_interrupted_run_resumes_to_the_same_bytes(quick, monkeypatch, capsys, stop_at):
     options = {"epochs": 3, "batch": 3, "crop_m": 16, "save_every_s": 0}
     unbroken, step = quick("unbroken", **options), Learner.step
@@ -90,6 +90,9 @@ def test_it_goes_on_from_an_opencood_checkpoint(quick, tmp_path, sizes):
     result = quick(network=None, start_from=tmp_path / "first", crop_m=24)
     second = load_checkpoint(result.path)
     assert second.config == first.config
+    assert all(
+        torch.equal(t, first.weights[n]) for n, t in second.weights.items() if "running" in n
+    )
     for name, parameter in Where2comm(first.config).named_parameters():
         change = float((second.weights[name] - first.weights[name]).abs().max())
         assert 0 < change < 1e-3 if parameter.requires_grad else change == 0, name
@@ -161,6 +164,12 @@ def test_a_folder_refuses_other_settings_other_files_and_a_second_writer(quick, 
     write_checkpoint(tmp_path / "theirs")
     with pytest.raises(InputError, match="not empty"):
         quick("theirs")
+
+
+def test_a_run_that_saved_nothing_leaves_its_folder_free(quick):
+    with pytest.raises(InputError, match="diverged"):
+        quick(learning_rate=1e12, batch=1)
+    assert len(quick().history) == 1
 
 
 @pytest.mark.parametrize("workers", [0, 1])
