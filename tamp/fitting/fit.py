@@ -182,9 +182,9 @@ def _about_intervals(chosen: Fitted, resamples: int, sequences: int | None) -> s
 def _doubts(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> list[str]:
     doubts = []
     candidate, quality = chosen.candidate, chosen.candidate.quality
+    predicted = candidate.ap(rows["aoi_s"], rows["volume_mb"])
     if quality.poor:
-        errors = np.abs(candidate.ap(rows["aoi_s"], rows["volume_mb"]) - rows["ap"])
-        worst = rows.iloc[int(np.argmax(errors))]
+        worst = rows.iloc[int(np.argmax(np.abs(predicted - rows["ap"])))]
         volume = f" and {worst['volume_mb']:.3g} Mb" if worst["volume_mb"] > 0 else ""
         key = best_of(fitted)[0]
         better = fitted[key].candidate.quality.rmse < 0.8 * quality.rmse
@@ -194,6 +194,8 @@ def _doubts(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> li
             + f"; --model {key} follows the table more closely"
             * better
         )
+    if (highest := predicted.max()) > 1.01:
+        doubts.append(f"the fitted AP rises to {highest:.2f}, which the simulator clips to 1")
     if names := [name for name, found in candidate.estimates.items() if not found.determined]:
         doubts.append(f"not determined by the data, so not to be quoted: {', '.join(names)}")
     if names := [name for name, found in candidate.estimates.items() if found.at_bound]:

@@ -47,7 +47,7 @@ class _ModelFile(_Keys):
     aoi_range_s: tuple[_Number, _Number] | None = None
     sensors: Annotated[int, BeforeValidator(_no_boolean)]
     synthetic: bool = False
-    source: str = ""
+    source: str | None = None
     fit: dict[str, Any] = {}  # this and the next are for people; nothing is computed from them
     provenance: dict[str, Any] = {}
 
@@ -67,7 +67,7 @@ def load_model(path: str | PathLike[str]) -> PenaltyModel:
             aoi_range_s=keys.aoi_range_s,
             sensors=keys.sensors,
             synthetic=keys.synthetic,
-            source=keys.source,
+            source=keys.source or "",
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

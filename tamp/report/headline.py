@@ -32,8 +32,6 @@ class Curves:
     halved_s: float | None  # linear between the measured ages
     full_mb: float
     enough_mb: float  # the least measured volume that keeps `ENOUGH` of the fresh AP
-    smallest_mb: float  # above 0, if any is
-    smallest_ap: float
 
 
 def volume_mb(level: pd.DataFrame) -> float:
@@ -51,13 +49,15 @@ def curves_of(result: PipelineResult, scenario: str) -> Curves:
     if ap[0] > 0 and (below := np.flatnonzero(ap <= ap[0] / 2)).size:
         pair = [below[0], below[0] - 1]
         halved_s = float(np.interp(ap[0] / 2, ap[pair], ages_s[pair]))
-    smallest = next((level for level in levels if volume_mb(level) > 0), levels[0])
     enough = next(level for level in levels if level[column].iloc[0] >= ENOUGH * ap[0])
     return Curves(
-        *map(float, (ages_s[0], ages_s[-1], ap[0], ap[-1])),
-        halved_s,
-        *map(volume_mb, (levels[-1], enough, smallest)),
-        float(smallest[column].iloc[0]),
+        youngest_s=float(ages_s[0]),
+        oldest_s=float(ages_s[-1]),
+        fresh_ap=float(ap[0]),
+        oldest_ap=float(ap[-1]),
+        halved_s=halved_s,
+        full_mb=volume_mb(levels[-1]),
+        enough_mb=volume_mb(enough),
     )
 
 
@@ -73,7 +73,8 @@ def perception_sentences(result: PipelineResult, scenario: str) -> str:
         half = (
             f"Half of that is gone after {curves.halved_s:.2f} s, and " if curves.halved_s else ""
         )
-        text += f" {half}{curves.oldest_ap:.2f} is left after {curves.oldest_s:g} s."
+        left = f"{curves.oldest_ap:.2f}" if curves.oldest_ap >= 0.005 else "next to nothing"
+        text += f" {half or 'Of that, '}{left} is left after {curves.oldest_s:g} s."
     if curves.enough_mb == 0:
         text += f" The receiver alone, with nothing sent, has {ENOUGH:.0%} of the fresh AP or more."
     elif curves.enough_mb < curves.full_mb:

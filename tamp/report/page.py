@@ -19,7 +19,7 @@ from tamp.report.birdseye import legend_figure, panel_figure
 from tamp.report.fit_figures import save_fit_figures
 from tamp.report.frame_views import FrameViews, Panel
 from tamp.report.outcome import PipelineResult
-from tamp.report.pictures import overview_figure, policies_figure
+from tamp.report.pictures import measurement_figures, overview_figure, policies_figure
 
 _FIT_CAPTIONS = {
     "surface": "The fitted surface over the measured points",
@@ -47,7 +47,7 @@ def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None])
     """Write the report, the overview picture, and each fit's pictures beside its model."""
     names = outcome.scenario_names(result)
     overview = overview_figure(result, views[names[-1]])
-    style.save(overview, (result.out / outcome.OVERVIEW).with_suffix(""), dpi=120)
+    style.save(overview, (result.out / outcome.OVERVIEW).with_suffix(""), dpi=110)
     policies = None
     if result.comparison:
         figure = policies_figure(result.comparison, result.synthetic)
@@ -67,6 +67,7 @@ def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None])
         scheduling=headline.scheduling_sentences(result),
         scale=headline.scale_sentence(result),
         cautions=list(_cautions(result)),
+        measured=[_Image.of(figure, text) for text, figure in measurement_figures(result).items()],
         policies=policies,
         policy_rows=page_tables.policy_rows(result),
         system=page_tables.system_rows(result),
@@ -109,7 +110,12 @@ def _cautions(result: PipelineResult) -> Iterator[str]:
     """What bears on the headline. Other policies' warnings stand beside their results."""
     yield from result.warnings
     for fit in result.fits.values():
-        yield from (f"{fit.scenario}: {message}" for message in fit.warnings)
+        if fit.warnings:
+            yield f"{fit.scenario}: {'. '.join(map(_sentence, fit.warnings))}."
     for policy in ("tamp", "planner"):
         if found := outcome.policy_result(result, policy):
             yield from found.warnings
+
+
+def _sentence(message: str) -> str:
+    return message[:1].upper() + message[1:]

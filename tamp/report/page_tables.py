@@ -88,7 +88,7 @@ def system_rows(result: PipelineResult) -> list[tuple[str, str]]:
         ("Rates", "{:.4g} to {:.4g} Mbps".format(*system.rate_mbps)),
         ("Compression", f"{system.compression:g} times"),
         ("Horizon", f"{system.slots:,} slots of {system.slot_ms:g} ms"),
-        ("Latency compensation", "on" if system.compensation else "off"),
+        ("Latency", "compensated" if system.compensation else "not compensated"),
     ]
     if any(group.budget_mb or group.rate_mbps for group in system.regions):
         rows.append(("Overrides", "some regions set their own budget or rates"))
@@ -114,7 +114,7 @@ def _protocol(protocol: dict[str, Any], facts: dict[str, Any]) -> list[tuple[str
             f"{len(facts['skipped_frames'])} frames skipped",
         ),
         ("True boxes", f"{truth['boxes']:,}, of which {truth['beyond_reach']:,} beyond reach"),
-        ("Weights (SHA-256)", facts["checkpoint_sha256"]),
+        ("Weights", f"SHA-256 {facts['checkpoint_sha256']}"),
         ("Receiver", _RECEIVERS[facts["receiver"]]),
         ("Volume", f"{facts['bytes_per_cell']:,} bytes per cell sent, before compression"),
         ("Labels", _LABELS[protocol["labels"]]),

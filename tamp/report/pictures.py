@@ -56,6 +56,16 @@ def frame_views(
         return None
 
 
+def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
+    """All scenarios' AP against age and against volume, by what each picture shows."""
+    by_age, by_volume = style.new_figure(4.8, 2.9), style.new_figure(4.8, 2.9)
+    _draw_measurements(by_age.add_subplot(), by_volume.add_subplot(), result)
+    return {
+        "Measured AP against age, at the largest volume": by_age,
+        "Measured AP against volume, at the youngest age": by_volume,
+    }
+
+
 def policies_figure(comparison: Comparison, synthetic: bool) -> Figure:
     figure = style.new_figure(4.8, 3.6)
     _draw_policies(figure.add_subplot(), comparison)
@@ -71,7 +81,8 @@ def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
     width_m, height_m = panels[0].scene.window.size_m if panels else (1, 0)
     top_in = 3.9 * height_m / width_m + 0.5
     figure = style.new_figure(12, top_in + 3.2)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[top_in, 3.0])
+    halves = figure.add_gridspec(2, 1, height_ratios=[top_in, 3.0])
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for place, panel in enumerate(panels, 1):
         draw_panel(top.add_subplot(1, len(panels), place), panel, 3.9)
     by_age, by_volume, *rest = bottom.subplots(1, 3 if result.comparison else 2)
@@ -80,7 +91,9 @@ def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
         _draw_policies(rest[0], result.comparison)
         _title(rest[0], "Whom to schedule")
     origin = "Synthetic scenes" if result.synthetic else style.plain(result.dataset.name[:40])
-    key = ": truth in grey, correct detections in green, false ones in red; tinted cells are sent"
+    key = (
+        ": truth in grey, correct detections in green, false ones in orange; tinted cells are sent"
+    )
     figure.suptitle(origin + key * bool(panels), fontsize=10.5, color=style.GREY)
     return figure
 
@@ -102,8 +115,8 @@ def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) ->
             ap, low, high = ([row[column + end] for row in rows] for end in ("", "_low", "_high"))
             axes.plot(x, ap, color=colour, marker=marker, markersize=4, label=style.plain(name))
             axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
-    style.tidy(by_age).set(xlabel="Age (s)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1))
-    style.tidy(by_volume).set(xlabel="Volume (Mb)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1))
+    style.tidy(by_age).set(xlabel="Age (s)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
+    style.tidy(by_volume).set(xlabel="Volume (Mb)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
     if every_mb:
         by_volume.set_xscale("log")
         log_ticks(by_volume.xaxis, np.array(every_mb))

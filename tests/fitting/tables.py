@@ -1,8 +1,11 @@
 """Synthetic AP tables from the paper's two formulas, written out independently of the package."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
+FORMATS = Path(__file__).parents[1] / "fixtures" / "formats"
 DUAL, SIGMOID, TABLE = "dual-exponential", "sigmoid-exponential", "monotone-table"
 AGES_S = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0)
 LOG2_BYTES = tuple(np.linspace(15, 23, 9))

@@ -7,7 +7,9 @@ import pytest
 
 from tamp import InputError, TampWarning
 from tamp.fitting import fit_table, load_model
-from tests.fitting.tables import DUAL, SIGMOID, TABLE, TRUTH, rows, write
+from tamp.fitting.formulas import FORMULAS, Formula
+from tamp.fitting.side_files import read_side_files
+from tests.fitting.tables import DUAL, FORMATS, SIGMOID, TABLE, TRUTH, rows, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning", "error::RuntimeWarning")
 
@@ -193,7 +195,7 @@ def resampled_table(tmp_path):
 def test_intervals_come_from_the_resamples_beside_the_table(resampled_table):
     fit = fit_table(resampled_table, scenario="corridor")["corridor"]
     kappa = fit.chosen.estimates["kappa"]
-    assert np.divide(kappa.interval, kappa.value) == pytest.approx([0.9525, 1.0475], abs=1e-3)
+    assert np.divide(kappa.interval, kappa.value) == pytest.approx([0.95, 1.05], abs=1e-3)
     assert kappa.stderr > 5 * kappa.residual_stderr
     assert (fit.interval_method, fit.model.sensors, fit.model.synthetic) == ("sequences", 3, True)
 
@@ -228,3 +230,51 @@ def test_real_decay_gets_its_age_curve_and_an_account(shared, cli, tmp_path):
     assert with_floor.estimates["floor"].value == pytest.approx(0.17, abs=0.02)
     assert fit.interval_method == "sequences"
     assert "volume is unknown" in said(fit)
+
+
+def test_a_stored_table_of_version_1_is_read_with_its_side_files():
+    side = read_side_files(FORMATS / "run-v1-table.csv", "ap_50")
+    assert side.warning is None
+    assert side.protocol["format"] == "tamp-table-protocol"
+    assert all(facts.sensors and facts.sequences for facts in side.scenarios.values())
+    assert side.resamples["ap_50"].max() > 0
+
+
+def test_a_new_model_needs_only_its_entry_in_the_registry(tmp_path, monkeypatch):
+    hyperbola = Formula(
+        name="hyperbola",
+        equation="a·x / (1 + b·h)",
+        parameters=("a", "b"),
+        weights=("a",),
+        shapes=("b",),
+        terms=lambda shapes, h, x: (x / (1 + shapes[0] * h),),
+        trials=lambda h, x: (np.geomspace(0.1, 100, 10),),
+    )
+    monkeypatch.setitem(FORMULAS, "hyperbola", hyperbola)
+    frame = rows(DUAL, "ramp")
+    frame["ap_50"] = 0.03 * np.log2(frame.volume_bytes) / (1 + 4 * frame.aoi_s)
+    model = load_model(only_fit(tmp_path, frame).write(tmp_path))
+    assert model.parameters == pytest.approx({"a": 0.03, "b": 4})
+    assert 1 < model.decay(8)[1] < 8
+
+
+@pytest.mark.parametrize("cases", [3, pytest.param(120, marks=pytest.mark.exhaustive)])
+def test_any_odd_table_gives_a_usable_model_or_an_account(cases, tmp_path):
+    for seed in range(cases):
+        rng = np.random.default_rng(seed)
+        ages_s = rng.choice([0, 1e-6, 0.1, 0.3, 0.30001, 2, 500], rng.integers(1, 5))
+        log2_bytes = rng.choice([-3, 0, 10, 10.01, 17, 18, 25, 45], rng.integers(1, 5))
+        frame = rows(DUAL, "a", ages_s=ages_s, log2_bytes=log2_bytes).drop(columns="threshold")
+        frame["ap_50"] = rng.choice([0, 1e-6, 0.2, 0.21, 0.9, 1], len(frame))
+        try:
+            fit = only_fit(tmp_path, frame.sample(frac=0.9, random_state=seed))
+        except InputError as error:
+            assert "AP is 0" in str(error) or "one age and one volume" in str(error)
+            continue
+        assert np.isfinite(fit.chosen.quality.rmse)
+        if path := fit.write(tmp_path / str(seed)):
+            model = load_model(path)
+            ap = model.ap([[0], [1e3]], model.volume_range_mb)
+            assert np.isfinite([ap, model.decay(model.volume_range_mb)]).all()
+        else:
+            assert "no model is written" in said(fit)

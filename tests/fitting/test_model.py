@@ -2,7 +2,6 @@ import json
 import math
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,9 +9,8 @@ import pytest
 from tamp import InputError
 from tamp.fitting import PenaltyModel, load_model, save_model
 from tamp.fitting.grid import ApGrid
-from tests.fitting.tables import DUAL, TABLE, TRUTH
+from tests.fitting.tables import DUAL, FORMATS, TABLE, TRUTH
 
-FORMATS = Path(__file__).parents[1] / "fixtures" / "formats"
 FORMULA_FILE, TABLE_FILE = FORMATS / "penalty-v1.json", FORMATS / "penalty-table-v1.json"
 MIDPOINT_MB = 2**17 * 8 / 1e6
 

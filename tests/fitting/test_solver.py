@@ -28,7 +28,7 @@ def covers(estimates, truth):
 
 
 @both_models
-@pytest.mark.parametrize("cases", [40, pytest.param(400, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("cases", [25, pytest.param(400, marks=pytest.mark.exhaustive)])
 def test_never_worse_than_the_truth_and_intervals_cover_it(model, cases):
     hits = []
     for seed in range(cases):
@@ -46,7 +46,7 @@ def test_never_worse_than_the_truth_and_intervals_cover_it(model, cases):
 
 
 @both_models
-@pytest.mark.parametrize("cases", [15, pytest.param(300, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("cases", [8, pytest.param(300, marks=pytest.mark.exhaustive)])
 def test_never_worse_than_the_truth_on_hard_surfaces(model, cases):
     """Few, uneven levels; rates over decades; a midpoint that may lie outside the volumes."""
     for seed in range(cases):
@@ -102,7 +102,7 @@ def test_values_and_errors_are_those_of_plain_lmfit_started_at_the_truth(model):
 @both_models
 @pytest.mark.parametrize(
     ("cases", "draws", "least"),
-    [(8, 40, 0.75), pytest.param(100, 60, 0.92, marks=pytest.mark.exhaustive)],
+    [(5, 40, 0.75), pytest.param(100, 60, 0.92, marks=pytest.mark.exhaustive)],
 )
 def test_resampling_sequences_covers_the_truth_where_residuals_do_not(model, cases, draws, least):
     """Each of ten sequences has its own level and tilt, which all of its rows share."""

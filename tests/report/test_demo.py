@@ -1,0 +1,81 @@
+"""The demo, run once: its AP behaves as promised, and its report holds up in a browser."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from tamp.fitting import load_model
+from tamp.scheduler import load_scenario, simulate
+from tests.report.browser import find_chromium, inspect_page
+
+
+# One test, since under xdist each worker would run a shared fixture again.
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+def test_the_demo(cli, tmp_path, absent):
+    out = tmp_path / "demo"
+    outcome = cli("demo", "--out", out)
+    assert outcome.code == 0, outcome.err
+    assert "(synthetic)" in outcome.out
+    check_ap(pd.read_csv(out / "ap_table.csv"))
+    check_results(out)
+    check_page(find_chromium(absent), out, tmp_path)
+
+
+def check_ap(table):
+    kept = {}
+    for scenario in ("corridor", "intersection"):
+        rows = table[(table.scenario == scenario) & (table.volume_bytes > 0)]
+        ap = rows.pivot_table("ap_50", index="volume_bytes", columns="aoi_s")
+        full = ap.iloc[-1]
+        assert full[0] >= 0.75
+        assert ap.iloc[0][0] <= full[0] - 0.15
+        assert full.iloc[-1] <= full[0] - 0.2
+        kept[scenario] = full / full[0]
+    corridor, intersection = kept["corridor"], kept["intersection"]
+    assert (corridor[0.1:] < intersection[0.1:]).all(), "the corridor decays faster"
+    assert intersection[1.0] > corridor[1.0] + 0.05, "the intersection keeps a floor"
+    assert intersection[0.5] - intersection[1.0] < (1 - intersection[0.5]) / 3, "and levels off"
+
+
+def check_results(out):
+    results = json.loads((out / "results.json").read_text())
+    assert results["synthetic"]
+    assert 0 < results["mean_ap"] < results["upper_bound_ap"] < 1
+    assert results["scale"] < 1
+    for scenario, sensors in (("corridor", 2), ("intersection", 4)):
+        model = load_model(out / "models" / f"{scenario}.json")
+        assert (model.synthetic, model.sensors) == (True, sensors)
+        assert results["fits"][scenario]["interval_method"] == "sequences"
+    again = simulate(load_scenario(out / "scenario.toml"), "tamp")
+    assert again.mean_ap == pytest.approx(results["mean_ap"])
+
+
+def check_page(chromium, out, folder):
+    results = json.loads((out / "results.json").read_text())
+    for seen in inspect_page(chromium, (out / "report.html").read_text("utf-8"), folder):
+        faults = {
+            key: seen[key] for key in ("requests", "overflow", "broken", "dead_links", "scripts")
+        }
+        assert not any(faults.values()), (seen["width"], faults)
+        assert seen["images"] == 2 * (4 + 1 + 4 + 4) + 3
+        for words in (
+            "comes from synthetic scenes",
+            f"scaled by {results['scale']:g}",
+            f"TAMP's simulated mean AP is {results['mean_ap']:.3f}",
+            f"{results['upper_bound_ap']:.3f}",
+            f"{results['fits']['corridor']['estimates']['nu']['value']:.5g}",
+            "edge: a base station",
+        ):
+            assert words in seen["text"]
+
+
+def test_the_browser_check_sees_faults(tmp_path, absent):
+    page = (
+        """<!doctype html><head><meta http-equiv="Content-Security-Policy" """
+        """content="default-src 'none'; style-src 'unsafe-inline'"></head>"""
+        """<img src="elsewhere.png" alt="x"><p style="width: 600px"><a href="#gone">x</a>"""
+    )
+    narrow, wide = inspect_page(find_chromium(absent), page, tmp_path)
+    assert (len(narrow["requests"]), narrow["broken"], narrow["dead_links"]) == (1, 1, 1)
+    assert narrow["overflow"] > 0 == wide["overflow"]
