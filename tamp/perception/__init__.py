@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tamp.perception.table import ApTable, ap_table, ap_table_from_boxes
     from tamp.perception.training import TrainingResult, train
     from tamp.perception.verification import Verification, verify
+    from tamp.perception.weights import bundled_checkpoint
 else:
     __getattr__ = lazy_exports(
         __name__,
@@ -31,6 +32,7 @@ else:
             "table": ["ApTable", "ap_table", "ap_table_from_boxes"],
             "training": ["TrainingResult", "train"],
             "verification": ["Verification", "verify"],
+            "weights": ["bundled_checkpoint"],
         },
     )
 
@@ -50,6 +52,7 @@ __all__ = [
     "Verification",
     "ap_table",
     "ap_table_from_boxes",
+    "bundled_checkpoint",
     "export_run",
     "infer",
     "load_checkpoint",
