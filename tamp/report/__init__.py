@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from tamp.report.fit_figures import save_fit_figures
     from tamp.report.outcome import PipelineResult
     from tamp.report.pipeline import run_pipeline
+    from tamp.report.sweep_figures import save_sweep_figures
     from tamp.report.viewing import view
 else:
     __getattr__ = lazy_exports(
@@ -18,8 +19,16 @@ else:
             "fit_figures": ["save_fit_figures"],
             "outcome": ["PipelineResult"],
             "pipeline": ["run_pipeline"],
+            "sweep_figures": ["save_sweep_figures"],
             "viewing": ["view"],
         },
     )
 
-__all__ = ["PipelineResult", "run_demo", "run_pipeline", "save_fit_figures", "view"]
+__all__ = [
+    "PipelineResult",
+    "run_demo",
+    "run_pipeline",
+    "save_fit_figures",
+    "save_sweep_figures",
+    "view",
+]
