@@ -18,6 +18,7 @@ from tamp.perception.training.holdout import hold_out
 from tamp.perception.training.learner import Learner
 from tamp.perception.training.networks import choose_start
 from tests.data.builders import convert_dataset, vehicle_boxes, write_dataset, write_pcd
+from tests.perception.other_device import DEVICE, other_device
 from tests.perception.tiny import write_checkpoint
 
 FORMATS = Path(__file__).parents[2] / "fixtures" / "formats"
@@ -36,7 +37,7 @@ def weights_of(result):
     return (result.path / "weights.safetensors").read_bytes()
 
 
-@pytest.mark.parametrize("receiver", ["ego", "edge"])
+@pytest.mark.parametrize("receiver", [pytest.param("ego", marks=pytest.mark.exhaustive), "edge"])
 def test_it_learns_to_find_vehicles_in_a_sequence_that_it_has_not_seen(cli, tmp_path, receiver):
     dataset = write_dataset(tmp_path / "data", sequences=4)
     outcome = cli(
@@ -230,3 +231,10 @@ def test_version_1_files_open_and_newer_ones_are_refused(tmp_path):
 def test_a_gpu_agrees_with_the_cpu(quick):
     on_gpu, on_cpu = quick("gpu", device="cuda", batch=8), quick(batch=8)
     assert on_gpu.history[0]["loss"] == pytest.approx(on_cpu.history[0]["loss"], rel=0.01)
+
+
+def test_another_device_learns_the_same_and_is_never_mixed_with_the_host(quick):
+    on_cpu = quick()
+    with other_device():
+        elsewhere = quick("elsewhere", device=str(DEVICE), workers=0)
+    assert elsewhere.history[0]["loss"] == pytest.approx(on_cpu.history[0]["loss"], rel=1e-4)
