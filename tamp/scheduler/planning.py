@@ -23,9 +23,14 @@ Settings = dict[str, float]
 
 # The values to try for each setting; the first is the default.
 _PLACE_SETTINGS = {"busy_factor": (0.9, 0.6, 1.2), "reserve": (-1.0, -3.0, -0.4, 0.0)}
-_BUDGET_SETTINGS = {"mb_factor": (0.95, 0.85, 0.7, 1.05), "debt": (0.03, 0.01, 0.1, 0.3)}
+_BUDGET_SETTINGS = {"mb_factor": (0.95, 0.85, 0.7, 1.05, 1.5), "debt": (0.03, 0.01, 0.1, 0.3)}
 _FLOOR_SETTINGS = {"lag": (0.02, 0.0, 0.005, 0.1), "boost": (1.0, 1.15, 1.35, 1.7, 2.5)}
+# Where the relaxed system serves a region once and lets it rest for good, it sends the largest
+# volume at no cost per slot. Within a horizon that has a cost, so other volumes are tried: this
+# is their place among the candidates, from 0 to 1, and -1 leaves the choice as it is.
+_RESTING_SETTINGS = {"resting_volume": (-1.0, 0.3, 0.45, 0.6, 0.75)}
 
+_MUCH_REST = 0.01
 _FLOOR_MARGIN_AP = 0.001
 _SHORTFALL_WEIGHT = 10.0
 _REHEARSAL_REGION_SLOTS = 600_000
@@ -51,15 +56,19 @@ def plan(scenario: Scenario) -> kernel.Rule:
     def rule_for(settings: Settings, horizon: int) -> kernel.Rule:
         prices = [_adjusted(kind, settings, market.floor_ap) for kind in market.kinds]
         solutions = [solution_at(number, price) for number, price in enumerate(prices)]
+        choices = [one.choice.ravel().astype(np.uint8) for one in solutions]
+        for kind, choice in zip(market.kinds, choices, strict=True):
+            if settings["resting_volume"] >= 0 and kind.usage.beyond > _MUCH_REST:
+                choice[:] = round(settings["resting_volume"] * (scenario.volumes - 1))
         return kernel.Rule(
             kernel.PLANNER,
             advice=_advice(market, prices, solutions, settings)[kind_of],
             gain=np.concatenate([one.advantage.ravel().astype(np.float32) for one in solutions]),
-            choice=np.concatenate([one.choice.ravel().astype(np.uint8) for one in solutions]),
+            choice=np.concatenate(choices),
             horizon=horizon,
         )
 
-    every = _PLACE_SETTINGS | _BUDGET_SETTINGS | _FLOOR_SETTINGS
+    every = _RESTING_SETTINGS | _PLACE_SETTINGS | _BUDGET_SETTINGS | _FLOOR_SETTINGS
     settings = {name: values[0] for name, values in every.items()}
     if len(regions) <= _MOST_REGIONS_TO_REHEARSE:
         tables, slots = pack(scenario, regions), min(scenario.slots, _LONGEST_REHEARSAL_SLOTS)
@@ -72,12 +81,10 @@ def plan(scenario: Scenario) -> kernel.Rule:
             shortfall = max(market.floor_ap - ap.min(), 0.0)
             return float(ap.mean() - _SHORTFALL_WEIGHT * shortfall)
 
-        settings = _climb(merit, settings, every if market.floor_ap else _without_floor(every))
+        rests = any(kind.usage.beyond > _MUCH_REST for kind in market.kinds)
+        choices = (_RESTING_SETTINGS if rests else {}) | _PLACE_SETTINGS | _BUDGET_SETTINGS
+        settings = _climb(merit, settings, choices | (_FLOOR_SETTINGS if market.floor_ap else {}))
     return rule_for(settings, scenario.slots)
-
-
-def _without_floor(choices: dict[str, tuple[float, ...]]) -> dict[str, tuple[float, ...]]:
-    return {name: values for name, values in choices.items() if name not in _FLOOR_SETTINGS}
 
 
 def _climb(

@@ -29,7 +29,7 @@ class Problem:
     cost_mb: Floats  # (S,)
     air_slots: Floats  # (T,)
     air_index: Ints  # (S, R): the air time of sending this volume in this rate cell
-    flight_ap: Floats  # (S, H + 1, T): the AP that the old result earns while the task runs
+    flight_ap: Floats  # (S, T, H + 1): the AP that the old result earns while the task runs
     arrival: Floats  # (T, H + 1): the distribution of the age of the new result
     mean_delay: Floats  # (T,)
     spread: Floats  # (S, R): by how much the true mean delay in the cell can be longer
@@ -101,8 +101,8 @@ def _flight_ap(ap: Floats, survival: Floats, mean_delay: Floats) -> Floats:
     """The sum over j of P(d > j)·AP(h + j), split into the last age's AP and what lies above it."""
     terms = int(np.flatnonzero(survival.any(axis=0))[-1]) + 1
     above = np.pad(ap - ap[:, -1:], ((0, 0), (0, terms - 1)))
-    flight = np.empty((*ap.shape, len(mean_delay)))
+    flight = np.empty((len(ap), len(mean_delay), ap.shape[1]))
     for shown, row in enumerate(above):
         windows = np.lib.stride_tricks.sliding_window_view(row, terms).copy()
-        flight[shown] = windows @ survival[:, :terms].T + ap[shown, -1] * mean_delay
+        flight[shown] = survival[:, :terms] @ windows.T + ap[shown, -1] * mean_delay[:, None]
     return flight

@@ -182,15 +182,20 @@ def _follow(
 def _best_task(
     flight: Floats, weight: float, rest: Floats, air_index: Ints, best: Floats, choice: Ints
 ) -> None:
-    for age in range(best.shape[0]):
-        for cell in range(best.shape[1]):
-            top, argument = -np.inf, 0
-            for volume in range(rest.shape[0]):
-                worth = weight * flight[age, np.uint64(air_index[volume, cell])]
-                worth += rest[volume, cell]
-                if worth > top:
-                    top, argument = worth, volume
-            best[age, cell], choice[age, cell] = top, argument
+    ages = best.shape[0]
+    top, argument = np.empty(ages), np.empty(ages, np.int64)
+    for cell in range(best.shape[1]):
+        for age in range(ages):
+            top[age], argument[age] = -np.inf, 0
+        for volume in range(rest.shape[0]):
+            air, later = air_index[volume, cell], rest[volume, cell]
+            for age in range(ages):  # innermost and free of branches, so that it is vectorised
+                worth = weight * flight[air, age] + later
+                better = worth > top[age]
+                argument[age] = volume if better else argument[age]
+                top[age] = worth if better else top[age]
+        for age in range(ages):
+            best[age, cell], choice[age, cell] = top[age], argument[age]
 
 
 @jit
@@ -254,7 +259,7 @@ def _one_cycle(
                     volume = choice[shown, age, cell]
                     air = air_index[volume, cell]
                     sends[volume, air] += share
-                    earned += share * flight_ap[shown, age, air]
+                    earned += share * flight_ap[shown, air, age]
                     if age + mean_delay[air] > ages - 1:
                         beyond += share * (age + mean_delay[air] - ages + 1)
             mass *= 1 - leaving[shown, age]

@@ -1,0 +1,144 @@
+import json
+import math
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tamp import InputError, TampWarning
+from tamp.report.sweep_figures import sweep_figure
+from tamp.scheduler import experiments, load_sweep, paper_scenario, simulate, sweep
+from tamp.scheduler.claims import Outcomes, gain_over, judge_claims
+from tamp.scheduler.sweep_files import EXPERIMENTS
+from tests.scheduler.systems import CORRIDOR, FIXTURES, INTERSECTION, write_model, write_table
+
+STORED = FIXTURES.parent / "formats" / "sweep-v1"
+
+
+@pytest.fixture
+def few_points(monkeypatch):
+    grids = {"TOP_RATES_MBPS": (20,), "BUDGETS_MB": (0.75, 2.0), "EXTRACTIONS_MS": (10,)}
+    grids |= {"CAPACITIES": (5, 8), "FIXED_VOLUMES_MB": (4, 8, 500), "V_VALUES": (1e-6, 1e-3)}
+    for name, values in grids.items():
+        monkeypatch.setattr(experiments, name, values)
+
+
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+def test_command_writes_nine_experiments_that_simulate_repeats(cli, few_points, tmp_path):
+    sizes = ("--seeds", 2, "--slots", 200, "--volumes", 5)
+    outcome = cli("sweep", "--models", FIXTURES, "--out", tmp_path, *sizes)
+    assert outcome.code == 0, outcome.err
+    assert "Sweeping: 6/6" in outcome.err
+    assert "| Lead at a top rate of 20 Mbps | rate-homogeneous | over 15% |" in outcome.out
+    for name in EXPERIMENTS:
+        assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert set(pd.read_csv(tmp_path / "fixed-volume.csv")["x"]) == {4, 8}
+
+    rows = pd.read_csv(tmp_path / "budget-heterogeneous.csv").query("x == 0.75")
+    assert rows["volume"].value_counts().to_dict() == {"preset": 8, "adaptive": 4, "best": 4}
+    scenario = paper_scenario([CORRIDOR, INTERSECTION]).replace(
+        slots=200, volumes=5, budget_mb=0.75
+    )
+    again = simulate(scenario, "gea", volume_mb=14, seeds=2)
+    (row,) = rows.query("policy == 'gea' and volume == 'preset' and volume_mb == 14").itertuples()
+    assert (row.mean_ap, row.mean_ap_ci95) == pytest.approx((again.mean_ap, again.mean_ap_ci95))
+
+    stored = load_sweep(tmp_path)
+    best = rows.groupby(["volume", "policy"])["mean_ap"].max()
+    assert (best["best"] >= best["preset"]).all()
+    claim = stored.claims.query("policy == 'tamp' and experiment == 'budget-heterogeneous'").iloc[0]
+    lead = best["adaptive", "tamp"] / best["preset"].max() - 1
+    assert claim["measured_percent"] == pytest.approx(100 * lead)
+    last = stored.v_history.groupby("v")["mean_ap"].last()
+    whole = stored.results.query("experiment == 'v' and policy == 'tamp'")["mean_ap"]
+    assert last.tolist() == pytest.approx(whole.tolist())
+
+
+def test_one_small_synthetic_table_is_scaled_and_said_to_be(few_points, tmp_path):
+    rows = [[0.4, 0.7, 0.8], [0.3, 0.5, 0.55], [0.2, 0.25, 0.25]]
+    model = write_table(tmp_path / "a $lane$.json", [0, 0.2, 0.5], [0.01, 0.1, 1.12], rows)
+    model.write_text(json.dumps(json.loads(model.read_text()) | {"synthetic": True}))
+    (tmp_path / "ap_table.protocol.json").write_text('{"format": "tamp-table-protocol"}')
+    with pytest.warns(TampWarning) as caught:
+        result = sweep(tmp_path, seeds=1, slots=100, volumes=4)
+    assert "multiplied by 0.01" in str(caught[0].message)
+    assert "heterogeneous experiments are left out" in str(caught[1].message)
+    assert set(result.results.query("volume == 'preset'")["volume_mb"]) == {0.04, 0.08, 0.14}
+    mixed = result.claims[result.claims["experiment"].str.endswith("heterogeneous")]
+    assert set(mixed["holds"]) == {"not measured"}
+    assert result.claims_markdown().startswith("The models were fitted on synthetic data")
+    title = sweep_figure(result, "capacity").get_suptitle()
+    assert title == r"a \$lane\$; one seed; volumes and rates × 0.01; synthetic data"
+
+
+def test_all_nine_experiments_cover_the_papers_ranges():
+    bases = {"homogeneous": [CORRIDOR], "heterogeneous": [CORRIDOR, INTERSECTION]}
+    points = experiments._points({mix: paper_scenario(files) for mix, files in bases.items()}, 1.0)
+    assert tuple(dict.fromkeys(point.experiment for point in points)) == EXPERIMENTS
+
+    def ends(experiment, read):
+        values = [read(point.scenario) for point in points if point.experiment == experiment]
+        return values[0], values[-1]
+
+    assert ends("rate-homogeneous", lambda one: one.rate_mbps) == ((1, 5), (1, 60))
+    assert ends("budget-heterogeneous", lambda one: one.budget_mb) == (0.25, 2)
+    assert ends("extraction-homogeneous", lambda one: sum(one.extraction_ms)) == (10, 50)
+    assert ends("capacity", lambda one: (one.capacity, len(one.regions))) == ((1, 2), (10, 2))
+
+
+def made_up(policy, *ap_by_seed):
+    keys = {"mean_ap": np.mean(ap_by_seed), "mean_volume_mb_per_slot": 1.0}
+    return SimpleNamespace(policy=policy, ap_by_seed=np.array(ap_by_seed), **keys)
+
+
+def test_a_gain_is_paired_by_seed():
+    gain = gain_over([made_up("a", 0.22, 0.55, 0.33)], [made_up("b", 0.2, 0.5, 0.3)])
+    assert gain == pytest.approx((10, 0), abs=1e-9)
+    assert math.isnan(gain_over([made_up("a", 0.1, 0.1)], [made_up("b", 0, 0)]).percent)
+
+
+def test_a_claim_holds_only_where_the_measurement_reaches_it():
+    outcomes = Outcomes()
+    for place in (("rate-homogeneous", 20), ("v", 1e-6), ("v", 1e-3)):
+        outcomes.add(*place, "adaptive", made_up("tamp", 0.55, 0.55))
+        outcomes.add(*place, "adaptive", made_up("tamp-monotone", 0.6, 0.6))
+        outcomes.add(*place, "preset", made_up("gea", 0.5, 0.5))
+        outcomes.add(*place, "preset", made_up("age-prio", 0.1, 0.1))
+        outcomes.add(*place, "best", made_up("gea", 0.6, 0.6))
+    claims = judge_claims(outcomes).query("experiment == 'rate-homogeneous'")
+    assert claims["measured_percent"].tolist() == pytest.approx([10, 20])
+    assert claims["at_best_volume_percent"].tolist() == pytest.approx([-100 / 12, 0])
+    assert claims["holds"].tolist() == ["no", "yes"]
+
+
+def test_version_1_opens_and_draws_with_bound_and_intervals():
+    stored = load_sweep(STORED)
+    left, right = sweep_figure(stored, "capacity").axes
+    assert (len(left.containers), len(right.containers)) == (12, 8)
+    assert all(bars.has_yerr for bars in left.containers)
+    ceilings = stored.results.groupby("x")["upper_bound_ap"].max()
+    assert right.lines[0].get_ydata().tolist() == ceilings.tolist()
+
+
+def test_a_newer_sweep_is_refused(tmp_path):
+    path = shutil.copytree(STORED, tmp_path / "sweep") / "sweep.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+    with pytest.raises(InputError, match="tamp-sweep version 2 is newer"):
+        load_sweep(path.parent)
+
+
+def test_a_folder_without_usable_models_is_named(cli, tmp_path):
+    def error(models):
+        outcome = cli("sweep", "--models", models, "--out", tmp_path / "out")
+        assert outcome.code == 2
+        return outcome.err
+
+    assert "gone: not a folder" in error(tmp_path / "gone")
+    assert "holds no model file" in error(tmp_path)
+    assert not (tmp_path / "out").exists()
+    write_model(tmp_path / "corridor.json", volume_range_mb=[1, 2])
+    write_model(tmp_path / "intersection.json", volume_range_mb=[3, 4])
+    assert "ranges share none" in error(tmp_path)
