@@ -3,6 +3,8 @@
 from os import PathLike
 from pathlib import Path
 
+import torch
+
 from tamp.data import generate_scenes
 from tamp.perception.devices import resolve_device
 from tamp.perception.weights import bundled_checkpoint
@@ -31,14 +33,21 @@ def run_demo(
         frames=_FRAMES,
         show_progress=show_progress,
     )
-    return run_pipeline(
-        scenes,
-        bundled_checkpoint(),
-        out,
-        receiver="edge",
-        device=device,
-        aoi_s=_AGES_S,
-        model=model,
-        scale=_SCALE,
-        show_progress=show_progress,
-    )
+    # The network is too small to gain much from threads, and on a busy machine their waiting
+    # for each other makes the demo several times slower.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return run_pipeline(
+            scenes,
+            bundled_checkpoint(),
+            out,
+            receiver="edge",
+            device=device,
+            aoi_s=_AGES_S,
+            model=model,
+            scale=_SCALE,
+            show_progress=show_progress,
+        )
+    finally:
+        torch.set_num_threads(threads)

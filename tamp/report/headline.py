@@ -65,7 +65,7 @@ def perception_sentences(result: PipelineResult, scenario: str) -> str:
     """What age and volume cost in one scenario."""
     curves = curves_of(result, scenario)
     when = "when fresh" if curves.youngest_s == 0 else f"at an age of {curves.youngest_s:g} s"
-    text = f"AP@{result.iou:g} is {curves.fresh_ap:.2f} {when}, at {megabits(curves.full_mb)} Mb"
+    text = f"AP@{result.iou:g} is {curves.fresh_ap:.3f} {when}, at {megabits(curves.full_mb)} Mb"
     text += " a frame."
     if curves.fresh_ap == 0:
         return text
@@ -73,7 +73,7 @@ def perception_sentences(result: PipelineResult, scenario: str) -> str:
         half = (
             f"Half of that is gone after {curves.halved_s:.2f} s, and " if curves.halved_s else ""
         )
-        left = f"{curves.oldest_ap:.2f}" if curves.oldest_ap >= 0.005 else "next to nothing"
+        left = f"{curves.oldest_ap:.3f}" if curves.oldest_ap >= 0.005 else "next to nothing"
         text += f" {half or 'Of that, '}{left} is left after {curves.oldest_s:g} s."
     if curves.enough_mb == 0:
         text += f" The receiver alone, with nothing sent, has {ENOUGH:.0%} of the fresh AP or more."

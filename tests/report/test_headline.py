@@ -22,8 +22,8 @@ def test_half_life_and_enough_volume():
     curves = curves_of(result, "a")
     assert (curves.halved_s, curves.enough_mb) == pytest.approx((0.6, 2))
     assert perception_sentences(result, "a") == (
-        "AP@0.5 is 0.80 when fresh, at 40 Mb a frame. Half of that is gone after 0.60 s, and 0.20 "
-        "is left after 1 s. Sending 2 Mb (5% of the data) keeps 95% of the fresh AP or more."
+        "AP@0.5 is 0.800 when fresh, at 40 Mb a frame. Half of that is gone after 0.60 s, and "
+        "0.200 is left after 1 s. Sending 2 Mb (5% of the data) keeps 95% of the fresh AP or more."
     )
 
 
