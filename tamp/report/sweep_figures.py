@@ -2,7 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -17,7 +17,8 @@ _POLICY_ORDER = (
     *("tamp", "gea", "planner", "rate-prio"),
     *("age-prio", "tamp-monotone", "max-weight", "tamp-definition"),
 )
-_COLOURS = (*PALETTE[:7], GREY)  # the palette's yellow is too faint for a line
+_WINE = "#882255"  # from Tol's colour-blind-safe set: black is the bound's, and yellow too faint
+_COLOURS = (*PALETTE[:6], _WINE, GREY)
 _X_LABELS = {
     "rate": "Top rate (Mbps)",
     "budget": "Budget Γ (Mb per slot)",
@@ -25,7 +26,7 @@ _X_LABELS = {
     "capacity": "Capacity M",
     "fixed": "Fixed volume of the baselines (Mb)",
 }
-_PRESET_DASHES = ("--", ":")
+_PRESET_DASHES: tuple[Literal["--", ":"], ...] = ("--", ":")
 _SIZE_IN = (7.16, 3.7)  # the width of two IEEE columns
 
 
@@ -45,7 +46,14 @@ def sweep_figure(sweep: Sweep, experiment: str) -> Figure:
         legend = _draw_history(figure, sweep.v_history, float(rows["upper_bound_ap"].max()))
     else:
         legend = _draw_policies(figure, rows, experiment)
-    figure.legend(handles=legend, loc="outside lower center", ncols=5, fontsize=8, frameon=False)
+    figure.legend(
+        handles=legend,
+        loc="outside lower center",
+        ncols=(len(legend) + 1) // 2,
+        fontsize=7.5,
+        columnspacing=1.0,
+        frameon=False,
+    )
     protocol = sweep.protocol
     mixed = experiment.endswith("heterogeneous") or experiment == "capacity"
     notes = [
@@ -95,13 +103,15 @@ def _draw_policies(figure: Figure, rows: pd.DataFrame, experiment: str) -> list[
 
 
 def _look(policy: str) -> dict[str, Any]:
-    place = _POLICY_ORDER.index(policy) if policy in _POLICY_ORDER else len(policy)
-    return {
-        "color": _COLOURS[place % len(_COLOURS)],
-        "marker": MARKERS[place % len(MARKERS)],
-        "markersize": 3.5,
-        "linewidth": 1.1,
-    }
+    look = _nth_look(_POLICY_ORDER.index(policy) if policy in _POLICY_ORDER else len(policy))
+    if policy == "age-prio":  # among equal regions max-weight lies right on top of it
+        look.update(markersize=6.0, linewidth=2.0, zorder=1.9)
+    return look
+
+
+def _nth_look(place: int) -> dict[str, Any]:
+    colour, marker = _COLOURS[place % len(_COLOURS)], MARKERS[place % len(MARKERS)]
+    return {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.1}
 
 
 def _line(axes: Axes, rows: pd.DataFrame, look: dict[str, Any]) -> None:
@@ -113,13 +123,13 @@ def _draw_history(figure: Figure, history: pd.DataFrame, upper_bound_ap: float) 
     ap_axes, volume_axes = figure.subplots(1, 2)
     legend: list[Line2D] = []
     for place, (v, rows) in enumerate(history.groupby("v")):
-        look = _look(_POLICY_ORDER[place % len(_POLICY_ORDER)])
+        look = _nth_look(place)
         for axes, column in ((ap_axes, "mean_ap"), (volume_axes, "mean_volume_mb_per_slot")):
             mean, half_width = rows[column], rows[f"{column}_ci95"].fillna(0)
             (line,) = axes.plot(rows["slots"], mean, markevery=(3 * place, 15), **look)
             band = (mean - half_width, mean + half_width)
             axes.fill_between(rows["slots"], *band, color=look["color"], alpha=0.25, linewidth=0)
-        line.set_label(f"tamp, V = {v:.3g}")
+        line.set_label(f"tamp, V = {v:.1e}".replace(".0e", "e"))
         legend.append(line)
     budget_mb = float(history["budget_mb"].iloc[0])
     legend += [

@@ -7,6 +7,7 @@ if the interval reaches what the paper says, against baselines at the paper's ow
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -131,12 +132,12 @@ def _trends(outcomes: Outcomes, policy: str) -> Iterator[_Claim]:
         flat = abs(rise.percent) < _FLAT_PERCENT
         yield _Claim("Rise of AP from Γ = 1.25 to 2", experiment, "flat", rise, Gain(), flat)
 
-    small, *_, large = (outcomes.of(policy, place) for place in outcomes.places(V_EXPERIMENT))
-    ap = gain_over([small], [large])
-    claim = "AP at the smallest V over the largest"
-    yield _Claim(claim, V_EXPERIMENT, "above 0", ap, Gain(), ap.percent > 0)
-    excess = Gain()
-    if large.mean_volume_mb_per_slot > 0:
-        excess = Gain(100 * (small.mean_volume_mb_per_slot / large.mean_volume_mb_per_slot - 1))
-    claim = "Volume at the smallest V over the largest"
-    yield _Claim(claim, V_EXPERIMENT, "above 0", excess, Gain(), excess.percent > 0)
+    by_v = [outcomes.of(policy, place) for place in outcomes.places(V_EXPERIMENT)]
+    ap = min(gain_over([smaller], [larger]) for smaller, larger in pairwise(by_v))
+    claim = "Least gain in AP from one V to the next smaller"
+    yield _Claim(claim, V_EXPERIMENT, "above 0", ap, Gain(), ap.reaches(0))
+    sent = [result.mean_volume_mb_per_slot for result in by_v]
+    rises = [100 * (smaller / larger - 1) for smaller, larger in pairwise(sent) if larger > 0]
+    volume = Gain(min(rises, default=math.nan))
+    claim = "Least rise in volume from one V to the next smaller"
+    yield _Claim(claim, V_EXPERIMENT, "above 0", volume, Gain(), volume.reaches(0))

@@ -92,6 +92,7 @@ def sweep(
     history = pd.concat([_history(p, chosen) for p in points if p.experiment == V_EXPERIMENT])
     settings = {"seeds": seeds, "scale": scale, "models": [path.stem for path in paths]}
     table = pd.DataFrame(rows)
+    _warn_of_faults(table)
     numbers = table.columns.difference(["experiment", "volume", "policy"])
     return Sweep(
         results=table.astype({name: float for name in numbers if table[name].dtype == object}),
@@ -120,6 +121,13 @@ def find_models(folder: Path) -> list[Path]:
     if not found:
         raise InputError(f"{folder}: holds no model file, such as corridor.json from `tamp fit`")
     return found
+
+
+def _warn_of_faults(table: pd.DataFrame) -> None:
+    faults = {"starved_regions": "starve a region", "regions_over_budget": "miss a budget"}
+    for column, fault in faults.items():
+        if len(policies := table.loc[table[column] > 0, "policy"].unique()):
+            warn(f"policies that {fault} at some settings: {', '.join(policies)}; see {column}")
 
 
 def _points(bases: dict[str, Scenario], scale: float) -> list[_Point]:

@@ -174,7 +174,7 @@ def _starved(peak_aoi: Floats, tasks: Floats, slots: int) -> Floats:
     """By seed and region, 1 if it was never served or waited many cycles and much of the run."""
     cycle = slots / np.maximum(tasks.mean(axis=1, keepdims=True), 1)
     waited = peak_aoi > np.maximum(_STARVED_CYCLES * cycle, _STARVED_SHARE_OF_RUN * slots)
-    return (waited | (tasks == 0)).astype(np.float64)
+    return np.where(waited | (tasks == 0), 1.0, 0.0)
 
 
 def _warnings(

@@ -56,7 +56,7 @@ def test_bound_and_planner_are_exact_for_one_region(tmp_path, channel, budget_mb
         (2, RANDOM_DELAY),
         (2, RANDOM_RATE),
         (2, RANDOM_RATE | {"budget_mb": 0.6}),
-        (2, RANDOM_RATE | {"floor_ap": 0.45}),
+        (2, RANDOM_RATE | {"floor_ap": 0.52}),
         (3, FIXED),
         pytest.param(3, RANDOM_DELAY, marks=pytest.mark.exhaustive),
     ],

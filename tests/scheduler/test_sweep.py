@@ -31,6 +31,7 @@ def test_command_writes_nine_experiments_that_simulate_repeats(cli, few_points, 
     outcome = cli("sweep", "--models", FIXTURES, "--out", tmp_path, *sizes)
     assert outcome.code == 0, outcome.err
     assert "Sweeping: 6/6" in outcome.err
+    assert "warning: policies that miss a budget at some settings: " in outcome.err
     assert "| Lead at a top rate of 20 Mbps | rate-homogeneous | over 15% |" in outcome.out
     for name in EXPERIMENTS:
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
@@ -112,6 +113,15 @@ def test_a_claim_holds_only_where_the_measurement_reaches_it():
     assert claims["measured_percent"].tolist() == pytest.approx([10, 20])
     assert claims["at_best_volume_percent"].tolist() == pytest.approx([-100 / 12, 0])
     assert claims["holds"].tolist() == ["no", "yes"]
+
+
+def test_the_claim_on_v_needs_every_step_and_not_only_the_ends():
+    outcomes = Outcomes()
+    for v, ap in ((1e-7, 0.6), (1e-5, 0.4), (1e-3, 0.5)):
+        for policy in ("tamp", "tamp-monotone"):
+            outcomes.add("v", v, "adaptive", made_up(policy, ap, ap))
+    claim = judge_claims(outcomes).query("experiment == 'v'").iloc[0]
+    assert (claim["measured_percent"], claim["holds"]) == (pytest.approx(-20), "no")
 
 
 def test_version_1_opens_and_draws_with_bound_and_intervals():
