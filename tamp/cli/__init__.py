@@ -1,5 +1,6 @@
 """The `tamp` command. Each subcommand is the function `command` of the module of its name."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,6 +22,8 @@ _COMMANDS = (
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line and exit: with 0 when done, with 2 on bad input."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow code page must not cost a result
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", TampWarning)
         warnings.showwarning = _show_warning
