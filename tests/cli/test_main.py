@@ -6,7 +6,6 @@ import pytest
 
 from tamp import __version__
 from tamp.cli import _COMMANDS
-from tests.data.builders import write_dataset
 
 
 def test_version(cli):
@@ -24,12 +23,22 @@ def test_help_lists_every_command_without_loading_torch():
 
 
 @pytest.mark.parametrize("command", _COMMANDS)
-def test_a_command_without_its_arguments_exits_2(cli, command):
-    result = cli(command)
+def test_an_unknown_option_exits_2(cli, command):
+    result = cli(command, "--no-such-option")
     assert (result.code, result.out) == (2, "")
 
 
 def test_output_survives_a_terminal_that_cannot_show_it(tmp_path):
-    command = [sys.executable, "-m", "tamp", "inspect", write_dataset(tmp_path / "carrefour é 路")]
+    out = tmp_path / "carrefour é 路"
+    command = [
+        sys.executable,
+        "-m",
+        "tamp",
+        "generate",
+        "--sequences=1",
+        "--frames=1",
+        "--out",
+        out,
+    ]
     shown = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert rb"carrefour \xe9 \u8def" in shown
