@@ -1,7 +1,7 @@
 """The paper's claims beside what a sweep measured.
 
 Every gain is relative, in percent, with an interval from differences paired by seed. A claim holds
-if the interval reaches what the paper says, against baselines at the paper's own fixed volumes.
+if the whole interval reaches what the paper says, against baselines at its own fixed volumes.
 """
 
 import math
@@ -27,8 +27,15 @@ class Gain(NamedTuple):
     percent: float = math.nan
     ci95: float = math.nan
 
-    def reaches(self, percent: float) -> bool:
-        return self.percent + (0.0 if math.isnan(self.ci95) else self.ci95) >= percent
+    def within(self, least: float, most: float = math.inf) -> str:
+        """Whether the whole interval lies in this range of percent, none of it, or part."""
+        if math.isnan(self.percent):
+            return "not measured"
+        half_width = 0.0 if math.isnan(self.ci95) else self.ci95
+        low, high = self.percent - half_width, self.percent + half_width
+        if high < least or low > most:
+            return "no"
+        return "yes" if least <= low and high <= most else "unclear"
 
 
 def gain_over(results: Sequence[Result], others: Sequence[Result]) -> Gain:
@@ -70,7 +77,7 @@ class _Claim(NamedTuple):
     paper: str
     measured: Gain
     at_best_volume: Gain
-    holds: bool
+    holds: str
 
 
 def judge_claims(outcomes: Outcomes) -> pd.DataFrame:
@@ -78,7 +85,7 @@ def judge_claims(outcomes: Outcomes) -> pd.DataFrame:
     rows = [
         (
             *(policy, one.claim, one.experiment, one.paper, *one.measured, *one.at_best_volume),
-            "not measured" if math.isnan(one.measured.percent) else "yes" if one.holds else "no",
+            one.holds,
         )
         for policy in _JUDGED
         for one in (
@@ -104,7 +111,7 @@ def _leads(outcomes: Outcomes, policy: str) -> Iterator[_Claim]:
     for claim, experiment, low, high, paper, least in claims:
         places = outcomes.places(experiment, low, high)
         measured, at_best = (outcomes.lead(policy, places, volume) for volume in ("preset", "best"))
-        yield _Claim(claim, experiment, paper, measured, at_best, measured.reaches(least))
+        yield _Claim(claim, experiment, paper, measured, at_best, measured.within(least))
 
 
 def _extremes(outcomes: Outcomes, policy: str) -> Iterator[_Claim]:
@@ -117,27 +124,27 @@ def _extremes(outcomes: Outcomes, policy: str) -> Iterator[_Claim]:
     where = "rate, budget, extraction"
     largest = presets[-1]
     yield _Claim(
-        "Largest lead", where, "up to 27%", largest, bests[-1], largest.reaches(_ABOUT * 27)
+        "Largest lead", where, "up to 27%", largest, bests[-1], largest.within(_ABOUT * 27)
     )
-    yield _Claim("Smallest lead", where, "above 0", presets[0], bests[0], presets[0].reaches(0))
+    yield _Claim("Smallest lead", where, "above 0", presets[0], bests[0], presets[0].within(0))
     least = leads(outcomes.places("fixed-volume"), "preset")[0]
     claim = "Smallest lead over any fixed volume"
-    yield _Claim(claim, "fixed-volume", "above 0", least, Gain(), least.reaches(0))
+    yield _Claim(claim, "fixed-volume", "above 0", least, Gain(), least.within(0))
 
 
 def _trends(outcomes: Outcomes, policy: str) -> Iterator[_Claim]:
     for experiment in ("budget-homogeneous", "budget-heterogeneous"):
         ends = [outcomes.of(policy, place) for place in outcomes.places(experiment, 1.25, 2)]
         rise = gain_over(ends[-1:], ends[:1]) if ends else Gain()
-        flat = abs(rise.percent) < _FLAT_PERCENT
+        flat = rise.within(-_FLAT_PERCENT, _FLAT_PERCENT)
         yield _Claim("Rise of AP from Γ = 1.25 to 2", experiment, "flat", rise, Gain(), flat)
 
     by_v = [outcomes.of(policy, place) for place in outcomes.places(V_EXPERIMENT)]
     ap = min(gain_over([smaller], [larger]) for smaller, larger in pairwise(by_v))
     claim = "Least gain in AP from one V to the next smaller"
-    yield _Claim(claim, V_EXPERIMENT, "above 0", ap, Gain(), ap.reaches(0))
+    yield _Claim(claim, V_EXPERIMENT, "above 0", ap, Gain(), ap.within(0))
     sent = [result.mean_volume_mb_per_slot for result in by_v]
     rises = [100 * (smaller / larger - 1) for smaller, larger in pairwise(sent) if larger > 0]
     volume = Gain(min(rises, default=math.nan))
     claim = "Least rise in volume from one V to the next smaller"
-    yield _Claim(claim, V_EXPERIMENT, "above 0", volume, Gain(), volume.reaches(0))
+    yield _Claim(claim, V_EXPERIMENT, "above 0", volume, Gain(), volume.within(0))

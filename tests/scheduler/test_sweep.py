@@ -10,7 +10,7 @@ import pytest
 from tamp import InputError, TampWarning
 from tamp.report.sweep_figures import sweep_figure
 from tamp.scheduler import experiments, load_sweep, paper_scenario, simulate, sweep
-from tamp.scheduler.claims import Outcomes, gain_over, judge_claims
+from tamp.scheduler.claims import Gain, Outcomes, gain_over, judge_claims
 from tamp.scheduler.sweep_files import EXPERIMENTS
 from tests.scheduler.systems import CORRIDOR, FIXTURES, INTERSECTION, write_model, write_table
 
@@ -113,6 +113,11 @@ def test_a_claim_holds_only_where_the_measurement_reaches_it():
     assert claims["measured_percent"].tolist() == pytest.approx([10, 20])
     assert claims["at_best_volume_percent"].tolist() == pytest.approx([-100 / 12, 0])
     assert claims["holds"].tolist() == ["no", "yes"]
+
+
+def test_a_wide_interval_confirms_nothing():
+    assert [Gain(9, half).within(15) for half in (1, 14)] == ["no", "unclear"]
+    assert [Gain(0.5, half).within(-1, 1) for half in (0.1, 3)] == ["yes", "unclear"]
 
 
 def test_the_claim_on_v_needs_every_step_and_not_only_the_ends():
