@@ -7,7 +7,8 @@ from tamp._errors import InputError
 from tamp.perception.levels import Precision, Receiver
 
 _WARM_UP_SHARE = 0.03
-_FREE_NORM_SHARE = 0.3
+_FREE_NORM_SHARES = (0.3, 0.8)  # of the steps, at least and at most
+_FREE_NORM_STEPS = 500  # frozen sooner, a new network learns slowly
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,9 @@ class Recipe:
         return self.learning_rate * rise * (1 + math.cos(math.pi * step / self.steps)) / 2
 
     def norms_frozen_at(self, step: int) -> bool:
-        """Batch norm sees one frame at a time, so most steps use the statistics of inference.
+        """Batch norm sees one frame at a time, so later steps use the statistics of inference.
 
         A checkpoint keeps the statistics that it came with.
         """
-        return self.fine_tuning or step >= _FREE_NORM_SHARE * self.steps
+        least, most = (share * self.steps for share in _FREE_NORM_SHARES)
+        return self.fine_tuning or step >= min(max(_FREE_NORM_STEPS, least), most)

@@ -120,3 +120,9 @@ def test_an_epoch_takes_every_frame_once_and_the_rate_rises_then_falls():
     long = replace(RECIPE, epochs=100)
     rates = [long.learning_rate_at(step) for step in range(long.steps)]
     assert rates[0] < 0.001 and max(rates) == pytest.approx(0.01, rel=0.01) and rates[-1] < 1e-6
+
+
+@pytest.mark.parametrize(("steps", "first_frozen"), [(100, 80), (1000, 500), (2250, 675)])
+def test_norm_statistics_freeze_later_in_a_short_run(steps, first_frozen):
+    recipe = replace(RECIPE, frames=steps, batch=1, epochs=1)
+    assert [recipe.norms_frozen_at(step) for step in range(steps)].index(True) == first_frozen
