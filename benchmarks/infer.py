@@ -9,16 +9,14 @@ Exits 1 if a target is missed.
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from pathlib import Path
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
+from whole_command import Cost, whole_command
 
 from tamp import TampWarning
 from tamp.data import open_dataset
@@ -27,21 +25,11 @@ from tamp.perception import Detector, Level, load_checkpoint, verify
 TARGETS = {"default": 10, "--fast": 20}
 
 
-def whole_command(options: argparse.Namespace, *more: str) -> tuple[float, float]:
-    """Seconds and peak gigabytes of one `tamp infer`."""
+def infer(options: argparse.Namespace, *more: object) -> Cost:
+    names = "checkpoint", "thresholds", "receiver", "device"
+    settings = [f"--{name}={getattr(options, name)}" for name in names]
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "tamp", "infer", options.dataset, "--out", f"{folder}/run"]
-        for name in ("checkpoint", "thresholds", "receiver", "device"):
-            command += [f"--{name}", getattr(options, name)]
-        with Path(folder, "log").open("w+") as log:
-            started_s = time.perf_counter()
-            process = subprocess.Popen([*command, *more], stdout=log, stderr=log)
-            _, status, usage = os.wait4(process.pid, 0)
-            elapsed_s = time.perf_counter() - started_s
-            if status:
-                log.seek(0)
-                sys.exit(log.read())
-    return elapsed_s, usage.ru_maxrss * 1024 / 1e9
+        return whole_command("infer", options.dataset, "--out", f"{folder}/run", *settings, *more)
 
 
 def peak_macs_per_s(device: torch.device) -> float:
@@ -86,10 +74,10 @@ def main() -> None:
     dataset = open_dataset(options.dataset, max_frames=options.frames)
     frames = [frame for sequence in dataset.sequences for frame in sequence.frames]
 
-    whole_command(options, "--max-frames", "1", "--fast")  # fills numba's cache
+    infer(options, "--max-frames", "1", "--fast")  # fills numba's cache
     limit = "--max-frames", str(options.frames)
-    timed = {"default": whole_command(options, *limit)}
-    timed["--fast"] = whole_command(options, *limit, "--fast")
+    timed = {"default": infer(options, *limit)}
+    timed["--fast"] = infer(options, *limit, "--fast")
     checkpoint = load_checkpoint(options.checkpoint)
     checked = verify(
         open_dataset(options.dataset, max_frames=options.reference_frames),
@@ -106,7 +94,7 @@ def main() -> None:
         f"{checked.matched_share:.2%} of boxes agree. {' '.join(checked.failures)}"
     )
     missed = bool(checked.failures)
-    for mode, (elapsed_s, peak_gb) in timed.items():
+    for mode, (elapsed_s, _, peak_gb) in timed.items():
         frame_s = elapsed_s / len(frames)
         ratio = checked.reference_frame_s / frame_s
         detector = Detector(checkpoint, fast=mode == "--fast", **settings)

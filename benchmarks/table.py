@@ -10,13 +10,11 @@ included, and the larger one no more than in proportion. Needs Linux or macOS.
 import argparse
 import multiprocessing
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from whole_command import Cost, whole_command
 
 from tamp.perception.runs.chunks import TRUTH, Entry, write_chunk
 from tamp.perception.runs.manifest import Manifest, write_manifest
@@ -75,20 +73,10 @@ def sequence_entries(rng: np.random.Generator, times_s: np.ndarray, sensors: int
     return entries
 
 
-def measure(title: str, run: Path, cache: Path) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds and peak GB of the command."""
-    command = [sys.executable, "-m", "tamp", "table", str(run), "--out", str(run / "table.csv")]
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
-    with (run / "log").open("w") as log:
-        started_s = time.perf_counter()
-        child = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
-        _, child.returncode, usage = os.wait4(child.pid, 0)
-    wall_s, cpu_s = time.perf_counter() - started_s, usage.ru_utime + usage.ru_stime
-    if child.returncode:
-        sys.exit((run / "log").read_text())
-    peak_gb = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    print(f"{title:<32} {wall_s:7.1f} s wall {cpu_s:7.1f} s CPU {peak_gb:6.2f} GB", flush=True)
-    return wall_s, cpu_s, peak_gb
+def measure(title: str, run: Path, cache: Path) -> Cost:
+    cost = whole_command("table", run, "--out", run / "table.csv", numba_cache=cache)
+    print(f"{title:<32} {cost}", flush=True)
+    return cost
 
 
 def main() -> None:
@@ -107,7 +95,7 @@ def main() -> None:
             if not figures:
                 figures.append(measure(f"{frames} frames, compiling", run, cache))
             figures.append(measure(f"{frames} frames", run, cache))
-    met = figures[0][0] < 30 and figures[0][2] < 2
+    met = figures[0].wall_s < 30 and figures[0].peak_gb < 2
     print(f"synthetic runs, {os.cpu_count()} cores; under 30 s and 2 GB: {'yes' if met else 'NO'}")
     if options.factor > 1:
         wall, cpu, memory = np.divide(figures[2], figures[1])

@@ -100,10 +100,13 @@ def scheduling_sentences(result: PipelineResult) -> str:
         best = max(baselines, key=lambda one: one.mean_ap)
         text += f" The best baseline, {best.policy}, has {best.mean_ap:.3f}."
     share = f", {planner.mean_ap / bound:.1%} of" if bound > 0 else ", against"
-    return (
-        f"{text} The planner has {planner.mean_ap:.3f}{share} the {bound:.3f} that no policy "
-        "within the budget can exceed in the long run."
+    text += (
+        f" The planner has {planner.mean_ap:.3f}{share} the {bound:.3f} that no policy within the "
+        "budget can exceed in the long run."
     )
+    if result.scenario.compensation:  # or the figures could not be squared with the table's
+        text += " Like the paper, this assumes that the first 0.1 s of age is compensated."
+    return text
 
 
 def scale_sentence(result: PipelineResult) -> str | None:

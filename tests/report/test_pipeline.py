@@ -6,6 +6,7 @@ import pytest
 
 from tamp import InputError
 from tamp.data import generate_scenes
+from tamp.fitting import load_model
 from tamp.perception import Detector, load_checkpoint
 from tamp.perception.weights import bundled_checkpoint
 from tamp.report import run_pipeline
@@ -151,3 +152,22 @@ def test_outside_scenes_and_weights_give_a_table_models_and_a_mean_ap(shared, tm
     assert both.ap_50_x.to_numpy() == pytest.approx(both.ap_50_y.to_numpy(), abs=0.002)
     assert [fit.model.sensors for fit in result.fits.values()] == [2, 4]
     assert 0 < result.to_dict()["mean_ap"] < result.comparison.bound.upper_bound_ap
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ("--max-frames", 3, "--thresholds", "0.04,0.1,0.13", "--fast", "--seeds", 2),
+        pytest.param((), marks=pytest.mark.exhaustive),
+    ],
+)
+def test_real_clouds_at_full_size_end_in_a_table_a_model_and_a_mean_ap(
+    cli, shared, tmp_path, no_report, options
+):
+    inputs = shared / "roadside-real", "--checkpoint", shared / "checkpoints" / "full-size"
+    result = cli("run", *inputs, "--out", tmp_path, "--json", *options)
+    assert result.code == 0, result.err
+    fresh_ap = pd.read_csv(tmp_path / "ap_table.csv").ap_50.max()
+    model = load_model(tmp_path / "models" / "corridor.json")
+    assert model.ap(0, model.volume_range_mb[1]) == pytest.approx(fresh_ap, abs=0.05)
+    assert 0.2 < json.loads(result.out)["mean_ap"] < fresh_ap
