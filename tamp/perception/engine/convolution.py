@@ -102,13 +102,14 @@ class Convolution:
         tiled, strays = order[in_full], order[~in_full]
         tile_starts, counts = tile_starts[full], counts[full]
         tile_of = torch.repeat_interleave(counts, output_size=len(tiled))
-        place_in_tile = (row * TILE + column)[tiled]
-        window_ids = padded.take(_offsets(padded, WINDOW)[:, None] + tile_starts)
+        places = tile_of * TILE**2 + (row * TILE + column)[tiled]
+        window_ids = padded.take(tile_starts[:, None] + _offsets(padded, WINDOW))
         bounds = [0, *counts.cumsum(0).tolist()]
-        for step in steps(len(counts), WINDOW**2 * 96, out.device):
-            outputs = winograd(vectors, window_ids[:, step])
+        # The same number of tiles at any width, so that loading the kernels is spread as thinly.
+        for step in steps(len(counts), WINDOW**2 * WINOGRAD_WIDTH, out.device):
+            outputs = winograd(vectors, window_ids[step])
             own = slice(bounds[step.start], bounds[step.stop])
-            picks = place_in_tile[own] * (step.stop - step.start) + (tile_of[own] - step.start)
+            picks = places[own] - step.start * TILE**2
             self._activate(torch.index_select(outputs, 0, picks, out=out[own]))
         self._direct(vectors, padded, starts[strays], out[len(tiled) :])
         renumbered = padded.new_zeros(len(starts) + 1)

@@ -35,9 +35,10 @@ class Winograd:
         self._from_window, self._to_tile = window, tile
 
     def __call__(self, vectors: Tensor, window_ids: Tensor) -> Tensor:
-        """From ids (36, tile) into `vectors` to outputs (16 x tile, channel)."""
-        tiles = window_ids.shape[1]
-        windows = vectors.index_select(0, window_ids.flatten()).view(WINDOW**2, -1)
-        spectra = (self._from_window @ windows).view(WINDOW**2, tiles, -1)
-        products = torch.bmm(spectra, self._kernels).view(WINDOW**2, -1)
-        return (self._to_tile @ products).view(TILE**2 * tiles, -1)
+        """From ids (tile, 36) into `vectors` to outputs (tile x 16, channel)."""
+        tiles = len(window_ids)
+        windows = vectors.index_select(0, window_ids.flatten()).view(tiles, WINDOW**2, -1)
+        # One small product a tile stays in the cache, and takes half the time of one wide one.
+        spectra = torch.bmm(self._from_window.expand(tiles, -1, -1), windows)
+        products = torch.bmm(spectra.transpose(0, 1), self._kernels).transpose(0, 1)
+        return torch.bmm(self._to_tile.expand(tiles, -1, -1), products).flatten(0, 1)
