@@ -37,7 +37,7 @@ def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
     """Load a checkpoint folder, or one weights file that has a `config.yaml` beside it.
 
     In a folder, `weights.safetensors` comes first, then `latest.pth`, then the highest
-    `net_epoch<N>.pth`. Nothing in these files is ever executed.
+    `net_epoch<N>.pth`. The files are read as data, never as general pickles.
     """
     weights_path = _find_weights(Path(path))
     config_path = weights_path.parent / _CONFIG

@@ -8,12 +8,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
 from tamp._files.documents import check_format
 
 OWN_WEIGHTS = "weights.safetensors"
 _FORMAT, _VERSION = "tamp-weights", 1
+_SAFE_TORCH = (2, 10)  # before it: CVE-2025-32434 and CVE-2026-24747
 
 
 def read_weights(path: Path) -> dict[str, Tensor]:
@@ -47,6 +48,11 @@ def _read_safetensors(path: Path) -> dict[str, Tensor]:
 
 
 def _read_torch(path: Path) -> dict[str, Tensor]:
+    if tuple(map(int, re.findall(r"\d+", torch.__version__)[:2])) < _SAFE_TORCH:
+        warn(
+            f"{path}: in torch {torch.__version__} a crafted file can get past weights_only; "
+            "use torch 2.10 or later for checkpoints that you do not trust"
+        )
     with path.open("rb") as stream:
         try:
             content = torch.load(stream, map_location="cpu", weights_only=True)

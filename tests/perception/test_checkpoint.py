@@ -6,7 +6,7 @@ import torch
 import yaml
 from safetensors.torch import save_file
 
-from tamp import InputError
+from tamp import InputError, TampWarning
 from tamp.perception import load_checkpoint
 from tamp.perception.weight_files import read_weights, write_weights
 from tests.perception.tiny import opencood_config, write_checkpoint
@@ -82,6 +82,15 @@ def test_a_pickled_object_is_explained_and_never_run(folder, monkeypatch):
     with pytest.raises(InputError, match=r"net_epoch1\.pth: .*weights_only.*state_dict"):
         load_checkpoint(folder)
     assert not (folder / "ran").exists()
+
+
+def test_a_torch_whose_safe_loader_has_known_holes_is_named(folder, monkeypatch, recwarn):
+    monkeypatch.setattr(torch, "__version__", "2.10.0+cu128")
+    load_checkpoint(folder)
+    assert not recwarn
+    monkeypatch.setattr(torch, "__version__", "2.9.1")
+    with pytest.warns(TampWarning, match=r"torch 2\.10 or later"):
+        load_checkpoint(folder)
 
 
 @pytest.mark.parametrize("name", ["net_epoch1.pth", "weights.safetensors"])
