@@ -1,10 +1,13 @@
 """`tamp verify`."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from tamp import TampWarning
+from tamp.cli import infer
 from tamp.cli._options import Device, Json, numbers
 from tamp.perception.levels import Precision, Receiver
 
@@ -13,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def command(
-    dataset: Annotated[Path, typer.Argument(help="Raw or converted RCooper data.")],
+    dataset: infer.Data,
     checkpoint: Annotated[Path, typer.Option(help="A checkpoint folder, or one weights file.")],
     opencood: Annotated[
         Path | None,
@@ -26,18 +29,15 @@ def command(
     thresholds: Annotated[
         str | None, typer.Option(help="Like 0,0.01,0.1. [default: four chosen for you]")
     ] = None,
-    receiver: Annotated[Receiver, typer.Option(help="As in infer.")] = Receiver.EGO,
-    precision: Annotated[Precision, typer.Option(help="As in infer.")] = Precision.FP32,
-    fast: Annotated[bool, typer.Option("--fast", help="As in infer.")] = False,
-    tf32: Annotated[bool, typer.Option("--tf32", help="As in infer.")] = False,
-    scenario: Annotated[str | None, typer.Option(help="Only corridor or intersection.")] = None,
+    receiver: infer.Fusion = Receiver.EGO,
+    precision: infer.Arithmetic = Precision.FP32,
+    fast: infer.Fast = False,
+    tf32: infer.Tf32 = False,
+    scenario: infer.Scenario = None,
     max_frames: Annotated[int, typer.Option(help="How many frames to compare.")] = 2,
     as_json: Json = False,
 ) -> None:
     """Check boxes, volume and AP against the CPU or OpenCOOD. Exits 1 if they differ."""
-    import warnings
-
-    from tamp import TampWarning
     from tamp._files.atomic import json_text
     from tamp.data import open_dataset
 

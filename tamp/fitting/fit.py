@@ -10,10 +10,10 @@ import pandas as pd
 
 from tamp import __version__
 from tamp._errors import InputError, warn
+from tamp._units import BYTES_PER_MB
 from tamp.fitting.candidates import Fitted, best_of, fit_formula, fit_monotone_table
 from tamp.fitting.curves import AGE_CURVES, VOLUME_CURVES
 from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.formulas.base import BYTES_PER_MB
 from tamp.fitting.grid import MONOTONE_TABLE
 from tamp.fitting.measurements import Measurements, usable
 from tamp.fitting.model import PenaltyModel, check_model_name

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
-from tamp.fitting.formulas.base import BYTES_PER_MB, Floats
+from tamp._units import BYTES_PER_MB
+from tamp.fitting.formulas.base import Floats
 from tamp.fitting.grid import ApGrid
 from tamp.fitting.solver import Points
 

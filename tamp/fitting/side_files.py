@@ -1,6 +1,5 @@
 """The files that travel with an AP table: its protocol, and its resamples."""
 
-import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from pydantic import BaseModel
 
 from tamp._errors import InputError
 from tamp._files.documents import check_format, read_json, validate
+from tamp._files.hashes import file_sha256
 
 
 class ScenarioFacts(BaseModel):
@@ -40,7 +40,7 @@ class SideFiles:
 
 def read_side_files(table: Path, ap_column: str) -> SideFiles:
     """What lies beside `table`. Resamples are used only if they belong to these very bytes."""
-    sha256 = _sha256(table)
+    sha256 = file_sha256(table)
     path = table.with_suffix(".protocol.json")
     if not path.is_file():
         return SideFiles(sha256)
@@ -58,7 +58,7 @@ def read_side_files(table: Path, ap_column: str) -> SideFiles:
         parquet = table.with_suffix(".resamples.parquet")
         if not parquet.is_file():
             warning = f"{parquet.name} is missing, so sequences cannot be resampled"
-        elif _sha256(parquet) != keys.resamples_sha256:
+        elif file_sha256(parquet) != keys.resamples_sha256:
             warning = f"{parquet.name} does not belong to this table and is not used"
         else:
             resamples = _read_resamples(parquet, ap_column)
@@ -71,8 +71,3 @@ def _read_resamples(path: Path, ap_column: str) -> pd.DataFrame:
             return pd.read_parquet(file, columns=["resample", "row", "volume_bytes", ap_column])
     except pa.ArrowException as error:
         raise InputError(f"{path}: cannot be read: {str(error).splitlines()[0]}") from None
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

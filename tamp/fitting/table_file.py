@@ -8,8 +8,8 @@ import pandas as pd
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp._files.tables import read_csv
+from tamp._units import BYTES_PER_MB
 from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.formulas.base import BYTES_PER_MB
 
 MAX_ROWS = 20_000  # a table of 12 thresholds and 11 ages has 132 per scenario
 UNNAMED = "unnamed"

@@ -1,6 +1,5 @@
 """Any detector's boxes and their truth, read from two CSV files."""
 
-import hashlib
 import math
 import re
 import unicodedata
@@ -12,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tamp._errors import InputError
+from tamp._files.hashes import file_sha256
 from tamp._files.tables import read_csv
 from tamp.perception.recordings import (
     THRESHOLD,
@@ -167,8 +167,7 @@ def _sensors_in(sequence: str) -> int:
 def _described(path: Path) -> dict[str, str]:
     if not path.is_file():  # a pipe can be read only once
         return {"file": path.name}
-    with path.open("rb") as stream:
-        return {"file": path.name, "sha256": hashlib.file_digest(stream, "sha256").hexdigest()}
+    return {"file": path.name, "sha256": file_sha256(path)}
 
 
 def _scenario(

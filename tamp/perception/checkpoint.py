@@ -1,6 +1,5 @@
 """Finding a checkpoint's files and making sure that its weights fit its config."""
 
-import hashlib
 import re
 from dataclasses import dataclass, field
 from os import PathLike
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from tamp._errors import InputError
 from tamp._files.documents import read_yaml
+from tamp._files.hashes import file_sha256
 from tamp.perception.network.config import NetworkConfig
 from tamp.perception.network.model import Where2comm
 from tamp.perception.network.opencood_config import network_config
@@ -46,9 +46,7 @@ def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
     document = read_yaml(config_path)
     config = network_config(document, config_path)
     weights = _fitted(read_weights(weights_path), config, weights_path)
-    with weights_path.open("rb") as stream:
-        sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
-    return Checkpoint(weights_path, config, sha256, weights, document)
+    return Checkpoint(weights_path, config, file_sha256(weights_path), weights, document)
 
 
 def build_network(checkpoint: Checkpoint) -> Where2comm:

@@ -25,7 +25,8 @@ from tamp.perception.runs.folder import Run
 from tamp.perception.runs.manifest import Pass, Settings
 from tamp.perception.team import join_team
 
-_PATIENCE = timedelta(days=14)  # a worker that is done waits for the slowest one's whole share
+# A worker that is done waits for the slowest one's whole share.
+INFERENCE_PATIENCE = timedelta(days=14)
 
 
 def infer(
@@ -97,7 +98,7 @@ def infer(
             tf32=tf32,
         )
 
-    with join_team(patience=_PATIENCE) as team:
+    with join_team(patience=INFERENCE_PATIENCE) as team:
         record = Pass(
             started=datetime.now(UTC).isoformat(timespec="milliseconds"),
             dataset=_printable(dataset.root.absolute()),

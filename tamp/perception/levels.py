@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 
 from tamp._errors import InputError
 
-BYTES_PER_MB = 1e6 / 8  # Mb is megabits throughout, as in the paper
-
 
 class Receiver(StrEnum):
     """Where features are fused."""

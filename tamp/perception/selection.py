@@ -8,7 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tamp.perception.levels import BYTES_PER_MB, Detections, Level, Receiver
+from tamp._units import BYTES_PER_MB
+from tamp.perception.levels import Detections, Level, Receiver
 from tamp.perception.network.boxes import ScoredBoxes
 from tamp.perception.network.config import NetworkConfig
 

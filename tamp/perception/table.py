@@ -1,6 +1,5 @@
 """The AP table: AP by scenario, level and age, with its protocol and its resamples."""
 
-import hashlib
 import math
 import platform
 from collections.abc import Iterable, Sequence
@@ -14,6 +13,7 @@ import pandas as pd
 from tamp import __version__
 from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path, write_json
+from tamp._files.hashes import file_sha256
 from tamp._files.tables import write_csv
 from tamp._progress import progress
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S
@@ -51,14 +51,14 @@ class ApTable:
         """Write `X.csv`, and beside it `X.protocol.json` and, if any, `X.resamples.parquet`."""
         path = Path(path)
         write_csv(path, self.rows.round(dict.fromkeys(self.rows.filter(regex="^ap_").columns, 6)))
-        hashes = {"csv_sha256": _sha256(path), "resamples_sha256": None}
+        hashes = {"csv_sha256": file_sha256(path), "resamples_sha256": None}
         resamples_path = path.with_suffix(".resamples.parquet")
         if self.resamples.empty:
             resamples_path.unlink(missing_ok=True)  # it would belong to the table just replaced
         else:
             with atomic_path(resamples_path) as partial:
                 partial.write_bytes(self.resamples.to_parquet(index=False))
-            hashes["resamples_sha256"] = _sha256(resamples_path)
+            hashes["resamples_sha256"] = file_sha256(resamples_path)
         write_json(path.with_suffix(".protocol.json"), self.protocol | hashes)
 
 
@@ -218,7 +218,3 @@ def _resamples_frame(rows: list[Row]) -> pd.DataFrame:
         }
     )
     return frame.sort_values(["resample", "row"], ignore_index=True)
-
-
-def _sha256(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()

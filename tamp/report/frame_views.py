@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tamp._errors import InputError
+from tamp._units import BYTES_PER_MB
 from tamp.data.dataset import Dataset, Sequence
 from tamp.data.geometry import bev_iou
 from tamp.data.tracks import TrackedTruth
-from tamp.perception.levels import BYTES_PER_MB, Detections, Level
+from tamp.perception.levels import Detections, Level
 from tamp.report.framing import Window, choose_window
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tamp._units import BYTES_PER_MB
 from tamp.fitting.table_file import ap_column
-from tamp.perception.levels import BYTES_PER_MB
 from tamp.report.outcome import (
     MODELS,
     SCENARIO,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from datetime import timedelta
 from os import PathLike
 from pathlib import Path
 
@@ -25,6 +24,7 @@ from tamp.perception import (
     load_checkpoint,
 )
 from tamp.perception.ap import IOU_THRESHOLDS
+from tamp.perception.inference import INFERENCE_PATIENCE
 from tamp.perception.table import DEFAULT_RESAMPLES, check_table_options
 from tamp.perception.team import join_team
 from tamp.report import outcome
@@ -37,7 +37,6 @@ from tamp.scheduler.simulation import seed_range
 
 _Path = str | PathLike[str]
 _SCENARIOS = ("corridor", "intersection")
-_PATIENCE = timedelta(days=14)  # under torchrun, one worker may wait for another's whole share
 
 
 def run_pipeline(
@@ -96,7 +95,7 @@ def run_pipeline(
         dataset = open_dataset(Path(dataset))
     checkpoints = _checkpoints(dataset, checkpoint)
 
-    with join_team(patience=_PATIENCE) as team:
+    with join_team(patience=INFERENCE_PATIENCE) as team:
         runs = [
             infer(
                 _only(dataset, name),

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
+from tamp._units import BYTES_PER_MB
 
-BYTES_PER_MB = 1e6 / 8  # Mb is megabits, as in the paper
+Floats = NDArray[np.float64]
 
 
 def log2_bytes_of(volume_mb: ArrayLike) -> Floats:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tamp.perception.levels import BYTES_PER_MB, Level, Receiver
+from tamp._units import BYTES_PER_MB
+from tamp.perception.levels import Level, Receiver
 from tamp.perception.network.model import BOX_VALUES, Prediction, Where2comm
 from tamp.perception.selection import first_sender, select_cells
 from tamp.perception.training.samples import Sample
