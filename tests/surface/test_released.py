@@ -1,0 +1,50 @@
+"""A program written against a release keeps working: nothing it could use is gone or changed."""
+
+import json
+import pkgutil
+from pathlib import Path
+
+import pytest
+
+from tests.surface import describe
+from tests.surface.describe import REQUIRED
+
+RELEASED = json.loads(Path(__file__).with_name("released-0.1.0.json").read_text())
+IN_THE_MANUAL = Path(__file__).with_name("released-0.1.0-manual.txt").read_text().split()
+
+
+def breaks(released, now):
+    """How a call that fitted the `released` parameters can fail, or change meaning, `now`."""
+    found = [f"{name} is gone" for name in released if name not in now]
+    for name, entry in now.items():
+        kind, default = entry.split(" ", 1)
+        if name not in released:
+            if default == REQUIRED and not kind.startswith("VAR_"):
+                found.append(f"{name} is new and required")
+        elif released[name] not in (entry, f"{kind} {REQUIRED}"):
+            found.append(f"{name} was {released[name]}, and is {entry}")
+    before, after = ([key for key in side if "POSITIONAL" in side[key]] for side in (released, now))
+    return found + ["the order has changed"] * (before != after[: len(before)])
+
+
+def test_breaks_are_seen():
+    released = {"a": f"POSITIONAL_OR_KEYWORD {REQUIRED}", "b": "POSITIONAL_OR_KEYWORD 1"}
+    assert not breaks(released, released | {"a": "POSITIONAL_OR_KEYWORD 0", "c": "KEYWORD_ONLY 2"})
+    assert breaks(released, {"a": released["a"]})
+    assert breaks(released, dict(reversed(released.items())))
+    assert breaks(released, released | {"b": "POSITIONAL_OR_KEYWORD 2"})
+    assert breaks(released, released | {"c": f"KEYWORD_ONLY {REQUIRED}"})
+
+
+@pytest.mark.parametrize("part", ["names", "commands"])
+def test_what_was_released_is_still_there(part):
+    now = getattr(describe, part)()
+    faults = {
+        name: breaks(released, now[name]) if name in now else ["is gone"]
+        for name, released in RELEASED[part].items()
+    }
+    assert {name: found for name, found in faults.items() if found} == {}
+
+
+def test_inner_names_that_the_released_manual_gave_still_resolve():
+    assert all(pkgutil.resolve_name(name) is not None for name in IN_THE_MANUAL)
