@@ -27,9 +27,9 @@ from tamp.scheduler import (
     simulate,
     sweep,
 )
-from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.policies import BASELINES
 from tamp.scheduler.region import regions_of
+from tamp.scheduler.simulator.draws import stream_of, uniforms
 
 Value = TypeVar("Value")
 

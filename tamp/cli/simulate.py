@@ -67,7 +67,7 @@ def command(
     )
     keys, ceiling = result.to_dict(), None
     if with_bound:
-        from tamp.scheduler.comparison import share_of_bound
+        from tamp.scheduler.experiments.comparison import share_of_bound
 
         ceiling = scheduler.bound(
             system,

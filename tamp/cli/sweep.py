@@ -22,9 +22,9 @@ def command(
     ] = None,
 ) -> None:
     """Run the paper's nine experiments, and set its claims beside the results."""
-    from tamp.report.sweep_figures import save_sweep_figures
+    from tamp.report.figures.sweeps import save_sweep_figures
     from tamp.scheduler import sweep
-    from tamp.scheduler.experiments import find_models
+    from tamp.scheduler.experiments.paper_sweep import find_models
 
     find_models(models)
     out.mkdir(parents=True, exist_ok=True)

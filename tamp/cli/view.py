@@ -42,7 +42,7 @@ def command(
     import warnings
 
     from tamp.data import open_dataset
-    from tamp.report.viewing import view
+    from tamp.pipeline.viewing import view
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*use --split val")  # a picture reports no AP

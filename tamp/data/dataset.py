@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from tamp.data.labels import Labels, Truth, merge_truth
+from tamp.data.labels import SensorLabels, Truth, merge_truth
 from tamp.data.pcd import read_pcd
 from tamp.data.poses import move_points
 
@@ -18,7 +18,7 @@ class Annotations(Protocol):
     def world_from_sensor(self, label_path: Path) -> NDArray[np.float64]:
         """The sensor's rigid (4, 4) pose in the frame that this label file belongs to."""
 
-    def labels(self, label_path: Path) -> Labels:
+    def labels(self, label_path: Path) -> SensorLabels:
         """The file's labels, in the sensor's frame."""
 
 

@@ -6,9 +6,8 @@ A box is `x, y, z, l, w, h, yaw`: its centre and size in metres, with `l` along 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from tamp._arrays import Floats
 from tamp._jit import jit
-
-Floats = NDArray[np.float64]
 
 _UNIT_CORNERS = 0.5 * np.array(
     [[x, y, z] for z in (-1, 1) for x, y in ((1, -1), (1, 1), (-1, 1), (-1, -1))]

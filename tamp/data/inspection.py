@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from tamp._errors import InputError
 from tamp._progress import progress
 from tamp.data.dataset import Frame, Sequence
-from tamp.data.labels import Labels, extents_m, in_truth_range, read_labels
+from tamp.data.labels import SensorLabels, extents_m, in_truth_range, read_labels
 from tamp.data.layouts.base import child_folder, folders
 from tamp.data.layouts.converted import read_frame_file
 from tamp.data.layouts.raw import LABEL_FOLDERS
@@ -205,7 +205,7 @@ def _label_files(folder: Path, depth: int) -> Iterable[Path]:
             yield from _label_files(child, depth - 1)
 
 
-def _labels_report(path: Path, files: list[Labels], problems: list[str]) -> dict[str, Any]:
+def _labels_report(path: Path, files: list[SensorLabels], problems: list[str]) -> dict[str, Any]:
     boxes = np.concatenate([np.empty((0, 7)), *(labels.boxes for labels in files)])
     repeated = sum(labels.repeated_ids for labels in files)
     zero_size = sum(labels.zero_size for labels in files)

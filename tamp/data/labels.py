@@ -25,7 +25,7 @@ class Label(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class SensorLabels:
     """One file's boxes in its sensor's frame, one per track."""
 
     boxes: NDArray[np.float64]  # (N, 7)
@@ -46,7 +46,7 @@ class Truth:
     repeated_ids: int = 0  # labels replaced by a later one of the same track in the same file
 
 
-def read_labels(path: str | Path) -> Labels:
+def read_labels(path: str | Path) -> SensorLabels:
     """An RCooper label file."""
     data = read_json(path)
     if not isinstance(data, list):
@@ -54,12 +54,12 @@ def read_labels(path: str | Path) -> Labels:
     return collect(_label(item, f"{path}: label {n}") for n, item in enumerate(data, 1))
 
 
-def collect(labels: Iterable[Label]) -> Labels:
+def collect(labels: Iterable[Label]) -> SensorLabels:
     """Keep each track's last label, unless that has no size."""
     listed = list(labels)
     last = {label.track_id: label for label in listed}
     kept = [label for label in last.values() if min(label.box[3:6]) > 0]
-    return Labels(
+    return SensorLabels(
         boxes=np.array([label.box for label in kept], np.float64).reshape(-1, 7),
         track_ids=np.array([label.track_id for label in kept], np.int64),
         categories=tuple(label.category for label in kept),
@@ -96,7 +96,7 @@ def extents_m(boxes: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.stack([length * cos + width * sin, length * sin + width * cos, height], axis=1)
 
 
-def merge_truth(labels: Sequence[Labels], receiver_from_sensor: NDArray[np.float64]) -> Truth:
+def merge_truth(labels: Sequence[SensorLabels], receiver_from_sensor: NDArray[np.float64]) -> Truth:
     """The union by track id: each track as the first sensor that has it in range labels it."""
     from tamp.data.geometry import move_boxes
 

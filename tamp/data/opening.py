@@ -12,7 +12,7 @@ from tamp._errors import InputError, warn
 from tamp._files.documents import suggestion
 from tamp.data.dataset import Dataset, Sequence
 from tamp.data.layouts import LAYOUTS
-from tamp.data.layouts.base import Candidate, Findings, child_folder, folders
+from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders
 from tamp.data.layouts.raw import LABEL_FOLDERS
 from tamp.data.splits import SPLITS, split_of
 
@@ -93,7 +93,7 @@ def survey(
     return Dataset(root, layout, synthetic, tuple(findings.notes), tuple(found)), findings.left_out
 
 
-def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[Candidate], Findings]:
+def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequence], Findings]:
     if not root.is_dir():
         cause = "is a file; name the dataset's folder" if root.exists() else "no such folder"
         raise InputError(f"{root}: {cause}")
@@ -118,7 +118,9 @@ def _looks_like_root(folder: Path) -> bool:
         return False
 
 
-def _named(candidates: list[Candidate], names: Iterable[str] | None, root: Path) -> list[Candidate]:
+def _named(
+    candidates: list[ListedSequence], names: Iterable[str] | None, root: Path
+) -> list[ListedSequence]:
     if names is None:
         return candidates
     known = {name for candidate in candidates for name in (candidate.name, candidate.scene)}
@@ -133,7 +135,9 @@ def _named(candidates: list[Candidate], names: Iterable[str] | None, root: Path)
     return [candidate for candidate in candidates if {candidate.name, candidate.scene} & wanted]
 
 
-def _of_scenario(candidates: list[Candidate], scenario: str | None, root: Path) -> list[Candidate]:
+def _of_scenario(
+    candidates: list[ListedSequence], scenario: str | None, root: Path
+) -> list[ListedSequence]:
     if scenario is None:
         return candidates
     kept = [c for c in candidates if scenario.lower() in (c.scenario, c.scene.lower())]
@@ -144,8 +148,8 @@ def _of_scenario(candidates: list[Candidate], scenario: str | None, root: Path) 
 
 
 def _of_split(
-    candidates: list[Candidate], split: str, root: Path, findings: Findings
-) -> list[Candidate]:
+    candidates: list[ListedSequence], split: str, root: Path, findings: Findings
+) -> list[ListedSequence]:
     if split == "all":
         return candidates
     kept = [candidate for candidate in candidates if split_of(candidate) == split]

@@ -1,6 +1,6 @@
 """RCooper's published division into training and validation sequences."""
 
-from tamp.data.layouts.base import Candidate
+from tamp.data.layouts.base import ListedSequence
 
 SPLITS = ("all", "train", "val")
 
@@ -15,7 +15,7 @@ _VALIDATION = {
 }
 
 
-def split_of(candidate: Candidate) -> str | None:
+def split_of(candidate: ListedSequence) -> str | None:
     """The split by the folder that the sequence is in, else by RCooper's list, else None."""
     if candidate.split or candidate.scene not in _VALIDATION:
         return candidate.split

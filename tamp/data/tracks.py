@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tamp.data.geometry import Floats, as_boxes
+from tamp._arrays import Floats
+from tamp.data.geometry import as_boxes
 
 SAME_FRAME_S = 0.005
 LONGEST_GAP_SPACINGS = 2.5  # at RCooper's 0.3, 0.3, 0.4 s this bridges one lost frame, not two

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tamp.fitting.formulas.base import Floats, fastest_age_rate, rate_grid
+from tamp._arrays import Floats
+from tamp.fitting.formulas.base import fastest_age_rate, rate_grid
 
 
 def best_exponential(aoi_s: Floats, ap: Floats) -> tuple[float, float]:

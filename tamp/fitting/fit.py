@@ -10,7 +10,7 @@ import pandas as pd
 
 from tamp import __version__
 from tamp._errors import InputError, warn
-from tamp._units import BYTES_PER_MB
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.candidates import Fitted, best_of, fit_formula, fit_monotone_table
 from tamp.fitting.curves import AGE_CURVES, VOLUME_CURVES
 from tamp.fitting.formulas import FORMULAS
@@ -92,7 +92,7 @@ def _fit_scenario(
     by_case = {key.casefold(): facts for key, facts in side.scenarios.items()}
     facts = by_case.get(name.casefold(), ScenarioFacts())
     kind, shortfall = _what_is_determined(measured)
-    rows = measured.rows.assign(volume_mb=measured.rows["volume_bytes"] / BYTES_PER_MB)
+    rows = measured.rows.assign(volume_mb=measured.rows["volume_bytes"] / BYTES_PER_MEGABIT)
     fit = Fit(
         scenario=name,
         kind=kind,

@@ -6,8 +6,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp.fitting.formulas.base import Floats, log2_bytes_of
+from tamp.fitting.formulas.base import log2_bytes_of
 
 MONOTONE_TABLE = "monotone-table"
 

@@ -8,10 +8,11 @@ from difflib import get_close_matches
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.fitting.decay import best_exponential
 from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.formulas.base import Floats, log2_bytes_of
+from tamp.fitting.formulas.base import log2_bytes_of
 from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
 
 

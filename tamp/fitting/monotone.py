@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
-from tamp._units import BYTES_PER_MB
-from tamp.fitting.formulas.base import Floats
+from tamp._arrays import Floats
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.grid import ApGrid
 from tamp.fitting.solver import Points
 
@@ -31,7 +31,7 @@ def fit_grid(points: Points) -> ApGrid:
     ap = _isotonic(ap, np.maximum(counts, _GAP_WEIGHT)).clip(0, 1)
     return ApGrid(
         tuple(ages_s.tolist()),
-        tuple(float(f"{volume:.14g}") for volume in 2**log2_bytes / BYTES_PER_MB),
+        tuple(float(f"{volume:.14g}") for volume in 2**log2_bytes / BYTES_PER_MEGABIT),
         tuple(map(tuple, ap.tolist())),
     )
 

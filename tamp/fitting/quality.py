@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tamp.fitting.formulas.base import Floats
+from tamp._arrays import Floats
 from tamp.fitting.solver import Points
 
 Surface = Callable[[Floats, Floats], Floats]  # (aoi_s, log2_bytes) -> AP

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from tamp._arrays import Floats
 from tamp._errors import warn
 from tamp._files.atomic import write_text
 from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
-from tamp.fitting.formulas.base import Floats, log2_bytes_of
+from tamp.fitting.formulas.base import log2_bytes_of
 from tamp.fitting.model import PenaltyModel
 from tamp.fitting.model_file import save_model
 from tamp.fitting.quality import Quality, Surface

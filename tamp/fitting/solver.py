@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import minimum_filter
 from scipy.optimize import nnls
 
-from tamp.fitting.formulas.base import Floats, Formula
+from tamp._arrays import Floats
+from tamp.fitting.formulas.base import Formula
 
 _VALLEYS = 6
 # Where the data cannot tell two weights apart, both would grow until they cancel in rounding.

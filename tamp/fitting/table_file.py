@@ -8,14 +8,14 @@ import pandas as pd
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp._files.tables import read_csv
-from tamp._units import BYTES_PER_MB
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.formulas import FORMULAS
 
 MAX_ROWS = 20_000  # a table of 12 thresholds and 11 ages has 132 per scenario
 UNNAMED = "unnamed"
 
 _AGE_COLUMNS = {"aoi_s": 1.0, "aoi_ms": 1e3}  # units per second
-_VOLUME_COLUMNS = {"volume_bytes": 1.0, "volume_mb": BYTES_PER_MB}  # bytes per unit
+_VOLUME_COLUMNS = {"volume_bytes": 1.0, "volume_mb": BYTES_PER_MEGABIT}  # bytes per unit
 _PREFERRED = {"ranking": "global", "labels": "earlier"}
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from tamp.fitting.formulas.base import Floats, Formula
+from tamp._arrays import Floats
+from tamp.fitting.formulas.base import Formula
 from tamp.fitting.solver import Points, Solution, refit
 
 _NORMAL_95 = 1.959964

@@ -8,16 +8,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tamp._choices import choice
 from tamp._errors import InputError
-from tamp.perception.checkpoint import Checkpoint, build_network
-from tamp.perception.choices import choice
 from tamp.perception.devices import resolve_device, tf32_allowed
-from tamp.perception.engine import memory
-from tamp.perception.engine.plausible import is_worthwhile, plausible_cells
-from tamp.perception.engine.tuned import TunedEncoding, TunedNetwork
+from tamp.perception.engines import memory
+from tamp.perception.engines.sparse.network import SparseEncoding, SparseNetwork
+from tamp.perception.engines.sparse.plausible import is_worthwhile, plausible_cells
 from tamp.perception.levels import Detections, Level, Precision, Receiver
-from tamp.perception.network.boxes import ScoredBoxes, anchor_boxes, final_boxes
-from tamp.perception.network.pillars import Pillars, make_pillars
+from tamp.perception.models.boxes import ScoredBoxes, anchor_boxes, final_boxes
+from tamp.perception.models.checkpoint import Checkpoint, build_network
+from tamp.perception.models.pillars import Pillars, make_pillars
 from tamp.perception.selection import describe, first_sender, select_cells, spread_thresholds
 
 PreparedFrame = Pillars
@@ -60,7 +60,7 @@ class Detector:
         with self._computing():
             # Winograd's transforms magnify rounding, which only full float32 can afford.
             winograd = self._precision == Precision.FP32 and not tf32
-            self._network = TunedNetwork(plain, _DTYPES[self._precision], winograd=winograd)
+            self._network = SparseNetwork(plain, _DTYPES[self._precision], winograd=winograd)
         self._anchors = anchor_boxes(self.config)
         self._batch_sizes: dict[int, int] = {}  # by the number of senders
 
@@ -105,12 +105,12 @@ class Detector:
                 "at a time; free some, or try --precision fp16 or another --device"
             ) from error
 
-    def _encode(self, frame: PreparedFrame) -> tuple[TunedEncoding, Tensor]:
+    def _encode(self, frame: PreparedFrame) -> tuple[SparseEncoding, Tensor]:
         encoding = self._network.encode(frame.to(self.device))
         self._require_finite(encoding.score_logits)
         return encoding, self._confidence(encoding.score_logits)
 
-    def _fuse_in_batches(self, encoding: TunedEncoding, masks: Tensor) -> list[ScoredBoxes]:
+    def _fuse_in_batches(self, encoding: SparseEncoding, masks: Tensor) -> list[ScoredBoxes]:
         senders = masks.shape[1]
         if senders not in self._batch_sizes:
             self._batch_sizes[senders] = memory.levels_that_fit(self.config, senders, self.device)
@@ -125,7 +125,7 @@ class Detector:
                 self._batch_sizes[senders] = len(batch) // 2
         return found
 
-    def _fuse(self, encoding: TunedEncoding, masks: Tensor) -> list[ScoredBoxes]:
+    def _fuse(self, encoding: SparseEncoding, masks: Tensor) -> list[ScoredBoxes]:
         wanted = None
         if self._fast:
             wanted = plausible_cells(encoding.score_logits, self.config).expand(len(masks), -1, -1)

@@ -10,20 +10,20 @@ from pathlib import Path
 import torch
 
 from tamp import __version__
+from tamp._choices import choice
 from tamp._errors import InputError, warn
 from tamp.data.dataset import Dataset
 from tamp.data.opening import open_dataset
-from tamp.perception.checkpoint import Checkpoint, load_checkpoint
-from tamp.perception.choices import choice
 from tamp.perception.detector import Detector
 from tamp.perception.devices import resolve_device
+from tamp.perception.evaluation.recordings import LevelKey
 from tamp.perception.levels import Level, Precision, Receiver
-from tamp.perception.network.config import BOX_Z_RANGE_M, OUTPUT_LIMIT_M, NetworkConfig
-from tamp.perception.recordings import LevelKey
+from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
+from tamp.perception.models.config import BOX_Z_RANGE_M, OUTPUT_LIMIT_M, NetworkConfig
+from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.filling import Job, fill_run
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.manifest import Pass, Settings
-from tamp.perception.team import join_team
 
 # A worker that is done waits for the slowest one's whole share.
 INFERENCE_PATIENCE = timedelta(days=14)
@@ -98,13 +98,13 @@ def infer(
             tf32=tf32,
         )
 
-    with join_team(patience=INFERENCE_PATIENCE) as team:
+    with join_process_group(patience=INFERENCE_PATIENCE) as group:
         record = Pass(
             started=datetime.now(UTC).isoformat(timespec="milliseconds"),
             dataset=_printable(dataset.root.absolute()),
             checkpoint=_printable(loaded.path.absolute()),
             device=place.type,
-            workers=team.size,
+            workers=group.size,
             versions={"tamp": __version__, "torch": str(torch.__version__)},
             notes=tuple(map(_printable, dataset.notes)),
         )
@@ -112,7 +112,7 @@ def infer(
         job = Job(
             Path(out), dataset, settings, keys, detector, record, skip_unreadable, show_progress
         )
-        return fill_run(job, team)
+        return fill_run(job, group)
 
 
 def _reach_m(config: NetworkConfig) -> tuple[float, ...]:

@@ -8,10 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tamp._units import BYTES_PER_MB
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.perception.levels import Detections, Level, Receiver
-from tamp.perception.network.boxes import ScoredBoxes
-from tamp.perception.network.config import NetworkConfig
+from tamp.perception.models.boxes import ScoredBoxes
+from tamp.perception.models.config import NetworkConfig
 
 _SMALLEST_SHARE = 1e-3  # of the cells, at the last default threshold
 _FEWEST_CELLS = 2  # a sensor and frame, likewise
@@ -43,7 +43,7 @@ def select_cells(
         sent = masks[index, first_sender(receiver) :]
         if level.volume_mb is not None:
             # The small addend keeps a volume of exactly n cells from rounding down to n - 1.
-            cells = level.volume_mb * BYTES_PER_MB / config.bytes_per_cell + 1e-6
+            cells = level.volume_mb * BYTES_PER_MEGABIT / config.bytes_per_cell + 1e-6
             if cells < senders.numel():
                 sent.copy_(rank < int(cells))
                 thresholds[index] = ranked[int(cells)]

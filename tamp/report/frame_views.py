@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tamp._errors import InputError
-from tamp._units import BYTES_PER_MB
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.dataset import Dataset, Sequence
 from tamp.data.geometry import bev_iou
 from tamp.data.tracks import TrackedTruth
 from tamp.perception.levels import Detections, Level
-from tamp.report.framing import Window, choose_window
+from tamp.report.figures.framing import Window, choose_window
 
 if TYPE_CHECKING:
     from tamp.perception.detector import Detector
@@ -165,7 +165,7 @@ def _sent_cells(result: Detections) -> NDArray[np.bool_]:
 def _volume_title(result: Detections) -> str:
     if not result.volume_bytes:
         return "Nothing sent"
-    volume_mb = result.volume_bytes / BYTES_PER_MB
+    volume_mb = result.volume_bytes / BYTES_PER_MEGABIT
     return f"{volume_mb:,.0f} Mb sent" if volume_mb >= 100 else f"{volume_mb:.3g} Mb sent"
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tamp._units import BYTES_PER_MB
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.table_file import ap_column
 from tamp.report.outcome import (
     MODELS,
@@ -35,7 +35,7 @@ class Curves:
 
 
 def volume_mb(level: pd.DataFrame) -> float:
-    return float(level["volume_bytes"].iloc[0]) / BYTES_PER_MB
+    return float(level["volume_bytes"].iloc[0]) / BYTES_PER_MEGABIT
 
 
 def megabits(value_mb: float) -> str:

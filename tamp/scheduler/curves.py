@@ -3,12 +3,10 @@
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from tamp._arrays import Floats
 from tamp.fitting import PenaltyModel
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 
 COMPENSATED_S = 0.1
 COMPENSATION_COST_AP = 0.02

@@ -9,8 +9,8 @@ import numpy as np
 from tamp._errors import InputError
 from tamp.fitting import PenaltyModel
 from tamp.scheduler.curves import Curves
-from tamp.scheduler.kernel import NEVER, ROUNDING_SLOTS
 from tamp.scheduler.scenario import RegionGroup, Scenario
+from tamp.scheduler.simulator.kernel import NEVER, ROUNDING_SLOTS
 
 MAX_TABLE_CELLS = 2**25
 MAX_SENSORS = 1000

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tamp import __version__
-from tamp.scheduler.curves import Floats
+from tamp._arrays import Floats
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.tally import TRACE_COLUMNS, Tally
+from tamp.scheduler.simulator.tally import TRACE_COLUMNS, Tally
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from tamp.scheduler.comparison import Comparison, share_of_bound
+from tamp.scheduler.experiments.comparison import Comparison, share_of_bound
+from tamp.scheduler.relaxation.upper_bound import Bound
 from tamp.scheduler.results import Result, is_synthetic
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.upper_bound import Bound
 
 _MOST_REGIONS_LISTED = 40
 

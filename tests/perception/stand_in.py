@@ -8,18 +8,18 @@ import numpy as np
 from tamp import TampWarning
 from tamp.data import Dataset, open_dataset
 from tamp.perception import Detections, Level
-from tamp.perception.recordings import LevelKey
+from tamp.perception.evaluation.recordings import LevelKey
+from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs.chunks import read_frames
 from tamp.perception.runs.filling import Job, fill_run
 from tamp.perception.runs.manifest import Pass, Settings, read_manifest
-from tamp.perception.team import Team
 
 SETTINGS = {
     **{"checkpoint_sha256": "a" * 64, "receiver": "ego", "precision": "fp32", "fast": False},
     **{"keep_intensity": False, "tf32": False, "bytes_per_cell": 100, "max_extent_m": 6.0},
     **{"range_m": (-50, -50, -11, 50, 50, 0), "network": {"nms_iou": 0.15}},
 }
-ALONE = Team()
+ALONE = ProcessGroup()
 
 
 class StandIn:
@@ -71,7 +71,7 @@ def fill(
     *,
     volumes_mb=(),
     detector=None,
-    team=ALONE,
+    group=ALONE,
     skip_unreadable=False,
     **settings,
 ):
@@ -81,12 +81,12 @@ def fill(
     levels = [Level(value) for value in thresholds] + [Level(volume_mb=mb) for mb in volumes_mb]
     record = Pass(
         **{"started": "2025-01-01", "dataset": "data", "checkpoint": "none", "device": "cpu"},
-        **{"workers": team.size, "versions": {}, "notes": ()},
+        **{"workers": group.size, "versions": {}, "notes": ()},
     )
     keys = [LevelKey.of(level) for level in levels]
     given = Settings(**SETTINGS | settings)
     job = Job(Path(run), dataset, given, keys, lambda: detector, record, skip_unreadable)
-    return fill_run(job, team)
+    return fill_run(job, group)
 
 
 def contents(run):

@@ -7,9 +7,9 @@ import torch
 
 from tamp.data import open_dataset
 from tamp.perception import Level, Receiver, load_checkpoint
-from tamp.perception.checkpoint import build_network
-from tamp.perception.engine.tuned import TunedNetwork
-from tamp.perception.network.pillars import make_pillars
+from tamp.perception.engines.sparse.network import SparseNetwork
+from tamp.perception.models.checkpoint import build_network
+from tamp.perception.models.pillars import make_pillars
 from tamp.perception.selection import select_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
@@ -118,7 +118,7 @@ def test_the_first_frames_at_full_size(cli, shared, infer, options):
 def test_the_first_frames_maps_are_the_references(shared, name, scenario):
     expected = np.load(shared / "expected" / f"scenes-{name}" / f"first-frame-{scenario}.npz")
     plain = build_network(load_checkpoint(shared / "checkpoints" / name))
-    tuned = TunedNetwork(plain, torch.float32, winograd=True)
+    tuned = SparseNetwork(plain, torch.float32, winograd=True)
     clouds = open_dataset(shared / "scenes", scenario=scenario).sequences[0].frames[0].load_points()
     pillars = make_pillars(clouds, plain.config)
     encoding = tuned.encode(pillars)

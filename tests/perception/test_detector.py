@@ -6,11 +6,11 @@ import torch
 
 from tamp import InputError
 from tamp.perception import Detector, Level, Receiver, load_checkpoint
-from tamp.perception.checkpoint import build_network
 from tamp.perception.devices import resolve_device
-from tamp.perception.engine import plausible
-from tamp.perception.engine.tuned import TunedNetwork
-from tamp.perception.verification.plain import detect_plainly
+from tamp.perception.engines.reference import detect_plainly
+from tamp.perception.engines.sparse import plausible
+from tamp.perception.engines.sparse.network import SparseNetwork
+from tamp.perception.models.checkpoint import build_network
 from tests.perception.other_device import DEVICE, other_device
 from tests.perception.tiny import clumps, write_checkpoint
 
@@ -100,7 +100,7 @@ def test_an_overflow_is_an_error_and_not_an_empty_frame(checkpoint):
 
 @pytest.mark.parametrize("room", [0, 1, 2])
 def test_the_batch_shrinks_after_running_out_of_memory(checkpoint, monkeypatch, room):
-    expected, fuse, batches = detect(checkpoint), TunedNetwork.fuse, []
+    expected, fuse, batches = detect(checkpoint), SparseNetwork.fuse, []
 
     def cramped(self, encoding, masks, wanted):
         batches.append(len(masks))
@@ -108,7 +108,7 @@ def test_the_batch_shrinks_after_running_out_of_memory(checkpoint, monkeypatch, 
             raise torch.cuda.OutOfMemoryError("CUDA out of memory")
         return fuse(self, encoding, masks, wanted)
 
-    monkeypatch.setattr(TunedNetwork, "fuse", cramped)
+    monkeypatch.setattr(SparseNetwork, "fuse", cramped)
     if room:
         assert_same(detect(checkpoint), expected)
         assert batches == {1: [5, 2, 1, 1, 1, 1, 1], 2: [5, 2, 2, 1]}[room]
@@ -125,8 +125,8 @@ def test_tf32_is_off_unless_asked_and_then_restored(checkpoint, monkeypatch, tf3
             return [each.fp32_precision == "tf32" for each in (cudnn.conv, matmul)]
         return [cudnn.allow_tf32, matmul.allow_tf32]
 
-    before, during, fuse = allowed(), [], TunedNetwork.fuse
-    monkeypatch.setattr(TunedNetwork, "fuse", lambda *a: during.extend(allowed()) or fuse(*a))
+    before, during, fuse = allowed(), [], SparseNetwork.fuse
+    monkeypatch.setattr(SparseNetwork, "fuse", lambda *a: during.extend(allowed()) or fuse(*a))
     detect(checkpoint, tf32=tf32)
     assert (during, allowed()) == ([tf32, tf32], before)
 

@@ -9,7 +9,7 @@ import pytest
 
 from tamp import InputError
 from tamp.perception import Detector, Level, ap_table, infer, load_checkpoint, open_run
-from tamp.perception.recordings import LevelKey
+from tamp.perception.evaluation.recordings import LevelKey
 from tests.data.builders import convert_dataset, write_dataset
 from tests.perception.stand_in import contents, opened
 from tests.perception.tiny import write_checkpoint

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tamp.perception import Level, Receiver
-from tamp.perception.network.opencood_config import network_config
+from tamp.perception.models.opencood_config import network_config
 from tamp.perception.selection import describe, select_cells, spread_thresholds
 from tests.perception.tiny import opencood_config
 

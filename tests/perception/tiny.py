@@ -6,9 +6,9 @@ import numpy as np
 import torch
 import yaml
 
-from tamp.perception.network.model import Where2comm
-from tamp.perception.network.opencood_config import network_config
-from tamp.perception.network.pillars import make_pillars
+from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.pillars import make_pillars
+from tamp.perception.models.where2comm import Where2comm
 
 
 def opencood_config(

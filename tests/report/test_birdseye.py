@@ -7,10 +7,10 @@ from PIL import Image
 
 from tamp.data import open_dataset
 from tamp.perception.levels import Detections, Level
-from tamp.report import style, window3d
-from tamp.report.birdseye import legend_figure, panel_figure, panels_figure
+from tamp.report.figures import style, window3d
+from tamp.report.figures.birdseye import legend_figure, panel_figure, panels_figure
+from tamp.report.figures.framing import MAX_WIDTH_M, choose_window
 from tamp.report.frame_views import busy_frame, view_frame, with_age
-from tamp.report.framing import MAX_WIDTH_M, choose_window
 from tests.data.builders import vehicle_boxes, write_dataset
 
 STRAY = [0, -7.5, -4.7, 4, 2, 1.5, 0]

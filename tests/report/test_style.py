@@ -1,4 +1,4 @@
-from tamp.report import style
+from tamp.report.figures import style
 
 
 def test_users_text_starts_no_formula_and_hides_no_legend_entry(tmp_path):

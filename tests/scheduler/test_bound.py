@@ -3,13 +3,13 @@ import pytest
 
 from tamp import InputError
 from tamp.scheduler import RegionGroup, Scenario, bound, policy_names, simulate
-from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.delays import delay_survival
-from tamp.scheduler.relaxation.market import find_prices
+from tamp.scheduler.relaxation.dual import find_prices
 from tamp.scheduler.relaxation.problem import Volumes, tabulate
 from tamp.scheduler.relaxation.solver import Prices, solve
-from tamp.scheduler.relaxation.surge import class_chances
+from tamp.scheduler.relaxation.state_multiplier import class_chances
+from tamp.scheduler.simulator.draws import stream_of, uniforms
 from tests.scheduler.exact import exact_optimum
 from tests.scheduler.systems import INTERSECTION, alike, town, write_model, write_table
 
@@ -109,7 +109,7 @@ def test_a_price_that_follows_the_rates_tightens_the_bound(monkeypatch):
     scenario = alike(count=12, capacity=2, volumes=6)
     surging = bound(scenario).upper_bound_ap
     find_prices.cache_clear()
-    monkeypatch.setattr("tamp.scheduler.relaxation.market._MOST_REGIONS_FOR_SURGE", 0)
+    monkeypatch.setattr("tamp.scheduler.relaxation.dual._MOST_REGIONS_FOR_SURGE", 0)
     steady = bound(scenario).upper_bound_ap
     find_prices.cache_clear()
     assert simulate(scenario, "planner", seeds=3).mean_ap < surging < steady - 3e-4

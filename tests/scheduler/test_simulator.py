@@ -14,10 +14,10 @@ from tamp.scheduler import (
     policy_names,
     simulate,
 )
-from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.policies import BASELINES, POLICIES
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.simulation import runs
+from tamp.scheduler.simulator.draws import stream_of, uniforms
+from tamp.scheduler.simulator.simulation import runs
 from tests.scheduler.systems import CORRIDOR, INTERSECTION, alike, town, write_model, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")

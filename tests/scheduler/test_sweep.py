@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp.report.sweep_figures import sweep_figure
-from tamp.scheduler import experiments, load_sweep, paper_scenario, simulate, sweep
-from tamp.scheduler.claims import Gain, Outcomes, gain_over, judge_claims
-from tamp.scheduler.sweep_files import EXPERIMENTS
+from tamp.report.figures.sweeps import sweep_figure
+from tamp.scheduler import load_sweep, paper_scenario, simulate, sweep
+from tamp.scheduler.experiments import paper_sweep as experiments
+from tamp.scheduler.experiments.claims import Gain, Outcomes, gain_over, judge_claims
+from tamp.scheduler.experiments.sweep_files import EXPERIMENTS
 from tests.scheduler.systems import CORRIDOR, FIXTURES, INTERSECTION, write_model, write_table
 
 STORED = FIXTURES.parent / "formats" / "sweep-v1"

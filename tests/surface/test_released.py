@@ -2,6 +2,7 @@
 
 import json
 import pkgutil
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -48,3 +49,9 @@ def test_what_was_released_is_still_there(part):
 
 def test_inner_names_that_the_released_manual_gave_still_resolve():
     assert all(pkgutil.resolve_name(name) is not None for name in IN_THE_MANUAL)
+
+
+@pytest.mark.parametrize("package", describe.PACKAGES)
+def test_completion_offers_every_export(package):
+    module = import_module(package)
+    assert set(module.__all__) <= set(dir(module))

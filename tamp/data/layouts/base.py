@@ -23,7 +23,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ListedSequence:
     """A sequence that is known by name. Its files are listed only if it is chosen."""
 
     scene: str
@@ -46,7 +46,9 @@ class Layout(Protocol):
 
     SHAPE: str  # one example path, for the message when no layout fits
 
-    def find(self, root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Candidate]:
+    def find(
+        self, root: Path, frame_rate_hz: float | None, findings: Findings
+    ) -> list[ListedSequence]:
         """The sequences under `root`; none if it is not in this layout."""
 
 

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from tamp._errors import InputError
 from tamp._files.documents import read_yaml
 from tamp.data.dataset import Frame
-from tamp.data.labels import Labels, collect, make_label
-from tamp.data.layouts.base import Candidate, Findings, folders, numbered_files
+from tamp.data.labels import SensorLabels, collect, make_label
+from tamp.data.layouts.base import Findings, ListedSequence, folders, numbered_files
 from tamp.data.poses import check_rotation, from_xzy_degrees, rigid
 from tamp.data.values import entry, numbers
 
@@ -32,11 +32,11 @@ class _YamlSensor:
     def world_from_sensor(self, label_path: Path) -> NDArray[np.float64]:
         return read_frame_file(label_path)[0]
 
-    def labels(self, label_path: Path) -> Labels:
+    def labels(self, label_path: Path) -> SensorLabels:
         return read_frame_file(label_path)[1]
 
 
-def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Candidate]:
+def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
     candidates = []
     for folder, match in _sequence_folders(root, _MAX_DEPTH, findings):
         scene, number = match[1], int(match[2])
@@ -47,7 +47,7 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Ca
         rate_hz = frame_rate_hz or ASSUMED_RATE_HZ
         frames = partial(_frames, folder, len(sensors), rate_hz, findings)
         split = _SPLITS.get(folder.absolute().parent.name.lower())
-        candidates.append(Candidate(scene, number, sensors, frames, split))
+        candidates.append(ListedSequence(scene, number, sensors, frames, split))
     if frame_rate_hz is None:
         findings.notes.append(
             f"converted files have no time stamps, so frames are taken as {ASSUMED_RATE_HZ:g} Hz "
@@ -56,7 +56,7 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Ca
     return candidates
 
 
-def read_frame_file(path: Path) -> tuple[NDArray[np.float64], Labels]:
+def read_frame_file(path: Path) -> tuple[NDArray[np.float64], SensorLabels]:
     """`world_from_sensor`, and the labels in the sensor's frame."""
     try:
         status = path.stat()
@@ -66,7 +66,7 @@ def read_frame_file(path: Path) -> tuple[NDArray[np.float64], Labels]:
 
 
 @lru_cache(maxsize=64)  # points and truth both need the file, and YAML is slow
-def _parse(path: Path, _version: object) -> tuple[NDArray[np.float64], Labels]:
+def _parse(path: Path, _version: object) -> tuple[NDArray[np.float64], SensorLabels]:
     data = read_yaml(path)
     stored = numbers(data, "lidar_pose", path, counts=(6, 16))
     if len(stored) == 6:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from tamp._errors import InputError
 from tamp.data.dataset import Frame
-from tamp.data.labels import Labels, read_labels
-from tamp.data.layouts.base import Candidate, Findings, child_folder, folders, numbered_files
+from tamp.data.labels import SensorLabels, read_labels
+from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders, numbered_files
 from tamp.data.pairing import MAX_OFFSET_S, pair_by_time
 from tamp.data.poses import read_calibration, rigid
 
@@ -32,7 +32,7 @@ class _FixedSensor:
     def world_from_sensor(self, label_path: Path) -> NDArray[np.float64]:
         return self.pose
 
-    def labels(self, label_path: Path) -> Labels:
+    def labels(self, label_path: Path) -> SensorLabels:
         labels = read_labels(label_path)
         # The benchmark's truth puts centres through the calibration as written, rounded or not.
         boxes = labels.boxes.copy()
@@ -40,7 +40,7 @@ class _FixedSensor:
         return replace(labels, boxes=boxes)
 
 
-def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Candidate]:
+def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
     data = child_folder(root, "data")
     if data is None:
         return []
@@ -55,7 +55,7 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Ca
         for name in sorted(names):
             if match := _SEQUENCE.fullmatch(name):
                 frames = partial(_frames, root, scene, name, calibrated, findings)
-                candidates.append(Candidate(scene.name, int(match[1]), sensors, frames))
+                candidates.append(ListedSequence(scene.name, int(match[1]), sensors, frames))
             else:
                 findings.left_out.append(f"{scene / '*' / name}: not named seq-<n>")
     if frame_rate_hz is not None:

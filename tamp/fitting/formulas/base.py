@@ -4,16 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from tamp._units import BYTES_PER_MB
-
-Floats = NDArray[np.float64]
+from tamp._arrays import Floats
+from tamp._units import BYTES_PER_MEGABIT
 
 
 def log2_bytes_of(volume_mb: ArrayLike) -> Floats:
     """The paper's b_log for a volume in Mb."""
-    return np.asarray(np.log2(np.asarray(volume_mb, dtype=np.float64) * BYTES_PER_MB))
+    return np.asarray(np.log2(np.asarray(volume_mb, dtype=np.float64) * BYTES_PER_MEGABIT))
 
 
 def rate_grid(span: float, largest: float, count: int) -> Floats:

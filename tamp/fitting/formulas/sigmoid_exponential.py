@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tamp.fitting.formulas.base import Floats, Formula, fastest_age_rate, rate_grid
+from tamp._arrays import Floats
+from tamp.fitting.formulas.base import Formula, fastest_age_rate, rate_grid
 
 
 def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from tamp._errors import InputError
 from tamp._files.atomic import PARTIAL_PREFIX, atomic_path
 from tamp._files.names import safe_name
-from tamp.perception.recordings import FrameResult, LabelledFrame, LevelKey
+from tamp.perception.evaluation.recordings import FrameResult, LabelledFrame, LevelKey
 
 RESULTS = "results"
 TRUTH = LevelKey("truth", 0.0)

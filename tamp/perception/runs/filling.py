@@ -14,14 +14,14 @@ from typing import Any, NamedTuple, Protocol
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.data.dataset import Dataset, Frame
+from tamp.perception.evaluation.recordings import LevelKey
 from tamp.perception.levels import Detections, Level
-from tamp.perception.recordings import LevelKey
+from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs import fingerprints
 from tamp.perception.runs.chunks import DROPPED, TRUTH, Entry, remove_partial_files, write_chunk
 from tamp.perception.runs.folder import Run, open_run, write_lock
 from tamp.perception.runs.manifest import Manifest, Pass, Settings, read_manifest, write_manifest
 from tamp.perception.runs.planning import Task, plan_run, share_tasks
-from tamp.perception.team import Team
 
 SAVE_EVERY_S = 5.0
 SAVE_EVERY_FRAMES = 128
@@ -58,29 +58,29 @@ class _Loaded(NamedTuple):
     truth: Entry
 
 
-def fill_run(job: Job, team: Team) -> Run:
+def fill_run(job: Job, group: ProcessGroup) -> Run:
     """Do this worker's share of what the folder lacks, and wait for the others."""
     with ExitStack() as locks:
 
         def lead() -> tuple[Manifest, list[list[Task]]]:
             locks.enter_context(write_lock(job.run, 0))
-            return _begin(job, team.size)
+            return _begin(job, group.size)
 
         def follow() -> list[tuple[Task, Frame]]:
-            if not team.leader:
-                _check_same_job(job, manifest, team.rank)
-                locks.enter_context(write_lock(job.run, team.rank))
-            return _with_frames(job.dataset, shares[team.rank])
+            if not group.is_rank_0:
+                _check_same_job(job, manifest, group.rank)
+                locks.enter_context(write_lock(job.run, group.rank))
+            return _with_frames(job.dataset, shares[group.rank])
 
-        manifest, shares = team.by_leader(lead)
-        work = team.by_each(follow)
+        manifest, shares = group.on_rank_0(lead)
+        work = group.on_every_rank(follow)
         if work:
-            _work(job, work, team)
-        team.by_each(lambda: None)
-        run = team.by_leader(lambda: open_run(job.run))
-    if team.leader:
+            _work(job, work, group)
+        group.on_every_rank(lambda: None)
+        run = group.on_rank_0(lambda: open_run(job.run))
+    if group.is_rank_0:
         _report(run)
-    return replace(run, leader=team.leader)
+    return replace(run, leader=group.is_rank_0)
 
 
 def _begin(job: Job, workers: int) -> tuple[Manifest, list[list[Task]]]:
@@ -149,13 +149,13 @@ def _with_frames(dataset: Dataset, tasks: list[Task]) -> list[tuple[Task, Frame]
     return [(task, frames[task.sequence, task.time_s]) for task in tasks]
 
 
-def _work(job: Job, work: list[tuple[Task, Frame]], team: Team) -> None:
+def _work(job: Job, work: list[tuple[Task, Frame]], group: ProcessGroup) -> None:
     detector = job.detector()
-    title = "Detecting" if team.size == 1 else f"Detecting (share of 1 worker in {team.size})"
+    title = "Detecting" if group.size == 1 else f"Detecting (share of 1 worker in {group.size})"
     saver = _Saver(job.run)
     try:
         with (
-            progress(title, len(work), show=job.show_progress and team.leader) as advance,
+            progress(title, len(work), show=job.show_progress and group.is_rank_0) as advance,
             closing(_read_ahead((frame for _, frame in work), job)) as frames,
         ):
             for (task, _), loaded in zip(work, frames, strict=True):

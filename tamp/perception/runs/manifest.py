@@ -8,8 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from tamp._errors import InputError
 from tamp._files.atomic import write_json
 from tamp._files.documents import check_format, read_json, validate
+from tamp.perception.evaluation.recordings import LevelKey
 from tamp.perception.levels import Precision, Receiver
-from tamp.perception.recordings import LevelKey
 
 MANIFEST = "run.json"
 _FORMAT, _VERSION = "tamp-run", 1

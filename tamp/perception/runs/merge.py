@@ -7,7 +7,7 @@ from typing import Any
 
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
-from tamp.perception.recordings import LevelKey, Recording, Scenario
+from tamp.perception.evaluation.recordings import LevelKey, RecordedScenario, Recording
 from tamp.perception.runs.chunks import DROPPED, StoredFrame, read_frames
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.manifest import Manifest, PlannedSequence, read_manifest
@@ -31,7 +31,7 @@ def read_runs(
     *,
     scenario: str | None,
     allow_incomplete: bool,
-) -> list[Scenario]:
+) -> list[RecordedScenario]:
     """The runs' frames, pooled by scenario. A frame that two runs share counts once."""
     listed = [runs] if isinstance(runs, Run | str | Path) else list(runs)
     paths = [run.path if isinstance(run, Run) else Path(run) for run in listed]
@@ -97,7 +97,7 @@ def _add(pool: _Pool, path: Path, manifest: Manifest, sequence: PlannedSequence)
     pool.sequences[sequence.name] = sequence
 
 
-def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) -> Scenario:
+def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) -> RecordedScenario:
     levels = sorted({key for manifest in pool.manifests.values() for key in manifest.level_keys})
     everything = [
         (sequence, time_s, frame)
@@ -153,7 +153,7 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
             for one in manifest.passes
         ],
     }
-    return Scenario(
+    return RecordedScenario(
         name,
         pool.source,
         recordings,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tamp import data
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp.perception.recordings import LevelKey
+from tamp.perception.evaluation.recordings import LevelKey
 from tamp.perception.runs import fingerprints
 from tamp.perception.runs.chunks import StoredFrame, has_results, read_frames
 from tamp.perception.runs.manifest import (

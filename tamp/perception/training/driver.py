@@ -15,16 +15,16 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from tamp._choices import choice
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.data import Dataset, Frame
-from tamp.perception.checkpoint import Checkpoint
-from tamp.perception.choices import choice
 from tamp.perception.detector import Detector
 from tamp.perception.devices import resolve_device, tf32_allowed
 from tamp.perception.levels import Precision, Receiver
-from tamp.perception.network.config import NetworkConfig
-from tamp.perception.team import Team, join_team
+from tamp.perception.models.checkpoint import Checkpoint
+from tamp.perception.models.config import NetworkConfig
+from tamp.perception.process_group import ProcessGroup, join_process_group
 from tamp.perception.training.folder import State, TrainingFolder
 from tamp.perception.training.holdout import hold_out, spread
 from tamp.perception.training.learner import Learner
@@ -128,16 +128,16 @@ def train(
         **asdict(recipe),
     }
     folder = TrainingFolder(Path(out), settings, origin.document)
-    with join_team(on) as team, closing(folder), tf32_allowed(tf32):
-        if any(theirs != settings for theirs in team.gather(lambda: settings)):
+    with join_process_group(on) as group, closing(folder), tf32_allowed(tf32):
+        if any(theirs != settings for theirs in group.gather(lambda: settings)):
             raise InputError("the processes were given different data or settings")
-        if team.size > batch and team.leader:
-            warn(f"with a batch of {batch}, {team.size - batch} of the processes have no work")
-        shown = show_progress and team.leader
-        run = _Run(origin, recipe, held_out, folder, team, on, opencood, shown)
-        state = team.by_leader(lambda: folder.open() or State(origin.weights))
+        if group.size > batch and group.is_rank_0:
+            warn(f"with a batch of {batch}, {group.size - batch} of the processes have no work")
+        shown = show_progress and group.is_rank_0
+        run = _Run(origin, recipe, held_out, folder, group, on, opencood, shown)
+        state = group.on_rank_0(lambda: folder.open() or State(origin.weights))
         run.finish(state, Samples(frames, origin.config, recipe), workers, save_every_s)
-    return TrainingResult(folder.path, tuple(state.history), data.synthetic, team.leader)
+    return TrainingResult(folder.path, tuple(state.history), data.synthetic, group.is_rank_0)
 
 
 @dataclass(frozen=True)
@@ -146,36 +146,36 @@ class _Run:
     recipe: Recipe
     held_out: list[tuple[str, Frame]]
     folder: TrainingFolder
-    team: Team
+    group: ProcessGroup
     device: torch.device
     opencood: bool
     show_progress: bool
 
     def finish(self, state: State, samples: Samples, workers: int, save_every_s: float) -> None:
         """Take `state` to the last step."""
-        recipe, team, first = self.recipe, self.team, state.step
+        recipe, group, first = self.recipe, self.group, state.step
         if first:
             self._say(f"Resuming after step {first} of {recipe.steps}")
         if first == recipe.steps:
-            team.by_leader(lambda: self.folder.publish(state, opencood=self.opencood))
+            group.on_rank_0(lambda: self.folder.publish(state, opencood=self.opencood))
             return
-        learner = Learner(self.origin.config, state.weights, recipe, self.device, team)
+        learner = Learner(self.origin.config, state.weights, recipe, self.device, group)
         learner.restore_moments(state.moments)
         pin = self.device.type == "cuda"
-        stream = samples.stream(first, team.rank, team.size, workers=workers, pin=pin)
+        stream = samples.stream(first, group.rank, group.size, workers=workers, pin=pin)
         saved_s = time.monotonic()
         with (
             closing(stream),
             progress("Training", recipe.steps - first, show=self.show_progress) as advance,
         ):
             for step in range(first, recipe.steps):
-                share = len(recipe.places(step)[team.rank :: team.size])
+                share = len(recipe.places(step)[group.rank :: group.size])
                 state.epoch_loss_sum += learner.step(step, islice(stream, share))
                 state.step = step + 1
                 advance(1)
                 if state.step % recipe.steps_per_epoch == 0:
                     self._end_epoch(state, learner)
-                elif team.leader and time.monotonic() - saved_s >= save_every_s:
+                elif group.is_rank_0 and time.monotonic() - saved_s >= save_every_s:
                     state.weights, state.moments = learner.weights(), learner.moments()
                     self.folder.save_state(state)
                     saved_s = time.monotonic()
@@ -191,7 +191,7 @@ class _Run:
                 device=self.device,
                 keep_intensity=recipe.keep_intensity,
             )
-            ap = validation_ap(detector, self.held_out, self.team)
+            ap = validation_ap(detector, self.held_out, self.group)
         loss, state.epoch_loss_sum = state.epoch_loss_sum / recipe.steps_per_epoch, 0.0
         state.history.append({"epoch": len(state.history) + 1, "loss": loss, "ap": ap})
 
@@ -199,7 +199,7 @@ class _Run:
             self.folder.save_state(state)
             self.folder.publish(state, opencood=self.opencood)
 
-        self.team.by_leader(write)
+        self.group.on_rank_0(write)
         scores = "".join(f", {name} AP@0.5 {each['ap_50']:.3f}" for name, each in ap.items())
         mark = " (synthetic)" if ap and self.folder.synthetic else ""
         self._say(f"Epoch {len(state.history)}/{recipe.epochs}: loss {loss:.3f}{scores}{mark}")

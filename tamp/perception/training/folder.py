@@ -16,8 +16,8 @@ from torch import Tensor
 from tamp._errors import InputError
 from tamp._files.atomic import PARTIAL_PREFIX, atomic_path, write_json, write_text
 from tamp._files.documents import check_format, read_json
+from tamp.perception.models.weight_files import OWN_WEIGHTS, write_weights
 from tamp.perception.training.presets import completed
-from tamp.perception.weight_files import OWN_WEIGHTS, write_weights
 
 RECORD, STATE = "training.json", "training-state.safetensors"
 _RECORD_FORMAT, _STATE_FORMAT, _VERSION = "tamp-training", "tamp-training-state", 1

@@ -8,9 +8,9 @@ from torch.optim.adamw import adamw
 
 from tamp._errors import InputError
 from tamp.perception.levels import Precision
-from tamp.perception.network.config import NetworkConfig
-from tamp.perception.network.model import Where2comm
-from tamp.perception.team import Team
+from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.where2comm import Where2comm
+from tamp.perception.process_group import ProcessGroup
 from tamp.perception.training.loss import frame_loss
 from tamp.perception.training.networks import POINT_WEIGHT, point_feature_scales
 from tamp.perception.training.recipe import Recipe
@@ -30,9 +30,9 @@ class Learner:
         weights: Mapping[str, Tensor],
         recipe: Recipe,
         device: torch.device,
-        team: Team,
+        group: ProcessGroup,
     ) -> None:
-        self._recipe, self._device, self._team = recipe, device, team
+        self._recipe, self._device, self._team = recipe, device, group
         with torch.random.fork_rng(devices=[]):
             self._network = Where2comm(config)
         self._network.load_state_dict(weights)

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tamp._units import BYTES_PER_MB
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.perception.levels import Level, Receiver
-from tamp.perception.network.model import BOX_VALUES, Prediction, Where2comm
+from tamp.perception.models.where2comm import BOX_VALUES, Prediction, Where2comm
 from tamp.perception.selection import first_sender, select_cells
 from tamp.perception.training.samples import Sample
 
@@ -41,7 +41,7 @@ def frame_loss(
 def top_cells(confidence: Tensor, sample: Sample, receiver: Receiver) -> Tensor:
     """Masks (sensor, y, x) of the K best cells, ranked over the sensors as a threshold does."""
     cells = max(sample.sent_share * confidence[first_sender(receiver) :].numel(), 1)
-    level = Level(volume_mb=cells * sample.window.bytes_per_cell / BYTES_PER_MB)
+    level = Level(volume_mb=cells * sample.window.bytes_per_cell / BYTES_PER_MEGABIT)
     return select_cells(confidence, [level], receiver, sample.window)[0][0]
 
 

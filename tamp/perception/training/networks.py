@@ -13,12 +13,12 @@ from torch import Tensor
 
 from tamp._errors import InputError
 from tamp._files.documents import read_yaml, suggestion
-from tamp.perception.checkpoint import load_checkpoint
-from tamp.perception.network.boxes import encode_boxes
-from tamp.perception.network.config import ANCHOR_Z_M, NetworkConfig
-from tamp.perception.network.model import Where2comm
-from tamp.perception.network.opencood_config import network_config
-from tamp.perception.network.pillars import POINT_FEATURES
+from tamp.perception.models.boxes import encode_boxes
+from tamp.perception.models.checkpoint import load_checkpoint
+from tamp.perception.models.config import ANCHOR_Z_M, NetworkConfig
+from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.pillars import POINT_FEATURES
+from tamp.perception.models.where2comm import Where2comm
 from tamp.perception.training.presets import PRESETS, preset_document
 
 POINT_WEIGHT = "pillar_vfe.pfn_layers.0.linear.weight"

@@ -12,9 +12,9 @@ from torch.utils.data import DataLoader, Dataset
 
 from tamp._errors import InputError
 from tamp.data import Frame
-from tamp.perception.network.boxes import anchor_boxes
-from tamp.perception.network.config import NetworkConfig
-from tamp.perception.network.pillars import Pillars, make_pillars
+from tamp.perception.models.boxes import anchor_boxes
+from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.pillars import Pillars, make_pillars
 from tamp.perception.training.augmentation import augment
 from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.targets import assign, count_points

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tamp.perception.network.boxes import encode_boxes
-
-Floats = NDArray[np.float64]
+from tamp._arrays import Floats
+from tamp.perception.models.boxes import encode_boxes
 
 _CORE_SHARE = 0.35  # of a box's length, each way from its centre
 _CORE_LIMIT_M = 2.0

@@ -2,33 +2,30 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
+from tamp._arrays import Floats
 from tamp.data import Frame
-from tamp.perception.ap import score_frames
 from tamp.perception.detector import Detector
+from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.levels import Level
-from tamp.perception.team import Team
+from tamp.perception.process_group import ProcessGroup
 
-_Floats = NDArray[np.float64]
-_Outcome = tuple[str, tuple[_Floats, _Floats], _Floats]  # scenario, boxes and scores, truth
+_Outcome = tuple[str, tuple[Floats, Floats], Floats]  # scenario, boxes and scores, truth
 
 
 def validation_ap(
-    detector: Detector, frames: Sequence[tuple[str, Frame]], team: Team
+    detector: Detector, frames: Sequence[tuple[str, Frame]], group: ProcessGroup
 ) -> dict[str, dict[str, float]]:
     """By scenario: AP at age 0 with everything sent. One with no vehicle at all is left out."""
 
     def detect_share() -> list[_Outcome]:
-        share, outcomes = frames[team.rank :: team.size], []
+        share, outcomes = frames[group.rank :: group.size], []
         for scenario, frame in share:
             prepared = detector.prepare(frame.load_points())
             [found] = detector.detect(prepared, [Level(threshold=0)])
             outcomes.append((scenario, (found.boxes, found.scores), frame.load_truth().boxes))
         return outcomes
 
-    outcomes = [outcome for share in team.gather(detect_share) for outcome in share]
+    outcomes = [outcome for share in group.gather(detect_share) for outcome in share]
     results = {}
     for name in sorted({scenario for scenario, _, truth in outcomes if len(truth)}):
         _, detections, truths = zip(*(each for each in outcomes if each[0] == name), strict=True)

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tamp.perception.ap import score_frames
-from tamp.perception.network.boxes import ScoredBoxes
+from tamp.perception.evaluation.ap import score_frames
+from tamp.perception.models.boxes import ScoredBoxes
 
 BOX_TOLERANCE_M = 0.01
 YAW_TOLERANCE_RAD = 0.005  # a centimetre at a car's bumper

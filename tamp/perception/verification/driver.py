@@ -9,12 +9,12 @@ from pathlib import Path
 from tamp._errors import InputError
 from tamp._progress import progress
 from tamp.data import Dataset
-from tamp.perception.checkpoint import Checkpoint, build_network, load_checkpoint
 from tamp.perception.detector import Detector, PreparedFrame
+from tamp.perception.engines.reference import detect_plainly
 from tamp.perception.levels import Detections, Level, Precision, Receiver
+from tamp.perception.models.checkpoint import Checkpoint, build_network, load_checkpoint
 from tamp.perception.verification.comparison import Outputs, Verification, agreement
 from tamp.perception.verification.opencood import run_opencood
-from tamp.perception.verification.plain import detect_plainly
 
 _DEFAULT_THRESHOLDS = 4
 

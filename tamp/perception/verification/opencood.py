@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp.perception.checkpoint import Checkpoint
 from tamp.perception.levels import Receiver
-from tamp.perception.network.config import NetworkConfig
-from tamp.perception.network.pillars import make_pillars
+from tamp.perception.models.checkpoint import Checkpoint
+from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.pillars import make_pillars
 from tamp.perception.selection import first_sender
 from tamp.perception.verification.comparison import Outputs
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
+from tamp.scheduler.policies.base import Policy
 from tamp.scheduler.policies.baselines import AgePrio, Gea, MaxWeight, RatePrio
 from tamp.scheduler.policies.planner import Planner
 from tamp.scheduler.policies.tamp import Tamp, TampDefinition, TampMonotone
-from tamp.scheduler.policy import Policy
 from tamp.scheduler.scenario import Scenario
 
 POLICIES: dict[str, Callable[[Scenario], Policy]] = {

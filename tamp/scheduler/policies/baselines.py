@@ -3,12 +3,12 @@
 from abc import abstractmethod
 from typing import ClassVar
 
-from tamp.scheduler import kernel
+from tamp.scheduler.policies.base import RegionState
 from tamp.scheduler.policies.compiled import CompiledPolicy
 from tamp.scheduler.policies.tamp import priority, worth
-from tamp.scheduler.policy import RegionState
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.simulator import kernel
 
 
 class Baseline(CompiledPolicy):

@@ -2,8 +2,8 @@
 
 from abc import abstractmethod
 
-from tamp.scheduler import kernel
-from tamp.scheduler.policy import IndexPolicy
+from tamp.scheduler.policies.base import IndexPolicy
+from tamp.scheduler.simulator import kernel
 
 
 class CompiledPolicy(IndexPolicy):

@@ -7,7 +7,7 @@ from typing import cast
 
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
-from tamp.scheduler.policy import Policy
+from tamp.scheduler.policies.base import Policy
 from tamp.scheduler.scenario import Scenario
 
 

@@ -2,18 +2,18 @@
 
 from bisect import bisect_left
 
-from tamp.scheduler import kernel
+from tamp.scheduler.policies.base import RegionState
 from tamp.scheduler.policies.compiled import CompiledPolicy
-from tamp.scheduler.policy import RegionState
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.simulator import kernel
 
 
 class Planner(CompiledPolicy):
     """Never sends more than the budget of the scenario's horizon, or of the time since."""
 
     def __init__(self, scenario: Scenario) -> None:
-        from tamp.scheduler.planning import plan  # scipy's optimiser is slow to import
+        from tamp.scheduler.policies.planning import plan  # scipy's optimiser is slow to import
 
         super().__init__(scenario)
         self._rule = plan(scenario)

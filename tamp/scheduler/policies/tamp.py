@@ -8,11 +8,11 @@ from typing import ClassVar
 import numpy as np
 
 from tamp.fitting import PenaltyModel
-from tamp.scheduler import kernel
+from tamp.scheduler.policies.base import RegionState
 from tamp.scheduler.policies.compiled import CompiledPolicy
-from tamp.scheduler.policy import RegionState
 from tamp.scheduler.region import Region
-from tamp.scheduler.tuned import table_rows
+from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator.compiled import table_rows
 
 
 def choose_volume(region: Region, aoi_slots: int, rate_mbps: float) -> float:

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from tamp.scheduler.curves import Floats
-from tamp.scheduler.kernel import ROUNDING_SLOTS
+from tamp._arrays import Floats
 from tamp.scheduler.region import Region
+from tamp.scheduler.simulator.kernel import ROUNDING_SLOTS
 
 _SCALES_TO_CERTAINTY = 25  # an exponential outlasts this many scales once in 10^11 draws
 _MOST_TERMS = 4096

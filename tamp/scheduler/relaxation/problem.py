@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tamp.scheduler.curves import Floats, Ints
-from tamp.scheduler.kernel import NEVER
+from tamp._arrays import Floats, Ints
 from tamp.scheduler.region import Region
 from tamp.scheduler.relaxation.delays import delay_survival
+from tamp.scheduler.simulator.kernel import NEVER
 
 
 class Volumes(NamedTuple):

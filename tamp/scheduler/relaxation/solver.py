@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tamp._arrays import Floats, Ints
 from tamp._jit import jit
-from tamp.scheduler.curves import Floats, Ints
 from tamp.scheduler.relaxation.problem import Problem
 
 _UNDAMPED_SWEEPS = 8  # a system with nothing random can cycle, which damping then cures

@@ -16,11 +16,11 @@ import pytest
 
 from tamp import InputError, TampWarning
 from tamp.perception import Level, ap_table, export_run, open_run
+from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs import filling
 from tamp.perception.runs.folder import write_lock
 from tamp.perception.runs.manifest import read_manifest
 from tamp.perception.runs.planning import Task, share_tasks
-from tamp.perception.team import Team
 from tests.data.builders import START_S, convert_dataset, write_dataset
 from tests.perception.stand_in import StandIn, contents, fill, opened
 
@@ -179,12 +179,12 @@ def test_a_second_writer_is_refused_while_any_worker_lives(data, run, rank):
 def test_a_worker_refuses_other_settings_and_a_folder_that_is_not_shared(data, run, monkeypatch):
     manifest = read_manifest(fill(data, run).path)
     monkeypatch.setattr(filling, "SHARED_FOLDER_PATIENCE_S", 0)
-    monkeypatch.setattr(Team, "by_leader", lambda self, work: (manifest, [[], []]))
-    monkeypatch.setattr(Team, "by_each", lambda self, work: work())
+    monkeypatch.setattr(ProcessGroup, "on_rank_0", lambda self, work: (manifest, [[], []]))
+    monkeypatch.setattr(ProcessGroup, "on_every_rank", lambda self, work: work())
     with pytest.raises(InputError, match="worker 1 differs from the first"):
-        fill(data, run, team=Team(1, 2), fast=True)
+        fill(data, run, group=ProcessGroup(1, 2), fast=True)
     with pytest.raises(InputError, match="file system that all hosts share"):
-        fill(data, run / "elsewhere", team=Team(1, 2))
+        fill(data, run / "elsewhere", group=ProcessGroup(1, 2))
 
 
 def test_workers_get_whole_sequences_and_equal_loads(data, run):

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from tamp.perception import open_run
+from tamp.perception.process_group import join_process_group
 from tamp.perception.runs import filling
-from tamp.perception.team import join_team
 from tests.data.builders import write_dataset
 from tests.perception.stand_in import StandIn, contents, fill, opened
 
@@ -137,8 +137,8 @@ def fill_as_worker(data, run, victim):
         if count == 2 and os.environ["RANK"] == victim:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    with join_team() as team:
-        result = fill(data, run, [], detector=(detector := StandIn(die)), team=team)
+    with join_process_group() as group:
+        result = fill(data, run, [], detector=(detector := StandIn(die)), group=group)
     print(len(detector.calls), detector.choices, result.leader, result.complete)
 
 

@@ -9,9 +9,9 @@ import torch
 from tamp.data import open_dataset
 from tamp.data.geometry import bev_iou, corners
 from tamp.perception.levels import Precision, Receiver
-from tamp.perception.network.boxes import anchor_boxes, decode_boxes
-from tamp.perception.network.model import Prediction
-from tamp.perception.network.opencood_config import network_config
+from tamp.perception.models.boxes import anchor_boxes, decode_boxes
+from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.where2comm import Prediction
 from tamp.perception.training.augmentation import augment
 from tamp.perception.training.loss import detection_loss, top_cells
 from tamp.perception.training.recipe import Recipe

@@ -9,7 +9,7 @@ import torch
 
 from tamp import InputError
 from tamp.cli.train import command
-from tamp.perception.team import join_team
+from tamp.perception.process_group import join_process_group
 from tamp.perception.training import train
 from tamp.perception.training.folder import STATE, read_state
 
@@ -86,5 +86,5 @@ def test_torchrun_takes_none_of_the_options_for_its_own():
 def test_half_a_torchrun_environment_is_explained(monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.delenv("RANK", raising=False)
-    with pytest.raises(InputError, match="not RANK"), join_team(torch.device("cpu")):
+    with pytest.raises(InputError, match="not RANK"), join_process_group(torch.device("cpu")):
         pass

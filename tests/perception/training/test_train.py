@@ -10,8 +10,8 @@ from filelock import FileLock
 
 from tamp import InputError, TampWarning
 from tamp.data import open_dataset
-from tamp.perception.checkpoint import load_checkpoint
-from tamp.perception.network.model import Where2comm
+from tamp.perception.models.checkpoint import load_checkpoint
+from tamp.perception.models.where2comm import Where2comm
 from tamp.perception.training import train
 from tamp.perception.training.folder import RECORD, STATE, read_settings, read_state
 from tamp.perception.training.holdout import hold_out

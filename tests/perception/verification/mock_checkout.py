@@ -8,10 +8,10 @@ import torch
 import yaml
 
 from tamp.data.geometry import corners
-from tamp.perception.network.boxes import anchor_boxes, final_boxes
-from tamp.perception.network.model import Where2comm
-from tamp.perception.network.opencood_config import network_config
-from tamp.perception.network.pillars import make_pillars
+from tamp.perception.models.boxes import anchor_boxes, final_boxes
+from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.pillars import make_pillars
+from tamp.perception.models.where2comm import Where2comm
 
 
 def load_yaml(path):

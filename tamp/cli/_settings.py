@@ -1,0 +1,79 @@
+"""Command-line flags, made from the fields of settings classes."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import Field, fields
+from typing import Annotated, Any, get_args, get_origin
+
+import typer
+
+from tamp._settings import Settings, value_type
+from tamp.cli._options import numbers
+
+
+def with_flags(
+    *, without: tuple[str, ...] = (), aliases: dict[str, str] | None = None
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Turn each parameter of a command that is a `Settings` class into one flag a field.
+
+    Args:
+        without: Fields that get no flag, and so keep their defaults.
+        aliases: A second flag for some fields, by field name.
+
+    Returns:
+        A decorator. The command receives the settings objects, already checked.
+    """
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        signature = inspect.signature(command)
+        parameters: dict[str, inspect.Parameter] = {}
+        groups: dict[str, list[Field[Any]]] = {}
+        for name, parameter in signature.parameters.items():
+            kind = parameter.annotation
+            if inspect.isclass(kind) and issubclass(kind, Settings):
+                groups[name] = [one for one in fields(kind) if one.name not in without]
+                parameters |= {one.name: _parameter(one, aliases or {}) for one in groups[name]}
+            else:
+                parameters[name] = parameter.replace(kind=parameter.KEYWORD_ONLY)
+
+        @functools.wraps(command)
+        def run(**given: Any) -> None:
+            own = {name: given[name] for name in signature.parameters if name not in groups}
+            for name, group in groups.items():
+                values = {one.name: _parsed(one, given[one.name]) for one in group}
+                own[name] = signature.parameters[name].annotation(**values)
+            command(**own)
+
+        vars(run)["__signature__"] = signature.replace(parameters=list(parameters.values()))
+        run.__annotations__ = {name: one.annotation for name, one in parameters.items()}
+        return run
+
+    return decorate
+
+
+def _flag(one: Field[Any]) -> str:
+    return str(one.metadata["flag"] or "--" + one.name.replace("_", "-"))
+
+
+def _parameter(one: Field[Any], aliases: dict[str, str]) -> inspect.Parameter:
+    kind = value_type(one.type)
+    default: Any = one.default
+    if get_origin(kind) is tuple:  # typed as one comma-separated word
+        kind, default = str, None if default is None else ",".join(map(str, default))
+    flags = [_flag(one), *([aliases[one.name]] if one.name in aliases else [])]
+    unset = f" [default: {one.metadata['unset']}]" if one.metadata["unset"] else ""
+    described = typer.Option(*flags, help=one.metadata["help"] + unset)
+    annotation = Annotated[kind | None if default is None else kind, described]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        one.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+    )
+
+
+def _parsed(one: Field[Any], value: Any) -> Any:
+    kind = value_type(one.type)
+    if value is None or get_origin(kind) is not tuple:
+        return value
+    if get_args(kind)[0] is str:
+        return [item.strip() for item in value.split(",")]
+    return numbers(_flag(one), value)

@@ -1,0 +1,1 @@
+"""Ways to run a model. Tests hold each of them equal to `reference`."""

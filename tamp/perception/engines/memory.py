@@ -1,0 +1,60 @@
+"""How many levels fit in one batch, and what to do when they do not."""
+
+import ctypes
+import math
+import platform
+
+import torch
+
+from tamp.perception.models.config import NetworkConfig
+
+# Fixed, so that batches, and with them every rounding, repeat from run to run.
+_HOST_BUDGET_BYTES = 4 * 2**30
+_MAX_LEVELS = 64
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+_GLIBC_REUSES_BYTES = 32 * 2**20  # freed blocks up to this size, with no help
+
+
+def level_bytes(config: NetworkConfig, senders: int) -> int:
+    """The memory that one level takes at its peak, if no two of its vectors are equal."""
+    cells = math.prod(config.cells)
+    if not config.multi_scale:
+        return 4 * cells * config.head_width * (senders + 1)
+    scales = [
+        math.prod(s) * b.width for s, b in zip(config.block_sizes, config.blocks, strict=True)
+    ]
+    raised = math.prod(config.upsampled_sizes[0]) * max(
+        block.raise_width for block in config.blocks
+    )
+    in_blocks = 2 * senders * max(scales)
+    in_shrink = raised + len(scales) * cells * config.head_width
+    return 4 * (sum(scales) + max(in_blocks, in_shrink))
+
+
+def levels_that_fit(config: NetworkConfig, senders: int, device: torch.device) -> int:
+    """A first guess at the batch size; running out of memory lowers it."""
+    budget_bytes = _HOST_BUDGET_BYTES
+    if device.type == "cuda":
+        cached_bytes = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        budget_bytes = int(0.7 * (torch.cuda.mem_get_info(device)[0] + cached_bytes))
+    return min(max(budget_bytes // level_bytes(config, senders), 1), _MAX_LEVELS)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether this is any device's way of saying so."""
+    phrases = ("out of memory", "can't allocate memory", "alloc_failed")
+    return isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or any(
+        phrase in str(error).lower() for phrase in phrases
+    )
+
+
+def keep_freed_memory(config: NetworkConfig) -> None:
+    """Have glibc keep large freed blocks, if this network needs such blocks.
+
+    By default it hands each back to the system, and the next layer pays for every page again.
+    This holds for the rest of the process.
+    """
+    if level_bytes(config, 1) > _GLIBC_REUSES_BYTES and platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

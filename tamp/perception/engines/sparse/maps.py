@@ -1,0 +1,98 @@
+"""Feature maps as a table of distinct vectors, and the layers that work pixel by pixel."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tamp.perception.engines.sparse.grouping import group_windows
+
+# Values handled in one step: within the cache on a CPU, enough to keep a GPU busy elsewhere.
+_CPU_STEP_VALUES = 2**20
+_DEVICE_STEP_VALUES = 2**26
+
+Wanted = Tensor | None
+"""The pixels to compute, as (map, y, x) booleans. None is all of them; the others get id 0."""
+
+
+@dataclass(frozen=True)
+class Maps:
+    """A batch of feature maps. Vector 0 is all zeros, which is also what padding reads."""
+
+    vectors: Tensor  # (distinct, channel)
+    ids: Tensor  # (map, y, x), int32
+
+    def dense(self) -> Tensor:
+        """The ordinary form (map, channel, y, x), stored with the channels last."""
+        values = self.vectors.index_select(0, self.ids.flatten())
+        return values.view(*self.ids.shape, -1).permute(0, 3, 1, 2)
+
+    def with_ids(self, ids: Tensor) -> "Maps":
+        """Other maps over the same table."""
+        return Maps(self.vectors, ids)
+
+
+def new_table(like: Tensor, count: int, width: int) -> Tensor:
+    """Room for `count` vectors after the zero vector."""
+    table = like.new_empty(count + 1, width)
+    table[0] = 0
+    return table
+
+
+def steps(count: int, values_each: int, device: torch.device) -> Iterator[slice]:
+    """Equal slices that cover `count` items, each of a size that suits the device."""
+    budget = _CPU_STEP_VALUES if device.type == "cpu" else _DEVICE_STEP_VALUES
+    parts = -(-count // max(budget // values_each, 1))
+    return (slice(count * part // parts, count * (part + 1) // parts) for part in range(parts))
+
+
+def wanted_pixels(wanted: Wanted, shape: Sequence[int], device: torch.device) -> Tensor:
+    """The flat positions in a batch of this shape."""
+    if wanted is None:
+        return torch.arange(math.prod(shape), device=device)
+    return wanted.flatten().nonzero()[:, 0]
+
+
+def spread_ids(numbers: Tensor, pixels: Tensor, shape: Sequence[int]) -> Tensor:
+    """Ids of `shape` from those of the wanted `pixels`."""
+    if len(pixels) < math.prod(shape):
+        numbers = numbers.new_zeros(math.prod(shape)).scatter_(0, pixels, numbers)
+    return numbers.view(*shape)
+
+
+def _distinct_tuples(ids: Sequence[Tensor], wanted: Wanted) -> tuple[Tensor, Tensor]:
+    """One id a pixel for its tuple of these ids, and the distinct tuples: (len(ids), distinct)."""
+    stacked = torch.stack(torch.broadcast_tensors(*ids))
+    shape, device = stacked.shape[1:], stacked.device
+    pixels = wanted_pixels(wanted, shape, device)
+    offsets = torch.arange(len(ids), device=device) * math.prod(shape)
+    numbers, firsts = group_windows(stacked.flatten(), pixels, offsets)
+    return spread_ids(numbers, pixels, shape), stacked.flatten(1).index_select(1, pixels[firsts])
+
+
+def combine(
+    parts: Sequence[Maps], function: Callable[[list[Tensor]], Tensor], width: int, wanted: Wanted
+) -> Maps:
+    """Apply `function` to the parts' vectors at each pixel. A batch of one map is broadcast."""
+    ids, tuples = _distinct_tuples([part.ids for part in parts], wanted)
+    table = new_table(parts[0].vectors, tuples.shape[1], width)
+    for step in steps(tuples.shape[1], 4 * len(parts) * width, table.device):
+        table[1:][step] = function(
+            [p.vectors.index_select(0, own[step]) for p, own in zip(parts, tuples, strict=True)]
+        )
+    return Maps(table, ids)
+
+
+def weigh(maps: Maps, weights: Tensor, wanted: Wanted) -> Maps:
+    """Multiply (sensor, y, x) maps by float32 weights in 0..1 of shape (level, sensor, y, x)."""
+    sources = (maps.ids * (weights > 0)).flatten(0, 1)
+    # A weight's bits serve as its id.
+    ids, (source, bits) = _distinct_tuples(
+        [sources, weights.flatten(0, 1).view(torch.int32)], wanted
+    )
+    table = new_table(maps.vectors, len(source), maps.vectors.shape[1])
+    torch.index_select(maps.vectors, 0, source, out=table[1:])
+    table[1:].mul_(bits.view(torch.float32)[:, None])
+    return Maps(table, ids)

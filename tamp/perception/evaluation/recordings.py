@@ -1,0 +1,79 @@
+"""Detections and truth in memory, whether they came from run folders or from CSV files."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._arrays import Floats
+from tamp.perception.levels import Level
+
+THRESHOLD, VOLUME, UNSTATED = "threshold", "volume_mb", "unstated"
+
+
+class LevelKey(NamedTuple):
+    """A level that sorts. Another detector's may be negative, or not stated at all."""
+
+    kind: str
+    value: float
+
+    @classmethod
+    def of(cls, level: Level) -> "LevelKey":
+        if level.threshold is not None:
+            return cls(THRESHOLD, float(level.threshold))
+        return cls(VOLUME, float(level.volume_mb or 0))
+
+    def level(self) -> Level:
+        return Level(**{self.kind: self.value})
+
+    def __str__(self) -> str:
+        names = {THRESHOLD: f"threshold {self.value:g}", VOLUME: f"{self.value:g} Mb"}
+        return names.get(self.kind, "the only level")
+
+
+class FrameResult(NamedTuple):
+    """One frame at one level. NaN stands for what is not known."""
+
+    boxes: Floats
+    scores: Floats
+    threshold: float
+    volume_bytes: float
+    sensor_bytes: tuple[int, ...] = ()
+
+
+class LabelledFrame(NamedTuple):
+    """The truth of one frame."""
+
+    time_s: float
+    boxes: Floats
+    track_ids: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One sequence. Each level has one result for each of `times_s`; truth has its own times."""
+
+    name: str
+    times_s: list[float]
+    results: dict[LevelKey, list[FrameResult]]
+    truth: list[LabelledFrame]
+
+
+@dataclass(frozen=True)
+class RecordedScenario:
+    """The sequences that are scored together. All have the same levels."""
+
+    name: str
+    source: str  # for messages: the files or folders it came from
+    recordings: list[Recording]
+    synthetic: bool = False
+    sensors: int | None = None
+    range_m: tuple[float, ...] | None = None  # of the detector: lowest x, y, z, highest x, y, z
+    max_extent_m: float | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # what a reader of the results should be warned of
+
+    @property
+    def levels(self) -> list[LevelKey]:
+        return sorted(self.recordings[0].results)

@@ -1,0 +1,70 @@
+"""What a reader should know before trusting an AP table."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tamp.data.geometry import footprints
+from tamp.perception.evaluation.ageing import AgedScenario, Row
+from tamp.perception.evaluation.bootstrap import FEWEST_SEQUENCES
+from tamp.perception.evaluation.recordings import RecordedScenario
+
+_CHANCE_AP = 0.001
+_SLOW_SPACING_S = 1.0
+
+
+def count_truth(scenario: RecordedScenario) -> dict[str, int | None]:
+    """True boxes, and those that the detector cannot output; None where its limits are unknown."""
+    counts: dict[str, int | None] = dict.fromkeys(
+        ["boxes", "beyond_reach", "out_of_range", "too_large"]
+    )
+    boxes = np.concatenate([frame.boxes for one in scenario.recordings for frame in one.truth])
+    counts["boxes"] = len(boxes)
+    if scenario.range_m is not None and scenario.max_extent_m is not None:
+        low, high = np.reshape(scenario.range_m, (2, 3))
+        half_size = np.column_stack([np.zeros((len(boxes), 2)), boxes[:, 5] / 2])
+        # In height, a vehicle is seen as long as any part of it is in range.
+        outside = ((boxes[:, :3] + half_size < low) | (boxes[:, :3] - half_size > high)).any(axis=1)
+        large = 2 * footprints(boxes)[:, 6:].max(axis=1) > scenario.max_extent_m
+        counts["out_of_range"], counts["too_large"] = int(outside.sum()), int(large.sum())
+        counts["beyond_reach"] = int((outside | large).sum())
+    return counts
+
+
+def doubts(
+    aged: AgedScenario, rows: list[Row], truth: dict[str, int | None], resamples: int
+) -> Iterator[str]:
+    """One sentence for each reason to doubt the scenario's rows."""
+    scenario = aged.scenario
+    if not any(row.detections for row in rows):
+        yield "nothing was detected in any frame; does the checkpoint belong to this data?"
+    elif (best := max(row.ap[0, 0] for row in rows)) < _CHANCE_AP:
+        yield (
+            f"there are detections, but {'hardly any' if best else 'none'} of them matches a true "
+            "box. That points to a frame mismatch (boxes in another coordinate frame, other "
+            "units or another clock) or to a checkpoint that does not belong to this data"
+        )
+    if truth["beyond_reach"] and truth["boxes"]:
+        yield (
+            f"{truth['beyond_reach']} of {truth['boxes']} true boxes "
+            f"({truth['beyond_reach'] / truth['boxes']:.1%}) are beyond the detector's reach: "
+            f"{truth['out_of_range']} outside its range, and {truth['too_large']} larger than "
+            f"the {scenario.max_extent_m:g} m it may output. They still count as truth"
+        )
+    if aged.usual_spacing_s >= _SLOW_SPACING_S and any(row.aoi_s % 1 for row in rows):
+        yield (
+            f"labelled frames are {aged.usual_spacing_s:g} s apart, too far to interpolate well; "
+            "is time_s in seconds, not frame numbers or milliseconds?"
+        )
+    sequences = len(scenario.recordings)
+    ages_s = sorted({row.aoi_s for row in rows if np.isnan(row.low[0])})
+    if resamples and sequences < FEWEST_SEQUENCES:
+        yield (
+            f"no intervals: {sequences} sequence(s) are too few to resample; "
+            f"it takes at least {FEWEST_SEQUENCES}"
+        )
+    elif resamples and ages_s:
+        yield (
+            f"no intervals at age {', '.join(f'{age:g}' for age in ages_s)} s: fewer than "
+            f"{FEWEST_SEQUENCES} sequences have truth there"
+        )

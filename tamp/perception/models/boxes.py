@@ -1,0 +1,88 @@
+"""Anchors, and the way from the heads' output to final boxes."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tamp._arrays import Floats
+from tamp.data.geometry import corners, rotated_nms
+from tamp.perception.models.config import (
+    ANCHOR_Z_M,
+    BOX_Z_RANGE_M,
+    NMS_CANDIDATES,
+    OUTPUT_LIMIT_M,
+    NetworkConfig,
+)
+from tamp.perception.models.where2comm import BOX_VALUES, Prediction
+
+ScoredBoxes = tuple[Floats, Floats]  # boxes (N, 7) and scores (N,), best first
+
+
+def anchor_boxes(config: NetworkConfig) -> Floats:
+    """All anchors as x, y, z, l, w, h, yaw, in the order (y, x, anchor): (N, 7)."""
+    rows, columns = config.cells
+    low, high, pillar = config.range_m[:3], config.range_m[3:], config.pillar_m
+    anchors = np.empty((rows, columns, len(config.anchor_yaws_rad), BOX_VALUES))
+    anchors[..., 0] = np.linspace(low[0] + pillar[0], high[0] - pillar[0], columns)[:, None]
+    anchors[..., 1] = np.linspace(low[1] + pillar[1], high[1] - pillar[1], rows)[:, None, None]
+    anchors[..., 2] = ANCHOR_Z_M
+    anchors[..., 3:6] = config.anchor_lwh_m
+    anchors[..., 6] = config.anchor_yaws_rad
+    return anchors.reshape(-1, BOX_VALUES)
+
+
+def decode_boxes(deltas: Floats, anchors: Floats) -> Floats:
+    """Boxes from the box head's values, whose sizes come in the order h, w, l."""
+    boxes = anchors.copy()
+    boxes[:, :2] += deltas[:, :2] * np.hypot(anchors[:, 3:4], anchors[:, 4:5])
+    boxes[:, 2] += deltas[:, 2] * anchors[:, 5]
+    boxes[:, 3:6] *= np.exp(deltas[:, 5:2:-1].clip(max=50))
+    boxes[:, 6] += deltas[:, 6]
+    return boxes
+
+
+def encode_boxes(boxes: Floats, anchors: Floats) -> Floats:
+    """The inverse of `decode_boxes`."""
+    deltas = boxes - anchors
+    deltas[:, :2] /= np.hypot(anchors[:, 3:4], anchors[:, 4:5])
+    deltas[:, 2] /= anchors[:, 5]
+    deltas[:, 5:2:-1] = np.log(boxes[:, 3:6] / anchors[:, 3:6])
+    return deltas
+
+
+def final_boxes(
+    prediction: Prediction, anchors: Floats, config: NetworkConfig
+) -> list[ScoredBoxes]:
+    """The boxes of each map. All maps leave the device at once."""
+    maps = len(prediction.score_logits)
+    scores = prediction.score_logits.detach().permute(0, 2, 3, 1).float().sigmoid()
+    deltas = prediction.box_deltas.detach().permute(0, 2, 3, 1).unflatten(3, (-1, BOX_VALUES))
+    above = (scores > config.score_threshold).nonzero(as_tuple=True)
+    values = _on_host(torch.cat([scores[above][:, None], deltas[above].float()], 1))
+    map_index, *place = torch.stack(above).cpu().numpy()
+    boxes = decode_boxes(values[:, 1:], anchors[np.ravel_multi_index(place, scores.shape[1:])])
+    return [
+        _suppress(boxes[map_index == index], values[map_index == index, 0], config)
+        for index in range(maps)
+    ]
+
+
+def _on_host(values: Tensor) -> Floats:
+    return np.asarray(values.cpu().numpy(), np.float64)
+
+
+def _suppress(boxes: Floats, scores: Floats, config: NetworkConfig) -> ScoredBoxes:
+    points = corners(boxes)
+    low, high = points.min(1), points.max(1)
+    plausible = np.flatnonzero(
+        ((high - low)[:, :2] <= config.max_extent_m).all(1)
+        & (high[:, 2] > low[:, 2])
+        & (low[:, 2] >= BOX_Z_RANGE_M[0])
+        & (high[:, 2] <= BOX_Z_RANGE_M[1])
+    )
+    best = plausible[np.argsort(-scores[plausible], kind="stable")[:NMS_CANDIDATES]]
+    kept = best[rotated_nms(boxes[best], scores[best], config.nms_iou)]
+    kept = kept[(np.abs(points[kept, :, :2]) <= OUTPUT_LIMIT_M).all((1, 2))]
+    boxes = boxes[kept]
+    boxes[:, 6] = (boxes[:, 6] + np.pi) % (2 * np.pi) - np.pi
+    return boxes, scores[kept]

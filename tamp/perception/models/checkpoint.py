@@ -1,0 +1,109 @@
+"""Finding a checkpoint's files and making sure that its weights fit its config."""
+
+import re
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tamp._errors import InputError
+from tamp._files.documents import read_yaml
+from tamp._files.hashes import file_sha256
+from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.weight_files import OWN_WEIGHTS, read_weights
+from tamp.perception.models.where2comm import Where2comm
+
+_CONFIG = "config.yaml"
+_EPOCH_FILE = re.compile(r"net_epoch(\d+)\.pth")
+_NAMES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Weights that fit their config, tensor for tensor."""
+
+    path: Path  # the weights file
+    config: NetworkConfig
+    sha256: str  # of the weights file
+    weights: dict[str, Tensor] = field(repr=False)
+    opencood_config: dict[str, Any] = field(repr=False)
+
+
+def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
+    """Load a checkpoint folder, or one weights file that has a `config.yaml` beside it.
+
+    In a folder, `weights.safetensors` comes first, then `latest.pth`, then the highest
+    `net_epoch<N>.pth`. The files are read as data, never as general pickles.
+    """
+    weights_path = _find_weights(Path(path))
+    config_path = weights_path.parent / _CONFIG
+    if not config_path.is_file():
+        raise InputError(f"{config_path}: not found; a checkpoint needs its config beside it")
+    document = read_yaml(config_path)
+    config = network_config(document, config_path)
+    weights = _fitted(read_weights(weights_path), config, weights_path)
+    return Checkpoint(weights_path, config, file_sha256(weights_path), weights, document)
+
+
+def build_network(checkpoint: Checkpoint) -> Where2comm:
+    """The plain network with its own copy of these weights, on the CPU, ready to evaluate."""
+    network = _without_storage(checkpoint.config)
+    weights = {name: tensor.clone() for name, tensor in checkpoint.weights.items()}
+    network.load_state_dict(weights, assign=True)
+    return network.eval()
+
+
+def _without_storage(config: NetworkConfig) -> Where2comm:
+    with torch.device("meta"):
+        return Where2comm(config)
+
+
+def _find_weights(path: Path) -> Path:
+    if path.is_file():
+        if path.name != _CONFIG:
+            return path
+        path = path.parent
+    if not path.is_dir():
+        raise InputError(f"{path}: no such checkpoint folder or file")
+    for name in (OWN_WEIGHTS, "latest.pth"):
+        if (path / name).is_file():
+            return path / name
+    epochs = [
+        (int(m[1]), file) for file in path.iterdir() if (m := _EPOCH_FILE.fullmatch(file.name))
+    ]
+    if not epochs:
+        raise InputError(f"{path}: holds no latest.pth, net_epoch<N>.pth or {OWN_WEIGHTS}")
+    return max(epochs)[1]
+
+
+def _fitted(weights: dict[str, Tensor], config: NetworkConfig, path: Path) -> dict[str, Tensor]:
+    weights = {name.removeprefix("module."): tensor for name, tensor in weights.items()}
+    needed = _without_storage(config).state_dict()
+    for name in needed:
+        if name.endswith("num_batches_tracked"):  # a counter that no result depends on
+            weights.setdefault(name, torch.tensor(0, device="cpu"))
+    faults = {
+        "missing": [name for name in needed if name not in weights],
+        "not in the network": [name for name in weights if name not in needed],
+        "wrong shape": [
+            f"{name} is {list(weights[name].shape)}, not {list(tensor.shape)}"
+            for name, tensor in needed.items()
+            if name in weights and weights[name].shape != tensor.shape
+        ],
+    }
+    if any(faults.values()):
+        listed = "; ".join(f"{kind}: {_some(names)}" for kind, names in faults.items() if names)
+        raise InputError(f"{path}: does not fit {path.parent / _CONFIG}; {listed}")
+    weights = {name: weights[name].to(tensor.dtype) for name, tensor in needed.items()}
+    if broken := [name for name, tensor in weights.items() if not tensor.isfinite().all()]:
+        raise InputError(f"{path}: NaN or infinite values in {_some(broken)}")
+    return weights
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")

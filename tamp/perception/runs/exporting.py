@@ -1,0 +1,116 @@
+"""A run's detections and truth as CSV files of boxes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from tamp._arrays import Floats
+from tamp._errors import InputError, warn
+from tamp._files.atomic import atomic_path
+from tamp._files.tables import guard
+from tamp.perception.evaluation.box_files import BOX_COLUMNS
+from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario, Recording
+from tamp.perception.runs.folder import Run
+from tamp.perception.runs.merge import read_runs
+
+_BOX_DECIMALS = 6
+_SCORE_DECIMALS = 9  # keeps different float32 scores different, and so keeps the ranking
+
+
+def export_run(
+    run: Run | str | Path,
+    out: str | Path,
+    *,
+    truth_out: str | Path | None = None,
+    scenario: str | None = None,
+    allow_incomplete: bool = False,
+) -> int:
+    """Write a run's detections as CSV, and its truth if `truth_out` is given; count the former.
+
+    From the two files, `ap_table_from_boxes` gives the run's own table.
+    """
+    if truth_out is not None and Path(truth_out).resolve() == Path(out).resolve():
+        raise InputError(f"{out}: cannot hold both the detections and the truth")
+    scenarios = read_runs(run, scenario=scenario, allow_incomplete=allow_incomplete)
+    for note in dict.fromkeys(note for one in scenarios for note in one.notes):
+        warn(note)
+    by_volume = any(level.kind == VOLUME for one in scenarios for level in one.levels)
+    pairs = [(one, recording) for one in scenarios for recording in one.recordings]
+    _write(out, (table for pair in pairs for table in _detections(*pair, by_volume)))
+    if truth_out is not None:
+        _write(truth_out, (_truth(*pair) for pair in pairs))
+    levels = (results for _, recording in pairs for results in recording.results.values())
+    return sum(len(result.scores) for results in levels for result in results)
+
+
+def _detections(scenario: RecordedScenario, recording: Recording, by_volume: bool) -> Iterator[Any]:
+    for level, results in recording.results.items():
+        per_frame = {
+            "threshold": pa.array([result.threshold for result in results], pa.float64()),
+            "volume_bytes": pa.array([result.volume_bytes for result in results], pa.int64()),
+            "sensor_bytes": pa.array([" ".join(map(str, one.sensor_bytes)) for one in results]),
+        }
+        if by_volume:
+            target_mb = level.value if level.kind == VOLUME else None
+            per_frame["target_volume_mb"] = pa.array([target_mb] * len(results), pa.float64())
+        scores = np.concatenate([result.scores for result in results]).round(_SCORE_DECIMALS)
+        boxes = [result.boxes for result in results]
+        yield _rows(scenario, recording, recording.times_s, boxes, {"score": scores}, per_frame)
+
+
+def _truth(scenario: RecordedScenario, recording: Recording) -> Any:
+    times_s, boxes, ids = zip(*recording.truth, strict=True)
+    return _rows(scenario, recording, times_s, boxes, {"track_id": np.concatenate(ids)}, {})
+
+
+def _rows(
+    scenario: RecordedScenario,
+    recording: Recording,
+    times_s: Sequence[float],
+    boxes: Sequence[Floats],
+    per_box: dict[str, Any],
+    per_frame: dict[str, Any],
+) -> Any:
+    """One row per box, and one with empty box cells for each frame that has none."""
+    counts = np.array([len(frame) for frame in boxes])
+    frame = np.repeat(np.arange(len(boxes)), np.maximum(counts, 1))
+    has_box = counts[frame] > 0
+    box = pa.array(np.cumsum(has_box) - 1, mask=~has_box)
+    values = np.concatenate(boxes).round(_BOX_DECIMALS).T
+    per_box = dict(zip(BOX_COLUMNS, values, strict=True)) | per_box
+    columns = {
+        "sequence": pa.repeat(guard(recording.name), len(frame)),
+        "time_s": np.array(times_s)[frame],
+        **{name: pa.array(cells).take(box) for name, cells in per_box.items()},
+        **{name: cells.take(frame) for name, cells in per_frame.items()},
+        "scenario": pa.repeat(guard(scenario.name), len(frame)),
+    }
+    if scenario.synthetic:
+        columns["synthetic"] = pa.repeat(True, len(frame))
+    return pa.table(columns)
+
+
+def _write(path: str | Path, tables: Iterable[Any]) -> None:
+    """pyarrow formats millions of rows many times quicker than pandas."""
+    with atomic_path(path) as partial, partial.open("wb") as stream:
+        for index, table in enumerate(tables):
+            if not index:
+                stream.write(",".join(table.column_names).encode() + b"\n")
+            stream.write(_lines(table))
+
+
+def _lines(table: Any) -> bytes:
+    def formatted(quoting: str) -> bytes:
+        lines = pa.BufferOutputStream()
+        options = arrow_csv.WriteOptions(include_header=False, quoting_style=quoting)
+        arrow_csv.write_csv(table, lines, options)
+        return bytes(lines.getvalue().to_pybytes())
+
+    try:
+        return formatted("none")
+    except pa.ArrowInvalid:  # a name holds a comma or a quote
+        return formatted("needed")

@@ -1,0 +1,3 @@
+from .demo import run_demo as run_demo
+from .run import run_pipeline as run_pipeline
+from .viewing import view as view

@@ -1,0 +1,177 @@
+"""The report's own pictures: which frame to show, the policies, and an overview of it all."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tamp._errors import InputError, warn
+from tamp.fitting.table_file import ap_column
+from tamp.perception.levels import Level
+from tamp.report.figures import style
+from tamp.report.figures.birdseye import draw_panel
+from tamp.report.figures.fits import log_ticks
+from tamp.report.frame_views import FrameViews, busy_frame, view_frame
+from tamp.report.headline import curves_of, megabits, volume_mb
+from tamp.report.outcome import PipelineResult, levels_of, scenario_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from tamp.data import Dataset
+    from tamp.perception import Detector
+    from tamp.scheduler import Comparison
+
+_T = TypeVar("_T")
+
+
+def frame_views(
+    result: PipelineResult, dataset: Dataset, scenario: str, detector: Detector
+) -> FrameViews | None:
+    """A busy frame at up to four of the table's volumes and ages; None if it is unreadable."""
+    levels = levels_of(result, scenario)
+    enough_mb = curves_of(result, scenario).enough_mb
+    # Most of the change lies below the volume that is enough, so that is where the panels go.
+    rising = [level for level in levels[:-1] if 0 < volume_mb(level) <= enough_mb]
+    shown = _spread(rising, 3) if len(rising) >= 3 else _spread(levels[:-1], 3)
+    ages_s = _spread(levels[0]["aoi_s"].tolist(), 4)
+    labels = result.table.protocol["labels"]
+    try:
+        sequence, index = busy_frame(dataset, scenario=scenario, aoi_s=ages_s, labels=labels)
+        return view_frame(
+            sequence,
+            index,
+            detector,
+            levels=[_level(level) for level in (*shown, levels[-1])],
+            aoi_s=ages_s,
+            labels=labels,
+            synthetic=dataset.synthetic,
+        )
+    except (InputError, OSError) as error:
+        warn(f"the report has no picture of the {scenario}: {error}")
+        return None
+
+
+def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
+    """All scenarios' AP against age and against volume, by what each picture shows."""
+    by_age, by_volume = style.new_figure(4.8, 2.9), style.new_figure(4.8, 2.9)
+    _draw_measurements(by_age.add_subplot(), by_volume.add_subplot(), result)
+    return {
+        "Measured AP against age, at the largest volume": by_age,
+        "Measured AP against volume, at the youngest age": by_volume,
+    }
+
+
+def policies_figure(comparison: Comparison, synthetic: bool) -> Figure:
+    figure = style.new_figure(4.8, 3.6)
+    _draw_policies(figure.add_subplot(), comparison)
+    figure.suptitle(f"Policies against the bound{' (synthetic)' * synthetic}", fontsize=10.5)
+    return figure
+
+
+def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
+    """One frame over the three results: AP against age, AP against volume, and the policies."""
+    panels = []
+    if views:
+        panels = [views.by_volume[0], *views.by_volume[1:][-2:][:1], *views.by_age[1:][-2:][:1]]
+    width_m, height_m = panels[0].scene.window.size_m if panels else (1, 0)
+    top_in = 3.9 * height_m / width_m + 0.5
+    figure = style.new_figure(12, top_in + 3.2)
+    halves = figure.add_gridspec(2, 1, height_ratios=[top_in, 3.0])
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    for place, panel in enumerate(panels, 1):
+        draw_panel(top.add_subplot(1, len(panels), place), panel, 3.9)
+    by_age, by_volume, *rest = bottom.subplots(1, 3 if result.comparison else 2)
+    _draw_measurements(by_age, by_volume, result)
+    if result.comparison:
+        _draw_policies(rest[0], result.comparison)
+        _title(rest[0], "Whom to schedule")
+    origin = "Synthetic scenes" if result.synthetic else style.plain(result.dataset.name[:40])
+    key = (
+        ": truth in grey, correct detections in green, false ones in orange; tinted cells are sent"
+    )
+    figure.suptitle(origin + key * bool(panels), fontsize=10.5, color=style.GREY)
+    return figure
+
+
+def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) -> None:
+    column = ap_column(result.iou)
+    every_mb = []
+    for name, colour, marker in zip(
+        scenario_names(result), style.PALETTE, style.MARKERS, strict=False
+    ):
+        levels = levels_of(result, name)
+        sent = [level for level in levels if volume_mb(level) > 0]
+        volumes_mb = [volume_mb(level) for level in sent]
+        every_mb += volumes_mb
+        for axes, x, rows in (
+            (by_age, levels[-1]["aoi_s"], [row for _, row in levels[-1].iterrows()]),
+            (by_volume, volumes_mb, [level.iloc[0] for level in sent]),
+        ):
+            ap, low, high = ([row[column + end] for row in rows] for end in ("", "_low", "_high"))
+            axes.plot(x, ap, color=colour, marker=marker, markersize=4, label=style.plain(name))
+            axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+    style.tidy(by_age).set(xlabel="Age (s)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
+    style.tidy(by_volume).set(xlabel="Volume (Mb)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
+    if every_mb:
+        by_volume.set_xscale("log")
+        log_ticks(by_volume.xaxis, np.array(every_mb))
+    by_age.legend(frameon=False, fontsize=9)
+    _title(by_age, "What age costs")
+    _title(by_volume, "What volume buys")
+
+
+def _draw_policies(axes: Axes, comparison: Comparison) -> None:
+    results = sorted(comparison.results, key=lambda one: one.mean_ap)
+    places, bound = np.arange(len(results)), comparison.bound.upper_bound_ap
+    colours = [
+        "#B6BDC8" if one.volume_mb else style.GREEN if one.policy == "planner" else style.SKY
+        for one in results
+    ]
+    means, reaches = [one.mean_ap for one in results], [one.mean_ap_ci95 or 0 for one in results]
+    axes.barh(places, means, 0.68, color=colours, xerr=reaches, error_kw={"elinewidth": 1})
+    worst = [one.worst_region_ap for one in results]
+    axes.plot(
+        worst, places, "d", color=style.BLACK, markersize=4, clip_on=False, label="worst region"
+    )
+    axes.axvline(bound, color=style.VERMILION, linestyle="--", linewidth=1.2, label="upper bound")
+    right = max(bound, *means, 0.01)
+    for place, mean in enumerate(means):
+        axes.text(1.16 * right, place, f"{mean:.3f}", ha="right", va="center", fontsize=9)
+    names = [
+        f"{one.policy}" + (f", {megabits(one.volume_mb)} Mb" if one.volume_mb else "")
+        for one in results
+    ]
+    axes.set_yticks(places, names)
+    axes.set(xlabel="Mean AP", xlim=(0, 1.17 * right), ylim=(-1.5, len(results) - 0.5))
+    style.tidy(axes).grid(False, axis="y")
+    axes.legend(
+        loc="lower left",
+        ncols=2,
+        frameon=False,
+        fontsize=8,
+        borderaxespad=0,
+        columnspacing=0.8,
+        handletextpad=0.3,
+    )
+
+
+def _title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", size=10.5, weight="bold", color="#1F2937")
+
+
+def _level(rows: pd.DataFrame) -> Level:
+    target_mb = float(rows.iloc[0].get("target_volume_mb", math.nan))
+    if math.isnan(target_mb):
+        return Level(threshold=float(rows["threshold"].iloc[0]))
+    return Level(volume_mb=target_mb)
+
+
+def _spread(items: list[_T], count: int) -> list[_T]:
+    """Up to `count` items at even steps, with both ends."""
+    places = np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)
+    return [items[place] for place in places]

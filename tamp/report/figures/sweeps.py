@@ -1,0 +1,147 @@
+"""One figure for each experiment of a sweep."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from tamp.report.figures.style import GREY, MARKERS, PALETTE, new_figure, plain, save, tidy
+from tamp.scheduler.experiments.sweep_files import V_EXPERIMENT, Sweep
+
+_POLICY_ORDER = (
+    *("tamp", "gea", "planner", "rate-prio"),
+    *("age-prio", "tamp-monotone", "max-weight", "tamp-definition"),
+)
+_WINE = "#882255"  # from Tol's colour-blind-safe set: black is the bound's, and yellow too faint
+_COLOURS = (*PALETTE[:6], _WINE, GREY)
+_X_LABELS = {
+    "rate": "Top rate (Mbps)",
+    "budget": "Budget Γ (Mb per slot)",
+    "extraction": "Mean extraction delay (ms)",
+    "capacity": "Capacity M",
+    "fixed": "Fixed volume of the baselines (Mb)",
+}
+_PRESET_DASHES: tuple[Literal["--", ":"], ...] = ("--", ":")
+_SIZE_IN = (7.16, 3.7)  # the width of two IEEE columns
+
+
+def save_sweep_figures(sweep: Sweep, folder: str | PathLike[str]) -> list[Path]:
+    """Write `<experiment>.pdf` and `.png` for each experiment, and return the paths."""
+    paths = []
+    for name in sweep.results["experiment"].unique():
+        paths += save(sweep_figure(sweep, name), Path(folder) / name, ("pdf", "png"), dpi=200)
+    return paths
+
+
+def sweep_figure(sweep: Sweep, experiment: str) -> Figure:
+    """The figure of one experiment, with 95% intervals and the bound."""
+    rows = sweep.results[sweep.results["experiment"] == experiment]
+    figure = new_figure(*_SIZE_IN)
+    if experiment == V_EXPERIMENT:
+        legend = _draw_history(figure, sweep.v_history, float(rows["upper_bound_ap"].max()))
+    else:
+        legend = _draw_policies(figure, rows, experiment)
+    figure.legend(
+        handles=legend,
+        loc="outside lower center",
+        ncols=(len(legend) + 1) // 2,
+        fontsize=7.5,
+        columnspacing=1.0,
+        frameon=False,
+    )
+    protocol = sweep.protocol
+    mixed = experiment.endswith("heterogeneous") or experiment == "capacity"
+    notes = [
+        " + ".join(protocol["models"] if mixed else protocol["models"][:1]),
+        f"{protocol['seeds']} seeds, 95% intervals" if protocol["seeds"] > 1 else "one seed",
+        *([f"volumes and rates × {protocol['scale']:g}"] if protocol["scale"] != 1 else []),
+        *(["synthetic data"] if protocol["synthetic"] else []),
+    ]
+    figure.suptitle(plain("; ".join(notes)), fontsize=8, color=GREY)
+    return figure
+
+
+def _draw_policies(figure: Figure, rows: pd.DataFrame, experiment: str) -> list[Line2D]:
+    swept = experiment == "fixed-volume"
+    panels = {
+        "preset": "Baselines at the paper's volumes",
+        "best": "Baselines at their best volume",
+    }
+    if swept or not (rows["volume"] == "preset").any():
+        panels = {"preset" if swept else "best": ""}
+    all_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    presets_mb = [] if swept else sorted(rows.loc[rows["volume"] == "preset", "volume_mb"].unique())
+    dashes = dict(zip(presets_mb, _PRESET_DASHES, strict=False))
+    legend: dict[str, Line2D] = {}
+    for axes, (volume, title) in zip(all_axes, panels.items(), strict=True):
+        ceiling = rows.groupby("x")["upper_bound_ap"].max()
+        (legend["bound"],) = axes.plot(ceiling, color="black", dashes=(6, 1.5, 1, 1.5), lw=1.2)
+        shown = rows[rows["volume"].isin(["adaptive", volume])]
+        for policy, own in shown.groupby("policy", sort=False):
+            look = _look(str(policy))
+            legend[str(policy)] = Line2D([], [], **look)
+            if own["volume"].iloc[0] == "preset" and not swept:
+                for volume_mb, dash in dashes.items():
+                    _line(axes, own[own["volume_mb"] == volume_mb], {**look, "linestyle": dash})
+            else:
+                _line(axes, own, look)
+        tidy(axes).set_title(title, fontsize=9)
+        axes.set_xlabel(_X_LABELS[experiment.split("-")[0]], fontsize=9)
+        if experiment == "capacity":
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    all_axes[0].set_ylabel("Mean AP", fontsize=9)
+    for volume_mb, dash in dashes.items():
+        legend[f"baseline at {volume_mb:g} Mb"] = Line2D([], [], color=GREY, linestyle=dash, lw=1)
+    for label, handle in legend.items():
+        handle.set_label(plain(label))
+    return list(legend.values())
+
+
+def _look(policy: str) -> dict[str, Any]:
+    look = _nth_look(_POLICY_ORDER.index(policy) if policy in _POLICY_ORDER else len(policy))
+    if policy == "age-prio":  # among equal regions max-weight lies right on top of it
+        look.update(markersize=6.0, linewidth=2.0, zorder=1.9)
+    return look
+
+
+def _nth_look(place: int) -> dict[str, Any]:
+    colour, marker = _COLOURS[place % len(_COLOURS)], MARKERS[place % len(MARKERS)]
+    return {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.1}
+
+
+def _line(axes: Axes, rows: pd.DataFrame, look: dict[str, Any]) -> None:
+    half_width = rows["mean_ap_ci95"].fillna(0)
+    axes.errorbar(rows["x"], rows["mean_ap"], half_width, elinewidth=0.7, capsize=1.5, **look)
+
+
+def _draw_history(figure: Figure, history: pd.DataFrame, upper_bound_ap: float) -> list[Line2D]:
+    ap_axes, volume_axes = figure.subplots(1, 2)
+    legend: list[Line2D] = []
+    for place, (v, rows) in enumerate(history.groupby("v")):
+        look = _nth_look(place)
+        for axes, column in ((ap_axes, "mean_ap"), (volume_axes, "mean_volume_mb_per_slot")):
+            mean, half_width = rows[column], rows[f"{column}_ci95"].fillna(0)
+            (line,) = axes.plot(rows["slots"], mean, markevery=(3 * place, 15), **look)
+            band = (mean - half_width, mean + half_width)
+            axes.fill_between(rows["slots"], *band, color=look["color"], alpha=0.25, linewidth=0)
+        line.set_label(f"tamp, V = {v:.1e}".replace(".0e", "e"))
+        legend.append(line)
+    budget_mb = float(history["budget_mb"].iloc[0])
+    legend += [
+        ap_axes.axhline(
+            upper_bound_ap, color="black", dashes=(6, 1.5, 1, 1.5), lw=1.2, label="bound, within Γ"
+        ),
+        volume_axes.axhline(budget_mb, color=GREY, linestyle="--", lw=1, label="budget Γ"),
+    ]
+    for axes, label in (
+        (ap_axes, "Mean AP so far"),
+        (volume_axes, "Mean volume so far (Mb per slot)"),
+    ):
+        tidy(axes).set_xlabel("Slots", fontsize=9)
+        axes.set_ylabel(label, fontsize=9)
+    return legend

@@ -1,0 +1,126 @@
+"""A frame in an interactive 3D window. Needs the Open3D extra."""
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from numpy.typing import NDArray
+
+from tamp._errors import InputError
+from tamp.data.geometry import corners
+from tamp.report.figures import style
+from tamp.report.figures.birdseye import INK, sensor_colour
+from tamp.report.frame_views import Panel
+
+_RING = np.array([(0, 1), (1, 2), (2, 3), (3, 0)])
+_EDGES = np.vstack([_RING, _RING + 4, [(corner, corner + 4) for corner in range(4)]])
+_EDGE_RADIUS_M = 0.07
+_UNSENT = "#B4BCC8"
+
+
+def load_open3d() -> Any:
+    """The `open3d` module, or an `InputError` that says what a window lacks here."""
+    try:
+        import open3d
+    except (ImportError, OSError) as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "open3d":
+            raise InputError(
+                "the 3D window needs Open3D: pip install 'tamp-cp[open3d]', or pip install open3d"
+            ) from None
+        raise InputError(
+            f"Open3D is installed but does not load: {error}. "
+            "On Debian or Ubuntu: apt install libusb-1.0-0 libgl1 libegl1 libgomp1"
+        ) from None
+    if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
+        raise InputError("the 3D window needs a display, and DISPLAY is not set")
+    return open3d
+
+
+def show(panel: Panel) -> None:
+    """Open the window and return when the user closes it."""
+    open3d = load_open3d()
+    viewer = open3d.visualization.Visualizer()
+    title = f"tamp: {panel.scene.title}: {panel.title}"
+    with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
+        opened = viewer.create_window(title, width=1280, height=800)
+    if not opened:
+        raise InputError("Open3D could not open a window: check DISPLAY and the OpenGL driver")
+    try:
+        for geometry in _geometries(open3d, panel):
+            viewer.add_geometry(geometry)
+        options = viewer.get_render_option()
+        options.point_size, options.light_on = 2.0, False
+        _aim(viewer.get_view_control(), panel)
+        viewer.run()
+    finally:
+        viewer.destroy_window()
+
+
+def point_colours(panel: Panel, place: int, xyz: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(N, 3): the sensor's colour; with a detector, only inside the cells that it sent."""
+    coloured = np.full(len(xyz), panel.detections is None)
+    if panel.sent is not None and panel.scene.range_m is not None:
+        low, high = np.array(panel.scene.range_m).reshape(2, 3)[:, :2]
+        share = (xyz[:, :2] - low) / (high - low)
+        inside = ((share >= 0) & (share < 1)).all(axis=1)
+        column, row = (share[inside] * panel.sent.shape[:0:-1]).astype(int).T
+        coloured[inside] = panel.sent[place, row, column]
+    return np.where(coloured[:, None], to_rgb(sensor_colour(place)), to_rgb(_UNSENT))
+
+
+def _geometries(open3d: Any, panel: Panel) -> list[Any]:
+    vectors = open3d.utility.Vector3dVector
+    geometries = []
+    for place, points in enumerate(panel.scene.points):
+        xyz = points[np.isfinite(points[:, :3]).all(axis=1), :3].astype(np.float64)
+        if len(xyz):
+            cloud = open3d.geometry.PointCloud(vectors(xyz))
+            cloud.colors = vectors(point_colours(panel, place, xyz))
+            geometries.append(cloud)
+        sensor = open3d.geometry.TriangleMesh.create_sphere(0.6)
+        sensor.translate(panel.scene.sensors_m[place])
+        geometries.append(sensor.paint_uniform_color(to_rgb(sensor_colour(place))))
+    groups = [(panel.truth, INK)]
+    if panel.detections is not None and panel.correct is not None:
+        groups.append((panel.detections[panel.correct], style.GREEN))
+        groups.append((panel.detections[~panel.correct], style.VERMILION))
+    for boxes, colour in groups:
+        if len(boxes):
+            vertices, triangles = _wire_frames(boxes)
+            mesh = open3d.geometry.TriangleMesh(
+                vectors(vertices), open3d.utility.Vector3iVector(triangles)
+            )
+            geometries.append(mesh.paint_uniform_color(to_rgb(colour)))
+    return geometries
+
+
+def _wire_frames(boxes: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
+    """Each edge as a thin bar, because OpenGL draws lines one pixel wide whatever is asked."""
+    ends = corners(boxes)[:, _EDGES]  # (box, edge, end, xyz)
+    yaw = np.broadcast_to(boxes[:, None, 6:], (*ends.shape[:2], 1))
+    along = np.array([[0, 1, 0], [1, 0, 0]] * 4 + [[0, 0, 1]] * 4)  # each edge's axis in its box
+    sizes = along * boxes[:, None, 3:6] + 2 * _EDGE_RADIUS_M
+    bars = corners(np.concatenate([ends.mean(axis=2), sizes, yaw], axis=-1).reshape(-1, 7))
+    faces = np.array([(3, 2, 1, 0), (4, 5, 6, 7), *[(a, b, b + 4, a + 4) for a, b in _RING]])
+    one_bar = np.vstack([faces[:, :3], faces[:, [0, 2, 3]]])
+    triangles = one_bar + 8 * np.arange(len(bars))[:, None, None]
+    return bars.reshape(-1, 3), triangles.reshape(-1, 3).astype(np.int32)
+
+
+def _aim(control: Any, panel: Panel) -> None:
+    """Look down at the PNG's part of the scene, from its lower edge."""
+    window = panel.scene.window
+    cos, sin = np.cos(window.yaw), np.sin(window.yaw)
+    right, ahead = np.array([cos, sin, 0]), np.array([-sin, cos, 0])
+    target = window.centre_m[0] * right + window.centre_m[1] * ahead
+    target[2] = np.median(panel.truth[:, 2]) if len(panel.truth) else 0.0
+    forward = (ahead + np.array([0, 0, -1])) / np.sqrt(2)
+    camera_from_world = np.eye(4)
+    camera_from_world[:3, :3] = right, np.cross(forward, right), forward
+    eye = target - 0.65 * window.size_m[0] * forward
+    camera_from_world[:3, 3] = -camera_from_world[:3, :3] @ eye
+    camera = control.convert_to_pinhole_camera_parameters()
+    camera.extrinsic = camera_from_world
+    control.convert_from_pinhole_camera_parameters(camera, allow_arbitrary=True)

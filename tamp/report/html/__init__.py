@@ -1,0 +1,1 @@
+"""The HTML report. It shows results, and computes none."""

@@ -1,0 +1,123 @@
+"""The HTML report: one file, with no script and nothing fetched from elsewhere."""
+
+import base64
+import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
+
+from tamp import __version__
+from tamp._files.atomic import write_text
+from tamp.fitting import summary
+from tamp.report import headline, outcome
+from tamp.report.figures import style
+from tamp.report.figures.birdseye import legend_figure, panel_figure
+from tamp.report.figures.fits import save_fit_figures
+from tamp.report.figures.overview import measurement_figures, overview_figure, policies_figure
+from tamp.report.frame_views import FrameViews, Panel
+from tamp.report.html import tables as page_tables
+from tamp.report.outcome import PipelineResult
+
+_FIT_CAPTIONS = {
+    "surface": "The fitted surface over the measured points",
+    "age": "AP against age: points are measured, lines are fitted",
+    "volume": "AP against volume: points are measured, lines are fitted",
+    "residuals": "What the fit leaves unexplained",
+}
+
+
+@dataclass(frozen=True)
+class _Image:
+    source: str
+    width: int
+    height: int
+    text: str
+
+    @classmethod
+    def of(cls, picture: Figure | bytes, text: str) -> "_Image":
+        png = picture if isinstance(picture, bytes) else style.png_bytes(picture)
+        width, height = struct.unpack(">II", png[16:24])
+        return cls(f"data:image/png;base64,{base64.b64encode(png).decode()}", width, height, text)
+
+
+def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None]) -> None:
+    """Write the report, the overview picture, and each fit's pictures beside its model."""
+    names = outcome.scenario_names(result)
+    overview = overview_figure(result, views[names[-1]])
+    style.save(overview, (result.out / outcome.OVERVIEW).with_suffix(""), dpi=110)
+    policies = None
+    if result.comparison:
+        figure = policies_figure(result.comparison, result.synthetic)
+        policies = _Image.of(figure, "Mean AP of each policy, and the upper bound")
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    folder = files("tamp.report.html")
+    page = environment.from_string(folder.joinpath("page.html").read_text("utf-8")).render(
+        css=folder.joinpath("page.css").read_text("utf-8"),
+        result=result,
+        dataset=result.dataset.resolve().name,
+        made=f"tamp {__version__}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+        scenarios=[_scenario(result, name, views[name]) for name in names],
+        tamp=outcome.policy_result(result, "tamp"),
+        scheduling=headline.scheduling_sentences(result),
+        scale=headline.scale_sentence(result),
+        cautions=list(_cautions(result)),
+        measured=[_Image.of(figure, text) for text, figure in measurement_figures(result).items()],
+        policies=policies,
+        policy_rows=page_tables.policy_rows(result),
+        system=page_tables.system_rows(result),
+        protocol=page_tables.protocol_rows(result),
+        parameter_heads=summary.PARAMETER_HEADS,
+        quality_heads=summary.QUALITY_HEADS,
+    )
+    write_text(result.report, page)
+
+
+def _scenario(result: PipelineResult, name: str, views: FrameViews | None) -> dict[str, Any]:
+    fit = result.fits.get(name)
+    pictures = save_fit_figures(fit, result.out / outcome.MODELS) if fit else []
+    return {
+        "name": name,
+        "facts": result.table.protocol["scenarios"][name],
+        "curves": headline.curves_of(result, name),
+        "words": headline.perception_sentences(result, name),
+        "frame": views and views.by_volume[0].scene.title,
+        "by_volume": views and _panels(views.by_volume),
+        "by_age": views and _panels(views.by_age),
+        "legend": views and _Image.of(legend_figure(views.by_volume), "Key to the pictures"),
+        "tables": page_tables.ap_tables(result, name),
+        "fit": fit,
+        "coverage": fit and fit.chosen and summary.coverage(fit),
+        "parameters": fit and summary.parameter_cells(fit),
+        "quality": fit and summary.quality_cells(fit),
+        "fit_pictures": [
+            _Image.of(path.read_bytes(), _FIT_CAPTIONS[path.stem.rpartition(".")[2]])
+            for path in pictures
+        ],
+    }
+
+
+def _panels(panels: list[Panel]) -> list[_Image]:
+    return [_Image.of(panel_figure(one), f"{one.title}: {one.caption}") for one in panels]
+
+
+def _cautions(result: PipelineResult) -> Iterator[str]:
+    """What bears on the headline. Other policies' warnings stand beside their results."""
+    yield from result.warnings
+    for fit in result.fits.values():
+        if fit.warnings:
+            yield f"{fit.scenario}: {'. '.join(map(_sentence, fit.warnings))}."
+    for policy in ("tamp", "planner"):
+        if found := outcome.policy_result(result, policy):
+            yield from found.warnings
+
+
+def _sentence(message: str) -> str:
+    return message[:1].upper() + message[1:]

@@ -1,0 +1,129 @@
+"""The cells of the report's tables, as plain text."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from tamp.fitting.table_file import ap_column
+from tamp.perception.evaluation.ap import IOU_THRESHOLDS
+from tamp.report.headline import megabits, volume_mb
+from tamp.report.outcome import PipelineResult, levels_of
+
+_RECEIVERS = {
+    "ego": "ego: the first sensor, whose own features are whole and free",
+    "edge": "edge: a base station, so every sensor is masked and paid for",
+}
+_LABELS = {
+    "earlier": "earlier: detections of time t against the truth of t − age",
+    "later": "later: detections of time t against the truth of t + age",
+}
+_RANKINGS = {
+    "global": "global: all detections by score",
+    "frame": "frame: in frame order, as in OpenCOOD",
+}
+
+
+def ap_tables(result: PipelineResult, scenario: str) -> list[dict[str, Any]]:
+    """One table of volumes by ages per IoU threshold, the fitted one first."""
+    levels = levels_of(result, scenario)[::-1]
+    tables = []
+    for iou in sorted(IOU_THRESHOLDS, key=lambda iou: ap_column(iou) != ap_column(result.iou)):
+        column = ap_column(iou)
+        widths = pd.concat(
+            [one[f"{column}_high"] - one[f"{column}_low"] for one in levels]
+        ).dropna()
+        tables.append(
+            {
+                "iou": f"{iou:g}",
+                "ages": [f"{age_s:g}" for age_s in levels[0]["aoi_s"]],
+                "frames": levels[0]["frames"].tolist(),
+                "rows": [_level_row(level, column) for level in levels],
+                "widths": None if widths.empty else (widths.median(), widths.max()),
+            }
+        )
+    return tables
+
+
+def _level_row(level: pd.DataFrame, column: str) -> dict[str, Any]:
+    split = not math.isnan(level.iloc[0].get("target_volume_mb", math.nan))
+    cells = level[[column, f"{column}_low", f"{column}_high"]].itertuples(index=False)
+    return {
+        "volume": megabits(volume_mb(level)),
+        "threshold": "per frame" if split else f"{level['threshold'].iloc[0]:.4g}",
+        "cells": [
+            (ap, "" if math.isnan(low) else f"95% interval {low:.3f} to {high:.3f}")
+            for ap, low, high in cells
+        ],
+    }
+
+
+def policy_rows(result: PipelineResult) -> list[tuple[str, ...]]:
+    """Policy, mean AP, share of the bound, worst region, Mb per slot, time beyond fitted ages."""
+    if result.comparison is None:
+        return []
+    bound = result.comparison.bound.upper_bound_ap
+    return [
+        (
+            one.policy + (f" at {megabits(one.volume_mb)} Mb" if one.volume_mb else ""),
+            f"{one.mean_ap:.3f}"
+            + ("" if one.mean_ap_ci95 is None else f" ± {one.mean_ap_ci95:.4f}"),
+            f"{one.mean_ap / bound:.1%}" if bound > 0 else "none",
+            f"{one.worst_region_ap:.3f}",
+            megabits(one.mean_volume_mb_per_slot),
+            "unknown" if one.beyond_fitted_ages is None else f"{one.beyond_fitted_ages:.0%}",
+        )
+        for one in sorted(result.comparison.results, key=lambda one: -one.mean_ap)
+    ]
+
+
+def system_rows(result: PipelineResult) -> list[tuple[str, str]]:
+    """The settings that were simulated."""
+    if (system := result.scenario) is None:
+        return []
+    rows = [
+        ("Regions", ", ".join(f"{group.count} × {group.model.stem}" for group in system.regions)),
+        ("Tasks at once", str(system.capacity)),
+        ("Budget", f"{system.budget_mb:.4g} Mb per slot and region"),
+        ("Rates", "{:.4g} to {:.4g} Mbps".format(*system.rate_mbps)),
+        ("Compression", f"{system.compression:g} times"),
+        ("Horizon", f"{system.slots:,} slots of {system.slot_ms:g} ms"),
+        ("Latency", "compensated" if system.compensation else "not compensated"),
+    ]
+    if any(group.budget_mb or group.rate_mbps for group in system.regions):
+        rows.append(("Overrides", "some regions set their own budget or rates"))
+    return rows
+
+
+def protocol_rows(result: PipelineResult) -> dict[str, list[tuple[str, str]]]:
+    """How each scenario's AP was measured."""
+    protocol = result.table.protocol
+    return {name: _protocol(protocol, facts) for name, facts in protocol["scenarios"].items()}
+
+
+def _protocol(protocol: dict[str, Any], facts: dict[str, Any]) -> list[tuple[str, str]]:
+    passes, truth = facts["inference"], facts["truth"]
+    versions = {**protocol["versions"], **passes[-1]["versions"]}
+    shortcuts = [f"--{name}" for name in ("fast", "tf32") if facts[name]]
+    devices = sorted({one["device"] for one in passes})
+    return [
+        (
+            "Data",
+            f"{facts['frames']:,} {'synthetic ' * facts['synthetic']}frames in "
+            f"{facts['sequences']} sequence(s), {facts['sensors']} sensors; "
+            f"{len(facts['skipped_frames'])} frames skipped",
+        ),
+        ("True boxes", f"{truth['boxes']:,}, of which {truth['beyond_reach']:,} beyond reach"),
+        ("Weights", f"SHA-256 {facts['checkpoint_sha256']}"),
+        ("Receiver", _RECEIVERS[facts["receiver"]]),
+        ("Volume", f"{facts['bytes_per_cell']:,} bytes per cell sent, before compression"),
+        ("Labels", _LABELS[protocol["labels"]]),
+        ("Ranking", _RANKINGS[protocol["ranking"]]),
+        (
+            "Resamples",
+            f"{facts['resamples']}, of whole sequences" if facts["resamples"] else "none",
+        ),
+        ("Intensity", "from the files" if facts["keep_intensity"] else "set to 1"),
+        ("Computed with", ", ".join([facts["precision"], *shortcuts, *devices])),
+        ("Versions", ", ".join(f"{name} {version}" for name, version in versions.items())),
+    ]

@@ -1,0 +1,31 @@
+"""Random draws as a pure function of seed, slot, region and purpose.
+
+No draw depends on what a policy did, nor on the horizon or the number of regions, so all policies
+and all settings of an experiment meet the same channel. The function is SplitMix64 at an offset.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._arrays import Floats
+from tamp.scheduler.simulator.kernel import GOLDEN, MIX_1, MIX_2, SLOT_SHIFT
+
+MAX_SEED = 2**48  # the planner rehearses on the seeds above
+
+
+def stream_of(seed: int) -> np.uint64:
+    """Where in the generator's period a seed starts."""
+    return np.uint64(_mix(np.array([seed + 1], dtype=np.uint64) * MIX_1)[0])
+
+
+def uniforms(stream: np.uint64, slot: int, regions: int) -> Floats:
+    """(regions, 4) draws on (0, 1); the first three are for rate, extraction and detection."""
+    counters = np.arange(4 * regions, dtype=np.uint64) + np.uint64(slot << SLOT_SHIFT)
+    bits = _mix(stream + counters * GOLDEN) >> np.uint64(12)
+    return ((bits.astype(np.float64) + 0.5) * 2.0**-52).reshape(regions, 4)
+
+
+def _mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    bits = (bits ^ (bits >> np.uint64(30))) * MIX_1
+    bits = (bits ^ (bits >> np.uint64(27))) * MIX_2
+    return bits ^ (bits >> np.uint64(31))

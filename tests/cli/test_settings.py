@@ -1,0 +1,60 @@
+"""An option is declared once, and reaches both keywords and flags."""
+
+import inspect
+from dataclasses import FrozenInstanceError, replace
+
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from tamp import InputError
+from tamp._settings import keywords_of
+from tamp.cli._settings import with_flags
+from tamp.data.settings import DatasetSettings
+from tamp.perception import Receiver
+from tamp.perception.settings import DetectorSettings, InferenceSettings
+
+
+def test_values_are_normalised_and_frozen():
+    settings = InferenceSettings(receiver="edge", thresholds=iter([0.1, 0.2]))
+    assert settings.receiver is Receiver.EDGE
+    assert settings.thresholds == (0.1, 0.2)
+    with pytest.raises(FrozenInstanceError):
+        settings.fast = True
+    with pytest.raises(InputError, match="'roof' is not one of ego, edge"):
+        replace(settings, receiver="roof")
+
+
+def test_keywords_win_over_the_object_and_unknown_ones_are_refused():
+    wider = InferenceSettings(receiver="edge", fast=True, thresholds=[0.1])
+    assert DetectorSettings.of(wider, {"fast": False}) == DetectorSettings(receiver="edge")
+    with pytest.raises(TypeError, match="reciever"):
+        DetectorSettings.of(None, {"reciever": "edge"})
+
+
+def test_the_signature_shows_each_option_with_its_default():
+    @keywords_of(DetectorSettings)
+    def detect(checkpoint, *, settings=None, **options): ...
+
+    parameters = inspect.signature(detect).parameters
+    assert parameters["device"].default == "auto"
+    assert "options" not in parameters
+
+
+def test_flags_arrive_as_settings_objects():
+    received = []
+
+    @with_flags(without=("tf32",), aliases={"thresholds": "--threshold"})
+    def command(name: str, frames: DatasetSettings, settings: InferenceSettings):
+        received.extend([name, frames, settings])
+
+    app = typer.Typer()
+    app.command()(command)
+    words = ["x", "--threshold", "0,0.5", "--intensity", "--sequences", "a, b", "--frame-rate", "5"]
+    assert CliRunner().invoke(app, words).exit_code == 0
+    assert received == [
+        "x",
+        DatasetSettings(sequences=("a", "b"), frame_rate_hz=5),
+        InferenceSettings(thresholds=(0, 0.5), keep_intensity=True),
+    ]
+    assert CliRunner().invoke(app, ["x", "--tf32"]).exit_code == 2

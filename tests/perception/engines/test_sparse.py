@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+
+from tamp.perception import load_checkpoint
+from tamp.perception.engines.sparse.network import SparseNetwork
+from tamp.perception.models.checkpoint import build_network
+from tamp.perception.models.pillars import make_pillars
+from tests.perception.tiny import clumps, write_checkpoint
+
+NETWORKS = {
+    "multi-scale": {},
+    "single-scale": {"multi_scale": False, "smoothing": None},
+    "wide enough for winograd": {"widths": (64, 64, 72), "shrinks": ((3, 2, 1, 64),)},
+    "no shrink": {"shrinks": (), "feature_stride": 2},
+    "no shrink, single-scale": {"shrinks": (), "feature_stride": 2, "multi_scale": False},
+    "two shrinks": {"shrinks": ((1, 1, 0, 6), (5, 2, 2, 10)), "yaws_deg": (0, 60, 120)},
+    "stride 1 first": {"strides": (1, 2, 2), "feature_stride": 2, "repeats": (0, 2, 1)},
+    "raised above block 0": {"raise_strides": (2, 4, 8), "feature_stride": 2},
+    "one block of odd size": {
+        "range_m": (-17, -11, -11, 17, 11, 0),
+        **{"repeats": (1,), "strides": (2,), "widths": (8,)},
+        **{"raise_strides": (1,), "raise_widths": (5,), "shrinks": ((2, 2, 0, 7),)},
+    },
+}
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+def test_tuned_equals_plain_for_any_sensors_receiver_and_mask(tmp_path, network):
+    plain = build_network(load_checkpoint(write_checkpoint(tmp_path, **NETWORKS[network])))
+    config, close = plain.config, {"atol": 2e-4, "rtol": 1e-4}
+    tuned = SparseNetwork(plain, torch.float32, winograd=True)
+    torch.manual_seed(0)
+    for sensors, whole in [(1, 0), (2, 1), (2, 0), (4, 1), (4, 0)]:
+        clouds = clumps(config, sensors, seed=sensors)
+        if sensors == 4:
+            clouds[2] = np.empty((0, 4), np.float32)
+        masks = torch.rand(sensors, *config.cells) < torch.tensor([0, 0.03, 0.5, 1]).view(
+            4, 1, 1, 1
+        )
+        masks[:, :whole] = True
+        wanted = torch.rand(4, *config.cells) < 0.02
+        wanted[:, 0, 0] = True
+        with torch.inference_mode():
+            pillars = make_pillars(clouds, config)
+            encoding, plain_encoding = tuned.encode(pillars), plain.encode(pillars)
+            everywhere = tuned.fuse(encoding, masks[:, whole:])
+            somewhere = tuned.fuse(encoding, masks[:, whole:], wanted)
+            features = plain_encoding.features.repeat(4, 1, 1, 1)
+            expected = plain.fuse(features, masks.flatten(0, 1), [sensors] * 4)
+        torch.testing.assert_close(
+            encoding.score_logits, plain_encoding.alone.score_logits, **close
+        )
+        torch.testing.assert_close(vars(everywhere), vars(expected), **close)
+        for name, values in vars(somewhere).items():
+            valid = wanted[:, None].expand_as(values)
+            torch.testing.assert_close(values[valid], vars(expected)[name][valid], **close)
+        assert (somewhere.score_logits.amax(1)[~wanted].sigmoid() == 0).all()
