@@ -5,4 +5,5 @@ from .model_file import save_model as save_model
 from .quality import Quality as Quality
 from .results import Candidate as Candidate
 from .results import Fit as Fit
+from .settings import FitSettings as FitSettings
 from .uncertainty import Estimate as Estimate

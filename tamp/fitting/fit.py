@@ -3,6 +3,7 @@
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import lmfit
 import numpy as np
@@ -10,18 +11,18 @@ import pandas as pd
 
 from tamp import __version__
 from tamp._errors import InputError, warn
+from tamp._settings import keywords_of
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.candidates import Fitted, best_of, fit_formula, fit_monotone_table
 from tamp.fitting.curves import AGE_CURVES, VOLUME_CURVES
 from tamp.fitting.formulas import FORMULAS
 from tamp.fitting.grid import MONOTONE_TABLE
 from tamp.fitting.measurements import Measurements, usable
-from tamp.fitting.model import PenaltyModel, check_model_name
+from tamp.fitting.model import PenaltyModel
 from tamp.fitting.results import Fit, Kind
+from tamp.fitting.settings import FitSettings, ap_column
 from tamp.fitting.side_files import ScenarioFacts, SideFiles, read_side_files
-from tamp.fitting.table_file import ap_column, read_table
-
-BEST = "best"
+from tamp.fitting.table_file import read_table
 
 _USUAL_SENSORS = {"corridor": 2, "intersection": 4}
 _ALL_ZERO = (
@@ -30,43 +31,44 @@ _ALL_ZERO = (
 )
 
 
-def check_options(*, model: str | None, iou: float, sensors: int | None = None) -> None:
-    """Refuse what `fit_table` would refuse, for callers with hours of work to do before it."""
-    if model is not None:
-        check_model_name(model, also=(BEST,))
-    ap_column(iou)
-    if sensors is not None and sensors < 1:
-        raise InputError(f"sensors: {sensors} must be 1 or more")
+def check_options(*, model: str | None, iou: float) -> None:
+    """Refuse what `FitSettings` refuses."""
+    FitSettings(model=model, iou=iou)
 
 
+@keywords_of(FitSettings)
 def fit_table(
     path: str | PathLike[str],
     *,
-    model: str | None = None,
-    iou: float = 0.5,
+    settings: FitSettings | None = None,
     scenario: str | None = None,
     sensors: int | None = None,
+    **options: Any,
 ) -> dict[str, Fit]:
-    """Fit each scenario of an AP table. `Fit.write` saves a result.
+    """Fit each scenario of an AP table.
 
     Args:
         path: The table's CSV. Its protocol and resamples are used if they lie beside it.
-        model: A model's name, or "best" for cross-validation. By default a corridor and an
-            intersection get the paper's model for them, and any other scenario the best.
-        iou: Chooses the AP column.
+        settings: The model and the IoU. By default a corridor and an intersection get the paper's
+            model for them, and any other scenario the best by cross-validation.
         scenario: Fit only this one; or its name, if the table names none.
         sensors: Sensors per region, stored in the model. By default the protocol's.
+        **options: Fields of `FitSettings`, which win over `settings`.
+
+    Returns:
+        The fit of each scenario, by name. `Fit.write` saves one.
 
     Raises:
         InputError: If the table is unreadable, or holds nothing that can be fitted.
     """
-    path = Path(path)
-    check_options(model=model, iou=iou, sensors=sensors)
-    rows, assumed = read_table(path, iou, scenario)
-    side = read_side_files(path, ap_column(iou))
+    path, settings = Path(path), FitSettings.of(settings, options)
+    if sensors is not None and sensors < 1:
+        raise InputError(f"sensors: {sensors} must be 1 or more")
+    rows, assumed = read_table(path, settings.iou, scenario)
+    side = read_side_files(path, ap_column(settings.iou))
     about_table = (*assumed, *filter(None, [side.warning]))
     fits = {
-        str(name): _fit_scenario(str(name), usable(group), side, path, model, iou, sensors)
+        str(name): _fit_scenario(str(name), usable(group), side, path, settings, sensors)
         for name, group in rows.groupby("scenario", sort=False)
     }
     if all(fit.chosen is None for fit in fits.values()):
@@ -85,8 +87,7 @@ def _fit_scenario(
     measured: Measurements,
     side: SideFiles,
     path: Path,
-    asked: str | None,
-    iou: float,
+    settings: FitSettings,
     sensors: int | None,
 ) -> Fit:
     by_case = {key.casefold(): facts for key, facts in side.scenarios.items()}
@@ -96,7 +97,7 @@ def _fit_scenario(
     fit = Fit(
         scenario=name,
         kind=kind,
-        iou=iou,
+        iou=settings.iou,
         synthetic=side.synthetic if facts.synthetic is None else facts.synthetic,
         rows=rows[["aoi_s", "volume_mb", "ap"]],
         notes=measured.notes,
@@ -117,8 +118,8 @@ def _fit_scenario(
     fitted = {key: fit_formula(formula, points) for key, formula in formulas.items()}
     if kind == "surface":
         fitted[MONOTONE_TABLE] = fit_monotone_table(points)
-    key, choice = _choose(fitted, asked, name if kind == "surface" else None)
-    tables = measured.resampled(side.resamples, ap_column(iou))
+    key, choice = _choose(fitted, settings.model, name if kind == "surface" else None)
+    tables = measured.resampled(side.resamples, ap_column(settings.iou))
     if tables:
         fitted[key] = fitted[key].resampled(tables, facts.sequences)
     chosen = fitted[key]

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from tamp._text import text_table
+
 if TYPE_CHECKING:
     from tamp.fitting.results import Fit
 
@@ -81,8 +83,4 @@ def _shown(value: float | None, style: str) -> str:
 
 
 def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
-    if not rows:
-        return []
-    widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
-    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in (heads, *rows))
-    return ["", *(f"  {line}" for line in lines)]
+    return ["", text_table([heads, *rows])] if rows else []

@@ -10,6 +10,7 @@ from tamp._files.documents import suggestion
 from tamp._files.tables import read_csv
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.formulas import FORMULAS
+from tamp.fitting.settings import ap_column as ap_column
 
 MAX_ROWS = 20_000  # a table of 12 thresholds and 11 ages has 132 per scenario
 UNNAMED = "unnamed"
@@ -17,13 +18,6 @@ UNNAMED = "unnamed"
 _AGE_COLUMNS = {"aoi_s": 1.0, "aoi_ms": 1e3}  # units per second
 _VOLUME_COLUMNS = {"volume_bytes": 1.0, "volume_mb": BYTES_PER_MEGABIT}  # bytes per unit
 _PREFERRED = {"ranking": "global", "labels": "earlier"}
-
-
-def ap_column(iou: float) -> str:
-    """The table's column for an IoU threshold."""
-    if not 0.005 <= iou < 1:
-        raise InputError(f"iou: {iou:g} is not between 0 and 1; write like 0.5")
-    return f"ap_{round(iou * 100)}"
 
 
 def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFrame, list[str]]:

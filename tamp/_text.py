@@ -1,0 +1,25 @@
+"""Tables for a terminal or a text file."""
+
+from collections.abc import Iterable, Sequence
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_NEVER_WRAP = 1_000_000
+
+
+def text_table(rows: Iterable[Sequence[str]]) -> str:
+    """Align cells in columns, by their width on screen.
+
+    Args:
+        rows: The cells, with the heads first if there are any. They are text, never markup.
+
+    Returns:
+        The lines, each indented by two spaces, with no line end after the last.
+    """
+    table = Table.grid(padding=(0, 2))
+    for row in rows:
+        table.add_row(*(Text(cell if cell.isprintable() else repr(cell)) for cell in row))
+    lines = Console(width=_NEVER_WRAP).render_lines(table, pad=False)
+    return "\n".join(f"  {''.join(part.text for part in line)}".rstrip() for line in lines)

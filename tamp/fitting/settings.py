@@ -1,0 +1,41 @@
+"""The options of a fit."""
+
+from dataclasses import dataclass
+
+from tamp._errors import InputError
+from tamp._settings import Settings, option
+from tamp.fitting.model import check_model_name, model_names
+
+BEST = "best"
+
+
+def ap_column(iou: float) -> str:
+    """Name the AP table's column for an IoU threshold.
+
+    Args:
+        iou: The threshold, between 0 and 1.
+
+    Returns:
+        A name like "ap_50".
+    """
+    if not 0.005 <= iou < 1:
+        raise InputError(f"iou: {iou:g} is not between 0 and 1; write like 0.5")
+    return f"ap_{round(iou * 100)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(Settings):
+    """What is fitted to an AP table."""
+
+    model: str | None = option(
+        None,
+        f"{', '.join(model_names())}, or {BEST} (by cross-validation).",
+        unset=f"the paper's for a corridor or intersection, else {BEST}",
+    )
+    iou: float = option(0.5, "Which AP to fit: 0.3, 0.5 or 0.7.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model is not None:
+            check_model_name(self.model, also=(BEST,))
+        ap_column(self.iou)
