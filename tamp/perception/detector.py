@@ -2,23 +2,25 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tamp._choices import choice
 from tamp._errors import InputError
+from tamp._settings import keywords_of
 from tamp.perception.devices import resolve_device, tf32_allowed
 from tamp.perception.engines import memory
 from tamp.perception.engines.sparse.network import SparseEncoding, SparseNetwork
 from tamp.perception.engines.sparse.plausible import is_worthwhile, plausible_cells
-from tamp.perception.levels import Detections, Level, Precision, Receiver
+from tamp.perception.levels import Detections, Level, Precision
 from tamp.perception.models.boxes import ScoredBoxes, anchor_boxes, final_boxes
 from tamp.perception.models.checkpoint import Checkpoint, build_network
 from tamp.perception.models.pillars import Pillars, make_pillars
 from tamp.perception.selection import describe, first_sender, select_cells, spread_thresholds
+from tamp.perception.settings import DetectorSettings
 
 PreparedFrame = Pillars
 
@@ -32,34 +34,30 @@ _DTYPES = {
 class Detector:
     """A checkpoint on a device, ready for frames.
 
-    `fast` skips cells where a box is implausible; volumes stay exact. `tf32` lets a
-    GPU round products to 10 bits. `keep_intensity` is for weights trained with real intensities.
+    Args:
+        checkpoint: From `load_checkpoint`.
+        settings: How to run it; the defaults if None.
+        **options: Fields of `DetectorSettings`, which win over `settings`.
     """
 
+    @keywords_of(DetectorSettings)
     def __init__(
-        self,
-        checkpoint: Checkpoint,
-        *,
-        receiver: Receiver | str = Receiver.EGO,
-        device: str | torch.device = "auto",
-        precision: Precision | str = Precision.FP32,
-        fast: bool = False,
-        keep_intensity: bool = False,
-        tf32: bool = False,
+        self, checkpoint: Checkpoint, *, settings: DetectorSettings | None = None, **options: Any
     ) -> None:
+        self.settings = settings = DetectorSettings.of(settings, options)
         self.config = checkpoint.config
-        self.receiver = choice(Receiver, receiver)
-        self.device = resolve_device(device)
-        self._path, self._precision = checkpoint.path, choice(Precision, precision)
-        self._fast = fast and is_worthwhile(self.config)
-        self._keep_intensity, self._tf32 = keep_intensity, tf32
+        self.receiver = settings.receiver
+        self.device = resolve_device(settings.device)
+        self._path, self._precision = checkpoint.path, settings.precision
+        self._fast = settings.fast and is_worthwhile(self.config)
+        self._keep_intensity, self._tf32 = settings.keep_intensity, settings.tf32
         if self.device.type == "cpu":
             memory.keep_freed_memory(self.config)
         plain = build_network(checkpoint).to(self.device)
         self._confidence = plain.confidence
         with self._computing():
             # Winograd's transforms magnify rounding, which only full float32 can afford.
-            winograd = self._precision == Precision.FP32 and not tf32
+            winograd = self._precision == Precision.FP32 and not settings.tf32
             self._network = SparseNetwork(plain, _DTYPES[self._precision], winograd=winograd)
         self._anchors = anchor_boxes(self.config)
         self._batch_sizes: dict[int, int] = {}  # by the number of senders
