@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tamp import InputError
-from tamp.cli._options import numbers
+from tamp.cli._settings import with_flags
+from tamp.perception.evaluation.settings import TableSettings
 
 if TYPE_CHECKING:
     from tamp.perception import ApTable
@@ -20,6 +21,7 @@ Ranking = Annotated[str, typer.Option(help="global, or frame as in OpenCOOD's pu
 Resamples = Annotated[int, typer.Option(help="Draws of sequences for 95% intervals; 0 for none.")]
 
 
+@with_flags()
 def command(
     out: Annotated[Path, typer.Option(help="The CSV file to write; side files go beside it.")],
     runs: Annotated[list[Path] | None, typer.Argument(help="Run folders of `tamp infer`.")] = None,
@@ -27,13 +29,11 @@ def command(
         Path | None, typer.Option(help="Instead of runs: any detector's boxes as CSV.")
     ] = None,
     truth: Annotated[Path | None, typer.Option(help="The true boxes for --detections.")] = None,
-    aoi: Ages = None,
-    labels: Labels = "earlier",
-    ranking: Ranking = "global",
+    *,
+    settings: TableSettings,
     scenario: Annotated[
         str | None, typer.Option(help="The scenario to keep, or a name for --detections.")
     ] = None,
-    resamples: Resamples = 200,
     allow_incomplete: Annotated[
         bool, typer.Option("--allow-incomplete", help="Score the finished frames of a run.")
     ] = False,
@@ -49,14 +49,7 @@ def command(
         measure = partial(ap_table_from_boxes, detections, truth)
     else:
         raise InputError("give either run folders, or both --detections and --truth")
-    table = measure(
-        aoi_s=numbers("--aoi", aoi),
-        labels=labels,
-        ranking=ranking,
-        scenario=scenario,
-        resamples=resamples,
-        show_progress=True,
-    )
+    table = measure(settings=settings, scenario=scenario, show_progress=True)
     table.write(out)
     _print_summary(table)
     print(f"{out}: {len(table.rows)} rows")

@@ -5,31 +5,26 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from enum import StrEnum
 
 import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
+from tamp.data.dataset import Sequence as DatasetSequence
 from tamp.data.tracks import TrackedTruth, usual_spacing
-from tamp.perception.evaluation.ap import FrameTruth, RankedDetections, Ranking
+from tamp.perception.evaluation.ap import FrameTruth, RankedDetections
 from tamp.perception.evaluation.bootstrap import FEWEST_SEQUENCES, draw_weights, interval
 from tamp.perception.evaluation.recordings import VOLUME, FrameResult, LevelKey, RecordedScenario
+from tamp.perception.evaluation.settings import Labels as Labels
+from tamp.perception.evaluation.settings import Ranking
 
 _MOST_THREADS = 4  # each holds a sorted copy of one level
 _OWN_SPACING_FRAMES = 5  # a shorter sequence cannot tell its usual spacing from a gap
 
 
-class Labels(StrEnum):
-    """Which truth the detections of time t are scored against."""
-
-    EARLIER = "earlier"  # of t - age, as in the paper
-    LATER = "later"  # of t + age: what a consumer of stale results meets
-
-
 @dataclass(frozen=True)
 class Row:
-    """One level at one age. Index 0 of the last axis is the estimate; the rest are resamples."""
+    """One level at one age. The last axis has the estimate first; then come bootstrap draws."""
 
     level: LevelKey
     threshold: float
@@ -43,12 +38,17 @@ class Row:
 
 
 class AgedScenario:
-    """A scenario's truth, moved to each age that is added."""
+    """A scenario's truth, moved to each age that is added.
+
+    Args:
+        scenario: The detections and their truth.
+        labels: The direction of ageing.
+    """
 
     def __init__(self, scenario: RecordedScenario, labels: Labels) -> None:
         self.scenario = scenario
         self.truths: dict[float, FrameTruth] = {}
-        self._sign = -1.0 if labels is Labels.EARLIER else 1.0
+        self._sign = labels.sign
         times_s = [[frame.time_s for frame in one.truth] for one in scenario.recordings]
         self.usual_spacing_s = usual_spacing(times_s)
         self._tracks = [
@@ -65,7 +65,14 @@ class AgedScenario:
         self._groups = np.repeat(numbers, [len(one.times_s) for one in scenario.recordings])
 
     def add_age(self, aoi_s: float) -> bool:
-        """Whether any frame has a true box at this age. If none has, the age is not added."""
+        """Add an age, if any frame has a true box there.
+
+        Args:
+            aoi_s: The age.
+
+        Returns:
+            Whether it was added.
+        """
         truth = FrameTruth.of(
             [
                 tracks.at(time_s + self._sign * aoi_s)
@@ -78,7 +85,14 @@ class AgedScenario:
         return aoi_s in self.truths
 
     def unservable(self, aoi_s: float) -> InputError:
-        """Why `add_age` said no."""
+        """Explain why `add_age` said no.
+
+        Args:
+            aoi_s: The age that it refused.
+
+        Returns:
+            The error to raise.
+        """
         place = f"{self.scenario.source}: scenario {self.scenario.name!r}"
         pairs = list(zip(self.scenario.recordings, self._tracks, strict=True))
         if not any(len(boxes) for tracks in self._tracks for boxes in tracks.boxes):
@@ -94,7 +108,16 @@ class AgedScenario:
         )
 
     def score(self, ranking: Ranking, resamples: int, advance: Callable[[int], None]) -> list[Row]:
-        """Every level at every added age. `advance` is called as levels finish."""
+        """Score every level at every added age.
+
+        Args:
+            ranking: The order of the precision-recall curve.
+            resamples: Bootstrap draws; none are made of too few sequences.
+            advance: Called with 1 as each level finishes.
+
+        Returns:
+            The rows, by level and then by age.
+        """
         count = len(self.scenario.recordings)
         enough = count >= FEWEST_SEQUENCES
         weights = draw_weights(count, resamples if enough else 0, self.scenario.name)
@@ -125,6 +148,34 @@ class AgedScenario:
         finally:
             pool.shutdown(cancel_futures=True)
         return rows
+
+
+def truth_at_ages(
+    sequence: DatasetSequence, index: int, aoi_s: Sequence[float], labels: Labels
+) -> list[Floats | None]:
+    """The truth that an AP table scores one frame of a dataset against.
+
+    Args:
+        sequence: Its labels are read once. Unreadable ones count as lost frames, unless they lie
+            within a second of a time that is asked for.
+        index: The frame's position in the sequence.
+        aoi_s: The ages.
+        labels: The direction of ageing.
+
+    Returns:
+        For each age, (N, 7) boxes in the receiver's frame, or None if the sequence cannot serve it.
+    """
+    asked_s = [sequence.frames[index].time_s + labels.sign * age_s for age_s in aoi_s]
+    times_s, truths = [], []
+    for frame in sequence.frames if any(aoi_s) else [sequence.frames[index]]:
+        try:
+            truths.append(frame.load_truth())
+            times_s.append(frame.time_s)
+        except InputError:
+            if any(abs(frame.time_s - time_s) < 1 for time_s in asked_s):
+                raise
+    tracks = TrackedTruth(times_s, [one.boxes for one in truths], [one.track_ids for one in truths])
+    return [tracks.at(time_s) for time_s in asked_s]
 
 
 def _threshold(level: LevelKey, results: Sequence[FrameResult]) -> float:

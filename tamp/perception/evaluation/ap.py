@@ -2,25 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import StrEnum
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tamp._arrays import Floats, Ints
+from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp._jit import jit
 from tamp.data.geometry import POLYGON_SCRATCH_SHAPE, as_boxes, footprint_iou, footprints
+from tamp.perception.evaluation.settings import Ranking as Ranking
 
 IOU_THRESHOLDS = (0.3, 0.5, 0.7)
 UNSCORED = 128  # outcome of a detection whose frame does not count; else bit k is a hit at IoU k
-
-
-class Ranking(StrEnum):
-    """The order in which detections enter the precision-recall curve."""
-
-    GLOBAL = "global"  # by score over all frames
-    FRAME = "frame"  # frame after frame, as in OpenCOOD's published numbers
+_Bits = NDArray[np.uint8]
 
 
 @dataclass(frozen=True)
@@ -29,11 +23,18 @@ class FrameTruth:
 
     footprints: Floats
     starts: Ints  # (F + 1,): frame f owns rows starts[f]:starts[f + 1]
-    counted: NDArray[np.bool_]  # (F,)
+    counted: Bools  # (F,)
 
     @classmethod
     def of(cls, frames: Sequence[ArrayLike | None]) -> "FrameTruth":
-        """From the boxes of each frame, or None for a frame that does not count."""
+        """Join frames.
+
+        Args:
+            frames: Each frame's (N, 7) true boxes, or None for a frame that does not count.
+
+        Returns:
+            Their footprints, in the same order.
+        """
         boxes = [as_boxes([] if frame is None else frame) for frame in frames]
         counted = np.array([frame is not None for frame in frames], dtype=np.bool_)
         return cls(footprints(np.concatenate([as_boxes([]), *boxes])), _starts(boxes), counted)
@@ -42,7 +43,10 @@ class FrameTruth:
 class RankedDetections:
     """The detections of many frames, sorted once so that any truth can be scored against them.
 
-    `groups` gives each frame's row in the weights that `average_precision` takes.
+    Args:
+        frames: Each frame's (N, 7) boxes and (N,) scores.
+        groups: (F,) each frame's row in the weights that `average_precision` takes.
+        ranking: The order of the precision-recall curve.
     """
 
     def __init__(
@@ -78,19 +82,16 @@ class RankedDetections:
         return len(self._order)
 
     def average_precision(self, truth: FrameTruth, weights: NDArray[np.int32]) -> Floats:
-        """(3, R): AP at each IoU, with group g counted `weights[g, r]` times. NaN without truth."""
-        outcomes = np.full(len(self), UNSCORED, dtype=np.uint8)
-        most = int(np.diff(truth.starts).max(initial=0))
-        _match(
-            self._footprints,
-            self._starts,
-            truth.footprints,
-            truth.starts,
-            truth.counted,
-            np.empty(POLYGON_SCRATCH_SHAPE),
-            np.empty(most, dtype=np.uint8),
-            outcomes,
-        )
+        """Match with one truth, and integrate once for each bootstrap draw.
+
+        Args:
+            truth: Of the same frames.
+            weights: (G, R) how often group g counts in draw r.
+
+        Returns:
+            (3, R) AP at IoU 0.3, 0.5 and 0.7; NaN for a draw with no true box.
+        """
+        outcomes, _ = _outcomes(self._footprints, self._starts, truth)
         outcomes = outcomes[self._order]
         scored = np.bincount(self._groups[outcomes != UNSCORED], minlength=len(weights))
         areas = np.zeros((len(IOU_THRESHOLDS), weights.shape[1]))
@@ -108,10 +109,18 @@ def score_frames(
     truths: Sequence[ArrayLike],
     ranking: Ranking | str = Ranking.GLOBAL,
 ) -> tuple[float, float, float]:
-    """AP at bird's-eye IoU 0.3, 0.5 and 0.7 of each frame's `(boxes, scores)` against its truth.
+    """AP of some frames, with no ageing.
 
-    Detections of equal score enter the `global` curve together, so the order of frames does not
-    matter. Without any true box AP has no meaning, and this raises `InputError`.
+    Args:
+        detections: Each frame's (N, 7) boxes and (N,) scores.
+        truths: Each frame's (M, 7) true boxes.
+        ranking: Under `global`, equal scores enter together, so frames may come in any order.
+
+    Returns:
+        AP at bird's-eye IoU 0.3, 0.5 and 0.7.
+
+    Raises:
+        InputError: No frame has a true box.
     """
     if len(detections) != len(truths):
         raise ValueError(f"{len(detections)} frames of detections but {len(truths)} of truth")
@@ -121,6 +130,31 @@ def score_frames(
     ranked = RankedDetections(detections, np.zeros(len(truths)), Ranking(ranking))
     ap_30, ap_50, ap_70 = ranked.average_precision(truth, np.ones((1, 1), dtype=np.int32))[:, 0]
     return float(ap_30), float(ap_50), float(ap_70)
+
+
+def match_frame(boxes: ArrayLike, truth: ArrayLike, iou: float = 0.5) -> tuple[Bools, Bools]:
+    """Match one frame as AP does.
+
+    Args:
+        boxes: (N, 7) detections, best score first.
+        truth: (M, 7) true boxes.
+        iou: One of `IOU_THRESHOLDS`.
+
+    Returns:
+        (N,) whether each detection is correct, and (M,) whether each true box was found.
+    """
+    found, bit = footprints(boxes), 1 << IOU_THRESHOLDS.index(iou)
+    outcomes, taken = _outcomes(found, _starts([found]), FrameTruth.of([truth]))
+    return outcomes & bit > 0, taken & bit > 0
+
+
+def _outcomes(found: Floats, starts: Ints, truth: FrameTruth) -> tuple[_Bits, _Bits]:
+    """Of each detection and of each true box: bit k is a match at IoU k."""
+    outcomes = np.full(len(found), UNSCORED, dtype=np.uint8)
+    taken = np.zeros(len(truth.footprints), dtype=np.uint8)
+    scratch = np.empty(POLYGON_SCRATCH_SHAPE)
+    _match(found, starts, truth.footprints, truth.starts, truth.counted, scratch, taken, outcomes)
+    return outcomes, taken
 
 
 def _starts(parts: Sequence[Floats]) -> Ints:
@@ -133,32 +167,29 @@ def _match(
     found_starts: Ints,
     truth: Floats,
     truth_starts: Ints,
-    counted: NDArray[np.bool_],
+    counted: Bools,
     scratch: Floats,
-    taken: NDArray[np.uint8],
-    outcomes: NDArray[np.uint8],
+    taken: _Bits,
+    outcomes: _Bits,
 ) -> None:
     """In descending score, each detection takes the free truth that it overlaps most."""
     best, best_iou = np.empty(3, dtype=np.int64), np.empty(3)
     for frame in range(len(counted)):
         if not counted[frame]:
             continue
-        first, last = truth_starts[frame], truth_starts[frame + 1]
-        for j in range(last - first):
-            taken[j] = 0
         for i in range(found_starts[frame], found_starts[frame + 1]):
             for k in range(3):
                 best[k], best_iou[k] = 0, 0.0
             x, y, reach_x, reach_y = found[i, 0], found[i, 1], found[i, 6], found[i, 7]
-            for j in range(first, last):
+            for j in range(truth_starts[frame], truth_starts[frame + 1]):
                 # Nearly all pairs are far apart, and a call costs more than this test.
                 if (abs(truth[j, 0] - x) < reach_x + truth[j, 6]) & (
                     abs(truth[j, 1] - y) < reach_y + truth[j, 7]
                 ):
                     iou = footprint_iou(found, i, truth, j, scratch)
                     for k in range(3):
-                        if iou > best_iou[k] and not taken[j - first] >> k & 1:
-                            best[k], best_iou[k] = j - first, iou
+                        if iou > best_iou[k] and not taken[j] >> k & 1:
+                            best[k], best_iou[k] = j, iou
             outcomes[i] = 0
             for k in range(3):
                 if best_iou[k] >= IOU_THRESHOLDS[k] - 1e-12:  # exactly 0.5 must survive rounding
@@ -168,9 +199,9 @@ def _match(
 
 @jit
 def _integrate(
-    outcomes: NDArray[np.uint8],
+    outcomes: _Bits,
     bit: int,
-    ends_tie: NDArray[np.bool_],
+    ends_tie: Bools,
     groups: NDArray[np.int32],
     weights: NDArray[np.int32],
     counts: NDArray[np.int32],

@@ -1,4 +1,4 @@
-"""Intervals from resampling whole sequences, whose frames are far from independent."""
+"""Intervals by a bootstrap of whole sequences, whose frames are far from independent."""
 
 import zlib
 
@@ -12,18 +12,34 @@ FEWEST_SEQUENCES = 5
 
 
 def draw_weights(sequences: int, resamples: int, scenario: str) -> NDArray[np.int32]:
-    """(sequences, 1 + resamples): how often each is drawn. Column 0 takes every sequence once."""
+    """Draw sequences with replacement.
+
+    Args:
+        sequences: How many there are.
+        resamples: How many draws to make.
+        scenario: Its name is the seed.
+
+    Returns:
+        (sequences, 1 + resamples) how often each is drawn. Column 0 takes every sequence once.
+    """
     rng = np.random.default_rng(zlib.crc32(scenario.encode(errors="replace")))
     drawn = rng.multinomial(sequences, np.full(sequences, 1 / sequences), resamples)
     return np.ascontiguousarray(np.vstack([np.ones(sequences), drawn]).T, dtype=np.int32)
 
 
 def interval(ap: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """Lower and upper ends for each row of `ap`, whose columns follow `draw_weights`.
+    """Confidence intervals of AP.
 
-    `sizes` is each sequence's number of true boxes. Percentiles of resamples are too narrow for
-    the ten or so sequences that datasets have, so this takes their spread on the logit scale and
-    Student's t, counting fewer sequences the more unequal their sizes are.
+    Bootstrap percentiles are too narrow for the ten or so sequences that datasets have, so this
+    takes the draws' spread on the logit scale and Student's t, counting fewer sequences the more
+    unequal their sizes are.
+
+    Args:
+        ap: (K, 1 + resamples), with columns as from `draw_weights`.
+        sizes: (sequences,) the number of true boxes in each.
+
+    Returns:
+        (K,) lower and (K,) upper ends; NaN with too few sequences or draws.
     """
     if np.count_nonzero(sizes) < FEWEST_SEQUENCES or np.isfinite(ap[0, 1:]).sum() < 2:
         return np.full(len(ap), np.nan), np.full(len(ap), np.nan)

@@ -8,9 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from tamp._arrays import Floats
+from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
 from tamp._files.hashes import file_sha256
 from tamp._files.tables import read_csv
@@ -35,7 +34,18 @@ _NOTHING = FrameResult(np.empty((0, 7)), np.empty(0), math.nan, math.nan)
 
 
 def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[RecordedScenario]:
-    """The scenarios in the two files. `scenario` picks one of them, or else names the whole."""
+    """Read and check the two files.
+
+    Args:
+        detections: CSV of boxes with `score`.
+        truth: CSV of boxes with `track_id`.
+        scenario: Picks that scenario if the detections have it, and otherwise names the whole.
+
+    Returns:
+        The scenarios, by name.
+    """
+    if scenario is not None and not scenario.strip():
+        raise InputError("scenario: the name is empty")
     found = _read(
         detections,
         "score",
@@ -139,7 +149,7 @@ def _check_detections(rows: pd.DataFrame, path: Path) -> None:
         _refuse(path, unplaced, "threshold", "is empty, unlike in other rows")
 
 
-def _track_numbers(ids: "pd.Series[str]") -> NDArray[np.int64]:
+def _track_numbers(ids: "pd.Series[str]") -> Ints:
     """Ids are any text. A box with none, or with -1, has a track of its own."""
     codes, spellings = pd.factorize(ids)
     plain = spellings.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
@@ -227,14 +237,14 @@ def _scenario(
     )
 
 
-def _frames(rows: pd.DataFrame) -> tuple[list[float], NDArray[np.int64]]:
+def _frames(rows: pd.DataFrame) -> tuple[list[float], Ints]:
     """The time of each frame in order, and each row's frame."""
     stamps_s, row_stamps = np.unique(rows["time_s"].to_numpy(), return_inverse=True)
     begins = np.diff(stamps_s, prepend=-np.inf) > _SAME_STAMP_S
     return stamps_s[begins].tolist(), (np.cumsum(begins) - 1)[row_stamps]
 
 
-def _rows_by_frame(frames: NDArray[np.int64], count: int) -> Iterator[NDArray[np.int64]]:
+def _rows_by_frame(frames: Ints, count: int) -> Iterator[Ints]:
     order = np.argsort(frames, kind="stable")
     edges = np.searchsorted(frames[order], np.arange(count + 1))
     return (order[edges[frame] : edges[frame + 1]] for frame in range(count))

@@ -3,10 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from tamp._arrays import Floats
+from tamp._arrays import Floats, Ints
 from tamp.perception.levels import Level
 
 THRESHOLD, VOLUME, UNSTATED = "threshold", "volume_mb", "unstated"
@@ -20,11 +17,24 @@ class LevelKey(NamedTuple):
 
     @classmethod
     def of(cls, level: Level) -> "LevelKey":
+        """Convert a level.
+
+        Args:
+            level: A threshold or a target volume.
+
+        Returns:
+            Its key.
+        """
         if level.threshold is not None:
             return cls(THRESHOLD, float(level.threshold))
         return cls(VOLUME, float(level.volume_mb or 0))
 
     def level(self) -> Level:
+        """Convert back.
+
+        Returns:
+            The threshold or the target volume, as a detector takes it.
+        """
         return Level(**{self.kind: self.value})
 
     def __str__(self) -> str:
@@ -47,7 +57,7 @@ class LabelledFrame(NamedTuple):
 
     time_s: float
     boxes: Floats
-    track_ids: NDArray[np.int64]
+    track_ids: Ints
 
 
 @dataclass(frozen=True)
@@ -76,4 +86,5 @@ class RecordedScenario:
 
     @property
     def levels(self) -> list[LevelKey]:
+        """Thresholds in rising order, then target volumes."""
         return sorted(self.recordings[0].results)

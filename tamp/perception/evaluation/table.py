@@ -1,8 +1,8 @@
-"""The AP table: AP by scenario, level and age, with its protocol and its resamples."""
+"""The AP table: AP by scenario, level and age, with its protocol and its bootstrap draws."""
 
 import math
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,25 +11,20 @@ import numpy as np
 import pandas as pd
 
 from tamp import __version__
-from tamp._choices import choice
-from tamp._errors import InputError, warn
+from tamp._errors import warn
 from tamp._files.atomic import atomic_path, write_json
 from tamp._files.hashes import file_sha256
 from tamp._files.tables import write_csv
 from tamp._progress import progress
+from tamp._settings import keywords_of
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S
-from tamp.perception.evaluation.ageing import AgedScenario, Labels, Row
-from tamp.perception.evaluation.ap import IOU_THRESHOLDS, Ranking
+from tamp.perception.evaluation.ageing import AgedScenario, Row
+from tamp.perception.evaluation.ap import IOU_THRESHOLDS
 from tamp.perception.evaluation.bootstrap import CONFIDENCE
 from tamp.perception.evaluation.box_files import read_box_files
 from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario
+from tamp.perception.evaluation.settings import DEFAULT_AGES_S, TableSettings
 from tamp.perception.evaluation.table_checks import count_truth, doubts
-from tamp.perception.runs.folder import Run
-from tamp.perception.runs.merge import read_runs
-
-DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
-DEFAULT_RESAMPLES = 200
-MOST_RESAMPLES = 10_000
 
 _FORMAT, _VERSION = "tamp-table-protocol", 1
 _AP_COLUMNS = ("ap_30", "ap_50", "ap_70")
@@ -37,10 +32,13 @@ _AP_COLUMNS = ("ap_30", "ap_50", "ap_70")
 
 @dataclass(frozen=True, eq=False)
 class ApTable:
-    """`rows` has one row per scenario, level and age; `protocol` says how they were measured.
+    """AP by scenario, level and age.
 
-    `resamples` holds the rows again for each draw of whole sequences, and is empty if no
-    scenario has enough sequences.
+    Attributes:
+        rows: One per scenario, level and age.
+        protocol: How they were measured.
+        resamples: The rows again for each bootstrap draw of whole sequences; empty if no
+            scenario has enough sequences.
     """
 
     rows: pd.DataFrame
@@ -48,7 +46,11 @@ class ApTable:
     resamples: pd.DataFrame
 
     def write(self, path: str | Path) -> None:
-        """Write `X.csv`, and beside it `X.protocol.json` and, if any, `X.resamples.parquet`."""
+        """Write `X.csv`, and beside it `X.protocol.json` and, if any, `X.resamples.parquet`.
+
+        Args:
+            path: Of the CSV file.
+        """
         path = Path(path)
         write_csv(path, self.rows.round(dict.fromkeys(self.rows.filter(regex="^ap_").columns, 6)))
         hashes = {"csv_sha256": file_sha256(path), "resamples_sha256": None}
@@ -62,75 +64,47 @@ class ApTable:
         write_json(path.with_suffix(".protocol.json"), self.protocol | hashes)
 
 
-def ap_table(
-    runs: Run | str | Path | Iterable[Run | str | Path],
-    *,
-    aoi_s: Iterable[float] | None = None,
-    labels: Labels | str = Labels.EARLIER,
-    ranking: Ranking | str = Ranking.GLOBAL,
-    scenario: str | None = None,
-    resamples: int = DEFAULT_RESAMPLES,
-    allow_incomplete: bool = False,
-    show_progress: bool = False,
-) -> ApTable:
-    """AP of one or more run folders at the ages `aoi_s`, by default 0 to 1 s in steps of 0.1.
-
-    Runs are pooled by scenario, and `scenario` picks one. An age that no frame can serve is an
-    error if it was asked for; a default age is left out with a warning. `resamples=0` turns
-    intervals off. With `allow_incomplete`, the frames that have every level are scored.
-    """
-    options = check_table_options(aoi_s, labels, ranking, resamples)
-    scenarios = read_runs(runs, scenario=scenario, allow_incomplete=allow_incomplete)
-    return _table(scenarios, options, show_progress)
-
-
+@keywords_of(TableSettings)
 def ap_table_from_boxes(
     detections: str | Path,
     truth: str | Path,
     *,
-    aoi_s: Iterable[float] | None = None,
-    labels: Labels | str = Labels.EARLIER,
-    ranking: Ranking | str = Ranking.GLOBAL,
+    settings: TableSettings | None = None,
     scenario: str | None = None,
-    resamples: int = DEFAULT_RESAMPLES,
     show_progress: bool = False,
+    **options: Any,
 ) -> ApTable:
-    """The same as `ap_table` for any detector, from CSV files of its boxes and of the truth.
+    """Measure any detector's AP at each volume and age, from two CSV files.
 
-    `scenario` picks that scenario if the detections have it, and otherwise names the whole.
+    Args:
+        detections: Its boxes and scores.
+        truth: The true boxes and their track ids.
+        settings: How to score.
+        scenario: Picks that scenario if the detections have it, and otherwise names the whole.
+        show_progress: Draw a bar on standard error.
+        **options: Fields of `TableSettings`, which win over `settings`.
+
+    Returns:
+        One row per scenario, level and age.
     """
-    options = check_table_options(aoi_s, labels, ranking, resamples)
-    if scenario is not None and not scenario.strip():
-        raise InputError("scenario: the name is empty")
-    return _table(read_box_files(Path(detections), Path(truth), scenario), options, show_progress)
+    settings = TableSettings.of(settings, options)
+    scenarios = read_box_files(Path(detections), Path(truth), scenario)
+    return score_scenarios(scenarios, settings, show_progress)
 
 
-@dataclass(frozen=True)
-class _Options:
-    aoi_s: list[float] | None
-    labels: Labels
-    ranking: Ranking
-    resamples: int
-
-
-def check_table_options(
-    aoi_s: Iterable[float] | None, labels: str, ranking: str, resamples: int
-) -> _Options:
-    """Refuse bad options; a pipeline calls this before it spends hours on inference."""
-    ages_s = None if aoi_s is None else sorted({float(age) + 0.0 for age in aoi_s})
-    if ages_s == []:
-        raise InputError("aoi: give at least one age")
-    for age_s in ages_s or []:
-        if not 0 <= age_s < math.inf:
-            raise InputError(f"aoi: {age_s:g} s is no age; for truth ahead, use labels 'later'")
-    if resamples != 0 and not 20 <= resamples <= MOST_RESAMPLES:
-        raise InputError(f"resamples: {resamples} is neither 0 nor 20 to {MOST_RESAMPLES}")
-    return _Options(ages_s, choice(Labels, labels), choice(Ranking, ranking), resamples)
-
-
-def _table(
-    scenarios: Sequence[RecordedScenario], options: _Options, show_progress: bool
+def score_scenarios(
+    scenarios: Sequence[RecordedScenario], settings: TableSettings, show_progress: bool
 ) -> ApTable:
+    """Make the table of boxes in memory, with a warning for each reason to doubt it.
+
+    Args:
+        scenarios: From run folders or from box files.
+        settings: An age that no frame can serve is an error, unless it is a default one.
+        show_progress: Draw a bar on standard error.
+
+    Returns:
+        One row per scenario, level and age.
+    """
     notes: list[str] = []
 
     def note(message: str) -> None:
@@ -143,18 +117,18 @@ def _table(
     for scenario in scenarios:
         for message in scenario.notes:
             note(message)
-        aged = AgedScenario(scenario, options.labels)
-        unserved = [age for age in options.aoi_s or DEFAULT_AGES_S if not aged.add_age(age)]
-        if unserved and (options.aoi_s or not aged.truths):
+        aged = AgedScenario(scenario, settings.labels)
+        unserved = [age for age in settings.aoi_s or DEFAULT_AGES_S if not aged.add_age(age)]
+        if unserved and (settings.aoi_s or not aged.truths):
             raise aged.unservable(unserved[0])
         if unserved:
             ages = ", ".join(f"{age:g}" for age in unserved)
             note(f"{scenario.name}: left out the ages that no frame can serve: {ages} s")
         levels = len(scenario.levels)
         with progress(f"Scoring {scenario.name}", levels, show=show_progress) as advance:
-            scored = aged.score(options.ranking, options.resamples, advance)
+            scored = aged.score(settings.ranking, settings.resamples, advance)
         truth = count_truth(scenario)
-        for message in doubts(aged, scored, truth, options.resamples):
+        for message in doubts(aged, scored, truth, settings.resamples):
             note(f"{scenario.name}: {message}")
         rows += [(scenario.name, row) for row in scored]
         described[scenario.name] = {
@@ -170,8 +144,8 @@ def _table(
         "format": _FORMAT,
         "version": _VERSION,
         "synthetic": any(scenario.synthetic for scenario in scenarios),
-        "labels": str(options.labels),
-        "ranking": str(options.ranking),
+        "labels": str(settings.labels),
+        "ranking": str(settings.ranking),
         "iou": list(IOU_THRESHOLDS),
         "same_frame_s": SAME_FRAME_S,
         "longest_gap_spacings": LONGEST_GAP_SPACINGS,
@@ -220,3 +194,16 @@ def _resamples_frame(rows: list[Row]) -> pd.DataFrame:
         }
     )
     return frame.sort_values(["resample", "row"], ignore_index=True)
+
+
+DEFAULT_RESAMPLES = TableSettings.resamples
+
+
+def check_table_options(aoi_s: Any, labels: Any, ranking: Any, resamples: int) -> None:
+    TableSettings(aoi_s=aoi_s, labels=labels, ranking=ranking, resamples=resamples)
+
+
+def __getattr__(name: str) -> Any:
+    if name != "ap_table":
+        raise AttributeError(name)
+    return __import__("tamp.perception.runs.scoring", fromlist=[name]).ap_table

@@ -14,7 +14,14 @@ _SLOW_SPACING_S = 1.0
 
 
 def count_truth(scenario: RecordedScenario) -> dict[str, int | None]:
-    """True boxes, and those that the detector cannot output; None where its limits are unknown."""
+    """Count the true boxes, and those that the detector cannot output.
+
+    Args:
+        scenario: Its truth, and its detector's limits.
+
+    Returns:
+        The protocol's counts; None where the limits are unknown.
+    """
     counts: dict[str, int | None] = dict.fromkeys(
         ["boxes", "beyond_reach", "out_of_range", "too_large"]
     )
@@ -34,7 +41,17 @@ def count_truth(scenario: RecordedScenario) -> dict[str, int | None]:
 def doubts(
     aged: AgedScenario, rows: list[Row], truth: dict[str, int | None], resamples: int
 ) -> Iterator[str]:
-    """One sentence for each reason to doubt the scenario's rows."""
+    """Look for reasons to doubt a scenario's rows.
+
+    Args:
+        aged: The scenario.
+        rows: Its scores.
+        truth: From `count_truth`.
+        resamples: The bootstrap draws that were asked for.
+
+    Yields:
+        One sentence for each.
+    """
     scenario = aged.scenario
     if not any(row.detections for row in rows):
         yield "nothing was detected in any frame; does the checkpoint belong to this data?"

@@ -29,9 +29,17 @@ def export_run(
     scenario: str | None = None,
     allow_incomplete: bool = False,
 ) -> int:
-    """Write a run's detections as CSV, and its truth if `truth_out` is given; count the former.
+    """Write a run's boxes as CSV files, from which `ap_table_from_boxes` gives its table.
 
-    From the two files, `ap_table_from_boxes` gives the run's own table.
+    Args:
+        run: A run folder.
+        out: The file for the detections.
+        truth_out: The file for the truth; None for no such file.
+        scenario: The one to keep; None for all.
+        allow_incomplete: Write the frames that have every level, where some do not.
+
+    Returns:
+        The number of detections, over all levels.
     """
     if truth_out is not None and Path(truth_out).resolve() == Path(out).resolve():
         raise InputError(f"{out}: cannot hold both the detections and the truth")

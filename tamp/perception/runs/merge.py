@@ -32,7 +32,16 @@ def read_runs(
     scenario: str | None,
     allow_incomplete: bool,
 ) -> list[RecordedScenario]:
-    """The runs' frames, pooled by scenario. A frame that two runs share counts once."""
+    """Pool the runs' frames by scenario. A frame that two runs share counts once.
+
+    Args:
+        runs: One or more run folders.
+        scenario: The one to keep; None for all.
+        allow_incomplete: Take the frames that have every level, where some do not.
+
+    Returns:
+        The scenarios, by name.
+    """
     listed = [runs] if isinstance(runs, Run | str | Path) else list(runs)
     paths = [run.path if isinstance(run, Run) else Path(run) for run in listed]
     if not paths:

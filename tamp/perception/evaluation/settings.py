@@ -1,0 +1,59 @@
+"""The options of an AP table."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+from tamp._errors import InputError
+from tamp._settings import Settings, option
+
+DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
+FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 10_000
+
+
+class Labels(StrEnum):
+    """Which truth the detections of time t are scored against."""
+
+    EARLIER = "earlier"  # of t - age, as in the paper
+    LATER = "later"  # of t + age: what a consumer of stale results meets
+
+    @property
+    def sign(self) -> int:
+        """The truth is that of t + sign * age."""
+        return -1 if self is Labels.EARLIER else 1
+
+
+class Ranking(StrEnum):
+    """The order in which detections enter the precision-recall curve."""
+
+    GLOBAL = "global"  # by score over all frames
+    FRAME = "frame"  # frame after frame, as in OpenCOOD's published numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableSettings(Settings):
+    """How boxes are scored. Ages are sorted, and one given twice counts once."""
+
+    aoi_s: tuple[float, ...] | None = option(
+        None, "Ages in seconds.", flag="--aoi", unset="0,0.1,...,1"
+    )
+    labels: Labels = option(Labels.EARLIER, "Score against the earlier or the later truth.")
+    ranking: Ranking = option(
+        Ranking.GLOBAL, "global, or frame as in OpenCOOD's published numbers."
+    )
+    resamples: int = option(200, "Bootstrap draws of sequences for 95% intervals; 0 for none.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.aoi_s is not None:
+            object.__setattr__(self, "aoi_s", (*sorted({float(age) + 0.0 for age in self.aoi_s}),))
+        if self.aoi_s == ():
+            raise InputError("aoi: give at least one age")
+        for age_s in self.aoi_s or ():
+            if not 0 <= age_s < math.inf:
+                raise InputError(f"aoi: {age_s:g} s is no age; for truth ahead, use labels 'later'")
+        if self.resamples != 0 and not FEWEST_RESAMPLES <= self.resamples <= MOST_RESAMPLES:
+            raise InputError(
+                f"resamples: {self.resamples} is neither 0 nor {FEWEST_RESAMPLES} to "
+                f"{MOST_RESAMPLES}"
+            )

@@ -1,0 +1,40 @@
+"""The AP table of run folders."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from tamp._settings import keywords_of
+from tamp.perception.evaluation.settings import TableSettings
+from tamp.perception.evaluation.table import ApTable, score_scenarios
+from tamp.perception.runs.folder import Run
+from tamp.perception.runs.merge import read_runs
+
+
+@keywords_of(TableSettings)
+def ap_table(
+    runs: Run | str | Path | Iterable[Run | str | Path],
+    *,
+    settings: TableSettings | None = None,
+    scenario: str | None = None,
+    allow_incomplete: bool = False,
+    show_progress: bool = False,
+    **options: Any,
+) -> ApTable:
+    """Measure AP at each volume and age.
+
+    Args:
+        runs: One or more run folders, which are pooled by scenario.
+        settings: How to score. An age that no frame can serve is an error if it was asked for;
+            a default age is left out with a warning.
+        scenario: The one to keep; None for all.
+        allow_incomplete: Score the frames that have every level, where some do not.
+        show_progress: Draw a bar on standard error.
+        **options: Fields of `TableSettings`, which win over `settings`.
+
+    Returns:
+        One row per scenario, level and age.
+    """
+    settings = TableSettings.of(settings, options)
+    scenarios = read_runs(runs, scenario=scenario, allow_incomplete=allow_incomplete)
+    return score_scenarios(scenarios, settings, show_progress)
