@@ -7,19 +7,19 @@ from typing import Annotated, Any
 import typer
 
 from tamp._errors import InputError, warn
-from tamp.cli._options import FrameRate, Json
+from tamp.cli._options import Json
+from tamp.cli._settings import with_flags
+from tamp.data.settings import DatasetSettings
 
 _PROBLEMS_SHOWN = 20
 
 _Rows = Iterator[tuple[str, str]]
 
 
+@with_flags()
 def command(
     path: Annotated[Path, typer.Argument(help="A dataset, a .pcd file, or labels.")],
-    split: Annotated[str, typer.Option(help="all, train or val.")] = "all",
-    scenario: Annotated[str | None, typer.Option(help="corridor or intersection.")] = None,
-    max_frames: Annotated[int | None, typer.Option(help="Check only this many frames.")] = None,
-    frame_rate: FrameRate = None,
+    frames: DatasetSettings,
     clouds: Annotated[bool, typer.Option(help="Read every point cloud too.")] = True,
     as_json: Json = False,
 ) -> None:
@@ -27,15 +27,7 @@ def command(
     from tamp._files.atomic import json_text
     from tamp.data import inspect
 
-    report = inspect(
-        path,
-        split=split,
-        scenario=scenario,
-        max_frames=max_frames,
-        frame_rate_hz=frame_rate,
-        read_clouds=clouds,
-        show_progress=True,
-    )
+    report = inspect(path, settings=frames, read_clouds=clouds, show_progress=True)
     if as_json:
         print(json_text(report))
     else:

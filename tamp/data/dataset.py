@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.labels import SensorLabels, Truth, merge_truth
 from tamp.data.pcd import read_pcd
 from tamp.data.poses import move_points
@@ -75,3 +76,4 @@ class Dataset:
     synthetic: bool
     notes: tuple[str, ...]  # what was assumed or left out; each was also issued as a warning
     sequences: tuple[Sequence, ...] = field(repr=False)
+    benchmark: Benchmark = field(default=RCOOPER, repr=False)

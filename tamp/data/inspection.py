@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from tamp._errors import InputError
 from tamp._progress import progress
+from tamp._settings import keywords_of
 from tamp.data.dataset import Frame, Sequence
 from tamp.data.labels import SensorLabels, extents_m, in_truth_range, read_labels
 from tamp.data.layouts.base import child_folder, folders
@@ -21,6 +22,7 @@ from tamp.data.layouts.converted import read_frame_file
 from tamp.data.layouts.raw import LABEL_FOLDERS
 from tamp.data.opening import NotADataset, survey
 from tamp.data.pcd import read_pcd, read_pcd_with_header
+from tamp.data.settings import DatasetSettings
 
 _MAX_DETECTION_M = 6.0  # OpenCOOD discards any detection that spans more along x or y
 _MAX_LINK_M = 200.0  # and ignores any sensor that is further from the receiver
@@ -37,22 +39,29 @@ class _Tally:
     farthest_sensor_m: float = 0.0
 
 
+@keywords_of(DatasetSettings)
 def inspect(
     path: str | Path,
     *,
-    split: str = "all",
-    scenario: str | None = None,
-    max_frames: int | None = None,
-    frame_rate_hz: float | None = None,
+    settings: DatasetSettings | None = None,
     read_clouds: bool = True,
     show_progress: bool = False,
+    **options: Any,
 ) -> dict[str, Any]:
     """Check a dataset, a folder of labels, one label file or one `.pcd` file.
 
-    The result is what `tamp inspect --json` prints; its `kind` is "dataset", "labels" or "cloud".
-    A damaged file in a folder does not stop the check: its message is listed under `problems`.
-    The options that choose frames are those of `open_dataset`.
+    Args:
+        path: What to check.
+        settings: Which of a dataset's frames are checked.
+        read_clouds: False checks only labels and poses, which is much quicker.
+        show_progress: Show a progress bar on standard error.
+        **options: Fields of `DatasetSettings`, which win over `settings`.
+
+    Returns:
+        What `tamp inspect --json` prints. Its `kind` is "dataset", "labels" or "cloud". A damaged
+        file in a folder does not stop the check: its message is listed under `problems`.
     """
+    settings = DatasetSettings.of(settings, options)
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
@@ -63,7 +72,7 @@ def inspect(
             return _labels_report(path, [read_frame_file(path)[1]], [])
         return _cloud_report(path)
     try:
-        dataset, left_out = survey(path, split, scenario, None, max_frames, frame_rate_hz)
+        dataset, left_out = survey(path, settings)
     except NotADataset:
         if report := _label_folder_report(path, show_progress):
             return report

@@ -1,20 +1,23 @@
 """Find a dataset's layout and choose its sequences and frames."""
 
-import math
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from tamp._errors import InputError, warn
 from tamp._files.documents import suggestion
+from tamp._settings import keywords_of
 from tamp.data.dataset import Dataset, Sequence
 from tamp.data.layouts import LAYOUTS
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders
 from tamp.data.layouts.raw import LABEL_FOLDERS
-from tamp.data.splits import SPLITS, split_of
+from tamp.data.settings import DatasetSettings
+from tamp.data.splits import split_of
 
 _LEFT_OUT_SHOWN = 5
 
@@ -23,69 +26,65 @@ class NotADataset(InputError):
     """The folder is in none of the layouts."""
 
 
+@keywords_of(DatasetSettings)
 def open_dataset(
-    path: str | Path,
-    *,
-    split: str = "all",
-    scenario: str | None = None,
-    sequences: Iterable[str] | None = None,
-    max_frames: int | None = None,
-    frame_rate_hz: float | None = None,
+    path: str | Path, *, settings: DatasetSettings | None = None, **options: Any
 ) -> Dataset:
-    """List a raw or converted RCooper dataset. No cloud or label is read until it is asked for.
+    """List a dataset's frames. No cloud or label is read until it is asked for.
 
-    Whatever is assumed or left out is issued as a warning and kept in `Dataset.notes`.
+    Whatever is assumed or left out is kept in `Dataset.notes` and issued as a warning; under
+    torchrun, by rank 0 alone.
 
     Args:
-        split: "all", or RCooper's "train" or "val" sequences.
-        scenario: keep only "corridor" or "intersection".
-        sequences: keep only these, each like "106-105/seq-0", or a whole scene like "106-105".
-        max_frames: at most this many in all: the first ones of each scenario, in equal shares.
-        frame_rate_hz: of a layout that has no time stamps; 3 if not given.
+        path: The dataset's folder, in any layout.
+        settings: Which frames are kept.
+        **options: Fields of `DatasetSettings`, which win over `settings`.
+
+    Returns:
+        The chosen sequences, each with at least one complete frame.
     """
-    dataset, _ = survey(path, split, scenario, sequences, max_frames, frame_rate_hz)
-    for note in dataset.notes:
-        warn(note)
+    dataset, _ = survey(path, DatasetSettings.of(settings, options))
+    if os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1":
+        for note in dataset.notes:
+            warn(note)
     return dataset
 
 
-def survey(
-    path: str | Path,
-    split: str,
-    scenario: str | None,
-    sequences: Iterable[str] | None,
-    max_frames: int | None,
-    frame_rate_hz: float | None,
-) -> tuple[Dataset, list[str]]:
-    """`open_dataset` without the warnings, and the full list of what was left out."""
-    if split not in SPLITS:
-        raise InputError(f"split {str(split)!r}: must be one of {', '.join(SPLITS)}")
-    if max_frames is not None and max_frames < 1:
-        raise InputError(f"max frames {max_frames}: must be 1 or more")
-    if frame_rate_hz is not None and not 0 < frame_rate_hz < math.inf:
-        raise InputError(f"frame rate {frame_rate_hz} Hz: must be above 0")
+def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, list[str]]:
+    """`open_dataset` without the warnings.
+
+    Args:
+        path: The dataset's folder.
+        settings: Which frames are kept.
+
+    Returns:
+        The dataset, and "path: why" for every frame, file or folder that was left out.
+    """
     root = Path(path).expanduser()
-    layout, candidates, findings = _find(root, frame_rate_hz)
+    layout, listed, findings = _find(root, settings.frame_rate_hz)
     synthetic = (root / "synthetic.json").is_file()
 
-    candidates = _named(candidates, sequences, root)
-    candidates = _of_scenario(candidates, scenario, root)
-    candidates = _of_split(candidates, split, root, findings)
-    for first, second in pairwise(candidates):
+    listed = _named(listed, settings.sequences, root)
+    listed = _of_scenario(listed, settings.scenario, root)
+    listed = _of_split(listed, settings.split, root, findings)
+    for first, second in pairwise(listed):
         if first.name == second.name:
             raise InputError(f"{root}: holds {first.name} twice; remove one, or name a subfolder")
 
-    listed = [Sequence(c.name, c.scenario, c.sensors, tuple(c.list_frames())) for c in candidates]
-    found = [sequence for sequence in listed if sequence.frames]
+    found = [
+        Sequence(one.name, one.scenario, one.sensors, frames)
+        for one in listed
+        if (frames := tuple(one.list_frames()))
+    ]
     if not found:
         raise InputError(f"{root}: no complete frame: {_first_few(findings.left_out)}")
     if findings.left_out:
         findings.notes.append(f"left out: {_first_few(findings.left_out)}")
-    if max_frames is not None:
-        found = _first_frames(found, max_frames, findings)
+    if settings.max_frames is not None:
+        found = _first_frames(found, settings.max_frames, findings)
     used = {sequence.name for sequence in found}
-    training = sum(split_of(c) == "train" for c in candidates if c.name in used)
-    if split == "all" and training and not synthetic:
+    training = sum(split_of(one) == "train" for one in listed if one.name in used)
+    if settings.split == "all" and training and not synthetic:
         findings.notes.append(
             f"{training} of {len(used)} sequences are RCooper training sequences, on which its "
             "checkpoints score too high; use --split val for AP that you report"
@@ -99,8 +98,8 @@ def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequ
         raise InputError(f"{root}: {cause}")
     for name, layout in LAYOUTS.items():
         findings = Findings()
-        if candidates := layout.find(root, frame_rate_hz, findings):
-            return name, sorted(candidates, key=lambda c: (c.scene, c.number)), findings
+        if listed := layout.find(root, frame_rate_hz, findings):
+            return name, sorted(listed, key=lambda one: (one.scene, one.number)), findings
     if child_folder(root, *LABEL_FOLDERS):
         hint = "; it has labels but no point clouds"
     else:
@@ -119,41 +118,41 @@ def _looks_like_root(folder: Path) -> bool:
 
 
 def _named(
-    candidates: list[ListedSequence], names: Iterable[str] | None, root: Path
+    listed: list[ListedSequence], names: Iterable[str] | None, root: Path
 ) -> list[ListedSequence]:
     if names is None:
-        return candidates
-    known = {name for candidate in candidates for name in (candidate.name, candidate.scene)}
+        return listed
+    known = {name for one in listed for name in (one.name, one.scene)}
     wanted = set()
-    for name in [names] if isinstance(names, str) else names:
+    for name in names:
         plain = re.sub(r"[_/\\]seq-0*(?=\d)", "/seq-", name.strip())  # as the converter spells it
         if plain not in known:
             raise InputError(f"{root}: no sequence {name!r}{suggestion(plain, sorted(known))}")
         wanted.add(plain)
     if not wanted:
         raise InputError(f"{root}: the list of sequences to use is empty")
-    return [candidate for candidate in candidates if {candidate.name, candidate.scene} & wanted]
+    return [one for one in listed if {one.name, one.scene} & wanted]
 
 
 def _of_scenario(
-    candidates: list[ListedSequence], scenario: str | None, root: Path
+    listed: list[ListedSequence], scenario: str | None, root: Path
 ) -> list[ListedSequence]:
     if scenario is None:
-        return candidates
-    kept = [c for c in candidates if scenario.lower() in (c.scenario, c.scene.lower())]
+        return listed
+    kept = [one for one in listed if scenario.lower() in (one.scenario, one.scene.lower())]
     if not kept:
-        present = ", ".join(sorted({candidate.scenario for candidate in candidates}))
+        present = ", ".join(sorted({one.scenario for one in listed}))
         raise InputError(f"{root}: no scenario {scenario!r}; it has {present}")
     return kept
 
 
 def _of_split(
-    candidates: list[ListedSequence], split: str, root: Path, findings: Findings
+    listed: list[ListedSequence], split: str, root: Path, findings: Findings
 ) -> list[ListedSequence]:
     if split == "all":
-        return candidates
-    kept = [candidate for candidate in candidates if split_of(candidate) == split]
-    unknown = ", ".join(sorted({c.scene for c in candidates if split_of(c) is None}))
+        return listed
+    kept = [one for one in listed if split_of(one) == split]
+    unknown = ", ".join(sorted({one.scene for one in listed if split_of(one) is None}))
     if not kept:
         cause = f" (RCooper's split does not cover scene {unknown})" if unknown else ""
         raise InputError(f"{root}: no sequence is in the {split} split{cause}; use --split all")

@@ -1,8 +1,12 @@
 """The options that choose frames from a dataset."""
 
+import math
 from dataclasses import dataclass
 
+from tamp._errors import InputError
 from tamp._settings import Settings, option
+
+SPLITS = ("all", "train", "val")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,3 +23,12 @@ class DatasetSettings(Settings):
         flag="--frame-rate",
         unset="3",
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.split not in SPLITS:
+            raise InputError(f"split {str(self.split)!r}: must be one of {', '.join(SPLITS)}")
+        if self.max_frames is not None and self.max_frames < 1:
+            raise InputError(f"max frames {self.max_frames}: must be 1 or more")
+        if self.frame_rate_hz is not None and not 0 < self.frame_rate_hz < math.inf:
+            raise InputError(f"frame rate {self.frame_rate_hz} Hz: must be above 0")

@@ -2,8 +2,6 @@
 
 from tamp.data.layouts.base import ListedSequence
 
-SPLITS = ("all", "train", "val")
-
 _VALIDATION = {
     "106-105": {1, 6, 9, 20, 22, 27, 31, 33, 40, 44, 51, 56, 65, 68},
     "116-115": {
@@ -15,8 +13,8 @@ _VALIDATION = {
 }
 
 
-def split_of(candidate: ListedSequence) -> str | None:
+def split_of(listed: ListedSequence) -> str | None:
     """The split by the folder that the sequence is in, else by RCooper's list, else None."""
-    if candidate.split or candidate.scene not in _VALIDATION:
-        return candidate.split
-    return "val" if candidate.number in _VALIDATION[candidate.scene] else "train"
+    if listed.split or listed.scene not in _VALIDATION:
+        return listed.split
+    return "val" if listed.number in _VALIDATION[listed.scene] else "train"

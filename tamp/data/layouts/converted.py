@@ -37,7 +37,7 @@ class _YamlSensor:
 
 
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
-    candidates = []
+    listed = []
     for folder, match in _sequence_folders(root, _MAX_DEPTH, findings):
         scene, number = match[1], int(match[2])
         sensors = tuple(scene.split("-"))
@@ -47,13 +47,13 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
         rate_hz = frame_rate_hz or ASSUMED_RATE_HZ
         frames = partial(_frames, folder, len(sensors), rate_hz, findings)
         split = _SPLITS.get(folder.absolute().parent.name.lower())
-        candidates.append(ListedSequence(scene, number, sensors, frames, split))
+        listed.append(ListedSequence(scene, number, sensors, frames, split))
     if frame_rate_hz is None:
         findings.notes.append(
             f"converted files have no time stamps, so frames are taken as {ASSUMED_RATE_HZ:g} Hz "
             "and evenly spaced; --frame-rate sets another rate"
         )
-    return candidates
+    return listed
 
 
 def read_frame_file(path: Path) -> tuple[NDArray[np.float64], SensorLabels]:

@@ -45,7 +45,7 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
     if data is None:
         return []
     calibrated = cache(partial(_calibrated, root))
-    candidates = []
+    listed = []
     for scene in folders(data):
         sensors = tuple(scene.name.split("-"))
         # Any sensor's folder counts, so that a sequence which the receiver lacks is reported.
@@ -55,12 +55,12 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
         for name in sorted(names):
             if match := _SEQUENCE.fullmatch(name):
                 frames = partial(_frames, root, scene, name, calibrated, findings)
-                candidates.append(ListedSequence(scene.name, int(match[1]), sensors, frames))
+                listed.append(ListedSequence(scene.name, int(match[1]), sensors, frames))
             else:
                 findings.left_out.append(f"{scene / '*' / name}: not named seq-<n>")
     if frame_rate_hz is not None:
         findings.notes.append("the frame rate is ignored: raw files carry their own time stamps")
-    return candidates
+    return listed
 
 
 def _calibrated(root: Path, sensor: str) -> _FixedSensor:
