@@ -2,14 +2,17 @@
 
 import os
 import warnings
+from dataclasses import astuple
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from tamp import TampWarning
-from tamp.cli._options import Device, FrameRate, numbers
+from tamp.cli._settings import with_flags
+from tamp.data.settings import DatasetSettings
 from tamp.perception.levels import Precision, Receiver
+from tamp.perception.settings import InferenceSettings
 
 if TYPE_CHECKING:
     from tamp.data import Dataset
@@ -36,51 +39,25 @@ SkipUnreadable = Annotated[
 ]
 
 
+@with_flags()
 def command(
     dataset: Data,
     checkpoint: Annotated[Path, typer.Option(help="A checkpoint folder, or one weights file.")],
     out: Annotated[Path, typer.Option(help="The run folder to make, resume or extend.")],
-    thresholds: Thresholds = None,
-    volumes_mb: Volumes = None,
-    receiver: Fusion = Receiver.EGO,
-    device: Device = "auto",
-    precision: Arithmetic = Precision.FP32,
-    fast: Fast = False,
-    tf32: Tf32 = False,
-    intensity: Intensity = False,
-    split: Split = "all",
-    scenario: Scenario = None,
-    sequences: Sequences = None,
-    max_frames: MaxFrames = None,
-    frame_rate: FrameRate = None,
-    skip_unreadable: SkipUnreadable = False,
+    settings: InferenceSettings,
+    frames: DatasetSettings,
 ) -> None:
     """Detect at many volumes and store the results. Run it again to resume or to add more."""
-    chosen, volumes = numbers("--thresholds", thresholds), numbers("--volumes-mb", volumes_mb)
-    opened = open_selection(dataset, split, scenario, sequences, max_frames, frame_rate)
+    opened = open_selection(dataset, *astuple(frames))
 
     from tamp.perception import infer  # torch takes seconds, so a mistyped path is told first
 
-    run = infer(
-        opened,
-        checkpoint,
-        out,
-        thresholds=chosen,
-        volumes_mb=volumes,
-        receiver=receiver,
-        device=device,
-        precision=precision,
-        fast=fast,
-        keep_intensity=intensity,
-        tf32=tf32,
-        skip_unreadable=skip_unreadable,
-        show_progress=True,
-    )
+    run = infer(opened, checkpoint, out, settings=settings, show_progress=True)
     if not run.leader:
         return
-    frames = f"{run.frames} {'synthetic ' if run.synthetic else ''}frame(s)"
+    count = f"{run.frames} {'synthetic ' if run.synthetic else ''}frame(s)"
     skipped = f", {len(run.skipped)} skipped" if run.skipped else ""
-    print(f"{out}: {frames} of {len(run.sequences)} sequence(s){skipped}")
+    print(f"{out}: {count} of {len(run.sequences)} sequence(s){skipped}")
     for title, values in (
         ("thresholds", [level.threshold for level in run.levels]),
         ("volumes in Mb", [level.volume_mb for level in run.levels]),
@@ -100,7 +77,7 @@ def open_selection(
     """The frames that these options select. Under torchrun, only the first worker comments."""
     from tamp.data import open_dataset
 
-    names = None if sequences is None else [name.strip() for name in sequences.split(",")]
+    names = sequences.split(",") if isinstance(sequences, str) else sequences
     with warnings.catch_warnings():
         if os.environ.get("RANK", "0") != "0" and os.environ.get("WORLD_SIZE", "1") != "1":
             warnings.simplefilter("ignore", TampWarning)

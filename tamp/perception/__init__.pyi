@@ -15,6 +15,8 @@ from .runs.exporting import export_run as export_run
 from .runs.folder import Run as Run
 from .runs.folder import SkippedFrame as SkippedFrame
 from .runs.folder import open_run as open_run
+from .settings import DetectorSettings as DetectorSettings
+from .settings import InferenceSettings as InferenceSettings
 from .training import TrainingResult as TrainingResult
 from .training import train as train
 from .verification import Verification as Verification

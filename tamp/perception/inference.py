@@ -1,70 +1,62 @@
 """A checkpoint run over a dataset at many levels, into a run folder."""
 
 import json
-from collections.abc import Iterable
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from tamp import __version__
-from tamp._choices import choice
 from tamp._errors import InputError, warn
+from tamp._settings import keywords_of
 from tamp.data.dataset import Dataset
 from tamp.data.opening import open_dataset
 from tamp.perception.detector import Detector
 from tamp.perception.devices import resolve_device
-from tamp.perception.evaluation.recordings import LevelKey
-from tamp.perception.levels import Level, Precision, Receiver
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
 from tamp.perception.models.config import BOX_Z_RANGE_M, OUTPUT_LIMIT_M, NetworkConfig
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.filling import Job, fill_run
 from tamp.perception.runs.folder import Run
-from tamp.perception.runs.manifest import Pass, Settings
+from tamp.perception.runs.manifest import Pass, StoredSettings
+from tamp.perception.settings import DetectorSettings, InferenceSettings
 
 # A worker that is done waits for the slowest one's whole share.
 INFERENCE_PATIENCE = timedelta(days=14)
 
 
+@keywords_of(InferenceSettings)
 def infer(
     dataset: Dataset | str | Path,
     checkpoint: Checkpoint | str | Path,
     out: str | Path,
     *,
-    thresholds: Iterable[float] | None = None,
-    volumes_mb: Iterable[float] | None = None,
-    receiver: Receiver | str = Receiver.EGO,
-    device: str | torch.device = "auto",
-    precision: Precision | str = Precision.FP32,
-    fast: bool = False,
-    keep_intensity: bool = False,
-    tf32: bool = False,
-    skip_unreadable: bool = False,
+    settings: InferenceSettings | None = None,
     show_progress: bool = False,
+    **options: Any,
 ) -> Run:
-    """Store every frame's truth, and its detections at every level, in the run folder `out`.
+    """Store every frame's truth, and its detections at every level, in a run folder.
 
     Only what the folder lacks is computed, so calling again resumes a run or adds levels or
     sequences to it. Under torchrun every worker makes this call, and they share the sequences.
 
     Args:
-        dataset: from `open_dataset`, or a path to open with its defaults.
-        thresholds: confidences above which a cell is sent; 0 sends everything.
-        volumes_mb: megabits to send per frame, by the paper's Split. With neither these nor
-            thresholds, a run keeps its levels, and a new run gets about 12 thresholds spread
-            evenly over log volume.
-        fast: allow shortcuts that keep AP within 0.005.
-        keep_intensity: use the files' intensity, where RCooper's checkpoints expect 1.
-        tf32: let CUDA multiply float32 with 10-bit precision.
-        skip_unreadable: list frames that cannot be read in `Run.skipped` and go on.
+        dataset: From `open_dataset`, or a path to open with its defaults.
+        checkpoint: From `load_checkpoint`, or a path for it.
+        out: The run folder to make, resume or extend.
+        settings: The levels, and how the network is run. With no levels, a run keeps its own,
+            and a new run gets about 12 thresholds spread evenly over log volume.
+        show_progress: Report on standard error.
+        **options: Fields of `InferenceSettings`, which win over `settings`.
+
+    Returns:
+        The state of the folder once every worker has finished.
     """
-    levels = [Level(threshold=value + 0.0) for value in (() if thresholds is None else thresholds)]
-    levels += [Level(volume_mb=value + 0.0) for value in (() if volumes_mb is None else volumes_mb)]
-    receiver, precision = choice(Receiver, receiver), choice(Precision, precision)
-    place = resolve_device(device)
+    settings = InferenceSettings.of(settings, options)
+    device = resolve_device(settings.device)
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(dataset)
     if not any(sequence.frames for sequence in dataset.sequences):
@@ -73,45 +65,27 @@ def infer(
     if loaded.config.fully:
         warn(f"{loaded.path}: its config says `fully: true`, so every level sends everything")
 
-    settings = Settings(
+    how = asdict(DetectorSettings.of(settings, {}))
+    stored = StoredSettings(
+        **{name: value for name, value in how.items() if name in StoredSettings.model_fields},
         checkpoint_sha256=loaded.sha256,
-        receiver=receiver,
-        precision=precision,
-        fast=fast,
-        keep_intensity=keep_intensity,
-        tf32=tf32,
         bytes_per_cell=loaded.config.bytes_per_cell,
         range_m=_reach_m(loaded.config),
         max_extent_m=loaded.config.max_extent_m,
         network=json.loads(json.dumps(asdict(loaded.config))),  # as it will read back
     )
-
-    @cache
-    def detector() -> Detector:
-        return Detector(
-            loaded,
-            receiver=receiver,
-            device=place,
-            precision=precision,
-            fast=fast,
-            keep_intensity=keep_intensity,
-            tf32=tf32,
-        )
-
+    detector = cache(partial(Detector, loaded, **how | {"device": device}))
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
         record = Pass(
             started=datetime.now(UTC).isoformat(timespec="milliseconds"),
             dataset=_printable(dataset.root.absolute()),
             checkpoint=_printable(loaded.path.absolute()),
-            device=place.type,
+            device=device.type,
             workers=group.size,
             versions={"tamp": __version__, "torch": str(torch.__version__)},
             notes=tuple(map(_printable, dataset.notes)),
         )
-        keys = [LevelKey.of(level) for level in levels]
-        job = Job(
-            Path(out), dataset, settings, keys, detector, record, skip_unreadable, show_progress
-        )
+        job = Job(Path(out), dataset, settings, stored, detector, record, show_progress)
         return fill_run(job, group)
 
 

@@ -27,9 +27,13 @@ class LevelSettings(Settings):
     thresholds: tuple[float, ...] | None = option(
         None,
         "Confidences above which a cell is sent, like 0,0.01,0.1; 0 sends everything.",
-        unset="chosen for you",
+        unset="the run's own, or about 12 chosen for you",
     )
     volumes_mb: tuple[float, ...] | None = option(None, "Megabits per frame (Split), like 0.5,2,8.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self.levels  # each level checks itself
 
     @property
     def levels(self) -> list[Level]:

@@ -7,12 +7,11 @@ import numpy as np
 
 from tamp import TampWarning
 from tamp.data import Dataset, open_dataset
-from tamp.perception import Detections, Level
-from tamp.perception.evaluation.recordings import LevelKey
+from tamp.perception import Detections, InferenceSettings
 from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs.chunks import read_frames
 from tamp.perception.runs.filling import Job, fill_run
-from tamp.perception.runs.manifest import Pass, Settings, read_manifest
+from tamp.perception.runs.manifest import Pass, StoredSettings, read_manifest
 
 SETTINGS = {
     **{"checkpoint_sha256": "a" * 64, "receiver": "ego", "precision": "fp32", "fast": False},
@@ -78,14 +77,15 @@ def fill(
     """`infer` with a `StandIn`."""
     dataset = dataset if isinstance(dataset, Dataset) else opened(dataset)
     detector = detector or StandIn()
-    levels = [Level(value) for value in thresholds] + [Level(volume_mb=mb) for mb in volumes_mb]
+    asked = InferenceSettings(
+        thresholds=thresholds, volumes_mb=volumes_mb, skip_unreadable=skip_unreadable
+    )
     record = Pass(
         **{"started": "2025-01-01", "dataset": "data", "checkpoint": "none", "device": "cpu"},
         **{"workers": group.size, "versions": {}, "notes": ()},
     )
-    keys = [LevelKey.of(level) for level in levels]
-    given = Settings(**SETTINGS | settings)
-    job = Job(Path(run), dataset, given, keys, lambda: detector, record, skip_unreadable)
+    given = StoredSettings(**SETTINGS | settings)
+    job = Job(Path(run), dataset, asked, given, lambda: detector, record)
     return fill_run(job, group)
 
 

@@ -65,15 +65,37 @@ class StoredFrame:
     problems: dict[LevelKey, str] = field(default_factory=dict)
 
     def lacks(self, levels: Sequence[LevelKey]) -> list[LevelKey]:
+        """What is left to compute.
+
+        Args:
+            levels: Those that the frame should have.
+
+        Returns:
+            The ones with no result.
+        """
         return [level for level in levels if level not in self.results]
 
     def skipped_for(self, levels: Sequence[LevelKey]) -> str:
-        """The reason, if the frame lacks some of the levels and was skipped at all of those."""
+        """Why the frame was skipped.
+
+        Args:
+            levels: Those that the frame should have.
+
+        Returns:
+            The cause, if it lacks some and was skipped at all of those; else empty.
+        """
         reasons = [self.problems.get(level, "") for level in self.lacks(levels)]
         return reasons[0] if reasons and all(reasons) else ""
 
 
 def write_chunk(run: Path, sequence: str, entries: Sequence[Entry]) -> None:
+    """Add one file of results, atomically.
+
+    Args:
+        run: The run folder.
+        sequence: The name of the sequence that all entries belong to.
+        entries: At least one row.
+    """
     columns = dict(zip(Entry._fields, zip(*entries, strict=True), strict=True))
     arrays = {name: _text_array(columns[name]) for name in _TEXTS}
     arrays |= {name: _array(np.array(columns[name], dtype=np.float64)) for name in _NUMBERS}
@@ -92,7 +114,16 @@ def write_chunk(run: Path, sequence: str, entries: Sequence[Entry]) -> None:
 
 
 def read_frames(run: Path, sequence: str, *, with_boxes: bool) -> dict[float, StoredFrame]:
-    """The stored frames of one sequence, by time."""
+    """Read all that is stored of one sequence.
+
+    Args:
+        run: The run folder.
+        sequence: The sequence's name.
+        with_boxes: False only tells what is done, which is quicker.
+
+    Returns:
+        Its frames, by the receiver's time stamp in seconds.
+    """
     frames: dict[float, StoredFrame] = {}
     for path in sorted(_chunks(_folder(run, sequence), "*.parquet")):
         try:
@@ -108,11 +139,23 @@ def read_frames(run: Path, sequence: str, *, with_boxes: bool) -> dict[float, St
 
 
 def has_results(run: Path) -> bool:
+    """Look for any file of results.
+
+    Args:
+        run: The run folder, which need not exist.
+
+    Returns:
+        Whether there is one.
+    """
     return any(_chunks(run / RESULTS, "*/*.parquet"))
 
 
 def remove_partial_files(run: Path) -> None:
-    """Clear what killed writers left. Only for one who holds the run's lock."""
+    """Clear what killed writers left.
+
+    Args:
+        run: A run folder whose lock the caller holds.
+    """
     for path in (*run.glob(f"{PARTIAL_PREFIX}*.json"), *run.glob(f"{RESULTS}/*/{PARTIAL_PREFIX}*")):
         path.unlink(missing_ok=True)
 
@@ -162,7 +205,7 @@ def _cells(column: Any, dtype: DTypeLike) -> list[NDArray[Any]]:
     return [values[start:end] for start, end in pairwise(lists.offsets.to_pylist())]
 
 
-# `pa.array` imports pandas, which `infer` has no other use for; these three build arrays directly.
+# Not `pa.array`: it imports pandas, which `infer` has no other use for, at 0.5 s and 46 MB.
 def _array(values: NDArray[Any]) -> Any:
     kind = pa.from_numpy_dtype(values.dtype)
     return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])

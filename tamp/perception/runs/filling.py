@@ -20,8 +20,15 @@ from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs import fingerprints
 from tamp.perception.runs.chunks import DROPPED, TRUTH, Entry, remove_partial_files, write_chunk
 from tamp.perception.runs.folder import Run, open_run, write_lock
-from tamp.perception.runs.manifest import Manifest, Pass, Settings, read_manifest, write_manifest
+from tamp.perception.runs.manifest import (
+    Manifest,
+    Pass,
+    StoredSettings,
+    read_manifest,
+    write_manifest,
+)
 from tamp.perception.runs.planning import Task, plan_run, share_tasks
+from tamp.perception.settings import InferenceSettings
 
 SAVE_EVERY_S = 5.0
 SAVE_EVERY_FRAMES = 128
@@ -34,9 +41,36 @@ _MOST_SAMPLES, _FRAMES_PER_SAMPLE = 4, 8  # for choosing thresholds, in each sce
 class FrameDetector(Protocol):
     """What the loop needs of a `Detector`."""
 
-    def prepare(self, points: Any, /) -> Any: ...
-    def detect(self, prepared: Any, levels: Sequence[Level], /) -> list[Detections]: ...
-    def choose_thresholds(self, prepared: Iterable[Any], /) -> list[float]: ...
+    def prepare(self, points: Any, /) -> Any:
+        """Do the host's work on one frame; called from reading threads.
+
+        Args:
+            points: Each sensor's (N, 4) x, y, z, intensity in the receiver's frame.
+
+        Returns:
+            Whatever `detect` takes.
+        """
+
+    def detect(self, prepared: Any, levels: Sequence[Level], /) -> list[Detections]:
+        """Detect in one frame.
+
+        Args:
+            prepared: From `prepare`.
+            levels: How much the sensors send.
+
+        Returns:
+            The detections at each level.
+        """
+
+    def choose_thresholds(self, prepared: Iterable[Any], /) -> list[float]:
+        """Choose the levels of a run that was given none.
+
+        Args:
+            prepared: A few frames from `prepare`.
+
+        Returns:
+            Thresholds that span the volumes which the detector can send.
+        """
 
 
 @dataclass(frozen=True)
@@ -45,11 +79,10 @@ class Job:
 
     run: Path
     dataset: Dataset
-    settings: Settings
-    levels: Sequence[LevelKey]
+    settings: InferenceSettings
+    stored: StoredSettings
     detector: Callable[[], FrameDetector]
     record: Pass
-    skip_unreadable: bool = False
     show_progress: bool = False
 
 
@@ -59,21 +92,29 @@ class _Loaded(NamedTuple):
 
 
 def fill_run(job: Job, group: ProcessGroup) -> Run:
-    """Do this worker's share of what the folder lacks, and wait for the others."""
+    """Do this worker's share of what the folder lacks, and wait for the others.
+
+    Args:
+        job: The same in every worker.
+        group: The workers. Rank 0 plans, and shares out the work.
+
+    Returns:
+        The state of the folder once every worker has finished.
+    """
     with ExitStack() as locks:
 
-        def lead() -> tuple[Manifest, list[list[Task]]]:
+        def plan() -> tuple[Manifest, list[list[Task]]]:
             locks.enter_context(write_lock(job.run, 0))
             return _begin(job, group.size)
 
-        def follow() -> list[tuple[Task, Frame]]:
+        def take_share() -> list[tuple[Task, Frame]]:
             if not group.is_rank_0:
                 _check_same_job(job, manifest, group.rank)
                 locks.enter_context(write_lock(job.run, group.rank))
             return _with_frames(job.dataset, shares[group.rank])
 
-        manifest, shares = group.on_rank_0(lead)
-        work = group.on_every_rank(follow)
+        manifest, shares = group.on_rank_0(plan)
+        work = group.on_every_rank(take_share)
         if work:
             _work(job, work, group)
         group.on_every_rank(lambda: None)
@@ -85,8 +126,9 @@ def fill_run(job: Job, group: ProcessGroup) -> Run:
 
 def _begin(job: Job, workers: int) -> tuple[Manifest, list[list[Task]]]:
     remove_partial_files(job.run)
+    asked = [LevelKey.of(level) for level in job.settings.levels]
     manifest, tasks = plan_run(
-        job.run, job.dataset, job.settings, job.levels, lambda: _choose(job), job.show_progress
+        job.run, job.dataset, job.stored, asked, lambda: _choose(job), job.show_progress
     )
     if tasks:
         manifest = manifest.model_copy(update={"passes": (*manifest.passes, job.record)})
@@ -108,7 +150,7 @@ def _choose(job: Job) -> list[LevelKey]:
         count = min(max(len(frames) // _FRAMES_PER_SAMPLE, 1), _MOST_SAMPLES)
         for part in range(count):
             for frame in frames[part * len(frames) // count : (part + 1) * len(frames) // count]:
-                loaded = _load(frame, job.detector(), job.skip_unreadable)
+                loaded = _load(frame, job.detector(), job.settings.skip_unreadable)
                 if isinstance(loaded, _Loaded):
                     samples.append(loaded.prepared)
                     break
@@ -121,7 +163,7 @@ def _choose(job: Job) -> list[LevelKey]:
 
 
 def _check_same_job(job: Job, manifest: Manifest, rank: int) -> None:
-    if differences := manifest.settings.differences(job.settings):
+    if differences := manifest.settings.differences(job.stored):
         raise InputError(
             f"{job.run}: worker {rank} differs from the first, which has {differences}"
         )
@@ -177,7 +219,9 @@ def _read_ahead(frames: Iterator[Frame], job: Job) -> Generator[_Loaded | str, N
     try:
         while True:
             for frame in islice(frames, readers + 1 - len(ahead)):
-                ahead.append(pool.submit(_load, frame, job.detector(), job.skip_unreadable))
+                ahead.append(
+                    pool.submit(_load, frame, job.detector(), job.settings.skip_unreadable)
+                )
             if not ahead:
                 return
             yield ahead.popleft().result()

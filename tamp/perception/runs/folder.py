@@ -33,7 +33,7 @@ class Run:
     frames: int  # that have a result at every level
     missing_frames: int  # that `infer` has yet to finish
     skipped: tuple[SkippedFrame, ...]
-    leader: bool = True  # False for what `infer` returns in all but the first torchrun worker
+    leader: bool = True  # False for what `infer` returns under torchrun, except in rank 0
 
     @property
     def complete(self) -> bool:
@@ -42,7 +42,14 @@ class Run:
 
 
 def open_run(path: str | Path) -> Run:
-    """Look at a run folder, which may be incomplete or still being written."""
+    """Look at a run folder, which may be incomplete or still being written.
+
+    Args:
+        path: A folder that `infer` made.
+
+    Returns:
+        Its levels and sequences, and how many frames are finished, missing and skipped.
+    """
     path = Path(path)
     manifest = read_manifest(path)
     levels = manifest.level_keys
@@ -72,7 +79,9 @@ def open_run(path: str | Path) -> Run:
 def write_lock(run: Path, rank: int) -> Iterator[None]:
     """Hold one worker's lock, which the system frees if the process dies.
 
-    The first worker also makes sure that no worker of an earlier command is still alive.
+    Args:
+        run: The run folder, which is made if need be.
+        rank: The worker's. Rank 0 also makes sure that no worker of an earlier command is alive.
     """
     try:
         (run / _LOCKS).mkdir(parents=True, exist_ok=True)

@@ -19,7 +19,7 @@ class _Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class Settings(_Frozen):
+class StoredSettings(_Frozen):
     """Everything besides the data and the level that decides a detection."""
 
     checkpoint_sha256: str
@@ -33,8 +33,15 @@ class Settings(_Frozen):
     max_extent_m: float
     network: dict[str, Any]
 
-    def differences(self, other: "Settings") -> str:
-        """Each setting in which `other` differs from these, in words; empty if none does."""
+    def differences(self, other: "StoredSettings") -> str:
+        """Compare two runs' settings.
+
+        Args:
+            other: The settings that are asked for, where these are the stored ones.
+
+        Returns:
+            Each difference, like "receiver ego, not edge"; empty if there is none.
+        """
         mine, theirs = self.model_dump(mode="json"), other.model_dump(mode="json")
         if self.checkpoint_sha256 != other.checkpoint_sha256:
             return f"weights {self.checkpoint_sha256[:12]}, not {other.checkpoint_sha256[:12]}"
@@ -46,6 +53,8 @@ class Settings(_Frozen):
 
 
 class PlannedSequence(_Frozen):
+    """A sequence, and the times of those of its frames that belong to the run."""
+
     name: str
     scenario: str
     sensors: tuple[str, ...]
@@ -68,17 +77,26 @@ class Pass(_Frozen):
 class Manifest(_Frozen):
     """A run is complete when every frame of `sequences` has a result at every level."""
 
-    settings: Settings
+    settings: StoredSettings
     levels: tuple[tuple[Literal["threshold", "volume_mb"], float], ...] = Field(min_length=1)
     passes: tuple[Pass, ...]
     sequences: tuple[PlannedSequence, ...]
 
     @property
     def level_keys(self) -> list[LevelKey]:
+        """The levels, in a form that sorts."""
         return [LevelKey(*level) for level in self.levels]
 
 
 def read_manifest(run: Path) -> Manifest:
+    """Read and check `run.json`.
+
+    Args:
+        run: The run folder.
+
+    Returns:
+        What the run is meant to hold.
+    """
     path = run / MANIFEST
     if not run.is_dir():
         hint = "; for a CSV of boxes use --detections and --truth" if run.suffix == ".csv" else ""
@@ -94,5 +112,11 @@ def read_manifest(run: Path) -> Manifest:
 
 
 def write_manifest(run: Path, manifest: Manifest) -> None:
+    """Replace `run.json`, atomically.
+
+    Args:
+        run: A run folder whose lock the caller holds.
+        manifest: What the run is meant to hold.
+    """
     content = manifest.model_dump(mode="json")
     write_json(run / MANIFEST, {"format": _FORMAT, "version": _VERSION, **content})
