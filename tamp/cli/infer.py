@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from dataclasses import astuple
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -48,7 +47,9 @@ def command(
     frames: DatasetSettings,
 ) -> None:
     """Detect at many volumes and store the results. Run it again to resume or to add more."""
-    opened = open_selection(dataset, *astuple(frames))
+    from tamp.data import open_dataset
+
+    opened = open_dataset(dataset, settings=frames)
 
     from tamp.perception import infer  # torch takes seconds, so a mistyped path is told first
 

@@ -1,8 +1,8 @@
 from .detector import Detector as Detector
-from .evaluation.ageing import Labels as Labels
-from .evaluation.ap import Ranking as Ranking
+from .evaluation.settings import Labels as Labels
+from .evaluation.settings import Ranking as Ranking
+from .evaluation.settings import TableSettings as TableSettings
 from .evaluation.table import ApTable as ApTable
-from .evaluation.table import ap_table as ap_table
 from .evaluation.table import ap_table_from_boxes as ap_table_from_boxes
 from .inference import infer as infer
 from .levels import Detections as Detections
@@ -15,6 +15,7 @@ from .runs.exporting import export_run as export_run
 from .runs.folder import Run as Run
 from .runs.folder import SkippedFrame as SkippedFrame
 from .runs.folder import open_run as open_run
+from .runs.scoring import ap_table as ap_table
 from .settings import DetectorSettings as DetectorSettings
 from .settings import InferenceSettings as InferenceSettings
 from .training import TrainingResult as TrainingResult

@@ -22,7 +22,7 @@ from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.filling import Job, fill_run
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.manifest import Pass, StoredSettings
-from tamp.perception.settings import DetectorSettings, InferenceSettings
+from tamp.perception.settings import InferenceSettings
 
 # A worker that is done waits for the slowest one's whole share.
 INFERENCE_PATIENCE = timedelta(days=14)
@@ -65,16 +65,19 @@ def infer(
     if loaded.config.fully:
         warn(f"{loaded.path}: its config says `fully: true`, so every level sends everything")
 
-    how = asdict(DetectorSettings.of(settings, {}))
     stored = StoredSettings(
-        **{name: value for name, value in how.items() if name in StoredSettings.model_fields},
+        **{
+            name: value
+            for name, value in vars(settings).items()
+            if name in StoredSettings.model_fields
+        },
         checkpoint_sha256=loaded.sha256,
         bytes_per_cell=loaded.config.bytes_per_cell,
         range_m=_reach_m(loaded.config),
         max_extent_m=loaded.config.max_extent_m,
         network=json.loads(json.dumps(asdict(loaded.config))),  # as it will read back
     )
-    detector = cache(partial(Detector, loaded, **how | {"device": device}))
+    detector = cache(partial(Detector, loaded, settings=settings, device=device))
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
         record = Pass(
             started=datetime.now(UTC).isoformat(timespec="milliseconds"),
