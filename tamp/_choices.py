@@ -9,7 +9,15 @@ _Choice = TypeVar("_Choice", bound=StrEnum)
 
 
 def choice(kind: type[_Choice], value: str) -> _Choice:
-    """`value` as a member of `kind`, or an `InputError` that lists the members."""
+    """Read an option that has a few named values; any other is an `InputError` that lists them.
+
+    Args:
+        kind: The enum.
+        value: A member, or its text.
+
+    Returns:
+        The member.
+    """
     try:
         return kind(value)
     except ValueError:

@@ -12,5 +12,9 @@ class TampWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `TampWarning`, which the command line prints on standard error."""
+    """Issue a `TampWarning`, which the command line prints on standard error.
+
+    Args:
+        message: What the user should know, and where it applies.
+    """
     warnings.warn(message, TampWarning, stacklevel=2)

@@ -20,7 +20,11 @@ _COMMANDS = (
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command line and exit: with 0 when done, with 2 on bad input."""
+    """Run the command line and exit: with 0 when done, with 2 on bad input.
+
+    Args:
+        arguments: The words after `tamp`; by default the process's own.
+    """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow code page must not cost a result
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -16,7 +16,15 @@ FrameRate = Annotated[
 
 
 def numbers(option: str, text: str | None) -> list[float] | None:
-    """The finite numbers of a comma-separated option; None if it was not given."""
+    """Read a comma-separated option.
+
+    Args:
+        option: The flag, for messages.
+        text: Its value, if it was given.
+
+    Returns:
+        The finite numbers; None if the option was not given.
+    """
     if text is None:
         return None
     values = []

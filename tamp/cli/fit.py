@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 
 from tamp.cli._options import Json
+from tamp.cli._settings import with_flags
+from tamp.fitting.settings import FitSettings
 
 Model = Annotated[
     str | None,
@@ -17,11 +19,11 @@ Model = Annotated[
 Iou = Annotated[float, typer.Option(help="Which AP to fit: 0.3, 0.5 or 0.7.")]
 
 
+@with_flags()
 def command(
     table: Annotated[Path, typer.Argument(help="An AP table: volume_bytes, aoi_s and ap_50.")],
     out: Annotated[Path, typer.Option(help="Folder for <scenario>.json and the plots.")],
-    model: Model = None,
-    iou: Iou = 0.5,
+    settings: FitSettings,
     scenario: Annotated[
         str | None, typer.Option(help="Fit only this one; or its name, if the table names none.")
     ] = None,
@@ -35,9 +37,8 @@ def command(
     """Fit a penalty model to each scenario of an AP table."""
     from tamp._files.atomic import json_text
     from tamp.fitting import fit_table
-    from tamp.fitting.summary import summarise
 
-    fits = fit_table(table, model=model, iou=iou, scenario=scenario, sensors=sensors)
+    fits = fit_table(table, settings=settings, scenario=scenario, sensors=sensors)
     paths = {name: fit.write(out) for name, fit in fits.items()}
     if plots:
         from tamp.report import save_fit_figures
@@ -48,5 +49,5 @@ def command(
         print(json_text({name: fits[name].to_dict() | {"path": paths[name]} for name in fits}))
         return
     for name, fit in fits.items():
-        print(summarise(fit, with_warnings=False))  # those have gone to standard error
+        print(fit.summary(with_warnings=False))  # those have gone to standard error
         print(f"  model: {paths[name] or 'none written'}\n")

@@ -1,44 +1,101 @@
 """Every model fitted to one scenario's points, and the choice among them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tamp.fitting.formulas.base import Formula
+from tamp._arrays import Floats
+from tamp.fitting.formulas.base import Formula, log2_bytes_of
 from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
 from tamp.fitting.monotone import fit_grid
-from tamp.fitting.quality import Surface, assess
-from tamp.fitting.results import Candidate
-from tamp.fitting.solver import Points, Solution, refit, solve
-from tamp.fitting.uncertainty import from_resamples, from_residuals
+from tamp.fitting.quality import Quality, Surface, assess
+from tamp.fitting.solver import Optimum, Points, refit, solve
+from tamp.fitting.uncertainty import Estimate, from_resamples, from_residuals
 
 # The table has no parameters to report and no closed form, so it has to win clearly.
 _TABLE_HANDICAP = 1.25
 
 
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """One model, or one curve, fitted to a scenario's rows."""
+
+    name: str
+    equation: str
+    estimates: Mapping[str, Estimate]
+    quality: Quality
+    _surface: Surface = field(repr=False, compare=False)
+
+    def ap(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
+        """Evaluate the fit. A curve ignores the argument that it does not cover.
+
+        Args:
+            aoi_s: Ages in seconds, of any shape.
+            volume_mb: Volumes in megabits; broadcasts against the ages.
+
+        Returns:
+            AP, in the broadcast shape.
+        """
+        with np.errstate(divide="ignore"):  # an age curve's volume may be 0
+            log2_bytes = log2_bytes_of(volume_mb)
+        return self._surface(np.asarray(aoi_s, dtype=np.float64), log2_bytes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give plain data, for JSON.
+
+        Returns:
+            The name, equation, estimates and quality.
+        """
+        return {
+            "name": self.name,
+            "equation": self.equation,
+            "estimates": {name: asdict(estimate) for name, estimate in self.estimates.items()},
+            "quality": asdict(self.quality),
+        }
+
+
 @dataclass(frozen=True)
 class Fitted:
-    """A candidate with what made it: a formula and its solution, or a grid."""
+    """A candidate with what made it: a formula and its optimum, or a grid."""
 
     candidate: Candidate
     formula: Formula | None = None
-    solution: Solution | None = None
+    optimum: Optimum | None = None
     grid: ApGrid | None = None
 
     def resampled(self, tables: Sequence[Points], sequences: int | None) -> "Fitted":
-        """The same with its errors taken from resampled tables."""
-        if not (self.formula and self.solution):
+        """Take the errors from the bootstrap.
+
+        Args:
+            tables: The points of each bootstrap resample.
+            sequences: How many sequences each resample drew, if known.
+
+        Returns:
+            The same fit with those errors.
+        """
+        if not (self.formula and self.optimum):
             return self
         estimates = self.candidate.estimates
-        estimates = from_resamples(self.formula, self.solution, estimates, tables, sequences)
+        estimates = from_resamples(self.formula, self.optimum, estimates, tables, sequences)
         return replace(self, candidate=replace(self.candidate, estimates=estimates))
 
 
 def fit_formula(formula: Formula, points: Points) -> Fitted:
-    solution = solve(formula, points)
-    surface = partial(formula.ap, solution.parameters)
+    """Fit one formula and assess it.
+
+    Args:
+        formula: What to fit.
+        points: The measurements.
+
+    Returns:
+        The global optimum, with errors from the residuals.
+    """
+    optimum = solve(formula, points)
+    surface = partial(formula.ap, optimum.parameters)
 
     def without_a_level(fewer: Points) -> Surface:
         # Where too few levels remain to fix the shape, a start at the full fit would stay
@@ -46,19 +103,27 @@ def fit_formula(formula: Formula, points: Points) -> Fitted:
         for whole, rest in ((points.aoi_s, fewer.aoi_s), (points.log2_bytes, fewer.log2_bytes)):
             if len(np.unique(rest)) < min(len(np.unique(whole)), len(formula.parameters)):
                 return partial(formula.ap, solve(formula, fewer).parameters)
-        return partial(formula.ap, refit(formula, fewer, solution))
+        return partial(formula.ap, refit(formula, fewer, optimum))
 
     candidate = Candidate(
         name=formula.name,
         equation=formula.equation,
-        estimates=from_residuals(formula, points, solution),
+        estimates=from_residuals(formula, points, optimum),
         quality=assess(points, surface, without_a_level),
         _surface=surface,
     )
-    return Fitted(candidate, formula, solution)
+    return Fitted(candidate, formula, optimum)
 
 
 def fit_monotone_table(points: Points) -> Fitted:
+    """Fit the `monotone-table` and assess it.
+
+    Args:
+        points: The measurements.
+
+    Returns:
+        The grid and its quality.
+    """
     grid = fit_grid(points)
     candidate = Candidate(
         name=MONOTONE_TABLE,
@@ -71,7 +136,14 @@ def fit_monotone_table(points: Points) -> Fitted:
 
 
 def best_of(fitted: dict[str, Fitted]) -> tuple[str, str]:
-    """The key of the candidate that predicts best, and how it was chosen."""
+    """Find the candidate that predicts best.
+
+    Args:
+        fitted: Candidates fitted to the same points, by key.
+
+    Returns:
+        Its key, and how it was chosen.
+    """
     held_out = {
         key: error * (_TABLE_HANDICAP if one.grid else 1)
         for key, one in fitted.items()

@@ -10,6 +10,13 @@ def best_exponential(aoi_s: Floats, ap: Floats) -> tuple[float, float]:
     """a and c of the least-squares a·exp(-c·h) + floor, with all three >= 0.
 
     Plain numpy, so that the simulator does not wait for an optimiser to be imported.
+
+    Args:
+        aoi_s: (N,) ages in seconds.
+        ap: (N,) AP at those ages.
+
+    Returns:
+        The amplitude a, and the rate c per second.
     """
     rates = rate_grid(float(np.ptp(aoi_s)), fastest_age_rate(aoi_s), 33)
     for _ in range(6):  # each pass narrows the rate 16 times

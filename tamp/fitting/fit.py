@@ -201,7 +201,7 @@ def _doubts(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> li
         doubts.append(f"not determined by the data, so not to be quoted: {', '.join(names)}")
     if names := [name for name, found in candidate.estimates.items() if found.at_bound]:
         doubts.append(f"at a bound: {', '.join(names)}")
-    if chosen.solution and not chosen.solution.converged:
+    if chosen.optimum and not chosen.optimum.converged:
         doubts.append("the optimiser stopped at its limit of steps; this is its best point")
     for column, levels in (("aoi_s", "ages"), ("volume_mb", "volumes")):
         if rows[column].nunique() == 2:

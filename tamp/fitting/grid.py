@@ -39,7 +39,15 @@ class ApGrid:
             raise InputError("table.ap: must not rise with age, nor fall with volume")
 
     def interpolate(self, aoi_s: Floats, log2_bytes: Floats) -> Floats:
-        """Linear in age and in log volume, which keeps the order; constant outside the grid."""
+        """Linear in age and in log volume, which keeps the order; constant outside the grid.
+
+        Args:
+            aoi_s: Ages in seconds, of any shape.
+            log2_bytes: log2 of volumes in bytes; broadcasts against the ages.
+
+        Returns:
+            AP, in the broadcast shape.
+        """
         ap = np.array(self.ap)
         row, older = _cell(np.array(self.aoi_s), aoi_s)
         column, larger = _cell(log2_bytes_of(self.volume_mb), log2_bytes)

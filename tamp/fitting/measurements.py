@@ -19,18 +19,29 @@ class Measurements:
 
     @property
     def points(self) -> Points:
+        """The rows as arrays."""
         return _points(self.rows)
 
     @property
     def has_ages(self) -> bool:
+        """Whether the rows can show a trend with age."""
         return self.rows["aoi_s"].nunique() > 1
 
     @property
     def has_volumes(self) -> bool:
+        """Whether the rows can show a trend with volume."""
         return bool(np.ptp(self.points.log2_bytes) > _SAME_VOLUME_LOG2)
 
     def resampled(self, resamples: pd.DataFrame | None, ap_column: str) -> list[Points]:
-        """These rows in each resample of the table; empty if there are too few resamples."""
+        """Look these rows up in the bootstrap.
+
+        Args:
+            resamples: The table's bootstrap resamples, if it has any.
+            ap_column: Their column to take.
+
+        Returns:
+            The points of each resample; empty if there are too few resamples.
+        """
         if resamples is None:
             return []
         drawn = resamples.rename(columns={ap_column: "ap"}).merge(self.rows[["row", "aoi_s"]])
@@ -43,7 +54,14 @@ class Measurements:
 
 
 def usable(rows: pd.DataFrame) -> Measurements:
-    """Leave out the rows that no model can take, and say which."""
+    """Leave out the rows that no model can take, and say which.
+
+    Args:
+        rows: One scenario, as `read_table` gives it.
+
+    Returns:
+        The remaining rows, by volume and then age, with that account.
+    """
     notes: list[str] = []
     warnings: list[str] = []
 

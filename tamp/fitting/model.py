@@ -17,12 +17,21 @@ from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
 
 
 def model_names() -> tuple[str, ...]:
-    """The name of every kind of penalty model."""
+    """List every kind of penalty model.
+
+    Returns:
+        The formulas, then the table.
+    """
     return (*FORMULAS, MONOTONE_TABLE)
 
 
 def check_model_name(name: str, *, also: tuple[str, ...] = ()) -> None:
-    """Refuse a name that is neither a model's nor one of `also`."""
+    """Refuse a name that is not a model's, suggesting the nearest.
+
+    Args:
+        name: What the user gave.
+        also: Further names to accept.
+    """
     known = (*model_names(), *also)
     if name not in known:
         near = get_close_matches(name.lower(), known, n=1)
@@ -76,20 +85,42 @@ class PenaltyModel:
             raise InputError(f"parameters.{missing[0]}: missing; {takes}")
 
     def ap(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
-        """AP with no latency compensation and no clipping to 0..1. The arguments broadcast."""
+        """Evaluate the model, with no assumed compensation and no clipping to 0..1.
+
+        Args:
+            aoi_s: Ages in seconds, of any shape.
+            volume_mb: Volumes in megabits; broadcasts against the ages.
+
+        Returns:
+            AP, in the broadcast shape.
+        """
         ages_s, log2_bytes = np.asarray(aoi_s, dtype=np.float64), log2_bytes_of(volume_mb)
         if self.table is not None:
             return self.table.interpolate(ages_s, log2_bytes)
         return FORMULAS[self.name].ap(self.parameters, ages_s, log2_bytes)
 
     def penalty(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
-        """The paper's f: the AP lost against a fresh result at the largest volume."""
+        """Evaluate the paper's f.
+
+        Args:
+            aoi_s: Ages in seconds, of any shape.
+            volume_mb: Volumes in megabits; broadcasts against the ages.
+
+        Returns:
+            The AP lost against a fresh result at the largest volume, in the broadcast shape.
+        """
         return self.ap(0.0, self.volume_range_mb[1]) - self.ap(aoi_s, volume_mb)
 
     def decay(self, volume_mb: ArrayLike) -> tuple[Floats, Floats]:
-        """Amplitude and rate per second (a and c) of TAMP's closed form, shaped like the volume.
+        """Give the exponential that TAMP's closed form needs.
 
         A model with no closed form answers with its best a·exp(-c·h) + floor at that volume.
+
+        Args:
+            volume_mb: Volumes in megabits, of any shape.
+
+        Returns:
+            The amplitude a and the rate c per second, each shaped like the volumes.
         """
         volumes_mb = np.asarray(volume_mb, dtype=np.float64)
         amplitude, rate_per_s = np.empty(volumes_mb.shape), np.empty(volumes_mb.shape)

@@ -53,7 +53,14 @@ class _ModelFile(_Keys):
 
 
 def load_model(path: str | PathLike[str]) -> PenaltyModel:
-    """Read a model file, written by `tamp fit` or by hand."""
+    """Read a model file, written by `tamp fit` or by hand.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        The model.
+    """
     path = Path(path)
     data = read_json(path)
     check_format(data, path, FORMAT, VERSION)
@@ -80,7 +87,14 @@ def save_model(
     fit: Mapping[str, object] | None = None,
     provenance: Mapping[str, object] | None = None,
 ) -> None:
-    """Write a model file; `fit` and `provenance` are stored beside the model as they are."""
+    """Write a model file.
+
+    Args:
+        model: What to store.
+        path: The JSON file, replaced atomically.
+        fit: An account of the fit, stored as it is.
+        provenance: Where the model came from, stored as it is.
+    """
     document = {
         "format": FORMAT,
         "version": VERSION,

@@ -16,7 +16,14 @@ _GAP_WEIGHT = 0.01  # a cell that was filled in gives way to measured ones
 
 
 def fit_grid(points: Points) -> ApGrid:
-    """Isotonic regression on both axes. Measurements that keep the order are kept as they are."""
+    """Isotonic regression on both axes. Measurements that keep the order are kept as they are.
+
+    Args:
+        points: The measurements.
+
+    Returns:
+        The grid, with a knot at each measured age and volume.
+    """
     cells = len(np.unique(points.aoi_s)) * len(np.unique(points.log2_bytes))
     scattered = cells > 4 * len(points.ap)  # such points are gathered on a coarser grid
     most = min(math.isqrt(len(points.ap)), _MAX_KNOTS) if scattered else _MAX_KNOTS

@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats
 from tamp.fitting.solver import Points
 
 Surface = Callable[[Floats, Floats], Floats]  # (aoi_s, log2_bytes) -> AP
@@ -35,7 +34,16 @@ class Quality:
 
 
 def assess(points: Points, surface: Surface, refit: Callable[[Points], Surface]) -> Quality:
-    """The quality of `surface`; `refit` fits the same kind of surface to fewer points."""
+    """Measure how well a surface fits and predicts.
+
+    Args:
+        points: The measurements.
+        surface: What was fitted to them.
+        refit: Fits the same kind of surface to fewer points.
+
+    Returns:
+        Its errors on the points, and on levels left out.
+    """
     errors = surface(points.aoi_s, points.log2_bytes) - points.ap
     held_out = []
     for left_out in _folds(points):
@@ -51,7 +59,7 @@ def assess(points: Points, surface: Surface, refit: Callable[[Points], Surface])
     )
 
 
-def _folds(points: Points) -> Iterator[NDArray[np.bool_]]:
+def _folds(points: Points) -> Iterator[Bools]:
     """Each inner age, then each inner volume. Leaving out an end would test extrapolation."""
     for values in (points.aoi_s, points.log2_bytes):
         inner = np.unique(values)[1:-1]

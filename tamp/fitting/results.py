@@ -1,54 +1,24 @@
 """What a fit found, and the files it is kept in."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from tamp._arrays import Floats
 from tamp._errors import warn
 from tamp._files.atomic import write_text
 from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
-from tamp.fitting.formulas.base import log2_bytes_of
+from tamp._text import text_table
+from tamp.fitting import text
+from tamp.fitting.candidates import Candidate
 from tamp.fitting.model import PenaltyModel
 from tamp.fitting.model_file import save_model
-from tamp.fitting.quality import Quality, Surface
-from tamp.fitting.summary import summarise
-from tamp.fitting.uncertainty import Estimate
 
 Kind = Literal["surface", "age-curve", "volume-curve", "nothing"]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Candidate:
-    """One model, or one curve, fitted to a scenario's rows."""
-
-    name: str
-    equation: str
-    estimates: Mapping[str, Estimate]
-    quality: Quality
-    _surface: Surface = field(repr=False, compare=False)
-
-    def ap(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
-        """The fitted AP. The arguments broadcast; a curve ignores the one it does not cover."""
-        with np.errstate(divide="ignore"):  # an age curve's volume may be 0
-            log2_bytes = log2_bytes_of(volume_mb)
-        return self._surface(np.asarray(aoi_s, dtype=np.float64), log2_bytes)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data, for JSON."""
-        return {
-            "name": self.name,
-            "equation": self.equation,
-            "estimates": {name: asdict(estimate) for name, estimate in self.estimates.items()},
-            "quality": asdict(self.quality),
-        }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -73,12 +43,41 @@ class Fit:
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)
 
-    def summary(self) -> str:
-        """The parameters, the models side by side, and every note and warning, as text."""
-        return summarise(self)
+    def summary(self, *, with_warnings: bool = True) -> str:
+        """Give an account of the fit.
+
+        Args:
+            with_warnings: Whether the warnings follow the notes.
+
+        Returns:
+            The parameters, the models side by side, and the notes, as text.
+        """
+        scenario = "".join(letter if letter.isprintable() else " " for letter in self.scenario)
+        title = scenario + " (synthetic data)" * self.synthetic
+        lines = [f"{title}: nothing fitted"]
+        if chosen := self.chosen:
+            only = "" if self.kind == "surface" else f"{self.kind.replace('-', ' ')} only, "
+            tables = (
+                [text.PARAMETER_HEADS, *text.parameter_cells(chosen)],
+                [text.QUALITY_HEADS, *text.quality_cells(self.candidates, chosen)],
+            )
+            lines = [
+                f"{title}: {only}{chosen.name}, {self.choice}",
+                f"  AP@{self.iou:g} = {chosen.equation}",
+                f"  with h the age in seconds and x = log2(bytes); {text.coverage(self.rows)}",
+                *(f"\n{text_table(rows)}" for rows in tables if len(rows) > 1),
+                "",
+            ]
+        lines += [f"  note: {note}" for note in self.notes]
+        lines += [f"  warning: {warning}" for warning in self.warnings if with_warnings]
+        return "\n".join(lines).rstrip()
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, for JSON. The model file holds this under `fit`."""
+        """Give plain data, for JSON.
+
+        Returns:
+            What the model file holds under `fit`.
+        """
         chosen = self.chosen.to_dict() if self.chosen else {}
         return {
             "scenario": self.scenario,
@@ -95,7 +94,14 @@ class Fit:
         }
 
     def write(self, out: str | PathLike[str]) -> Path | None:
-        """Write the account, the parameters and the model; return the model's path, if any."""
+        """Write the account, the parameters and the model.
+
+        Args:
+            out: The folder; the files are named after the scenario.
+
+        Returns:
+            The model's path; None if the table determines no model.
+        """
         folder, stem = Path(out), safe_name(self.scenario)
         write_text(folder / f"{stem}.fit.txt", self.summary() + "\n")
         write_csv(folder / f"{stem}.parameters.csv", self._parameter_rows())

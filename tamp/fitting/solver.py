@@ -11,11 +11,10 @@ from itertools import product
 
 import lmfit
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import minimum_filter
 from scipy.optimize import nnls
 
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats
 from tamp.fitting.formulas.base import Formula
 
 _VALLEYS = 6
@@ -32,12 +31,20 @@ class Points:
     log2_bytes: Floats
     ap: Floats
 
-    def where(self, keep: NDArray[np.bool_]) -> "Points":
+    def where(self, keep: Bools) -> "Points":
+        """Select points.
+
+        Args:
+            keep: (N,) which points.
+
+        Returns:
+            Those points.
+        """
         return Points(self.aoi_s[keep], self.log2_bytes[keep], self.ap[keep])
 
 
 @dataclass(frozen=True)
-class Solution:
+class Optimum:
     """The best parameters found, and what a refit on similar data needs."""
 
     parameters: dict[str, float]
@@ -46,8 +53,16 @@ class Solution:
     optima: tuple[tuple[float, ...], ...]  # the shapes of each local optimum, best first
 
 
-def solve(formula: Formula, points: Points) -> Solution:
-    """The parameters of least squared error."""
+def solve(formula: Formula, points: Points) -> Optimum:
+    """Search for the global optimum.
+
+    Args:
+        formula: What to fit.
+        points: The measurements.
+
+    Returns:
+        The parameters of least squared error.
+    """
     problem = _Problem(formula, points)
     trials = formula.trials(points.aoi_s, points.log2_bytes)
     limits = tuple(float(values[-1]) for values in trials)
@@ -57,11 +72,20 @@ def solve(formula: Formula, points: Points) -> Solution:
     ends.sort(key=lambda end: problem.cost(end[0]))
     shapes, converged = ends[0]
     shapes = problem.snapped_to_bounds(shapes, limits)
-    return Solution(problem.parameters(shapes), converged, limits, tuple(end[0] for end in ends))
+    return Optimum(problem.parameters(shapes), converged, limits, tuple(end[0] for end in ends))
 
 
-def refit(formula: Formula, points: Points, near: Solution) -> dict[str, float]:
-    """The parameters for data much like that of `near`, from the best of its optima."""
+def refit(formula: Formula, points: Points, near: Optimum) -> dict[str, float]:
+    """Fit again, from the best of the local optima already known.
+
+    Args:
+        formula: What to fit.
+        points: The measurements.
+        near: The optimum of similar measurements.
+
+    Returns:
+        The parameters, by name.
+    """
     problem = _Problem(formula, points)
     shapes, _ = problem.descend(min(near.optima, key=problem.cost), near.limits, 1e-5)
     return problem.parameters(shapes)

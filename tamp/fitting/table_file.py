@@ -21,10 +21,17 @@ _PREFERRED = {"ranking": "global", "labels": "earlier"}
 
 
 def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFrame, list[str]]:
-    """The rows, and what was assumed about them.
+    """Read an AP table.
 
-    Columns: scenario, threshold (text), volume_bytes (NaN if unknown), aoi_s, ap (NaN if empty)
-    and row (0-based place in the file). The index is the line number.
+    Args:
+        path: The CSV file.
+        iou: Chooses the AP column.
+        scenario: Keep only this one; or its name, if the table names none.
+
+    Returns:
+        The rows, and what was assumed about them. The columns are scenario, threshold (text),
+        volume_bytes (NaN if unknown), aoi_s, ap (NaN if empty) and row (0-based place in the file).
+        The index is the line number.
     """
     wanted = ap_column(iou)
     ap_names = (wanted, f"ap@{iou:g}", f"ap@{iou:.2f}", "ap")

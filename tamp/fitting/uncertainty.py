@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from tamp._arrays import Floats
 from tamp.fitting.formulas.base import Formula
-from tamp.fitting.solver import Points, Solution, refit
+from tamp.fitting.solver import Optimum, Points, refit
 
 _NORMAL_95 = 1.959964
 _SINGULAR = 1e-7  # well above the error of the central differences
@@ -33,13 +33,21 @@ class Estimate:
     remark: str = ""
 
 
-def from_residuals(formula: Formula, points: Points, solution: Solution) -> dict[str, Estimate]:
+def from_residuals(formula: Formula, points: Points, optimum: Optimum) -> dict[str, Estimate]:
     """Errors that treat the rows as independent, as lmfit's do.
 
     lmfit gives none at all, or meaningless ones, once a single parameter has no effect. Taking
     the covariance apart by singular values keeps the errors of the others.
+
+    Args:
+        formula: What was fitted.
+        points: The measurements.
+        optimum: The fit.
+
+    Returns:
+        The estimate of each parameter, by name.
     """
-    values = solution.parameters
+    values = optimum.parameters
     jacobian = _jacobian(formula, points, values)
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
     padded = np.vstack([jacobian / norms, np.zeros((len(values), len(values)))])
@@ -49,7 +57,7 @@ def from_residuals(formula: Formula, points: Points, solution: Solution) -> dict
     spreads = np.linalg.norm(directions[seen] / singular[seen, None], axis=0) / norms
     residuals = formula.ap(values, points.aoi_s, points.log2_bytes) - points.ap
     spare_rows = len(points.ap) - int(seen.sum())
-    limits = dict(zip(formula.shapes, solution.limits, strict=True))
+    limits = dict(zip(formula.shapes, optimum.limits, strict=True))
 
     estimates = {}
     for place, (name, value) in enumerate(values.items()):
@@ -77,13 +85,24 @@ def from_residuals(formula: Formula, points: Points, solution: Solution) -> dict
 
 def from_resamples(
     formula: Formula,
-    solution: Solution,
+    optimum: Optimum,
     estimates: Mapping[str, Estimate],
     resamples: Sequence[Points],
     sequences: int | None,
 ) -> dict[str, Estimate]:
-    """Errors from refitting the table as recomputed on sequences drawn with replacement."""
-    refits = [refit(formula, points, solution) for points in resamples]
+    """Errors from the bootstrap: refits of the table on sequences drawn with replacement.
+
+    Args:
+        formula: What was fitted.
+        optimum: The fit to the whole table.
+        estimates: Those from its residuals.
+        resamples: The points of each bootstrap resample.
+        sequences: How many sequences each resample drew, if known.
+
+    Returns:
+        The estimate of each parameter, by name.
+    """
+    refits = [refit(formula, points, optimum) for points in resamples]
     # Percentiles of a few sequences are too narrow twice over: their variance divides by n,
     # not n - 1, and is itself uncertain.
     unbias = math.sqrt(sequences / (sequences - 1)) if sequences else 1.0

@@ -11,17 +11,40 @@ from tamp._units import BYTES_PER_MEGABIT
 
 
 def log2_bytes_of(volume_mb: ArrayLike) -> Floats:
-    """The paper's b_log for a volume in Mb."""
+    """Convert volumes to the axis of the formulas.
+
+    Args:
+        volume_mb: Volumes in megabits, of any shape.
+
+    Returns:
+        log2 of each in bytes, which is the paper's b_log.
+    """
     return np.asarray(np.log2(np.asarray(volume_mb, dtype=np.float64) * BYTES_PER_MEGABIT))
 
 
 def rate_grid(span: float, largest: float, count: int) -> Floats:
-    """Decay rates from one that is nearly a straight line over `span` up to `largest`."""
+    """Lay trial decay rates out geometrically.
+
+    Args:
+        span: The extent of the data along the axis that decays.
+        largest: The fastest rate, per unit of that axis.
+        count: How many rates.
+
+    Returns:
+        (count,) rates, from one that is nearly a straight line over `span`.
+    """
     return np.geomspace(min(0.1 / span, largest / 2), largest, count)
 
 
 def fastest_age_rate(aoi_s: Floats) -> float:
-    """A rate per second beyond which all decay happens between the two youngest ages."""
+    """Find where a search for a decay rate can stop.
+
+    Args:
+        aoi_s: (N,) ages in seconds, at least two of them distinct.
+
+    Returns:
+        A rate per second beyond which all decay happens between the two youngest ages.
+    """
     youngest, second = np.unique(aoi_s)[:2]
     return float(min(20 / (second - youngest), 200 / second))
 
@@ -48,7 +71,16 @@ class Formula:
     logarithmic: tuple[str, ...] = ()  # parameters that span decades: intervals are on their log
 
     def ap(self, parameters: Mapping[str, float], aoi_s: Floats, log2_bytes: Floats) -> Floats:
-        """The formula's value; the arrays broadcast."""
+        """Evaluate the formula.
+
+        Args:
+            parameters: A value for each of `parameters`.
+            aoi_s: Ages in seconds, of any shape.
+            log2_bytes: log2 of volumes in bytes; broadcasts against the ages.
+
+        Returns:
+            AP, in the broadcast shape.
+        """
         terms = self.terms([parameters[name] for name in self.shapes], aoi_s, log2_bytes)
         total = np.zeros(np.broadcast_shapes(aoi_s.shape, log2_bytes.shape))
         for name, term in zip(self.weights, terms, strict=True):

@@ -12,8 +12,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
-from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp._files.names import safe_name
 from tamp.fitting import Candidate, Fit
 from tamp.report.figures import style
@@ -26,7 +26,16 @@ _COLOURS = ListedColormap(colormaps[style.SEQUENTIAL](np.linspace(0, 0.88, 256))
 def save_fit_figures(
     fit: Fit, out: str | PathLike[str], *, formats: Sequence[str] = ("png",)
 ) -> list[Path]:
-    """Write `<scenario>.<picture>.<format>` into `out` for each picture that the fit has."""
+    """Write `<scenario>.<picture>.<format>` into `out` for each picture that the fit has.
+
+    Args:
+        fit: From `fit_table`.
+        out: The folder.
+        formats: File types that matplotlib writes, such as "png" and "pdf".
+
+    Returns:
+        The files written.
+    """
     return [
         path
         for name, figure in fit_figures(fit)
@@ -35,7 +44,14 @@ def save_fit_figures(
 
 
 def fit_figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
-    """The pictures by name. A curve has only its own and the residuals."""
+    """Draw a fit.
+
+    Args:
+        fit: From `fit_table`.
+
+    Yields:
+        Each picture with its name. A curve has only its own and the residuals.
+    """
     if fit.chosen is None:
         return
     pictures = {"surface": _surface} if fit.kind == "surface" else {}
@@ -53,7 +69,13 @@ def fit_figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
 
 
 def draw_against_age(axes: Axes, fit: Fit, chosen: Candidate) -> None:
-    """Measured points and fitted lines, one colour per volume."""
+    """Measured points and fitted lines, one colour per volume.
+
+    Args:
+        axes: Where to draw.
+        fit: Gives the points.
+        chosen: Gives the lines.
+    """
     ages_s, volumes_mb, ap = _columns(fit)
     smooth_s = np.linspace(ages_s.min(), ages_s.max(), 120)
     if fit.kind == "surface":
@@ -139,17 +161,22 @@ def _measured(axes: Axes, x: Any, y: Any, colours: Any, label: str | None = None
     axes.scatter(x, y, c=colours, s=20, edgecolors="white", linewidths=0.5, zorder=3, label=label)
 
 
-def _columns(fit: Fit) -> tuple[NDArray[np.float64], ...]:
+def _columns(fit: Fit) -> tuple[Floats, ...]:
     return tuple(fit.rows[name].to_numpy(np.float64) for name in ("aoi_s", "volume_mb", "ap"))
 
 
-def _levels(values: NDArray[np.float64]) -> list[Any]:
+def _levels(values: Floats) -> list[Any]:
     levels = np.unique(values)
     return list(levels[np.unique(np.linspace(0, len(levels) - 1, _MAX_CURVES).round().astype(int))])
 
 
-def log_ticks(axis: Any, values: NDArray[np.float64]) -> None:
-    """Plain numbers: easier to read than powers, and far quicker to typeset."""
+def log_ticks(axis: Any, values: Floats) -> None:
+    """Label with plain numbers: easier to read than powers, and far quicker to typeset.
+
+    Args:
+        axis: A logarithmic axis.
+        values: (N,) what it shows.
+    """
     wide = values.max() > 200 * values.min()
     axis.set_major_locator(LogLocator(subs=(1.0,) if wide else (1.0, 2.0, 5.0)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: _short(value)))
