@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from enum import StrEnum
 from types import NoneType, UnionType
 from typing import Any, Self, TypeVar, get_args, get_origin
@@ -46,6 +46,13 @@ class Settings:
 
     A subclass that checks its values does so in `__post_init__`, after calling `super()`'s.
     """
+
+    def __init_subclass__(cls) -> None:
+        """Put each option's help into the docstring, for `help` and the API reference."""
+        declared = {one.name: one for base in cls.__bases__ for one in fields(base)}
+        declared |= {name: one for name, one in vars(cls).items() if isinstance(one, Field)}
+        lines = (f"    {name}: {one.metadata.get('help', '')}" for name, one in declared.items())
+        cls.__doc__ = "\n".join([inspect.cleandoc(cls.__doc__ or ""), "", "Attributes:", *lines])
 
     def __post_init__(self) -> None:
         for one in fields(self):

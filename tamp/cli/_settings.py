@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import Field, fields
+from enum import StrEnum
 from typing import Annotated, Any, get_args, get_origin
 
 import typer
@@ -61,9 +62,12 @@ def _parameter(one: Field[Any], aliases: dict[str, str]) -> inspect.Parameter:
     default: Any = one.default
     if get_origin(kind) is tuple:  # typed as one comma-separated word
         kind, default = str, None if default is None else ",".join(map(str, default))
+    metavar = None
+    if inspect.isclass(kind) and issubclass(kind, StrEnum):  # the settings check it themselves
+        kind, default, metavar = str, default and str(default), f"[{'|'.join(kind)}]"
     flags = [_flag(one), *([aliases[one.name]] if one.name in aliases else [])]
     unset = f" [default: {one.metadata['unset']}]" if one.metadata["unset"] else ""
-    described = typer.Option(*flags, help=one.metadata["help"] + unset)
+    described = typer.Option(*flags, help=one.metadata["help"] + unset, metavar=metavar)
     annotation = Annotated[kind | None if default is None else kind, described]  # type: ignore[valid-type]
     return inspect.Parameter(
         one.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation

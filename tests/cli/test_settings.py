@@ -39,6 +39,7 @@ def test_the_signature_shows_each_option_with_its_default():
     parameters = inspect.signature(detect).parameters
     assert parameters["device"].default == "auto"
     assert "options" not in parameters
+    assert "tf32: Allow TF32" in InferenceSettings.__doc__
 
 
 def test_flags_arrive_as_settings_objects():
