@@ -19,16 +19,31 @@ _CLEARANCE = 1e-4  # relative distance that a threshold keeps from a flat backgr
 
 
 def first_sender(receiver: Receiver) -> int:
-    """The index of the first sensor that is masked and paid for."""
+    """The index of the first sensor that is masked and paid for.
+
+    Args:
+        receiver: Where the features are fused.
+
+    Returns:
+        1 for `ego`, 0 for `edge`.
+    """
     return 1 if receiver == Receiver.EGO else 0
 
 
 def select_cells(
     confidence: Tensor, levels: Sequence[Level], receiver: Receiver, config: NetworkConfig
 ) -> tuple[Tensor, Tensor]:
-    """Masks (level, sensor, y, x) for a confidence (sensor, y, x), and Split's thresholds.
+    """Choose the cells that each sensor sends at each level.
 
-    Split's threshold is the confidence of the best cell that is not sent; 0 if there is none.
+    Args:
+        confidence: Of each cell: (sensor, y, x).
+        levels: How much to send.
+        receiver: Where the features are fused.
+        config: Gives the bytes of a cell.
+
+    Returns:
+        Boolean masks (level, sensor, y, x), and Split's thresholds (level,): the confidence of the
+        best cell that is not sent, or 0 if there is none.
     """
     masks = confidence.new_ones((len(levels), *confidence.shape), dtype=torch.bool)
     thresholds = confidence.new_zeros(len(levels))
@@ -60,7 +75,19 @@ def describe(
     receiver: Receiver,
     config: NetworkConfig,
 ) -> list[Detections]:
-    """Each level's boxes, together with what `select_cells` had it send."""
+    """Each level's boxes, together with what `select_cells` had it send.
+
+    Args:
+        found: The boxes and scores of each level.
+        levels: As given to `select_cells`.
+        masks: From `select_cells`: (level, sensor, y, x).
+        thresholds: From `select_cells`: (level,).
+        receiver: Where the features are fused.
+        config: Gives the bytes of a cell.
+
+    Returns:
+        The detections at each level, on the host.
+    """
     host_masks = masks.cpu().numpy()
     sent_bytes = host_masks.sum((2, 3)) * config.bytes_per_cell
     sent_bytes[:, : first_sender(receiver)] = 0
@@ -73,10 +100,17 @@ def describe(
 
 
 def spread_thresholds(confidence: NDArray[np.float32], count: int) -> list[float]:
-    """Up to `count` short thresholds whose volumes are even in the logarithm, starting with 0.
+    """Choose thresholds whose volumes are even in the logarithm.
 
-    `confidence` is a sample of transmitting sensors' maps: (map, y, x). Empty road has one
-    confidence, so volume jumps there; the remaining steps are spread below the jump.
+    Empty road has one confidence, so volume jumps there; the remaining steps are spread below the
+    jump.
+
+    Args:
+        confidence: A sample of transmitting sensors' maps: (map, y, x).
+        count: The most thresholds to return.
+
+    Returns:
+        Ascending thresholds of four significant digits, starting with 0.
     """
     values = np.sort(confidence, axis=None).astype(np.float64)
     positive = values[values > 0]

@@ -7,7 +7,7 @@ import torch
 from tamp import InputError
 from tamp.perception import Detector, Level, Receiver, load_checkpoint
 from tamp.perception.devices import resolve_device
-from tamp.perception.engines.reference import detect_plainly
+from tamp.perception.engines.reference import detect_by_reference
 from tamp.perception.engines.sparse import plausible
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.models.checkpoint import build_network
@@ -43,10 +43,10 @@ def assert_same(actual, expected):
 
 @pytest.mark.parametrize("receiver", Receiver)
 @pytest.mark.parametrize("sensors", [1, 2, 4])
-def test_detections_equal_the_plain_networks(checkpoint, receiver, sensors):
+def test_detections_equal_the_reference_networks(checkpoint, receiver, sensors):
     clouds = clumps(checkpoint.config, sensors)
     frame = Detector(checkpoint, device="cpu").prepare(clouds)
-    expected = detect_plainly(build_network(checkpoint), frame, LEVELS, receiver)
+    expected = detect_by_reference(build_network(checkpoint), frame, LEVELS, receiver)
     assert_same(detect(checkpoint, clouds, receiver=receiver), expected)
 
 

@@ -15,7 +15,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 _GLIBC_REUSES_BYTES = 32 * 2**20  # freed blocks up to this size, with no help
 
 
-def level_bytes(config: NetworkConfig, senders: int) -> int:
+def _level_bytes(config: NetworkConfig, senders: int) -> int:
     """The memory that one level takes at its peak, if no two of its vectors are equal."""
     cells = math.prod(config.cells)
     if not config.multi_scale:
@@ -23,25 +23,41 @@ def level_bytes(config: NetworkConfig, senders: int) -> int:
     scales = [
         math.prod(s) * b.width for s, b in zip(config.block_sizes, config.blocks, strict=True)
     ]
-    raised = math.prod(config.upsampled_sizes[0]) * max(
+    upsampled = math.prod(config.upsampled_sizes[0]) * max(
         block.raise_width for block in config.blocks
     )
     in_blocks = 2 * senders * max(scales)
-    in_shrink = raised + len(scales) * cells * config.head_width
+    in_shrink = upsampled + len(scales) * cells * config.head_width
     return 4 * (sum(scales) + max(in_blocks, in_shrink))
 
 
 def levels_that_fit(config: NetworkConfig, senders: int, device: torch.device) -> int:
-    """A first guess at the batch size; running out of memory lowers it."""
+    """A first guess at the batch size; running out of memory lowers it.
+
+    Args:
+        config: The network's sizes.
+        senders: The sensors that are masked.
+        device: Whose free memory counts; a host has a fixed budget.
+
+    Returns:
+        Levels in one batch, at least 1.
+    """
     budget_bytes = _HOST_BUDGET_BYTES
     if device.type == "cuda":
         cached_bytes = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         budget_bytes = int(0.7 * (torch.cuda.mem_get_info(device)[0] + cached_bytes))
-    return min(max(budget_bytes // level_bytes(config, senders), 1), _MAX_LEVELS)
+    return min(max(budget_bytes // _level_bytes(config, senders), 1), _MAX_LEVELS)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Whether this is any device's way of saying so."""
+    """Recognise each device's way of saying that its memory is full.
+
+    Args:
+        error: Raised by torch or numpy.
+
+    Returns:
+        True if a smaller batch might succeed.
+    """
     phrases = ("out of memory", "can't allocate memory", "alloc_failed")
     return isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or any(
         phrase in str(error).lower() for phrase in phrases
@@ -53,8 +69,11 @@ def keep_freed_memory(config: NetworkConfig) -> None:
 
     By default it hands each back to the system, and the next layer pays for every page again.
     This holds for the rest of the process.
+
+    Args:
+        config: The network's sizes.
     """
-    if level_bytes(config, 1) > _GLIBC_REUSES_BYTES and platform.libc_ver()[0] == "glibc":
+    if _level_bytes(config, 1) > _GLIBC_REUSES_BYTES and platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

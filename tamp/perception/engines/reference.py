@@ -1,4 +1,4 @@
-"""Detection with the plain network, one level at a time: what the tuned engine must equal."""
+"""Detection with the reference network, one level at a time: what every engine must equal."""
 
 from collections.abc import Sequence
 
@@ -12,10 +12,20 @@ from tamp.perception.selection import describe, select_cells
 
 
 @torch.inference_mode()
-def detect_plainly(
+def detect_by_reference(
     network: Where2comm, frame: Pillars, levels: Sequence[Level], receiver: Receiver
 ) -> list[Detections]:
-    """The frame's detections at each level."""
+    """Detect in one frame with nothing shared between levels but the encoding.
+
+    Args:
+        network: In evaluation mode.
+        frame: The pillars of each sensor, on the network's device.
+        levels: How much to send.
+        receiver: Where the features are fused.
+
+    Returns:
+        The detections at each level.
+    """
     config, anchors = network.config, anchor_boxes(network.config)
     encoding = network.encode(frame)
     confidence = network.confidence(encoding.alone.score_logits)
@@ -24,3 +34,6 @@ def detect_plainly(
     for mask in masks:
         found += final_boxes(network.fuse(encoding.features, mask, [frame.clouds]), anchors, config)
     return describe(found, levels, masks, thresholds, receiver, config)
+
+
+detect_plainly = detect_by_reference

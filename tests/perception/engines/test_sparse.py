@@ -16,7 +16,7 @@ NETWORKS = {
     "no shrink, single-scale": {"shrinks": (), "feature_stride": 2, "multi_scale": False},
     "two shrinks": {"shrinks": ((1, 1, 0, 6), (5, 2, 2, 10)), "yaws_deg": (0, 60, 120)},
     "stride 1 first": {"strides": (1, 2, 2), "feature_stride": 2, "repeats": (0, 2, 1)},
-    "raised above block 0": {"raise_strides": (2, 4, 8), "feature_stride": 2},
+    "upsampled above block 0": {"raise_strides": (2, 4, 8), "feature_stride": 2},
     "one block of odd size": {
         "range_m": (-17, -11, -11, 17, 11, 0),
         **{"repeats": (1,), "strides": (2,), "widths": (8,)},
@@ -26,10 +26,10 @@ NETWORKS = {
 
 
 @pytest.mark.parametrize("network", NETWORKS)
-def test_tuned_equals_plain_for_any_sensors_receiver_and_mask(tmp_path, network):
-    plain = build_network(load_checkpoint(write_checkpoint(tmp_path, **NETWORKS[network])))
-    config, close = plain.config, {"atol": 2e-4, "rtol": 1e-4}
-    tuned = SparseNetwork(plain, torch.float32, winograd=True)
+def test_sparse_equals_reference_for_any_sensors_receiver_and_mask(tmp_path, network):
+    reference = build_network(load_checkpoint(write_checkpoint(tmp_path, **NETWORKS[network])))
+    config, close = reference.config, {"atol": 2e-4, "rtol": 1e-4}
+    sparse = SparseNetwork(reference, torch.float32, winograd=True)
     torch.manual_seed(0)
     for sensors, whole in [(1, 0), (2, 1), (2, 0), (4, 1), (4, 0)]:
         clouds = clumps(config, sensors, seed=sensors)
@@ -43,13 +43,13 @@ def test_tuned_equals_plain_for_any_sensors_receiver_and_mask(tmp_path, network)
         wanted[:, 0, 0] = True
         with torch.inference_mode():
             pillars = make_pillars(clouds, config)
-            encoding, plain_encoding = tuned.encode(pillars), plain.encode(pillars)
-            everywhere = tuned.fuse(encoding, masks[:, whole:])
-            somewhere = tuned.fuse(encoding, masks[:, whole:], wanted)
-            features = plain_encoding.features.repeat(4, 1, 1, 1)
-            expected = plain.fuse(features, masks.flatten(0, 1), [sensors] * 4)
+            encoding, reference_encoding = sparse.encode(pillars), reference.encode(pillars)
+            everywhere = sparse.fuse(encoding, masks[:, whole:])
+            somewhere = sparse.fuse(encoding, masks[:, whole:], wanted)
+            features = reference_encoding.features.repeat(4, 1, 1, 1)
+            expected = reference.fuse(features, masks.flatten(0, 1), [sensors] * 4)
         torch.testing.assert_close(
-            encoding.score_logits, plain_encoding.alone.score_logits, **close
+            encoding.score_logits, reference_encoding.alone.score_logits, **close
         )
         torch.testing.assert_close(vars(everywhere), vars(expected), **close)
         for name, values in vars(somewhere).items():

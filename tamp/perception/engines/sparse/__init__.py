@@ -1,4 +1,4 @@
-"""Where2comm's inference, computing every distinct vector once.
+"""Inference that computes every distinct vector once.
 
 Equal inputs give equal outputs, and most of a feature map repeats: empty road within a map, and
 whatever a higher threshold leaves untouched between maps. So a batch of maps is kept as a table

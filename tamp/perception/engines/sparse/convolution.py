@@ -29,7 +29,7 @@ class Convolution:
     def __init__(
         self, weight: Tensor, bias: Tensor | None, *, stride: int, padding: int, winograd: bool
     ) -> None:
-        """With a `bias` comes a ReLU; with none, the output is a plain partial sum."""
+        """With a `bias` comes a ReLU; with none, the output is a partial sum."""
         self.width, input_width, self.kernel, _ = weight.shape
         self.stride, self.padding = stride, padding
         self._weight = weight.contiguous(memory_format=torch.channels_last)
@@ -39,11 +39,26 @@ class Convolution:
         self._winograd = Winograd(weight) if winograd and suits else None
 
     def output_size(self, size: Sequence[int]) -> tuple[int, int]:
-        """The size of the output for an input of `size`."""
+        """Apply the kernel, stride and padding to a size.
+
+        Args:
+            size: Of the input, as (y, x).
+
+        Returns:
+            The output's (y, x).
+        """
         return convolved_size((size[0], size[1]), self.kernel, self.stride, self.padding)
 
     def reads(self, wanted: Tensor, size: Sequence[int]) -> Tensor:
-        """The pixels of an input of `size` on which the `wanted` outputs depend."""
+        """The input pixels on which the wanted outputs depend.
+
+        Args:
+            wanted: Booleans (map, y, x) over the output.
+            size: Of the input, as (y, x).
+
+        Returns:
+            Booleans (map, y, x) over the input.
+        """
         pad, stride = self.padding, self.stride
         maps, rows, columns = wanted.shape
         across = wanted.new_zeros(maps, rows, size[1] + 2 * pad)
@@ -129,7 +144,7 @@ class Convolution:
             sums.add_(self._bias).relu_()
 
 
-class Raiser:
+class Upsampler:
     """A transposed convolution whose kernel equals its stride, with bias and ReLU."""
 
     def __init__(self, weight: Tensor, bias: Tensor) -> None:
@@ -138,7 +153,14 @@ class Raiser:
         self._bias = bias.repeat(self.stride**2)
 
     def reads(self, wanted: Tensor) -> Tensor:
-        """The input pixels on which the `wanted` outputs depend."""
+        """The input pixels on which the `wanted` outputs depend.
+
+        Args:
+            wanted: Booleans (map, y, x) over the output.
+
+        Returns:
+            Booleans (map, y, x) over the input.
+        """
         stride = self.stride
         rows = reduce(torch.logical_or, (wanted[:, phase::stride] for phase in range(stride)))
         return reduce(torch.logical_or, (rows[:, :, phase::stride] for phase in range(stride)))

@@ -11,7 +11,13 @@ from tamp._jit import jit
 def group_windows(ids: Tensor, starts: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
     """Number the distinct windows `ids[start + offsets]` from 1.
 
-    Returns each window's number (int32), and for each number the index of its first window.
+    Args:
+        ids: Flat int32, none negative.
+        starts: Each window's first position: (window,).
+        offsets: The positions within a window, from its start: (tap,).
+
+    Returns:
+        Each window's number (int32), and for each number the index of its first window.
     """
     if ids.device.type != "cpu":
         return group_by_sorting(ids, starts, offsets)
@@ -20,7 +26,16 @@ def group_windows(ids: Tensor, starts: Tensor, offsets: Tensor) -> tuple[Tensor,
 
 
 def group_by_sorting(ids: Tensor, starts: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """`group_windows` in torch alone. Sorting suits a GPU, and is ten times slower on a CPU."""
+    """`group_windows` in torch alone. Sorting suits a GPU, and is ten times slower on a CPU.
+
+    Args:
+        ids: Flat int32, none negative.
+        starts: Each window's first position: (window,).
+        offsets: The positions within a window, from its start: (tap,).
+
+    Returns:
+        The numbers and first windows, as `group_windows` does.
+    """
     radix = int(ids.max()) + 1
     keys, key_limit = torch.zeros_like(starts), 1
     for offset in offsets:

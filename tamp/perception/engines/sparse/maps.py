@@ -24,39 +24,91 @@ class Maps:
     vectors: Tensor  # (distinct, channel)
     ids: Tensor  # (map, y, x), int32
 
+    @property
+    def width(self) -> int:
+        """The number of channels."""
+        return self.vectors.shape[1]
+
     def dense(self) -> Tensor:
-        """The ordinary form (map, channel, y, x), stored with the channels last."""
+        """Write out every pixel.
+
+        Returns:
+            Values (map, channel, y, x), stored with the channels last.
+        """
         values = self.vectors.index_select(0, self.ids.flatten())
         return values.view(*self.ids.shape, -1).permute(0, 3, 1, 2)
 
     def with_ids(self, ids: Tensor) -> "Maps":
-        """Other maps over the same table."""
+        """Other maps over the same table.
+
+        Args:
+            ids: Rows of the table: (map, y, x).
+
+        Returns:
+            Maps that share this one's vectors.
+        """
         return Maps(self.vectors, ids)
 
 
 def new_table(like: Tensor, count: int, width: int) -> Tensor:
-    """Room for `count` vectors after the zero vector."""
+    """Room for `count` vectors after the zero vector.
+
+    Args:
+        like: Gives the device and dtype.
+        count: Vectors to make room for.
+        width: Channels.
+
+    Returns:
+        A tensor (count + 1, width) in which only row 0 is filled.
+    """
     table = like.new_empty(count + 1, width)
     table[0] = 0
     return table
 
 
 def steps(count: int, values_each: int, device: torch.device) -> Iterator[slice]:
-    """Equal slices that cover `count` items, each of a size that suits the device."""
+    """Equal slices that cover `count` items, each of a size that suits the device.
+
+    Args:
+        count: Items in all.
+        values_each: Numbers that the work on one item touches.
+        device: Where that work is done.
+
+    Returns:
+        Consecutive slices.
+    """
     budget = _CPU_STEP_VALUES if device.type == "cpu" else _DEVICE_STEP_VALUES
     parts = -(-count // max(budget // values_each, 1))
     return (slice(count * part // parts, count * (part + 1) // parts) for part in range(parts))
 
 
 def wanted_pixels(wanted: Wanted, shape: Sequence[int], device: torch.device) -> Tensor:
-    """The flat positions in a batch of this shape."""
+    """The flat positions in a batch of this shape.
+
+    Args:
+        wanted: Booleans (map, y, x), or None for all pixels.
+        shape: The batch's (map, y, x).
+        device: Of the result.
+
+    Returns:
+        Ascending positions: (pixel,).
+    """
     if wanted is None:
         return torch.arange(math.prod(shape), device=device)
     return wanted.flatten().nonzero()[:, 0]
 
 
 def spread_ids(numbers: Tensor, pixels: Tensor, shape: Sequence[int]) -> Tensor:
-    """Ids of `shape` from those of the wanted `pixels`."""
+    """Ids of `shape` from those of the wanted `pixels`.
+
+    Args:
+        numbers: The id of each pixel: (pixel,).
+        pixels: From `wanted_pixels`.
+        shape: The batch's (map, y, x).
+
+    Returns:
+        Ids (map, y, x), with 0 at the other pixels.
+    """
     if len(pixels) < math.prod(shape):
         numbers = numbers.new_zeros(math.prod(shape)).scatter_(0, pixels, numbers)
     return numbers.view(*shape)
@@ -75,7 +127,17 @@ def _distinct_tuples(ids: Sequence[Tensor], wanted: Wanted) -> tuple[Tensor, Ten
 def combine(
     parts: Sequence[Maps], function: Callable[[list[Tensor]], Tensor], width: int, wanted: Wanted
 ) -> Maps:
-    """Apply `function` to the parts' vectors at each pixel. A batch of one map is broadcast."""
+    """Apply `function` to the parts' vectors at each pixel. A batch of one map is broadcast.
+
+    Args:
+        parts: Batches of one size (y, x).
+        function: From one tensor (pixel, channel) a part to one (pixel, width).
+        width: Channels of the result.
+        wanted: Booleans (map, y, x), or None for all pixels.
+
+    Returns:
+        As many maps as the largest batch has.
+    """
     ids, tuples = _distinct_tuples([part.ids for part in parts], wanted)
     table = new_table(parts[0].vectors, tuples.shape[1], width)
     for step in steps(tuples.shape[1], 4 * len(parts) * width, table.device):
@@ -86,13 +148,22 @@ def combine(
 
 
 def weigh(maps: Maps, weights: Tensor, wanted: Wanted) -> Maps:
-    """Multiply (sensor, y, x) maps by float32 weights in 0..1 of shape (level, sensor, y, x)."""
+    """Multiply each pixel's vector by a weight.
+
+    Args:
+        maps: One a sensor.
+        weights: Float32 in 0..1: (level, sensor, y, x).
+        wanted: Booleans (map, y, x), or None for all pixels.
+
+    Returns:
+        One map for each level and sensor, in that order.
+    """
     sources = (maps.ids * (weights > 0)).flatten(0, 1)
     # A weight's bits serve as its id.
     ids, (source, bits) = _distinct_tuples(
         [sources, weights.flatten(0, 1).view(torch.int32)], wanted
     )
-    table = new_table(maps.vectors, len(source), maps.vectors.shape[1])
+    table = new_table(maps.vectors, len(source), maps.width)
     torch.index_select(maps.vectors, 0, source, out=table[1:])
     table[1:].mul_(bits.view(torch.float32)[:, None])
     return Maps(table, ids)

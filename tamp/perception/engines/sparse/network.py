@@ -1,13 +1,13 @@
-"""The tuned network: the plain one's `encode` and `fuse`, with many levels in one batch."""
+"""The sparse engine: the shared stages, and Where2comm's fusion of many levels in one batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
 import torch
 from torch import Tensor, nn
 
-from tamp.perception.engines.sparse.convolution import Convolution, Raiser
+from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
 from tamp.perception.engines.sparse.maps import Maps, Wanted, combine, new_table, weigh
 from tamp.perception.models.pillars import Pillars
 from tamp.perception.models.where2comm import Prediction, Where2comm, attend, resize_masks
@@ -46,12 +46,12 @@ class _Chain:
 
 
 class SparseNetwork:
-    """Built from a plain network in evaluation mode, on that network's device."""
+    """Built from the reference network in evaluation mode, on that network's device."""
 
     @torch.no_grad()
-    def __init__(self, plain: Where2comm, dtype: torch.dtype, *, winograd: bool) -> None:
-        self._config = config = plain.config
-        self._pillar_net, self._dtype = plain.pillar_net, dtype
+    def __init__(self, network: Where2comm, dtype: torch.dtype, *, winograd: bool) -> None:
+        self._config = config = network.config
+        self._pillar_net, self._dtype = network.pillar_net, dtype
 
         def convolution(layer: nn.Conv2d, weight: Tensor, bias: Tensor | None) -> Convolution:
             stride, padding = layer.stride[0], int(layer.padding[0])
@@ -61,35 +61,42 @@ class SparseNetwork:
             )
 
         self._blocks = []
-        for block, size in zip(plain.blocks, (config.grid, *config.block_sizes), strict=False):
+        for block, size in zip(network.blocks, (config.grid, *config.block_sizes), strict=False):
             layers = [
                 convolution(layer, layer.weight * scale[:, None, None, None], shift)
                 for layer, (scale, shift) in zip(_convolutions(block), _norms(block), strict=True)
             ]
             self._blocks.append(_Chain(layers, size))
-        self._raisers = []
-        for raiser in plain.upsamplers:
-            [(scale, shift)] = _norms(raiser)
-            weight = raiser.get_parameter("0.weight") * scale[:, None, None]
-            self._raisers.append(Raiser(weight.to(dtype), shift.to(dtype)))
+        self._upsamplers = []
+        for upsampler in network.upsamplers:
+            [(scale, shift)] = _norms(upsampler)
+            weight = upsampler.get_parameter("0.weight") * scale[:, None, None]
+            self._upsamplers.append(Upsampler(weight.to(dtype), shift.to(dtype)))
         # The first shrink layer is a sum over the scales. Taken apart, the fine scales, which a
         # mask changes in few places, are not computed again wherever the coarse one changed.
-        shrinks = [layer for pair in plain.shrinks for layer in _convolutions(pair)]
+        shrinks = [layer for pair in network.shrinks for layer in _convolutions(pair)]
         self._shares: list[Convolution] = []
         size = config.upsampled_sizes[0]
         if shrinks:
             first = shrinks.pop(0)
-            weights = first.weight.split([raiser.width for raiser in self._raisers], 1)
+            weights = first.weight.split([upsampler.width for upsampler in self._upsamplers], 1)
             self._shares = [convolution(first, weight, None) for weight in weights]
             self._shares_bias = first.get_parameter("bias").to(dtype)
             size = self._shares[0].output_size(size)
         self._shrink = _Chain([convolution(each, each.weight, each.bias) for each in shrinks], size)
-        heads = plain.cls_head, plain.reg_head
+        heads = network.cls_head, network.reg_head
         self._head_weight = torch.cat([head.weight.flatten(1) for head in heads])
         self._head_bias = torch.cat([head.get_parameter("bias") for head in heads])
 
-    def encode(self, pillars: Pillars) -> SparseEncoding:
-        """Run every sensor through the whole network alone."""
+    def scales(self, pillars: Pillars) -> list[Maps]:
+        """Run each cloud through the backbone.
+
+        Args:
+            pillars: On the engine's device.
+
+        Returns:
+            Each block's output, one map a cloud.
+        """
         vectors = self._pillar_net(pillars).to(self._dtype)
         table = new_table(vectors, *vectors.shape)
         table[1:] = vectors
@@ -98,15 +105,68 @@ class SparseNetwork:
         scales = [Maps(table, ids)]
         for block in self._blocks:
             scales.append(block(scales[-1]))
-        shrunk = self._upsample_and_shrink(scales[1:], self._shrink.plan(None))
-        fused = scales[1:] if self._config.multi_scale else [shrunk]
-        return SparseEncoding(fused, self._heads(shrunk).score_logits)
+        return scales[1:]
+
+    def neck(self, scales: Sequence[Maps]) -> Maps:
+        """Upsample, concatenate and shrink.
+
+        Args:
+            scales: One batch a block.
+
+        Returns:
+            What the heads read.
+        """
+        return self._upsample_and_shrink(scales, self._shrink.plan(None))
+
+    def fuse_pixels(self, maps: Maps, fuse: Callable[[Tensor], Tensor]) -> Maps:
+        """Fuse a batch into one map.
+
+        Args:
+            maps: One a sensor.
+            fuse: From float32 (sensor, ..., channel) to (..., channel).
+
+        Returns:
+            A batch of one.
+        """
+        each = [maps.with_ids(ids[None]) for ids in maps.ids]
+        return combine(each, lambda own: fuse(torch.stack(own).float()), maps.width, None)
+
+    def dense(self, maps: Maps) -> Tensor:
+        """Write out every pixel.
+
+        Args:
+            maps: From any stage.
+
+        Returns:
+            Float32 (map, channel, y, x).
+        """
+        return maps.dense().float()
+
+    def encode(self, pillars: Pillars) -> SparseEncoding:
+        """Run every sensor through the whole network alone.
+
+        Args:
+            pillars: On the engine's device.
+
+        Returns:
+            What `fuse` needs, and each sensor's own scores.
+        """
+        scales = self.scales(pillars)
+        shrunk = self.neck(scales)
+        fused = scales if self._config.multi_scale else [shrunk]
+        return SparseEncoding(fused, self.heads(shrunk).score_logits)
 
     def fuse(self, encoding: SparseEncoding, masks: Tensor, wanted: Wanted = None) -> Prediction:
-        """One prediction a level, valid at the `wanted` cells (level, y, x).
+        """Mask what the senders encoded, and fuse it.
 
-        `masks` is (level, sender, y, x). The senders are the last sensors; those before them are
-        whole, so their encoding serves every level.
+        Args:
+            encoding: From `encode`.
+            masks: Booleans (level, sender, y, x). The senders are the last sensors; those before
+                them are whole, so their encoding serves every level.
+            wanted: The cells to evaluate, as booleans (level, y, x); None for all.
+
+        Returns:
+            One prediction a level, in which the other cells score 0.
         """
         senders = masks.shape[1]
 
@@ -115,7 +175,7 @@ class SparseNetwork:
 
         if not self._config.multi_scale:
             sent = _send(encoding.scales[0], masks, for_each_sender(wanted))
-            return self._heads(_attend(encoding.scales[0], sent, senders, wanted))
+            return self.heads(_attend(encoding.scales[0], sent, senders, wanted))
         shrink_plan = self._shrink.plan(wanted)
         fused_wanted = self._wanted_of_scales(shrink_plan[0])
         # Backwards through the blocks: each is read by its own fusion and by the next block.
@@ -131,30 +191,40 @@ class SparseNetwork:
                 sent = self._blocks[index](sent, plans[index - 1])
             fused.append(_attend(whole, sent, senders, fused_wanted[index]))
         del sent
-        return self._heads(self._upsample_and_shrink(fused, shrink_plan))
+        return self.heads(self._upsample_and_shrink(fused, shrink_plan))
 
     def _wanted_of_scales(self, wanted: Wanted) -> list[Wanted]:
         if wanted is None:
-            return [None] * len(self._raisers)
+            return [None] * len(self._upsamplers)
         if self._shares:
             wanted = self._shares[0].reads(wanted, self._config.upsampled_sizes[0])
-        return [raiser.reads(wanted) for raiser in self._raisers]
+        return [upsampler.reads(wanted) for upsampler in self._upsamplers]
 
     def _upsample_and_shrink(self, scales: Sequence[Maps], plan: Sequence[Wanted]) -> Maps:
-        raised = (raiser(scale) for raiser, scale in zip(self._raisers, scales, strict=True))
+        upsampled = (
+            upsampler(scale) for upsampler, scale in zip(self._upsamplers, scales, strict=True)
+        )
         if not self._shares:
             concatenate = partial(torch.cat, dim=1)
-            return combine(list(raised), concatenate, self._config.upsampled_width, plan[0])
+            return combine(list(upsampled), concatenate, self._config.upsampled_width, plan[0])
 
         def total(shares: list[Tensor]) -> Tensor:
             return reduce(Tensor.add_, shares).add_(self._shares_bias).relu_()
 
-        shares = [share(maps, plan[0]) for share, maps in zip(self._shares, raised, strict=True)]
+        shares = [share(maps, plan[0]) for share, maps in zip(self._shares, upsampled, strict=True)]
         summed = combine(shares, total, len(self._shares_bias), plan[0])
         del shares
         return self._shrink(summed, plan)
 
-    def _heads(self, maps: Maps) -> Prediction:
+    def heads(self, maps: Maps) -> Prediction:
+        """Score each anchor and regress its box.
+
+        Args:
+            maps: From `neck`, fused or not.
+
+        Returns:
+            One float32 prediction a map.
+        """
         # In float32 whatever the precision: half would round a box's centre by centimetres.
         table = nn.functional.linear(maps.vectors.float(), self._head_weight, self._head_bias)
         anchors = len(self._config.anchor_yaws_rad)
@@ -175,7 +245,7 @@ def _attend(whole: Maps, sent: Maps, senders: int, wanted: Wanted) -> Maps:
     def fused(vectors: list[Tensor]) -> Tensor:
         return attend(torch.stack(vectors).float())  # products of features overflow float16
 
-    return combine(sensors, fused, sent.vectors.shape[1], wanted)
+    return combine(sensors, fused, sent.width, wanted)
 
 
 def _convolutions(layers: nn.Module) -> list[nn.Conv2d]:

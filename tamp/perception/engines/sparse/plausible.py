@@ -12,13 +12,28 @@ WORTHWHILE_MACS = 10**9  # in one dense 3x3 layer at the heads' size; RCooper's 
 
 
 def is_worthwhile(config: NetworkConfig) -> bool:
-    """Whether guessing would save real time. A small network is better left exact."""
+    """Whether guessing would save real time. A small network is better left exact.
+
+    Args:
+        config: The network's sizes.
+
+    Returns:
+        False where `--fast` stays exact.
+    """
     layer_macs = math.prod(config.cells) * 9 * config.head_width**2
     return config.multi_scale and layer_macs >= WORTHWHILE_MACS
 
 
 def plausible_cells(score_logits: Tensor, config: NetworkConfig) -> Tensor:
-    """Booleans (1, y, x), from the scores (sensor, anchor, y, x) that each sensor has alone."""
+    """The cells that stand out from empty road for some sensor.
+
+    Args:
+        score_logits: What each sensor scores alone: (sensor, anchor, y, x).
+        config: Gives the score threshold.
+
+    Returns:
+        Booleans (1, y, x).
+    """
     best = score_logits.amax((0, 1))[None].sigmoid()
     # Faint views can add up to a box, so anything that stands out from empty road counts.
     faint = (_BACKGROUND_FACTOR * best.median()).clamp(
