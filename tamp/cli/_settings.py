@@ -61,7 +61,8 @@ def _parameter(one: Field[Any], aliases: dict[str, str]) -> inspect.Parameter:
     kind = value_type(one.type)
     default: Any = one.default
     if get_origin(kind) is tuple:  # typed as one comma-separated word
-        kind, default = str, None if default is None else ",".join(map(str, default))
+        kind = str
+        default = default and ",".join(str(item).removesuffix(".0") for item in default)
     metavar = None
     if inspect.isclass(kind) and issubclass(kind, StrEnum):  # the settings check it themselves
         kind, default, metavar = str, default and str(default), f"[{'|'.join(kind)}]"
