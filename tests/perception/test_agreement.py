@@ -117,17 +117,17 @@ def test_the_first_frames_at_full_size(cli, shared, infer, options):
 @torch.inference_mode()
 def test_the_first_frames_maps_are_the_references(shared, name, scenario):
     expected = np.load(shared / "expected" / f"scenes-{name}" / f"first-frame-{scenario}.npz")
-    plain = build_network(load_checkpoint(shared / "checkpoints" / name))
-    tuned = SparseNetwork(plain, torch.float32, winograd=True)
+    reference = build_network(load_checkpoint(shared / "checkpoints" / name))
+    sparse = SparseNetwork(reference, torch.float32, winograd=True)
     clouds = open_dataset(shared / "scenes", scenario=scenario).sequences[0].frames[0].load_points()
-    pillars = make_pillars(clouds, plain.config)
-    encoding = tuned.encode(pillars)
-    confidence = plain.confidence(encoding.score_logits)
-    masks, _ = select_cells(confidence, [Level(0.01)], Receiver.EGO, plain.config)
+    pillars = make_pillars(clouds, reference.config)
+    encoding = sparse.encode(pillars)
+    confidence = reference.confidence(encoding.score_logits)
+    masks, _ = select_cells(confidence, [Level(0.01)], Receiver.EGO, reference.config)
     np.testing.assert_allclose(confidence, expected["confidence"], atol=1e-5, rtol=0)
     for prediction in (
-        tuned.fuse(encoding, masks[:, 1:]),
-        plain.fuse(plain.encode(pillars).features, masks[0], [len(clouds)]),
+        sparse.fuse(encoding, masks[:, 1:]),
+        reference.fuse(reference.encode(pillars).features, masks[0], [len(clouds)]),
     ):
         for key, values in vars(prediction).items():
             np.testing.assert_allclose(values[0], expected[key], atol=1e-5, rtol=1e-5)

@@ -19,8 +19,8 @@ def opencood_config(
     repeats=(1, 1, 1),
     strides=(2, 2, 2),
     widths=(8, 8, 12),
-    raise_strides=(1, 2, 4),
-    raise_widths=(4, 4, 4),
+    upsample_strides=(1, 2, 4),
+    upsample_widths=(4, 4, 4),
     shrinks=((3, 2, 1, 12),),  # kernel, stride, padding, width
     feature_stride=4,
     yaws_deg=(0, 90),
@@ -29,8 +29,12 @@ def opencood_config(
     smoothing=5,
     max_points=8,
     max_pillars=5000,
+    raise_strides=None,
+    raise_widths=None,
 ):
-    head_width = shrinks[-1][3] if shrinks else sum(raise_widths)
+    upsample_strides = raise_strides or upsample_strides
+    upsample_widths = raise_widths or upsample_widths
+    head_width = shrinks[-1][3] if shrinks else sum(upsample_widths)
     communication = {"round": 1, "threshold": 0.01}
     if smoothing:
         communication["gaussian_smooth"] = {"k_size": smoothing, "c_sigma": 1.0}
@@ -53,8 +57,8 @@ def opencood_config(
             "layer_nums": list(repeats),
             "layer_strides": list(strides),
             "num_filters": list(widths),
-            "upsample_strides": list(raise_strides),
-            "num_upsample_filter": list(raise_widths),
+            "upsample_strides": list(upsample_strides),
+            "num_upsample_filter": list(upsample_widths),
         },
         "where2comm_fusion": {
             "multi_scale": multi_scale,
@@ -70,7 +74,7 @@ def opencood_config(
     if shrinks:
         columns = map(list, zip(*shrinks, strict=True))
         header = dict(zip(("kernal_size", "stride", "padding", "dim"), columns, strict=True))
-        model["shrink_header"] = {**header, "input_dim": sum(raise_widths)}
+        model["shrink_header"] = {**header, "input_dim": sum(upsample_widths)}
     return {
         "yaml_parser": "load_point_pillar_params",
         "fusion": {"core_method": "IntermediateFusionDataset", "args": []},

@@ -1,1 +1,1 @@
-"""Where2comm written for reading and training. `engine` computes the same thing quickly."""
+"""Fusion methods on shared PointPillars stages, and their checkpoints. `engines` runs them."""

@@ -2,24 +2,25 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from tamp._arrays import Floats
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.geometry import corners, rotated_nms
-from tamp.perception.models.config import (
-    ANCHOR_Z_M,
-    BOX_Z_RANGE_M,
-    NMS_CANDIDATES,
-    OUTPUT_LIMIT_M,
-    NetworkConfig,
-)
-from tamp.perception.models.where2comm import BOX_VALUES, Prediction
+from tamp.perception.models.config import ANCHOR_Z_M, NMS_CANDIDATES, NetworkConfig
+from tamp.perception.models.stages import BOX_VALUES, Prediction
 
 ScoredBoxes = tuple[Floats, Floats]  # boxes (N, 7) and scores (N,), best first
 
 
 def anchor_boxes(config: NetworkConfig) -> Floats:
-    """All anchors as x, y, z, l, w, h, yaw, in the order (y, x, anchor): (N, 7)."""
+    """Lay out the anchors.
+
+    Args:
+        config: Gives their range, size and yaws.
+
+    Returns:
+        (N, 7): x, y, z, l, w, h, yaw in metres and radians, in the order (y, x, anchor).
+    """
     rows, columns = config.cells
     low, high, pillar = config.range_m[:3], config.range_m[3:], config.pillar_m
     anchors = np.empty((rows, columns, len(config.anchor_yaws_rad), BOX_VALUES))
@@ -32,7 +33,15 @@ def anchor_boxes(config: NetworkConfig) -> Floats:
 
 
 def decode_boxes(deltas: Floats, anchors: Floats) -> Floats:
-    """Boxes from the box head's values, whose sizes come in the order h, w, l."""
+    """Turn the box head's values into boxes.
+
+    Args:
+        deltas: (N, 7), with the sizes in the order h, w, l.
+        anchors: The anchor of each: (N, 7).
+
+    Returns:
+        (N, 7): x, y, z, l, w, h, yaw in metres and radians.
+    """
     boxes = anchors.copy()
     boxes[:, :2] += deltas[:, :2] * np.hypot(anchors[:, 3:4], anchors[:, 4:5])
     boxes[:, 2] += deltas[:, 2] * anchors[:, 5]
@@ -42,7 +51,15 @@ def decode_boxes(deltas: Floats, anchors: Floats) -> Floats:
 
 
 def encode_boxes(boxes: Floats, anchors: Floats) -> Floats:
-    """The inverse of `decode_boxes`."""
+    """The inverse of `decode_boxes`.
+
+    Args:
+        boxes: (N, 7): x, y, z, l, w, h, yaw in metres and radians.
+        anchors: The anchor of each: (N, 7).
+
+    Returns:
+        What the box head should put out: (N, 7).
+    """
     deltas = boxes - anchors
     deltas[:, :2] /= np.hypot(anchors[:, 3:4], anchors[:, 4:5])
     deltas[:, 2] /= anchors[:, 5]
@@ -51,38 +68,46 @@ def encode_boxes(boxes: Floats, anchors: Floats) -> Floats:
 
 
 def final_boxes(
-    prediction: Prediction, anchors: Floats, config: NetworkConfig
+    prediction: Prediction, anchors: Floats, config: NetworkConfig, benchmark: Benchmark = RCOOPER
 ) -> list[ScoredBoxes]:
-    """The boxes of each map. All maps leave the device at once."""
+    """Decode, filter and suppress. All maps leave the device at once.
+
+    Args:
+        prediction: The heads' output.
+        anchors: From `anchor_boxes`.
+        config: Gives the score threshold and the IoU of NMS.
+        benchmark: Gives the limits on boxes.
+
+    Returns:
+        The boxes and scores of each map.
+    """
     maps = len(prediction.score_logits)
     scores = prediction.score_logits.detach().permute(0, 2, 3, 1).float().sigmoid()
     deltas = prediction.box_deltas.detach().permute(0, 2, 3, 1).unflatten(3, (-1, BOX_VALUES))
     above = (scores > config.score_threshold).nonzero(as_tuple=True)
-    values = _on_host(torch.cat([scores[above][:, None], deltas[above].float()], 1))
+    values = torch.cat([scores[above][:, None], deltas[above]], 1).cpu().double().numpy()
     map_index, *place = torch.stack(above).cpu().numpy()
     boxes = decode_boxes(values[:, 1:], anchors[np.ravel_multi_index(place, scores.shape[1:])])
     return [
-        _suppress(boxes[map_index == index], values[map_index == index, 0], config)
+        _suppress(boxes[map_index == index], values[map_index == index, 0], config, benchmark)
         for index in range(maps)
     ]
 
 
-def _on_host(values: Tensor) -> Floats:
-    return np.asarray(values.cpu().numpy(), np.float64)
-
-
-def _suppress(boxes: Floats, scores: Floats, config: NetworkConfig) -> ScoredBoxes:
+def _suppress(
+    boxes: Floats, scores: Floats, config: NetworkConfig, benchmark: Benchmark
+) -> ScoredBoxes:
     points = corners(boxes)
     low, high = points.min(1), points.max(1)
     plausible = np.flatnonzero(
-        ((high - low)[:, :2] <= config.max_extent_m).all(1)
+        ((high - low)[:, :2] <= benchmark.max_extent_m).all(1)
         & (high[:, 2] > low[:, 2])
-        & (low[:, 2] >= BOX_Z_RANGE_M[0])
-        & (high[:, 2] <= BOX_Z_RANGE_M[1])
+        & (low[:, 2] >= benchmark.box_z_range_m[0])
+        & (high[:, 2] <= benchmark.box_z_range_m[1])
     )
     best = plausible[np.argsort(-scores[plausible], kind="stable")[:NMS_CANDIDATES]]
     kept = best[rotated_nms(boxes[best], scores[best], config.nms_iou)]
-    kept = kept[(np.abs(points[kept, :, :2]) <= OUTPUT_LIMIT_M).all((1, 2))]
+    kept = kept[(np.abs(points[kept, :, :2]) <= benchmark.output_limit_m).all((1, 2))]
     boxes = boxes[kept]
     boxes[:, 6] = (boxes[:, 6] + np.pi) % (2 * np.pi) - np.pi
     return boxes, scores[kept]

@@ -13,7 +13,9 @@ from tamp._errors import InputError
 from tamp._files.documents import read_yaml
 from tamp._files.hashes import file_sha256
 from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.method import Method
 from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.registry import method_of
 from tamp.perception.models.weight_files import OWN_WEIGHTS, read_weights
 from tamp.perception.models.where2comm import Where2comm
 
@@ -31,6 +33,7 @@ class Checkpoint:
     sha256: str  # of the weights file
     weights: dict[str, Tensor] = field(repr=False)
     opencood_config: dict[str, Any] = field(repr=False)
+    method: type[Method] = Where2comm
 
 
 def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
@@ -38,28 +41,41 @@ def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
 
     In a folder, `weights.safetensors` comes first, then `latest.pth`, then the highest
     `net_epoch<N>.pth`. The files are read as data, never as general pickles.
+
+    Args:
+        path: The folder or the file.
+
+    Returns:
+        The weights, with the method and the sizes that the config names.
     """
     weights_path = _find_weights(Path(path))
     config_path = weights_path.parent / _CONFIG
     if not config_path.is_file():
         raise InputError(f"{config_path}: not found; a checkpoint needs its config beside it")
     document = read_yaml(config_path)
-    config = network_config(document, config_path)
-    weights = _fitted(read_weights(weights_path), config, weights_path)
-    return Checkpoint(weights_path, config, file_sha256(weights_path), weights, document)
+    method, config = method_of(document, config_path), network_config(document, config_path)
+    weights = _fitted(read_weights(weights_path), _without_storage(method, config), weights_path)
+    return Checkpoint(weights_path, config, file_sha256(weights_path), weights, document, method)
 
 
-def build_network(checkpoint: Checkpoint) -> Where2comm:
-    """The plain network with its own copy of these weights, on the CPU, ready to evaluate."""
-    network = _without_storage(checkpoint.config)
+def build_network(checkpoint: Checkpoint) -> Method:
+    """Build the reference network of a checkpoint's method.
+
+    Args:
+        checkpoint: From `load_checkpoint`.
+
+    Returns:
+        The network with its own copy of the weights, on the CPU, in evaluation mode.
+    """
+    network = _without_storage(checkpoint.method, checkpoint.config)
     weights = {name: tensor.clone() for name, tensor in checkpoint.weights.items()}
     network.load_state_dict(weights, assign=True)
     return network.eval()
 
 
-def _without_storage(config: NetworkConfig) -> Where2comm:
+def _without_storage(method: type[Method], config: NetworkConfig) -> Method:
     with torch.device("meta"):
-        return Where2comm(config)
+        return method(config)
 
 
 def _find_weights(path: Path) -> Path:
@@ -80,9 +96,9 @@ def _find_weights(path: Path) -> Path:
     return max(epochs)[1]
 
 
-def _fitted(weights: dict[str, Tensor], config: NetworkConfig, path: Path) -> dict[str, Tensor]:
+def _fitted(weights: dict[str, Tensor], network: Method, path: Path) -> dict[str, Tensor]:
     weights = {name.removeprefix("module."): tensor for name, tensor in weights.items()}
-    needed = _without_storage(config).state_dict()
+    needed = network.state_dict()
     for name in needed:
         if name.endswith("num_batches_tracked"):  # a counter that no result depends on
             weights.setdefault(name, torch.tensor(0, device="cpu"))

@@ -1,10 +1,11 @@
-"""The sizes of a Where2comm network, and what follows from them."""
+"""The sizes of a network, and what follows from them."""
 
 import math
 from dataclasses import dataclass
 
-OUTPUT_LIMIT_M = 200.0  # a box with a corner further out in x or y is dropped
-BOX_Z_RANGE_M = (-8.0, 1.0)
+from tamp.data.benchmarks import RCOOPER, Benchmark
+
+OUTPUT_LIMIT_M, BOX_Z_RANGE_M = RCOOPER.output_limit_m[0], RCOOPER.box_z_range_m
 ANCHOR_Z_M = -1.0
 NMS_CANDIDATES = 1000
 NORM_EPS = 1e-3
@@ -13,13 +14,23 @@ _FLOAT32_BYTES = 4
 
 @dataclass(frozen=True)
 class Block:
-    """One stage of the backbone, and the transposed convolution that raises its output."""
+    """One block of the backbone, and the transposed convolution that upsamples its output."""
 
     stride: int
     repeats: int  # convolutions after the strided one
     width: int
-    raise_stride: int
+    raise_stride: int  # these two names are stored; read the properties below
     raise_width: int
+
+    @property
+    def upsample_stride(self) -> int:
+        """The stride, and the kernel, of the transposed convolution."""
+        return self.raise_stride
+
+    @property
+    def upsample_width(self) -> int:
+        """The channels that it puts out."""
+        return self.raise_width
 
 
 @dataclass(frozen=True)
@@ -32,9 +43,12 @@ class Shrink:
     width: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NetworkConfig:
-    """Everything that decides what a set of weights detects. Map sizes are (y, x)."""
+    """Everything that decides what a set of weights detects. Map sizes are (y, x).
+
+    The fields' names are stored in `run.json` and `training.json`.
+    """
 
     range_m: tuple[float, ...]  # x, y, z minimum, then maximum
     pillar_m: tuple[float, ...]  # x, y, z
@@ -44,21 +58,42 @@ class NetworkConfig:
     pillar_width: int
     blocks: tuple[Block, ...]
     shrinks: tuple[Shrink, ...]
-    multi_scale: bool
-    fully: bool  # no mask: every level sends everything
-    smoothing_kernel: int | None
-    smoothing_sigma: float
+    multi_scale: bool = False  # fused after each block, not after the shrink
+    fully: bool = True  # no mask: every level sends everything
+    smoothing_kernel: int | None = None
+    smoothing_sigma: float = 1.0
     anchor_lwh_m: tuple[float, float, float]
     anchor_yaws_rad: tuple[float, ...]
     positive_iou: float
     negative_iou: float
     score_threshold: float
     nms_iou: float
-    max_extent_m: float = 6.0  # of an output box, along x and along y
+    max_extent_m: float = RCOOPER.max_extent_m  # of an output box, along x and along y
 
     def pillars_along(self, axis: int) -> int:
-        """The number of pillars along x (0), y (1) or z (2)."""
+        """The number of pillars along one axis.
+
+        Args:
+            axis: 0, 1 or 2, for x, y or z.
+
+        Returns:
+            The range's extent in pillars, rounded.
+        """
         return round((self.range_m[axis + 3] - self.range_m[axis]) / self.pillar_m[axis])
+
+    def reach_m(self, benchmark: Benchmark) -> tuple[float, ...]:
+        """The part of the range where points are used and boxes may be put out.
+
+        Args:
+            benchmark: Has the limits on boxes.
+
+        Returns:
+            The lowest x, y, z, then the highest.
+        """
+        (x_m, y_m), (floor_m, ceiling_m) = benchmark.output_limit_m, benchmark.box_z_range_m
+        highest_m = x_m, y_m, min(ceiling_m, self.range_m[2] + self.pillar_m[2])
+        lowest_m = map(max, self.range_m[:3], (-x_m, -y_m, floor_m))
+        return (*lowest_m, *map(min, self.range_m[3:], highest_m))
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -75,9 +110,9 @@ class NetworkConfig:
 
     @property
     def upsampled_sizes(self) -> tuple[tuple[int, int], ...]:
-        """The size of each block's output once raised; all equal in a valid network."""
+        """The size of each block's output once upsampled; all equal in a valid network."""
         return tuple(
-            (rows * block.raise_stride, columns * block.raise_stride)
+            (rows * block.upsample_stride, columns * block.upsample_stride)
             for block, (rows, columns) in zip(self.blocks, self.block_sizes, strict=True)
         )
 
@@ -92,7 +127,7 @@ class NetworkConfig:
     @property
     def upsampled_width(self) -> int:
         """Channels of the concatenated blocks."""
-        return sum(block.raise_width for block in self.blocks)
+        return sum(block.upsample_width for block in self.blocks)
 
     @property
     def head_width(self) -> int:
@@ -111,6 +146,16 @@ class NetworkConfig:
 def convolved_size(
     size: tuple[int, int], kernel: int, stride: int, padding: int
 ) -> tuple[int, int]:
-    """The size of a convolution's output."""
+    """The size of a convolution's output.
+
+    Args:
+        size: The input's rows and columns.
+        kernel: The side of the square kernel.
+        stride: In both directions.
+        padding: On every side.
+
+    Returns:
+        Rows and columns.
+    """
     rows, columns = ((side + 2 * padding - kernel) // stride + 1 for side in size)
     return rows, columns

@@ -25,12 +25,26 @@ class Pillars:
     clouds: int
 
     def to(self, device: torch.device) -> "Pillars":
-        """The same on `device`. From pinned memory, the copy does not block."""
+        """Copy to a device. From pinned memory, this does not block.
+
+        Args:
+            device: Where to.
+
+        Returns:
+            The same pillars there.
+        """
         # Only CUDA orders a non-blocking copy with the freeing of its source.
         return self._map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
 
     def pin_memory(self, gpu: torch.device | None = None) -> "Pillars":
-        """The same in page-locked memory."""
+        """Copy to page-locked memory.
+
+        Args:
+            gpu: The device that will read them; None for the current one.
+
+        Returns:
+            The same pillars there.
+        """
         with torch.cuda.device(gpu):  # or a new thread would open a context on the first GPU
             return self._map(Tensor.pin_memory)
 
@@ -47,7 +61,17 @@ def make_pillars(
     keep_intensity: bool = False,
     training: bool = False,
 ) -> Pillars:
-    """Pillars of clouds of shape (N, 4) in the receiver's frame, earlier points first."""
+    """Group points into pillars. Earlier points fill the slots and the pillar limit first.
+
+    Args:
+        clouds: Each (N, 4): x, y, z in metres, and intensity.
+        config: Gives the range, the pillar size and the limits.
+        keep_intensity: If not, it is 1.
+        training: Use the pillar limit of training.
+
+    Returns:
+        The pillars of all the clouds, on the CPU.
+    """
     rows, columns = config.grid
     range_m = np.array(config.range_m, np.float32)
     pillar_m = np.array(config.pillar_m, np.float32)

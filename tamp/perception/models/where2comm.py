@@ -1,25 +1,57 @@
-"""The plain Where2comm network. Attribute names are those of OpenCOOD's checkpoints."""
+"""Where2comm: each sensor sends the cells in which it is confident, fused by attention."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
 
-from tamp.perception.models.config import NORM_EPS, Block, NetworkConfig, Shrink
-from tamp.perception.models.pillar_net import PillarNet
+from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.method import Method
+from tamp.perception.models.opencood_schema import (
+    Length,
+    ModelArguments,
+    Section,
+    Size,
+    Small,
+    Step,
+    only,
+    require_equal,
+)
 from tamp.perception.models.pillars import Pillars
+from tamp.perception.models.stages import BOX_VALUES as BOX_VALUES
+from tamp.perception.models.stages import M, Stages
+from tamp.perception.models.stages import Prediction as Prediction
+from tamp.perception.models.stages import attend as attend
 
-BOX_VALUES = 7
+
+class _Smoothing(Section):
+    k_size: Step
+    c_sigma: Length = 1.0
 
 
-@dataclass(frozen=True)
-class Prediction:
-    """The output of the heads."""
+class _Communication(Section):
+    round: Annotated[int, only(1)] = 1
+    threshold: float | None = None  # the levels of a run take its place
+    gaussian_smooth: _Smoothing | None = None
 
-    score_logits: Tensor  # (map, anchor, y, x)
-    box_deltas: Tensor  # (map, anchor x 7, y, x)
+
+class _Fusion(Section):
+    multi_scale: bool
+    fully: bool = False
+    communication: _Communication
+    in_channels: Size | None = None
+    layer_nums: tuple[Small, ...] | None = None
+    num_filters: tuple[Size, ...] | None = None
+    voxel_size: Any = None
+    downsample_rate: Any = None
+
+
+class _Arguments(ModelArguments):
+    head_dim: Size
+    where2comm_fusion: _Fusion
 
 
 @dataclass(frozen=True)
@@ -30,67 +62,94 @@ class Encoding:
     alone: Prediction
 
 
-class Where2comm(nn.Module):
+class Where2comm(Method):
     """`encode` each sensor, choose masks from its `confidence`, then `fuse`."""
 
-    def __init__(self, config: NetworkConfig) -> None:
-        super().__init__()
-        self.config = config
-        self.pillar_vfe = nn.ModuleDict({"pfn_layers": nn.ModuleList([PillarNet(config)])})
-        widths = [config.pillar_width, *(block.width for block in config.blocks)]
-        self.backbone = nn.ModuleDict(
-            {
-                "blocks": nn.ModuleList(map(_block, widths, config.blocks)),
-                "deblocks": nn.ModuleList(map(_upsampler, config.blocks)),
-            }
-        )
-        widths = [config.upsampled_width, *(shrink.width for shrink in config.shrinks)]
-        shrinks = nn.ModuleList(map(_shrink, widths, config.shrinks))
-        self.shrink_conv = nn.ModuleDict({"layers": shrinks})
-        communication = nn.ModuleDict({"gaussian_filter": _smoothing(config)})
-        self.fusion_net = nn.ModuleDict({"naive_communication": communication})
-        anchors = len(config.anchor_yaws_rad)
-        self.cls_head = nn.Conv2d(config.head_width, anchors, 1)
-        self.reg_head = nn.Conv2d(config.head_width, anchors * BOX_VALUES, 1)
+    name, core_method, arguments = "where2comm", "point_pillar_where2comm", _Arguments
 
-    @property
-    def pillar_net(self) -> nn.Module:
-        """The layer from points to pillar vectors."""
-        return self.get_submodule("pillar_vfe.pfn_layers.0")
+    @classmethod
+    def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> NetworkConfig:
+        """Add where features are fused, and how the confidence is smoothed.
 
-    @property
-    def blocks(self) -> list[nn.Module]:
-        """The stages of the backbone."""
-        return list(self.backbone["blocks"].children())
+        Args:
+            shared: The sizes of the shared stages.
+            arguments: `model.args`.
 
-    @property
-    def upsamplers(self) -> list[nn.Module]:
-        """The transposed convolution after each block."""
-        return list(self.backbone["deblocks"].children())
+        Returns:
+            The whole config.
+        """
+        fusion, key = arguments.where2comm_fusion, "model.args.where2comm_fusion"
+        require_equal("model.args.head_dim", arguments.head_dim, shared.head_width)
+        if fusion.multi_scale:
+            widths = arguments.base_bev_backbone.num_filters
+            require_equal(f"{key}.num_filters", fusion.num_filters or widths, widths)
+            depth = len(fusion.layer_nums or widths)
+            require_equal(f"the length of {key}.layer_nums", depth, len(widths))
+        else:
+            require_equal(f"{key}.in_channels", fusion.in_channels, shared.head_width)
+        config = replace(shared, multi_scale=fusion.multi_scale, fully=fusion.fully)
+        if not (smoothing := fusion.communication.gaussian_smooth):
+            return config
+        if smoothing.k_size % 2 == 0:
+            raise ValueError("gaussian_smooth.k_size must be odd")
+        return replace(config, smoothing_kernel=smoothing.k_size, smoothing_sigma=smoothing.c_sigma)
 
-    @property
-    def shrinks(self) -> list[nn.Module]:
-        """The pairs of convolutions before the heads."""
-        return [pair.get_submodule("double_conv") for pair in self.shrink_conv["layers"].children()]
+    def _build_fusion_net(self) -> nn.Module:
+        communication = nn.ModuleDict({"gaussian_filter": _smoothing(self.config)})
+        return nn.ModuleDict({"naive_communication": communication})
+
+    def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
+        """Run one frame with no mask.
+
+        Args:
+            stages: This network itself, or an engine's version of it.
+            pillars: One cloud a sensor, the receiver's first.
+
+        Returns:
+            One map.
+        """
+        scales = stages.scales(pillars)
+        if self.config.multi_scale:
+            return stages.heads(stages.neck([stages.fuse_pixels(maps, attend) for maps in scales]))
+        return stages.heads(stages.fuse_pixels(stages.neck(scales), attend))
 
     def encode(self, pillars: Pillars) -> Encoding:
-        """Run every cloud through the whole network alone."""
-        vectors = self.pillar_net(pillars)
-        rows, columns = self.config.grid
-        canvas = vectors.new_zeros(pillars.clouds * rows * columns, vectors.shape[1])
-        canvas[pillars.pixels] = vectors
-        first = self.blocks[0](canvas.view(pillars.clouds, rows, columns, -1).permute(0, 3, 1, 2))
-        shrunk = self._upsample_and_shrink(self._scales(first))
-        return Encoding(first if self.config.multi_scale else shrunk, self._heads(shrunk))
+        """Run every cloud through the whole network alone.
+
+        Args:
+            pillars: The clouds of any number of frames.
+
+        Returns:
+            Each cloud's features, and what it detects alone.
+        """
+        scales = self.scales(pillars)
+        shrunk = self.neck(scales)
+        return Encoding(scales[0] if self.config.multi_scale else shrunk, self.heads(shrunk))
 
     def confidence(self, score_logits: Tensor) -> Tensor:
-        """How much each cell is worth sending: (sensor, y, x)."""
+        """How much each cell is worth sending.
+
+        Args:
+            score_logits: Of each sensor alone: (sensor, anchor, y, x).
+
+        Returns:
+            The best anchor's score, smoothed: (sensor, y, x).
+        """
         smooth = self.get_submodule("fusion_net.naive_communication.gaussian_filter")
         smoothed: Tensor = smooth(score_logits.float().sigmoid().amax(1, keepdim=True))
         return smoothed[:, 0]
 
     def fuse(self, features: Tensor, masks: Tensor, sensors_per_frame: Sequence[int]) -> Prediction:
-        """One prediction a frame, from `Encoding.features` and masks of shape (sensor, y, x)."""
+        """Mask the features, fuse each frame's, and detect.
+
+        Args:
+            features: `Encoding.features`, frame after frame.
+            masks: The cells that are sent: (sensor, y, x).
+            sensors_per_frame: How many of the sensors each frame has.
+
+        Returns:
+            One map a frame.
+        """
         sent = features * resize_masks(masks, features.shape[2:])[:, None].to(features.dtype)
 
         def attend_per_frame(maps: Tensor) -> Tensor:
@@ -98,66 +157,23 @@ class Where2comm(nn.Module):
             return torch.stack([attend(frame) for frame in frames]).permute(0, 3, 1, 2)
 
         if not self.config.multi_scale:
-            return self._heads(attend_per_frame(sent))
-        return self._heads(
-            self._upsample_and_shrink(list(map(attend_per_frame, self._scales(sent))))
-        )
-
-    def _scales(self, first: Tensor) -> list[Tensor]:
-        scales = [first]
-        for block in self.blocks[1:]:
-            scales.append(block(scales[-1]))
-        return scales
-
-    def _upsample_and_shrink(self, scales: list[Tensor]) -> Tensor:
-        maps = torch.cat([up(scale) for up, scale in zip(self.upsamplers, scales, strict=True)], 1)
-        for shrink in self.shrinks:
-            maps = shrink(maps)
-        return maps
-
-    def _heads(self, maps: Tensor) -> Prediction:
-        return Prediction(self.cls_head(maps), self.reg_head(maps))
-
-
-def attend(vectors: Tensor) -> Tensor:
-    """Fuse (sensor, ..., channel) by how much each vector resembles the first sensor's."""
-    likeness = (vectors * vectors[:1]).sum(-1, keepdim=True) / math.sqrt(vectors.shape[-1])
-    return (likeness.softmax(0).to(vectors.dtype) * vectors).sum(0)
+            return self.heads(attend_per_frame(sent))
+        return self.heads(self.neck(list(map(attend_per_frame, self._scales_from(sent)))))
 
 
 def resize_masks(masks: Tensor, size: Sequence[int]) -> Tensor:
-    """Masks of shape (map, y, x) as weights on a feature map of this size."""
+    """Turn masks of cells into weights on a feature map, bilinearly.
+
+    Args:
+        masks: (map, y, x).
+        size: The feature map's rows and columns.
+
+    Returns:
+        Weights in 0..1: (map, rows, columns).
+    """
     return nn.functional.interpolate(
         masks[:, None].float(), size=tuple(size), mode="bilinear", align_corners=False
     )[:, 0]
-
-
-def _norm_and_relu(width: int) -> list[nn.Module]:
-    return [nn.BatchNorm2d(width, eps=NORM_EPS), nn.ReLU(inplace=True)]
-
-
-def _block(input_width: int, block: Block) -> nn.Sequential:
-    layers: list[nn.Module] = [nn.Identity()]  # checkpoints number the first convolution 1
-    for width, stride in [(input_width, block.stride), *[(block.width, 1)] * block.repeats]:
-        layers.append(nn.Conv2d(width, block.width, 3, stride, padding=1, bias=False))
-        layers += _norm_and_relu(block.width)
-    return nn.Sequential(*layers)
-
-
-def _upsampler(block: Block) -> nn.Sequential:
-    stride = block.raise_stride
-    transposed = nn.ConvTranspose2d(block.width, block.raise_width, stride, stride, bias=False)
-    return nn.Sequential(transposed, *_norm_and_relu(block.raise_width))
-
-
-def _shrink(input_width: int, shrink: Shrink) -> nn.ModuleDict:
-    pair = nn.Sequential(
-        nn.Conv2d(input_width, shrink.width, shrink.kernel, shrink.stride, shrink.padding),
-        nn.ReLU(inplace=True),
-        nn.Conv2d(shrink.width, shrink.width, 3, padding=1),
-        nn.ReLU(inplace=True),
-    )
-    return nn.ModuleDict({"double_conv": pair})
 
 
 def _smoothing(config: NetworkConfig) -> nn.Module:

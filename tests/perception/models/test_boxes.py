@@ -7,7 +7,7 @@ import torch
 
 from tamp.perception.models.boxes import anchor_boxes, decode_boxes, encode_boxes, final_boxes
 from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.where2comm import Prediction, attend
+from tamp.perception.models.stages import Prediction, attend
 from tests.perception.tiny import opencood_config
 
 CONFIG = network_config(opencood_config(range_m=(-32, -24, -11, 224, 24, 0)), Path("config.yaml"))

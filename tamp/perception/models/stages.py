@@ -1,0 +1,222 @@
+"""The PointPillars stages that every method shares. Attribute names are OpenCOOD's."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from tamp.perception.models.config import NORM_EPS, Block, NetworkConfig, Shrink
+from tamp.perception.models.pillar_net import PillarNet
+from tamp.perception.models.pillars import Pillars
+
+BOX_VALUES = 7
+M = TypeVar("M")  # a batch of feature maps, in the form that an engine keeps them
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The output of the heads."""
+
+    score_logits: Tensor  # (map, anchor, y, x)
+    box_deltas: Tensor  # (map, anchor x 7, y, x)
+
+
+class Stages(Protocol[M]):
+    """What a method is written in. `PointPillars` documents each; engines offer faster ones."""
+
+    @property
+    def scales(self) -> Callable[[Pillars], list[M]]:
+        """From pillars to each block's output."""
+
+    @property
+    def neck(self) -> Callable[[Sequence[M]], M]:
+        """From the blocks' outputs to the maps that the heads read."""
+
+    @property
+    def fuse_pixels(self) -> Callable[[M, Callable[[Tensor], Tensor]], M]:
+        """From one map a sensor to a single map."""
+
+    @property
+    def heads(self) -> Callable[[M], Prediction]:
+        """From maps to scores and box deltas."""
+
+    @property
+    def dense(self) -> Callable[[M], Tensor]:
+        """From maps to an ordinary tensor."""
+
+
+class PointPillars(nn.Module):
+    """The shared tensors, and the reference `Stages` on maps of shape (map, channel, y, x).
+
+    Args:
+        config: The sizes of the network.
+    """
+
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.pillar_vfe = nn.ModuleDict({"pfn_layers": nn.ModuleList([PillarNet(config)])})
+        widths = [config.pillar_width, *(block.width for block in config.blocks)]
+        self.backbone = nn.ModuleDict(
+            {
+                "blocks": nn.ModuleList(map(_block, widths, config.blocks)),
+                "deblocks": nn.ModuleList(map(_upsampler, config.blocks)),
+            }
+        )
+        widths = [config.upsampled_width, *(shrink.width for shrink in config.shrinks)]
+        shrinks = nn.ModuleList(map(_shrink, widths, config.shrinks))
+        self.shrink_conv = nn.ModuleDict({"layers": shrinks})
+        self.fusion_net = self._build_fusion_net()
+        anchors = len(config.anchor_yaws_rad)
+        self.cls_head = nn.Conv2d(config.head_width, anchors, 1)
+        self.reg_head = nn.Conv2d(config.head_width, anchors * BOX_VALUES, 1)
+
+    def _build_fusion_net(self) -> nn.Module:
+        """A method with tensors of its own overrides this."""
+        return nn.Identity()
+
+    @property
+    def pillar_net(self) -> nn.Module:
+        """The layer from points to pillar vectors."""
+        return self.get_submodule("pillar_vfe.pfn_layers.0")
+
+    @property
+    def blocks(self) -> list[nn.Module]:
+        """The blocks of the backbone."""
+        return list(self.backbone["blocks"].children())
+
+    @property
+    def upsamplers(self) -> list[nn.Module]:
+        """The transposed convolution after each block."""
+        return list(self.backbone["deblocks"].children())
+
+    @property
+    def shrinks(self) -> list[nn.Module]:
+        """The pairs of convolutions before the heads."""
+        return [pair.get_submodule("double_conv") for pair in self.shrink_conv["layers"].children()]
+
+    def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
+        """Run one frame with everything sent. A method that fuses features overrides this.
+
+        Args:
+            stages: This network itself, or an engine's version of it.
+            pillars: The frame's clouds.
+
+        Returns:
+            One map a cloud; a single map if features are fused.
+        """
+        return stages.heads(stages.neck(stages.scales(pillars)))
+
+    def scales(self, pillars: Pillars) -> list[Tensor]:
+        """Run each cloud through the backbone alone.
+
+        Args:
+            pillars: Of any number of clouds.
+
+        Returns:
+            Each block's output, with one map a cloud.
+        """
+        vectors = self.pillar_net(pillars)
+        rows, columns = self.config.grid
+        canvas = vectors.new_zeros(pillars.clouds * rows * columns, vectors.shape[1])
+        canvas[pillars.pixels] = vectors
+        maps = canvas.view(pillars.clouds, rows, columns, -1).permute(0, 3, 1, 2)
+        return self._scales_from(self.blocks[0](maps))
+
+    def _scales_from(self, first: Tensor) -> list[Tensor]:
+        scales = [first]
+        for block in self.blocks[1:]:
+            scales.append(block(scales[-1]))
+        return scales
+
+    def neck(self, scales: Sequence[Tensor]) -> Tensor:
+        """Upsample, concatenate and shrink.
+
+        Args:
+            scales: The maps of each block.
+
+        Returns:
+            Maps of `config.head_width` channels and `config.cells` pixels.
+        """
+        maps = torch.cat([up(scale) for up, scale in zip(self.upsamplers, scales, strict=True)], 1)
+        for shrink in self.shrinks:
+            maps = shrink(maps)
+        return maps
+
+    def fuse_pixels(self, maps: Tensor, fuse: Callable[[Tensor], Tensor]) -> Tensor:
+        """Fuse one frame's maps, each pixel on its own.
+
+        Args:
+            maps: One a sensor, the receiver's first.
+            fuse: From vectors (sensor, ..., channel) to (..., channel).
+
+        Returns:
+            A batch of one map.
+        """
+        return fuse(maps.permute(0, 2, 3, 1))[None].permute(0, 3, 1, 2)
+
+    def heads(self, maps: Tensor) -> Prediction:
+        """Score and place every anchor.
+
+        Args:
+            maps: As `neck` gives them.
+
+        Returns:
+            The heads' output for each map.
+        """
+        return Prediction(self.cls_head(maps), self.reg_head(maps))
+
+    def dense(self, maps: Tensor) -> Tensor:
+        """Leave an engine's own form, for a fusion that is not pixel by pixel.
+
+        Args:
+            maps: From another stage.
+
+        Returns:
+            The same as a tensor (map, channel, y, x).
+        """
+        return maps
+
+
+def attend(vectors: Tensor) -> Tensor:
+    """Fuse by scaled dot-product attention, with the first sensor's vector as the query.
+
+    Args:
+        vectors: (sensor, ..., channel).
+
+    Returns:
+        Their weighted sum: (..., channel).
+    """
+    likeness = (vectors * vectors[:1]).sum(-1, keepdim=True) / math.sqrt(vectors.shape[-1])
+    return (likeness.softmax(0).to(vectors.dtype) * vectors).sum(0)
+
+
+def _norm_and_relu(width: int) -> list[nn.Module]:
+    return [nn.BatchNorm2d(width, eps=NORM_EPS), nn.ReLU(inplace=True)]
+
+
+def _block(input_width: int, block: Block) -> nn.Sequential:
+    layers: list[nn.Module] = [nn.Identity()]  # checkpoints number the first convolution 1
+    for width, stride in [(input_width, block.stride), *[(block.width, 1)] * block.repeats]:
+        layers.append(nn.Conv2d(width, block.width, 3, stride, padding=1, bias=False))
+        layers += _norm_and_relu(block.width)
+    return nn.Sequential(*layers)
+
+
+def _upsampler(block: Block) -> nn.Sequential:
+    stride = block.upsample_stride
+    transposed = nn.ConvTranspose2d(block.width, block.upsample_width, stride, stride, bias=False)
+    return nn.Sequential(transposed, *_norm_and_relu(block.upsample_width))
+
+
+def _shrink(input_width: int, shrink: Shrink) -> nn.ModuleDict:
+    pair = nn.Sequential(
+        nn.Conv2d(input_width, shrink.width, shrink.kernel, shrink.stride, shrink.padding),
+        nn.ReLU(inplace=True),
+        nn.Conv2d(shrink.width, shrink.width, 3, padding=1),
+        nn.ReLU(inplace=True),
+    )
+    return nn.ModuleDict({"double_conv": pair})
