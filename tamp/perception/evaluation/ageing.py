@@ -15,8 +15,7 @@ from tamp.data.tracks import TrackedTruth, usual_spacing
 from tamp.perception.evaluation.ap import FrameTruth, RankedDetections
 from tamp.perception.evaluation.bootstrap import FEWEST_SEQUENCES, draw_weights, interval
 from tamp.perception.evaluation.recordings import VOLUME, FrameResult, LevelKey, RecordedScenario
-from tamp.perception.evaluation.settings import Labels as Labels
-from tamp.perception.evaluation.settings import Ranking
+from tamp.perception.evaluation.settings import Labels, Ranking
 
 _MOST_THREADS = 4  # each holds a sorted copy of one level
 _OWN_SPACING_FRAMES = 5  # a shorter sequence cannot tell its usual spacing from a gap

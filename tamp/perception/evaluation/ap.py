@@ -10,7 +10,7 @@ from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp._jit import jit
 from tamp.data.geometry import POLYGON_SCRATCH_SHAPE, as_boxes, footprint_iou, footprints
-from tamp.perception.evaluation.settings import Ranking as Ranking
+from tamp.perception.evaluation.settings import Ranking
 
 IOU_THRESHOLDS = (0.3, 0.5, 0.7)
 UNSCORED = 128  # outcome of a detection whose frame does not count; else bit k is a hit at IoU k

@@ -201,9 +201,3 @@ DEFAULT_RESAMPLES = TableSettings.resamples
 
 def check_table_options(aoi_s: Any, labels: Any, ranking: Any, resamples: int) -> None:
     TableSettings(aoi_s=aoi_s, labels=labels, ranking=ranking, resamples=resamples)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "ap_table":
-        raise AttributeError(name)
-    return __import__("tamp.perception.runs.scoring", fromlist=[name]).ap_table

@@ -5,7 +5,8 @@ import pytest
 
 from tamp import InputError
 from tamp.data.geometry import bev_iou
-from tamp.perception.evaluation.ap import FrameTruth, RankedDetections, Ranking, score_frames
+from tamp.perception.evaluation.ap import FrameTruth, RankedDetections, match_frame, score_frames
+from tamp.perception.evaluation.settings import Ranking
 
 
 def cars(*x_m):
@@ -52,6 +53,14 @@ def test_each_iou_threshold_is_inclusive():
 
 def test_a_vehicle_is_found_once_and_the_next_detection_takes_the_next_best():
     assert score_frames([(cars(0, 0.1), [0.9, 0.8])], [cars(0, 2)]) == (1, 0.5, 0.5)
+
+
+def test_one_frame_tells_which_boxes_matched():
+    # The third overlaps by 3/5.
+    frame = cars(0, 0.1, 21, 50), cars(10, 20, 0)
+    assert [one.tolist() for one in match_frame(*frame)] == [[1, 0, 1, 0], [0, 1, 1]]
+    assert [one.tolist() for one in match_frame(*frame, 0.7)] == [[1, 0, 0, 0], [0, 0, 1]]
+    assert [one.tolist() for one in match_frame([], cars(0))] == [[], [False]]
 
 
 def test_frames_without_detections_or_truth_count():
