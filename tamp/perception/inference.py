@@ -17,7 +17,6 @@ from tamp.data.opening import open_dataset
 from tamp.perception.detector import Detector
 from tamp.perception.devices import resolve_device
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
-from tamp.perception.models.config import BOX_Z_RANGE_M, OUTPUT_LIMIT_M, NetworkConfig
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.filling import Job, fill_run
 from tamp.perception.runs.folder import Run
@@ -73,7 +72,7 @@ def infer(
         },
         checkpoint_sha256=loaded.sha256,
         bytes_per_cell=loaded.config.bytes_per_cell,
-        range_m=_reach_m(loaded.config),
+        range_m=loaded.config.reach_m(dataset.benchmark),
         max_extent_m=loaded.config.max_extent_m,
         network=json.loads(json.dumps(asdict(loaded.config))),  # as it will read back
     )
@@ -90,14 +89,6 @@ def infer(
         )
         job = Job(Path(out), dataset, settings, stored, detector, record, show_progress)
         return fill_run(job, group)
-
-
-def _reach_m(config: NetworkConfig) -> tuple[float, ...]:
-    """The part of the config's range where points are used and boxes may be output."""
-    pillars_top_m = config.range_m[2] + config.pillars_along(2) * config.pillar_m[2]
-    lowest_m = (-OUTPUT_LIMIT_M, -OUTPUT_LIMIT_M, BOX_Z_RANGE_M[0])
-    highest_m = (OUTPUT_LIMIT_M, OUTPUT_LIMIT_M, min(BOX_Z_RANGE_M[1], pillars_top_m))
-    return (*map(max, config.range_m[:3], lowest_m), *map(min, config.range_m[3:], highest_m))
 
 
 def _printable(text: object) -> str:
