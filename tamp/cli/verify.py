@@ -1,66 +1,47 @@
 """`tamp verify`."""
 
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from tamp import TampWarning
-from tamp.cli import infer
-from tamp.cli._options import Device, Json, numbers
-from tamp.perception.levels import Precision, Receiver
+from tamp._settings import option
+from tamp.cli._options import Json
+from tamp.cli._settings import with_flags
+from tamp.data.settings import DatasetSettings
+from tamp.perception.verification.settings import VerificationSettings
 
 if TYPE_CHECKING:
     from tamp.perception import Verification
 
 
+@dataclass(frozen=True, kw_only=True)
+class _FewFrames(DatasetSettings):
+    max_frames: int | None = option(2, "How many frames to compare.")
+
+
+@with_flags(without=("frame_rate_hz",))
 def command(
-    dataset: infer.Data,
+    dataset: Annotated[Path, typer.Argument(help="The dataset whose frames are compared.")],
     checkpoint: Annotated[Path, typer.Option(help="A checkpoint folder, or one weights file.")],
-    opencood: Annotated[
-        Path | None,
-        typer.Option(help="Compare with this checkout. [default: with the plain network on cpu]"),
-    ] = None,
-    opencood_python: Annotated[
-        str | None, typer.Option(help="The Python that runs OpenCOOD. [default: this one]")
-    ] = None,
-    device: Device = "auto",
-    thresholds: Annotated[
-        str | None, typer.Option(help="Like 0,0.01,0.1. [default: four chosen for you]")
-    ] = None,
-    receiver: infer.Fusion = Receiver.EGO,
-    precision: infer.Arithmetic = Precision.FP32,
-    fast: infer.Fast = False,
-    tf32: infer.Tf32 = False,
-    scenario: infer.Scenario = None,
-    max_frames: Annotated[int, typer.Option(help="How many frames to compare.")] = 2,
+    frames: _FewFrames,
+    settings: VerificationSettings,
     as_json: Json = False,
 ) -> None:
     """Check boxes, volume and AP against the CPU or OpenCOOD. Exits 1 if they differ."""
     from tamp._files.atomic import json_text
     from tamp.data import open_dataset
 
-    chosen = numbers("--thresholds", thresholds)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TampWarning)  # splits and time stamps do not matter here
-        opened = open_dataset(dataset, scenario=scenario, max_frames=max_frames)
+        opened = open_dataset(dataset, settings=frames)
 
-    from tamp.perception import verify
+    from tamp.perception import verify  # torch takes seconds, so a mistyped path is told first
 
-    result = verify(
-        opened,
-        checkpoint,
-        opencood=opencood,
-        opencood_python=opencood_python,
-        thresholds=chosen,
-        receiver=receiver,
-        device=device,
-        precision=precision,
-        fast=fast,
-        tf32=tf32,
-        show_progress=True,
-    )
+    result = verify(opened, checkpoint, settings=settings, show_progress=True)
     print(json_text(result.to_dict()) if as_json else _in_words(result))
     if result.failures:
         raise typer.Exit(1)

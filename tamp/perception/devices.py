@@ -10,9 +10,14 @@ from tamp._errors import InputError
 
 
 def resolve_device(name: str | torch.device = "auto") -> torch.device:
-    """The device of this name, proven usable. `auto` is CUDA if there is one, else the CPU.
+    """Find a device, and prove it usable.
 
-    Under torchrun, `auto` and `cuda` mean the worker's own GPU.
+    Args:
+        name: A torch device, or `auto` for CUDA if there is one and else the CPU. Under torchrun,
+            `auto` and `cuda` mean the process's own GPU.
+
+    Returns:
+        The device; with an index if it is a GPU.
     """
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
@@ -49,7 +54,11 @@ def _cuda_device(device: torch.device) -> torch.device:
 
 @contextmanager
 def tf32_allowed(allowed: bool) -> Iterator[None]:
-    """Switch TF32, which cuDNN uses by default and which keeps only 10 bits, then switch back."""
+    """Switch TF32, which cuDNN uses by default and which keeps only 10 bits, then switch back.
+
+    Args:
+        allowed: Whether convolutions and matrix products on CUDA may use it within the block.
+    """
     backends = torch.backends
     # Since torch 2.9 the old switches raise an error once anyone has used the new ones.
     new = hasattr(backends.cudnn, "conv")

@@ -17,17 +17,25 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class ProcessGroup:
-    """Every member must make the same calls in the same order."""
+    """Every process must make the same calls in the same order."""
 
     rank: int = 0
     size: int = 1
 
     @property
     def is_rank_0(self) -> bool:
+        """Whether this is the process that writes files and prints."""
         return self.rank == 0
 
     def gather(self, work: Callable[[], _T]) -> list[_T]:
-        """Every member's result of `work`, by rank. Bad input for one is raised in all."""
+        """Do some work in every process. Bad input for one is raised in all.
+
+        Args:
+            work: Its result must be picklable.
+
+        Returns:
+            Every process's result, by rank.
+        """
         if self.size == 1:
             return [work()]
         from torch import distributed
@@ -51,13 +59,27 @@ class ProcessGroup:
         return outcomes
 
     def on_rank_0(self, work: Callable[[], _T]) -> _T:
-        """Let the leader do `work`, and give everyone the result."""
+        """Do some work in rank 0 alone, while the others wait.
+
+        Args:
+            work: Its result must be picklable.
+
+        Returns:
+            That result, in every process.
+        """
         results: list[Any] = self.gather(lambda: work() if self.is_rank_0 else None)
         result: _T = results[0]
         return result
 
     def on_every_rank(self, work: Callable[[], _T]) -> _T:
-        """This member's own result of `work`, once every member has succeeded at it."""
+        """Do some work in every process, and wait until all have succeeded.
+
+        Args:
+            work: Its result stays in its process.
+
+        Returns:
+            This process's own result.
+        """
         own: list[_T] = []
         self.gather(lambda: own.append(work()))
         return own[0]
@@ -69,7 +91,12 @@ def join_process_group(
 ) -> Iterator[ProcessGroup]:
     """Join the process group that the environment describes, if there is one.
 
-    Give `device` if tensors on it are to be exchanged. A member waits `patience` for the others.
+    Args:
+        device: Give it if tensors on it are to be exchanged.
+        patience: How long a process waits for the others.
+
+    Yields:
+        The group; of size 1 outside torchrun.
     """
     import torch
     from torch import distributed

@@ -1,5 +1,5 @@
 """Training of Where2comm, on one device or under torchrun."""
 
-from tamp.perception.training.driver import TrainingResult, train
+import lazy_loader
 
-__all__ = ["TrainingResult", "train"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -5,22 +5,33 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-_TURN = math.radians(25)
+from tamp._arrays import Floats
+
+_TURN_RAD = math.radians(25)
 _SCALE = 0.05
 _SHIFT_M = (1.5, 1.5, 0.05)
 
 
 def augment(
     clouds: list[NDArray[np.float32]],
-    boxes: NDArray[np.float64],
+    boxes: Floats,
     pivot_m: tuple[float, float],
     random: np.random.Generator,
-) -> tuple[list[NDArray[np.float32]], NDArray[np.float64]]:
-    """Move all sensors' points and the (N, 7) boxes alike, about the middle of the range.
+) -> tuple[list[NDArray[np.float32]], Floats]:
+    """Move all sensors' points and the boxes alike.
 
     Heights are not scaled: seen from a pole, that would lift or sink the road.
+
+    Args:
+        clouds: (N, 4) x, y, z, intensity for each sensor, in the receiver's frame.
+        boxes: (M, 7) x, y, z, l, w, h, yaw in that frame, in metres and radians.
+        pivot_m: The x and y about which the frame is mirrored, turned and scaled.
+        random: The source of the motion.
+
+    Returns:
+        The moved clouds, without points that are not finite, and the moved boxes.
     """
-    angle, scale = random.uniform(-_TURN, _TURN), 1 + random.uniform(-_SCALE, _SCALE)
+    angle, scale = random.uniform(-_TURN_RAD, _TURN_RAD), 1 + random.uniform(-_SCALE, _SCALE)
     cos, sin = math.cos(angle), math.sin(angle)
     matrix = scale * np.array([[cos, -sin], [sin, cos]]) * random.choice([-1.0, 1.0], size=2)
     shift_m = random.uniform(-1, 1, size=3) * _SHIFT_M

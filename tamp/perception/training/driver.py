@@ -4,7 +4,7 @@ import hashlib
 import os
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from itertools import islice
@@ -13,15 +13,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from tamp._choices import choice
+from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._progress import progress
+from tamp._settings import keywords_of
 from tamp.data import Dataset, Frame
 from tamp.perception.detector import Detector
 from tamp.perception.devices import resolve_device, tf32_allowed
-from tamp.perception.levels import Precision, Receiver
 from tamp.perception.models.checkpoint import Checkpoint
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.process_group import ProcessGroup, join_process_group
@@ -31,6 +30,7 @@ from tamp.perception.training.learner import Learner
 from tamp.perception.training.networks import Start, choose_start
 from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.samples import Samples
+from tamp.perception.training.settings import TrainingSettings
 from tamp.perception.training.validation import validation_ap
 
 _SURVEYED_FRAMES = 200
@@ -43,83 +43,47 @@ class TrainingResult:
     path: Path
     history: tuple[dict[str, Any], ...]  # by epoch: epoch, loss, and ap[scenario]["ap_50"] etc.
     synthetic: bool  # the AP comes from generated scenes
-    leader: bool  # False under torchrun in all processes but the one that wrote the folder
+    leader: bool  # this process is rank 0, which wrote the folder
 
 
+@keywords_of(TrainingSettings)
 def train(
     dataset: Dataset | str | Path,
     out: str | Path,
     *,
-    network: str | Path | None = None,
-    start_from: str | Path | None = None,
-    range_m: Sequence[float] | None = None,
-    receiver: Receiver | str = Receiver.EGO,
-    scenario: str | None = None,
     validation: Dataset | str | Path | None = None,
-    validation_frames: int = 300,
-    epochs: int = 10,
-    batch: int = 4,
-    learning_rate: float | None = None,
-    crop_m: float | None = None,
-    augment: bool = True,
-    keep_intensity: bool = False,
-    seed: int = 0,
-    device: str = "auto",
-    precision: Precision | str = Precision.FP32,
-    tf32: bool = False,
-    workers: int | None = None,
-    save_every_s: float = 120.0,
-    opencood: bool = False,
+    settings: TrainingSettings | None = None,
     show_progress: bool = True,
+    **options: Any,
 ) -> TrainingResult:
-    """Train Where2comm into the folder `out`, or resume there if the settings are the same.
+    """Train Where2comm into a folder, or resume there if the settings are the same.
 
     Under torchrun, every process makes the same call and they share each step's frames.
 
     Args:
-        dataset: given as a path, RCooper's validation sequences are held out.
-        network: "small" (the default), "rcooper", or the path of an OpenCOOD config.
-        start_from: a checkpoint to go on from, in place of `network`.
-        range_m: a preset's least x, y, z and greatest x, y, z in the receiver's frame.
-        validation: other data to validate on; else RCooper's split, else every tenth sequence.
-        validation_frames: at most this many of each scenario are scored after each epoch.
-        batch: frames a step, over all processes. Memory does not grow with it.
-        learning_rate: at its peak; by default one that suits the network or checkpoint.
-        crop_m: learn from a square of this side in each frame, which is quicker.
-        workers: processes that read frames; by default none on the CPU, up to 4 on a GPU.
-        save_every_s: the most work that a killed run loses.
-        opencood: also write the weights in the form that OpenCOOD loads.
+        dataset: The frames to learn from. Given as a path, RCooper's validation sequences are
+            held out.
+        out: The checkpoint folder: new, empty, or that of an earlier call.
+        validation: Other data to validate on; else RCooper's split, else every tenth sequence.
+        settings: The network, the recipe and the device; the defaults if None.
+        show_progress: Whether to print a bar and each epoch's result on standard error.
+        **options: Fields of `TrainingSettings`, which win over `settings`.
+
+    Returns:
+        The folder, and each epoch's loss and validation AP.
     """
-    for name, value in (
-        ("validation frames", validation_frames),
-        ("workers", workers or 0),
-        ("seconds between saves", save_every_s),
-        ("seed", seed),
-    ):
-        if not value >= 0:
-            raise InputError(f"{name} {value}: must be 0 or more")
-    on = resolve_device(device)
-    if workers is None:
-        workers = 0 if on.type == "cpu" else min(4, os.cpu_count() or 1)
-    data = hold_out(dataset, validation, scenario)
-    frames, held_out = data.training_frames, data.validation_frames(validation_frames)
+    settings = TrainingSettings.of(settings, options)
+    device = resolve_device(settings.device)
+    data = hold_out(dataset, validation, settings.scenario)
+    frames, held_out = data.training_frames, data.validation_frames(settings.validation_frames)
     boxes = _some_truth(frames)
-    origin = choose_start(network, start_from, range_m, boxes, seed % 2**63)
+    origin = choose_start(settings, boxes)
     _check_reach(boxes, origin.config)
-    recipe = Recipe(
-        receiver=choice(Receiver, receiver),
-        frames=len(frames),
-        epochs=epochs,
-        batch=batch,
-        learning_rate=origin.learning_rate if learning_rate is None else learning_rate,
-        crop_m=crop_m,
-        augment=augment,
-        keep_intensity=keep_intensity,
-        precision=choice(Precision, precision),
-        seed=seed,
-        fine_tuning=origin.sha256 is not None,
+    rate, fine_tuning = settings.learning_rate or origin.learning_rate, origin.sha256 is not None
+    recipe = Recipe.of(
+        settings, {"frames": len(frames), "learning_rate": rate, "fine_tuning": fine_tuning}
     )
-    settings = {
+    record = {
         "training_data": _fingerprint(frames),
         "validation_data": _fingerprint(frame for _, frame in held_out),
         "synthetic": data.synthetic,
@@ -127,42 +91,40 @@ def train(
         "network": asdict(origin.config),
         **asdict(recipe),
     }
-    folder = TrainingFolder(Path(out), settings, origin.document)
-    with join_process_group(on) as group, closing(folder), tf32_allowed(tf32):
-        if any(theirs != settings for theirs in group.gather(lambda: settings)):
+    folder = TrainingFolder(Path(out), record, origin.document)
+    with join_process_group(device) as group, closing(folder), tf32_allowed(settings.tf32):
+        if any(theirs != record for theirs in group.gather(lambda: record)):
             raise InputError("the processes were given different data or settings")
-        if group.size > batch and group.is_rank_0:
-            warn(f"with a batch of {batch}, {group.size - batch} of the processes have no work")
+        if (idle := group.size - recipe.batch) > 0 and group.is_rank_0:
+            warn(f"with a batch of {recipe.batch}, {idle} of the processes have no work")
         shown = show_progress and group.is_rank_0
-        run = _Run(origin, recipe, held_out, folder, group, on, opencood, shown)
+        loop = _Loop(settings, origin, recipe, held_out, folder, group, device, shown)
         state = group.on_rank_0(lambda: folder.open() or State(origin.weights))
-        run.finish(state, Samples(frames, origin.config, recipe), workers, save_every_s)
+        loop.finish(state, Samples(frames, origin.config, recipe))
     return TrainingResult(folder.path, tuple(state.history), data.synthetic, group.is_rank_0)
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Loop:
+    settings: TrainingSettings
     origin: Start
     recipe: Recipe
     held_out: list[tuple[str, Frame]]
     folder: TrainingFolder
     group: ProcessGroup
     device: torch.device
-    opencood: bool
     show_progress: bool
 
-    def finish(self, state: State, samples: Samples, workers: int, save_every_s: float) -> None:
+    def finish(self, state: State, samples: Samples) -> None:
         """Take `state` to the last step."""
-        recipe, group, first = self.recipe, self.group, state.step
+        settings, recipe, group, first = self.settings, self.recipe, self.group, state.step
         if first:
             self._say(f"Resuming after step {first} of {recipe.steps}")
         if first == recipe.steps:
-            group.on_rank_0(lambda: self.folder.publish(state, opencood=self.opencood))
+            group.on_rank_0(lambda: self.folder.publish(state, opencood=settings.opencood))
             return
-        learner = Learner(self.origin.config, state.weights, recipe, self.device, group)
-        learner.restore_moments(state.moments)
-        pin = self.device.type == "cuda"
-        stream = samples.stream(first, group.rank, group.size, workers=workers, pin=pin)
+        learner = Learner(self.origin.config, state, recipe, self.device, group)
+        stream = samples.stream(first, group, self.device, settings.workers)
         saved_s = time.monotonic()
         with (
             closing(stream),
@@ -175,7 +137,7 @@ class _Run:
                 advance(1)
                 if state.step % recipe.steps_per_epoch == 0:
                     self._end_epoch(state, learner)
-                elif group.is_rank_0 and time.monotonic() - saved_s >= save_every_s:
+                elif group.is_rank_0 and time.monotonic() - saved_s >= settings.save_every_s:
                     state.weights, state.moments = learner.weights(), learner.moments()
                     self.folder.save_state(state)
                     saved_s = time.monotonic()
@@ -197,7 +159,7 @@ class _Run:
 
         def write() -> None:
             self.folder.save_state(state)
-            self.folder.publish(state, opencood=self.opencood)
+            self.folder.publish(state, opencood=self.settings.opencood)
 
         self.group.on_rank_0(write)
         scores = "".join(f", {name} AP@0.5 {each['ap_50']:.3f}" for name, each in ap.items())
@@ -209,7 +171,7 @@ class _Run:
             print(line, file=sys.stderr, flush=True)
 
 
-def _some_truth(frames: list[Frame]) -> NDArray[np.float64]:
+def _some_truth(frames: list[Frame]) -> Floats:
     surveyed = spread(frames, _SURVEYED_FRAMES)
     boxes = np.concatenate([frame.load_truth().boxes for frame in surveyed])
     if not len(boxes):
@@ -220,7 +182,7 @@ def _some_truth(frames: list[Frame]) -> NDArray[np.float64]:
     return boxes
 
 
-def _check_reach(boxes: NDArray[np.float64], config: NetworkConfig) -> None:
+def _check_reach(boxes: Floats, config: NetworkConfig) -> None:
     low, high = np.array(config.range_m[:3]), np.array(config.range_m[3:])
     high[2] = min(high[2], low[2] + config.pillar_m[2])
     slack = boxes[:, 5:6] * [0, 0, 0.5]  # any part of its height will do

@@ -36,6 +36,8 @@ class State:
 
 
 class TrainingFolder:
+    """The files of one training run. Only rank 0 opens and writes it."""
+
     def __init__(self, path: Path, settings: Mapping[str, Any], document: dict[str, Any]) -> None:
         self.path = path
         self._settings = json.loads(json.dumps(settings))  # as they will be read back
@@ -44,7 +46,11 @@ class TrainingFolder:
         self._lock = FileLock(path / ".lock")
 
     def open(self) -> State | None:
-        """Claim the folder, and return the state of an earlier run with the same settings."""
+        """Claim the folder, which must be new, empty, or begun with the same settings.
+
+        Returns:
+            The state that an earlier run saved; None if there is none.
+        """
         path = self.path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path}: is a file; name a folder for the checkpoint")
@@ -74,9 +80,15 @@ class TrainingFolder:
         return None
 
     def close(self) -> None:
+        """Let another process claim the folder."""
         self._lock.release()
 
     def save_state(self, state: State) -> None:
+        """Replace the saved state, atomically.
+
+        Args:
+            state: Its tensors must be on the CPU.
+        """
         tensors = {f"weights/{name}": tensor for name, tensor in state.weights.items()}
         tensors |= {f"moments/{name}": tensor for name, tensor in state.moments.items()}
         header = {"format": _STATE_FORMAT, "version": _VERSION, "step": state.step}
@@ -85,10 +97,15 @@ class TrainingFolder:
             partial.write_bytes(save(tensors, metadata={"state": json.dumps(header)}))
 
     def publish(self, state: State, *, opencood: bool) -> None:
-        """Make the folder a checkpoint with the weights of `state`."""
+        """Make the folder a checkpoint.
+
+        Args:
+            state: Gives the weights and the history.
+            opencood: Whether to write the weights as a `.pth` file too.
+        """
         # Through JSON, so that a list used twice is not written as a YAML alias.
-        plain = json.loads(json.dumps(completed(self._document), default=str))
-        text = yaml.safe_dump(plain, sort_keys=False, default_flow_style=None)
+        document = json.loads(json.dumps(completed(self._document), default=str))
+        text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None)
         write_text(self.path / "config.yaml", text)
         write_weights(self.path / OWN_WEIGHTS, state.weights)
         if opencood or (self.path / _OPENCOOD_WEIGHTS).exists():  # never leave a stale one
@@ -119,7 +136,14 @@ _DIFFERENCES = {
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """The settings in a training record."""
+    """Read what a run was begun with.
+
+    Args:
+        path: Its `training.json`.
+
+    Returns:
+        The recipe, the network and the fingerprints of the data, by their stored keys.
+    """
     record = read_json(path)
     check_format(record, path, _RECORD_FORMAT, _VERSION)
     settings = record.get("settings")
@@ -129,6 +153,14 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def read_state(path: Path) -> State:
+    """Read where a run stopped.
+
+    Args:
+        path: Its `training-state.safetensors`.
+
+    Returns:
+        The state, on the CPU.
+    """
     parts: dict[str, dict[str, Tensor]] = {"weights": {}, "moments": {}}
     try:
         with safe_open(path, "pt") as file:

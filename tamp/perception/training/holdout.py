@@ -14,16 +14,26 @@ _HELD_OUT_EVERY = 10
 
 @dataclass(frozen=True)
 class Holdout:
+    """A dataset, divided by whole sequences."""
+
     training: tuple[Sequence, ...]
     validation: tuple[Sequence, ...]
     synthetic: bool
 
     @property
     def training_frames(self) -> list[Frame]:
+        """The frames to learn from, in the dataset's order."""
         return [frame for sequence in self.training for frame in sequence.frames]
 
     def validation_frames(self, most: int) -> list[tuple[str, Frame]]:
-        """Up to `most` of each scenario, spread evenly, each with its scenario."""
+        """Choose the frames to score, spread evenly over the held-out sequences.
+
+        Args:
+            most: The limit for each scenario.
+
+        Returns:
+            Each frame with its scenario.
+        """
         frames: dict[str, list[Frame]] = {}
         for sequence in self.validation:
             frames.setdefault(sequence.scenario, []).extend(sequence.frames)
@@ -31,7 +41,15 @@ class Holdout:
 
 
 def spread(items: Many[_T], most: int) -> list[_T]:
-    """Up to `most` items, evenly spaced."""
+    """Thin a list evenly.
+
+    Args:
+        items: In the order along which to spread.
+        most: How many to keep at most.
+
+    Returns:
+        The kept items, in order, starting with the first.
+    """
     count = min(most, len(items))
     return [items[index * len(items) // count] for index in range(count)]
 
@@ -42,6 +60,14 @@ def hold_out(
     """Divide by whole sequences, since neighbouring frames are nearly the same.
 
     In order of preference: the `validation` given, RCooper's split, every tenth sequence.
+
+    Args:
+        dataset: Opened, or a path. Only a path is divided by a published split.
+        validation: Other data to validate on, if any.
+        scenario: Keep only this one, of data given as a path.
+
+    Returns:
+        The sequences to learn from, and those to validate on.
     """
     if not isinstance(dataset, Dataset) and (published := _published_split(dataset, scenario)):
         dataset = published[0]

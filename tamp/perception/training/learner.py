@@ -1,16 +1,16 @@
 """The network with its optimiser: one step at a time, the same on any number of processes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, distributed, nn
-from torch.optim.adamw import adamw
 
 from tamp._errors import InputError
 from tamp.perception.levels import Precision
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.where2comm import Where2comm
 from tamp.perception.process_group import ProcessGroup
+from tamp.perception.training.folder import State
 from tamp.perception.training.loss import frame_loss
 from tamp.perception.training.networks import POINT_WEIGHT, point_feature_scales
 from tamp.perception.training.recipe import Recipe
@@ -19,6 +19,7 @@ from tamp.perception.training.samples import Sample
 _WEIGHT_DECAY = 0.01
 _GRADIENT_LIMIT = 5.0
 _NORM_MOMENTUM = 0.05
+_MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
 class Learner:
@@ -27,15 +28,15 @@ class Learner:
     def __init__(
         self,
         config: NetworkConfig,
-        weights: Mapping[str, Tensor],
+        state: State,
         recipe: Recipe,
         device: torch.device,
         group: ProcessGroup,
     ) -> None:
-        self._recipe, self._device, self._team = recipe, device, group
+        self._recipe, self._device, self._group = recipe, device, group
         with torch.random.fork_rng(devices=[]):
             self._network = Where2comm(config)
-        self._network.load_state_dict(weights)
+        self._network.load_state_dict(state.weights)
         self._network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         for module in self._network.modules():
             if isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d):
@@ -43,14 +44,27 @@ class Learner:
         self._learnt = {n: p for n, p in self._network.named_parameters() if p.requires_grad}
         self._statistics = [b for b in self._network.buffers() if b.is_floating_point()]
         self._point_scales = point_feature_scales(config).to(device)
-        self._moments = {
-            f"{name}/{kind}": torch.zeros_like(parameter)
-            for name, parameter in self._learnt.items()
-            for kind in ("exp_avg", "exp_avg_sq")
-        }
+        matrices, vectors = (
+            [each for each in self._learnt.values() if (each.ndim > 1) == wanted]
+            for wanted in (True, False)
+        )
+        self._optimiser = torch.optim.AdamW(
+            [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}],
+            betas=(0.9, 0.99),
+            weight_decay=_WEIGHT_DECAY,
+        )
+        for name, parameter in self._learnt.items() if state.moments else ():
+            self._optimiser.state[parameter] = {"step": torch.tensor(float(state.step))} | {
+                kind: torch.empty_like(parameter).copy_(state.moments[f"{name}/{kind}"])
+                for kind in _MOMENTS
+            }
 
     def weights(self) -> dict[str, Tensor]:
-        """A copy on the CPU, under OpenCOOD's names."""
+        """Copy the weights to the CPU.
+
+        Returns:
+            Every tensor of the network, under OpenCOOD's names.
+        """
         return {
             # Each process counts only its own frames, and nothing reads the count.
             name: _on_host(tensor if tensor.is_floating_point() else torch.zeros_like(tensor))
@@ -58,28 +72,40 @@ class Learner:
         }
 
     def moments(self) -> dict[str, Tensor]:
-        """The optimiser's memory."""
-        return {name: _on_host(tensor) for name, tensor in self._moments.items()}
+        """Copy AdamW's running means to the CPU.
 
-    def restore_moments(self, moments: Mapping[str, Tensor]) -> None:
-        for name, tensor in moments.items():
-            self._moments[name].copy_(tensor)
+        Returns:
+            Two tensors of each parameter's shape: `<name>/exp_avg` and `<name>/exp_avg_sq`.
+        """
+        return {
+            f"{name}/{kind}": _on_host(self._optimiser.state[parameter][kind])
+            for name, parameter in self._learnt.items()
+            for kind in _MOMENTS
+        }
 
     def step(self, step: int, samples: Iterable[Sample | InputError | OSError]) -> float:
-        """Learn from this process's share of a step's frames. Returns the whole step's loss."""
+        """Learn from one step's frames. Every process of the group makes this call.
+
+        Args:
+            step: Counted from 0 over all epochs.
+            samples: This process's share of the frames, or the error that reading one gave.
+
+        Returns:
+            The mean loss over the frames of all processes.
+        """
         totals, error = self._add_up_frames(step, samples)
-        if self._team.size > 1:
+        if self._group.size > 1:
             try:
                 distributed.all_reduce(totals)
             except RuntimeError as cause:
                 raise InputError(
-                    f"step {step + 1}: lost touch with another worker; "
+                    f"step {step + 1}: lost touch with another process; "
                     "the same command resumes from the last save"
                 ) from cause
         means = (totals / len(self._recipe.places(step))).float()
         loss, failures = means[-2:].tolist()
         if failures:
-            self._team.gather(lambda: _raise_if_any(error))
+            raise next(each for each in self._group.gather(lambda: error) if each is not None)
         if not means.isfinite().all():
             raise InputError(
                 f"training diverged at step {step + 1}: the loss is {loss}; "
@@ -100,24 +126,9 @@ class Learner:
         before = point_weight.clone()
         gradients[POINT_WEIGHT].mul_(self._point_scales)
         nn.utils.clip_grad_norm_(self._learnt.values(), _GRADIENT_LIMIT)
-        for decayed in (True, False):
-            names = [name for name, each in self._learnt.items() if (each.ndim > 1) == decayed]
-            # The function, not the class, which spends seconds importing torch's compiler.
-            adamw(
-                [self._learnt[name] for name in names],
-                [gradients[name] for name in names],
-                [self._moments[f"{name}/exp_avg"] for name in names],
-                [self._moments[f"{name}/exp_avg_sq"] for name in names],
-                [],
-                [torch.tensor(float(step)) for _ in names],
-                lr=self._recipe.learning_rate_at(step),
-                weight_decay=_WEIGHT_DECAY * decayed,
-                beta1=0.9,
-                beta2=0.99,
-                eps=1e-8,
-                amsgrad=False,
-                maximize=False,
-            )
+        for parameters in self._optimiser.param_groups:
+            parameters["lr"] = self._recipe.learning_rate_at(step)
+        self._optimiser.step()
         point_weight.copy_(before.lerp(point_weight, self._point_scales))
 
     def _add_up_frames(
@@ -146,11 +157,6 @@ class Learner:
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
             totals[:-1] += _flatten([*gradients, *self._statistics, loss.detach()])
         return totals, None
-
-
-def _raise_if_any(error: Exception | None) -> None:
-    if error is not None:
-        raise error
 
 
 def _on_host(tensor: Tensor) -> Tensor:

@@ -20,7 +20,17 @@ _LEAST_POSITIVES = 4.0  # keeps a nearly empty frame from outweighing a busy one
 def frame_loss(
     network: Where2comm, sample: Sample, receiver: Receiver, *, norms_frozen: bool
 ) -> Tensor:
-    """The sensors' own detections are trained too, since they decide which cells are sent."""
+    """The sensors' own detections are trained too, since they decide which cells are sent.
+
+    Args:
+        network: On the sample's device.
+        sample: One frame with its targets.
+        receiver: Decides whether the first sensor is masked.
+        norms_frozen: Whether batch norm uses its stored statistics rather than this frame's.
+
+    Returns:
+        The scalar loss.
+    """
     whole, network.config = network.config, sample.window
     try:
         encoding = network.train(not norms_frozen).encode(sample.pillars)
@@ -39,14 +49,32 @@ def frame_loss(
 
 
 def top_cells(confidence: Tensor, sample: Sample, receiver: Receiver) -> Tensor:
-    """Masks (sensor, y, x) of the K best cells, ranked over the sensors as a threshold does."""
+    """Choose the cells to send, ranked over the sensors as a threshold does.
+
+    Args:
+        confidence: (sensor, y, x), in 0..1.
+        sample: Gives the share of the transmitting sensors' cells to send.
+        receiver: With `ego`, the first sensor keeps all its cells.
+
+    Returns:
+        (sensor, y, x) masks.
+    """
     cells = max(sample.sent_share * confidence[first_sender(receiver) :].numel(), 1)
     level = Level(volume_mb=cells * sample.window.bytes_per_cell / BYTES_PER_MEGABIT)
     return select_cells(confidence, [level], receiver, sample.window)[0][0]
 
 
 def detection_loss(prediction: Prediction, sample: Sample, seen: Tensor) -> Tensor:
-    """Focal loss on scores and smooth L1 on boxes. `seen` (map, K) says which targets apply."""
+    """Focal loss on scores and smooth L1 on boxes.
+
+    Args:
+        prediction: The heads' output for M maps: one a sensor, or the fused one.
+        sample: Gives the targets of its K anchors.
+        seen: (M, K): which targets apply to each map.
+
+    Returns:
+        The scalar loss, normalised by the number of targets.
+    """
     logits = prediction.score_logits.permute(0, 2, 3, 1).flatten(1).float()
     positive = (sample.positive & seen).float()
     truth, counted = torch.zeros_like(logits), torch.ones_like(logits)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import read_yaml, suggestion
 from tamp.perception.models.boxes import encode_boxes
@@ -20,6 +20,7 @@ from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.pillars import POINT_FEATURES
 from tamp.perception.models.where2comm import Where2comm
 from tamp.perception.training.presets import PRESETS, preset_document
+from tamp.perception.training.settings import TrainingSettings
 
 POINT_WEIGHT = "pillar_vfe.pfn_layers.0.linear.weight"
 _FIRST_SCORE = 0.01
@@ -29,6 +30,8 @@ _FINE_TUNING_RATE, _CONFIG_RATE = 3e-4, 1e-3
 
 @dataclass(frozen=True)
 class Start:
+    """A network with its first weights."""
+
     document: dict[str, Any] = field(repr=False)  # in OpenCOOD's schema
     config: NetworkConfig
     weights: dict[str, Tensor] = field(repr=False)
@@ -36,14 +39,18 @@ class Start:
     learning_rate: float  # that suits it
 
 
-def choose_start(
-    network: str | Path | None,
-    start: str | Path | None,
-    range_m: Sequence[float] | None,
-    boxes: NDArray[np.float64],
-    seed: int,
-) -> Start:
-    """`boxes` are a sample of the truth, to which a new network's range and heads are fitted."""
+def choose_start(settings: TrainingSettings, boxes: Floats) -> Start:
+    """Make a new network, or load the checkpoint to go on from.
+
+    Args:
+        settings: Its `network`, `start_from`, `range_m` and `seed` are read.
+        boxes: (N, 7) sample of the truth in the receiver's frame, to which a new network's range
+            and heads are fitted.
+
+    Returns:
+        The network, its weights and a learning rate that suits them.
+    """
+    network, start, range_m = settings.network, settings.start_from, settings.range_m
     if start is not None:
         if network is not None or range_m is not None:
             raise InputError(
@@ -68,11 +75,19 @@ def choose_start(
     else:
         document, learning_rate = read_yaml(network), _CONFIG_RATE
     config = network_config(document, Path(network))
-    return Start(document, config, _first_weights(config, boxes, seed), None, learning_rate)
+    weights = _first_weights(config, boxes, settings.seed % 2**63)
+    return Start(document, config, weights, None, learning_rate)
 
 
 def point_feature_scales(config: NetworkConfig) -> Tensor:
-    """Factors that bring each of a point's features to about 1. The first three are x, y, z."""
+    """Factors that bring each of a point's features to about 1.
+
+    Args:
+        config: The network, whose range bounds the coordinates.
+
+    Returns:
+        (10,) factors. The first three, for x, y and z, are in 1/m; the others are 1.
+    """
     scales = torch.ones(POINT_FEATURES)
     scales[:3] = 1 / torch.tensor(config.range_m).view(2, 3).abs().amax(0)
     return scales
@@ -89,7 +104,7 @@ def _checked(range_m: Sequence[float]) -> tuple[float, ...]:
     return tuple(map(float, range_m))
 
 
-def _range_around(boxes: NDArray[np.float64]) -> tuple[float, ...]:
+def _range_around(boxes: Floats) -> tuple[float, ...]:
     """Room for all but the farthest hundredth of the boxes on each side."""
     low, high = np.percentile(boxes[:, :2], [1, 99], axis=0) / _RANGE_UNIT_M
     low, high = (np.floor(low) - 1) * _RANGE_UNIT_M, (np.ceil(high) + 1) * _RANGE_UNIT_M
@@ -98,9 +113,7 @@ def _range_around(boxes: NDArray[np.float64]) -> tuple[float, ...]:
     return tuple(map(float, (*low, floor_m, *high, ceiling_m)))
 
 
-def _first_weights(
-    config: NetworkConfig, boxes: NDArray[np.float64], seed: int
-) -> dict[str, Tensor]:
+def _first_weights(config: NetworkConfig, boxes: Floats, seed: int) -> dict[str, Tensor]:
     """Random, but already answering "probably nothing, or else a typical vehicle"."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)

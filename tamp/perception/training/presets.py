@@ -7,9 +7,11 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Preset:
+    """The sizes of a network of three blocks."""
+
     repeats: tuple[int, int, int]
     widths: tuple[int, int, int]
-    raise_widths: tuple[int, int, int]
+    upsample_widths: tuple[int, int, int]
     head_width: int
     points_per_pillar: int
     learning_rate: float
@@ -33,7 +35,15 @@ PRESETS = {
 
 
 def preset_document(preset: Preset, range_m: Sequence[float]) -> dict[str, Any]:
-    """The sections of a config that describe the network."""
+    """Write a preset out as a config.
+
+    Args:
+        preset: The network's sizes.
+        range_m: Least x, y, z, then greatest, in the receiver's frame.
+
+    Returns:
+        The `model`, `preprocess` and `postprocess` sections, in OpenCOOD's schema.
+    """
     own_range = tuple(range_m) == preset.range_m
     height_m = preset.pillar_height_m if own_range else round(range_m[5] - range_m[2], 6)
     pillar_m, limits_m = [0.5, 0.5, height_m], list(range_m)
@@ -53,12 +63,12 @@ def preset_document(preset: Preset, range_m: Sequence[float]) -> dict[str, Any]:
             **depths_and_widths,
             "layer_strides": [2, 2, 2],
             "upsample_strides": [1, 2, 4],
-            "num_upsample_filter": list(preset.raise_widths),
+            "num_upsample_filter": list(preset.upsample_widths),
         },
         "backbone_fix": False,
         "compression": 0,
         "shrink_header": {
-            "input_dim": sum(preset.raise_widths),
+            "input_dim": sum(preset.upsample_widths),
             "dim": [preset.head_width],
             "kernal_size": [3],
             "stride": [2],
@@ -107,7 +117,14 @@ def preset_document(preset: Preset, range_m: Sequence[float]) -> dict[str, Any]:
 
 
 def completed(document: dict[str, Any]) -> dict[str, Any]:
-    """The config plus the keys that OpenCOOD insists on, though no result depends on them."""
+    """Add the keys that OpenCOOD insists on.
+
+    Args:
+        document: A config in OpenCOOD's schema, whose own keys win.
+
+    Returns:
+        A config that OpenCOOD's inference loads.
+    """
     return {
         "name": "point_pillar_where2comm",
         "yaml_parser": "load_point_pillar_params",

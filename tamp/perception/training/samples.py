@@ -1,6 +1,7 @@
 """Training examples, read as they are needed. Each depends only on the seed and its place."""
 
 import math
+import os
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
@@ -10,11 +11,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
 from tamp.data import Frame
 from tamp.perception.models.boxes import anchor_boxes
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.pillars import Pillars, make_pillars
+from tamp.perception.process_group import ProcessGroup
 from tamp.perception.training.augmentation import augment
 from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.targets import assign, count_points
@@ -39,9 +42,22 @@ class Sample:
     seen: Tensor  # (sensor + 1, K): that sensor, or lastly all together, has points on the vehicle
 
     def pin_memory(self) -> "Sample":
+        """Called by the loader, so that the copy to a GPU is quick.
+
+        Returns:
+            The sample with its pillars in page-locked memory.
+        """
         return replace(self, pillars=self.pillars.pin_memory())
 
     def to(self, device: torch.device) -> "Sample":
+        """Move the sample.
+
+        Args:
+            device: Where the network is.
+
+        Returns:
+            The sample with all its tensors there.
+        """
         moved = (each.to(device) for each in (self.anchors, self.positive, self.deltas, self.seen))
         return Sample(self.window, self.pillars.to(device), self.sent_share, *moved)
 
@@ -55,24 +71,36 @@ class Samples(Dataset[Sample | InputError | OSError]):
         self._cell_pillars = config.grid[1] // config.cells[1]
         # A crop must start and end where every stride does, or its cells would be other cells.
         self._unit = math.lcm(math.prod(b.stride for b in config.blocks), self._cell_pillars)
-        self._order: tuple[int, NDArray[np.int64]] | None = None
+        self._order: tuple[int, Ints] | None = None
 
     def stream(
-        self, first_step: int, rank: int, ranks: int, *, workers: int, pin: bool
+        self, first_step: int, group: ProcessGroup, device: torch.device, workers: int | None
     ) -> Generator[Sample | InputError | OSError, None, None]:
-        """This process's share of the frames of every step from `first_step` on."""
+        """Read this process's share of the frames of every step that is left.
+
+        Args:
+            first_step: Counted from 0 over all epochs.
+            group: Its processes take each step's frames in turn.
+            device: Where the samples will be used.
+            workers: Processes that read ahead; None for none on the CPU and up to 4 elsewhere.
+
+        Yields:
+            Samples on the host, or the error that reading a frame gave.
+        """
         recipe = self._recipe
+        if workers is None:
+            workers = 0 if device.type == "cpu" else min(4, os.cpu_count() or 1)
         places = (
             (step // recipe.steps_per_epoch, place)
             for step in range(first_step, recipe.steps)
-            for place in recipe.places(step)[rank::ranks]
+            for place in recipe.places(step)[group.rank :: group.size]
         )
         yield from DataLoader(
             self,
             batch_size=None,
             sampler=places,
             num_workers=workers,
-            pin_memory=pin,
+            pin_memory=device.type == "cuda",
             generator=torch.Generator(),  # or it would draw from the caller's
         )
 
@@ -92,7 +120,7 @@ class Samples(Dataset[Sample | InputError | OSError]):
     def _sample(
         self,
         clouds: list[NDArray[np.float32]],
-        boxes: NDArray[np.float64],
+        boxes: Floats,
         random: np.random.Generator,
     ) -> Sample:
         config, recipe = self._config, self._recipe
@@ -115,9 +143,7 @@ class Samples(Dataset[Sample | InputError | OSError]):
         targets = (assignment.anchors, assignment.positive, assignment.deltas, seen)
         return Sample(window, pillars, share, *map(torch.from_numpy, targets))
 
-    def _crop(
-        self, boxes: NDArray[np.float64], random: np.random.Generator
-    ) -> tuple[NetworkConfig, NDArray[np.float64]]:
+    def _crop(self, boxes: Floats, random: np.random.Generator) -> tuple[NetworkConfig, Floats]:
         """A window of the range, usually with a vehicle in it, and its anchors.
 
         Points keep their coordinates, because the network reads them.

@@ -6,31 +6,38 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats, Ints
 from tamp.perception.models.boxes import encode_boxes
 
 _CORE_SHARE = 0.35  # of a box's length, each way from its centre
 _CORE_LIMIT_M = 2.0
 _RIM_M = 0.6
-_YAW_TIE = math.radians(20)
+_YAW_TIE_RAD = math.radians(20)
 
 
 @dataclass(frozen=True)
 class Assignment:
     """For the anchors on or beside a box. All other anchors are background."""
 
-    anchors: NDArray[np.int64]  # (K,): indices into the flattened anchors
-    boxes: NDArray[np.int64]  # (K,)
-    positive: NDArray[np.bool_]  # (K,): must fire; the others may, so they too learn the box
+    anchors: Ints  # (K,): indices into the flattened anchors
+    boxes: Ints  # (K,)
+    positive: Bools  # (K,): must fire; the others may, so they too learn the box
     deltas: NDArray[np.float32]  # (K, 7): x, y, z, h, w, l, yaw
 
 
 def assign(anchors: Floats, boxes: Floats) -> Assignment:
-    """Give (A, 7) anchors to (N, 7) boxes by distance and yaw.
+    """Give anchors to boxes by distance and yaw.
 
     Overlap would be the usual rule, but with anchors 2 m apart a car seldom reaches IoU 0.6 with
     any. Here the nearest anchor of the nearest yaw is positive, and so are those of that yaw in
     the box's core. An anchor between two boxes goes to the one it is deeper in.
+
+    Args:
+        anchors: (A, 7) x, y, z, l, w, h, yaw in the receiver's frame, in metres and radians.
+        boxes: (N, 7) true boxes, in the same form.
+
+    Returns:
+        The targets of the anchors on or beside a box.
     """
     owner = np.full(len(anchors), -1)
     depth = np.full(len(anchors), np.inf)
@@ -52,7 +59,9 @@ def assign(anchors: Floats, boxes: Floats) -> Assignment:
         beside = (along < length / 2 + _RIM_M) & (across < width / 2 + _RIM_M)
         if beside[nearest] or _amid(anchors[near], x, y):
             responsible[nearest], distance[nearest] = True, 0.0
-        taken = (responsible | (beside & (turn < turn.min() + _YAW_TIE))) & (distance < depth[near])
+        taken = (responsible | (beside & (turn < turn.min() + _YAW_TIE_RAD))) & (
+            distance < depth[near]
+        )
         owner[near[taken]], depth[near[taken]] = index, distance[taken]
         positive[near[taken]] = responsible[taken]
     used = np.flatnonzero(owner >= 0)
@@ -61,8 +70,16 @@ def assign(anchors: Floats, boxes: Floats) -> Assignment:
     return Assignment(used, owner[used], positive[used], deltas.astype(np.float32))
 
 
-def count_points(points: NDArray[np.float32], boxes: Floats) -> NDArray[np.int64]:
-    """How many of the points lie over each box's footprint, give or take a label's error."""
+def count_points(points: NDArray[np.float32], boxes: Floats) -> Ints:
+    """Count the points over each box's footprint, give or take a label's error.
+
+    Args:
+        points: (P, 2 or more), starting with x and y in metres.
+        boxes: (N, 7) in the points' frame.
+
+    Returns:
+        (N,) counts.
+    """
     counts = np.zeros(len(boxes), dtype=np.int64)
     for index, box in enumerate(boxes):
         along, across = _offsets(points[np.abs(points[:, 0] - box[0]) < box[3] + box[4]], box)

@@ -1,6 +1,5 @@
-"""Checking tamp against the plain network on the CPU, or against an OpenCOOD checkout."""
+"""Checking tamp against its reference network on the CPU, or against an OpenCOOD checkout."""
 
-from tamp.perception.verification.comparison import Verification
-from tamp.perception.verification.driver import verify
+import lazy_loader
 
-__all__ = ["Verification", "verify"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.models.boxes import ScoredBoxes
 
@@ -79,13 +79,25 @@ class Verification:
         return tuple(failures)
 
     def to_dict(self) -> dict[str, object]:
-        """The result as plain data."""
+        """Give the result as `--json` prints it.
+
+        Returns:
+            The fields, with `agrees`, `failures` and `matched_share`.
+        """
         verdict = {"agrees": not self.failures, "failures": self.failures}
         return {**verdict, "matched_share": self.matched_share, **asdict(self)}
 
 
 def matched_boxes(first: ScoredBoxes, second: ScoredBoxes) -> int:
-    """How many boxes have a counterpart within the tolerances. A half turn is no difference."""
+    """Count the boxes that have a counterpart. A half turn is no difference.
+
+    Args:
+        first: (N, 7) boxes in metres and radians, and their (N,) scores.
+        second: The other side's, in the same frame.
+
+    Returns:
+        The lesser of the two sides' numbers of boxes with a counterpart within the tolerances.
+    """
     gaps = np.abs(first[0][:, None] - second[0])
     close = (
         (gaps[..., :6] <= BOX_TOLERANCE_M).all(-1)
@@ -96,9 +108,19 @@ def matched_boxes(first: ScoredBoxes, second: ScoredBoxes) -> int:
 
 
 def agreement(
-    threshold: float, ours: Outputs, reference: Outputs, truths: Sequence[NDArray[np.float64]]
+    threshold: float, ours: Outputs, reference: Outputs, truths: Sequence[Floats]
 ) -> Agreement:
-    """Compare both sides at one threshold."""
+    """Compare both sides at one threshold.
+
+    Args:
+        threshold: The confidence above which cells were sent.
+        ours: What tamp found.
+        reference: What the other side found in the same frames.
+        truths: (N, 7) true boxes for each frame, in the receiver's frame.
+
+    Returns:
+        Counts of boxes, mean volumes and AP of both.
+    """
     our_ap, reference_ap = (
         np.array([score_frames(side.found, truths, ranking=by) for by in ("global", "frame")])
         for side in (ours, reference)

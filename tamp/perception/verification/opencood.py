@@ -13,14 +13,15 @@ import numpy as np
 import yaml
 from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp.perception.levels import Receiver
 from tamp.perception.models.checkpoint import Checkpoint
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.pillars import make_pillars
 from tamp.perception.selection import first_sender
 from tamp.perception.verification.comparison import Outputs
+from tamp.perception.verification.settings import VerificationSettings
 
 _WORKER = Path(__file__).with_name("opencood_worker.py")
 _MODEL_FILE = Path("opencood", "models", "point_pillar_where2comm.py")
@@ -30,33 +31,40 @@ _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**32), "MALLOC_TRIM_THRESHOLD_": st
 
 
 def run_opencood(
-    checkout: Path,
     checkpoint: Checkpoint,
     frames: Sequence[Sequence[NDArray[np.float32]]],
-    thresholds: Sequence[float],
-    *,
-    python: str | os.PathLike[str] | None = None,
-    receiver: Receiver = Receiver.EGO,
-    device: str = "cpu",
-    show_progress: bool = False,
+    settings: VerificationSettings,
+    show_progress: bool,
 ) -> tuple[list[Outputs], float]:
-    """OpenCOOD's outputs at each threshold, and its seconds in the network and NMS in all."""
+    """Let OpenCOOD detect in some frames.
+
+    Args:
+        checkpoint: Its config and weights are handed over as data.
+        frames: For each, an (N, 4) cloud a sensor, in the receiver's frame.
+        settings: Names the checkout, its Python, the device and the thresholds.
+        show_progress: Whether to show a bar on standard error.
+
+    Returns:
+        The outputs at each threshold, and the seconds spent in the network and NMS in all.
+    """
+    checkout, thresholds = Path(settings.opencood or ""), settings.thresholds or ()
     job = {
         "checkout": str(_package_root(checkout).resolve()),
         "frames": len(frames),
-        "thresholds": list(thresholds),
-        "first_sender": first_sender(receiver),
-        "device": device,
+        "thresholds": [float(threshold) for threshold in thresholds],
+        "first_sender": first_sender(settings.receiver),
+        "device": settings.device,
         "result_mark": _RESULT_MARK,
     }
-    python = os.fspath(python or sys.executable)
+    python = os.fspath(settings.opencood_python or sys.executable)
     with tempfile.TemporaryDirectory(prefix="tamp-verify-") as name:
         folder = Path(name)
         # OpenCOOD's own loaders would run code from these files, so it gets plain data.
         (folder / "config.yaml").write_text(yaml.safe_dump(checkpoint.opencood_config))
         _save(folder / "weights.npz", {k: v.numpy() for k, v in checkpoint.weights.items()})
         for index, clouds in enumerate(frames):
-            _save(folder / f"frame-{index}.npz", _frame_arrays(clouds, checkpoint.config))
+            arrays = _frame_arrays(clouds, checkpoint.config, settings.keep_intensity)
+            _save(folder / f"frame-{index}.npz", arrays)
         (folder / "job.json").write_text(json.dumps(job))
         shutil.copyfile(_WORKER, folder / "worker.py")  # here, `opencood.py` would shadow theirs
         runs = len(frames) * len(thresholds)
@@ -85,17 +93,17 @@ def _save(path: Path, arrays: dict[str, NDArray[np.generic]]) -> None:
 
 
 def _frame_arrays(
-    clouds: Sequence[NDArray[np.float32]], config: NetworkConfig
+    clouds: Sequence[NDArray[np.float32]], config: NetworkConfig, keep_intensity: bool
 ) -> dict[str, NDArray[np.generic]]:
     """Each sensor's points, and its pillars in OpenCOOD's form in case spconv is absent."""
     arrays: dict[str, NDArray[np.generic]] = {"sensors": np.array(len(clouds))}
     for sensor, cloud in enumerate(clouds):
-        pillars = make_pillars([cloud], config)
+        pillars = make_pillars([cloud], config, keep_intensity=keep_intensity)
         counts, pixels = pillars.point_counts.numpy(), pillars.pixels.numpy()
         slots = np.zeros((len(counts), config.max_points_per_pillar, 4), np.float32)
         by_pillar = np.argsort(pillars.pillar_of_point.numpy(), kind="stable")
         slots[np.arange(slots.shape[1]) < counts[:, None]] = pillars.features.numpy()[by_pillar, :4]
-        arrays[f"{sensor}/points"] = np.column_stack([cloud[:, :3], np.ones(len(cloud), "f4")])
+        arrays[f"{sensor}/points"] = np.where([True] * 3 + [keep_intensity], cloud, np.float32(1))
         arrays[f"{sensor}/voxel_features"] = slots
         arrays[f"{sensor}/voxel_num_points"] = counts
         arrays[f"{sensor}/voxel_coords"] = np.stack(np.unravel_index(pixels, (1, *config.grid)), 1)
@@ -129,7 +137,7 @@ def _work(python: str, folder: Path, runs: int, show_progress: bool, checkout: P
     return results
 
 
-def _boxes(corners: NDArray[np.float64]) -> NDArray[np.float64]:
+def _boxes(corners: Floats) -> Floats:
     """From OpenCOOD's corners, of which the 4th, 2nd and 5th share an edge with the 1st."""
     edges = corners[:, :1] - corners[:, [3, 1, 4]]
     yaws = np.arctan2(edges[:, 0, 1], edges[:, 0, 0])

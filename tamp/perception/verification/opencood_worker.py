@@ -96,7 +96,11 @@ class _Reference:
 
 
 def main(folder: Path) -> None:
-    """Work through the job in `folder`."""
+    """Work through a job.
+
+    Args:
+        folder: Holds `job.json`, the config, the weights and the frames.
+    """
     job = json.loads((folder / "job.json").read_text())
     sys.path.insert(0, job["checkout"])
     sys.modules.update({name: MagicMock() for name in _UNUSED})

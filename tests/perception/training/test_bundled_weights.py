@@ -2,6 +2,7 @@ import pytest
 
 from tamp.data import generate_scenes, open_dataset
 from tamp.perception import ap_table, infer, load_checkpoint
+from tamp.perception.training import TrainingSettings
 from tamp.perception.training.networks import choose_start
 from tamp.perception.weights import bundled_checkpoint
 from tests.data.builders import vehicle_boxes
@@ -9,7 +10,9 @@ from tests.data.builders import vehicle_boxes
 
 def test_they_are_small_and_are_the_documented_network():
     assert sum(path.stat().st_size for path in bundled_checkpoint().iterdir()) < 1e6
-    preset = choose_start("small", None, (-38, -38, -5.2, 58, 58, -2.7), vehicle_boxes(0), 0)
+    preset = choose_start(
+        TrainingSettings(range_m=(-38, -38, -5.2, 58, 58, -2.7)), vehicle_boxes(0)
+    )
     assert load_checkpoint(bundled_checkpoint()).config == preset.config
 
 

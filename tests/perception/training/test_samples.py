@@ -8,7 +8,7 @@ import torch
 
 from tamp.data import open_dataset
 from tamp.data.geometry import bev_iou, corners
-from tamp.perception.levels import Precision, Receiver
+from tamp.perception.levels import Receiver
 from tamp.perception.models.boxes import anchor_boxes, decode_boxes
 from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.where2comm import Prediction
@@ -21,7 +21,7 @@ from tests.perception.tiny import opencood_config
 
 CONFIG = network_config(opencood_config(pillar_m=(0.5, 0.5, 8)), Path("tiny"))
 ANCHORS = anchor_boxes(CONFIG)
-RECIPE = Recipe(Receiver.EDGE, 16, 2, 3, 0.01, None, False, False, Precision.FP32, 0)
+RECIPE = Recipe(receiver="edge", frames=16, epochs=2, batch=3, learning_rate=0.01, augment=False)
 
 
 @pytest.fixture(scope="module")

@@ -66,7 +66,7 @@ def test_two_processes_equal_one_even_if_one_is_killed(scenes, network, tmp_path
 
 
 @pytest.mark.exhaustive
-def test_bad_input_that_only_the_leader_sees_stops_both(scenes, network, tmp_path):
+def test_bad_input_that_only_rank_0_sees_stops_both(scenes, network, tmp_path):
     (tmp_path / "notes.txt").touch()
     stopped = torchrun("-m", "tamp", "train", scenes, "--out", tmp_path, "--network", network)
     assert stopped.returncode != 0 and "is not empty" in stopped.stderr

@@ -12,14 +12,14 @@ from tamp import InputError, TampWarning
 from tamp.data import open_dataset
 from tamp.perception.models.checkpoint import load_checkpoint
 from tamp.perception.models.where2comm import Where2comm
-from tamp.perception.training import train
+from tamp.perception.training import TrainingSettings, train
 from tamp.perception.training.folder import RECORD, STATE, read_settings, read_state
 from tamp.perception.training.holdout import hold_out
 from tamp.perception.training.learner import Learner
 from tamp.perception.training.networks import choose_start
 from tests.data.builders import convert_dataset, vehicle_boxes, write_dataset, write_pcd
 from tests.perception.other_device import DEVICE, other_device
-from tests.perception.tiny import write_checkpoint
+from tests.perception.tiny import opencood_config, write_checkpoint
 
 FORMATS = Path(__file__).parents[2] / "fixtures" / "formats"
 
@@ -70,12 +70,12 @@ def test_an_interrupted_run_resumes_to_the_same_bytes(quick, monkeypatch, capsys
 
 def test_loader_workers_change_nothing_but_each_setting_does(quick):
     random_state = torch.get_rng_state()
-    plain = weights_of(quick())
+    usual = weights_of(quick())
     assert torch.equal(torch.get_rng_state(), random_state)
-    assert weights_of(quick("workers", workers=1)) == plain
+    assert weights_of(quick("workers", workers=1)) == usual
     changes = {"seed": 1, "receiver": "edge", "augment": False, "keep_intensity": True}
     for key, value in {**changes, "precision": "bf16", "crop_m": 16}.items():
-        assert weights_of(quick(key, **{key: value})) != plain, key
+        assert weights_of(quick(key, **{key: value})) != usual, key
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_other_data_gives_up_every_tenth_sequence_and_overlap_is_reported(tmp_pa
 
 
 def test_the_rcooper_preset_is_rcoopers_network(shared):
-    preset = choose_start("rcooper", None, None, vehicle_boxes(0), 0)
+    preset = choose_start(TrainingSettings(network="rcooper"), vehicle_boxes(0))
     assert preset.config == load_checkpoint(shared / "checkpoints" / "full-size").config
 
 
@@ -225,6 +225,26 @@ def test_version_1_files_open_and_newer_ones_are_refused(tmp_path):
     for read, name in ((read_settings, RECORD), (read_state, STATE)):
         with pytest.raises(InputError, match="version 9"):
             read(tmp_path / name)
+
+
+def test_a_version_1_state_resumes_as_in_the_release_that_wrote_it(tmp_path):
+    out, network = tmp_path / "out", tmp_path / "network.yaml"
+    out.mkdir()
+    record = (FORMATS / "training-v1.json").read_text()
+    (out / RECORD).write_text(record.replace('"epochs": 2', '"epochs": 4'))  # so, half done
+    shutil.copy(FORMATS / "training-state-v1.safetensors", out / STATE)
+    config = opencood_config(pillar_width=2, shrinks=(), feature_stride=2, smoothing=None)
+    arguments, block = config["model"]["args"], {"layer_nums": [0], "num_filters": [2]}
+    arguments["where2comm_fusion"] |= {**block, "in_channels": 2}
+    arguments["base_bev_backbone"] = block | {"layer_strides": [2], "upsample_strides": [1]}
+    arguments["base_bev_backbone"]["num_upsample_filter"], arguments["head_dim"] = [2], 2
+    network.write_text(yaml.safe_dump(config))
+    data = write_dataset(tmp_path / "data")
+    result = train(data, out, network=network, epochs=4, batch=2, device="cpu")
+    losses = [epoch["loss"] for epoch in result.history]
+    assert losses == pytest.approx([3.307193, 3.602736, 3.330531, 3.544380], abs=1e-5)
+    head = load_checkpoint(out).weights["cls_head.weight"].flatten().tolist()
+    assert head == pytest.approx([0.3229148, 0.2876163, -0.4220426, 0.2103487], abs=1e-6)
 
 
 @pytest.mark.gpu

@@ -1,4 +1,4 @@
-"""tamp's plain network behind the few names that `tamp verify` calls in an OpenCOOD checkout."""
+"""tamp's reference network behind the few names that `tamp verify` calls in OpenCOOD."""
 
 from pathlib import Path
 from types import SimpleNamespace
@@ -34,7 +34,7 @@ class PointPillarWhere2comm(Where2comm):
         filled = torch.arange(slots.shape[1]) < counts[:, None]
         sensors = range(inputs["record_len"])
         clouds = [slots[filled & (places[:, :1] == sensor)].numpy() for sensor in sensors]
-        encoding = self.encode(make_pillars(clouds, self.config))
+        encoding = self.encode(make_pillars(clouds, self.config, keep_intensity=True))
         confidence = self.confidence(encoding.alone.score_logits)
         masks, _ = self.fusion_net.naive_communication([confidence], 1)
         return self.fuse(encoding.features, masks, [len(clouds)])

@@ -19,7 +19,7 @@ def inputs(tmp_path_factory):
     return write_dataset(folder / "data"), "--checkpoint", write_checkpoint(folder / "checkpoint")
 
 
-def test_the_engine_agrees_with_the_plain_network(cli, inputs):
+def test_the_engine_agrees_with_the_reference_network(cli, inputs):
     result = cli("verify", *inputs, "--device", "cpu")
     assert result.code == 0
     assert "Agrees: 100.00% of boxes" in result.out
@@ -75,12 +75,12 @@ def write_checkout(folder, source):
     return folder
 
 
-@pytest.mark.parametrize("receiver", ["ego", "edge"])
-def test_a_checkout_is_run_in_its_own_process(cli, inputs, tmp_path, receiver):
+@pytest.mark.parametrize("options", ["--receiver ego", "--receiver edge --intensity"])
+def test_a_checkout_is_run_in_its_own_process(cli, inputs, tmp_path, options):
     checkout = write_checkout(
         tmp_path / "my checkout", Path(__file__).with_name("mock_checkout.py")
     )
-    result = cli("verify", *inputs, "--opencood", checkout, "--receiver", receiver, "--json")
+    result = cli("verify", *inputs, "--opencood", checkout, *options.split(), "--json")
     assert result.code == 0, result.out + result.err
     assert json.loads(result.out)["matched_share"] == 1
     assert "no spconv" in result.err

@@ -1,0 +1,74 @@
+"""The options of training. Needs no torch."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from tamp._errors import InputError
+from tamp._settings import Settings, option
+from tamp.perception.levels import Precision, Receiver
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecipeSettings(Settings):
+    """The options that decide the weights, and so may not change when a run resumes."""
+
+    receiver: Receiver = option(Receiver.EGO, "The receiver that you will infer with.")
+    epochs: int = option(10, "Passes over the training frames.")
+    batch: int = option(4, "Frames a step, over all processes. Memory does not grow with it.")
+    learning_rate: float | None = option(None, "At its peak.", unset="suits the network")
+    crop_m: float | None = option(
+        None, "Learn from a square of this side in each frame: less time and memory."
+    )
+    augment: bool = option(
+        True, "Mirror, turn, scale and shift frames.", flag="--augment/--no-augment"
+    )
+    keep_intensity: bool = option(
+        False, "Keep the points' intensity; then infer with it too.", flag="--intensity"
+    )
+    precision: Precision = option(Precision.FP32, "fp32 or bf16.")
+    seed: int = option(0, "For the first weights, the order of frames and augmentation.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_at_least(epochs=1, batch=1, seed=0)
+        if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
+            raise InputError(f"learning rate {self.learning_rate}: must be above 0")
+        if self.crop_m is not None and not 0 < self.crop_m < math.inf:
+            raise InputError(f"crop {self.crop_m} m: must be above 0")
+        if self.precision == Precision.FP16:
+            raise InputError("precision fp16: its gradients underflow; train in fp32 or bf16")
+
+    def _require_at_least(self, **limits: int) -> None:
+        for name, least in limits.items():
+            if (value := getattr(self, name)) is not None and not value >= least:
+                raise InputError(f"{name.replace('_', ' ')} {value}: must be {least} or more")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingSettings(RecipeSettings):
+    """What `train` learns, from which frames, and on which device."""
+
+    network: str | Path | None = option(
+        None, "small, rcooper, or an OpenCOOD config file.", unset="small"
+    )
+    # Not --start, which torchrun would take for an abbreviation of its own --start-method.
+    start_from: Path | str | None = option(None, "A checkpoint to go on from.")
+    range_m: tuple[float, ...] | None = option(
+        None, "A preset's least x,y,z then greatest x,y,z, in metres.", flag="--range"
+    )
+    scenario: str | None = option(None, "Only corridor or only intersection.")
+    validation_frames: int = option(
+        300, "The most frames of each scenario to score after each epoch."
+    )
+    device: str = option("auto", "auto, cpu, cuda, cuda:1, mps or any torch device.")
+    tf32: bool = option(False, "Allow TF32 on CUDA.")
+    workers: int | None = option(
+        None, "Processes that read frames.", unset="0 on the CPU, else up to 4"
+    )
+    save_every_s: float = option(120.0, "Seconds between saves: the most that a killed run loses.")
+    opencood: bool = option(False, "Also write weights that OpenCOOD loads.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_at_least(validation_frames=0, workers=0, save_every_s=0)
