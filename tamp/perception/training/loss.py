@@ -6,7 +6,8 @@ from torch.nn import functional
 
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.perception.levels import Level, Receiver
-from tamp.perception.models.where2comm import BOX_VALUES, Prediction, Where2comm
+from tamp.perception.models.stages import BOX_VALUES, Prediction
+from tamp.perception.models.where2comm import Where2comm
 from tamp.perception.selection import first_sender, select_cells
 from tamp.perception.training.samples import Sample
 

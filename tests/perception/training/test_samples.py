@@ -11,7 +11,7 @@ from tamp.data.geometry import bev_iou, corners
 from tamp.perception.levels import Receiver
 from tamp.perception.models.boxes import anchor_boxes, decode_boxes
 from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.where2comm import Prediction
+from tamp.perception.models.stages import Prediction
 from tamp.perception.training.augmentation import augment
 from tamp.perception.training.loss import detection_loss, top_cells
 from tamp.perception.training.recipe import Recipe
