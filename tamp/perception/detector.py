@@ -41,19 +41,39 @@ class Detector:
         self._decode = partial(final_boxes, anchors=anchor_boxes(self.config), config=self.config)
 
     def prepare(self, points: Sequence[NDArray[np.float32]]) -> PreparedFrame:
-        """The host's work on one frame: an (N, 4) cloud a sensor, in the receiver's frame.
+        """Do the host's work on one frame. Other threads may call this while `detect` runs.
 
-        Safe to call from other threads while `detect` runs.
+        Args:
+            points: One (N, 4) cloud a sensor, in the receiver's frame, the receiver's first.
+
+        Returns:
+            What `detect` takes.
         """
         pillars = make_pillars(points, self.config, keep_intensity=self.settings.keep_intensity)
         return pillars.pin_memory(self.device) if self.device.type == "cuda" else pillars
 
     def detect(self, frame: PreparedFrame, levels: Sequence[Level]) -> list[Detections]:
-        """The frame's detections at each level. The frame is encoded once for all of them."""
+        """Detect at many levels, encoding the frame once for all of them.
+
+        Args:
+            frame: From `prepare`.
+            levels: How much the sensors send.
+
+        Returns:
+            The detections at each level.
+        """
         return self._runner.detect(frame, levels, self._decode) if levels else []
 
     def choose_thresholds(self, frames: Iterable[PreparedFrame], count: int = 12) -> list[float]:
-        """Up to `count` thresholds that spread evenly over log volume on these frames."""
+        """Choose thresholds that spread evenly over log volume.
+
+        Args:
+            frames: A sample, from `prepare`.
+            count: The most to choose.
+
+        Returns:
+            Rising thresholds, from 0.
+        """
         if self.config.fully:
             return [0.0]
         maps = [self._runner.confidence(frame)[first_sender(self.receiver) :] for frame in frames]
