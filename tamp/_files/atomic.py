@@ -15,9 +15,13 @@ PARTIAL_PREFIX = ".partial-"  # what a killed writer leaves behind
 
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
-    """Yield a path to write to, which replaces `path` if the block ends without an error.
+    """Replace a file with what the block writes, if the block ends without an error.
 
-    The yielded path is a hidden neighbour with the same suffix. Missing folders are made.
+    Args:
+        path: The file to make or replace. Missing folders are made.
+
+    Yields:
+        The path to write to: a hidden neighbour with the same suffix.
     """
     path = Path(path)
     if path.is_dir():
@@ -46,18 +50,35 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 def write_text(path: str | Path, text: str) -> None:
-    """Write UTF-8 with Unix line ends."""
+    """Write UTF-8 with Unix line ends.
+
+    Args:
+        path: The file to make or replace.
+        text: Its whole content.
+    """
     with atomic_path(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
 
 
 def write_json(path: str | Path, value: object) -> None:
-    """Write `json_text(value)`."""
+    """Write a JSON file.
+
+    Args:
+        path: The file to make or replace.
+        value: Anything that `json_text` takes.
+    """
     write_text(path, json_text(value) + "\n")
 
 
 def json_text(value: object) -> str:
-    """Strict, indented JSON. Takes numpy values and paths; NaN and infinity become null."""
+    """Strict, indented JSON.
+
+    Args:
+        value: Plain data, numpy values and paths.
+
+    Returns:
+        The text, in which NaN and infinity are null.
+    """
     return json.dumps(_plain(value), indent=2, ensure_ascii=False, allow_nan=False)
 
 

@@ -32,7 +32,14 @@ _TOML_LONG_KEY = re.compile(rf"^(?:[^.=#\n,]*+\.){{{MAX_DEPTH}}}", re.MULTILINE)
 
 
 def read_json(path: str | Path) -> Any:
-    """The data of a JSON file. Comments and trailing commas are allowed."""
+    """Read JSON, in which comments and trailing commas are allowed.
+
+    Args:
+        path: The file, in any common encoding.
+
+    Returns:
+        Its dicts, lists and scalars.
+    """
     text = read_utf8(path, max_bytes=MAX_JSON_BYTES).decode()
 
     def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -65,7 +72,14 @@ def read_json(path: str | Path) -> Any:
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
-    """The data of a TOML file."""
+    """Read TOML.
+
+    Args:
+        path: The file, in any common encoding.
+
+    Returns:
+        Its top-level table.
+    """
     text = read_utf8(path, max_bytes=MAX_TOML_BYTES).decode()
     if _TOML_LONG_KEY.search(text):  # tomllib takes quadratic time over a.b.c.d...
         raise _too_deep(path)
@@ -88,7 +102,14 @@ def read_toml(path: str | Path) -> dict[str, Any]:
 
 
 def read_yaml(path: str | Path) -> Any:
-    """The data of a YAML file. numpy's tags become lists and numbers; no code is ever run."""
+    """Read YAML without running any code.
+
+    Args:
+        path: A file of one document, in any common encoding.
+
+    Returns:
+        Its plain data; numpy's tags become lists and numbers.
+    """
     from tamp._files.safe_yaml import parse_yaml
 
     content = read_utf8(path, max_bytes=MAX_YAML_BYTES).replace("\u00a0".encode(), b" ")
@@ -96,7 +117,16 @@ def read_yaml(path: str | Path) -> Any:
 
 
 def validate(model: type[_Model], data: object, path: str | Path) -> _Model:
-    """`data` as an instance of `model`, or an `InputError` that names each key and its fault."""
+    """Check a document, or raise an `InputError` that names each key and its fault.
+
+    Args:
+        model: The pydantic class that describes the document.
+        data: What was read.
+        path: The file, for messages.
+
+    Returns:
+        The data as an instance of `model`.
+    """
     from pydantic import ValidationError
 
     try:
@@ -111,7 +141,17 @@ def validate(model: type[_Model], data: object, path: str | Path) -> _Model:
 
 
 def check_format(data: object, path: str | Path, name: str, newest_version: int) -> int:
-    """The file's `version`, once its `format` is `name` and the version is one that we know."""
+    """Refuse a document of another format, or of a version newer than we know.
+
+    Args:
+        data: What was read.
+        path: The file, for messages.
+        name: The value that its `format` key must have.
+        newest_version: The highest version that this tamp reads.
+
+    Returns:
+        The document's `version`.
+    """
     if not isinstance(data, Mapping):
         raise InputError(f"{path}: not a {name} file: expected keys and values")
     if data.get("format") != name:
@@ -132,7 +172,15 @@ def check_format(data: object, path: str | Path, name: str, newest_version: int)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """` (did you mean 'x'?)` for the choice nearest to `word`; empty if none is near."""
+    """The end of a message about a word that may be misspelt.
+
+    Args:
+        word: What the user wrote.
+        choices: What would have been valid.
+
+    Returns:
+        ` (did you mean 'x'?)` for the nearest choice; empty if none is near.
+    """
     by_lower = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(word[:100].strip().lower(), by_lower, n=1)
     return f" (did you mean {by_lower[near[0]]!r}?)" if near else ""

@@ -13,6 +13,12 @@ def safe_name(text: str) -> str:
 
     Letters, digits, `-`, `_` and inner dots and spaces stay; the rest is percent-encoded.
     Texts that differ only in case still meet on a file system that ignores case.
+
+    Args:
+        text: Any text, such as a scenario's name.
+
+    Returns:
+        The name, at most 150 bytes long, which leaves room for a suffix.
     """
     # macOS treats the composed and the decomposed spelling of an accent as one name.
     composed = unicodedata.is_normalized("NFC", text)

@@ -19,7 +19,14 @@ _PLAIN = {
 
 
 def decimal_marks(cells: Iterable[str]) -> str:
-    """The decimal marks that these cells prove to be in use: ".", ",", both or none."""
+    """Find the decimal marks that a file proves to be in use.
+
+    Args:
+        cells: The file's numbers, as text.
+
+    Returns:
+        ".", ",", both or none.
+    """
     proven: set[str] = set()
     for cell in cells:
         if "," in cell or "." in cell:
@@ -30,9 +37,14 @@ def decimal_marks(cells: Iterable[str]) -> str:
 
 
 def parse_number(cell: str, marks: str = "") -> float:
-    """The cell's value; NaN if it is empty. `marks`, from `decimal_marks`, settles 1,234.
+    """Read one number, or raise `ValueError` with the cause.
 
-    Raises `ValueError` with the cause.
+    Args:
+        cell: The number as it was typed.
+        marks: From `decimal_marks`; settles what 1,234 means.
+
+    Returns:
+        The value; NaN if the cell is empty.
     """
     if cell.strip().lower() in _MISSING:
         return math.nan

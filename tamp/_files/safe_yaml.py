@@ -36,7 +36,16 @@ class _Collection:
 
 
 def parse_yaml(content: bytes, path: str | Path, *, max_depth: int) -> Any:
-    """The plain data of one YAML document."""
+    """Parse one YAML document.
+
+    Args:
+        content: UTF-8 text.
+        path: The file, for messages.
+        max_depth: The deepest nesting that is allowed.
+
+    Returns:
+        Its dicts, lists and scalars.
+    """
     try:
         return _build(_Parser(content), max_depth)
     except yaml.MarkedYAMLError as error:

@@ -52,11 +52,18 @@ def read_csv(
     numeric: Sequence[str] = (),
     text: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The file's rows, indexed by their line number.
+    """Read a table. Named columns are found in any case and punctuation, and spelt as asked.
 
-    Columns named in any argument are found in any case and punctuation, and get the spelling
-    asked for; only `required` ones must exist. `numeric` ones are float64, with NaN for an
-    empty cell and 0.5 for `50%`; infinities pass. All others are trimmed text, "" if empty.
+    Args:
+        path: The file, with any common separator and encoding.
+        required: Columns that must exist.
+        numeric: Columns read as float64, with NaN for an empty cell and 0.5 for `50%`. Infinities
+            pass.
+        text: Further columns to look for.
+
+    Returns:
+        The rows, indexed by their line number. Columns that are not numeric are trimmed text, "" if
+        empty.
     """
     content = read_utf8(path, max_bytes=MAX_CSV_BYTES)
     known = {_key(name): name for name in (*required, *numeric, *text)}
@@ -102,7 +109,12 @@ def read_csv(
 
 
 def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
-    """Write without the index. Text that a spreadsheet would run gets a leading apostrophe."""
+    """Write a table. Text that a spreadsheet would run gets a leading apostrophe.
+
+    Args:
+        path: The file to make or replace.
+        frame: The rows; the index is not written.
+    """
     guarded = frame.rename(columns=guard)
     for name in guarded.columns:
         column = guarded[name]
@@ -117,7 +129,14 @@ def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
 
 
 def guard(cell: Any) -> Any:
-    """The cell as `write_csv` writes it, for code that streams its own rows."""
+    """Keep a spreadsheet from running a cell, for code that streams its own rows.
+
+    Args:
+        cell: Text or a number.
+
+    Returns:
+        The cell as `write_csv` writes it.
+    """
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.labels import SensorLabels, Truth, merge_truth
 from tamp.data.pcd import read_pcd
@@ -16,11 +17,25 @@ from tamp.data.poses import move_points
 class Annotations(Protocol):
     """How a layout stores one sensor's pose and labels. Must be picklable."""
 
-    def world_from_sensor(self, label_path: Path) -> NDArray[np.float64]:
-        """The sensor's rigid (4, 4) pose in the frame that this label file belongs to."""
+    def world_from_sensor(self, label_path: Path) -> Floats:
+        """Read the sensor's pose.
+
+        Args:
+            label_path: The sensor's label file in the frame that is asked about.
+
+        Returns:
+            A rigid (4, 4) matrix, in metres.
+        """
 
     def labels(self, label_path: Path) -> SensorLabels:
-        """The file's labels, in the sensor's frame."""
+        """Read the sensor's labels.
+
+        Args:
+            label_path: The sensor's label file in the frame that is asked about.
+
+        Returns:
+            The boxes in the sensor's frame.
+        """
 
 
 @dataclass(frozen=True)
@@ -32,26 +47,39 @@ class Frame:
     label_paths: tuple[Path, ...]
     _annotations: tuple[Annotations, ...] = field(repr=False, compare=False)
 
-    def receiver_from_sensor(self) -> NDArray[np.float64]:
-        """The (S, 4, 4) matrices that move each sensor's coordinates to the receiver's."""
+    def receiver_from_sensor(self) -> Floats:
+        """Read the sensors' poses.
+
+        Returns:
+            (S, 4, 4) matrices that move each sensor's coordinates to the receiver's, in metres.
+        """
         world_from_sensor = np.stack(
             [
                 source.world_from_sensor(path)
                 for source, path in zip(self._annotations, self.label_paths, strict=True)
             ]
         )
-        poses: NDArray[np.float64] = np.linalg.inv(world_from_sensor[0]) @ world_from_sensor
+        poses: Floats = np.linalg.inv(world_from_sensor[0]) @ world_from_sensor
         poses[0] = np.eye(4)
         return poses
 
     def load_points(self) -> list[NDArray[np.float32]]:
-        """Each sensor's (N, 4) x, y, z, intensity in the receiver's frame, in file order."""
+        """Read the clouds.
+
+        Returns:
+            Each sensor's (N, 4) x, y, z in metres and intensity, in the receiver's frame and in
+            file order.
+        """
         poses = self.receiver_from_sensor()
         own, *others = (read_pcd(path) for path in self.cloud_paths)
         return [own, *map(move_points, others, poses[1:])]
 
     def load_truth(self) -> Truth:
-        """All sensors' labels, merged by track, in the receiver's frame."""
+        """Read all sensors' labels.
+
+        Returns:
+            Their union by track, in the receiver's frame.
+        """
         pairs = zip(self._annotations, self.label_paths, strict=True)
         labels = [source.labels(path) for source, path in pairs]
         return merge_truth(labels, self.receiver_from_sensor())

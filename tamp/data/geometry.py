@@ -4,9 +4,9 @@ A box is `x, y, z, l, w, h, yaw`: its centre and size in metres, with `l` along 
 """
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats, Ints
 from tamp._jit import jit
 
 _UNIT_CORNERS = 0.5 * np.array(
@@ -18,7 +18,14 @@ POLYGON_SCRATCH_SHAPE = (2, 32, 2)
 
 
 def as_boxes(boxes: ArrayLike) -> Floats:
-    """The same boxes as an (N, 7) float64 array, which may be empty."""
+    """Check the shape of some boxes.
+
+    Args:
+        boxes: One box, a list of boxes, or an empty list.
+
+    Returns:
+        (N, 7) float64; N may be 0.
+    """
     array = np.asarray(boxes, dtype=np.float64)
     if array.size and array.shape[-1] != 7:
         raise ValueError(f"boxes must have shape (N, 7), not {array.shape}")
@@ -26,7 +33,15 @@ def as_boxes(boxes: ArrayLike) -> Floats:
 
 
 def corners(boxes: ArrayLike) -> Floats:
-    """(N, 8, 3): the bottom face anticlockwise from the front right corner, then the top face."""
+    """The corners of boxes.
+
+    Args:
+        boxes: (N, 7) boxes.
+
+    Returns:
+        (N, 8, 3) in metres: the bottom face anticlockwise from the front right corner, then the top
+        face.
+    """
     boxes = as_boxes(boxes)
     local = boxes[:, None, 3:6] * _UNIT_CORNERS
     cos, sin = np.cos(boxes[:, 6:]), np.sin(boxes[:, 6:])
@@ -36,10 +51,17 @@ def corners(boxes: ArrayLike) -> Floats:
 
 
 def move_boxes(boxes: ArrayLike, target_from_source: ArrayLike) -> Floats:
-    """(N, 7) upright boxes in another frame, given a 4 x 4 transform that may tilt them.
+    """Move boxes to another frame, where they stay upright.
 
     The centre moves exactly. Length, width and yaw are those of the moved edges seen from above,
     and the height is the vertical part of the moved upright edge.
+
+    Args:
+        boxes: (N, 7) boxes in the source frame.
+        target_from_source: A (4, 4) transform, which may tilt them.
+
+    Returns:
+        (N, 7) boxes in the target frame.
     """
     boxes = as_boxes(boxes)
     transform = np.asarray(target_from_source, dtype=np.float64)
@@ -59,17 +81,31 @@ def move_boxes(boxes: ArrayLike, target_from_source: ArrayLike) -> Floats:
 
 
 def bev_iou(a: ArrayLike, b: ArrayLike) -> Floats:
-    """(N, M) intersection over union seen from above; 0 for a box that has no finite area."""
+    """Intersection over union, seen from above.
+
+    Args:
+        a: (N, 7) boxes.
+        b: (M, 7) boxes.
+
+    Returns:
+        (N, M) in 0..1; 0 for a box that has no finite area.
+    """
     first, second = footprints(a), footprints(b)
     overlaps = np.empty((len(first), len(second)))
     _fill_overlaps(first, second, np.empty(POLYGON_SCRATCH_SHAPE), overlaps)
     return overlaps
 
 
-def rotated_nms(boxes: ArrayLike, scores: ArrayLike, iou_threshold: float) -> NDArray[np.int64]:
-    """Indices, best first, of boxes that overlap no better kept box by more than the threshold.
+def rotated_nms(boxes: ArrayLike, scores: ArrayLike, iou_threshold: float) -> Ints:
+    """Non-maximum suppression by bird's-eye IoU.
 
-    Of equal scores, the earlier box counts as the better.
+    Args:
+        boxes: (N, 7) boxes.
+        scores: (N,). Of equal scores, the earlier box counts as the better.
+        iou_threshold: A box that overlaps a better kept box by more than this is dropped.
+
+    Returns:
+        Indices of the kept boxes, best first.
     """
     boxes = as_boxes(boxes)
     order = np.argsort(-np.asarray(scores, dtype=np.float64), kind="stable")
@@ -81,7 +117,14 @@ def rotated_nms(boxes: ArrayLike, scores: ArrayLike, iou_threshold: float) -> ND
 
 
 def footprints(boxes: ArrayLike) -> Floats:
-    """(N, 8) for `footprint_iou`: x, y, half length, half width, cos, sin, x reach, y reach."""
+    """Prepare boxes for `footprint_iou`.
+
+    Args:
+        boxes: (N, 7) boxes.
+
+    Returns:
+        (N, 8): x, y, half length, half width, cos and sin of yaw, half extent along x and y.
+    """
     boxes = as_boxes(boxes)
     result = np.empty((len(boxes), 8))
     result[:, :2] = boxes[:, :2]
@@ -96,7 +139,18 @@ def footprints(boxes: ArrayLike) -> Floats:
 
 @jit
 def footprint_iou(a: Floats, i: int, b: Floats, j: int, scratch: Floats) -> float:
-    """IoU of the footprints `a[i]` and `b[j]`, for compiled loops."""
+    """The bird's-eye IoU of one pair, for compiled loops.
+
+    Args:
+        a: (N, 8) from `footprints`.
+        i: A row of `a`.
+        b: (M, 8) from `footprints`.
+        j: A row of `b`.
+        scratch: Working space of `POLYGON_SCRATCH_SHAPE`.
+
+    Returns:
+        The IoU, in 0..1.
+    """
     dx, dy = b[j, 0] - a[i, 0], b[j, 1] - a[i, 1]
     if not (abs(dx) < a[i, 6] + b[j, 6] and abs(dy) < a[i, 7] + b[j, 7]):
         return 0.0
@@ -152,7 +206,7 @@ def _fill_overlaps(a: Floats, b: Floats, scratch: Floats, overlaps: Floats) -> N
 
 
 @jit
-def _suppress(ranked: Floats, threshold: float, scratch: Floats, kept: NDArray[np.bool_]) -> None:
+def _suppress(ranked: Floats, threshold: float, scratch: Floats, kept: Bools) -> None:
     for i in range(len(ranked)):
         if kept[i]:
             for j in range(i + 1, len(ranked)):

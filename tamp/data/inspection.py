@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp._progress import progress
 from tamp._settings import keywords_of
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.dataset import Frame, Sequence
 from tamp.data.labels import SensorLabels, extents_m, in_truth_range, read_labels
 from tamp.data.layouts.base import child_folder, folders
@@ -24,8 +26,6 @@ from tamp.data.opening import NotADataset, survey
 from tamp.data.pcd import read_pcd, read_pcd_with_header
 from tamp.data.settings import DatasetSettings
 
-_MAX_DETECTION_M = 6.0  # OpenCOOD discards any detection that spans more along x or y
-_MAX_LINK_M = 200.0  # and ignores any sensor that is further from the receiver
 _LABEL_DEPTH = 4  # label/<scene>/<sensor>/seq-<n>
 
 
@@ -90,7 +90,7 @@ def inspect(
                 _check_frame(frame, tally, problems, read_clouds)
                 advance(1)
             scenes[name] = _scene_report(sequences, tally)
-            notes.extend(f"scene {name}: {doubt}" for doubt in _doubts(tally))
+            notes.extend(f"scene {name}: {doubt}" for doubt in _doubts(tally, dataset.benchmark))
     return {
         "kind": "dataset",
         "path": str(path),
@@ -132,14 +132,16 @@ def _check_frame(frame: Frame, tally: _Tally, problems: list[str], read_clouds: 
             tally.non_finite_points += int((~finite).sum())
 
 
-def _finite(points: NDArray[np.float32]) -> NDArray[np.bool_]:
+def _finite(points: NDArray[np.float32]) -> Bools:
     return np.isfinite(points[:, 0]) & np.isfinite(points[:, 1]) & np.isfinite(points[:, 2])
 
 
-def _size_counts(boxes: NDArray[np.float64]) -> dict[str, int]:
+def _size_counts(boxes: Floats) -> dict[str, int]:
     return {
-        "longer_than_6_m": int((boxes[:, 3] > _MAX_DETECTION_M).sum()),
-        "spanning_over_6_m": int((extents_m(boxes)[:, :2] > _MAX_DETECTION_M).any(axis=1).sum()),
+        "longer_than_6_m": int((boxes[:, 3] > RCOOPER.max_extent_m).sum()),
+        "spanning_over_6_m": int(
+            (extents_m(boxes)[:, :2] > RCOOPER.max_extent_m).any(axis=1).sum()
+        ),
     }
 
 
@@ -164,13 +166,13 @@ def _scene_report(sequences: list[Sequence], tally: _Tally) -> dict[str, Any]:
     }
 
 
-def _doubts(tally: _Tally) -> Iterator[str]:
+def _doubts(tally: _Tally, benchmark: Benchmark) -> Iterator[str]:
     if tally.boxes["out_of_range"] > tally.boxes["boxes"]:
         yield (
-            "most labels lie outside x, y ±200 m and z -20..0 m of the receiver and do not count; "
+            "most labels lie outside the benchmark's truth range and do not count; "
             "the receiver's frame must have its origin above the traffic"
         )
-    if tally.farthest_sensor_m > _MAX_LINK_M:
+    if tally.farthest_sensor_m > benchmark.communication_range_m:
         yield (
             f"a sensor is {tally.farthest_sensor_m:,.0f} m from the receiver, so OpenCOOD would "
             "ignore it and tamp does not; check the calibration"

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp._files.documents import read_json
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.values import entry, number
-
-TRUTH_RANGE_M = (-200.0, -200.0, -20.0, 200.0, 200.0, 0.0)  # RCooper's benchmark
 
 
 class Label(NamedTuple):
@@ -28,8 +27,8 @@ class Label(NamedTuple):
 class SensorLabels:
     """One file's boxes in its sensor's frame, one per track."""
 
-    boxes: NDArray[np.float64]  # (N, 7)
-    track_ids: NDArray[np.int64]  # (N,)
+    boxes: Floats  # (N, 7)
+    track_ids: Ints  # (N,)
     categories: tuple[str, ...]
     repeated_ids: int
     zero_size: int
@@ -39,15 +38,22 @@ class SensorLabels:
 class Truth:
     """A frame's boxes in the receiver's frame, by rising track id, and what was left out."""
 
-    boxes: NDArray[np.float64]  # (N, 7): x, y, z, l, w, h, yaw
-    track_ids: NDArray[np.int64]  # (N,)
-    out_of_range: int = 0  # tracks with a corner outside x, y ±200 m or z -20..0 m
+    boxes: Floats  # (N, 7): x, y, z, l, w, h, yaw
+    track_ids: Ints  # (N,)
+    out_of_range: int = 0  # tracks with a corner outside the benchmark's truth range
     zero_size: int = 0  # labels with no length, width or height
     repeated_ids: int = 0  # labels replaced by a later one of the same track in the same file
 
 
 def read_labels(path: str | Path) -> SensorLabels:
-    """An RCooper label file."""
+    """Read an RCooper label file.
+
+    Args:
+        path: A JSON list with one entry per box.
+
+    Returns:
+        Its boxes, in the sensor's frame.
+    """
     data = read_json(path)
     if not isinstance(data, list):
         raise InputError(f"{path}: not a label file: expected a list with one entry per box")
@@ -55,7 +61,14 @@ def read_labels(path: str | Path) -> SensorLabels:
 
 
 def collect(labels: Iterable[Label]) -> SensorLabels:
-    """Keep each track's last label, unless that has no size."""
+    """Keep each track's last label, unless that has no size.
+
+    Args:
+        labels: One file's labels, in its order.
+
+    Returns:
+        The kept labels as arrays, and counts of the others.
+    """
     listed = list(labels)
     last = {label.track_id: label for label in listed}
     kept = [label for label in last.values() if min(label.box[3:6]) > 0]
@@ -69,7 +82,17 @@ def collect(labels: Iterable[Label]) -> SensorLabels:
 
 
 def make_label(track_id: object, box: Sequence[float], category: object, place: str) -> Label:
-    """A checked label. An id that is no whole number becomes a stable, large negative one."""
+    """Check one label.
+
+    Args:
+        track_id: A number or a name.
+        box: x, y, z, l, w, h in metres, and yaw in radians.
+        category: The class that the file gives.
+        place: The file and the label within it, for messages.
+
+    Returns:
+        The label. An id that is no whole number becomes a stable, large negative one.
+    """
     if min(box[3:6]) < 0:
         raise InputError(f"{place}: a size is negative: l {box[3]:g}, w {box[4]:g}, h {box[5]:g}")
     text = str(track_id).strip()
@@ -82,28 +105,54 @@ def make_label(track_id: object, box: Sequence[float], category: object, place: 
     return Label(-(2**48) - int.from_bytes(digest), box, str(category))
 
 
-def in_truth_range(boxes: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Which of the (N, 7) boxes have all corners inside `TRUTH_RANGE_M`."""
-    half = extents_m(boxes) / 2
-    inside = (boxes[:, :3] - half >= TRUTH_RANGE_M[:3]) & (boxes[:, :3] + half <= TRUTH_RANGE_M[3:])
+def in_truth_range(boxes: Floats, benchmark: Benchmark = RCOOPER) -> Bools:
+    """Test boxes against the truth range.
+
+    Args:
+        boxes: (N, 7) boxes.
+        benchmark: Gives the range.
+
+    Returns:
+        (N,) whether all corners lie inside it.
+    """
+    half, (low, high) = extents_m(boxes) / 2, np.reshape(benchmark.truth_range_m, (2, 3))
+    inside = (boxes[:, :3] - half >= low) & (boxes[:, :3] + half <= high)
     return np.asarray(inside.all(axis=1))
 
 
-def extents_m(boxes: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The (N, 3) sizes of the boxes along the x, y and z axes."""
+def extents_m(boxes: Floats) -> Floats:
+    """Measure boxes along the axes.
+
+    Args:
+        boxes: (N, 7) boxes.
+
+    Returns:
+        (N, 3) sizes along x, y and z.
+    """
     length, width, height, yaw = boxes[:, 3:].T
     cos, sin = np.abs(np.cos(yaw)), np.abs(np.sin(yaw))
     return np.stack([length * cos + width * sin, length * sin + width * cos, height], axis=1)
 
 
-def merge_truth(labels: Sequence[SensorLabels], receiver_from_sensor: NDArray[np.float64]) -> Truth:
-    """The union by track id: each track as the first sensor that has it in range labels it."""
+def merge_truth(
+    labels: Sequence[SensorLabels], receiver_from_sensor: Floats, benchmark: Benchmark = RCOOPER
+) -> Truth:
+    """Take the union by track id.
+
+    Args:
+        labels: Each sensor's labels, the receiver's first.
+        receiver_from_sensor: (S, 4, 4) poses.
+        benchmark: Gives the truth range.
+
+    Returns:
+        Each track as the first sensor that has it in range labels it.
+    """
     from tamp.data.geometry import move_boxes
 
     pairs = zip(labels, receiver_from_sensor, strict=True)
     boxes = np.concatenate([move_boxes(own.boxes, pose) for own, pose in pairs])
     track_ids = np.concatenate([own.track_ids for own in labels])
-    inside = in_truth_range(boxes)
+    inside = in_truth_range(boxes, benchmark)
     kept_ids, first = np.unique(track_ids[inside], return_index=True)
     return Truth(
         boxes=boxes[inside][first],

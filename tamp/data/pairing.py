@@ -18,9 +18,15 @@ class _Chain(NamedTuple):
 
 
 def pair_by_time(times_s: Sequence[float], others_s: Sequence[float]) -> dict[int, int]:
-    """Index in `times_s` to index in `others_s`: nearest in time, one to one, and in order.
+    """Pair two lists of times: nearest in time, one to one, and in order.
 
-    Both must be sorted. A time with no partner within `MAX_OFFSET_S` is absent.
+    Args:
+        times_s: One sensor's rising time stamps.
+        others_s: Another's.
+
+    Returns:
+        Index in `times_s` to index in `others_s`. A time with no partner within `MAX_OFFSET_S` is
+        absent.
     """
     best = [_Chain(0.0, None, None)]  # best[j]: the best pairing that uses only others_s[:j]
     for index, time_s in enumerate(times_s):

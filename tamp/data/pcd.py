@@ -30,10 +30,12 @@ class Field:
 
     @property
     def bytes(self) -> int:
+        """Its width in one binary point."""
         return self.size * self.count
 
     @property
     def dtype(self) -> str:
+        """numpy's name for the type of its values."""
         return f"<{self.kind.lower()}{self.size}"
 
 
@@ -51,15 +53,27 @@ class _Malformed(Exception):
 
 
 def read_pcd(path: str | Path) -> NDArray[np.float32]:
-    """The (N, 4) points of a PCD file, as x, y, z, intensity, in file order.
+    """Read a point cloud.
 
-    Non-finite points are kept. Intensity is on the file's own scale, or 1 if it has none.
+    Args:
+        path: A PCD file: ascii, binary or binary_compressed.
+
+    Returns:
+        (N, 4) x, y, z, intensity, in file order. Non-finite points are kept. Intensity is on the
+        file's own scale, or 1 if it has none.
     """
     return read_pcd_with_header(path)[0]
 
 
 def read_pcd_with_header(path: str | Path) -> tuple[NDArray[np.float32], Header]:
-    """`read_pcd`, and what the header says."""
+    """Read a point cloud and its header.
+
+    Args:
+        path: A PCD file.
+
+    Returns:
+        What `read_pcd` gives, and what the header says.
+    """
     content = read_bytes(path, max_bytes=MAX_BYTES)
     try:
         header = _parse_header(content, path)
@@ -158,9 +172,9 @@ def _starts(header: Header, widths: list[int], total: int) -> list[int] | None:
     PCL leaves padding out of ascii and compressed data; other writers keep it.
     """
     unpadded = [w * (f.name != _PADDING) for w, f in zip(widths, header.fields, strict=True)]
-    for candidate in (widths, unpadded):
-        if sum(candidate) == total:
-            return [sum(candidate[:place]) for place in range(len(candidate))]
+    for stored in (widths, unpadded):
+        if sum(stored) == total:
+            return [sum(stored[:place]) for place in range(len(stored))]
     return None
 
 

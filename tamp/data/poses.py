@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp.data.values import numbers
@@ -13,8 +14,15 @@ _DOUBTFUL_STRETCH = 0.01
 _MAX_STRETCH = 0.2
 
 
-def read_calibration(path: str | Path) -> NDArray[np.float64]:
-    """`world_from_sensor` as a lidar2world file writes it; see `rigid`."""
+def read_calibration(path: str | Path) -> Floats:
+    """Read a lidar2world file.
+
+    Args:
+        path: JSON with `rotation` (3, 3) and `translation` (3,) in metres.
+
+    Returns:
+        (4, 4) `world_from_sensor` as it is written, which may be rounded; see `rigid`.
+    """
     data = read_json(path)
     pose = np.eye(4)
     pose[:3, :3] = numbers(data, "rotation", path, counts=(9,)).reshape(3, 3)
@@ -23,8 +31,13 @@ def read_calibration(path: str | Path) -> NDArray[np.float64]:
     return pose
 
 
-def check_rotation(pose: NDArray[np.float64], place: str) -> None:
-    """Refuse a matrix that mirrors or clearly scales."""
+def check_rotation(pose: Floats, place: str) -> None:
+    """Refuse a matrix that mirrors or clearly scales.
+
+    Args:
+        pose: (4, 4) as a file gives it.
+        place: The file and the key, for messages.
+    """
     stretch = np.abs(np.linalg.svd(pose[:3, :3], compute_uv=False) - 1).max()
     if stretch > _MAX_STRETCH:
         raise InputError(f"{place} is not a rotation matrix: it changes lengths by {stretch:.0%}")
@@ -34,16 +47,30 @@ def check_rotation(pose: NDArray[np.float64], place: str) -> None:
         warn(f"{place} changes lengths by up to {stretch:.1%}; using the nearest true rotation")
 
 
-def rigid(pose: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The pose with the nearest true rotation, as RCooper's converter stores it."""
+def rigid(pose: Floats) -> Floats:
+    """Make a pose rigid, as RCooper's converter does.
+
+    Args:
+        pose: (4, 4), possibly rounded.
+
+    Returns:
+        (4, 4) with the nearest true rotation.
+    """
     left, _, right = np.linalg.svd(pose[:3, :3])
     result = pose.copy()
     result[:3, :3] = left @ right
     return result
 
 
-def from_xzy_degrees(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """(..., 4, 4) poses from (..., 6) rows: a position, then turns about the fixed x, z and y."""
+def from_xzy_degrees(values: Floats) -> Floats:
+    """Poses from RCooper's six numbers.
+
+    Args:
+        values: (..., 6): a position in metres, then degrees about the fixed x, z and y axes.
+
+    Returns:
+        (..., 4, 4) matrices.
+    """
     pose = np.broadcast_to(np.eye(4), (*values.shape[:-1], 4, 4)).copy()
     for column, (first, second) in enumerate([(1, 2), (0, 1), (2, 0)], start=3):
         angle = np.radians(values[..., column])
@@ -56,13 +83,18 @@ def from_xzy_degrees(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return pose
 
 
-def move_points(
-    points: NDArray[np.float32], target_from_source: NDArray[np.float64]
-) -> NDArray[np.float32]:
-    """(N, 4) points in the target frame, in float32 arithmetic like OpenCOOD's.
+def move_points(points: NDArray[np.float32], target_from_source: Floats) -> NDArray[np.float32]:
+    """Move points to another frame, in float32 arithmetic like OpenCOOD's.
 
     One unit in the last place can put a point in the next pillar. OpenCOOD leaves the order of
     the sum to its BLAS. This order is the same on every machine, and is MKL's on an AMD EPYC.
+
+    Args:
+        points: (N, 4) x, y, z in metres, and intensity.
+        target_from_source: A (4, 4) transform.
+
+    Returns:
+        (N, 4) in the target frame.
     """
     moved = points.copy()
     x, y, z = np.ascontiguousarray(points[:, :3].T)

@@ -14,7 +14,14 @@ _VALIDATION = {
 
 
 def split_of(listed: ListedSequence) -> str | None:
-    """The split by the folder that the sequence is in, else by RCooper's list, else None."""
+    """Tell a sequence's split: by the folder that it is in, else by RCooper's list.
+
+    Args:
+        listed: The sequence.
+
+    Returns:
+        "train", "val", or None if neither says.
+    """
     if listed.split or listed.scene not in _VALIDATION:
         return listed.split
     return "val" if listed.number in _VALIDATION[listed.scene] else "train"

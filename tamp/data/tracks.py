@@ -39,10 +39,16 @@ class TrackedTruth:
         self._rates: dict[tuple[int, int], Floats] = {}
 
     def at(self, time_s: float) -> Floats | None:
-        """(N, 7) boxes at this time; None outside the labelled span or inside a long gap.
+        """The truth at one time.
 
         The tracks are those of the nearer frame. Those also in the other neighbour are
         interpolated, and the rest move on at their last velocity.
+
+        Args:
+            time_s: On the clock of the frames.
+
+        Returns:
+            (N, 7) boxes; None outside the labelled span or inside a long gap.
         """
         if not self.times_s:
             return None
@@ -85,6 +91,13 @@ class TrackedTruth:
 
 
 def usual_spacing(times_s: Sequence[ArrayLike]) -> float:
-    """The lower median of the seconds between frames, over some sequences; 0 if there are none."""
+    """The usual time between frames.
+
+    Args:
+        times_s: Each sequence's rising frame times.
+
+    Returns:
+        The lower median of the gaps, in seconds; 0 if there are none.
+    """
     gaps_s = np.sort(np.concatenate([np.empty(0), *(np.diff(times) for times in times_s)]))
     return float(gaps_s[(len(gaps_s) - 1) // 2]) if len(gaps_s) else 0.0

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp._files.numbers import parse_number
@@ -15,7 +15,16 @@ MAX_MAGNITUDE = 1e9  # beyond any coordinate on Earth, and far from overflow
 
 
 def entry(mapping: object, key: str, place: str | Path) -> Any:
-    """`mapping[key]`, in any case. `place` names the file and the mapping within it."""
+    """Look up a key in any case.
+
+    Args:
+        mapping: What the file holds at this place.
+        key: In lower case.
+        place: The file and the mapping within it, for messages.
+
+    Returns:
+        Its value.
+    """
     if not isinstance(mapping, dict):
         raise InputError(f"{place}: expected keys such as {key!r}, not {reprlib.repr(mapping)}")
     if key in mapping:
@@ -28,14 +37,31 @@ def entry(mapping: object, key: str, place: str | Path) -> Any:
 
 
 def number(mapping: object, key: str, place: str | Path) -> float:
-    """A finite number, which the file may spell as a string."""
+    """Look up a finite number, which the file may spell as a string.
+
+    Args:
+        mapping: What the file holds at this place.
+        key: In lower case.
+        place: The file and the mapping within it, for messages.
+
+    Returns:
+        Its value.
+    """
     return _finite(entry(mapping, key, place), key, place)
 
 
-def numbers(
-    mapping: object, key: str, place: str | Path, *, counts: tuple[int, ...]
-) -> NDArray[np.float64]:
-    """A list, or a list of equal rows, flattened. Its length must be one of `counts`."""
+def numbers(mapping: object, key: str, place: str | Path, *, counts: tuple[int, ...]) -> Floats:
+    """Look up a list of finite numbers, or a list of equal rows.
+
+    Args:
+        mapping: What the file holds at this place.
+        key: In lower case.
+        place: The file and the mapping within it, for messages.
+        counts: How many there may be.
+
+    Returns:
+        The numbers, flattened.
+    """
     value = entry(mapping, key, place)
     items = value if isinstance(value, list) else [value]
     if all(isinstance(row, list) and len(row) == len(items[0]) for row in items):

@@ -34,11 +34,16 @@ class ListedSequence:
 
     @property
     def name(self) -> str:
+        """Like `106-105/seq-0`."""
         return f"{self.scene}/seq-{self.number}"
 
     @property
     def scenario(self) -> str:
+        """Corridor or intersection, by the number of sensors."""
         return "corridor" if len(self.sensors) <= 3 else "intersection"
+
+
+Candidate = ListedSequence  # the name that layouts written for tamp 0.1 import
 
 
 class Layout(Protocol):
@@ -49,16 +54,40 @@ class Layout(Protocol):
     def find(
         self, root: Path, frame_rate_hz: float | None, findings: Findings
     ) -> list[ListedSequence]:
-        """The sequences under `root`; none if it is not in this layout."""
+        """List the sequences under a folder.
+
+        Args:
+            root: The folder that the user named.
+            frame_rate_hz: What the user gave, if anything.
+            findings: Takes what is assumed or left out.
+
+        Returns:
+            The sequences; none if the folder is not in this layout.
+        """
 
 
 def folders(parent: Path) -> list[Path]:
-    """The folders in `parent` that no operating system put there, sorted."""
+    """List the folders that no operating system put there.
+
+    Args:
+        parent: A folder, which need not exist.
+
+    Returns:
+        Their paths, in text order.
+    """
     return [parent / item.name for item in _entries(parent) if item.is_dir()]
 
 
 def child_folder(parent: Path, *names: str) -> Path | None:
-    """The first of these folders that exists, in any case."""
+    """Find a folder by name, in any case.
+
+    Args:
+        parent: The folder to look in.
+        names: Its possible names, in lower case.
+
+    Returns:
+        The first that exists, or None.
+    """
     for name in names:
         if (parent / name).is_dir():
             return parent / name
@@ -66,7 +95,16 @@ def child_folder(parent: Path, *names: str) -> Path | None:
 
 
 def numbered_files(folder: Path, suffix: str, findings: Findings) -> list[tuple[float, Path]]:
-    """The files named `<number><suffix>`, sorted by that number."""
+    """List the files named `<number><suffix>`.
+
+    Args:
+        folder: A folder, which need not exist.
+        suffix: In lower case, like ".pcd".
+        findings: Takes the files with this suffix that are named otherwise.
+
+    Returns:
+        Each number and its file, by rising number.
+    """
     found: dict[float, Path] = {}
     for item in _entries(folder):
         if item.name.lower().endswith(suffix):

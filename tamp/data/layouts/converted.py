@@ -10,8 +10,8 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import read_yaml
 from tamp.data.dataset import Frame
@@ -29,7 +29,7 @@ _MAX_DEPTH = 4  # reaches data/corridor/val/<sequence>
 
 
 class _YamlSensor:
-    def world_from_sensor(self, label_path: Path) -> NDArray[np.float64]:
+    def world_from_sensor(self, label_path: Path) -> Floats:
         return read_frame_file(label_path)[0]
 
     def labels(self, label_path: Path) -> SensorLabels:
@@ -37,6 +37,16 @@ class _YamlSensor:
 
 
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
+    """List the folders named `<scene>_seq-<n>`, a few levels down too.
+
+    Args:
+        root: The folder that the user named.
+        frame_rate_hz: What the user gave, if anything.
+        findings: Takes what is assumed or left out.
+
+    Returns:
+        One sequence for each.
+    """
     listed = []
     for folder, match in _sequence_folders(root, _MAX_DEPTH, findings):
         scene, number = match[1], int(match[2])
@@ -56,8 +66,15 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
     return listed
 
 
-def read_frame_file(path: Path) -> tuple[NDArray[np.float64], SensorLabels]:
-    """`world_from_sensor`, and the labels in the sensor's frame."""
+def read_frame_file(path: Path) -> tuple[Floats, SensorLabels]:
+    """Read one sensor's YAML file.
+
+    Args:
+        path: The file, from either of RCooper's converters.
+
+    Returns:
+        The (4, 4) `world_from_sensor`, and the labels in the sensor's frame.
+    """
     try:
         status = path.stat()
     except OSError as error:
@@ -66,7 +83,7 @@ def read_frame_file(path: Path) -> tuple[NDArray[np.float64], SensorLabels]:
 
 
 @lru_cache(maxsize=64)  # points and truth both need the file, and YAML is slow
-def _parse(path: Path, _version: object) -> tuple[NDArray[np.float64], SensorLabels]:
+def _parse(path: Path, _version: object) -> tuple[Floats, SensorLabels]:
     data = read_yaml(path)
     stored = numbers(data, "lidar_pose", path, counts=(6, 16))
     if len(stored) == 6:
@@ -91,7 +108,7 @@ def _parse(path: Path, _version: object) -> tuple[NDArray[np.float64], SensorLab
     return pose, collect(map(make_label, vehicles, boxes, categories, places))
 
 
-def _vehicle(vehicle: object, place: str) -> NDArray[np.float64]:
+def _vehicle(vehicle: object, place: str) -> Floats:
     """Centre, angles and half sizes."""
     location, angle, extent = (
         numbers(vehicle, key, place, counts=(3,)) for key in ("location", "angle", "extent")

@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.data.dataset import Frame
 from tamp.data.labels import SensorLabels, read_labels
@@ -26,10 +24,10 @@ _WITHIN = f"within {MAX_OFFSET_S * 1000:.0f} ms"
 
 @dataclass(frozen=True, eq=False)
 class _FixedSensor:
-    pose: NDArray[np.float64]
-    stretch: NDArray[np.float64]  # (3, 3): what the calibration does beyond the rigid pose
+    pose: Floats
+    stretch: Floats  # (3, 3): what the calibration does beyond the rigid pose
 
-    def world_from_sensor(self, label_path: Path) -> NDArray[np.float64]:
+    def world_from_sensor(self, label_path: Path) -> Floats:
         return self.pose
 
     def labels(self, label_path: Path) -> SensorLabels:
@@ -41,6 +39,16 @@ class _FixedSensor:
 
 
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
+    """List the sequences of every scene in `data/`.
+
+    Args:
+        root: The folder that the user named.
+        frame_rate_hz: What the user gave, if anything.
+        findings: Takes what is assumed or left out.
+
+    Returns:
+        The sequences; none if there is no such folder.
+    """
     data = child_folder(root, "data")
     if data is None:
         return []

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import check_format, read_json
 from tamp._progress import progress
@@ -35,11 +36,18 @@ def generate_scenes(
     scenario: str | None = None,
     show_progress: bool = True,
 ) -> Path:
-    """Write a synthetic dataset to the folder `out`, and return that folder.
+    """Write a synthetic dataset in the raw RCooper layout.
 
-    There are `sequences` of `frames` each for the corridor and for the intersection, or only for
-    `scenario`. The same arguments give the same files. `out` must be new or empty, or else hold
-    the result of the same call, which is then left as it is.
+    Args:
+        out: A new or empty folder. One that holds the result of the same call is left as it is.
+        seed: The same arguments give the same files.
+        sequences: How many of each scenario.
+        frames: How many in each sequence, three a second.
+        scenario: "corridor" or "intersection"; None for both.
+        show_progress: Show a progress bar on standard error.
+
+    Returns:
+        The folder `out`.
     """
     out = Path(out)
     for name, value, least in (
@@ -120,7 +128,7 @@ def _record(
 
 
 def _observe(
-    sensor: Sensor, traffic: Traffic, furniture: NDArray[np.float64], random: np.random.Generator
+    sensor: Sensor, traffic: Traffic, furniture: Floats, random: np.random.Generator
 ) -> tuple[NDArray[np.float32], list[dict[str, object]]]:
     """The sensor's points and labels, at its own moment and in its own frame."""
     vehicles, boxes = traffic.vehicles, traffic.boxes(sensor.stamp_offset_ms / 1000)
@@ -135,7 +143,7 @@ def _observe(
     ]
 
 
-def _bodies_and_cabins(vehicles: list[Vehicle], boxes: NDArray[np.float64]) -> NDArray[np.float64]:
+def _bodies_and_cabins(vehicles: list[Vehicle], boxes: Floats) -> Floats:
     """Two solids a vehicle, (2N, 7): a body clear of the ground, and a shorter cabin on it."""
     length, height, yaw = boxes[:, 3], boxes[:, 5], boxes[:, 6]
     cabin_share = np.array([0.8 if vehicle.kind == "van" else 0.55 for vehicle in vehicles])
@@ -150,9 +158,7 @@ def _bodies_and_cabins(vehicles: list[Vehicle], boxes: NDArray[np.float64]) -> N
     return np.stack([body, cabin], axis=1).reshape(-1, 7)
 
 
-def _label(
-    vehicle: Vehicle, box: NDArray[np.float64], site_from_sensor: NDArray[np.float64]
-) -> dict[str, object]:
+def _label(vehicle: Vehicle, box: Floats, site_from_sensor: Floats) -> dict[str, object]:
     sensor_from_site = site_from_sensor[:3, :3].T
     centre = sensor_from_site @ (box[:3] - site_from_sensor[:3, 3])
     heading = sensor_from_site @ (math.cos(box[6]), math.sin(box[6]), 0.0)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp._arrays import Floats, Ints
 from tamp._jit import jit
 
 GROUND = -1
@@ -17,9 +18,19 @@ _LOST_SHARE = 0.05
 
 
 def scan(
-    site_from_sensor: NDArray[np.float64], solids: NDArray[np.float64], random: np.random.Generator
-) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
-    """One turn among (M, 7) solids: (N, 4) points in the sensor's frame, and the solid each hit."""
+    site_from_sensor: Floats, solids: Floats, random: np.random.Generator
+) -> tuple[NDArray[np.float32], Ints]:
+    """Cast the rays of one turn.
+
+    Args:
+        site_from_sensor: The sensor's (4, 4) pose.
+        solids: (M, 7) boxes in the site's frame.
+        random: Draws the noise and the lost returns.
+
+    Returns:
+        (N, 4) x, y, z, intensity in the sensor's frame, and (N,) the solid that each hit, or
+        `GROUND`.
+    """
     azimuths = (np.arange(_COLUMNS)[:, None] + random.random()) * (2 * math.pi / _COLUMNS)
     rays = np.empty((_COLUMNS, len(_ELEVATIONS), 3))
     rays[..., 0] = np.cos(azimuths) * np.cos(_ELEVATIONS)
@@ -40,11 +51,11 @@ def scan(
 
 @jit
 def _cast(
-    origin: NDArray[np.float64],
-    rays: NDArray[np.float64],
-    solids: NDArray[np.float64],
-    ranges_m: NDArray[np.float64],
-    hits: NDArray[np.int64],
+    origin: Floats,
+    rays: Floats,
+    solids: Floats,
+    ranges_m: Floats,
+    hits: Ints,
 ) -> None:
     """Fill `ranges_m` and `hits` for (column, beam, 3) unit rays, all of which point downward."""
     columns, beams = ranges_m.shape

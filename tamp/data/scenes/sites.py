@@ -7,8 +7,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
+
+from tamp._arrays import Floats
 
 APPROACH_M = 70.0  # from where vehicles appear to the stop line: well beyond the sensors' reach
 _STOP_LINE_M = 11.0  # from the middle of the site
@@ -26,6 +27,7 @@ class Route:
 
     @property
     def radius_m(self) -> float:
+        """Of the quarter circle, if the route turns."""
         return _STOP_LINE_M + self.turn * self.offset_m
 
     @property
@@ -35,10 +37,18 @@ class Route:
 
     @property
     def exit_lane(self) -> tuple[int, float]:
+        """The arm and the offset at which it leaves; routes that share them merge."""
         return (self.arm + self.turn) % 4, self.offset_m
 
     def pose(self, along_m: float) -> tuple[float, float, float]:
-        """x, y and heading at a distance from the route's start."""
+        """Follow the route.
+
+        Args:
+            along_m: The distance from the route's start.
+
+        Returns:
+            x and y in metres and the heading in radians, in the site's frame.
+        """
         x, y, heading = along_m - APPROACH_M - _STOP_LINE_M, -self.offset_m, 0.0
         if self.turn and along_m > APPROACH_M:
             angle = min((along_m - APPROACH_M) / self.radius_m, math.pi / 2)
@@ -70,7 +80,12 @@ class Sensor:
     yaw_pitch_roll_deg: tuple[float, float, float]
     stamp_offset_ms: int
 
-    def site_from_sensor(self) -> NDArray[np.float64]:
+    def site_from_sensor(self) -> Floats:
+        """The sensor's pose on its pole.
+
+        Returns:
+            A (4, 4) matrix, in metres.
+        """
         pose = np.eye(4)
         pose[:3, :3] = Rotation.from_euler("ZYX", self.yaw_pitch_roll_deg, degrees=True).as_matrix()
         pose[:3, 3] = (*self.position_m, _POLE_M)
@@ -86,6 +101,7 @@ class Site:
 
     @property
     def scene(self) -> str:
+        """The sensors' names joined, as RCooper names a scene."""
         return "-".join(sensor.name for sensor in self.sensors)
 
 
@@ -126,8 +142,16 @@ SITES = {
 }
 
 
-def street_furniture(site: Site, random: np.random.Generator) -> NDArray[np.float64]:
-    """Buildings, trees, shelters and hedges beside the roads, as (N, 7) boxes."""
+def street_furniture(site: Site, random: np.random.Generator) -> Floats:
+    """Place buildings, trees, shelters and hedges beside the roads.
+
+    Args:
+        site: Gives the roads, and the poles to keep clear of.
+        random: Draws their places and sizes.
+
+    Returns:
+        (N, 7) boxes in the site's frame.
+    """
     junction = bool(site.green_s)
     boxes = []
     for arm in sorted({lane.routes[0].arm for lane in site.lanes}):

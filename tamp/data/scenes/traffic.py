@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp.data.scenes.sites import APPROACH_M, Lane, Route, Site
 
 STEP_S = 0.1
@@ -40,7 +40,14 @@ class Vehicle:
     admitted: bool = False  # too near on green to stop, so the junction is theirs until they leave
 
     def box(self, later_s: float = 0.0) -> tuple[float, ...]:
-        """x, y, z, l, w, h, yaw in the site's frame, a moment from now."""
+        """The vehicle's box.
+
+        Args:
+            later_s: A moment from now, over which its speed holds.
+
+        Returns:
+            x, y, z, l, w, h, yaw in the site's frame.
+        """
         x, y, yaw = self.route.pose(self.along_m + self.speed_m_s * later_s)
         x, y = x - self.sideways_m * math.sin(yaw), y + self.sideways_m * math.cos(yaw)
         return (x, y, self.size_m[2] / 2, *self.size_m, yaw)
@@ -59,13 +66,26 @@ class Traffic:
 
     @property
     def vehicles(self) -> list[Vehicle]:
+        """Lane by lane, the foremost first."""
         return [vehicle for queue in self._queues for vehicle in queue]
 
-    def boxes(self, later_s: float = 0.0) -> NDArray[np.float64]:
-        """(N, 7), in the order of `vehicles`."""
+    def boxes(self, later_s: float = 0.0) -> Floats:
+        """Every vehicle's box.
+
+        Args:
+            later_s: A moment from now, over which speeds hold.
+
+        Returns:
+            (N, 7) in the site's frame, in the order of `vehicles`.
+        """
         return np.array([vehicle.box(later_s) for vehicle in self.vehicles]).reshape(-1, 7)
 
     def advance(self, steps: int) -> None:
+        """Let vehicles arrive, drive and leave.
+
+        Args:
+            steps: How many of `STEP_S`.
+        """
         for _ in range(steps):
             self._switch_signal()
             ahead = self._vehicles_ahead()
