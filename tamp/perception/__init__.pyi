@@ -19,7 +19,9 @@ from .runs.scoring import ap_table as ap_table
 from .settings import DetectorSettings as DetectorSettings
 from .settings import InferenceSettings as InferenceSettings
 from .training import TrainingResult as TrainingResult
+from .training import TrainingSettings as TrainingSettings
 from .training import train as train
 from .verification import Verification as Verification
+from .verification import VerificationSettings as VerificationSettings
 from .verification import verify as verify
 from .weights import bundled_checkpoint as bundled_checkpoint
