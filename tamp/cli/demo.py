@@ -6,17 +6,21 @@ from typing import Annotated
 import typer
 
 from tamp.cli._options import Device, Json
-from tamp.cli.fit import Model
-from tamp.cli.run import print_result
+from tamp.cli._settings import with_flags
+from tamp.fitting.settings import FitSettings
 
 
+@with_flags(without=("iou",))
 def command(
+    *,
     out: Annotated[Path, typer.Option(help="The folder for everything.")] = Path("tamp-demo"),
-    model: Model = None,
+    fit: FitSettings,
     device: Device = "auto",
     json: Json = False,
 ) -> None:
     """See the whole pipeline work, on synthetic scenes with the bundled weights."""
-    from tamp.report import run_demo
+    from tamp.pipeline import run_demo
+    from tamp.report.headline import summary_text
 
-    print_result(run_demo(out, model=model, device=device, show_progress=True), as_json=json)
+    if result := run_demo(out, model=fit.model, device=device, show_progress=True):
+        print(summary_text(result, as_json=json))

@@ -3,21 +3,20 @@
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from tamp import InputError
-from tamp.cli import fit, infer, table
-from tamp.cli._options import Device, FrameRate, Json, numbers
-from tamp.perception.levels import Precision, Receiver
-
-if TYPE_CHECKING:
-    from tamp.report import PipelineResult
+from tamp.cli._options import Json
+from tamp.cli._settings import with_flags
+from tamp.data.settings import DatasetSettings
+from tamp.pipeline.settings import PipelineSettings
 
 
+@with_flags()
 def command(
-    dataset: infer.Data,
+    dataset: Annotated[Path, typer.Argument(help="The dataset's folder.")],
     checkpoint: Annotated[
         list[str],
         typer.Option(
@@ -26,67 +25,21 @@ def command(
         ),
     ],
     out: Annotated[Path, typer.Option(help="The folder for everything; the same one resumes.")],
-    thresholds: infer.Thresholds = None,
-    volumes_mb: infer.Volumes = None,
-    receiver: infer.Fusion = Receiver.EGO,
-    device: Device = "auto",
-    precision: infer.Arithmetic = Precision.FP32,
-    fast: infer.Fast = False,
-    tf32: infer.Tf32 = False,
-    intensity: infer.Intensity = False,
-    split: infer.Split = "all",
-    scenario: infer.Scenario = None,
-    sequences: infer.Sequences = None,
-    max_frames: infer.MaxFrames = None,
-    frame_rate: FrameRate = None,
-    skip_unreadable: infer.SkipUnreadable = False,
-    aoi: table.Ages = None,
-    labels: table.Labels = "earlier",
-    ranking: table.Ranking = "global",
-    resamples: table.Resamples = 200,
-    model: fit.Model = None,
-    iou: fit.Iou = 0.5,
-    seeds: Annotated[int, typer.Option(help="Simulations of each policy.")] = 20,
-    scale: Annotated[
-        float | None,
-        typer.Option(
-            help="Multiplies the paper's rates and budget. [default: to suit the volumes]"
-        ),
-    ] = None,
+    frames: DatasetSettings,
+    settings: PipelineSettings,
     json: Json = False,
 ) -> None:
     """From point clouds to a report: infer, table, fit and simulate."""
-    chosen, volumes = numbers("--thresholds", thresholds), numbers("--volumes-mb", volumes_mb)
-    ages_s = numbers("--aoi", aoi)
-    opened = infer.open_selection(dataset, split, scenario, sequences, max_frames, frame_rate)
+    from tamp.data import open_dataset
+
+    opened = open_dataset(dataset, settings=frames)
     checkpoints = _by_scenario(checkpoint, {sequence.scenario for sequence in opened.sequences})
 
-    from tamp.report import run_pipeline  # torch takes seconds, so a mistyped path is told first
+    from tamp.pipeline import run_pipeline  # torch takes seconds, so a mistyped path is told first
+    from tamp.report.headline import summary_text
 
-    result = run_pipeline(
-        opened,
-        checkpoints,
-        out,
-        thresholds=chosen,
-        volumes_mb=volumes,
-        receiver=receiver,
-        device=device,
-        precision=precision,
-        fast=fast,
-        keep_intensity=intensity,
-        tf32=tf32,
-        skip_unreadable=skip_unreadable,
-        aoi_s=ages_s,
-        labels=labels,
-        ranking=ranking,
-        resamples=resamples,
-        model=model,
-        iou=iou,
-        seeds=seeds,
-        scale=scale,
-        show_progress=True,
-    )
-    print_result(result, as_json=json)
+    if result := run_pipeline(opened, checkpoints, out, settings=settings, show_progress=True):
+        print(summary_text(result, as_json=json))
 
 
 def _by_scenario(options: list[str], scenarios: set[str]) -> dict[str, Path]:
@@ -108,12 +61,3 @@ def _by_scenario(options: list[str], scenarios: set[str]) -> dict[str, Path]:
         given[name] = Path(os.path.expanduser(path))  # noqa: PTH111 (shells leave name=~/x alone)
     general = given.pop("", None)
     return dict.fromkeys(scenarios, general) | given if general else given
-
-
-def print_result(result: "PipelineResult | None", *, as_json: bool) -> None:
-    """The headline and where the files are; nothing in torchrun's other workers."""
-    from tamp._files.atomic import json_text
-    from tamp.report.headline import summary_text
-
-    if result is not None:
-        print(json_text(result.to_dict()) if as_json else summary_text(result))

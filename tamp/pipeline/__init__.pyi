@@ -1,3 +1,5 @@
 from .demo import run_demo as run_demo
 from .run import run_pipeline as run_pipeline
+from .settings import PipelineSettings as PipelineSettings
+from .settings import ViewSettings as ViewSettings
 from .viewing import view as view

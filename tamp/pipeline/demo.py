@@ -7,8 +7,10 @@ import torch
 
 from tamp.data import generate_scenes
 from tamp.perception.devices import resolve_device
+from tamp.perception.levels import Receiver
 from tamp.perception.weights import bundled_checkpoint
 from tamp.pipeline.run import run_pipeline
+from tamp.pipeline.settings import PipelineSettings
 from tamp.report.outcome import PipelineResult
 
 # The weights were trained on seeds below 10. Intervals need five sequences or more.
@@ -24,7 +26,20 @@ def run_demo(
     device: str = "auto",
     show_progress: bool = False,
 ) -> PipelineResult | None:
-    """Generate synthetic scenes in `out/scenes`, and call `run_pipeline` on them with `edge`."""
+    """Generate synthetic scenes, and call `run_pipeline` on them with the `edge` receiver.
+
+    Args:
+        out: The folder for everything; the scenes go into `out/scenes`.
+        model: The formula to fit, as in `FitSettings`.
+        device: auto, or a torch device.
+        show_progress: Report on standard error.
+
+    Returns:
+        What `run_pipeline` returns.
+    """
+    settings = PipelineSettings(
+        receiver=Receiver.EDGE, device=device, aoi_s=_AGES_S, model=model, scale=_SCALE
+    )
     resolve_device(device)
     scenes = generate_scenes(
         Path(out) / "scenes",
@@ -39,15 +54,7 @@ def run_demo(
     torch.set_num_threads(1)
     try:
         return run_pipeline(
-            scenes,
-            bundled_checkpoint(),
-            out,
-            receiver="edge",
-            device=device,
-            aoi_s=_AGES_S,
-            model=model,
-            scale=_SCALE,
-            show_progress=show_progress,
+            scenes, bundled_checkpoint(), out, settings=settings, show_progress=show_progress
         )
     finally:
         torch.set_num_threads(threads)

@@ -1,37 +1,32 @@
 """From point clouds to a report: infer, table, fit and simulate in one call."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from tamp._errors import InputError, warn
 from tamp._files.atomic import write_json
 from tamp._files.documents import suggestion
 from tamp._files.names import safe_name
 from tamp._progress import progress
+from tamp._settings import keywords_of
 from tamp.data import Dataset, open_dataset
-from tamp.fitting import Fit, fit_table
-from tamp.fitting.fit import check_options
-from tamp.fitting.table_file import ap_column
-from tamp.perception import (
-    Checkpoint,
-    Detector,
-    Precision,
-    Receiver,
-    ap_table,
-    infer,
-    load_checkpoint,
-)
+from tamp.fitting import fit_table
+from tamp.fitting.settings import ap_column
+from tamp.perception import Checkpoint, Detector, Run, ap_table, infer, load_checkpoint
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
-from tamp.perception.evaluation.table import DEFAULT_RESAMPLES, check_table_options
 from tamp.perception.inference import INFERENCE_PATIENCE
 from tamp.perception.process_group import join_process_group
+from tamp.pipeline.frame_views import view_frame
 from tamp.pipeline.scenario_file import scenario_for
+from tamp.pipeline.settings import PipelineSettings
+from tamp.pipeline.summaries import pictured, summarise_scenario
 from tamp.report import outcome
-from tamp.report.figures.overview import frame_views
 from tamp.report.html.page import write_report
 from tamp.report.outcome import PipelineResult
+from tamp.report.panels import FrameViews
 from tamp.scheduler import compare
 from tamp.scheduler.simulator.simulation import seed_range
 
@@ -39,95 +34,84 @@ _Path = str | PathLike[str]
 _SCENARIOS = ("corridor", "intersection")
 
 
+@keywords_of(PipelineSettings)
 def run_pipeline(
     dataset: Dataset | _Path,
     checkpoint: _Path | Mapping[str, _Path],
     out: _Path,
     *,
-    thresholds: Iterable[float] | None = None,
-    volumes_mb: Iterable[float] | None = None,
-    receiver: Receiver | str = Receiver.EGO,
-    device: str = "auto",
-    precision: Precision | str = Precision.FP32,
-    fast: bool = False,
-    keep_intensity: bool = False,
-    tf32: bool = False,
-    skip_unreadable: bool = False,
-    aoi_s: Iterable[float] | None = None,
-    labels: str = "earlier",
-    ranking: str = "global",
-    resamples: int = DEFAULT_RESAMPLES,
-    model: str | None = None,
-    iou: float = 0.5,
-    seeds: int = 20,
-    scale: float | None = None,
+    settings: PipelineSettings | None = None,
     show_progress: bool = False,
+    **options: Any,
 ) -> PipelineResult | None:
-    """Write run folders, an AP table, models, a scenario, its results and a report into `out`.
+    """Write run folders, an AP table, models, a scenario, its results and a report.
 
     Calling again resumes: only missing detections are computed, and the quick steps after them
     are redone. A scenario.toml that the user has edited is kept, and is the one simulated.
 
-    The options are those of `infer`, `ap_table`, `fit_table` and `compare`.
-
     Args:
-        dataset: from `open_dataset`, or a path to open with its defaults.
-        checkpoint: one for all scenarios, or one per scenario name.
-        scale: multiplies the paper's rates and budget. By default 1 if the measured volumes
-            include the paper's 8 and 14 Mb, and otherwise what brings those among them.
+        dataset: From `open_dataset`, or a path to open with its defaults.
+        checkpoint: One for all scenarios, or one per scenario name.
+        out: The folder for everything.
+        settings: The options of `infer`, `ap_table` and `fit_table`, and of the simulation.
+        show_progress: Report on standard error.
+        **options: Fields of `PipelineSettings`, which win over `settings`.
 
     Returns:
-        The results; None in all but the first torchrun worker, which only help to infer.
+        The results; None in torchrun's workers other than rank 0, which only help to infer.
     """
-    out = Path(out)
-    thresholds, volumes_mb, aoi_s = (
-        None if values is None else list(values) for values in (thresholds, volumes_mb, aoi_s)
-    )
+    settings, out = PipelineSettings.of(settings, options), Path(out)
     # Inference can take hours, so whatever a later step would refuse is refused now.
-    check_table_options(aoi_s, labels, ranking, resamples)
-    check_options(model=model, iou=iou)
-    if ap_column(iou) not in map(ap_column, IOU_THRESHOLDS):
-        raise InputError(f"iou: {iou:g} is not one of {', '.join(map(str, IOU_THRESHOLDS))}")
-    seed_range(seeds)
-    if scale is not None and not 1e-6 <= scale <= 1e6:
-        raise InputError(f"scale: {scale:g} must be from 1e-6 to 1e6")
+    if ap_column(settings.iou) not in map(ap_column, IOU_THRESHOLDS):
+        known = ", ".join(map(str, IOU_THRESHOLDS))
+        raise InputError(f"iou: {settings.iou:g} is not one of {known}")
+    seed_range(settings.seeds)
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(Path(dataset))
     checkpoints = _checkpoints(dataset, checkpoint)
 
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
-        runs = [
-            infer(
+        runs = {
+            name: infer(
                 _only(dataset, name),
                 loaded,
                 out / "runs" / safe_name(name),
-                thresholds=thresholds,
-                volumes_mb=volumes_mb,
-                receiver=receiver,
-                device=device,
-                precision=precision,
-                fast=fast,
-                keep_intensity=keep_intensity,
-                tf32=tf32,
-                skip_unreadable=skip_unreadable,
+                settings=settings,
                 show_progress=show_progress,
             )
             for name, loaded in checkpoints.items()
-        ]
+        }
     if not group.is_rank_0:
         return None
 
-    table = ap_table(
-        runs,
-        aoi_s=aoi_s,
-        labels=labels,
-        ranking=ranking,
-        resamples=resamples,
-        show_progress=show_progress,
-    )
+    result, failure = _score(dataset, runs, out, settings, show_progress), None
+    try:
+        result = replace(result, fits=fit_table(out / outcome.TABLE, settings=settings))
+    except InputError as error:  # the report's pictures are the best help in finding the cause
+        result, failure = replace(result, warnings=(*result.warnings, str(error))), error
+    result = _simulate(result, settings, show_progress)
+    write_json(out / outcome.RESULTS, result.to_dict())
+    with progress("Drawing the report", 2, show=show_progress) as advance:
+        views = {
+            name: frame_views(result, name, dataset, checkpoints[name], settings)
+            for name in result.summaries
+        }
+        advance(1)
+        write_report(result, views)
+        advance(1)
+    if failure:
+        raise InputError(f"{failure}. {result.report} shows a frame and its detections")
+    return result
+
+
+def _score(
+    dataset: Dataset, runs: Mapping[str, Run], out: Path, settings: PipelineSettings, show: bool
+) -> PipelineResult:
+    """Write the AP table, and start the result with it."""
+    table = ap_table(runs.values(), settings=settings, show_progress=show)
     table.write(out / outcome.TABLE)
     warnings = [*dataset.notes, *table.protocol["notes"]]
-    for name, run in zip(checkpoints, runs, strict=True):
+    for name, run in runs.items():
         selected = sum(len(sequence.frames) for sequence in _only(dataset, name).sequences)
         if run.frames > selected:
             warnings.append(
@@ -135,54 +119,62 @@ def run_pipeline(
                 f"the {selected} selected now; choose another --out to score those alone"
             )
             warn(warnings[-1])
-
-    fits: dict[str, Fit] = {}
-    failure = None
-    try:
-        fits = fit_table(out / outcome.TABLE, model=model, iou=iou)
-    except InputError as error:  # the report's pictures are the best help in finding the cause
-        failure = error
-        warnings.append(str(error))
-    models = [path for fit in fits.values() if (path := fit.write(out / outcome.MODELS))]
-    scenario, comparison = None, None
-    if models:
-        scenario, scale = scenario_for(models, out / outcome.SCENARIO, scale)
-        comparison = compare(scenario, seeds=seeds, show_progress=show_progress)
-    result = PipelineResult(
+    return PipelineResult(
         out=out,
         dataset=dataset.root,
         table=table,
-        iou=iou,
-        fits=fits,
-        scenario=scenario,
-        scale=scale if scenario else None,
-        comparison=comparison,
+        iou=settings.iou,
+        summaries={
+            name: summarise_scenario(table.rows, name, settings.iou)
+            for name in table.protocol["scenarios"]
+        },
+        fits={},
+        scenario=None,
+        scale=None,
+        comparison=None,
         warnings=tuple(dict.fromkeys(warnings)),
     )
-    write_json(out / outcome.RESULTS, result.to_dict())
-    if tamp := outcome.policy_result(result, "tamp"):
-        for message in tamp.warnings:
-            warn(message)
 
-    with progress("Drawing the report", 2, show=show_progress) as advance:
-        views = {}
-        for name in outcome.scenario_names(result):
-            detector = Detector(
-                checkpoints[name],
-                receiver=receiver,
-                device=device,
-                precision=precision,
-                fast=fast,
-                keep_intensity=keep_intensity,
-                tf32=tf32,
-            )
-            views[name] = frame_views(result, dataset, name, detector)
-        advance(1)
-        write_report(result, views)
-        advance(1)
-    if failure:
-        raise InputError(f"{failure}. {result.report} shows a frame and its detections")
+
+def _simulate(result: PipelineResult, settings: PipelineSettings, show: bool) -> PipelineResult:
+    """Write the fitted models and their scenario, and compare the policies on it."""
+    written = [fit.write(result.out / outcome.MODELS) for fit in result.fits.values()]
+    if not (models := [path for path in written if path]):
+        return result
+    scenario, scale = scenario_for(models, result.out / outcome.SCENARIO, settings.scale)
+    comparison = compare(scenario, seeds=settings.seeds, show_progress=show)
+    result = replace(result, scenario=scenario, scale=scale, comparison=comparison)
+    for message in result.policies["tamp"].warnings:
+        warn(message)
     return result
+
+
+def frame_views(
+    result: PipelineResult,
+    scenario: str,
+    dataset: Dataset,
+    checkpoint: Checkpoint,
+    settings: PipelineSettings,
+) -> FrameViews | None:
+    """Detect in one busy frame, for the report's pictures.
+
+    Args:
+        result: Its table gives the volumes and ages to show.
+        scenario: The name of the one to picture.
+        dataset: Holds its frames.
+        checkpoint: The scenario's.
+        settings: How the network is run.
+
+    Returns:
+        The panels; None, after a warning, if the frame is unreadable.
+    """
+    detector = Detector(checkpoint, settings=settings)
+    shown = pictured(result.summaries[scenario], settings)
+    try:
+        return view_frame(_only(dataset, scenario), detector, shown)
+    except (InputError, OSError) as error:
+        warn(f"the report has no picture of the {scenario}: {error}")
+        return None
 
 
 def _only(dataset: Dataset, scenario: str) -> Dataset:

@@ -14,7 +14,16 @@ _STAMP = b"# As generated: "
 def scenario_for(
     models: Sequence[Path], path: Path, scale: float | None
 ) -> tuple[Scenario, float | None]:
-    """The scenario to simulate, and the scale of its rates and budget (None if edited)."""
+    """Write the paper's system on these models, unless the user has edited the file.
+
+    Args:
+        models: The model files, among which the regions are split.
+        path: The scenario's TOML file.
+        scale: Multiplies the paper's rates and budget; None to suit the models' volumes.
+
+    Returns:
+        The scenario to simulate, and the scale used: None if the file was edited.
+    """
     if path.exists() and not _as_generated(path):
         warn(f"{path} has been edited, so it is kept and simulated; delete it for a fresh one")
         return load_scenario(path), None

@@ -1,93 +1,51 @@
 """The pipeline's results in words, for the report and the terminal."""
 
 import textwrap
-from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-
-from tamp._units import BYTES_PER_MEGABIT
-from tamp.fitting.table_file import ap_column
-from tamp.report.outcome import (
-    MODELS,
-    SCENARIO,
-    TABLE,
-    PipelineResult,
-    levels_of,
-    policy_result,
-    scenario_names,
-)
-
-ENOUGH = 0.95  # of the AP at the largest volume
+from tamp._files.atomic import json_text
+from tamp.report import outcome
+from tamp.report.outcome import ENOUGH, PipelineResult, ScenarioSummary, megabits
 
 
-@dataclass(frozen=True)
-class Curves:
-    """The figures that sum up one scenario. Ages are at the largest volume."""
+def perception_sentences(summary: ScenarioSummary) -> str:
+    """Say what age and volume cost.
 
-    youngest_s: float
-    oldest_s: float
-    fresh_ap: float
-    oldest_ap: float
-    halved_s: float | None  # linear between the measured ages
-    full_mb: float
-    enough_mb: float  # the least measured volume that keeps `ENOUGH` of the fresh AP
+    Args:
+        summary: One scenario's figures.
 
-
-def volume_mb(level: pd.DataFrame) -> float:
-    return float(level["volume_bytes"].iloc[0]) / BYTES_PER_MEGABIT
-
-
-def megabits(value_mb: float) -> str:
-    return f"{value_mb:,.0f}" if value_mb >= 100 else f"{value_mb:.3g}"
-
-
-def curves_of(result: PipelineResult, scenario: str) -> Curves:
-    column, levels = ap_column(result.iou), levels_of(result, scenario)
-    ages_s, ap = levels[-1]["aoi_s"].to_numpy(), levels[-1][column].to_numpy()
-    halved_s = None
-    if ap[0] > 0 and (below := np.flatnonzero(ap <= ap[0] / 2)).size:
-        pair = [below[0], below[0] - 1]
-        halved_s = float(np.interp(ap[0] / 2, ap[pair], ages_s[pair]))
-    enough = next(level for level in levels if level[column].iloc[0] >= ENOUGH * ap[0])
-    return Curves(
-        youngest_s=float(ages_s[0]),
-        oldest_s=float(ages_s[-1]),
-        fresh_ap=float(ap[0]),
-        oldest_ap=float(ap[-1]),
-        halved_s=halved_s,
-        full_mb=volume_mb(levels[-1]),
-        enough_mb=volume_mb(enough),
-    )
-
-
-def perception_sentences(result: PipelineResult, scenario: str) -> str:
-    """What age and volume cost in one scenario."""
-    curves = curves_of(result, scenario)
-    when = "when fresh" if curves.youngest_s == 0 else f"at an age of {curves.youngest_s:g} s"
-    text = f"AP@{result.iou:g} is {curves.fresh_ap:.3f} {when}, at {megabits(curves.full_mb)} Mb"
-    text += " a frame."
-    if curves.fresh_ap == 0:
+    Returns:
+        Up to three sentences, which claim only what the table shows.
+    """
+    when = "when fresh" if summary.youngest_s == 0 else f"at an age of {summary.youngest_s:g} s"
+    text = f"AP@{summary.iou:g} is {summary.fresh_ap:.3f} {when}, "
+    text += f"at {megabits(summary.full_mb)} Mb a frame."
+    if summary.fresh_ap == 0:
         return text
-    if curves.oldest_s > curves.youngest_s:
+    if summary.oldest_s > summary.youngest_s:
         half = (
-            f"Half of that is gone after {curves.halved_s:.2f} s, and " if curves.halved_s else ""
+            f"Half of that is gone after {summary.halved_s:.2f} s, and " if summary.halved_s else ""
         )
-        left = f"{curves.oldest_ap:.3f}" if curves.oldest_ap >= 0.005 else "next to nothing"
-        text += f" {half or 'Of that, '}{left} is left after {curves.oldest_s:g} s."
-    if curves.enough_mb == 0:
+        left = f"{summary.oldest_ap:.3f}" if summary.oldest_ap >= 0.005 else "next to nothing"
+        text += f" {half or 'Of that, '}{left} is left after {summary.oldest_s:g} s."
+    if summary.enough_mb == 0:
         text += f" The receiver alone, with nothing sent, has {ENOUGH:.0%} of the fresh AP or more."
-    elif curves.enough_mb < curves.full_mb:
-        text += (
-            f" Sending {megabits(curves.enough_mb)} Mb ({_share(curves.enough_mb / curves.full_mb)}"
-            f" of the data) keeps {ENOUGH:.0%} of the fresh AP or more."
-        )
+    elif summary.enough_mb < summary.full_mb:
+        share = _share(summary.enough_mb / summary.full_mb)
+        text += f" Sending {megabits(summary.enough_mb)} Mb ({share} of the data) "
+        text += f"keeps {ENOUGH:.0%} of the fresh AP or more."
     return text
 
 
 def scheduling_sentences(result: PipelineResult) -> str:
-    """How TAMP, the best baseline and the planner stand against the bound."""
-    tamp, planner = policy_result(result, "tamp"), policy_result(result, "planner")
+    """Say how TAMP, the best baseline and the planner stand against the bound.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        One paragraph; if nothing was simulated, why.
+    """
+    tamp, planner = result.policies.get("tamp"), result.policies.get("planner")
     if not (result.comparison and result.scenario and tamp and planner):
         return "The table determines no complete model, so nothing was simulated."
     bound = result.comparison.bound.upper_bound_ap
@@ -110,12 +68,19 @@ def scheduling_sentences(result: PipelineResult) -> str:
 
 
 def scale_sentence(result: PipelineResult) -> str | None:
-    """Why the simulated system is not the paper's, if it is not."""
+    """Say why the simulated system is not the paper's.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        None if it is the paper's, or if nothing was simulated.
+    """
     if result.scenario is None or result.scale == 1:
         return None
     if result.scale is None:
         return "The simulated system is the one in scenario.toml, as it was edited."
-    needed_mb = max(curves_of(result, name).enough_mb for name in scenario_names(result))
+    needed_mb = max(summary.enough_mb for summary in result.summaries.values())
     return (
         f"The paper's rates and budget are made for tasks of 8 to 14 Mb, and this network needs "
         f"at most {megabits(needed_mb)} Mb for {ENOUGH:.0%} of its AP. Both are scaled by "
@@ -127,17 +92,27 @@ def _share(part: float) -> str:
     return f"{100 * part:.2g}%" if part < 0.1 else f"{part:.0%}"
 
 
-def summary_text(result: PipelineResult) -> str:
-    """The headline for a terminal, and where the files are."""
+def summary_text(result: PipelineResult, *, as_json: bool = False) -> str:
+    """Write the result for a terminal.
+
+    Args:
+        result: What the pipeline found.
+        as_json: Give results.json's content instead.
+
+    Returns:
+        The headline, and where the files are.
+    """
+    if as_json:
+        return json_text(result.to_dict())
     mark = " (synthetic)" * result.synthetic
     paragraphs = [
-        *(f"{name}{mark}: {perception_sentences(result, name)}" for name in scenario_names(result)),
+        *(f"{name}{mark}: {perception_sentences(one)}" for name, one in result.summaries.items()),
         f"scheduling{mark}: {scheduling_sentences(result)}",
         *filter(None, [scale_sentence(result)]),
     ]
-    files = {"table": result.out / TABLE, "models": result.out / MODELS}
+    files = {"table": result.out / outcome.TABLE, "models": result.out / outcome.MODELS}
     if result.scenario:
-        files["scenario"] = result.out / SCENARIO
+        files["scenario"] = result.out / outcome.SCENARIO
     listed = [
         f"{name + ':':9} {path}" for name, path in (files | {"report": result.report}).items()
     ]

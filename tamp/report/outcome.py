@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,22 @@ if TYPE_CHECKING:
 
 TABLE, MODELS, SCENARIO = "ap_table.csv", "models", "scenario.toml"
 RESULTS, REPORT, OVERVIEW = "results.json", "report.html", "overview.png"
+ENOUGH = 0.95  # of the AP at the largest volume
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ScenarioSummary:
+    """The figures that sum up one scenario's AP table. Ages are at the largest volume."""
+
+    levels: list[pd.DataFrame]  # each level's rows by age, with `volume_mb`; smallest volume first
+    iou: float
+    youngest_s: float
+    oldest_s: float
+    fresh_ap: float
+    oldest_ap: float
+    halved_s: float | None  # linear between the measured ages
+    full_mb: float
+    enough_mb: float  # the least measured volume that keeps `ENOUGH` of the fresh AP
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,6 +54,12 @@ class PipelineResult:
     scale: float | None
     comparison: Comparison | None
     warnings: tuple[str, ...]
+    summaries: Mapping[str, ScenarioSummary] = field(default_factory=dict)
+
+    @property
+    def policies(self) -> dict[str, Result]:
+        """The simulated results by policy; empty if nothing was simulated."""
+        return {one.policy: one for one in self.comparison.results} if self.comparison else {}
 
     @property
     def report(self) -> Path:
@@ -50,8 +72,12 @@ class PipelineResult:
         return bool(self.table.protocol["synthetic"])
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, as in results.json. The three figures at its top are those of `tamp`."""
-        tamp = policy_result(self, "tamp")
+        """Convert to plain data.
+
+        Returns:
+            What results.json holds. The three figures at its top are those of the `tamp` policy.
+        """
+        tamp = self.policies.get("tamp")
         return {
             "format": "tamp-pipeline-results",
             "version": 1,
@@ -68,18 +94,13 @@ class PipelineResult:
         }
 
 
-def policy_result(result: PipelineResult, policy: str) -> Result | None:
-    results = result.comparison.results if result.comparison else ()
-    return next((one for one in results if one.policy == policy), None)
+def megabits(volume_mb: float) -> str:
+    """Write a volume for people.
 
+    Args:
+        volume_mb: In megabits.
 
-def scenario_names(result: PipelineResult) -> list[str]:
-    return list(result.table.protocol["scenarios"])
-
-
-def levels_of(result: PipelineResult, scenario: str) -> list[pd.DataFrame]:
-    """A scenario's rows, one frame per level (youngest age first), smallest volume first."""
-    rows = result.table.rows[result.table.rows["scenario"] == scenario]
-    by_level = rows.groupby(rows.groupby("aoi_s").cumcount())
-    levels = [level.sort_values("aoi_s") for _, level in by_level]
-    return sorted(levels, key=lambda level: float(level["volume_bytes"].iloc[0]))
+    Returns:
+        Three significant digits or the whole number, without the unit.
+    """
+    return f"{volume_mb:,.0f}" if volume_mb >= 100 else f"{volume_mb:.3g}"

@@ -35,7 +35,7 @@ def test_a_panel_for_each_level_and_age(cli, raw, tmp_path):
     from tests.perception.tiny import write_checkpoint
 
     options = ["--checkpoint", write_checkpoint(tmp_path / "net"), "--receiver", "edge"]
-    options += ["--threshold", 2, "--volume-mb", 0.05, "--aoi", "0,0.4"]
+    options += ["--threshold", 2, "--volume-mb", 0.05, "--aoi", "0,0.4", "--intensity"]
     assert cli("view", raw, "--out", tmp_path / "a.svg", *options).code == 0
     drawing = (tmp_path / "a.svg").read_text()  # matplotlib keeps each text as a comment
     for text in ("Nothing sent, age 0 s", "Nothing sent, age 0.4 s", "Mb sent, age 0.4 s"):

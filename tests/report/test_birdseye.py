@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,11 +7,12 @@ import pytest
 from PIL import Image
 
 from tamp.data import open_dataset
-from tamp.perception.levels import Detections, Level
+from tamp.perception.levels import Detections
+from tamp.pipeline import ViewSettings
+from tamp.pipeline.frame_views import choose_frame, view_frame, with_age
 from tamp.report.figures import style, window3d
 from tamp.report.figures.birdseye import legend_figure, panel_figure, panels_figure
 from tamp.report.figures.framing import MAX_WIDTH_M, choose_window
-from tamp.report.frame_views import busy_frame, view_frame, with_age
 from tests.data.builders import vehicle_boxes, write_dataset
 
 STRAY = [0, -7.5, -4.7, 4, 2, 1.5, 0]
@@ -42,11 +44,8 @@ def dataset(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def views(dataset):
-    levels = [Level(volume_mb=0), Level(volume_mb=2)]
-    ages_s = [0, 0.1, 0.5, 9]
-    return view_frame(
-        dataset.sequences[0], 3, KnownDetector(), levels=levels, aoi_s=ages_s, synthetic=True
-    )
+    settings = ViewSettings(frame=3, volumes_mb=[0, 2], aoi_s=[0, 0.1, 0.5, 9])
+    return view_frame(replace(dataset, synthetic=True), KnownDetector(), settings)
 
 
 def test_panels_count_matches_at_each_level_and_age(views):
@@ -69,7 +68,7 @@ def test_things_are_drawn_where_they_are(views):
     pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3]
 
     def colour_at(*xy_m):
-        x, y = figure.axes[0].transData.transform(panel.scene.window.turn(np.array(xy_m)))
+        x, y = figure.axes[0].transData.transform(panel.backdrop.window.turn(np.array(xy_m)))
         return np.median(pixels[int(y) - 4 : int(y) + 5, int(x) - 4 : int(x) + 5], axis=(0, 1))
 
     red, green, _ = colour_at(6.5, 7)
@@ -96,8 +95,8 @@ def test_3d_points_are_coloured_in_sent_cells(views):
 
 
 def test_busy_frame_can_serve_the_ages(dataset):
-    assert busy_frame(dataset, aoi_s=[0, 1])[1] == 3
-    assert busy_frame(dataset, aoi_s=[0, 1], labels="later")[1] == 0
+    assert choose_frame(dataset, ViewSettings(aoi_s=[0, 1]))[1] == 3
+    assert choose_frame(dataset, ViewSettings(aoi_s=[0, 1], labels="later"))[1] == 0
 
 
 def road(distances_m, yaw):

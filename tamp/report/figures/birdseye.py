@@ -14,11 +14,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Affine2D, ScaledTranslation
-from numpy.typing import NDArray
 
+from tamp._arrays import Bools, Floats
 from tamp.data.geometry import corners
 from tamp.report.figures import style
-from tamp.report.frame_views import MATCH_IOU, Panel, Scene
+from tamp.report.panels import MATCH_IOU, Backdrop, Panel
 
 INK = "#1F2937"
 # Green and vermilion are kept for detections, and orange comes late for being near vermilion.
@@ -45,18 +45,40 @@ _Look = dict[str, Any]  # keyword arguments of a matplotlib artist
 
 
 def sensor_colour(place: int) -> str:
+    """Pick a sensor's colour.
+
+    Args:
+        place: Its place in the frame; the receiver's is 0.
+
+    Returns:
+        A hex colour. They repeat after six sensors.
+    """
     return _SENSOR_COLOURS[place % len(_SENSOR_COLOURS)]
 
 
 def panel_figure(panel: Panel) -> Figure:
-    """One panel with its title, for pages that arrange panels themselves."""
+    """Draw one panel, for pages that arrange panels themselves.
+
+    Args:
+        panel: What to show.
+
+    Returns:
+        A figure with a title and no key.
+    """
     figure = style.new_figure(_PANEL_IN, _PANEL_IN * _shape(panel) + _TITLE_IN)
     draw_panel(figure.add_subplot(), panel, _PANEL_IN)
     return figure
 
 
 def legend_figure(panels: Sequence[Panel]) -> Figure:
-    """The key to these panels, as wide as one of them."""
+    """Draw the key to some panels.
+
+    Args:
+        panels: Of one frame.
+
+    Returns:
+        A figure as wide as one of them.
+    """
     keys = _keys(panels)
     figure = style.new_figure(_PANEL_IN, _LEGEND_ROW_IN * math.ceil(len(keys) / 2) + 0.1)
     figure.legend(handles=keys, loc="center", ncols=2, frameon=False, fontsize=9)
@@ -64,7 +86,15 @@ def legend_figure(panels: Sequence[Panel]) -> Figure:
 
 
 def panels_figure(panels: Sequence[Panel], *, columns: int | None = None) -> Figure:
-    """Panels of one frame in a grid, under the frame's name and over one key."""
+    """Draw panels in a grid.
+
+    Args:
+        panels: Of one frame, row by row.
+        columns: By default up to three.
+
+    Returns:
+        A figure with the frame's name above and one key below.
+    """
     columns = columns or (2 if len(panels) == 4 else min(len(panels), 3))
     rows = math.ceil(len(panels) / columns)
     panel_in = _PANEL_IN * (2 if len(panels) == 1 else 1)
@@ -79,7 +109,7 @@ def panels_figure(panels: Sequence[Panel], *, columns: int | None = None) -> Fig
     figure.set_layout_engine("constrained", wspace=0.05)
     for place, panel in enumerate(panels, 1):
         draw_panel(figure.add_subplot(rows, columns, place), panel, panel_in)
-    figure.suptitle(style.plain(panels[0].scene.title), fontsize=10, color=style.GREY)
+    figure.suptitle(style.plain(panels[0].backdrop.title), fontsize=10, color=style.GREY)
     figure.legend(
         handles=keys, loc="outside lower center", ncols=key_columns, frameon=False, fontsize=9
     )
@@ -87,19 +117,25 @@ def panels_figure(panels: Sequence[Panel], *, columns: int | None = None) -> Fig
 
 
 def draw_panel(axes: Axes, panel: Panel, width_in: float) -> None:
-    """Draw on any axes. `width_in`, their rough width, sets the size of dots and lines."""
-    width_m, height_m = panel.scene.window.size_m
+    """Draw one panel on any axes.
+
+    Args:
+        axes: Empty ones.
+        panel: What to show.
+        width_in: The axes' rough width in inches, which sets the size of dots and lines.
+    """
+    width_m, height_m = panel.backdrop.window.size_m
     points_per_m = 72 * width_in / width_m
     axes.set_facecolor(_GROUND)
     if panel.sent is not None:
-        _draw_cells(axes, panel.scene, panel.sent, points_per_m)
-    _draw_points(axes, panel.scene, points_per_m, by_sensor=panel.detections is None)
+        _draw_cells(axes, panel.backdrop, panel.sent, points_per_m)
+    _draw_points(axes, panel.backdrop, points_per_m, by_sensor=panel.detections is None)
     weight = float(np.clip(points_per_m / 3.2, 0.7, 1.4))
-    _draw_boxes(axes, panel.scene, panel.truth, _TRUE, weight)
+    _draw_boxes(axes, panel.backdrop, panel.truth, _TRUE, weight)
     if panel.detections is not None and panel.correct is not None:
-        _draw_boxes(axes, panel.scene, panel.detections[panel.correct], _CORRECT, weight)
-        _draw_boxes(axes, panel.scene, panel.detections[~panel.correct], _FALSE, weight)
-    _draw_sensors(axes, panel.scene)
+        _draw_boxes(axes, panel.backdrop, panel.detections[panel.correct], _CORRECT, weight)
+        _draw_boxes(axes, panel.backdrop, panel.detections[~panel.correct], _FALSE, weight)
+    _draw_sensors(axes, panel.backdrop)
     _draw_footer(axes, panel)
     axes.set(xlim=(-width_m / 2, width_m / 2), ylim=(-height_m / 2, height_m / 2))
     axes.set(xticks=[], yticks=[], aspect="equal")
@@ -110,16 +146,16 @@ def draw_panel(axes: Axes, panel: Panel, width_in: float) -> None:
 
 
 def _shape(panel: Panel) -> float:
-    width_m, height_m = panel.scene.window.size_m
+    width_m, height_m = panel.backdrop.window.size_m
     return height_m / width_m
 
 
-def _draw_cells(axes: Axes, scene: Scene, sent: NDArray[np.bool_], points_per_m: float) -> None:
+def _draw_cells(axes: Axes, backdrop: Backdrop, sent: Bools, points_per_m: float) -> None:
     """A pale fill, and an outline per sensor that still shows who sent what where fills mix."""
-    assert scene.range_m is not None
-    x_min, y_min, _, x_max, y_max, _ = scene.range_m
-    x, y = scene.window.centre_m
-    placed = Affine2D().rotate(-scene.window.yaw).translate(-x, -y) + axes.transData
+    assert backdrop.range_m is not None
+    x_min, y_min, _, x_max, y_max, _ = backdrop.range_m
+    x, y = backdrop.window.centre_m
+    placed = Affine2D().rotate(-backdrop.window.yaw).translate(-x, -y) + axes.transData
     colours = np.array([to_rgb(sensor_colour(place)) for place in range(len(sent))])
     senders = sent.sum(axis=0)
     mixed = np.tensordot(sent, colours, (0, 0)) / np.maximum(senders, 1)[..., None]
@@ -139,7 +175,7 @@ def _draw_cells(axes: Axes, scene: Scene, sent: NDArray[np.bool_], points_per_m:
         axes.plot(*edges.T, color=sensor_colour(place), transform=placed, **look)
 
 
-def _outline(mask: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _outline(mask: Bools) -> Floats:
     """The sides between cells in and out of the mask, as x, y in cells, parted by NaN."""
     sides = []
     for axis, step in enumerate([(1, 0), (0, 1)]):
@@ -148,11 +184,11 @@ def _outline(mask: NDArray[np.bool_]) -> NDArray[np.float64]:
     return np.concatenate(sides).reshape(-1, 2)
 
 
-def _draw_points(axes: Axes, scene: Scene, points_per_m: float, *, by_sensor: bool) -> None:
+def _draw_points(axes: Axes, backdrop: Backdrop, points_per_m: float, *, by_sensor: bool) -> None:
     shown = []
-    for cloud in scene.points:
+    for cloud in backdrop.points:
         xy = cloud[np.isfinite(cloud[:, :3]).all(axis=1), :2]
-        shown.append(scene.window.turn(xy[scene.window.holds(xy)]))
+        shown.append(backdrop.window.turn(xy[backdrop.window.holds(xy)]))
     # The fewer the points, the bolder each may be.
     crowding = math.log10(sum(map(len, shown)) + 1)
     size = np.interp(crowding, [3, 5], [1.5, 0.55]) * np.clip(points_per_m / 3, 1, 1.5)
@@ -163,19 +199,19 @@ def _draw_points(axes: Axes, scene: Scene, points_per_m: float, *, by_sensor: bo
         axes.plot(*spots.T, "o", color=colour, rasterized=True, zorder=2, **look)
 
 
-def _draw_boxes(
-    axes: Axes, scene: Scene, boxes: NDArray[np.float64], look: _Look, weight: float
-) -> None:
-    outlines = PolyCollection(list(scene.window.turn(corners(boxes)[:, :4, :2])), zorder=3)
+def _draw_boxes(axes: Axes, backdrop: Backdrop, boxes: Floats, look: _Look, weight: float) -> None:
+    outlines = PolyCollection(list(backdrop.window.turn(corners(boxes)[:, :4, :2])), zorder=3)
     outlines.update(look)
     outlines.set_linewidth(np.multiply(outlines.get_linewidth(), weight).tolist())
     axes.add_collection(outlines, autolim=False)
 
 
-def _draw_sensors(axes: Axes, scene: Scene) -> None:
-    for place, (name, position) in enumerate(zip(scene.sensors, scene.sensors_m, strict=True)):
-        if scene.window.holds(position[:2]):
-            x, y = scene.window.turn(position[:2])
+def _draw_sensors(axes: Axes, backdrop: Backdrop) -> None:
+    for place, (name, position) in enumerate(
+        zip(backdrop.sensors, backdrop.sensors_m, strict=True)
+    ):
+        if backdrop.window.holds(position[:2]):
+            x, y = backdrop.window.turn(position[:2])
             look: _Look = {
                 "markersize": 8,
                 "markeredgecolor": "white",
@@ -199,8 +235,8 @@ def _draw_sensors(axes: Axes, scene: Scene) -> None:
 
 def _draw_footer(axes: Axes, panel: Panel) -> None:
     """A scale bar, what the crop hides and, since the picture is turned, the receiver's x axis."""
-    scene = panel.scene
-    width_m = scene.window.size_m[0]
+    backdrop = panel.backdrop
+    width_m = backdrop.window.size_m[0]
     decade_m = 10 ** math.floor(math.log10(width_m / 5))
     length_m = max(step * decade_m for step in (1, 2, 5) if step * decade_m <= width_m / 5)
     # Below the picture, where they hide no vehicle.
@@ -217,16 +253,20 @@ def _draw_footer(axes: Axes, panel: Panel) -> None:
     bar: _Look = {"arrowstyle": "|-|, widthA=0.3, widthB=0.3", **line}
     axes.annotate("", end, (0, 0), xycoords=below, textcoords=below, arrowprops=bar)
     axes.annotate(f"{length_m:g} m", end, (4, 0), xycoords=below, **label)
-    if hidden := int((~scene.window.holds(panel.truth[:, :2])).sum()):
+    if hidden := int((~backdrop.window.holds(panel.truth[:, :2])).sum()):
         note = f"{hidden} of {len(panel.truth)} true boxes out of view"
         axes.annotate(note, (0.55, 0), (0, 0), xycoords=below, ha="center", **label)
-    turn: _Look = label | {"rotation": -math.degrees(scene.window.yaw), "ha": "center", "size": 10}
+    turn: _Look = label | {
+        "rotation": -math.degrees(backdrop.window.yaw),
+        "ha": "center",
+        "size": 10,
+    }
     axes.annotate("→", (1, 0), (-6, 0), xycoords=below, **turn)
     axes.annotate("receiver's x", (1, 0), (-13, 0), xycoords=below, ha="right", **label)
 
 
 def _keys(panels: Sequence[Panel]) -> list[Artist]:
-    scene = panels[0].scene
+    backdrop = panels[0].backdrop
     detected = any(panel.detections is not None for panel in panels)
     boxes = {"True box": _TRUE}
     if detected:
@@ -235,7 +275,7 @@ def _keys(panels: Sequence[Panel]) -> list[Artist]:
     dot: _Look = {"marker": "o", "markersize": 3, "linestyle": ""}
     if detected:
         keys.append(Line2D([], [], color=_POINT, label="LiDAR points", **dot))
-    for place, name in enumerate(style.plain(sensor[:16]) for sensor in scene.sensors):
+    for place, name in enumerate(style.plain(sensor[:16]) for sensor in backdrop.sensors):
         colour = sensor_colour(place)
         if not detected:
             keys.append(Line2D([], [], color=colour, label=f"Points of {name}", **dot))

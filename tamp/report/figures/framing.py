@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp._arrays import Bools, Floats
+
 MAX_WIDTH_M = 140.0  # beyond this a car is too small to judge on a phone
 _MIN_WIDTH_M = 30.0
 _MARGIN_M = 7.0
@@ -19,18 +21,40 @@ class Window:
     centre_m: tuple[float, float]  # in the turned frame
     size_m: tuple[float, float]
 
-    def turn(self, xy_m: NDArray[np.floating]) -> NDArray[np.float64]:
-        """(..., 2) positions of the receiver's frame, measured from the window's centre."""
+    def turn(self, xy_m: NDArray[np.floating]) -> Floats:
+        """Bring positions into the picture.
+
+        Args:
+            xy_m: (..., 2), in the receiver's frame.
+
+        Returns:
+            (..., 2) metres right and up from the window's centre.
+        """
         return np.asarray(_turned(xy_m, self.yaw) - self.centre_m)
 
-    def holds(self, xy_m: NDArray[np.floating]) -> NDArray[np.bool_]:
+    def holds(self, xy_m: NDArray[np.floating]) -> Bools:
+        """Test positions against the window.
+
+        Args:
+            xy_m: (..., 2), in the receiver's frame.
+
+        Returns:
+            (...,): whether each is inside.
+        """
         return np.asarray((np.abs(self.turn(xy_m)) <= np.divide(self.size_m, 2)).all(axis=-1))
 
 
-def choose_window(
-    boxes: NDArray[np.float64], sensors_m: NDArray[np.float64], width_m: float | None = None
-) -> Window:
-    """Lay the main road level and close in on the traffic: all of it, or its busiest stretch."""
+def choose_window(boxes: Floats, sensors_m: Floats, width_m: float | None = None) -> Window:
+    """Lay the main road level and close in on the traffic.
+
+    Args:
+        boxes: (N, 7) vehicles, in the receiver's frame.
+        sensors_m: (S, 2) positions, which count double.
+        width_m: A fixed width; by default what the traffic needs, up to `MAX_WIDTH_M`.
+
+    Returns:
+        A window on all of the traffic, or on its busiest stretch.
+    """
     spots = np.vstack([boxes[:, :2], sensors_m])
     weights = np.r_[np.ones(len(boxes)), np.full(len(sensors_m), 2.0)]
     # Headings a quarter turn apart belong to one street grid.
@@ -56,6 +80,6 @@ def choose_window(
     return Window(yaw, (float(x), float(y)), (float(width), float(height)))
 
 
-def _turned(xy_m: NDArray[np.floating], yaw: float) -> NDArray[np.float64]:
+def _turned(xy_m: NDArray[np.floating], yaw: float) -> Floats:
     cos, sin = np.cos(yaw), np.sin(yaw)
     return np.asarray(xy_m @ np.array([[cos, -sin], [sin, cos]]), np.float64)

@@ -1,63 +1,27 @@
-"""The report's own pictures: which frame to show, the policies, and an overview of it all."""
-
-from __future__ import annotations
-
-import math
-from typing import TYPE_CHECKING, TypeVar
+"""The report's charts: the measured curves, the policies, and an overview of it all."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tamp._errors import InputError, warn
-from tamp.fitting.table_file import ap_column
-from tamp.perception.levels import Level
+from tamp.fitting.settings import ap_column
 from tamp.report.figures import style
 from tamp.report.figures.birdseye import draw_panel
 from tamp.report.figures.fits import log_ticks
-from tamp.report.frame_views import FrameViews, busy_frame, view_frame
-from tamp.report.headline import curves_of, megabits, volume_mb
-from tamp.report.outcome import PipelineResult, levels_of, scenario_names
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from tamp.data import Dataset
-    from tamp.perception import Detector
-    from tamp.scheduler import Comparison
-
-_T = TypeVar("_T")
-
-
-def frame_views(
-    result: PipelineResult, dataset: Dataset, scenario: str, detector: Detector
-) -> FrameViews | None:
-    """A busy frame at up to four of the table's volumes and ages; None if it is unreadable."""
-    levels = levels_of(result, scenario)
-    enough_mb = curves_of(result, scenario).enough_mb
-    # Most of the change lies below the volume that is enough, so that is where the panels go.
-    rising = [level for level in levels[:-1] if 0 < volume_mb(level) <= enough_mb]
-    shown = _spread(rising, 3) if len(rising) >= 3 else _spread(levels[:-1], 3)
-    ages_s = _spread(levels[0]["aoi_s"].tolist(), 4)
-    labels = result.table.protocol["labels"]
-    try:
-        sequence, index = busy_frame(dataset, scenario=scenario, aoi_s=ages_s, labels=labels)
-        return view_frame(
-            sequence,
-            index,
-            detector,
-            levels=[_level(level) for level in (*shown, levels[-1])],
-            aoi_s=ages_s,
-            labels=labels,
-            synthetic=dataset.synthetic,
-        )
-    except (InputError, OSError) as error:
-        warn(f"the report has no picture of the {scenario}: {error}")
-        return None
+from tamp.report.outcome import PipelineResult, megabits
+from tamp.report.panels import FrameViews
+from tamp.scheduler import Comparison
 
 
 def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
-    """All scenarios' AP against age and against volume, by what each picture shows."""
+    """Draw all scenarios' AP against age and against volume.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        The two figures, by their captions.
+    """
     by_age, by_volume = style.new_figure(4.8, 2.9), style.new_figure(4.8, 2.9)
     _draw_measurements(by_age.add_subplot(), by_volume.add_subplot(), result)
     return {
@@ -67,6 +31,15 @@ def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
 
 
 def policies_figure(comparison: Comparison, synthetic: bool) -> Figure:
+    """Draw each policy's simulated mean AP under the bound.
+
+    Args:
+        comparison: The policies' results.
+        synthetic: Whether the title says so.
+
+    Returns:
+        A bar chart.
+    """
     figure = style.new_figure(4.8, 3.6)
     _draw_policies(figure.add_subplot(), comparison)
     figure.suptitle(f"Policies against the bound{' (synthetic)' * synthetic}", fontsize=10.5)
@@ -74,11 +47,19 @@ def policies_figure(comparison: Comparison, synthetic: bool) -> Figure:
 
 
 def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
-    """One frame over the three results: AP against age, AP against volume, and the policies."""
+    """Draw one frame over AP against age, AP against volume, and the policies.
+
+    Args:
+        result: What the pipeline found.
+        views: The frame's panels; None leaves them out.
+
+    Returns:
+        A wide figure.
+    """
     panels = []
     if views:
         panels = [views.by_volume[0], *views.by_volume[1:][-2:][:1], *views.by_age[1:][-2:][:1]]
-    width_m, height_m = panels[0].scene.window.size_m if panels else (1, 0)
+    width_m, height_m = panels[0].backdrop.window.size_m if panels else (1, 0)
     top_in = 3.9 * height_m / width_m + 0.5
     figure = style.new_figure(12, top_in + 3.2)
     halves = figure.add_gridspec(2, 1, height_ratios=[top_in, 3.0])
@@ -101,16 +82,16 @@ def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
 def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) -> None:
     column = ap_column(result.iou)
     every_mb = []
-    for name, colour, marker in zip(
-        scenario_names(result), style.PALETTE, style.MARKERS, strict=False
+    for (name, summary), colour, marker in zip(
+        result.summaries.items(), style.PALETTE, style.MARKERS, strict=False
     ):
-        levels = levels_of(result, name)
-        sent = [level for level in levels if volume_mb(level) > 0]
-        volumes_mb = [volume_mb(level) for level in sent]
+        levels = summary.levels
+        sent = [level.iloc[0] for level in levels if level["volume_mb"].iloc[0] > 0]
+        volumes_mb = [row["volume_mb"] for row in sent]
         every_mb += volumes_mb
         for axes, x, rows in (
             (by_age, levels[-1]["aoi_s"], [row for _, row in levels[-1].iterrows()]),
-            (by_volume, volumes_mb, [level.iloc[0] for level in sent]),
+            (by_volume, volumes_mb, sent),
         ):
             ap, low, high = ([row[column + end] for row in rows] for end in ("", "_low", "_high"))
             axes.plot(x, ap, color=colour, marker=marker, markersize=4, label=style.plain(name))
@@ -162,16 +143,3 @@ def _draw_policies(axes: Axes, comparison: Comparison) -> None:
 
 def _title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", size=10.5, weight="bold", color="#1F2937")
-
-
-def _level(rows: pd.DataFrame) -> Level:
-    target_mb = float(rows.iloc[0].get("target_volume_mb", math.nan))
-    if math.isnan(target_mb):
-        return Level(threshold=float(rows["threshold"].iloc[0]))
-    return Level(volume_mb=target_mb)
-
-
-def _spread(items: list[_T], count: int) -> list[_T]:
-    """Up to `count` items at even steps, with both ends."""
-    places = np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)
-    return [items[place] for place in places]

@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.colors import to_rgb
 from numpy.typing import NDArray
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.data.geometry import corners
 from tamp.report.figures import style
 from tamp.report.figures.birdseye import INK, sensor_colour
-from tamp.report.frame_views import Panel
+from tamp.report.panels import Panel
 
 _RING = np.array([(0, 1), (1, 2), (2, 3), (3, 0)])
 _EDGES = np.vstack([_RING, _RING + 4, [(corner, corner + 4) for corner in range(4)]])
@@ -21,7 +22,11 @@ _UNSENT = "#B4BCC8"
 
 
 def load_open3d() -> Any:
-    """The `open3d` module, or an `InputError` that says what a window lacks here."""
+    """Import Open3D, or raise an `InputError` that says what a window lacks here.
+
+    Returns:
+        The module.
+    """
     try:
         import open3d
     except (ImportError, OSError) as error:
@@ -39,10 +44,14 @@ def load_open3d() -> Any:
 
 
 def show(panel: Panel) -> None:
-    """Open the window and return when the user closes it."""
+    """Open the window and return when the user closes it.
+
+    Args:
+        panel: What to show.
+    """
     open3d = load_open3d()
     viewer = open3d.visualization.Visualizer()
-    title = f"tamp: {panel.scene.title}: {panel.title}"
+    title = f"tamp: {panel.backdrop.title}: {panel.title}"
     with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
         opened = viewer.create_window(title, width=1280, height=800)
     if not opened:
@@ -58,11 +67,20 @@ def show(panel: Panel) -> None:
         viewer.destroy_window()
 
 
-def point_colours(panel: Panel, place: int, xyz: NDArray[np.float64]) -> NDArray[np.float64]:
-    """(N, 3): the sensor's colour; with a detector, only inside the cells that it sent."""
+def point_colours(panel: Panel, place: int, xyz: Floats) -> Floats:
+    """Colour one sensor's points: with a detector, only those in the cells that it sent.
+
+    Args:
+        panel: Gives the cells.
+        place: The sensor's place in the frame.
+        xyz: (N, 3) metres, in the receiver's frame.
+
+    Returns:
+        (N, 3) red, green and blue in 0..1.
+    """
     coloured = np.full(len(xyz), panel.detections is None)
-    if panel.sent is not None and panel.scene.range_m is not None:
-        low, high = np.array(panel.scene.range_m).reshape(2, 3)[:, :2]
+    if panel.sent is not None and panel.backdrop.range_m is not None:
+        low, high = np.array(panel.backdrop.range_m).reshape(2, 3)[:, :2]
         share = (xyz[:, :2] - low) / (high - low)
         inside = ((share >= 0) & (share < 1)).all(axis=1)
         column, row = (share[inside] * panel.sent.shape[:0:-1]).astype(int).T
@@ -73,14 +91,14 @@ def point_colours(panel: Panel, place: int, xyz: NDArray[np.float64]) -> NDArray
 def _geometries(open3d: Any, panel: Panel) -> list[Any]:
     vectors = open3d.utility.Vector3dVector
     geometries = []
-    for place, points in enumerate(panel.scene.points):
+    for place, points in enumerate(panel.backdrop.points):
         xyz = points[np.isfinite(points[:, :3]).all(axis=1), :3].astype(np.float64)
         if len(xyz):
             cloud = open3d.geometry.PointCloud(vectors(xyz))
             cloud.colors = vectors(point_colours(panel, place, xyz))
             geometries.append(cloud)
         sensor = open3d.geometry.TriangleMesh.create_sphere(0.6)
-        sensor.translate(panel.scene.sensors_m[place])
+        sensor.translate(panel.backdrop.sensors_m[place])
         geometries.append(sensor.paint_uniform_color(to_rgb(sensor_colour(place))))
     groups = [(panel.truth, INK)]
     if panel.detections is not None and panel.correct is not None:
@@ -96,7 +114,7 @@ def _geometries(open3d: Any, panel: Panel) -> list[Any]:
     return geometries
 
 
-def _wire_frames(boxes: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
+def _wire_frames(boxes: Floats) -> tuple[Floats, NDArray[np.int32]]:
     """Each edge as a thin bar, because OpenGL draws lines one pixel wide whatever is asked."""
     ends = corners(boxes)[:, _EDGES]  # (box, edge, end, xyz)
     yaw = np.broadcast_to(boxes[:, None, 6:], (*ends.shape[:2], 1))
@@ -111,7 +129,7 @@ def _wire_frames(boxes: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArr
 
 def _aim(control: Any, panel: Panel) -> None:
     """Look down at the PNG's part of the scene, from its lower edge."""
-    window = panel.scene.window
+    window = panel.backdrop.window
     cos, sin = np.cos(window.yaw), np.sin(window.yaw)
     right, ahead = np.array([cos, sin, 0]), np.array([-sin, cos, 0])
     target = window.centre_m[0] * right + window.centre_m[1] * ahead

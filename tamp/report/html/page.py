@@ -13,15 +13,15 @@ from matplotlib.figure import Figure
 
 from tamp import __version__
 from tamp._files.atomic import write_text
-from tamp.fitting import summary
+from tamp.fitting import text as fit_text
 from tamp.report import headline, outcome
 from tamp.report.figures import style
 from tamp.report.figures.birdseye import legend_figure, panel_figure
 from tamp.report.figures.fits import save_fit_figures
 from tamp.report.figures.overview import measurement_figures, overview_figure, policies_figure
-from tamp.report.frame_views import FrameViews, Panel
 from tamp.report.html import tables as page_tables
 from tamp.report.outcome import PipelineResult
+from tamp.report.panels import FrameViews, Panel
 
 _FIT_CAPTIONS = {
     "surface": "The fitted surface over the measured points",
@@ -46,8 +46,13 @@ class _Image:
 
 
 def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None]) -> None:
-    """Write the report, the overview picture, and each fit's pictures beside its model."""
-    names = outcome.scenario_names(result)
+    """Write the report, the overview picture, and each fit's pictures beside its model.
+
+    Args:
+        result: What the pipeline found.
+        views: Each scenario's frame; None where it could not be read.
+    """
+    names = list(result.summaries)
     overview = overview_figure(result, views[names[-1]])
     style.save(overview, (result.out / outcome.OVERVIEW).with_suffix(""), dpi=110)
     policies = None
@@ -65,7 +70,7 @@ def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None])
         dataset=result.dataset.resolve().name,
         made=f"tamp {__version__}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         scenarios=[_scenario(result, name, views[name]) for name in names],
-        tamp=outcome.policy_result(result, "tamp"),
+        tamp=result.policies.get("tamp"),
         scheduling=headline.scheduling_sentences(result),
         scale=headline.scale_sentence(result),
         cautions=list(_cautions(result)),
@@ -74,8 +79,8 @@ def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None])
         policy_rows=page_tables.policy_rows(result),
         system=page_tables.system_rows(result),
         protocol=page_tables.protocol_rows(result),
-        parameter_heads=summary.PARAMETER_HEADS,
-        quality_heads=summary.QUALITY_HEADS,
+        parameter_heads=fit_text.PARAMETER_HEADS,
+        quality_heads=fit_text.QUALITY_HEADS,
     )
     write_text(result.report, page)
 
@@ -86,17 +91,17 @@ def _scenario(result: PipelineResult, name: str, views: FrameViews | None) -> di
     return {
         "name": name,
         "facts": result.table.protocol["scenarios"][name],
-        "curves": headline.curves_of(result, name),
-        "words": headline.perception_sentences(result, name),
-        "frame": views and views.by_volume[0].scene.title,
+        "summary": result.summaries[name],
+        "words": headline.perception_sentences(result.summaries[name]),
+        "frame": views and views.by_volume[0].backdrop.title,
         "by_volume": views and _panels(views.by_volume),
         "by_age": views and _panels(views.by_age),
         "legend": views and _Image.of(legend_figure(views.by_volume), "Key to the pictures"),
-        "tables": page_tables.ap_tables(result, name),
+        "tables": page_tables.ap_tables(result.summaries[name]),
         "fit": fit,
-        "coverage": fit and fit.chosen and summary.coverage(fit),
-        "parameters": fit and summary.parameter_cells(fit),
-        "quality": fit and summary.quality_cells(fit),
+        "coverage": fit and fit.chosen and fit_text.coverage(fit.rows),
+        "parameters": fit and fit_text.parameter_cells(fit.chosen),
+        "quality": fit and fit_text.quality_cells(fit.candidates, fit.chosen),
         "fit_pictures": [
             _Image.of(path.read_bytes(), _FIT_CAPTIONS[path.stem.rpartition(".")[2]])
             for path in pictures
@@ -115,7 +120,7 @@ def _cautions(result: PipelineResult) -> Iterator[str]:
         if fit.warnings:
             yield f"{fit.scenario}: {'. '.join(map(_sentence, fit.warnings))}."
     for policy in ("tamp", "planner"):
-        if found := outcome.policy_result(result, policy):
+        if found := result.policies.get(policy):
             yield from found.warnings
 
 

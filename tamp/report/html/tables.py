@@ -5,10 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from tamp.fitting.table_file import ap_column
+from tamp.fitting.settings import ap_column
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
-from tamp.report.headline import megabits, volume_mb
-from tamp.report.outcome import PipelineResult, levels_of
+from tamp.report.outcome import PipelineResult, ScenarioSummary, megabits
 
 _RECEIVERS = {
     "ego": "ego: the first sensor, whose own features are whole and free",
@@ -24,11 +23,18 @@ _RANKINGS = {
 }
 
 
-def ap_tables(result: PipelineResult, scenario: str) -> list[dict[str, Any]]:
-    """One table of volumes by ages per IoU threshold, the fitted one first."""
-    levels = levels_of(result, scenario)[::-1]
+def ap_tables(summary: ScenarioSummary) -> list[dict[str, Any]]:
+    """Lay out a scenario's AP by volume and age.
+
+    Args:
+        summary: Holds its rows.
+
+    Returns:
+        One table per IoU threshold, the fitted one first.
+    """
+    levels = summary.levels[::-1]
     tables = []
-    for iou in sorted(IOU_THRESHOLDS, key=lambda iou: ap_column(iou) != ap_column(result.iou)):
+    for iou in sorted(IOU_THRESHOLDS, key=lambda iou: ap_column(iou) != ap_column(summary.iou)):
         column = ap_column(iou)
         widths = pd.concat(
             [one[f"{column}_high"] - one[f"{column}_low"] for one in levels]
@@ -49,7 +55,7 @@ def _level_row(level: pd.DataFrame, column: str) -> dict[str, Any]:
     split = not math.isnan(level.iloc[0].get("target_volume_mb", math.nan))
     cells = level[[column, f"{column}_low", f"{column}_high"]].itertuples(index=False)
     return {
-        "volume": megabits(volume_mb(level)),
+        "volume": megabits(level["volume_mb"].iloc[0]),
         "threshold": "per frame" if split else f"{level['threshold'].iloc[0]:.4g}",
         "cells": [
             (ap, "" if math.isnan(low) else f"95% interval {low:.3f} to {high:.3f}")
@@ -59,7 +65,14 @@ def _level_row(level: pd.DataFrame, column: str) -> dict[str, Any]:
 
 
 def policy_rows(result: PipelineResult) -> list[tuple[str, ...]]:
-    """Policy, mean AP, share of the bound, worst region, Mb per slot, time beyond fitted ages."""
+    """List the simulated policies, the best first.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        Policy, mean AP, share of the bound, worst region, Mb per slot, time beyond fitted ages.
+    """
     if result.comparison is None:
         return []
     bound = result.comparison.bound.upper_bound_ap
@@ -78,7 +91,14 @@ def policy_rows(result: PipelineResult) -> list[tuple[str, ...]]:
 
 
 def system_rows(result: PipelineResult) -> list[tuple[str, str]]:
-    """The settings that were simulated."""
+    """List the settings that were simulated.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        Pairs of name and value.
+    """
     if (system := result.scenario) is None:
         return []
     rows = [
@@ -96,7 +116,14 @@ def system_rows(result: PipelineResult) -> list[tuple[str, str]]:
 
 
 def protocol_rows(result: PipelineResult) -> dict[str, list[tuple[str, str]]]:
-    """How each scenario's AP was measured."""
+    """List how the AP was measured.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        Pairs of name and value, by scenario.
+    """
     protocol = result.table.protocol
     return {name: _protocol(protocol, facts) for name, facts in protocol["scenarios"].items()}
 
