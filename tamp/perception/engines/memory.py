@@ -24,7 +24,7 @@ def _level_bytes(config: NetworkConfig, senders: int) -> int:
         math.prod(s) * b.width for s, b in zip(config.block_sizes, config.blocks, strict=True)
     ]
     upsampled = math.prod(config.upsampled_sizes[0]) * max(
-        block.raise_width for block in config.blocks
+        block.upsample_width for block in config.blocks
     )
     in_blocks = 2 * senders * max(scales)
     in_shrink = upsampled + len(scales) * cells * config.head_width

@@ -34,6 +34,3 @@ def detect_by_reference(
     for mask in masks:
         found += final_boxes(network.fuse(encoding.features, mask, [frame.clouds]), anchors, config)
     return describe(found, levels, masks, thresholds, receiver, config)
-
-
-detect_plainly = detect_by_reference

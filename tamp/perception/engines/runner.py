@@ -15,7 +15,8 @@ from tamp.perception.engines.sparse.plausible import is_worthwhile, plausible_ce
 from tamp.perception.levels import Detections, Level, Precision
 from tamp.perception.models.boxes import ScoredBoxes
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.where2comm import Prediction, Where2comm
+from tamp.perception.models.stages import PointPillars, Prediction
+from tamp.perception.models.where2comm import Where2comm
 from tamp.perception.selection import describe, first_sender, select_cells
 from tamp.perception.settings import DetectorSettings
 
@@ -38,7 +39,7 @@ class Runner:
         settings: The device, the precision, the receiver and `fast`.
     """
 
-    def __init__(self, network: Where2comm, path: Path, settings: DetectorSettings) -> None:
+    def __init__(self, network: PointPillars, path: Path, settings: DetectorSettings) -> None:
         self.device = resolve_device(settings.device)
         self._config, self._path, self._settings = network.config, path, settings
         if self.device.type == "cpu":
@@ -110,6 +111,7 @@ class Runner:
             ) from error
 
     def _encode(self, pillars: Pillars) -> tuple[SparseEncoding, Tensor]:
+        assert isinstance(self._network, Where2comm)
         encoding = self._engine.encode(pillars.to(self.device))
         self._require_finite(encoding.score_logits)
         return encoding, self._network.confidence(encoding.score_logits)

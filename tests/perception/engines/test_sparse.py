@@ -16,11 +16,11 @@ NETWORKS = {
     "no shrink, single-scale": {"shrinks": (), "feature_stride": 2, "multi_scale": False},
     "two shrinks": {"shrinks": ((1, 1, 0, 6), (5, 2, 2, 10)), "yaws_deg": (0, 60, 120)},
     "stride 1 first": {"strides": (1, 2, 2), "feature_stride": 2, "repeats": (0, 2, 1)},
-    "upsampled above block 0": {"raise_strides": (2, 4, 8), "feature_stride": 2},
+    "upsampled above block 0": {"upsample_strides": (2, 4, 8), "feature_stride": 2},
     "one block of odd size": {
         "range_m": (-17, -11, -11, 17, 11, 0),
         **{"repeats": (1,), "strides": (2,), "widths": (8,)},
-        **{"raise_strides": (1,), "raise_widths": (5,), "shrinks": ((2, 2, 0, 7),)},
+        **{"upsample_strides": (1,), "upsample_widths": (5,), "shrinks": ((2, 2, 0, 7),)},
     },
 }
 

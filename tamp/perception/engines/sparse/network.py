@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
 from tamp.perception.engines.sparse.maps import Maps, Wanted, combine, new_table, weigh
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.where2comm import Prediction, Where2comm, attend, resize_masks
+from tamp.perception.models.stages import PointPillars, Prediction, attend
+from tamp.perception.models.where2comm import resize_masks
 
 _NEVER_LOGIT = -1e4  # the score of a cell that was not wanted
 
@@ -49,7 +50,7 @@ class SparseNetwork:
     """Built from the reference network in evaluation mode, on that network's device."""
 
     @torch.no_grad()
-    def __init__(self, network: Where2comm, dtype: torch.dtype, *, winograd: bool) -> None:
+    def __init__(self, network: PointPillars, dtype: torch.dtype, *, winograd: bool) -> None:
         self._config = config = network.config
         self._pillar_net, self._dtype = network.pillar_net, dtype
 
