@@ -15,11 +15,6 @@ if TYPE_CHECKING:
 
 _AGES_SHOWN = 11
 
-Ages = Annotated[str | None, typer.Option(help="Ages in seconds. [default: 0,0.1,...,1]")]
-Labels = Annotated[str, typer.Option(help="Score against the earlier or the later truth.")]
-Ranking = Annotated[str, typer.Option(help="global, or frame as in OpenCOOD's published numbers.")]
-Resamples = Annotated[int, typer.Option(help="Draws of sequences for 95% intervals; 0 for none.")]
-
 
 @with_flags()
 def command(

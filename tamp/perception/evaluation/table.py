@@ -194,10 +194,3 @@ def _resamples_frame(rows: list[Row]) -> pd.DataFrame:
         }
     )
     return frame.sort_values(["resample", "row"], ignore_index=True)
-
-
-DEFAULT_RESAMPLES = TableSettings.resamples
-
-
-def check_table_options(aoi_s: Any, labels: Any, ranking: Any, resamples: int) -> None:
-    TableSettings(aoi_s=aoi_s, labels=labels, ranking=ranking, resamples=resamples)
