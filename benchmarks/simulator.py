@@ -1,4 +1,4 @@
-"""The tuned simulator against the plain one, and its cost in slots and in regions.
+"""The compiled simulator against the reference one, and its cost in slots and in regions.
 
     python benchmarks/simulator.py [--sweep]
 
@@ -57,18 +57,19 @@ def timed(run: Callable[[], Value], repeats: int) -> tuple[float, Value]:
 
 
 def speed_ups() -> bool:
-    print(f"{'policy':16} {'plain s':>8} {'tuned s':>8} {'ratio':>6}  identical")
+    print(f"{'policy':16} {'reference s':>11} {'compiled s':>10} {'ratio':>6}  identical")
     scenario, met = city(), True
     for name in policy_names():
         volume_mb = 8.0 if name in BASELINES else None
-        tuned = partial(simulate, scenario, name, volume_mb=volume_mb, seeds=1)
-        tuned_s, fast = timed(tuned, repeats=5)
-        # Given as a function and not by name, the same policy runs in the plain simulator.
+        compiled = partial(simulate, scenario, name, volume_mb=volume_mb, seeds=1)
+        compiled_s, fast = timed(compiled, repeats=5)
+        # Given as a function and not by name, the same policy runs in the reference simulator.
         by_hand: Callable[[Scenario], Policy] = partial(make_policy, name, volume_mb=volume_mb)
-        plain_s, slow = timed(partial(simulate, scenario, by_hand, seeds=1), repeats=1)
+        reference_s, slow = timed(partial(simulate, scenario, by_hand, seeds=1), repeats=1)
         same = fast.mean_ap == slow.mean_ap and fast.regions.equals(slow.regions)
-        print(f"{name:16} {plain_s:8.3f} {tuned_s:8.4f} {plain_s / tuned_s:6.0f}  {same}")
-        met &= same and plain_s >= LEAST_SPEED_UP * tuned_s
+        ratio = reference_s / compiled_s
+        print(f"{name:16} {reference_s:11.3f} {compiled_s:10.4f} {ratio:6.0f}  {same}")
+        met &= same and reference_s >= LEAST_SPEED_UP * compiled_s
     return met
 
 
@@ -99,11 +100,12 @@ def bare_gea(scenario: Scenario, volume_mb: float) -> float:
 
 def speed_up_over_bare_loop() -> bool:
     scenario = city()
-    tuned_s, fast = timed(partial(simulate, scenario, "gea", volume_mb=8.0, seeds=1), repeats=5)
+    compiled_s, fast = timed(partial(simulate, scenario, "gea", volume_mb=8.0, seeds=1), repeats=5)
     bare_s, mean_ap = timed(partial(bare_gea, scenario, 8.0), repeats=2)
     same = mean_ap == fast.mean_ap
-    print(f"{'gea, bare loop':16} {bare_s:8.3f} {tuned_s:8.4f} {bare_s / tuned_s:6.0f}  {same}")
-    return same and bare_s >= LEAST_SPEED_UP * tuned_s
+    ratio = bare_s / compiled_s
+    print(f"{'gea, bare loop':16} {bare_s:11.3f} {compiled_s:10.4f} {ratio:6.0f}  {same}")
+    return same and bare_s >= LEAST_SPEED_UP * compiled_s
 
 
 def growth(sizes: list[tuple[int, int]]) -> bool:

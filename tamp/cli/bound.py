@@ -24,8 +24,5 @@ def command(
     from tamp.scheduler import bound, load_scenario
     from tamp.scheduler.text import describe_bound
 
-    system = load_scenario(scenario)
-    if floor_ap is not None:
-        system = system.replace(floor_ap=floor_ap)
-    ceiling = bound(system, any_volume=any_volume)
+    ceiling = bound(load_scenario(scenario).with_floor(floor_ap), any_volume=any_volume)
     print(json_text(ceiling.to_dict()) if json else describe_bound(ceiling))

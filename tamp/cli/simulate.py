@@ -7,25 +7,15 @@ import typer
 
 from tamp import InputError
 from tamp.cli._options import Json
+from tamp.cli._settings import with_flags
+from tamp.scheduler.settings import PolicySettings, SimulationSettings
 
 
+@with_flags()
 def command(
     scenario: Annotated[Path, typer.Argument(help="The scenario's TOML file.")],
-    policy: Annotated[
-        str,
-        typer.Option(
-            help="tamp, tamp-monotone, tamp-definition, planner, age-prio, rate-prio, gea, "
-            "max-weight; all, to compare them; or FILE.py:CLASS for your own."
-        ),
-    ] = "tamp",
-    volume_mb: Annotated[
-        float | None, typer.Option(help="A baseline's fixed volume. [default: its best]")
-    ] = None,
-    seeds: Annotated[int, typer.Option(help="How many runs to average.")] = 20,
-    first_seed: Annotated[int, typer.Option(help="The seed of the first run.")] = 0,
-    floor_ap: Annotated[
-        float | None, typer.Option(help="The least AP that the planner gives any region.")
-    ] = None,
+    choice: PolicySettings,
+    settings: SimulationSettings,
     with_bound: Annotated[
         bool, typer.Option("--bound", help="Also say how close the policy is to the bound.")
     ] = False,
@@ -41,36 +31,25 @@ def command(
     from tamp.scheduler.policies.own import policy_from_text
     from tamp.scheduler.text import describe_comparison, describe_result
 
-    system, chosen = scheduler.load_scenario(scenario), policy_from_text(policy)
-    if floor_ap is not None:
-        system = system.replace(floor_ap=floor_ap)
+    system, chosen = scheduler.load_scenario(scenario), policy_from_text(choice.policy)
     if chosen == "all":
         if trace:
             raise InputError("--trace follows one policy; name it with --policy")
-        presets_mb = [] if volume_mb is None else [volume_mb]
-        comparison = scheduler.compare(
-            system, seeds=seeds, first_seed=first_seed, volumes_mb=presets_mb, show_progress=True
-        )
+        comparison = scheduler.compare(system, settings=settings, show_progress=True)
         for message in (text for result in comparison.results for text in result.warnings):
             warn(message)
         print(json_text(comparison.to_dict()) if json else describe_comparison(comparison))
         return
 
     result = scheduler.simulate(
-        system,
-        chosen,
-        volume_mb=volume_mb,
-        seeds=seeds,
-        first_seed=first_seed,
-        trace=trace is not None,
-        show_progress=True,
+        system, chosen, settings=settings, trace=trace is not None, show_progress=True
     )
     keys, ceiling = result.to_dict(), None
     if with_bound:
         from tamp.scheduler.experiments.comparison import share_of_bound
 
         ceiling = scheduler.bound(
-            system,
+            result.scenario,
             any_volume=not isinstance(chosen, str),
             extra_volumes_mb=[result.volume_mb] if result.volume_mb else [],
         )

@@ -1,3 +1,4 @@
+from .channels.base import Channel as Channel
 from .experiments.comparison import Comparison as Comparison
 from .experiments.comparison import compare as compare
 from .experiments.paper import fitting_scale as fitting_scale
@@ -19,4 +20,6 @@ from .results import Result as Result
 from .scenario import RegionGroup as RegionGroup
 from .scenario import Scenario as Scenario
 from .scenario import load_scenario as load_scenario
+from .settings import SimulationSettings as SimulationSettings
+from .settings import SweepSettings as SweepSettings
 from .simulator.simulation import simulate as simulate

@@ -18,6 +18,15 @@ def compensated_ap(
     """The AP that a region earns, in 0..1. The arguments broadcast.
 
     With compensation the first 100 ms cost at most 0.02, and later ages count 100 ms less.
+
+    Args:
+        model: The region's penalty model.
+        aoi_s: Ages in seconds.
+        volume_mb: Volumes in Mb, which broadcast with the ages.
+        compensation: Assume the paper's latency compensation.
+
+    Returns:
+        AP in 0..1, in the broadcast shape.
     """
     ages_s = np.asarray(aoi_s, dtype=np.float64)
     ap = model.ap(ages_s, volume_mb)
@@ -27,7 +36,7 @@ def compensated_ap(
     return np.clip(ap, 0.0, 1.0)
 
 
-class Curves:
+class SlotCurves:
     """Rows over the ages 0..`last_age`, one per volume. Beyond `last_age` the AP stays level."""
 
     def __init__(self, model: PenaltyModel, slot_s: float, compensation: bool, last_age: int):
@@ -37,12 +46,28 @@ class Curves:
         self.rows = lru_cache(maxsize=512)(self._rows)
 
     def at(self, aoi_slots: ArrayLike, volume_mb: ArrayLike) -> Floats:
-        """The AP at any ages, from the model itself."""
+        """The AP at any ages, from the model itself.
+
+        Args:
+            aoi_slots: Ages in slots.
+            volume_mb: Volumes in Mb, which broadcast with the ages.
+
+        Returns:
+            AP in 0..1, in the broadcast shape.
+        """
         ages_s = np.asarray(aoi_slots) * self.slot_s
         return compensated_ap(self.model, ages_s, volume_mb, compensation=self.compensation)
 
     def settled_age(self, oldest: int, tolerance: float) -> int:
-        """A power of two after which the AP falls by `tolerance` at most, or else `oldest`."""
+        """The age in slots at which the AP has levelled off, at every volume.
+
+        Args:
+            oldest: The last age to consider, in slots.
+            tolerance: The fall in AP that may remain.
+
+        Returns:
+            A power of two, or else `oldest`.
+        """
         ages = np.append(2 ** np.arange(1, oldest.bit_length()), oldest)
         ap = self.at(ages[:, None], np.geomspace(*self.model.volume_range_mb, 33))
         return int(ages[np.argmax((ap - ap[-1]).max(axis=1) <= tolerance)])

@@ -8,7 +8,9 @@ import numpy as np
 
 from tamp._errors import InputError
 from tamp.fitting import PenaltyModel
-from tamp.scheduler.curves import Curves
+from tamp.scheduler.channels.base import Channel
+from tamp.scheduler.channels.uniform import UniformChannel
+from tamp.scheduler.curves import SlotCurves
 from tamp.scheduler.scenario import RegionGroup, Scenario
 from tamp.scheduler.simulator.kernel import NEVER, ROUNDING_SLOTS
 
@@ -31,16 +33,33 @@ class Region:
     detection_ms: tuple[float, float]
     slot_ms: float
     compression: float
-    _curves: Curves = field(repr=False, compare=False)
+    channel: Channel = field(default_factory=UniformChannel)
+    _curves: SlotCurves = field(repr=False, compare=False)
     _processing_slots: float = field(repr=False)
     _oldest_fitted_slots: float = field(repr=False)
 
     def ap(self, aoi_slots: int, volume_mb: float) -> float:
-        """The compensated AP of a result of this age and volume."""
+        """The compensated AP of a result of this age and volume.
+
+        Args:
+            aoi_slots: The age h, in slots.
+            volume_mb: The volume on show, in Mb.
+
+        Returns:
+            AP in 0..1.
+        """
         return self._curves.rows(volume_mb)[0].item(min(aoi_slots, self._curves.last_age))
 
     def penalty(self, aoi_slots: float, volume_mb: float) -> float:
-        """The paper's f, linear between whole slots."""
+        """The paper's f, linear between whole slots.
+
+        Args:
+            aoi_slots: The age h, in slots.
+            volume_mb: The volume on show, in Mb.
+
+        Returns:
+            The AP lost against a fresh result at the largest volume.
+        """
         penalty = self._curves.rows(volume_mb)[1]
         if aoi_slots >= self._curves.last_age:
             return penalty.item(-1)
@@ -49,38 +68,87 @@ class Region:
         return before + (aoi_slots - whole) * (after - before)
 
     def penalty_sum(self, aoi_slots: float, volume_mb: float) -> float:
-        """The paper's F: f summed over the ages 0..h, linear between whole slots."""
+        """The paper's F: f summed over the ages 0..h, linear between whole slots.
+
+        Args:
+            aoi_slots: The age h, in slots.
+            volume_mb: The volume on show, in Mb.
+
+        Returns:
+            AP·slots.
+        """
         _, penalty, running_sum = self._curves.rows(volume_mb)
         whole = int(min(aoi_slots, self._curves.last_age - 1))
         return running_sum.item(whole) + (aoi_slots - whole) * penalty.item(whole + 1)
 
     def transmission_slots(self, volume_mb: float, rate_mbps: float) -> float:
-        """The time on the air, not rounded."""
+        """The time on the air, not rounded.
+
+        Args:
+            volume_mb: Megabits before compression.
+            rate_mbps: A rate that holds throughout, in Mbit/s.
+
+        Returns:
+            Slots.
+        """
         return volume_mb / rate_mbps * (1000.0 / self.compression / self.slot_ms)
 
     def expected_delay_slots(self, volume_mb: float, rate_mbps: float) -> float:
-        """D(b, r): the mean delay of a task at this rate, not rounded."""
+        """D(b, r): the mean delay of a task at this rate, not rounded.
+
+        Args:
+            volume_mb: Megabits before compression.
+            rate_mbps: The rate that the policy sees, in Mbit/s.
+
+        Returns:
+            Slots of extraction, transmission and detection.
+        """
         return self._processing_slots + self.transmission_slots(volume_mb, rate_mbps)
 
     def mean_delay_slots(self, volume_mb: float) -> float:
-        """The mean of D(b, r) over the region's rates."""
-        low, high = self.rate_mbps
-        harmonic_mean = (high - low) / math.log1p((high - low) / low) if high > low else low
-        return self.expected_delay_slots(volume_mb, harmonic_mean)
+        """D(b, r) at the channel's typical rate: for uniform rates, the mean over them.
+
+        Args:
+            volume_mb: Megabits before compression.
+
+        Returns:
+            Slots, not rounded.
+        """
+        return self.expected_delay_slots(volume_mb, self.channel.typical_rate_mbps(self))
 
     def task_delay_slots(
-        self, volume_mb: float, rate_mbps: float, extraction_draw: float, detection_draw: float
+        self,
+        volume_mb: float,
+        rate_mbps: float,
+        extraction_draw: float,
+        detection_draw: float,
+        slot: int = 0,
     ) -> int:
-        """The whole slots that a task takes, given two draws that are uniform on (0, 1)."""
+        """The whole slots that a task takes.
+
+        Args:
+            volume_mb: Megabits before compression.
+            rate_mbps: The rate that the policy sees, in Mbit/s.
+            extraction_draw: Uniform on (0, 1); decides the slowest sensor's time.
+            detection_draw: Uniform on (0, 1); decides the detection's time.
+            slot: When the task starts, which matters on a channel with memory.
+
+        Returns:
+            The delay, rounded up, and at least 1.
+        """
         slowest = -math.log(-math.expm1(math.log(extraction_draw) / self.model.sensors))
         extraction_ms = self.extraction_ms[0] + self.extraction_ms[1] * slowest
         detection_ms = self.detection_ms[0] - self.detection_ms[1] * math.log(detection_draw)
         slots = (extraction_ms + detection_ms) / self.slot_ms
-        slots += self.transmission_slots(volume_mb, rate_mbps)
+        slots += self.channel.sending_slots(self, slot, extraction_ms, volume_mb, rate_mbps)
         return max(math.ceil(min(slots, NEVER) - ROUNDING_SLOTS), 1)
 
     def check_volume(self, volume_mb: float) -> None:
-        """Refuse a volume that the model was not fitted on."""
+        """Refuse a volume that the model was not fitted on.
+
+        Args:
+            volume_mb: Megabits before compression.
+        """
         low, high = self.model.volume_range_mb
         if not low <= volume_mb <= high:
             raise InputError(
@@ -91,10 +159,17 @@ class Region:
 
 @lru_cache(maxsize=4)
 def regions_of(scenario: Scenario) -> tuple[Region, ...]:
-    """One entry per region, in order; the regions of a group share one object."""
+    """Fill in each region's settings.
+
+    Args:
+        scenario: The system.
+
+    Returns:
+        One entry per region, in order; equal regions of a group share one object.
+    """
     slot_s = scenario.slot_ms / 1000
     curves = {
-        model: Curves(model, slot_s, scenario.compensation, last_age=1)
+        model: SlotCurves(model, slot_s, scenario.compensation, last_age=1)
         for model in dict.fromkeys(group.penalty_model for group in scenario.regions)
     }
     groups = [_region(scenario, group, curves[group.penalty_model]) for group in scenario.regions]
@@ -117,7 +192,7 @@ def regions_of(scenario: Scenario) -> tuple[Region, ...]:
     )
 
 
-def _region(scenario: Scenario, group: RegionGroup, curves: Curves) -> Region:
+def _region(scenario: Scenario, group: RegionGroup, curves: SlotCurves) -> Region:
     model = group.penalty_model
     if model.sensors > MAX_SENSORS:
         raise InputError(
@@ -141,6 +216,7 @@ def _region(scenario: Scenario, group: RegionGroup, curves: Curves) -> Region:
         detection_ms=detection_ms,
         slot_ms=scenario.slot_ms,
         compression=scenario.compression,
+        channel=group.channel or UniformChannel(),
         _curves=curves,
         _processing_slots=processing_ms / scenario.slot_ms,
         _oldest_fitted_slots=oldest_fitted_s / curves.slot_s + ROUNDING_SLOTS,

@@ -70,7 +70,11 @@ class Result:
         return frame.astype({"aoi_slots": np.int64, "active": bool})
 
     def to_dict(self) -> dict[str, Any]:
-        """What `tamp simulate --json` prints."""
+        """What `tamp simulate --json` prints.
+
+        Returns:
+            Plain data: the figures, a row per region, and the scenario.
+        """
         keys = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         del keys["scenario"]
         keys.update(seeds=len(self.seeds), first_seed=self.seeds.start)
@@ -82,7 +86,16 @@ class Result:
 
 
 def header(name: str, scenario: Scenario, keys: Mapping[str, object]) -> dict[str, Any]:
-    """`keys` between the format's name and the settings that produced them."""
+    """`keys` between the format's name and the settings that produced them.
+
+    Args:
+        name: The format's name.
+        scenario: The system that the keys are about.
+        keys: The figures.
+
+    Returns:
+        Plain data for a JSON file.
+    """
     return {
         "format": name,
         "version": RESULTS_VERSION,
@@ -94,12 +107,26 @@ def header(name: str, scenario: Scenario, keys: Mapping[str, object]) -> dict[st
 
 
 def is_synthetic(scenario: Scenario) -> bool:
-    """Whether any model was fitted on generated data."""
+    """Whether any model was fitted on generated data.
+
+    Args:
+        scenario: The system.
+
+    Returns:
+        True if its figures must be called synthetic.
+    """
     return any(group.penalty_model.synthetic for group in scenario.regions)
 
 
 def ci95(samples: ArrayLike) -> Floats:
-    """Half width of Student's 95% interval for the mean along the first axis; NaN with one."""
+    """Half width of Student's 95% interval for the mean along the first axis; NaN with one.
+
+    Args:
+        samples: (seeds, ...).
+
+    Returns:
+        (...), in the unit of the samples.
+    """
     from scipy.special import stdtrit
 
     values = np.asarray(samples, dtype=np.float64)
@@ -118,7 +145,19 @@ def summarise(
     volume_mb: float | None,
     seeds: range,
 ) -> Result:
-    """From the sums of each seed's run to means, intervals and warnings."""
+    """From the sums of each seed's run to means, intervals and warnings.
+
+    Args:
+        scenario: The system.
+        regions: Its regions.
+        tallies: One per seed.
+        policy: The policy's name.
+        volume_mb: Its fixed volume, if it has one.
+        seeds: The seeds of the tallies.
+
+    Returns:
+        The result, with the trace of the first tally.
+    """
     slots, slot_s = scenario.slots, scenario.slot_ms / 1000
 
     def stacked(name: str) -> Floats:

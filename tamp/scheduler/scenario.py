@@ -1,100 +1,42 @@
 """The settings of a simulated system, and their TOML file."""
 
 import os
+import re
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PrivateAttr,
-    model_validator,
-)
+import tomli_w
+from pydantic import BeforeValidator, Field, PrivateAttr, SerializeAsAny, model_validator
 
 from tamp._errors import InputError
 from tamp._files.atomic import write_text
 from tamp._files.documents import check_format, read_toml, validate
 from tamp.fitting import PenaltyModel, load_model
+from tamp.scheduler.channels import channel_from_keys
+from tamp.scheduler.channels.base import Channel
+from tamp.scheduler.keys import NUMBER, Delay, Keys, Positive, Rates, Weight
 
 FORMAT = "tamp-scenario"
 VERSION = 1
 MAX_SLOTS = 10_000_000
 MAX_REGIONS = 100_000
 MAX_VOLUMES = 256
-_SMALLEST, _LARGEST = 1e-9, 1e9  # keeps every product and quotient of settings finite
 
 
-def _no_boolean(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError(f"should be a number, not {str(value).lower()}")
-    return value
-
-
-def _positive(value: float) -> float:
-    if value <= 0:
-        raise ValueError(f"should be above 0, not {value:g}")
-    if not _SMALLEST <= value <= _LARGEST:
-        raise ValueError(f"{value:g} is outside the limits of {_SMALLEST:g} to {_LARGEST:g}")
-    return value
-
-
-def _pair(meaning: str, *, second: float | None) -> BeforeValidator:
-    """One number stands for a constant: itself twice, or itself and `second`."""
-
-    def widen(value: object) -> object:
-        if isinstance(value, int | float | str):
-            return (value, value if second is None else second)
-        if isinstance(value, Mapping) or (isinstance(value, list | tuple) and len(value) != 2):
-            raise ValueError(f"should be [{meaning}] or one number")
-        return value
-
-    return BeforeValidator(widen)
-
-
-def _rising(rates: tuple[float, float]) -> tuple[float, float]:
-    if rates[0] > rates[1]:
-        raise ValueError(f"should be [lowest, highest], not [{rates[0]:g}, {rates[1]:g}]")
-    return rates
-
-
-_NUMBER = BeforeValidator(_no_boolean)
-_Positive = Annotated[float, _NUMBER, AfterValidator(_positive)]
-_Milliseconds = Annotated[float, Field(ge=0, le=_LARGEST), _NUMBER]
-_Weight = Annotated[float, Field(ge=0, le=1e18), _NUMBER]
-_Rates = Annotated[
-    tuple[_Positive, _Positive], _pair("lowest, highest", second=None), AfterValidator(_rising)
-]
-_Delay = Annotated[tuple[_Milliseconds, _Milliseconds], _pair("shift, scale", second=0.0)]
-
-
-class _Settings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    if not TYPE_CHECKING:
-
-        def __init__(self, **keys):
-            """Bad values raise `InputError` in Python too, with the same words as in a file."""
-            self.__setstate__(validate(type(self), keys, type(self).__name__).__getstate__())
-
-        __init__.__pydantic_base_init__ = True  # validation itself must not come through here
-
-
-class RegionGroup(_Settings):
+class RegionGroup(Keys):
     """`count` regions that share a penalty model. A setting left at None is the scenario's."""
 
     model: Path
-    count: Annotated[int, Field(ge=1, le=MAX_REGIONS), _NUMBER] = 1
+    count: Annotated[int, Field(ge=1, le=MAX_REGIONS), NUMBER] = 1
     name: str | None = None
-    budget_mb: _Positive | None = None
-    v: _Weight | None = None
-    rate_mbps: _Rates | None = None
-    extraction_ms: _Delay | None = None
-    detection_ms: _Delay | None = None
+    budget_mb: Positive | None = None
+    v: Weight | None = None
+    rate_mbps: Rates | None = None
+    extraction_ms: Delay | None = None
+    detection_ms: Delay | None = None
+    channel: Annotated[SerializeAsAny[Channel] | None, BeforeValidator(channel_from_keys)] = None
 
     _loaded: PenaltyModel = PrivateAttr()
     _model_file: Path = PrivateAttr()
@@ -118,21 +60,21 @@ class RegionGroup(_Settings):
         return self._loaded
 
 
-class Scenario(_Settings):
+class Scenario(Keys):
     """A base station and its regions. The defaults are the paper's; see docs/scheduler.md."""
 
-    slots: Annotated[int, Field(ge=1, le=MAX_SLOTS), _NUMBER] = 5000
-    slot_ms: _Positive = 10.0
-    capacity: Annotated[int, Field(ge=1, le=MAX_REGIONS), _NUMBER] = 5
-    budget_mb: _Positive = 2.0
-    v: _Weight = 0.001
-    compression: _Positive = 32.0
-    rate_mbps: _Rates = (1.0, 20.0)
-    extraction_ms: _Delay = (2.0, 8.0)
-    detection_ms: _Delay = (2.0, 8.0)
+    slots: Annotated[int, Field(ge=1, le=MAX_SLOTS), NUMBER] = 5000
+    slot_ms: Positive = 10.0
+    capacity: Annotated[int, Field(ge=1, le=MAX_REGIONS), NUMBER] = 5
+    budget_mb: Positive = 2.0
+    v: Weight = 0.001
+    compression: Positive = 32.0
+    rate_mbps: Rates = (1.0, 20.0)
+    extraction_ms: Delay = (2.0, 8.0)
+    detection_ms: Delay = (2.0, 8.0)
     compensation: bool = True
-    volumes: Annotated[int, Field(ge=2, le=MAX_VOLUMES), _NUMBER] = 32
-    floor_ap: Annotated[float, Field(ge=0, le=1), _NUMBER] = 0.0
+    volumes: Annotated[int, Field(ge=2, le=MAX_VOLUMES), NUMBER] = 32
+    floor_ap: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.0
     regions: tuple[RegionGroup, ...]
 
     @model_validator(mode="after")
@@ -149,23 +91,51 @@ class Scenario(_Settings):
         return sum(group.count for group in self.regions)
 
     def replace(self, **changes: object) -> "Scenario":
-        """A checked copy with some keys changed. What a group sets for itself stays."""
+        """A checked copy with some keys changed. What a group sets for itself stays.
+
+        Args:
+            **changes: New values by key.
+
+        Returns:
+            The copy.
+        """
         return validate(Scenario, {**dict(self), **changes}, "Scenario")
 
+    def with_floor(self, floor_ap: float | None) -> "Scenario":
+        """The scenario under an option that overrides its floor.
+
+        Args:
+            floor_ap: The least AP of a region, or None to keep the scenario's.
+
+        Returns:
+            A checked copy, or the scenario itself.
+        """
+        return self if floor_ap is None else self.replace(floor_ap=floor_ap)
+
     def write(self, path: str | PathLike[str]) -> None:
-        """Write the TOML file that `load_scenario` reads, with model paths relative to it."""
+        """Write the TOML file that `load_scenario` reads, with model paths relative to it.
+
+        Args:
+            path: The file; its folder is made if need be.
+        """
         path = Path(path)
-        keys = {"format": FORMAT, "version": VERSION, **self.model_dump(exclude={"regions"})}
-        lines = [f"{key} = {_toml(value)}" for key, value in keys.items()]
-        for group in self.regions:
-            keys = group.model_dump(exclude_none=True)
-            keys["model"] = _relative(group._model_file, path.parent.resolve())
-            lines += ["", "[[regions]]", *(f"{key} = {_toml(item)}" for key, item in keys.items())]
-        write_text(path, "\n".join(lines) + "\n")
+        keys = {"format": FORMAT, "version": VERSION, **self.model_dump(exclude_none=True)}
+        for group, own in zip(self.regions, keys["regions"], strict=True):
+            own["model"] = _relative(group._model_file, path.parent.resolve())
+        # One by one, since short tables would be written inline, where they are hard to edit.
+        groups = [f"\n[[regions]]\n{_toml(own)}" for own in keys.pop("regions")]
+        write_text(path, _toml(keys) + "".join(groups))
 
 
 def load_scenario(path: str | PathLike[str]) -> Scenario:
-    """Read a scenario and its models, whose paths are relative to the file."""
+    """Read a scenario and its models, whose paths are relative to the file.
+
+    Args:
+        path: A TOML file; see docs/scheduler.md.
+
+    Returns:
+        The checked scenario.
+    """
     path = Path(path)
     keys = read_toml(path)
     header = {"format": keys.pop("format", FORMAT), "version": keys.pop("version", 1)}
@@ -186,17 +156,8 @@ def _relative(target: Path, folder: Path) -> str:
         return target.as_posix()
 
 
-def _toml(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, str):
-        if any("\ud800" <= letter <= "\udfff" for letter in value):
-            raise InputError(f"{value!r} is not valid Unicode, which TOML requires")
-        letters = (
-            letter if letter.isprintable() and letter not in '"\\' else f"\\U{ord(letter):08X}"
-            for letter in value
-        )
-        return f'"{"".join(letters)}"'
-    return repr(value)
+def _toml(keys: Mapping[str, Any]) -> str:
+    text = tomli_w.dumps(keys).replace("[channel]\n", "[regions.channel]\n")
+    if broken := re.search(".*[\ud800-\udfff].*", text):
+        raise InputError(f"{broken[0]!r} is not valid Unicode, which TOML requires")
+    return text

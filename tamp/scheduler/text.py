@@ -1,7 +1,6 @@
 """Results as text for a terminal."""
 
-from collections.abc import Sequence
-
+from tamp._text import text_table
 from tamp.scheduler.experiments.comparison import Comparison, share_of_bound
 from tamp.scheduler.relaxation.upper_bound import Bound
 from tamp.scheduler.results import Result, is_synthetic
@@ -11,7 +10,15 @@ _MOST_REGIONS_LISTED = 40
 
 
 def describe_result(result: Result, ceiling: Bound | None = None) -> str:
-    """The headline figures, then the regions: all of a few, or the worst of many."""
+    """The headline figures, then the regions: all of a few, or the worst of many.
+
+    Args:
+        result: A simulation.
+        ceiling: The bound to compare it with, if any.
+
+    Returns:
+        Lines of text.
+    """
     at = f" at {result.volume_mb:g} Mb" if result.volume_mb else ""
     volume = f"{result.mean_volume_mb_per_slot:.4g} Mb per slot and region"
     facts = [
@@ -46,15 +53,22 @@ def describe_result(result: Result, ceiling: Bound | None = None) -> str:
     return "\n".join(
         [
             f"{result.policy}{at}: {_setting(result.scenario, len(result.seeds))}",
-            _table(facts),
+            text_table(facts),
             "" if listed is regions else f"\nThe {len(listed)} worst regions:",
-            _table([("region", "name", "AP", "age (s)", "Mb per slot", "tasks", ""), *rows]),
+            text_table([("region", "name", "AP", "age (s)", "Mb per slot", "tasks", ""), *rows]),
         ]
     )
 
 
 def describe_comparison(comparison: Comparison) -> str:
-    """One line per policy, best first."""
+    """One line per policy, best first.
+
+    Args:
+        comparison: What `compare` returned.
+
+    Returns:
+        Lines of text.
+    """
     rows = [
         (
             result.policy,
@@ -69,20 +83,27 @@ def describe_comparison(comparison: Comparison) -> str:
     head = ("policy", "fixed Mb", "mean AP", "of bound", "worst region", "Mb per slot")
     ceiling = ("bound", "", f"{comparison.bound.upper_bound_ap:.4f}", "", "", "")
     setting = _setting(comparison.bound.scenario, len(comparison.results[0].seeds))
-    return f"{setting}\n{_table([head, ceiling, *rows])}"
+    return f"{setting}\n{text_table([head, ceiling, *rows])}"
 
 
 def describe_bound(ceiling: Bound) -> str:
-    """The bound, what it covers, and the relaxed system that attains it."""
+    """The bound, what it covers, and the relaxed system that attains it.
+
+    Args:
+        ceiling: What `bound` returned.
+
+    Returns:
+        Lines of text.
+    """
     scenario = ceiling.scenario
     volumes = "any volume" if ceiling.any_volume else f"the {scenario.volumes} candidate volumes"
     floor = f" and a floor of {scenario.floor_ap:g}" if scenario.floor_ap else ""
     rows = [
         (
-            *(kind.name, str(kind.count), f"{kind.ap:.3f}", f"{kind.busy_share:.0%}"),
-            *(f"{kind.volume_mb_per_slot:.3g}", f"{kind.mb_price:.3g}"),
+            *(alike.name, str(alike.count), f"{alike.ap:.3f}", f"{alike.busy_share:.0%}"),
+            *(f"{alike.volume_mb_per_slot:.3g}", f"{alike.mb_price:.3g}"),
         )
-        for kind in ceiling.kinds
+        for alike in ceiling.kinds
     ]
     return "\n".join(
         [
@@ -90,7 +111,7 @@ def describe_bound(ceiling: Bound) -> str:
             f"for policies that send {volumes} and keep the capacity, the budgets{floor}",
             f"price of a busy slot: {ceiling.busy_slot_price:.3g}",
             "",
-            _table([("name", "regions", "AP", "busy", "Mb per slot", "price of a Mb"), *rows]),
+            text_table([("name", "regions", "AP", "busy", "Mb per slot", "price of a Mb"), *rows]),
         ]
     )
 
@@ -112,10 +133,3 @@ def _share(result: Result, ceiling: Bound) -> str:
 
 def _with_interval(mean: float, half_width: float | None) -> str:
     return f"{mean:.4f}" if half_width is None else f"{mean:.4f} ± {half_width:.4f}"
-
-
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    rows = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join(f"  {line}" for line in lines)

@@ -8,7 +8,7 @@ from tamp.scheduler.relaxation.delays import delay_survival
 from tamp.scheduler.relaxation.dual import find_prices
 from tamp.scheduler.relaxation.problem import Volumes, tabulate
 from tamp.scheduler.relaxation.solver import Prices, solve
-from tamp.scheduler.relaxation.state_multiplier import class_chances
+from tamp.scheduler.relaxation.state_multiplier import state_chances
 from tamp.scheduler.simulator.draws import stream_of, uniforms
 from tests.scheduler.exact import exact_optimum
 from tests.scheduler.systems import INTERSECTION, alike, town, write_model, write_table
@@ -19,6 +19,8 @@ LEVEL_AGE = 8
 FIXED = {"rate_mbps": 10.0, "detection_ms": (2.0, 0.0)}
 RANDOM_DELAY = {"rate_mbps": 10.0, "detection_ms": (2.0, 5.0)}
 RANDOM_RATE = {"rate_mbps": (5.0, 20.0), "detection_ms": (2.0, 0.0)}
+# How far from the true optimum docs/scheduler.md says that they are.
+CLOSE, WIDER = {"planner": 0.002, "bound": 0.021}, {"planner": 0.01, "bound": 0.032}
 
 
 def tiny(folder, count, *, seed=None, **keys):
@@ -50,23 +52,23 @@ def test_bound_and_planner_are_exact_for_one_region(tmp_path, channel, budget_mb
 
 
 @pytest.mark.parametrize(
-    ("count", "keys"),
+    ("count", "keys", "gaps"),
     [
-        (2, FIXED),
-        (2, RANDOM_DELAY),
-        (2, RANDOM_RATE),
-        (2, RANDOM_RATE | {"budget_mb": 0.6}),
-        (2, RANDOM_RATE | {"floor_ap": 0.52}),
-        (3, FIXED),
-        pytest.param(3, RANDOM_DELAY, marks=pytest.mark.exhaustive),
+        (2, FIXED, CLOSE),
+        (2, RANDOM_DELAY, CLOSE),
+        (2, RANDOM_RATE, CLOSE),
+        (2, RANDOM_RATE | {"budget_mb": 0.6}, CLOSE),
+        (3, FIXED, CLOSE),
+        (2, RANDOM_RATE | {"floor_ap": 0.52}, WIDER),
+        pytest.param(3, RANDOM_DELAY, WIDER, marks=pytest.mark.exhaustive),
     ],
 )
-def test_brute_force_lies_between_planner_and_bound(tmp_path, count, keys):
+def test_brute_force_lies_between_planner_and_bound(tmp_path, count, keys, gaps):
     scenario = tiny(tmp_path, count, **keys)
     best, ceiling = exact_optimum(scenario, LEVEL_AGE), bound(scenario).upper_bound_ap
     planned = simulate(scenario, "planner", seeds=3).mean_ap
-    assert best - 1e-7 <= ceiling <= 1.05 * best
-    assert 0.975 * best <= planned <= best + 1e-3
+    assert best - 1e-7 <= ceiling <= (1 + gaps["bound"]) * best
+    assert (1 - gaps["planner"]) * best <= planned <= best + 1e-3
 
 
 def check_random_tiny_system(folder, seed):
@@ -107,17 +109,17 @@ def test_regions_that_never_compete_have_the_bound_of_one():
 
 def test_a_price_that_follows_the_rates_tightens_the_bound(monkeypatch):
     scenario = alike(count=12, capacity=2, volumes=6)
-    surging = bound(scenario).upper_bound_ap
+    varying = bound(scenario).upper_bound_ap
     find_prices.cache_clear()
-    monkeypatch.setattr("tamp.scheduler.relaxation.dual._MOST_REGIONS_FOR_SURGE", 0)
+    monkeypatch.setattr("tamp.scheduler.relaxation.dual._MOST_REGIONS_FOR_STATE_MULTIPLIER", 0)
     steady = bound(scenario).upper_bound_ap
     find_prices.cache_clear()
-    assert simulate(scenario, "planner", seeds=3).mean_ap < surging < steady - 3e-4
+    assert simulate(scenario, "planner", seeds=3).mean_ap < varying < steady - 3e-4
 
 
-def test_classes_of_slots_have_the_chances_of_enumeration():
+def test_states_of_slots_have_the_chances_of_enumeration():
     points = [np.array([0, 0, 1, 3]), np.array([0, 2])]
-    first, second = class_chances([2, 1], points)
+    first, second = state_chances([2, 1], points)
     totals = points[0][:, None, None] + points[0][None, :, None] + points[1][None, None, :]
     assert first.mean(axis=0) == pytest.approx(second.mean(axis=0))
     edges = np.sort(totals.ravel())[np.rint(first.mean(axis=0).cumsum() * 32).astype(int) - 1]
@@ -212,7 +214,7 @@ def test_odd_models_still_give_a_close_bound(tmp_path, parameters, keys):
         assert 0 <= simulate(scenario.replace(slots=200), name, seeds=1).mean_ap <= ceiling + 0.02
 
 
-def test_too_many_kinds_are_refused_by_name():
+def test_too_many_classes_are_refused_by_name():
     groups = [RegionGroup(model=INTERSECTION, budget_mb=1 + n / 1000) for n in range(129)]
     with pytest.raises(InputError, match="129 different settings"):
         bound(Scenario(regions=groups))

@@ -6,16 +6,21 @@ from scipy import stats
 
 from tamp import InputError, TampWarning
 from tamp.scheduler import (
+    Channel,
     Decision,
     IndexPolicy,
     RegionGroup,
     Scenario,
+    load_scenario,
     make_policy,
     policy_names,
     simulate,
 )
+from tamp.scheduler.channels import CHANNELS
 from tamp.scheduler.policies import BASELINES, POLICIES
 from tamp.scheduler.region import regions_of
+from tamp.scheduler.simulator.arrays import Rule
+from tamp.scheduler.simulator.compiled import CompiledSimulator
 from tamp.scheduler.simulator.draws import stream_of, uniforms
 from tamp.scheduler.simulator.simulation import runs
 from tests.scheduler.systems import CORRIDOR, INTERSECTION, alike, town, write_model, write_table
@@ -52,19 +57,19 @@ def fixed_mb(name):
 
 
 def assert_simulators_agree(scenario, name, seed=0):
-    def plain(scenario):
+    def reference(scenario):
         return make_policy(name, scenario, volume_mb=fixed_mb(name))
 
     seeds = range(seed, seed + 1)
-    (tuned,) = runs(scenario, name, seeds, fixed_mb(name), trace=True)
-    (readable,) = runs(scenario, plain, seeds, trace=True)
-    for field in tuned._fields:
-        np.testing.assert_array_equal(getattr(tuned, field), getattr(readable, field), field)
+    (compiled,) = runs(scenario, name, seeds, fixed_mb(name), trace=True)
+    (readable,) = runs(scenario, reference, seeds, trace=True)
+    for field in compiled._fields:
+        np.testing.assert_array_equal(getattr(compiled, field), getattr(readable, field), field)
 
 
 @settings(max_examples=80)
 @given(scenarios, unplanned, st.integers(0, 2**40))
-def test_tuned_simulator_equals_the_plain_one(scenario, name, seed):
+def test_compiled_simulator_equals_the_reference_one(scenario, name, seed):
     assert_simulators_agree(scenario, name, seed)
 
 
@@ -186,6 +191,53 @@ def test_a_new_policy_is_one_line_of_registration(monkeypatch):
     scenario = alike(count=4, capacity=1, slots=200)
     twin = simulate(scenario, "age-prio", volume_mb=0.4, seeds=2)
     assert simulate(scenario, "smallest", seeds=2).mean_ap == twin.mean_ap
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "answer"),
+    [
+        ("tamp", "decide", []),
+        ("tamp", "bid", None),
+        ("tamp-monotone", "utility", -1.0),
+        ("gea", "score", 0.0),
+        ("max-weight", "bid", None),
+    ],
+)
+def test_a_registered_subclass_runs_its_own_code(monkeypatch, name, method, answer):
+    registry = BASELINES if name in BASELINES else POLICIES
+    mine = type("Mine", (registry[name],), {method: lambda *_: answer})
+    monkeypatch.setitem(registry, "mine", mine)
+    scenario, options = town(slots=60), {"volume_mb": fixed_mb(name), "seeds": 1}
+    by_hand = simulate(
+        scenario, lambda one: make_policy("mine", one, volume_mb=fixed_mb(name)), seeds=1
+    )
+    assert simulate(scenario, "mine", **options).mean_ap == by_hand.mean_ap
+    assert simulate(scenario, name, **options).mean_ap != by_hand.mean_ap
+
+
+@pytest.mark.parametrize("code", [-1, 8])
+def test_the_kernel_refuses_a_policy_that_it_does_not_have(code):
+    with pytest.raises(ValueError, match="no policy of this code"):
+        CompiledSimulator(town()).run(Rule(code), slots=1, seed=0)
+
+
+def test_a_new_channel_is_one_line_of_registration(monkeypatch, tmp_path):
+    class Queued(Channel):
+        wait_slots: int
+
+        def rate_mbps(self, region, slot, draw):
+            return 1.0 + slot
+
+        def sending_slots(self, region, slot, extraction_ms, volume_mb, rate_mbps):
+            return self.wait_slots
+
+    monkeypatch.setitem(CHANNELS, "queued", Queued)
+    group = RegionGroup(model=CORRIDOR, channel={"name": "queued", "wait_slots": 3})
+    Scenario(regions=[group], slots=9, extraction_ms=5, detection_ms=5).write(tmp_path / "s.toml")
+    scenario = load_scenario(tmp_path / "s.toml")
+    trace = simulate(scenario, "gea", volume_mb=1, seeds=1, trace=True).trace
+    assert trace["rate_mbps"].tolist() == [*range(1, 10)]
+    assert np.flatnonzero(trace["started_mb"]).tolist() == [0, 4, 8]
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,15 @@ _SIZE_IN = (7.16, 3.7)  # the width of two IEEE columns
 
 
 def save_sweep_figures(sweep: Sweep, folder: str | PathLike[str]) -> list[Path]:
-    """Write `<experiment>.pdf` and `.png` for each experiment, and return the paths."""
+    """Write `<experiment>.pdf` and `.png` for each experiment.
+
+    Args:
+        sweep: From `sweep` or `load_sweep`.
+        folder: Where to write.
+
+    Returns:
+        The files written.
+    """
     paths = []
     for name in sweep.results["experiment"].unique():
         paths += save(sweep_figure(sweep, name), Path(folder) / name, ("pdf", "png"), dpi=200)
@@ -39,7 +47,15 @@ def save_sweep_figures(sweep: Sweep, folder: str | PathLike[str]) -> list[Path]:
 
 
 def sweep_figure(sweep: Sweep, experiment: str) -> Figure:
-    """The figure of one experiment, with 95% intervals and the bound."""
+    """The figure of one experiment, with 95% intervals and the bound.
+
+    Args:
+        sweep: From `sweep` or `load_sweep`.
+        experiment: The name of one of its experiments.
+
+    Returns:
+        The figure, two IEEE columns wide.
+    """
     rows = sweep.results[sweep.results["experiment"] == experiment]
     figure = new_figure(*_SIZE_IN)
     if experiment == V_EXPERIMENT:

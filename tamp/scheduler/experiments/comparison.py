@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from tamp._errors import warn
 from tamp._progress import progress
+from tamp._settings import keywords_of
 from tamp.scheduler.policies import BASELINES, POLICIES
 from tamp.scheduler.relaxation.upper_bound import Bound, bound
 from tamp.scheduler.results import Result, header
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.simulation import common_range_mb, evaluate, seed_range
+from tamp.scheduler.settings import SimulationSettings
+from tamp.scheduler.simulator.simulation import common_range_mb, evaluate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +32,11 @@ class Comparison:
     results: tuple[Result, ...]
 
     def table(self) -> "pd.DataFrame":
-        """One row per result."""
+        """One row per result.
+
+        Returns:
+            The policy, its volume, its figures and its share of the bound.
+        """
         import pandas as pd
 
         frame = pd.DataFrame([result_row(result, self.bound) for result in self.results])
@@ -38,7 +44,11 @@ class Comparison:
         return frame.astype(dict.fromkeys((*optional, "share_of_bound"), float))
 
     def to_dict(self) -> dict[str, Any]:
-        """What `tamp simulate --policy all --json` prints."""
+        """What `tamp simulate --policy all --json` prints.
+
+        Returns:
+            Plain data: the bound, a row per result, and the scenario.
+        """
         rows = [
             {**result_row(result, self.bound), "warnings": list(result.warnings)}
             for result in self.results
@@ -48,19 +58,33 @@ class Comparison:
         return header("tamp-comparison", self.bound.scenario, {**keys, "results": rows})
 
 
+@keywords_of(SimulationSettings)
 def compare(
     scenario: Scenario,
     *,
-    seeds: int = 20,
-    first_seed: int = 0,
+    settings: SimulationSettings | None = None,
     volumes_mb: Sequence[float] = (),
     show_progress: bool = False,
+    **options: Any,
 ) -> Comparison:
     """The planner, the TAMPs, each baseline at its best fixed volume, then at `volumes_mb`.
 
     Starvation and missed budgets are not issued as warnings; each result lists its own.
+
+    Args:
+        scenario: The system.
+        settings: Seeds and floor. Its `volume_mb` joins `volumes_mb`.
+        volumes_mb: Fixed volumes at which to run each baseline too.
+        show_progress: Show a progress bar on standard error.
+        **options: Fields of `SimulationSettings`, which win over `settings`.
+
+    Returns:
+        The results in that order, and the bound.
     """
-    chosen = seed_range(seeds, first_seed)
+    settings = SimulationSettings.of(settings, options)
+    scenario = scenario.with_floor(settings.floor_ap)
+    if settings.volume_mb is not None:
+        volumes_mb = [*volumes_mb, settings.volume_mb]
     jobs: list[tuple[str, float | None]] = [(name, None) for name in POLICIES]
     low, high = common_range_mb(scenario)
     if low <= high:
@@ -71,7 +95,7 @@ def compare(
     results = []
     with progress("Comparing policies", len(jobs) + 1, show=show_progress) as advance:
         for name, volume_mb in jobs:
-            results.append(evaluate(scenario, name, chosen, volume_mb))
+            results.append(evaluate(scenario, name, settings.seed_range, volume_mb))
             advance(1)
         sent_mb = [result.volume_mb for result in results if result.volume_mb]
         ceiling = bound(scenario, extra_volumes_mb=sent_mb)
@@ -80,11 +104,27 @@ def compare(
 
 
 def share_of_bound(result: Result, ceiling: Bound) -> float | None:
-    """None where the models give no AP at all."""
+    """A result's mean AP over the bound.
+
+    Args:
+        result: A simulation.
+        ceiling: The bound of its scenario.
+
+    Returns:
+        The ratio; None where the models give no AP at all.
+    """
     return result.mean_ap / ceiling.upper_bound_ap if ceiling.upper_bound_ap > 0 else None
 
 
 def result_row(result: Result, ceiling: Bound) -> dict[str, Any]:
-    """The figures of a result that fit in one line of a table."""
+    """The figures of a result that fit in one line of a table.
+
+    Args:
+        result: A simulation.
+        ceiling: The bound of its scenario.
+
+    Returns:
+        Values by column.
+    """
     row = {name: getattr(result, name) for name in _COLUMNS}
     return {**row, "share_of_bound": share_of_bound(result, ceiling)}

@@ -18,6 +18,13 @@ def paper_scenario(model_paths: Sequence[str | PathLike[str]], *, scale: float =
 
     Rates and budget grow by `scale` and V by 1 / scale², which leaves every delay and decision as
     it would be for models with volumes `scale` times smaller.
+
+    Args:
+        model_paths: Model files.
+        scale: The factor on volumes; see `fitting_scale`.
+
+    Returns:
+        The scenario.
     """
     if not model_paths:
         raise InputError("a scenario needs at least one model")
@@ -41,6 +48,12 @@ def fitting_scale(model_paths: Sequence[str | PathLike[str]]) -> float:
     """1 if the models cover the paper's fixed volumes of 8 and 14 Mb.
 
     Otherwise the factor, to two digits, that puts those in the middle of the models' range.
+
+    Args:
+        model_paths: Model files.
+
+    Returns:
+        The `scale` for `paper_scenario`.
     """
     if not model_paths:
         raise InputError("a scenario needs at least one model")
@@ -51,5 +64,13 @@ def fitting_scale(model_paths: Sequence[str | PathLike[str]]) -> float:
 
 
 def scaled(value: float, factor: float) -> float:
-    """The product without the digits that only rounding put there."""
+    """The product without the digits that only rounding put there.
+
+    Args:
+        value: A setting.
+        factor: Its factor.
+
+    Returns:
+        The product, to twelve digits.
+    """
     return float(f"{value * factor:.12g}")

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import pandas as pd
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp._progress import progress
+from tamp._settings import keywords_of
 from tamp.fitting.model_file import FORMAT as MODEL_FORMAT
 from tamp.scheduler.experiments.claims import Outcomes, judge_claims
 from tamp.scheduler.experiments.comparison import result_row
@@ -22,7 +24,8 @@ from tamp.scheduler.policies import BASELINES, POLICIES
 from tamp.scheduler.relaxation.upper_bound import Bound, bound
 from tamp.scheduler.results import Result, ci95, header
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.simulation import common_range_mb, evaluate, runs, seed_range
+from tamp.scheduler.settings import SimulationSettings, SweepSettings
+from tamp.scheduler.simulator.simulation import common_range_mb, evaluate, runs
 
 TOP_RATES_MBPS = (5, 10, 15, 20, 30, 40, 50, 60)
 BUDGETS_MB = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
@@ -47,21 +50,28 @@ class _Point:
     fixed_mb: tuple[float, ...]
 
 
+@keywords_of(SweepSettings)
 def sweep(
     models: str | PathLike[str],
     *,
-    seeds: int = 20,
-    slots: int = 5000,
-    volumes: int = 32,
-    scale: float | None = None,
+    settings: SweepSettings | None = None,
     show_progress: bool = False,
+    **options: Any,
 ) -> Sweep:
-    """Run the experiments on the model files in a folder, such as the output of `tamp fit`.
+    """Run the paper's experiments.
 
-    `scale` multiplies the paper's rates, budgets and fixed volumes; by default it is 1 unless the
-    models' volumes are of another size (see `fitting_scale`).
+    Args:
+        models: A folder of model files, such as the output of `tamp fit`.
+        settings: Seeds, sizes and scale; see `fitting_scale` for the default scale.
+        show_progress: Show a progress bar on standard error.
+        **options: Fields of `SweepSettings`, which win over `settings`.
+
+    Returns:
+        The tables of the experiments, and the paper's claims judged on them.
     """
-    chosen, paths = seed_range(seeds), find_models(Path(models))
+    settings = SweepSettings.of(settings, options)
+    chosen, paths = SimulationSettings(seeds=settings.seeds).seed_range, find_models(Path(models))
+    scale, sizes = settings.scale, {"slots": settings.slots, "volumes": settings.volumes}
     if scale is None:
         scale = fitting_scale(paths)
         if scale != 1:
@@ -74,8 +84,7 @@ def sweep(
         warn(f"{models} holds one model, so the three heterogeneous experiments are left out")
         del mixes["heterogeneous"]
     bases = {
-        mix: paper_scenario(files, scale=scale).replace(slots=slots, volumes=volumes)
-        for mix, files in mixes.items()
+        mix: paper_scenario(files, scale=scale).replace(**sizes) for mix, files in mixes.items()
     }
     points = _points(bases, scale)
     done = _run_all(points, chosen, show_progress)
@@ -90,7 +99,7 @@ def sweep(
                 top = {"upper_bound_ap": ceiling.upper_bound_ap}
                 rows.append(place | result_row(result, ceiling) | top)
     history = pd.concat([_history(p, chosen) for p in points if p.experiment == V_EXPERIMENT])
-    settings = {"seeds": seeds, "scale": scale, "models": [path.stem for path in paths]}
+    keys = {"seeds": settings.seeds, "scale": scale, "models": [path.stem for path in paths]}
     table = pd.DataFrame(rows)
     _warn_of_faults(table)
     numbers = table.columns.difference(["experiment", "volume", "policy"])
@@ -98,12 +107,19 @@ def sweep(
         results=table.astype({name: float for name in numbers if table[name].dtype == object}),
         v_history=history.reset_index(drop=True),
         claims=judge_claims(outcomes),
-        protocol=header(SWEEP_FORMAT, [*bases.values()][-1], settings),
+        protocol=header(SWEEP_FORMAT, [*bases.values()][-1], keys),
     )
 
 
 def find_models(folder: Path) -> list[Path]:
-    """The corridor and the intersection if both are there; else every model, a corridor first."""
+    """The corridor and the intersection if both are there; else every model, a corridor first.
+
+    Args:
+        folder: Where to look.
+
+    Returns:
+        At least one model file.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder; give the one that `tamp fit` wrote")
     files = sorted(

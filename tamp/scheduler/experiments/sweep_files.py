@@ -40,9 +40,9 @@ _HISTORY_NUMBERS = (
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sweep:
-    """`results` has a row per experiment, setting `x`, policy and kind of `volume`.
+    """`results` has a row per experiment, setting `x`, policy and `volume`.
 
-    That kind is "adaptive", "preset" (the paper's) or "best" (the baseline's best fixed volume).
+    The last is "adaptive", "preset" (the paper's) or "best" (the baseline's best fixed volume).
     """
 
     results: pd.DataFrame
@@ -51,7 +51,11 @@ class Sweep:
     protocol: Mapping[str, Any]
 
     def write(self, folder: str | PathLike[str]) -> None:
-        """A CSV per experiment, the claims as CSV and Markdown, and `sweep.json` last."""
+        """A CSV per experiment, the claims as CSV and Markdown, and `sweep.json` last.
+
+        Args:
+            folder: Where to write; it is made if need be.
+        """
         folder, experiments = Path(folder), list(self.results["experiment"].unique())
         for name in experiments:
             write_csv(folder / f"{name}.csv", self.results[self.results["experiment"] == name])
@@ -61,7 +65,11 @@ class Sweep:
         write_json(folder / "sweep.json", {**self.protocol, "experiments": experiments})
 
     def claims_markdown(self) -> str:
-        """The claims as a table for each reading of TAMP."""
+        """The claims as a table for each reading of TAMP.
+
+        Returns:
+            Markdown.
+        """
         lines = ["The models were fitted on synthetic data.", ""] * self.protocol["synthetic"]
         for policy, claims in self.claims.groupby("policy", sort=False):
             lines += [
@@ -87,7 +95,14 @@ class _Protocol(BaseModel):
 
 
 def load_sweep(folder: str | PathLike[str]) -> Sweep:
-    """Read what `tamp sweep` wrote, to draw or judge it again without running it."""
+    """Read what `tamp sweep` wrote, to draw or judge it again without running it.
+
+    Args:
+        folder: The folder with `sweep.json`.
+
+    Returns:
+        The tables.
+    """
     folder = Path(folder)
     path = folder / "sweep.json"
     protocol = read_json(path)

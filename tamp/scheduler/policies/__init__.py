@@ -22,15 +22,41 @@ BASELINES: dict[str, Callable[[Scenario, float], Policy]] = {
     "gea": Gea,
     "max-weight": MaxWeight,
 }
+_COMPILED = (Planner, Tamp, TampMonotone, TampDefinition, AgePrio, RatePrio, Gea, MaxWeight)
+
+
+def has_compiled_twin(name: str) -> bool:
+    """Whether the kernel takes this policy's decisions. A subclass may decide otherwise.
+
+    Args:
+        name: A registered name.
+
+    Returns:
+        True only if the name stands for a built-in class itself.
+    """
+    return POLICIES.get(name, BASELINES.get(name)) in _COMPILED
 
 
 def policy_names() -> tuple[str, ...]:
-    """The policies that choose their volumes, then the baselines, which send a fixed one."""
+    """The policies that choose their volumes, then the baselines, which send a fixed one.
+
+    Returns:
+        The registered names.
+    """
     return (*POLICIES, *BASELINES)
 
 
 def make_policy(name: str, scenario: Scenario, *, volume_mb: float | None = None) -> Policy:
-    """A built-in policy, ready to decide inside or outside the simulator."""
+    """A built-in policy, ready to decide inside or outside the simulator.
+
+    Args:
+        name: One of `policy_names()`.
+        scenario: The system.
+        volume_mb: The fixed volume, which a baseline needs and no other policy takes.
+
+    Returns:
+        A fresh policy.
+    """
     if name not in policy_names():
         raise InputError(
             f"policy: {name!r} is unknown{suggestion(name, policy_names())}; "

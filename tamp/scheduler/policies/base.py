@@ -49,7 +49,14 @@ class Policy(Protocol):
     """Anything that maps observations to decisions. It is asked once in every slot."""
 
     def decide(self, observation: Observation, /) -> Sequence[Decision]:
-        """The tasks to start now: idle regions only, and no more than there are free places."""
+        """The tasks to start now: idle regions only, and no more than there are free places.
+
+        Args:
+            observation: The slot, the free places and the idle regions.
+
+        Returns:
+            One decision per task; none to wait.
+        """
 
 
 class IndexPolicy(ABC):
@@ -61,10 +68,26 @@ class IndexPolicy(ABC):
 
     @abstractmethod
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        """The region's score and the Mb it would send, or None if it is not eligible."""
+        """What an idle region offers for a place.
+
+        Args:
+            region: The region's settings and penalty.
+            state: Its age, rate and sums so far.
+            slot: The present slot, from 0.
+
+        Returns:
+            Its score and the Mb it would send, or None if it is not eligible.
+        """
 
     def decide(self, observation: Observation, /) -> list[Decision]:
-        """Best score first, ties to the lower index; each task gets 1/M of the band."""
+        """Best score first, ties to the lower index; each task gets 1/M of the band.
+
+        Args:
+            observation: The slot, the free places and the idle regions.
+
+        Returns:
+            At most one decision per free place.
+        """
         if observation.free_places <= 0:
             return []
         bids = []

@@ -1,7 +1,6 @@
 """The paper's four baselines, each of which always sends the same volume."""
 
 from abc import abstractmethod
-from typing import ClassVar
 
 from tamp.scheduler.policies.base import RegionState
 from tamp.scheduler.policies.compiled import CompiledPolicy
@@ -14,16 +13,11 @@ from tamp.scheduler.simulator import kernel
 class Baseline(CompiledPolicy):
     """A policy with a fixed volume, which must lie inside the range of every model."""
 
-    code: ClassVar[int]
-
     def __init__(self, scenario: Scenario, volume_mb: float) -> None:
         super().__init__(scenario)
         self.volume_mb = float(volume_mb)
         for region in self.regions:
             region.check_volume(self.volume_mb)
-
-    def rule(self) -> kernel.Rule:
-        return kernel.Rule(self.code)
 
 
 class _Greedy(Baseline):
@@ -31,7 +25,15 @@ class _Greedy(Baseline):
 
     @abstractmethod
     def score(self, region: Region, state: RegionState) -> float:
-        """Higher goes first."""
+        """Higher goes first.
+
+        Args:
+            region: The region's settings.
+            state: Its age and rate.
+
+        Returns:
+            The score.
+        """
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
         if state.sent_mb > region.budget_mb * slot:

@@ -1,14 +1,20 @@
 """Policies that also exist in the compiled simulator."""
 
-from abc import abstractmethod
+from typing import ClassVar
 
 from tamp.scheduler.policies.base import IndexPolicy
-from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator.arrays import Rule
 
 
 class CompiledPolicy(IndexPolicy):
-    """`bid` says what the policy does; `rule` names its twin in `kernel.py`."""
+    """`bid` says what the policy does; `code` names its twin in `simulator/kernel.py`."""
 
-    @abstractmethod
-    def rule(self) -> kernel.Rule:
-        """What the compiled simulator needs to take the same decisions."""
+    code: ClassVar[int]
+
+    def rule(self) -> Rule:
+        """The policy for the compiled simulator.
+
+        Returns:
+            Its code, and the tables that it needs to take the same decisions.
+        """
+        return Rule(self.code)

@@ -6,29 +6,31 @@ from tamp.scheduler.policies.base import RegionState
 from tamp.scheduler.policies.compiled import CompiledPolicy
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator.arrays import PLAN, Rule
 
 
 class Planner(CompiledPolicy):
     """Never sends more than the budget of the scenario's horizon, or of the time since."""
 
     def __init__(self, scenario: Scenario) -> None:
-        from tamp.scheduler.policies.planning import plan  # scipy's optimiser is slow to import
+        from tamp.scheduler.policies.planning import (
+            planned_rule,  # scipy's optimiser is slow to import
+        )
 
         super().__init__(scenario)
-        self._rule = plan(scenario)
-        names = kernel.ADVICE.names or ()
-        self._advice = [dict(zip(names, row, strict=True)) for row in self._rule.advice.tolist()]
+        self._rule = planned_rule(scenario)
+        names = PLAN.names or ()
+        self._plans = [dict(zip(names, row, strict=True)) for row in self._rule.plans.tolist()]
 
-    def rule(self) -> kernel.Rule:
+    def rule(self) -> Rule:
         return self._rule
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        advice, volumes_mb = self._advice[state.index], region.volumes_mb
+        plan, volumes_mb = self._plans[state.index], region.volumes_mb
         shown = min(bisect_left(volumes_mb, state.shown_mb), len(volumes_mb) - 1)
-        age = min(state.aoi_slots, advice["last_age"])
-        cell = (shown * (advice["last_age"] + 1) + age) * advice["rate_cells"]
-        cell += advice["first_cell"] + _rate_cell(region, state.rate_mbps, advice["rate_cells"])
+        age = min(state.aoi_slots, plan["last_age"])
+        cell = (shown * (plan["last_age"] + 1) + age) * plan["rate_cells"]
+        cell += plan["first_cell"] + _rate_cell(region, state.rate_mbps, plan["rate_cells"])
 
         choice = self._rule.choice.item(cell)
         allowed_mb = region.budget_mb * max(self._rule.horizon, slot + 1)
@@ -39,11 +41,11 @@ class Planner(CompiledPolicy):
 
         # A Mb costs more while the region is in debt, and less, but never below 0, while it saves.
         debt_mb = state.sent_mb - region.budget_mb * slot
-        surcharge = max(advice["debt_weight"] * debt_mb, -advice["mb_price"])
+        surcharge = max(plan["debt_weight"] * debt_mb, -plan["mb_price"])
         score = self._rule.gain.item(cell) - surcharge * volumes_mb[choice]
-        lag = advice["target_ap"] * (slot + 1) - state.earned_ap
-        score += advice["lag_weight"] * max(lag, 0.0)
-        return (score, volumes_mb[choice]) if score >= advice["reserve"] else None
+        lag = plan["target_ap"] * (slot + 1) - state.earned_ap
+        score += plan["lag_weight"] * max(lag, 0.0)
+        return (score, volumes_mb[choice]) if score >= plan["reserve"] else None
 
 
 def _rate_cell(region: Region, rate_mbps: float, cells: int) -> int:

@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from functools import lru_cache
-from typing import ClassVar
 
 import numpy as np
 
@@ -12,11 +11,21 @@ from tamp.scheduler.policies.base import RegionState
 from tamp.scheduler.policies.compiled import CompiledPolicy
 from tamp.scheduler.region import Region
 from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator.arrays import Rule
 from tamp.scheduler.simulator.compiled import table_rows
 
 
 def choose_volume(region: Region, aoi_slots: int, rate_mbps: float) -> float:
-    """b*: the candidate with the least penalty over a cycle like the present one."""
+    """b*: the candidate with the least penalty over a cycle like the present one.
+
+    Args:
+        region: The region.
+        aoi_slots: The age h, in slots.
+        rate_mbps: The rate that the policy sees, in Mbit/s.
+
+    Returns:
+        One of `region.volumes_mb`.
+    """
 
     def cycle_penalty(volume_mb: float) -> float:
         delay = region.expected_delay_slots(volume_mb, rate_mbps)
@@ -27,7 +36,17 @@ def choose_volume(region: Region, aoi_slots: int, rate_mbps: float) -> float:
 
 
 def worth(region: Region, aoi_slots: int, volume_mb: float, delay_slots: float) -> float:
-    """W = h·f(h + D) - F(h + D) + F(D)."""
+    """W = h·f(h + D) - F(h + D) + F(D).
+
+    Args:
+        region: The region.
+        aoi_slots: The age h, in slots.
+        volume_mb: Megabits before compression.
+        delay_slots: The expected delay D, in slots.
+
+    Returns:
+        AP·slots, 0 or more.
+    """
     value = aoi_slots * region.penalty(aoi_slots + delay_slots, volume_mb)
     value -= region.penalty_sum(aoi_slots + delay_slots, volume_mb)
     value += region.penalty_sum(delay_slots, volume_mb)
@@ -36,7 +55,17 @@ def worth(region: Region, aoi_slots: int, volume_mb: float, delay_slots: float) 
 
 
 def closed_form(aoi_slots: float, amplitude: float, decay: float, delay_slots: float) -> float:
-    """The paper's printed U for an AP of a·exp(-c·h) + floor, with c per slot."""
+    """The paper's printed U for an AP of a·exp(-c·h) + floor, with c per slot.
+
+    Args:
+        aoi_slots: The age h, in slots.
+        amplitude: The a of that AP.
+        decay: Its c, per slot.
+        delay_slots: The expected delay D, in slots.
+
+    Returns:
+        U, in AP per slot.
+    """
     if decay == 0:
         return 0.0
     fallen = -math.expm1(-decay * aoi_slots)
@@ -47,7 +76,17 @@ def closed_form(aoi_slots: float, amplitude: float, decay: float, delay_slots: f
 def largest_closed_form(
     aoi_slots: int, amplitude: float, decay: float, delay_slots: float
 ) -> float:
-    """The largest `closed_form` over the ages 1..h. It has one peak, which bisection finds."""
+    """The largest `closed_form` over the ages 1..h. It has one peak, which bisection finds.
+
+    Args:
+        aoi_slots: The age h, in slots.
+        amplitude: The amplitude a.
+        decay: The decay c, per slot.
+        delay_slots: The expected delay D, in slots.
+
+    Returns:
+        U, in AP per slot.
+    """
     low, high = 1, aoi_slots
     middle = high - 1
     while low < high:
@@ -61,7 +100,17 @@ def largest_closed_form(
 
 
 def priority(utility: float, region: Region, state: RegionState, volume_mb: float) -> float:
-    """Π = U - V·Q·b."""
+    """Π = U - V·Q·b.
+
+    Args:
+        utility: The index U.
+        region: Gives the weight V.
+        state: Gives the virtual queue Q.
+        volume_mb: The volume b, in Mb.
+
+    Returns:
+        The score; a region waits while it is negative.
+    """
     return utility - region.v * state.queue_mb * volume_mb
 
 
@@ -73,11 +122,19 @@ def _decay(model: PenaltyModel, volume_mb: float, slot_ms: float) -> tuple[float
 
 
 class _TampFamily(CompiledPolicy):
-    code: ClassVar[int]
-
     @abstractmethod
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
-        """The paper's U."""
+        """The paper's U.
+
+        Args:
+            region: The region.
+            aoi_slots: The age h, in slots.
+            volume_mb: Megabits before compression.
+            delay: The expected delay D, in slots.
+
+        Returns:
+            AP per slot.
+        """
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
         volume_mb = choose_volume(region, state.aoi_slots, state.rate_mbps)
@@ -86,11 +143,11 @@ class _TampFamily(CompiledPolicy):
         score = priority(utility, region, state, volume_mb)
         return (score, volume_mb) if score >= 0 else None
 
-    def rule(self) -> kernel.Rule:
+    def rule(self) -> Rule:
         rows = table_rows(self.regions, None)
         pairs = [_decay(region.model, volume_mb, region.slot_ms) for region, volume_mb in rows]
         amplitude, decay = np.array(pairs).T.copy()
-        return kernel.Rule(self.code, amplitude=amplitude, decay_per_slot=decay)
+        return Rule(self.code, amplitude=amplitude, decay_per_slot=decay)
 
 
 class Tamp(_TampFamily):

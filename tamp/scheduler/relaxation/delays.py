@@ -13,14 +13,19 @@ _SCALES_TO_CERTAINTY = 25  # an exponential outlasts this many scales once in 10
 _MOST_TERMS = 4096
 
 
-def shift_slots(region: Region) -> float:
-    """The least time that extraction and detection take."""
-    return (region.extraction_ms[0] + region.detection_ms[0]) / region.slot_ms
-
-
 def delay_survival(region: Region, air_slots: Floats, last_age: int) -> tuple[Floats, Floats]:
-    """P(d > j) for j = 0..last_age - 1 as (T, last_age), and the mean of d as (T,)."""
-    least = shift_slots(region) + air_slots - ROUNDING_SLOTS
+    """The distribution of a task's delay d in whole slots.
+
+    Args:
+        region: Gives the processing times.
+        air_slots: (T,) times on the air.
+        last_age: How many delays to tabulate.
+
+    Returns:
+        P(d > j) for j = 0..last_age - 1 as (T, last_age), and the mean of d as (T,).
+    """
+    shift_slots = (region.extraction_ms[0] + region.detection_ms[0]) / region.slot_ms
+    least = shift_slots + air_slots - ROUNDING_SLOTS
     scales = (region.extraction_ms[1] / region.slot_ms, region.detection_ms[1] / region.slot_ms)
     times, chances = _random_part(*scales, region.model.sensors)
 

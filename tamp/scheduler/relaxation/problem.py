@@ -54,6 +54,18 @@ def tabulate(
 
     Optimistic tables give a cell its best rate and round air times down. The others take the
     middle of a cell and the nearest air time, which is closer to the truth but bounds nothing.
+
+    Args:
+        region: The region.
+        volumes: Its choices.
+        last_age: The oldest age, in slots.
+        rate_cells: Into how many cells the rates are cut.
+        air_times: The most points in the grid of air times.
+        optimistic: Which way to round.
+        focus_slots: The air times that matter most.
+
+    Returns:
+        The tables.
     """
     low, high = region.rate_mbps
     edges = np.linspace(low, high, (rate_cells if high > low else 1) + 1)
@@ -90,7 +102,17 @@ def tabulate(
 
 
 def spaced(low: float, high: float, count: int, focus: tuple[float, float] | None) -> Floats:
-    """Up to `count` points in geometric steps, ends included, half of them inside `focus`."""
+    """Up to `count` points in geometric steps, ends included, half of them inside `focus`.
+
+    Args:
+        low: The first point, above 0.
+        high: The last.
+        count: The most points.
+        focus: A range inside those, or None.
+
+    Returns:
+        (count or fewer,), rising.
+    """
     if focus is None:
         return np.unique(np.geomspace(low, high, count).clip(low, high))
     points = [np.geomspace(low, high, count // 2), np.geomspace(*focus, count // 2)]

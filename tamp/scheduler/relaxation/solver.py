@@ -25,7 +25,7 @@ class Prices(NamedTuple):
     mb: float = 0.0
 
 
-class Surge(NamedTuple):
+class StateMultiplier(NamedTuple):
     """A price of a busy slot that is drawn anew in each slot, and seen before deciding.
 
     Only a task's first slot is chosen in the light of it; the others pay the mean.
@@ -35,13 +35,13 @@ class Surge(NamedTuple):
     chances: Floats = np.ones((1, 1))  # (C, L), given the region's own rate in C equal cells
 
 
-STEADY = Surge()
+STEADY = StateMultiplier()
 
 
 class Usage(NamedTuple):
     """A policy's long-run means per slot.
 
-    `busy` weighs each slot by its surge factor; `beyond` is the time spent past the last age.
+    `busy` weighs each slot by its multiplier factor; `beyond` is the time spent past the last age.
     """
 
     ap: float
@@ -61,7 +61,7 @@ class Flow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Solution:
+class BestResponse:
     """The arrays are indexed by the volume on show, the age and the rate cell."""
 
     ceiling: float  # no policy earns more per slot
@@ -74,13 +74,25 @@ class Solution:
 def solve(
     problem: Problem,
     prices: Prices,
-    surge: Surge = STEADY,
-    start: Solution | None = None,
+    multiplier: StateMultiplier = STEADY,
+    start: BestResponse | None = None,
     *,
     tolerance: float = 1e-6,
     most_sweeps: int = 60,
-) -> Solution:
-    """Sweep until nothing changes by more than `tolerance`; the ceiling holds wherever it stops."""
+) -> BestResponse:
+    """Sweep until nothing changes by more than `tolerance`; the ceiling holds wherever it stops.
+
+    Args:
+        problem: The region's tables.
+        prices: What it earns and pays.
+        multiplier: How the price of a busy slot varies.
+        start: An answer to similar prices, to start from.
+        tolerance: In AP per slot.
+        most_sweeps: The most sweeps.
+
+    Returns:
+        The best policy found, and a ceiling on what any earns.
+    """
     ap, cells = prices.ap_weight * problem.ap, problem.air_index.shape[1]
     resting = float(ap[:, -1].max())  # what a region earns that is never served again
     gain, value, arrivals = resting, np.zeros_like(ap), np.zeros_like(ap)
@@ -89,9 +101,9 @@ def solve(
         used = start.flow.usage
         earned = prices.ap_weight * used.ap - prices.busy_slot * used.busy - prices.mb * used.mb
         gain, value, arrivals = max(earned, resting), start.value, start.flow.arrivals
-    extra = surge.factors - 1
+    extra = multiplier.factors - 1
     surcharges = prices.busy_slot * extra
-    chances = surge.chances.repeat(cells // len(surge.chances), axis=0) / cells
+    chances = multiplier.chances.repeat(cells // len(multiplier.chances), axis=0) / cells
     advantage, choice = np.empty((*ap.shape, cells)), np.empty((*ap.shape, cells), np.int64)
     sending, excess = np.empty_like(advantage), np.empty_like(ap)
     ceiling, shortest = np.inf, problem.mean_delay.min()
@@ -116,7 +128,7 @@ def solve(
         value = improved if sweep < _UNDAMPED_SWEEPS else (value + improved) / 2
         if abs(change).max() <= tolerance * prices.ap_weight * shortest:
             break
-    return Solution(float(ceiling), value, advantage, choice, flow)
+    return BestResponse(float(ceiling), value, advantage, choice, flow)
 
 
 def _value_tasks(
@@ -214,16 +226,16 @@ def _sweep_back(
     for shown in range(volumes):
         for age in range(ages - 1, -1, -1):
             wait = net_ap[shown, age] + value[shown, age + 1 if age + 1 < ages else age]
-            gained = surged = 0.0
+            gained = overpaid = 0.0
             for cell in range(cells):
                 advantage, taken = send[shown, age, cell] - wait, 0.0
                 for level in range(len(surcharges)):
                     if advantage > surcharges[level]:
                         taken += chances[cell, level]
                         gained += chances[cell, level] * (advantage - surcharges[level])
-                        surged += chances[cell, level] * extra[level]
+                        overpaid += chances[cell, level] * extra[level]
                 send[shown, age, cell], sending[shown, age, cell] = advantage, taken
-            excess[shown, age] = surged
+            excess[shown, age] = overpaid
             if age + 1 < ages:
                 value[shown, age] = wait + gained
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from tamp._errors import InputError
-from tamp.scheduler.relaxation.dual import Kind, find_prices, used_range
+from tamp.scheduler.relaxation.dual import RegionClass, find_prices, used_range
 from tamp.scheduler.relaxation.problem import Volumes, spaced
 from tamp.scheduler.relaxation.solver import solve
 from tamp.scheduler.results import header
@@ -15,7 +15,7 @@ _VOLUME_INTERVALS = 96
 
 
 @dataclass(frozen=True, kw_only=True)
-class KindAtBound:
+class ClassAtBound:
     """What regions with equal settings get in the relaxed system, and their price of a Mb."""
 
     name: str
@@ -40,60 +40,72 @@ class Bound:
     truncation_ap: float
     any_volume: bool
     extra_volumes_mb: tuple[float, ...]
-    kinds: tuple[KindAtBound, ...]
+    kinds: tuple[ClassAtBound, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `tamp bound --json` prints."""
+        """What `tamp bound --json` prints.
+
+        Returns:
+            Plain data: the bound, its prices and the scenario.
+        """
         keys = {name: value for name, value in vars(self).items() if name != "scenario"}
-        keys["kinds"] = [asdict(kind) for kind in self.kinds]
+        keys["kinds"] = [asdict(one) for one in self.kinds]
         return header("tamp-bound", self.scenario, keys)
 
 
 def bound(
     scenario: Scenario, *, any_volume: bool = False, extra_volumes_mb: Iterable[float] = ()
 ) -> Bound:
-    """The bound for policies that send the scenario's candidate volumes or `extra_volumes_mb`.
+    """The long-run mean AP that no policy within the constraints can beat.
 
-    With `any_volume` it covers every volume inside the models' ranges, and is a little higher.
+    Args:
+        scenario: The system.
+        any_volume: Cover every volume inside the models' ranges, which gives a little more.
+        extra_volumes_mb: Volumes to cover beside the scenario's candidates.
+
+    Returns:
+        The bound, and the relaxed system that attains it.
     """
     extra_mb = tuple(sorted({float(volume_mb) for volume_mb in extra_volumes_mb}))
     ranges = [group.penalty_model.volume_range_mb for group in scenario.regions]
     for volume_mb in extra_mb:
         if not any(low <= volume_mb <= high for low, high in ranges):
             raise InputError(f"a volume of {volume_mb:g} Mb is outside the range of every model")
-    market = find_prices(scenario.replace(volumes=32) if any_volume else scenario, extra_mb)
+    dual = find_prices(scenario.replace(volumes=32) if any_volume else scenario, extra_mb)
     ceilings = []
-    for kind in market.kinds:
-        volumes = _intervals(kind) if any_volume else kind.volumes
-        problem = kind.finer(volumes, most_cells=512, optimistic=True)
-        ceilings.append(solve(problem, kind.prices, kind.surge, kind.solution).ceiling)
+    for alike in dual.classes:
+        volumes = _intervals(alike) if any_volume else alike.volumes
+        problem = alike.finer(volumes, most_cells=512, optimistic=True)
+        ceilings.append(solve(problem, alike.prices, alike.multiplier, alike.response).ceiling)
     count = scenario.region_count
-    freshest = sum(kind.count * float(kind.problem.ap[:, 1].max()) for kind in market.kinds) / count
-    dual_value = market.dual_value([kind.prices for kind in market.kinds], ceilings)
-    market.check_floor(dual_value + 1e-9)  # a mean below the floor is a contradiction
+    freshest = (
+        sum(alike.count * float(alike.problem.ap[:, 1].max()) for alike in dual.classes) / count
+    )
+    dual_value = dual.dual_value([alike.prices for alike in dual.classes], ceilings)
+    dual.check_floor(dual_value + 1e-9)  # a mean below the floor is a contradiction
     return Bound(
         scenario=scenario,
         upper_bound_ap=min(dual_value, freshest),
-        busy_slot_price=market.kinds[0].prices.busy_slot,
-        truncation_ap=sum(kind.count * kind.truncation_ap for kind in market.kinds) / count,
+        busy_slot_price=dual.classes[0].prices.busy_slot,
+        truncation_ap=sum(alike.count * alike.truncation_ap for alike in dual.classes) / count,
         any_volume=any_volume,
         extra_volumes_mb=extra_mb,
         kinds=tuple(
-            KindAtBound(
-                name=kind.region.name,
-                count=kind.count,
-                ap=kind.usage.ap,
-                busy_share=kind.usage.busy,
-                volume_mb_per_slot=kind.usage.mb,
-                mb_price=kind.prices.mb,
+            ClassAtBound(
+                name=alike.region.name,
+                count=alike.count,
+                ap=alike.usage.ap,
+                busy_share=alike.usage.busy,
+                volume_mb_per_slot=alike.usage.mb,
+                mb_price=alike.prices.mb,
             )
-            for kind in market.kinds
+            for alike in dual.classes
         ),
     )
 
 
-def _intervals(kind: Kind) -> Volumes:
+def _intervals(alike: RegionClass) -> Volumes:
     """The model's whole range in steps, which are finest among the volumes in use."""
-    focus = used_range(kind.volumes.low_mb, kind.solution.flow.sends.sum(axis=1))
-    edges = spaced(*kind.region.model.volume_range_mb, _VOLUME_INTERVALS, focus)
+    focus = used_range(alike.volumes.low_mb, alike.response.flow.sends.sum(axis=1))
+    edges = spaced(*alike.region.model.volume_range_mb, _VOLUME_INTERVALS, focus)
     return Volumes(edges[:-1], edges[1:]) if len(edges) > 1 else Volumes(edges, edges)

@@ -4,15 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tamp.scheduler.region import Region
+from tamp.scheduler.channels.uniform import UniformChannel
+from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator.arrays import SITE, Rule, System
 from tamp.scheduler.simulator.draws import stream_of
-from tamp.scheduler.simulator.tally import Tally, empty_tally
+from tamp.scheduler.simulator.tally import REGION_SUMS, Tally, empty_trace
 
 
 def table_rows(regions: Sequence[Region], fixed_mb: float | None) -> list[tuple[Region, float]]:
-    """The volume of each row of the tables, with a region that has its model."""
+    """Lay out the rows of the compiled tables.
+
+    Args:
+        regions: The scenario's.
+        fixed_mb: A baseline's volume, which gets a row after each model's candidates.
+
+    Returns:
+        For each row, a region that has its model, and its volume in Mb.
+    """
     models = {region._curves: region for region in regions}
     return [
         (region, volume_mb)
@@ -21,43 +31,70 @@ def table_rows(regions: Sequence[Region], fixed_mb: float | None) -> list[tuple[
     ]
 
 
-def pack(
-    scenario: Scenario, regions: Sequence[Region], fixed_mb: float | None = None
-) -> kernel.Tables:
-    """The arrays of a system, for a policy that chooses volumes or one that sends `fixed_mb`."""
-    rows = table_rows(regions, fixed_mb)
-    stride = scenario.volumes + 1
-    first_rows = {rows[row][0]._curves: row for row in range(0, len(rows), stride)}
-    records = {
-        key: (
-            *(first_rows[region._curves], region.model.sensors, region.budget_mb, region.v),
-            *(*region.rate_mbps, region._processing_slots),
-            region.mean_delay_slots(fixed_mb or region.volumes_mb[0]),
-            *(*region.extraction_ms, *region.detection_ms, region._oldest_fitted_slots),
+def has_compiled_channels(scenario: Scenario) -> bool:
+    """Whether the kernel can stand in for every channel.
+
+    Args:
+        scenario: The system.
+
+    Returns:
+        False if any channel has code of its own for rates or sending times.
+    """
+    return all(type(region.channel) is UniformChannel for region in regions_of(scenario))
+
+
+class CompiledSimulator:
+    """A scenario as arrays, for policies that choose volumes or one that sends `fixed_mb`."""
+
+    def __init__(self, scenario: Scenario, fixed_mb: float | None = None) -> None:
+        regions = regions_of(scenario)
+        rows, stride = table_rows(regions, fixed_mb), scenario.volumes + 1
+        first_rows = {rows[row][0]._curves: row for row in range(0, len(rows), stride)}
+        sites = {
+            key: _site(region, first_rows[region._curves], fixed_mb)
+            for key, region in {id(region): region for region in regions}.items()
+        }
+        self._sites = np.array([sites[id(region)] for region in regions], dtype=SITE)
+        curves = [region._curves.rows(volume_mb) for region, volume_mb in rows]
+        ap, penalty, penalty_sum = (np.stack(part) for part in zip(*curves, strict=True))
+        self._system = System(
+            volume_mb=np.array([volume_mb for _, volume_mb in rows]),
+            ap=ap,
+            penalty=penalty,
+            penalty_sum=penalty_sum,
+            volumes=scenario.volumes,
+            capacity=scenario.capacity,
+            slot_ms=scenario.slot_ms,
+            slots_per_mb_at_1_mbps=regions[0].transmission_slots(1.0, 1.0),
         )
-        for key, region in {id(region): region for region in regions}.items()
-    }
-    curves = [region._curves.rows(volume_mb) for region, volume_mb in rows]
-    ap, penalty, penalty_sum = (np.stack(part) for part in zip(*curves, strict=True))
-    return kernel.Tables(
-        regions=np.array([records[id(region)] for region in regions], dtype=kernel.REGION),
-        volume_mb=np.array([volume_mb for _, volume_mb in rows]),
-        ap=ap,
-        penalty=penalty,
-        penalty_sum=penalty_sum,
-        volumes=scenario.volumes,
-        capacity=scenario.capacity,
-        slot_ms=scenario.slot_ms,
-        slots_per_mb_at_1_mbps=regions[0].transmission_slots(1.0, 1.0),
-    )
+
+    def run(self, rule: Rule, slots: int, seed: int, *, trace: bool = False) -> Tally:
+        """One run, equal to `run_reference` with the policy that `rule` stands for.
+
+        Args:
+            rule: The policy's compiled form.
+            slots: The length of the run.
+            seed: Decides every draw.
+            trace: Also keep every slot's details.
+
+        Returns:
+            The run's sums.
+        """
+        sites, by_slot = self._sites.copy(), np.empty((2, slots))
+        best, details = np.empty(len(sites), np.int64), empty_trace(slots * trace, len(sites))
+        kernel.run(self._system, rule, stream_of(seed), sites, best, by_slot, details)
+        sums = {name: sites[name].copy() for name in REGION_SUMS}
+        return Tally(**sums, ap_by_slot=by_slot[0], mb_by_slot=by_slot[1], trace=details)
 
 
-def run_tuned(
-    tables: kernel.Tables, rule: kernel.Rule, slots: int, seed: int, *, trace: bool = False
-) -> Tally:
-    """One run, equal to `run_plain` with the policy that `rule` stands for."""
-    count = len(tables.regions)
-    tally = empty_tally(count, slots, trace=trace)
-    work, real = np.zeros((7, count), np.int64), np.zeros((3, count))
-    kernel.run(tables, rule, stream_of(seed), tally, work, real)
-    return tally
+def _site(region: Region, first_row: int, fixed_mb: float | None) -> tuple[float, ...]:
+    values: dict[str, float] = {"first_row": first_row, "shown": first_row, "aoi_slots": 1}
+    values |= {"end_slot": -1, "chosen_slot": -1, "sensors": region.model.sensors}
+    values |= {"budget_mb": region.budget_mb, "v": region.v}
+    values["rate_low"], values["rate_high"] = region.rate_mbps
+    values["extraction_shift"], values["extraction_scale"] = region.extraction_ms
+    values["detection_shift"], values["detection_scale"] = region.detection_ms
+    values["processing_slots"] = region._processing_slots
+    values["mean_delay_slots"] = region.mean_delay_slots(fixed_mb or region.volumes_mb[0])
+    values["oldest_fitted_slots"] = region._oldest_fitted_slots
+    return tuple(values.get(name, 0) for name in SITE.names or ())

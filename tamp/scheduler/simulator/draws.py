@@ -10,16 +10,30 @@ from numpy.typing import NDArray
 from tamp._arrays import Floats
 from tamp.scheduler.simulator.kernel import GOLDEN, MIX_1, MIX_2, SLOT_SHIFT
 
-MAX_SEED = 2**48  # the planner rehearses on the seeds above
-
 
 def stream_of(seed: int) -> np.uint64:
-    """Where in the generator's period a seed starts."""
+    """Where in the generator's period a seed starts.
+
+    Args:
+        seed: From 0 up.
+
+    Returns:
+        The offset of the seed's first draw.
+    """
     return np.uint64(_mix(np.array([seed + 1], dtype=np.uint64) * MIX_1)[0])
 
 
 def uniforms(stream: np.uint64, slot: int, regions: int) -> Floats:
-    """(regions, 4) draws on (0, 1); the first three are for rate, extraction and detection."""
+    """The draws of one slot.
+
+    Args:
+        stream: From `stream_of`.
+        slot: The slot.
+        regions: How many regions.
+
+    Returns:
+        (regions, 4) on (0, 1); the first three are for rate, extraction and detection.
+    """
     counters = np.arange(4 * regions, dtype=np.uint64) + np.uint64(slot << SLOT_SHIFT)
     bits = _mix(stream + counters * GOLDEN) >> np.uint64(12)
     return ((bits.astype(np.float64) + 0.5) * 2.0**-52).reshape(regions, 4)

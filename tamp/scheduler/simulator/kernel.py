@@ -1,18 +1,19 @@
-"""The slot loop and the built-in policies, compiled. `plain.py` and `policies/` say what they mean.
+"""The slot loop and the built-in policies, compiled. `reference.py` and `policies/` explain them.
 
 Every sum is taken in the same order as there, so the results are equal to the last bit. All
 compiled parts stay in this one file, since numba's cache does not see changes in another.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numba.extending import register_jitable
 
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit
-from tamp.scheduler.simulator.tally import Tally
+from tamp.scheduler.simulator.arrays import Records, Rule, System
 
 AGE_PRIO, RATE_PRIO, GEA, MAX_WEIGHT, TAMP, TAMP_MONOTONE, TAMP_DEFINITION, PLANNER = range(8)
 
@@ -23,109 +24,143 @@ SLOT_SHIFT = 24  # below it: four draws for each region
 ROUNDING_SLOTS = 1e-9  # a delay of exactly three slots must not become four by a rounding error
 NEVER = 1e15
 
-REGION = np.dtype(
-    [("first_row", np.int64), ("sensors", np.int64)]
-    + [
-        (name, np.float64)
-        for name in (
-            *("budget_mb", "v", "rate_low", "rate_high", "processing_slots", "mean_delay_slots"),
-            *("extraction_shift", "extraction_scale", "detection_shift", "detection_scale"),
-            "oldest_fitted_slots",
-        )
-    ]
-)
-ADVICE = np.dtype(
-    [(name, np.int64) for name in ("first_cell", "last_age", "rate_cells")]
-    + [(name, np.float64) for name in ("mb_price", "debt_weight", "lag_weight", "target_ap")]
-    + [("reserve", np.float64)]
-)
+_RATE, _EXTRACTION, _DETECTION = range(3)  # what a draw is for
+_WAITS = (0.0, -1)  # a bid is a score and the row of the volume to send
+_Site = Any  # one record of `arrays.SITE`
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
-class Tables(NamedTuple):
-    """A system. Each model has `volumes` rows in a run, and then one for a fixed volume."""
-
-    regions: NDArray[np.void]  # REGION
-    volume_mb: Floats  # (rows,)
-    ap: Floats  # (rows, ages), like the next two
-    penalty: Floats
-    penalty_sum: Floats
-    volumes: int
-    capacity: int
-    slot_ms: float
-    slots_per_mb_at_1_mbps: float
-
-
-class Rule(NamedTuple):
-    """A built-in policy. The arrays that it has no use for are empty."""
-
-    code: int
-    amplitude: Floats = np.empty(0)  # (rows,), like the next
-    decay_per_slot: Floats = np.empty(0)
-    advice: NDArray[np.void] = np.empty(0, ADVICE)
-    gain: NDArray[np.float32] = np.empty(0, np.float32)  # by kind, shown volume, age and rate cell
-    choice: NDArray[np.uint8] = np.empty(0, np.uint8)
-    horizon: int = 0
+def _inlined(function: _Function) -> _Function:
+    """A part of `run`. It allocates nothing, so it is spared the counting of references."""
+    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    return cast(_Function, register_jitable(**options)(function))
 
 
 @jit
-def _uniform(stream: np.uint64, slot: int, region: int, purpose: int) -> float:
-    bits = stream + np.uint64((slot << SLOT_SHIFT) + 4 * region + purpose) * GOLDEN
-    bits = (bits ^ (bits >> np.uint64(30))) * MIX_1
-    bits = (bits ^ (bits >> np.uint64(27))) * MIX_2
-    bits ^= bits >> np.uint64(31)
-    return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
+def run(
+    system: System,
+    rule: Rule,
+    stream: np.uint64,
+    sites: Records,
+    best: Ints,
+    by_slot: Floats,
+    trace: Floats,
+) -> None:
+    """Simulate one seed.
+
+    Args:
+        system: The tables of the models.
+        rule: The policy.
+        stream: Where the seed's draws start.
+        sites: (regions,) as they are at the start; their state and sums are updated.
+        best: (regions,) scratch space.
+        by_slot: (2, slots), filled with the AP earned and the Mb started by all regions.
+        trace: (slots, regions, columns) to be filled, or an array of no slots.
+    """
+    free = system.capacity
+    for slot in range(by_slot.shape[1]):
+        ended, by_slot[0, slot] = _end_tasks_and_earn(system, sites, slot)
+        free += ended
+        if free > 0:
+            free -= _choose(system, rule, stream, sites, slot, free, best)
+        by_slot[1, slot] = _start_tasks_and_advance(system, stream, sites, slot, trace)
 
 
-@jit
-def _penalty_sum(penalty: Floats, running_sum: Floats, row: int, age: float) -> float:
-    whole = int(age) if age < penalty.shape[1] - 2 else penalty.shape[1] - 2
-    value: float = running_sum[row, whole] + (age - whole) * penalty[row, whole + 1]
-    return value
+# The steps of a slot
 
 
-@jit
-def _penalty(penalty: Floats, row: int, age: float) -> float:
-    last = penalty.shape[1] - 1
-    value: float = penalty[row, last]
-    if age < last:
-        whole = int(age)
-        value = penalty[row, whole]
-        value += (age - whole) * (penalty[row, whole + 1] - value)
-    return value
+@_inlined
+def _end_tasks_and_earn(system: System, sites: Records, slot: int) -> tuple[int, float]:
+    """A task that is due puts its result on show; then each region earns the AP that it shows."""
+    ended, earned_ap = 0, 0.0
+    for index in range(len(sites)):
+        site = sites[index]
+        if site.end_slot == slot:
+            site.aoi_slots, site.shown = site.delay_slots, site.sending
+            ended += 1
+        ap = _shown_ap(system, site)
+        earned_ap += ap
+        site.earned_ap += ap
+        site.aoi_sum += site.aoi_slots
+        if site.aoi_slots > site.peak_aoi:
+            site.peak_aoi = site.aoi_slots
+        if site.aoi_slots > site.oldest_fitted_slots:
+            site.beyond_fit_slots += 1
+    return ended, earned_ap
 
 
-@jit
-def _closed_form(age: float, amplitude: float, decay: float, after_delay: float) -> float:
-    if decay == 0:
-        return 0.0
-    fallen = -math.expm1(-decay * age)
-    return amplitude / age * (after_delay * fallen / (decay * age) - math.exp(-decay * age))
-
-
-@jit
-def _largest_closed_form(age: int, amplitude: float, decay: float, after_delay: float) -> float:
-    low, high = 1, age
-    middle = high - 1  # mostly the form is still rising, and one comparison settles it
-    while low < high:
-        here = _closed_form(float(middle), amplitude, decay, after_delay)
-        if _closed_form(middle + 1.0, amplitude, decay, after_delay) >= here:
-            low = middle + 1
+@_inlined
+def _choose(
+    system: System, rule: Rule, stream: np.uint64, sites: Records, slot: int, free: int, best: Ints
+) -> int:
+    """Idle regions see their rates and bid. Marks the best `free` of them, and counts those."""
+    size = 0
+    for index in range(len(sites)):
+        site = sites[index]
+        if site.end_slot > slot:
+            continue
+        site.rate_mbps = _rate_mbps(site, stream, slot, index)
+        if rule.code <= GEA:
+            score, row = _greedy_bid(system, rule, site, slot)
+        elif rule.code <= TAMP_DEFINITION:
+            score, row = _lyapunov_bid(system, rule, site)
+        elif rule.code == PLANNER:
+            score, row = _planner_bid(system, rule, site, rule.plans[index], slot)
         else:
-            high = middle
-        middle = (low + high) // 2
-    return _closed_form(float(low), amplitude, decay, after_delay)
+            raise ValueError("the kernel has no policy of this code")
+        if row >= 0 and (size < free or score > sites[best[0]].score):
+            site.score, site.sending = score, row
+            size = _keep_best(sites, best, size, free, index)
+    for place in range(size):
+        sites[best[place]].chosen_slot = slot
+    return size
 
 
-@jit
-def _keep_best(scores: Floats, heap: Ints, size: int, places: int, index: int) -> int:
+@_inlined
+def _start_tasks_and_advance(
+    system: System, stream: np.uint64, sites: Records, slot: int, trace: Floats
+) -> float:
+    """The chosen regions start their tasks; then queues and ages move on. Sums the Mb started."""
+    total_mb = 0.0
+    for index in range(len(sites)):
+        site, started_mb = sites[index], 0.0
+        if site.chosen_slot == slot:
+            started_mb = system.volume_mb[site.sending]
+            site.delay_slots = _task_delay_slots(system, site, stream, slot, index)
+            site.end_slot = slot + site.delay_slots
+            site.sent_mb += started_mb
+            site.tasks += 1
+            total_mb += started_mb
+        if trace.shape[0]:
+            trace[slot, index, 0] = site.aoi_slots
+            trace[slot, index, 1] = system.volume_mb[site.shown]
+            trace[slot, index, 2] = _shown_ap(system, site)
+            trace[slot, index, 3] = _rate_mbps(site, stream, slot, index)
+            trace[slot, index, 4] = site.queue_mb
+            trace[slot, index, 5] = started_mb
+            trace[slot, index, 6] = site.end_slot > slot
+        queue_mb = site.queue_mb + started_mb - site.budget_mb
+        site.queue_mb = queue_mb if queue_mb > 0 else 0.0
+        site.aoi_slots += 1
+    return total_mb
+
+
+@_inlined
+def _shown_ap(system: System, site: _Site) -> Any:
+    last_age = system.ap.shape[1] - 1
+    return system.ap[site.shown, site.aoi_slots if site.aoi_slots < last_age else last_age]
+
+
+@_inlined
+def _keep_best(sites: Records, heap: Ints, size: int, places: int, index: int) -> int:
     """Offer a region to the heap of the best `places`, whose root is the worst of them.
 
     Regions come in the order of their index, so of two equal scores the later is worse.
     """
-    score = scores[index]
+    score = sites[index].score
     if size < places:
         at = size
-        while at > 0 and score <= scores[heap[(at - 1) // 2]]:
+        while at > 0 and score <= sites[heap[(at - 1) // 2]].score:
             heap[at] = heap[(at - 1) // 2]
             at = (at - 1) // 2
         heap[at] = index
@@ -134,10 +169,10 @@ def _keep_best(scores: Floats, heap: Ints, size: int, places: int, index: int) -
     while 2 * at + 1 < size:
         child = 2 * at + 1
         if child + 1 < size:
-            left, right = heap[child], heap[child + 1]
-            if scores[right] < scores[left] or (scores[right] == scores[left] and right > left):
+            left, right = sites[heap[child]].score, sites[heap[child + 1]].score
+            if right < left or (right == left and heap[child + 1] > heap[child]):
                 child += 1
-        if scores[heap[child]] >= score:
+        if sites[heap[child]].score >= score:
             break
         heap[at] = heap[child]
         at = child
@@ -145,142 +180,150 @@ def _keep_best(scores: Floats, heap: Ints, size: int, places: int, index: int) -
     return size
 
 
-@jit
-def run(
-    tables: Tables, rule: Rule, stream: np.uint64, tally: Tally, work: Ints, real: Floats
-) -> None:
-    """Fill `tally`. `work` (7, regions) and `real` (3, regions) are zeroed scratch space."""
-    regions, volume_mb, ap, penalty, running_sum, volumes, capacity, slot_ms, air = tables
-    code, amplitude, decay, advice, gain, choice, horizon = rule
-    earned, aoi_sum, peak, beyond, sent_mb, tasks, ap_by_slot, mb_by_slot, trace = tally
-    aoi, shown, end_slot, delay_of, sending = work[0], work[1], work[2], work[3], work[4]
-    heap, chosen_in = work[5], work[6]
-    queue_mb, scores, rates = real[0], real[1], real[2]
-    count, last_age, tracing = len(regions), ap.shape[1] - 1, trace.shape[0] > 0
-    for i in range(count):
-        aoi[i], shown[i], end_slot[i], chosen_in[i] = 1, regions[i]["first_row"], -1, -1
-    free = capacity
+# The channel and the delays
 
-    for slot in range(len(ap_by_slot)):
-        total = 0.0
-        for i in range(count):
-            if end_slot[i] == slot:
-                aoi[i], shown[i] = delay_of[i], sending[i]
-                free += 1
-            age = aoi[i]
-            now = ap[shown[i], age if age < last_age else last_age]
-            earned[i] += now
-            total += now
-            aoi_sum[i] += age
-            if age > peak[i]:
-                peak[i] = age
-            if age > regions[i]["oldest_fitted_slots"]:
-                beyond[i] += 1
-        ap_by_slot[slot] = total
 
-        size = 0
-        for i in range(count if free > 0 else 0):
-            if end_slot[i] > slot:
-                continue
-            region, age = regions[i], aoi[i]
-            draw = _uniform(stream, slot, i, 0)
-            rate = region["rate_low"] + (region["rate_high"] - region["rate_low"]) * draw
-            first = region["first_row"]
-            row = first + volumes
-            if code <= GEA:
-                if sent_mb[i] > region["budget_mb"] * slot:
-                    continue
-                score = float(age)
-                if code == RATE_PRIO:
-                    score = rate
-                elif code == GEA:
-                    score = age + 1 - (region["processing_slots"] + volume_mb[row] / rate * air)
-            elif code == PLANNER:
-                mine = advice[i]
-                cell = 0
-                if mine["rate_cells"] > 1:
-                    place = (rate - region["rate_low"]) / (region["rate_high"] - region["rate_low"])
-                    cell = int(place * mine["rate_cells"])
-                    if cell == mine["rate_cells"]:
-                        cell -= 1
-                state = (shown[i] - first) * (mine["last_age"] + 1)
-                state += age if age < mine["last_age"] else mine["last_age"]
-                cell += mine["first_cell"] + state * mine["rate_cells"]
-                row = first + choice[cell]
-                allowed_mb = region["budget_mb"] * (horizon if horizon > slot else slot + 1)
-                while row > shown[i] and sent_mb[i] + volume_mb[row] > allowed_mb:
-                    row -= 1
-                if sent_mb[i] + volume_mb[row] > allowed_mb:
-                    continue
-                surcharge = mine["debt_weight"] * (sent_mb[i] - region["budget_mb"] * slot)
-                if surcharge < -mine["mb_price"]:
-                    surcharge = -mine["mb_price"]
-                score = float(gain[cell]) - surcharge * volume_mb[row]
-                lag = mine["target_ap"] * (slot + 1) - earned[i]
-                if lag > 0:
-                    score += mine["lag_weight"] * lag
-                if score < mine["reserve"]:
-                    continue
-            else:
-                delay = region["mean_delay_slots"]
-                if code != MAX_WEIGHT:
-                    least = math.inf
-                    for candidate in range(first, first + volumes):
-                        wait = region["processing_slots"] + volume_mb[candidate] / rate * air
-                        cost = _penalty_sum(penalty, running_sum, candidate, age + wait)
-                        cost -= _penalty_sum(penalty, running_sum, candidate, wait)
-                        if cost < least:
-                            least, row, delay = cost, candidate, wait
-                if code == TAMP:
-                    after_delay = math.exp(-decay[row] * delay)
-                    score = _closed_form(float(age), amplitude[row], decay[row], after_delay)
-                elif code == TAMP_MONOTONE:
-                    after_delay = math.exp(-decay[row] * delay)
-                    score = _largest_closed_form(age, amplitude[row], decay[row], after_delay)
-                else:
-                    score = age * _penalty(penalty, row, age + delay)
-                    score -= _penalty_sum(penalty, running_sum, row, age + delay)
-                    score += _penalty_sum(penalty, running_sum, row, delay)
-                    if score < 0:
-                        score = 0.0
-                    score /= delay if code == MAX_WEIGHT else float(age * age)
-                score -= region["v"] * queue_mb[i] * volume_mb[row]
-                if score < 0:
-                    continue
-            if size < free or score > scores[heap[0]]:
-                scores[i], rates[i], sending[i] = score, rate, row
-                size = _keep_best(scores, heap, size, free, i)
-        for place in range(size):
-            chosen_in[heap[place]] = slot
-        free -= size
+@_inlined
+def _uniform(stream: np.uint64, slot: int, counter: int) -> float:
+    bits = stream + np.uint64((slot << SLOT_SHIFT) + counter) * GOLDEN
+    bits = (bits ^ (bits >> np.uint64(30))) * MIX_1
+    bits = (bits ^ (bits >> np.uint64(27))) * MIX_2
+    bits ^= bits >> np.uint64(31)
+    return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
 
-        total = 0.0
-        for i in range(count):
-            region, started_mb = regions[i], 0.0
-            if chosen_in[i] == slot:
-                started_mb = volume_mb[sending[i]]
-                draw = math.log(_uniform(stream, slot, i, 1))
-                slowest = -math.log(-math.expm1(draw / region["sensors"]))
-                extraction_ms = region["extraction_shift"] + region["extraction_scale"] * slowest
-                draw = math.log(_uniform(stream, slot, i, 2))
-                detection_ms = region["detection_shift"] - region["detection_scale"] * draw
-                slots = (extraction_ms + detection_ms) / slot_ms + started_mb / rates[i] * air
-                whole = math.ceil((slots if slots < NEVER else NEVER) - ROUNDING_SLOTS)
-                delay_of[i] = whole if whole > 1 else 1
-                end_slot[i] = slot + delay_of[i]
-                sent_mb[i] += started_mb
-                tasks[i] += 1
-                total += started_mb
-            if tracing:
-                span = region["rate_high"] - region["rate_low"]
-                trace[slot, i, 0] = aoi[i]
-                trace[slot, i, 1] = volume_mb[shown[i]]
-                trace[slot, i, 2] = ap[shown[i], aoi[i] if aoi[i] < last_age else last_age]
-                trace[slot, i, 3] = region["rate_low"] + span * _uniform(stream, slot, i, 0)
-                trace[slot, i, 4] = queue_mb[i]
-                trace[slot, i, 5] = started_mb
-                trace[slot, i, 6] = end_slot[i] > slot
-            queue = queue_mb[i] + started_mb - region["budget_mb"]
-            queue_mb[i] = queue if queue > 0 else 0.0
-            aoi[i] += 1
-        mb_by_slot[slot] = total
+
+@_inlined
+def _rate_mbps(site: _Site, stream: np.uint64, slot: int, index: int) -> Any:
+    draw = _uniform(stream, slot, 4 * index + _RATE)
+    return site.rate_low + (site.rate_high - site.rate_low) * draw
+
+
+@_inlined
+def _sending_slots(system: System, site: _Site) -> Any:
+    return system.volume_mb[site.sending] / site.rate_mbps * system.slots_per_mb_at_1_mbps
+
+
+@_inlined
+def _task_delay_slots(system: System, site: _Site, stream: np.uint64, slot: int, index: int) -> int:
+    draw = math.log(_uniform(stream, slot, 4 * index + _EXTRACTION))
+    slowest = -math.log(-math.expm1(draw / site.sensors))
+    extraction_ms = site.extraction_shift + site.extraction_scale * slowest
+    draw = math.log(_uniform(stream, slot, 4 * index + _DETECTION))
+    detection_ms = site.detection_shift - site.detection_scale * draw
+    slots: float = (extraction_ms + detection_ms) / system.slot_ms + _sending_slots(system, site)
+    whole = math.ceil((slots if slots < NEVER else NEVER) - ROUNDING_SLOTS)
+    return whole if whole > 1 else 1
+
+
+# The policies
+
+
+@_inlined
+def _greedy_bid(system: System, rule: Rule, site: _Site, slot: int) -> tuple[float, int]:
+    row = site.first_row + system.volumes
+    if site.sent_mb > site.budget_mb * slot:
+        return _WAITS
+    if rule.code == AGE_PRIO:
+        return float(site.aoi_slots), row
+    if rule.code == RATE_PRIO:
+        return site.rate_mbps, row
+    if rule.code == GEA:
+        return site.aoi_slots + 1 - _expected_delay_slots(system, site, row), row
+    raise ValueError("the kernel has no policy of this code")
+
+
+@_inlined
+def _lyapunov_bid(system: System, rule: Rule, site: _Site) -> tuple[float, int]:
+    """Max-Weight and the TAMPs: a utility less the virtual queue's cost."""
+    age, row, delay = site.aoi_slots, site.first_row + system.volumes, site.mean_delay_slots
+    if rule.code != MAX_WEIGHT:
+        least = math.inf
+        for candidate in range(site.first_row, site.first_row + system.volumes):
+            wait = _expected_delay_slots(system, site, candidate)
+            cost = _penalty_sum(system, candidate, age + wait)
+            cost -= _penalty_sum(system, candidate, wait)
+            if cost < least:
+                least, row, delay = cost, candidate, wait
+    if TAMP <= rule.code <= TAMP_MONOTONE:
+        youngest = age if rule.code == TAMP else 1
+        utility = _closed_form(youngest, age, rule.amplitude[row], rule.decay_per_slot[row], delay)
+    else:
+        worth = age * _penalty(system, row, age + delay)
+        worth -= _penalty_sum(system, row, age + delay)
+        worth += _penalty_sum(system, row, delay)
+        utility = worth if worth > 0 else 0.0
+        utility /= delay if rule.code == MAX_WEIGHT else float(age * age)
+    score = utility - site.v * site.queue_mb * system.volume_mb[row]
+    return (score, row) if score >= 0 else _WAITS
+
+
+@_inlined
+def _planner_bid(
+    system: System, rule: Rule, site: _Site, plan: Any, slot: int
+) -> tuple[float, int]:
+    cell = 0
+    if plan.rate_cells > 1:
+        place = (site.rate_mbps - site.rate_low) / (site.rate_high - site.rate_low)
+        cell = int(place * plan.rate_cells)
+        if cell == plan.rate_cells:
+            cell -= 1
+    state = (site.shown - site.first_row) * (plan.last_age + 1)
+    state += site.aoi_slots if site.aoi_slots < plan.last_age else plan.last_age
+    cell += plan.first_cell + state * plan.rate_cells
+    row = site.first_row + rule.choice[cell]
+    allowed_mb = site.budget_mb * (rule.horizon if rule.horizon > slot else slot + 1)
+    while row > site.shown and site.sent_mb + system.volume_mb[row] > allowed_mb:
+        row -= 1
+    if site.sent_mb + system.volume_mb[row] > allowed_mb:
+        return _WAITS
+    surcharge = plan.debt_weight * (site.sent_mb - site.budget_mb * slot)
+    if surcharge < -plan.mb_price:
+        surcharge = -plan.mb_price
+    score = np.float64(rule.gain[cell]) - surcharge * system.volume_mb[row]
+    lag = plan.target_ap * (slot + 1) - site.earned_ap
+    if lag > 0:
+        score += plan.lag_weight * lag
+    return (score, row) if score >= plan.reserve else _WAITS
+
+
+@_inlined
+def _expected_delay_slots(system: System, site: _Site, row: int) -> Any:
+    air_slots = system.volume_mb[row] / site.rate_mbps * system.slots_per_mb_at_1_mbps
+    return site.processing_slots + air_slots
+
+
+@_inlined
+def _penalty(system: System, row: int, age: float) -> Any:
+    penalty = system.penalty
+    if age >= penalty.shape[1] - 1:
+        return penalty[row, penalty.shape[1] - 1]
+    whole = int(age)
+    return penalty[row, whole] + (age - whole) * (penalty[row, whole + 1] - penalty[row, whole])
+
+
+@_inlined
+def _penalty_sum(system: System, row: int, age: float) -> Any:
+    last = system.penalty.shape[1] - 2
+    whole = int(age) if age < last else last
+    return system.penalty_sum[row, whole] + (age - whole) * system.penalty[row, whole + 1]
+
+
+@_inlined
+def _closed_form(low: int, high: int, amplitude: float, decay: float, delay: float) -> float:
+    """The largest value over the ages `low`..`high`, by bisection."""
+    if decay == 0:
+        return 0.0
+    after_delay = math.exp(-decay * delay)
+
+    def at(age: float) -> float:
+        fallen = -math.expm1(-decay * age)
+        return amplitude / age * (after_delay * fallen / (decay * age) - math.exp(-decay * age))
+
+    middle = high - 1  # mostly the form is still rising, and one comparison settles it
+    while low < high:
+        if at(middle + 1.0) >= at(float(middle)):
+            low = middle + 1
+        else:
+            high = middle
+        middle = (low + high) // 2
+    return at(float(low))

@@ -1,15 +1,17 @@
-"""The simulator as the rules read. It runs any policy; the tuned one is held equal to it."""
+"""The simulator as the rules read. It runs any policy; the compiled one is held equal to it."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from tamp._errors import InputError
 from tamp.scheduler.policies.base import Decision, Observation, Policy, RegionState
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.simulator.draws import stream_of, uniforms
-from tamp.scheduler.simulator.tally import Tally, empty_tally
+from tamp.scheduler.simulator.tally import REGION_SUMS, Tally, empty_trace
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,12 +40,24 @@ class _Site:
     beyond_fit_slots: int = 0
 
 
-def run_plain(
+def run_reference(
     scenario: Scenario, regions: Sequence[Region], policy: Policy, seed: int, *, trace: bool = False
 ) -> Tally:
-    """One run of `scenario.slots` slots."""
+    """One run of `scenario.slots` slots.
+
+    Args:
+        scenario: The system.
+        regions: Its regions.
+        policy: A fresh policy, which is asked once in every slot.
+        seed: Decides every draw.
+        trace: Also keep every slot's details.
+
+    Returns:
+        The run's sums.
+    """
     sites = [_Site(region, shown_mb=region.volumes_mb[0]) for region in regions]
-    tally = empty_tally(len(sites), scenario.slots, trace=trace)
+    ap_by_slot, mb_by_slot = np.zeros((2, scenario.slots))
+    details = empty_trace(scenario.slots * trace, len(sites))
     stream = stream_of(seed)
     for slot in range(scenario.slots):
         draws = uniforms(stream, slot, len(sites)).tolist()
@@ -51,8 +65,7 @@ def run_plain(
         for site, (rate_draw, *_) in zip(sites, draws, strict=True):
             end_task(site, slot)
             ap_sum += earn(site)
-            low, high = site.region.rate_mbps
-            site.rate_mbps = low + (high - low) * rate_draw
+            site.rate_mbps = site.region.channel.rate_mbps(site.region, slot, rate_draw)
 
         observation = _observe(sites, slot, scenario.capacity)
         started_mb = _checked(policy.decide(observation), observation, sites, scenario.capacity)
@@ -60,31 +73,43 @@ def run_plain(
         for index, site in enumerate(sites):
             volume_mb = started_mb.get(index, 0.0)
             if volume_mb:
-                delay = site.region.task_delay_slots(volume_mb, site.rate_mbps, *draws[index][1:3])
+                task = (volume_mb, site.rate_mbps, draws[index][1], draws[index][2])
+                delay = site.region.task_delay_slots(*task, slot)
                 site.task = _Task(volume_mb, delay, end_slot=slot + delay)
                 site.sent_mb += volume_mb
                 site.tasks += 1
                 mb_sum += volume_mb
             if trace:
                 seen = (site.aoi_slots, site.shown_mb, site.ap, site.rate_mbps, site.queue_mb)
-                tally.trace[slot, index] = (*seen, volume_mb, site.task is not None)
+                details[slot, index] = (*seen, volume_mb, site.task is not None)
             advance(site, volume_mb)
-        tally.ap_by_slot[slot], tally.mb_by_slot[slot] = ap_sum, mb_sum
+        ap_by_slot[slot], mb_by_slot[slot] = ap_sum, mb_sum
 
-    for name in ("earned_ap", "aoi_sum", "peak_aoi", "beyond_fit_slots", "sent_mb", "tasks"):
-        getattr(tally, name)[:] = [getattr(site, name) for site in sites]
-    return tally
+    sums = {name: np.array([getattr(site, name) for site in sites]) for name in REGION_SUMS}
+    return Tally(**sums, ap_by_slot=ap_by_slot, mb_by_slot=mb_by_slot, trace=details)
 
 
 def end_task(site: _Site, slot: int) -> None:
-    """A task that is due puts its result on show, as old as the task took."""
+    """A task that is due puts its result on show, as old as the task took.
+
+    Args:
+        site: The region, which is updated.
+        slot: The present slot.
+    """
     if site.task and site.task.end_slot == slot:
         site.aoi_slots, site.shown_mb = site.task.delay_slots, site.task.volume_mb
         site.task = None
 
 
 def earn(site: _Site) -> float:
-    """Count this slot's AP and age."""
+    """Count this slot's AP and age.
+
+    Args:
+        site: The region, whose sums are updated.
+
+    Returns:
+        The AP of what it shows.
+    """
     site.ap = site.region.ap(site.aoi_slots, site.shown_mb)
     site.earned_ap += site.ap
     site.aoi_sum += site.aoi_slots
@@ -94,7 +119,12 @@ def earn(site: _Site) -> float:
 
 
 def advance(site: _Site, started_mb: float) -> None:
-    """The virtual queue and the age move on to the next slot."""
+    """The virtual queue and the age move on to the next slot.
+
+    Args:
+        site: The region, which is updated.
+        started_mb: What it started in this slot; 0 if nothing.
+    """
     site.queue_mb = max(site.queue_mb + started_mb - site.region.budget_mb, 0.0)
     site.aoi_slots += 1
 
@@ -140,3 +170,6 @@ def _checked(
     except InputError as error:
         raise InputError(f"the policy's decision in slot {observation.slot}: {error}") from None
     return started_mb
+
+
+run_plain = run_reference

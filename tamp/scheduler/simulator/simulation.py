@@ -1,65 +1,83 @@
 """Run a policy over seeds, in compiled code where it has a twin there."""
 
 from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import numpy as np
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp.scheduler.policies import BASELINES, make_policy
+from tamp._settings import keywords_of
+from tamp.scheduler.policies import BASELINES, has_compiled_twin, make_policy
 from tamp.scheduler.policies.base import Policy
 from tamp.scheduler.policies.compiled import CompiledPolicy
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import Result, summarise
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.compiled import pack, run_tuned
-from tamp.scheduler.simulator.draws import MAX_SEED
-from tamp.scheduler.simulator.reference import run_plain
+from tamp.scheduler.settings import SimulationSettings
+from tamp.scheduler.simulator.compiled import CompiledSimulator, has_compiled_channels
+from tamp.scheduler.simulator.reference import run_reference
 from tamp.scheduler.simulator.tally import Tally
 
 PolicyChoice = str | Callable[[Scenario], Policy]
 
-MAX_SEEDS = 10_000
 MAX_TRACE_ROWS = 20_000_000
-_QUICK_REGION_SLOTS = {True: 10**8, False: 5 * 10**5}  # compiled, plain: no bar for less
+_QUICK_REGION_SLOTS = {True: 10**8, False: 5 * 10**5}  # compiled, reference: no bar for less
 _SCOUTING_SEEDS = 3
 
 
+@keywords_of(SimulationSettings)
 def simulate(
     scenario: Scenario,
     policy: PolicyChoice = "tamp",
     *,
-    volume_mb: float | None = None,
-    seeds: int = 20,
-    first_seed: int = 0,
+    settings: SimulationSettings | None = None,
     trace: bool = False,
     show_progress: bool = False,
+    **options: Any,
 ) -> Result:
     """Simulate a policy, and warn if it starves a region or misses a budget or the floor.
 
-    `policy` is a built-in name, or a class or function that makes a policy from the scenario,
-    which is called anew for each seed. A baseline with no `volume_mb` gets its best fixed volume.
     With the same seeds, all policies meet the same random draws.
+
+    Args:
+        scenario: The system.
+        policy: A registered name, or a class or function that makes a policy from the scenario and
+            is called anew for each seed.
+        settings: Seeds, floor and fixed volume. A baseline with no volume gets its best.
+        trace: Keep every slot of the first run, as `Result.trace`.
+        show_progress: Show a progress bar on standard error.
+        **options: Fields of `SimulationSettings`, which win over `settings`.
+
+    Returns:
+        Means and intervals over the seeds, overall and by region.
     """
-    chosen = seed_range(seeds, first_seed)
+    settings = SimulationSettings.of(settings, options)
+    scenario = scenario.with_floor(settings.floor_ap)
     if trace and scenario.slots * scenario.region_count > MAX_TRACE_ROWS:
         raise InputError(
             f"a trace of {scenario.slots} slots × {scenario.region_count} regions is over the "
             f"limit of {MAX_TRACE_ROWS} rows; lower `slots`"
         )
-    result = evaluate(scenario, policy, chosen, volume_mb, trace=trace, show=show_progress)
+    result = evaluate(
+        scenario, policy, settings.seed_range, settings.volume_mb, trace=trace, show=show_progress
+    )
     for message in result.warnings:
         warn(message)
     return result
 
 
 def seed_range(seeds: int, first_seed: int = 0) -> range:
-    """The seeds to run, checked."""
-    if not 1 <= seeds <= MAX_SEEDS:
-        raise InputError(f"seeds: {seeds} should be from 1 to {MAX_SEEDS}")
-    if not 0 <= first_seed <= MAX_SEED - seeds:
-        raise InputError(f"first_seed: {first_seed} should be from 0 to {MAX_SEED - seeds}")
-    return range(first_seed, first_seed + seeds)
+    """The seeds to run, checked.
+
+    Args:
+        seeds: How many.
+        first_seed: The first.
+
+    Returns:
+        The seeds.
+    """
+    return SimulationSettings(seeds=seeds, first_seed=first_seed).seed_range
 
 
 def evaluate(
@@ -71,12 +89,25 @@ def evaluate(
     trace: bool = False,
     show: bool = False,
 ) -> Result:
-    """`simulate` with its warnings left in the result."""
+    """`simulate` with its warnings left in the result.
+
+    Args:
+        scenario: The system.
+        policy: A registered name, or a class or function that makes a policy from the scenario and
+            is called anew for each seed.
+        seeds: The seeds to run.
+        volume_mb: A baseline's volume; None for its best.
+        trace: Keep every slot of the first run.
+        show: Show a progress bar if the work is long.
+
+    Returns:
+        Means and intervals over the seeds.
+    """
     if isinstance(policy, str) and policy in BASELINES and volume_mb is None:
-        volume_mb = best_volume_mb(scenario, policy, seeds)
+        volume_mb = _best_volume_mb(scenario, policy, seeds)
     name = policy if isinstance(policy, str) else getattr(policy, "__name__", "own policy")
     work = len(seeds) * scenario.slots * scenario.region_count
-    slow = work > _QUICK_REGION_SLOTS[isinstance(policy, str)]
+    slow = work > _QUICK_REGION_SLOTS[_is_compiled(scenario, policy)]
     tallies = []
     with progress(f"Simulating {name}", len(seeds), show=show and slow) as advance:
         for tally in runs(scenario, policy, seeds, volume_mb, trace=trace):
@@ -94,7 +125,19 @@ def runs(
     *,
     trace: bool = False,
 ) -> Iterator[Tally]:
-    """One tally per seed; only the first is traced."""
+    """Run each seed, in the compiled simulator if it can take the same decisions.
+
+    Args:
+        scenario: The system.
+        policy: A registered name, or a class or function that makes a policy from the scenario and
+            is called anew for each seed.
+        seeds: The seeds to run.
+        volume_mb: A baseline's volume.
+        trace: Keep every slot of the first run.
+
+    Yields:
+        Each seed's sums.
+    """
 
     def fresh() -> Policy:
         if isinstance(policy, str):
@@ -111,25 +154,36 @@ def runs(
         return policy(scenario)
 
     first, regions = fresh(), regions_of(scenario)
-    if isinstance(policy, str) and isinstance(first, CompiledPolicy):
-        tables, rule = pack(scenario, regions, volume_mb), first.rule()
+    if _is_compiled(scenario, policy):
+        simulator, rule = CompiledSimulator(scenario, volume_mb), cast(CompiledPolicy, first).rule()
         for seed in seeds:
-            yield run_tuned(tables, rule, scenario.slots, seed, trace=trace and seed == seeds[0])
+            yield simulator.run(rule, scenario.slots, seed, trace=trace and seed == seeds[0])
     else:
-        yield run_plain(scenario, regions, first, seeds[0], trace=trace)
+        yield run_reference(scenario, regions, first, seeds[0], trace=trace)
         for seed in seeds[1:]:
-            yield run_plain(scenario, regions, fresh(), seed)
+            yield run_reference(scenario, regions, fresh(), seed)
+
+
+def _is_compiled(scenario: Scenario, policy: PolicyChoice) -> bool:
+    return isinstance(policy, str) and has_compiled_twin(policy) and has_compiled_channels(scenario)
 
 
 def common_range_mb(scenario: Scenario) -> tuple[float, float]:
-    """The volumes that every model covers; the ends cross if there is none."""
+    """The volumes that every model covers; the ends cross if there is none.
+
+    Args:
+        scenario: The system.
+
+    Returns:
+        The lowest and the highest, in Mb.
+    """
     lows, highs = zip(
         *(group.penalty_model.volume_range_mb for group in scenario.regions), strict=True
     )
     return max(lows), min(highs)
 
 
-def best_volume_mb(scenario: Scenario, baseline: str, seeds: range) -> float:
+def _best_volume_mb(scenario: Scenario, baseline: str, seeds: range) -> float:
     """The fixed volume with the highest mean AP, to about 4%, on these very seeds.
 
     Choosing and measuring on the same seeds can only favour the baseline.

@@ -23,16 +23,17 @@ class Tally(NamedTuple):
     trace: Floats  # (slots, regions, TRACE_COLUMNS); no slots unless it was asked for
 
 
-def empty_tally(regions: int, slots: int, *, trace: bool) -> Tally:
-    """All zeros."""
-    return Tally(
-        earned_ap=np.zeros(regions),
-        aoi_sum=np.zeros(regions, np.int64),
-        peak_aoi=np.zeros(regions, np.int64),
-        beyond_fit_slots=np.zeros(regions, np.int64),
-        sent_mb=np.zeros(regions),
-        tasks=np.zeros(regions, np.int64),
-        ap_by_slot=np.zeros(slots),
-        mb_by_slot=np.zeros(slots),
-        trace=np.zeros((slots if trace else 0, regions, len(TRACE_COLUMNS))),
-    )
+REGION_SUMS = Tally._fields[:6]
+
+
+def empty_trace(slots: int, regions: int) -> Floats:
+    """Room for the details of a run.
+
+    Args:
+        slots: How many slots to keep; 0 for no trace.
+        regions: How many regions.
+
+    Returns:
+        Zeros, (slots, regions, TRACE_COLUMNS).
+    """
+    return np.zeros((slots, regions, len(TRACE_COLUMNS)))

@@ -1,0 +1,59 @@
+"""What the simulators ask of a channel: the rate that a policy sees, and a task's sending time."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING
+
+from tamp.scheduler.keys import Keys
+
+if TYPE_CHECKING:
+    from tamp.scheduler.region import Region
+
+
+class Channel(Keys):
+    """The uplinks of a group of regions. Its fields are the keys of the group's `channel` table.
+
+    It keeps no state: whatever is random comes from the draws, so all policies meet the same link.
+    """
+
+    name: str
+
+    @abstractmethod
+    def rate_mbps(self, region: "Region", slot: int, draw: float) -> float:
+        """The rate that the policy sees.
+
+        Args:
+            region: The region, with its `rate_mbps` and `slot_ms`.
+            slot: The slot.
+            draw: Uniform on (0, 1), and new for each seed, slot and region.
+
+        Returns:
+            Mbit/s, above 0.
+        """
+
+    def sending_slots(
+        self, region: "Region", slot: int, extraction_ms: float, volume_mb: float, rate_mbps: float
+    ) -> float:
+        """A task's time on the air. By default the rate that was seen holds until the end.
+
+        Args:
+            region: The region that sends.
+            slot: The slot in which the task starts.
+            extraction_ms: How long after that the sending starts.
+            volume_mb: Megabits before compression.
+            rate_mbps: The rate that the policy saw.
+
+        Returns:
+            Slots, not rounded.
+        """
+        return region.transmission_slots(volume_mb, rate_mbps)
+
+    def typical_rate_mbps(self, region: "Region") -> float:
+        """The one rate that stands for the link where a policy ignores the present one.
+
+        Args:
+            region: The region.
+
+        Returns:
+            Mbit/s; by default the middle of the region's `rate_mbps`.
+        """
+        return sum(region.rate_mbps) / 2

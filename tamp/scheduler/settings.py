@@ -1,0 +1,58 @@
+"""The options of a simulation and of a sweep. Needs no compiler."""
+
+from dataclasses import dataclass
+
+from tamp._errors import InputError
+from tamp._settings import Settings, option
+
+MAX_SEEDS = 10_000
+MAX_SEED = 2**48  # the planner's rollouts use the seeds above
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicySettings(Settings):
+    """A policy as text, which `tamp.scheduler.policies.own.policy_from_text` resolves."""
+
+    policy: str = option(
+        "tamp",
+        "tamp, tamp-monotone, tamp-definition, planner, age-prio, rate-prio, gea, max-weight; "
+        "all, to compare them; or FILE.py:CLASS for your own.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulationSettings(Settings):
+    """How a policy is run on a scenario."""
+
+    volume_mb: float | None = option(None, "A baseline's fixed volume.", unset="its best")
+    seeds: int = option(20, "How many runs to average.")
+    first_seed: int = option(0, "The seed of the first run.")
+    floor_ap: float | None = option(
+        None, "The least AP that the planner gives any region.", unset="the scenario's"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1 <= self.seeds <= MAX_SEEDS:
+            raise InputError(f"seeds: {self.seeds} should be from 1 to {MAX_SEEDS}")
+        if not 0 <= self.first_seed <= (last := MAX_SEED - self.seeds):
+            raise InputError(f"first_seed: {self.first_seed} should be from 0 to {last}")
+
+    @property
+    def seed_range(self) -> range:
+        """The seeds to run."""
+        return range(self.first_seed, self.first_seed + self.seeds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepSettings(Settings):
+    """How finely the paper's experiments are run."""
+
+    seeds: int = option(20, "How many runs to average at each setting.")
+    slots: int = option(5000, "The length of a run.")
+    volumes: int = option(32, "How many candidate volumes.")
+    scale: float | None = option(
+        None,
+        "Multiplies the paper's rates, budgets and volumes.",
+        unset="1, unless the models do not cover 8 and 14 Mb",
+    )

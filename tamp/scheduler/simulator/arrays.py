@@ -1,0 +1,53 @@
+"""A system, a policy and a run's state, as the arrays that the compiled simulator works on."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._arrays import Floats
+
+Records = NDArray[np.void]
+
+
+def _record(whole: str, real: str) -> np.dtype[np.void]:
+    return np.dtype([(name, "i8") for name in whole.split()] + [(n, "f8") for n in real.split()])
+
+
+# A region's settings, then its state and its sums. `shown` and `sending` are rows of the tables.
+SITE = _record(
+    "first_row sensors aoi_slots shown sending delay_slots end_slot chosen_slot "
+    "tasks aoi_sum peak_aoi beyond_fit_slots",
+    "budget_mb v rate_low rate_high processing_slots mean_delay_slots extraction_shift "
+    "extraction_scale detection_shift detection_scale oldest_fitted_slots "
+    "rate_mbps score queue_mb sent_mb earned_ap",
+)
+# Where a region's part of the planner's tables starts, and how debt and lag change its score.
+PLAN = _record(
+    "first_cell last_age rate_cells", "mb_price debt_weight lag_weight target_ap reserve"
+)
+
+
+class System(NamedTuple):
+    """Each model has `volumes` rows in a run, and then one for a fixed volume."""
+
+    volume_mb: Floats  # (rows,)
+    ap: Floats  # (rows, ages), like the next two
+    penalty: Floats
+    penalty_sum: Floats
+    volumes: int
+    capacity: int
+    slot_ms: float
+    slots_per_mb_at_1_mbps: float
+
+
+class Rule(NamedTuple):
+    """A built-in policy. The arrays that it has no use for are empty."""
+
+    code: int
+    amplitude: Floats = np.empty(0)  # (rows,), like the next
+    decay_per_slot: Floats = np.empty(0)
+    plans: Records = np.empty(0, PLAN)  # (regions,)
+    gain: NDArray[np.float32] = np.empty(0, np.float32)  # by class, shown volume, age, rate cell
+    choice: NDArray[np.uint8] = np.empty(0, np.uint8)
+    horizon: int = 0
