@@ -50,6 +50,11 @@ class RegionGroup(Keys):
         return keys
 
     def model_post_init(self, context: Any, /) -> None:
+        """Read the files that the group names.
+
+        Args:
+            context: pydantic's; unused.
+        """
         if not os.path.isfile(self.model):  # noqa: PTH113 (Path raises on a name that is too long)
             raise ValueError(f"model: there is no model file {self.model}")
         self._loaded, self._model_file = load_model(self.model), self.model.resolve()

@@ -35,7 +35,8 @@ class SimulationSettings(Settings):
         super().__post_init__()
         if not 1 <= self.seeds <= MAX_SEEDS:
             raise InputError(f"seeds: {self.seeds} should be from 1 to {MAX_SEEDS}")
-        if not 0 <= self.first_seed <= (last := MAX_SEED - self.seeds):
+        last = MAX_SEED - self.seeds
+        if not 0 <= self.first_seed <= last:
             raise InputError(f"first_seed: {self.first_seed} should be from 0 to {last}")
 
     @property

@@ -10,14 +10,32 @@ if TYPE_CHECKING:
 
 
 class UniformChannel(Channel):
-    """Rates are independent. The typical one is their harmonic mean, which has the mean delay."""
+    """Independent rates, each of which holds for a task that starts in its slot."""
 
     name: str = "uniform"
 
     def rate_mbps(self, region: "Region", slot: int, draw: float) -> float:
+        """A rate that owes nothing to the slots before.
+
+        Args:
+            region: Gives the range.
+            slot: Makes no difference.
+            draw: Uniform on (0, 1).
+
+        Returns:
+            Mbit/s.
+        """
         low, high = region.rate_mbps
         return low + (high - low) * draw
 
     def typical_rate_mbps(self, region: "Region") -> float:
+        """The harmonic mean, at which a task has the mean delay.
+
+        Args:
+            region: Gives the range.
+
+        Returns:
+            Mbit/s.
+        """
         low, high = region.rate_mbps
         return (high - low) / math.log1p((high - low) / low) if high > low else low

@@ -25,15 +25,7 @@ class _Greedy(Baseline):
 
     @abstractmethod
     def score(self, region: Region, state: RegionState) -> float:
-        """Higher goes first.
-
-        Args:
-            region: The region's settings.
-            state: Its age and rate.
-
-        Returns:
-            The score.
-        """
+        """Higher goes first."""
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
         if state.sent_mb > region.budget_mb * slot:
@@ -47,6 +39,15 @@ class AgePrio(_Greedy):
     code = kernel.AGE_PRIO
 
     def score(self, region: Region, state: RegionState) -> float:
+        """The age h.
+
+        Args:
+            region: The region.
+            state: Its age and rate.
+
+        Returns:
+            Slots.
+        """
         return state.aoi_slots
 
 
@@ -56,6 +57,15 @@ class RatePrio(_Greedy):
     code = kernel.RATE_PRIO
 
     def score(self, region: Region, state: RegionState) -> float:
+        """The rate r.
+
+        Args:
+            region: The region.
+            state: Its age and rate.
+
+        Returns:
+            Mbit/s.
+        """
         return state.rate_mbps
 
 
@@ -65,6 +75,15 @@ class Gea(_Greedy):
     code = kernel.GEA
 
     def score(self, region: Region, state: RegionState) -> float:
+        """h + 1 - D(b, r).
+
+        Args:
+            region: The region.
+            state: Its age and rate.
+
+        Returns:
+            Slots.
+        """
         return state.aoi_slots + 1 - region.expected_delay_slots(self.volume_mb, state.rate_mbps)
 
 
@@ -74,6 +93,16 @@ class MaxWeight(Baseline):
     code = kernel.MAX_WEIGHT
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
+        """W / D - V·Q·b, with the delay D at the typical rate.
+
+        Args:
+            region: The region.
+            state: Its age, rate and sums so far.
+            slot: The present slot.
+
+        Returns:
+            The score and the fixed Mb, or None while the score is negative.
+        """
         delay = region.mean_delay_slots(self.volume_mb)
         utility = worth(region, state.aoi_slots, self.volume_mb, delay) / delay
         score = priority(utility, region, state, self.volume_mb)

@@ -23,9 +23,24 @@ class Planner(CompiledPolicy):
         self._plans = [dict(zip(names, row, strict=True)) for row in self._rule.plans.tolist()]
 
     def rule(self) -> Rule:
+        """The policy for the compiled simulator.
+
+        Returns:
+            The tables that `bid` reads too.
+        """
         return self._rule
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
+        """What sending now gains over waiting, less the cost of any debt.
+
+        Args:
+            region: The region.
+            state: Its age, rate and sums so far.
+            slot: The present slot.
+
+        Returns:
+            The score and the Mb to send, or None to wait.
+        """
         plan, volumes_mb = self._plans[state.index], region.volumes_mb
         shown = min(bisect_left(volumes_mb, state.shown_mb), len(volumes_mb) - 1)
         age = min(state.aoi_slots, plan["last_age"])

@@ -156,6 +156,17 @@ class Tamp(_TampFamily):
     code = kernel.TAMP
 
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
+        """The closed form at this age.
+
+        Args:
+            region: The region.
+            aoi_slots: The age h.
+            volume_mb: The volume b.
+            delay: The expected delay D, in slots.
+
+        Returns:
+            U, in AP per slot.
+        """
         return closed_form(aoi_slots, *_decay(region.model, volume_mb, region.slot_ms), delay)
 
 
@@ -165,6 +176,17 @@ class TampMonotone(_TampFamily):
     code = kernel.TAMP_MONOTONE
 
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
+        """The largest closed form up to this age.
+
+        Args:
+            region: The region.
+            aoi_slots: The age h.
+            volume_mb: The volume b.
+            delay: The expected delay D, in slots.
+
+        Returns:
+            U, in AP per slot.
+        """
         amplitude, decay = _decay(region.model, volume_mb, region.slot_ms)
         return largest_closed_form(aoi_slots, amplitude, decay, delay)
 
@@ -175,4 +197,15 @@ class TampDefinition(_TampFamily):
     code = kernel.TAMP_DEFINITION
 
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
+        """W / h².
+
+        Args:
+            region: The region.
+            aoi_slots: The age h.
+            volume_mb: The volume b.
+            delay: The expected delay D, in slots.
+
+        Returns:
+            U, in AP per slot.
+        """
         return worth(region, aoi_slots, volume_mb, delay) / (aoi_slots * aoi_slots)

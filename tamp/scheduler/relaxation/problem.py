@@ -37,6 +37,7 @@ class Problem:
 
     @property
     def last_age(self) -> int:
+        """H, in slots."""
         return int(self.ap.shape[1] - 1)
 
 
