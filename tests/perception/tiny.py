@@ -29,11 +29,7 @@ def opencood_config(
     smoothing=5,
     max_points=8,
     max_pillars=5000,
-    raise_strides=None,
-    raise_widths=None,
 ):
-    upsample_strides = raise_strides or upsample_strides
-    upsample_widths = raise_widths or upsample_widths
     head_width = shrinks[-1][3] if shrinks else sum(upsample_widths)
     communication = {"round": 1, "threshold": 0.01}
     if smoothing:

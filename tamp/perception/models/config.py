@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from tamp.data.benchmarks import RCOOPER, Benchmark
 
-OUTPUT_LIMIT_M, BOX_Z_RANGE_M = RCOOPER.output_limit_m[0], RCOOPER.box_z_range_m
 ANCHOR_Z_M = -1.0
 NMS_CANDIDATES = 1000
 NORM_EPS = 1e-3

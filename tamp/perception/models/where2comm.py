@@ -21,10 +21,7 @@ from tamp.perception.models.opencood_schema import (
     require_equal,
 )
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import BOX_VALUES as BOX_VALUES
-from tamp.perception.models.stages import M, Stages
-from tamp.perception.models.stages import Prediction as Prediction
-from tamp.perception.models.stages import attend as attend
+from tamp.perception.models.stages import M, Prediction, Stages, attend
 
 
 class _Smoothing(Section):
