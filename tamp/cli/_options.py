@@ -9,10 +9,6 @@ from tamp import InputError
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Device = Annotated[str, typer.Option(help="auto, cpu, cuda, cuda:1, mps or any torch device.")]
-FrameRate = Annotated[
-    float | None,
-    typer.Option(help="Hz of a converted dataset, which has no time stamps. [default: 3]"),
-]
 
 
 def numbers(option: str, text: str | None) -> list[float] | None:

@@ -14,12 +14,16 @@ from tamp.cli._options import numbers
 
 
 def with_flags(
-    *, without: tuple[str, ...] = (), aliases: dict[str, str] | None = None
+    *,
+    without: tuple[str, ...] = (),
+    only: tuple[str, ...] = (),
+    aliases: dict[str, str] | None = None,
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Turn each parameter of a command that is a `Settings` class into one flag a field.
 
     Args:
         without: Fields that get no flag, and so keep their defaults.
+        only: If given, the only fields that get one.
         aliases: A second flag for some fields, by field name.
 
     Returns:
@@ -33,7 +37,11 @@ def with_flags(
         for name, parameter in signature.parameters.items():
             kind = parameter.annotation
             if inspect.isclass(kind) and issubclass(kind, Settings):
-                groups[name] = [one for one in fields(kind) if one.name not in without]
+                groups[name] = [
+                    one
+                    for one in fields(kind)
+                    if one.name not in without and (one.name in only or not only)
+                ]
                 parameters |= {one.name: _parameter(one, aliases or {}) for one in groups[name]}
             else:
                 parameters[name] = parameter.replace(kind=parameter.KEYWORD_ONLY)
@@ -65,7 +73,8 @@ def _parameter(one: Field[Any], aliases: dict[str, str]) -> inspect.Parameter:
         default = default and ",".join(str(item).removesuffix(".0") for item in default)
     metavar = None
     if inspect.isclass(kind) and issubclass(kind, StrEnum):  # the settings check it themselves
-        kind, default, metavar = str, default and str(default), f"[{'|'.join(kind)}]"
+        metavar = f"[{'|'.join(kind.__members__.values())}]"
+        kind, default = str, default and str(default)
     flags = [_flag(one), *([aliases[one.name]] if one.name in aliases else [])]
     unset = f" [default: {one.metadata['unset']}]" if one.metadata["unset"] else ""
     described = typer.Option(*flags, help=one.metadata["help"] + unset, metavar=metavar)

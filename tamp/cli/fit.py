@@ -9,15 +9,6 @@ from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
 from tamp.fitting.settings import FitSettings
 
-Model = Annotated[
-    str | None,
-    typer.Option(
-        help="dual-exponential, sigmoid-exponential, monotone-table, or best (by "
-        "cross-validation). [default: the paper's for a corridor or intersection, else best]"
-    ),
-]
-Iou = Annotated[float, typer.Option(help="Which AP to fit: 0.3, 0.5 or 0.7.")]
-
 
 @with_flags()
 def command(

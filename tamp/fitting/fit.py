@@ -31,11 +31,6 @@ _ALL_ZERO = (
 )
 
 
-def check_options(*, model: str | None, iou: float) -> None:
-    """Refuse what `FitSettings` refuses."""
-    FitSettings(model=model, iou=iou)
-
-
 @keywords_of(FitSettings)
 def fit_table(
     path: str | PathLike[str],

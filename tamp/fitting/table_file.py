@@ -10,7 +10,7 @@ from tamp._files.documents import suggestion
 from tamp._files.tables import read_csv
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.settings import ap_column as ap_column
+from tamp.fitting.settings import ap_column
 
 MAX_ROWS = 20_000  # a table of 12 thresholds and 11 ages has 132 per scenario
 UNNAMED = "unnamed"
