@@ -7,7 +7,7 @@ from enum import StrEnum
 from types import NoneType, UnionType
 from typing import Any, Self, TypeVar, get_args, get_origin
 
-from tamp._choices import choice
+from tamp._errors import InputError
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -60,11 +60,12 @@ class Settings:
             if value is None and one.default is None:
                 continue
             if get_origin(kind) is tuple and isinstance(value, Iterable):
-                object.__setattr__(
-                    self, one.name, (value,) if isinstance(value, str) else (*value,)
-                )
+                items = [value] if isinstance(value, str) else value
+                object.__setattr__(self, one.name, tuple(items))
             elif inspect.isclass(kind) and issubclass(kind, StrEnum):
-                object.__setattr__(self, one.name, choice(kind, value))
+                if value not in list(kind):
+                    raise InputError(f"{one.name}: {value!r} is not one of {', '.join(kind)}")
+                object.__setattr__(self, one.name, kind(value))
 
     @classmethod
     def of(cls, settings: "Settings | None", options: Mapping[str, Any]) -> Self:

@@ -2,15 +2,17 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import Field, fields
 from enum import StrEnum
 from typing import Annotated, Any, get_args, get_origin
 
 import typer
 
+from tamp._errors import InputError
 from tamp._settings import Settings, value_type
-from tamp.cli._options import numbers
 
 
 def with_flags(
@@ -37,11 +39,8 @@ def with_flags(
         for name, parameter in signature.parameters.items():
             kind = parameter.annotation
             if inspect.isclass(kind) and issubclass(kind, Settings):
-                groups[name] = [
-                    one
-                    for one in fields(kind)
-                    if one.name not in without and (one.name in only or not only)
-                ]
+                names = set(only or (one.name for one in fields(kind))) - set(without)
+                groups[name] = [one for one in fields(kind) if one.name in names]
                 parameters |= {one.name: _parameter(one, aliases or {}) for one in groups[name]}
             else:
                 parameters[name] = parameter.replace(kind=parameter.KEYWORD_ONLY)
@@ -88,6 +87,12 @@ def _parsed(one: Field[Any], value: Any) -> Any:
     kind = value_type(one.type)
     if value is None or get_origin(kind) is not tuple:
         return value
-    if get_args(kind)[0] is str:
-        return [item.strip() for item in value.split(",")]
-    return numbers(_flag(one), value)
+    items = [item.strip() for item in value.split(",")]
+    return items if get_args(kind)[0] is str else [_number(item, _flag(one)) for item in items]
+
+
+def _number(text: str, flag: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(number := float(text)):
+            return number
+    raise InputError(f"{flag}: {text!r} is not a number; write like 0.1,0.2")

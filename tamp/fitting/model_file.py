@@ -1,7 +1,7 @@
 """The penalty model as a JSON file, short enough to type by hand."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
@@ -66,16 +66,9 @@ def load_model(path: str | PathLike[str]) -> PenaltyModel:
     check_format(data, path, FORMAT, VERSION)
     keys = validate(_ModelFile, data, path)
     try:
-        return PenaltyModel(
-            name=keys.model,
-            parameters=keys.parameters,
-            table=ApGrid(**dict(keys.table)) if keys.table else None,
-            volume_range_mb=keys.volume_range_mb,
-            aoi_range_s=keys.aoi_range_s,
-            sensors=keys.sensors,
-            synthetic=keys.synthetic,
-            source=keys.source or "",
-        )
+        same = keys.model_dump(include={one.name for one in fields(PenaltyModel)})
+        table = ApGrid(**dict(keys.table)) if keys.table else None
+        return PenaltyModel(name=keys.model, **same | {"table": table, "source": keys.source or ""})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -95,18 +88,7 @@ def save_model(
         fit: An account of the fit, stored as it is.
         provenance: Where the model came from, stored as it is.
     """
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "model": model.name,
-        "parameters": dict(model.parameters),
-        "table": asdict(model.table) if model.table else None,
-        "volume_range_mb": model.volume_range_mb,
-        "aoi_range_s": model.aoi_range_s,
-        "sensors": model.sensors,
-        "synthetic": model.synthetic,
-        "source": model.source,
-        "fit": fit,
-        "provenance": provenance,
-    }
+    keys = asdict(replace(model, parameters=dict(model.parameters)))
+    document = {"format": FORMAT, "version": VERSION, "model": keys.pop("name"), **keys}
+    document |= {"fit": fit, "provenance": provenance}
     write_json(Path(path), {key: value for key, value in document.items() if value is not None})

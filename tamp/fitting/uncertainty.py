@@ -119,15 +119,11 @@ def from_resamples(
                 estimate, stderr=None, interval=None, determined=True, remark=remark
             )
             continue
-        low, high = np.quantile(
-            drawn, [0.025, 0.975], method="weibull"
-        )  # numpy's default is narrow
+        low, high = np.quantile(drawn, [0.025, 0.975], method="weibull")  # the default is narrow
         low, high = min(float(low), value), max(float(high), value)
         if name in formula.logarithmic and low > 0:
-            interval = (
-                value * (low / value) ** widen,
-                value * math.exp(min(widen * math.log(high / value), 300)),
-            )
+            factor = math.exp(min(widen * math.log(high / value), 300))
+            interval = (value * (low / value) ** widen, value * factor)
         else:
             interval = (max(value - widen * (value - low), 0.0), value + widen * (high - value))
         stderr = unbias * float(drawn.std(ddof=1))

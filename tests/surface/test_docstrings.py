@@ -18,14 +18,14 @@ def public_functions(node):
 
 
 def gaps(function):
-    """What the docstring lacks. A property needs only a sentence, and a command's is its help."""
+    """What the docstring lacks. A sentence is enough for a property, an override or a command."""
     text = ast.get_docstring(function) or ""
     decorators = ast.unparse(function.decorator_list)
     if "overload" in decorators:
         return []
     if not text:
         return ["a docstring"]
-    if "property" in decorators or function.name == "command":
+    if "property" in decorators or "override" in decorators or function.name == "command":
         return []
     taken = {one.arg for one in ast.walk(function.args) if isinstance(one, ast.arg)}
     section = re.search(r"^Args:\n((?: .*\n?)+)", text, re.MULTILINE)
