@@ -1,5 +1,6 @@
 from .candidates import Candidate as Candidate
 from .fit import fit_table as fit_table
+from .lmfit_model import FormulaModel as FormulaModel
 from .model import PenaltyModel as PenaltyModel
 from .model_file import load_model as load_model
 from .model_file import save_model as save_model

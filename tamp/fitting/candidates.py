@@ -5,12 +5,16 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import lmfit
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tamp._arrays import Floats
+from tamp._errors import InputError
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.formulas.base import Formula, log2_bytes_of
 from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
+from tamp.fitting.lmfit_model import FormulaModel
 from tamp.fitting.monotone import fit_grid
 from tamp.fitting.quality import Quality, Surface, assess
 from tamp.fitting.solver import Optimum, Points, refit, solve
@@ -29,6 +33,26 @@ class Candidate:
     estimates: Mapping[str, Estimate]
     quality: Quality
     _surface: Surface = field(repr=False, compare=False)
+    _fitted_to: tuple[Formula, Points, Optimum] | None = field(
+        default=None, repr=False, compare=False
+    )
+
+    def model_result(self) -> lmfit.model.ModelResult:
+        """Repeat the fit as lmfit's own, from the optimum, for `fit_report()` and the like.
+
+        lmfit's errors come from the residuals; `estimates` has those from the bootstrap.
+
+        Returns:
+            A new result, whose `model` is a `FormulaModel`.
+        """
+        if self._fitted_to is None:
+            raise InputError(f"{self.name} has no parameters, and so no lmfit result")
+        formula, points, optimum = self._fitted_to
+        model, volumes_mb = FormulaModel(formula), 2**points.log2_bytes / BYTES_PER_MEGABIT
+        with np.errstate(all="ignore"):  # the covariance may be singular
+            return model.fit(
+                points.ap, model.start_at(optimum), aoi_s=points.aoi_s, volume_mb=volumes_mb
+            )
 
     def ap(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
         """Evaluate the fit. A curve ignores the argument that it does not cover.
@@ -111,6 +135,7 @@ def fit_formula(formula: Formula, points: Points) -> Fitted:
         estimates=from_residuals(formula, points, optimum),
         quality=assess(points, surface, without_a_level),
         _surface=surface,
+        _fitted_to=(formula, points, optimum),
     )
     return Fitted(candidate, formula, optimum)
 

@@ -1,6 +1,6 @@
-"""The paper's two formulas along one axis, for a table with one volume or one age."""
+"""The formulas along one axis, for a table with one volume or one age."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from tamp._arrays import Floats
 from tamp.fitting.formulas.base import Formula, fastest_age_rate, rate_grid
 from tamp.fitting.formulas.dual_exponential import DUAL_EXPONENTIAL
 from tamp.fitting.formulas.sigmoid_exponential import SIGMOID_EXPONENTIAL
+from tamp.fitting.formulas.sigmoid_hill import SIGMOID_HILL
 
 _ONE = np.ones(())
 _FRESH = np.zeros(())
-_ANY_AGES_S = np.array([0.0, 1.0])
+_ANY_LEVELS = np.array([0.0, 1.0])
 
 
 def _age_rates(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
@@ -38,6 +39,28 @@ AGE_CURVES = {
         terms=lambda shapes, h, x: (np.exp(-shapes[0] * h),),
         trials=_age_rates,
     ),
+    SIGMOID_HILL.name: Formula(
+        name="hill",
+        equation="fresh·(floor + (1 - floor) / (1 + (h / half_life)^sharpness))",
+        parameters=("fresh", "floor", "half_life", "sharpness"),
+        weights=("fresh",),
+        shapes=("floor", "half_life", "sharpness"),
+        terms=lambda shapes, h, x: (2 * SIGMOID_HILL.terms((0.0, 0.0, *shapes), h, _ONE)[0],),
+        trials=lambda h, x: SIGMOID_HILL.trials(h, _ANY_LEVELS)[2:],
+        shares=("floor",),
+        on_request=True,
+    ),
+}
+
+# An age curve's parameters as those of its model, made flat over volume.
+FLAT_OVER_VOLUME: dict[str, Callable[[Mapping[str, float]], dict[str, float]]] = {
+    DUAL_EXPONENTIAL.name: lambda p: {
+        "alpha": p["alpha"],
+        "beta": p["beta"],
+        "epsilon": p["floor"],
+    },
+    SIGMOID_EXPONENTIAL.name: lambda p: {"kappa": 2 * p["fresh"], "nu": p["nu"]},
+    SIGMOID_HILL.name: lambda p: {"low": p["fresh"], "high": p["fresh"], **p},
 }
 
 VOLUME_CURVES = {
@@ -48,7 +71,7 @@ VOLUME_CURVES = {
         weights=("ceiling", "gamma"),
         shapes=("delta",),
         terms=lambda shapes, h, x: (_ONE, -np.exp(-shapes[0] * x)),
-        trials=lambda h, x: DUAL_EXPONENTIAL.trials(_ANY_AGES_S, x)[1:],
+        trials=lambda h, x: DUAL_EXPONENTIAL.trials(_ANY_LEVELS, x)[1:],
         logarithmic=("gamma",),
     ),
     SIGMOID_EXPONENTIAL.name: Formula(
@@ -58,6 +81,17 @@ VOLUME_CURVES = {
         weights=("kappa", "mu"),
         shapes=("lambda", "lambda0"),
         terms=lambda shapes, h, x: SIGMOID_EXPONENTIAL.terms((*shapes, 0.0), _FRESH, x),
-        trials=lambda h, x: SIGMOID_EXPONENTIAL.trials(_ANY_AGES_S, x)[:2],
+        trials=lambda h, x: SIGMOID_EXPONENTIAL.trials(_ANY_LEVELS, x)[:2],
+    ),
+    SIGMOID_HILL.name: Formula(
+        name="sigmoid-between-levels",
+        equation="low + (high - low) / (1 + exp(-slope·(x - midpoint)))",
+        parameters=("low", "high", "slope", "midpoint"),
+        weights=("low", "high"),
+        shapes=("slope", "midpoint"),
+        terms=lambda shapes, h, x: SIGMOID_HILL.terms((*shapes, 1.0, 1.0, 1.0), _FRESH, x),
+        trials=lambda h, x: SIGMOID_HILL.trials(_ANY_LEVELS, x)[:2],
+        rising_weights=True,
+        on_request=True,
     ),
 }

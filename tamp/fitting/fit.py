@@ -14,9 +14,9 @@ from tamp._errors import InputError, warn
 from tamp._settings import keywords_of
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.candidates import Fitted, best_of, fit_formula, fit_monotone_table
-from tamp.fitting.curves import AGE_CURVES, VOLUME_CURVES
+from tamp.fitting.curves import AGE_CURVES, FLAT_OVER_VOLUME, VOLUME_CURVES
 from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.grid import MONOTONE_TABLE
+from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
 from tamp.fitting.measurements import Measurements, usable
 from tamp.fitting.model import PenaltyModel
 from tamp.fitting.results import Fit, Kind
@@ -25,6 +25,10 @@ from tamp.fitting.side_files import ScenarioFacts, SideFiles, read_side_files
 from tamp.fitting.table_file import read_table
 
 _USUAL_SENSORS = {"corridor": 2, "intersection": 4}
+_SENDS_NOTHING = (
+    "this method sends nothing, so there is nothing to schedule: AP against age is fitted, and no "
+    "model is written"
+)
 _ALL_ZERO = (
     "AP is 0 in every row, so there is nothing to fit. That points to a checkpoint that does not "
     "suit the data, or to detections and labels in different coordinate frames"
@@ -88,6 +92,12 @@ def _fit_scenario(
     by_case = {key.casefold(): facts for key, facts in side.scenarios.items()}
     facts = by_case.get(name.casefold(), ScenarioFacts())
     kind, shortfall = _what_is_determined(measured)
+    # A method with no levels has nothing to learn about volume, so its curve is a whole model.
+    whole = kind == "surface" or (
+        kind == "age-curve" and facts.one_volume and bool((measured.rows["volume_bytes"] > 0).all())
+    )
+    if facts.one_volume and kind == "age-curve":
+        shortfall = None if whole else _SENDS_NOTHING
     rows = measured.rows.assign(volume_mb=measured.rows["volume_bytes"] / BYTES_PER_MEGABIT)
     fit = Fit(
         scenario=name,
@@ -110,10 +120,17 @@ def _fit_scenario(
 
     points = measured.points
     formulas = {"surface": FORMULAS, "age-curve": AGE_CURVES, "volume-curve": VOLUME_CURVES}[kind]
-    fitted = {key: fit_formula(formula, points) for key, formula in formulas.items()}
-    if kind == "surface":
+    fitted = {key: fit_formula(one, points) for key, one in formulas.items() if not one.on_request}
+    if whole:
         fitted[MONOTONE_TABLE] = fit_monotone_table(points)
     key, choice = _choose(fitted, settings.model, name if kind == "surface" else None)
+    if settings.model or fitted[key].candidate.quality.poor:  # else they are not worth their time
+        fitted |= {k: fit_formula(one, points) for k, one in formulas.items() if one.on_request}
+    if settings.model in fitted:
+        key, choice = _choose(fitted, settings.model, None)
+    if choice.startswith("chosen by") and (rival := best_of(fitted)[0]) != key:
+        note = f"{rival} predicts better still, but is taken only by name: --model {rival}"
+        fit = replace(fit, notes=(*fit.notes, note))
     tables = measured.resampled(side.resamples, ap_column(settings.iou))
     if tables:
         fitted[key] = fitted[key].resampled(tables, facts.sequences)
@@ -127,7 +144,10 @@ def _fit_scenario(
         notes=(*fit.notes, _about_intervals(chosen, len(tables), facts.sequences)),
         warnings=(*fit.warnings, *_doubts(chosen, fitted, fit.rows)),
     )
-    return _with_model(fit, chosen, sensors or facts.sensors, path) if kind == "surface" else fit
+    if not whole:
+        return fit
+    compensated = side.compensated or bool(measured.rows["compensated"].any())
+    return _with_model(fit, key, chosen.grid, sensors or facts.sensors, compensated, path)
 
 
 def _what_is_determined(measured: Measurements) -> tuple[Kind, str | None]:
@@ -182,13 +202,15 @@ def _doubts(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> li
     if quality.poor:
         worst = rows.iloc[int(np.argmax(np.abs(predicted - rows["ap"])))]
         volume = f" and {worst['volume_mb']:.3g} Mb" if worst["volume_mb"] > 0 else ""
-        key = best_of(fitted)[0]
-        better = fitted[key].candidate.quality.rmse < 0.8 * quality.rmse
+        better = [
+            key for key, one in fitted.items() if one.candidate.quality.rmse < 0.8 * quality.rmse
+        ]
+        better.sort(key=lambda key: fitted[key].candidate.quality.rmse)
         doubts.append(
             f"poor fit: {candidate.name} is off by {quality.rmse:.3f} AP (RMSE), and by "
             f"{quality.largest_error:.3f} at {worst['aoi_s']:g} s{volume}"
-            + f"; --model {key} follows the table more closely"
-            * better
+            + f"; --model {' or '.join(better[:2])} follows the table more closely"
+            * bool(better)
         )
     if (highest := predicted.max()) > 1.01:
         doubts.append(f"the fitted AP rises to {highest:.2f}, which the simulator clips to 1")
@@ -208,16 +230,28 @@ def _doubts(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> li
     return doubts
 
 
-def _with_model(fit: Fit, chosen: Fitted, sensors: int | None, path: Path) -> Fit:
+def _with_model(
+    fit: Fit, name: str, grid: ApGrid | None, sensors: int | None, compensated: bool, path: Path
+) -> Fit:
+    assert fit.chosen
+    parameters = {key: found.value for key, found in fit.chosen.estimates.items()}
     notes = fit.notes
     if not sensors:
         sensors = _USUAL_SENSORS.get(fit.scenario, 2)
         notes += (f"the number of sensors is not known; {sensors} are assumed (--sensors)",)
+    if fit.kind == "age-curve":
+        notes += ("this method has one volume, so its model is this curve, at that volume alone",)
+        if not grid:
+            flat = FLAT_OVER_VOLUME[name](parameters)
+            parameters = {key: flat.get(key, 0.0) for key in FORMULAS[name].parameters}
+    if compensated:
+        notes += ("the table was scored with a tracker, so the simulator assumes no compensation",)
     volumes_mb, ages_s = fit.rows["volume_mb"], fit.rows["aoi_s"]
     model = PenaltyModel(
-        name=chosen.candidate.name,
-        parameters={name: found.value for name, found in chosen.candidate.estimates.items()},
-        table=chosen.grid,
+        name=name,
+        parameters=parameters,
+        table=grid,
+        compensated=compensated,
         volume_range_mb=(float(volumes_mb.min()), float(volumes_mb.max())),
         aoi_range_s=(float(ages_s.min()), float(ages_s.max())),
         sensors=sensors,

@@ -22,9 +22,12 @@ class ApGrid:
     ap: tuple[tuple[float, ...], ...]
 
     def __post_init__(self) -> None:
-        for name, knots in (("aoi_s", self.aoi_s), ("volume_mb", self.volume_mb)):
-            if len(knots) < 2 or not all(0 <= low < high < np.inf for low, high in pairwise(knots)):
-                raise InputError(f"table.{name}: needs two or more rising values, none negative")
+        for name, knots, fewest in (("aoi_s", self.aoi_s, 2), ("volume_mb", self.volume_mb, 1)):
+            rising = all(0 <= low < high for low, high in pairwise((*knots, np.inf)))
+            if len(knots) < fewest or not rising:
+                raise InputError(
+                    f"table.{name}: needs {fewest} or more rising values, none negative"
+                )
         if self.volume_mb[0] == 0:
             raise InputError("table.volume_mb: 0 has no logarithm")
         if [len(row) for row in self.ap] != [len(self.volume_mb)] * len(self.aoi_s):
@@ -48,9 +51,11 @@ class ApGrid:
         Returns:
             AP, in the broadcast shape.
         """
-        ap = np.array(self.ap)
+        ap, volumes_mb = np.array(self.ap), self.volume_mb
+        if len(volumes_mb) == 1:
+            ap, volumes_mb = ap.repeat(2, axis=1), (volumes_mb[0], 2 * volumes_mb[0])
         row, older = _cell(np.array(self.aoi_s), aoi_s)
-        column, larger = _cell(log2_bytes_of(self.volume_mb), log2_bytes)
+        column, larger = _cell(log2_bytes_of(volumes_mb), log2_bytes)
         young = ap[row, column] + larger * (ap[row, column + 1] - ap[row, column])
         old = ap[row + 1, column] + larger * (ap[row + 1, column + 1] - ap[row + 1, column])
         return np.asarray(young + older * (old - young))

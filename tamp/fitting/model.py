@@ -44,7 +44,8 @@ class PenaltyModel:
     """AP against age and volume for one kind of region.
 
     `parameters` are the paper's, by name; a `monotone-table` has none and holds a `table`.
-    `volume_range_mb` and `aoi_range_s` are what the model was fitted on.
+    `volume_range_mb` and `aoi_range_s` are what the model was fitted on. `compensated` says that
+    its table was scored with a tracker, so that the simulator assumes no compensation on top.
     """
 
     name: str
@@ -55,6 +56,7 @@ class PenaltyModel:
     synthetic: bool = False
     source: str = ""
     table: ApGrid | None = None
+    compensated: bool = False
 
     def __post_init__(self) -> None:
         check_model_name(self.name)
@@ -83,6 +85,9 @@ class PenaltyModel:
                 raise InputError(f"parameters.{name}: {value} must be finite and 0 or more")
         if missing := [name for name in wanted if name not in self.parameters]:
             raise InputError(f"parameters.{missing[0]}: missing; {takes}")
+        check = FORMULAS[self.name].fault if self.name in FORMULAS else None
+        if fault := check and check(self.parameters):
+            raise InputError(f"parameters.{fault}")
 
     def ap(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
         """Evaluate the model, with no assumed compensation and no clipping to 0..1.
@@ -128,7 +133,8 @@ class PenaltyModel:
         if closed_form:
             amplitude[...], rate_per_s[...] = closed_form(self.parameters, self.ap(0.0, volumes_mb))
             return amplitude, rate_per_s
-        ages_s = np.array(self.table.aoi_s) if self.table else np.linspace(0, 1, 11)
+        oldest_s = (self.aoi_range_s and self.aoi_range_s[1]) or 1.0
+        ages_s = np.array(self.table.aoi_s) if self.table else np.linspace(0, oldest_s, 21)
         if len(ages_s) < 3:  # two points leave an exponential with a floor open
             ages_s = np.linspace(ages_s[0], ages_s[-1], 5)
         for index in np.ndindex(volumes_mb.shape):

@@ -47,6 +47,7 @@ class _ModelFile(_Keys):
     aoi_range_s: tuple[_Number, _Number] | None = None
     sensors: Annotated[int, BeforeValidator(_no_boolean)]
     synthetic: bool = False
+    compensated: bool = False
     source: str | None = None
     fit: dict[str, Any] = {}  # this and the next are for people; nothing is computed from them
     provenance: dict[str, Any] = {}
@@ -90,5 +91,6 @@ def save_model(
     """
     keys = asdict(replace(model, parameters=dict(model.parameters)))
     document = {"format": FORMAT, "version": VERSION, "model": keys.pop("name"), **keys}
-    document |= {"fit": fit, "provenance": provenance}
+    # A tamp that lacks this key refuses the file, so only the models that need it have it.
+    document |= {"compensated": model.compensated or None, "fit": fit, "provenance": provenance}
     write_json(Path(path), {key: value for key, value in document.items() if value is not None})

@@ -1,20 +1,22 @@
 """What a fit found, and the files it is kept in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import lmfit
 import pandas as pd
 
-from tamp._errors import warn
+from tamp._errors import InputError, warn
 from tamp._files.atomic import write_text
 from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
 from tamp._text import text_table
 from tamp.fitting import text
 from tamp.fitting.candidates import Candidate
+from tamp.fitting.lmfit_model import FormulaModel
 from tamp.fitting.model import PenaltyModel
 from tamp.fitting.model_file import save_model
 
@@ -25,8 +27,9 @@ Kind = Literal["surface", "age-curve", "volume-curve", "nothing"]
 class Fit:
     """Everything fitted to one scenario.
 
-    `model` is None unless `kind` is "surface". `chosen` is one of `candidates`, and None only
-    if `kind` is "nothing". `rows` has the columns aoi_s, volume_mb (NaN if unknown) and ap.
+    `model` is None unless `kind` is "surface", or the method has only one volume.
+    `chosen` is one of `candidates`, and None only if
+    `kind` is "nothing". `rows` has the columns aoi_s, volume_mb (NaN if unknown) and ap.
     """
 
     scenario: str
@@ -42,6 +45,33 @@ class Fit:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    def model_result(self) -> lmfit.model.ModelResult:
+        """Give the chosen formula's fit as lmfit's; see `Candidate.model_result`.
+
+        Returns:
+            A new result, whose `model` is a `FormulaModel`.
+        """
+        if self.chosen is None:
+            raise InputError(f"{self.scenario}: nothing was fitted")
+        return self.chosen.model_result()
+
+    def model_from(self, result: lmfit.model.ModelResult) -> PenaltyModel:
+        """Make a model for the simulator from one's own lmfit fit of these rows.
+
+        Args:
+            result: The fit of a `FormulaModel` of a whole surface.
+
+        Returns:
+            Its formula and values, with the ranges, sensors and marks of `model`.
+        """
+        if self.model is None or self.kind != "surface":
+            raise InputError(f"{self.scenario}: the table determines no surface")
+        if not isinstance(result.model, FormulaModel):
+            raise InputError(f"result: {result.model.name} is no FormulaModel")
+        values, name = result.model.named_values(result.params), result.model.formula.name
+        source = f"{self.model.source}, with lmfit"
+        return replace(self.model, name=name, parameters=values, table=None, source=source)
 
     def summary(self, *, with_warnings: bool = True) -> str:
         """Give an account of the fit.

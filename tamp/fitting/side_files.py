@@ -17,6 +17,7 @@ class ScenarioFacts(BaseModel):
     sensors: int | None = None
     sequences: int | None = None
     synthetic: bool | None = None
+    one_volume: bool = False  # the method has no levels
 
 
 class _Protocol(BaseModel):
@@ -25,6 +26,7 @@ class _Protocol(BaseModel):
     csv_sha256: str | None = None
     resamples_sha256: str | None = None
     synthetic: bool = False
+    compensate: str = "none"
     scenarios: dict[str, ScenarioFacts] = {}
 
 
@@ -36,6 +38,7 @@ class SideFiles:
     scenarios: dict[str, ScenarioFacts] = field(default_factory=dict)
     resamples: pd.DataFrame | None = None  # resample, row, volume_bytes and the AP column
     warning: str | None = None
+    compensated: bool = False
 
 
 def read_side_files(table: Path, ap_column: str) -> SideFiles:
@@ -53,14 +56,18 @@ def read_side_files(table: Path, ap_column: str) -> SideFiles:
     if not path.is_file():
         return SideFiles(sha256)
     protocol = read_json(path)
-    check_format(protocol, path, "tamp-table-protocol", 1)
+    check_format(protocol, path, "tamp-table-protocol", 2)
     keys = validate(_Protocol, protocol, path)
     resamples, warning = None, None
+    compensated = keys.compensate != "none"
     if keys.csv_sha256 != sha256:
         protocol = {}
+        marks = (
+            "the marks of synthetic data and compensation" if compensated else "the synthetic mark"
+        )
         warning = (
             f"{table.name} has changed since {path.name} was written, so only the number of "
-            "sensors and the synthetic mark are taken from it, and no resamples are used"
+            f"sensors and {marks} are taken from it, and no resamples are used"
         )
     elif keys.resamples_sha256:
         parquet = table.with_suffix(".resamples.parquet")
@@ -70,7 +77,9 @@ def read_side_files(table: Path, ap_column: str) -> SideFiles:
             warning = f"{parquet.name} does not belong to this table and is not used"
         else:
             resamples = _read_resamples(parquet, ap_column)
-    return SideFiles(sha256, protocol, keys.synthetic, keys.scenarios, resamples, warning)
+    return SideFiles(
+        sha256, protocol, keys.synthetic, keys.scenarios, resamples, warning, compensated
+    )
 
 
 def _read_resamples(path: Path, ap_column: str) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The global least-squares fit of a formula, with no start values from the user.
 
 For given shapes the best weights are a small non-negative linear problem, solved exactly. So
-the search is over two or three shapes only: a grid laid over the data, then lmfit from the
+the search is over the few shapes only: a grid laid over the data, then lmfit from the
 best of its valleys.
 """
 
@@ -66,9 +66,20 @@ def solve(formula: Formula, points: Points) -> Optimum:
     problem = _Problem(formula, points)
     trials = formula.trials(points.aoi_s, points.log2_bytes)
     limits = tuple(float(values[-1]) for values in trials)
-    grid = np.array(list(product(*trials)))
-    costs = np.array([problem.cost(shapes) for shapes in grid])
-    ends = [problem.descend(grid[start], limits, 1e-11) for start in _starts(costs, trials)]
+    starts: list[Floats] = []
+    best = np.array([values[len(values) // 2] for values in trials])
+    searches = formula.searches or (formula.shapes,)
+    for turn, group in enumerate([*searches, *searches[:-1]]):  # the first began with a guess
+        axes = [
+            values if name in group else best[place : place + 1]
+            for place, (name, values) in enumerate(zip(formula.shapes, trials, strict=True))
+        ]
+        grid = np.array(list(product(*axes)))
+        costs = np.array([problem.cost(shapes) for shapes in grid])
+        best = grid[costs.argmin()]
+        if turn >= len(searches) - 1:
+            starts += list(grid[_starts(costs, axes)])
+    ends = [problem.descend(start, limits, 1e-11) for start in starts]
     ends.sort(key=lambda end: problem.cost(end[0]))
     shapes, converged = ends[0]
     shapes = problem.snapped_to_bounds(shapes, limits)
@@ -111,12 +122,16 @@ class _Problem:
         terms = self._design[: len(points.ap)]
         for place, term in enumerate(self._formula.terms(shapes, points.aoi_s, points.log2_bytes)):
             terms[:, place] = term
+        rising = self._formula.rising_weights
+        if rising:  # solve for the steps between the weights, which are then >= 0
+            terms[:] = terms[:, ::-1].cumsum(axis=1)[:, ::-1]
         # This is the centred form: gamma·exp(-delta·x) becomes g·exp(-delta·(x - smallest x)),
         # where g is a share of AP whatever delta is.
         peaks = np.maximum(np.abs(terms).max(axis=0), 1e-150)
         terms /= peaks
         centred = nnls(self._design, self._target, maxiter=100)[0]
-        return centred / peaks, self._design @ centred - self._target
+        weights = centred / peaks
+        return weights.cumsum() if rising else weights, self._design @ centred - self._target
 
     def cost(self, shapes: Sequence[float]) -> float:
         residuals = self._weights_and_residuals(shapes)[1]
@@ -129,7 +144,7 @@ class _Problem:
         return {name: float(named[name]) for name in formula.parameters}
 
     def descend(
-        self, start: Sequence[float], limits: Sequence[float], tolerance: float
+        self, start: Sequence[float] | Floats, limits: Sequence[float], tolerance: float
     ) -> tuple[tuple[float, ...], bool]:
         """The local optimum below `start`, and whether it was reached."""
         # A fit that lmfit aborts holds the last point tried, which need not be the best.

@@ -17,7 +17,7 @@ UNNAMED = "unnamed"
 
 _AGE_COLUMNS = {"aoi_s": 1.0, "aoi_ms": 1e3}  # units per second
 _VOLUME_COLUMNS = {"volume_bytes": 1.0, "volume_mb": BYTES_PER_MEGABIT}  # bytes per unit
-_PREFERRED = {"ranking": "global", "labels": "earlier"}
+_PREFERRED = {"ranking": "global", "labels": "earlier", "compensate": "none"}
 
 
 def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFrame, list[str]]:
@@ -30,8 +30,8 @@ def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFra
 
     Returns:
         The rows, and what was assumed about them. The columns are scenario, threshold (text),
-        volume_bytes (NaN if unknown), aoi_s, ap (NaN if empty) and row (0-based place in the file).
-        The index is the line number.
+        volume_bytes (NaN if unknown), aoi_s, ap (NaN if empty), compensated and row
+        (0-based place in the file). The index is the line number.
     """
     wanted = ap_column(iou)
     ap_names = (wanted, f"ap@{iou:g}", f"ap@{iou:.2f}", "ap")
@@ -55,6 +55,7 @@ def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFra
     if ap == "ap":
         notes.append(f"the column 'ap' names no IoU and is taken as AP@{iou:g}")
 
+    tracker = found.get("compensate", pd.Series("", index=found.index))
     rows = pd.DataFrame(
         {
             "scenario": _scenario_names(found, path, scenario),
@@ -62,6 +63,7 @@ def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFra
             "volume_bytes": found[volume] * _VOLUME_COLUMNS[volume] if volume else np.nan,
             "aoi_s": (found[age] / _AGE_COLUMNS[age]).round(9),  # 0.1 + 0.2 is the age 0.3
             "ap": found[ap],
+            "compensated": ~tracker.str.lower().isin(("", "none", "no", "false", "0")),
             "row": np.arange(len(found)),
         }
     )

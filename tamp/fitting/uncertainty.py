@@ -62,7 +62,9 @@ def from_residuals(formula: Formula, points: Points, optimum: Optimum) -> dict[s
     estimates = {}
     for place, (name, value) in enumerate(values.items()):
         estimate = Estimate(value=value, at_bound=value in (0.0, limits.get(name)))
-        if value == limits.get(name):
+        if value == 1 and name in formula.shares:
+            remark = "at its bound of 1"
+        elif value == limits.get(name):
             remark = "at the limit of the search: the data fit any larger value"
         elif free[place]:
             remark = "not determined: other values fit the data equally well"
@@ -135,11 +137,14 @@ def _judged(
     formula: Formula, name: str, estimate: Estimate, stderr: float, interval: tuple[float, float]
 ) -> Estimate:
     low, high = interval
+    is_share = name in (*formula.weights, *formula.shares)
+    if name in formula.shares:
+        interval = low, min(high, 1.0)
     if name in formula.logarithmic and estimate.value > 0:
         determined = high < 1e4 * low
-    else:  # a weight is a share of AP, and may well be known to be near 0
-        determined = (high - low) / 2 < max(estimate.value, 0.1 if name in formula.weights else 0)
-        determined &= name in formula.weights or low > 0
+    else:  # a share of AP may well be known to be near 0
+        determined = (high - low) / 2 < max(estimate.value, 0.1 if is_share else 0)
+        determined &= is_share or low > 0
     remarks = ["at its bound of 0"] * estimate.at_bound
     remarks += ["not determined: its interval is too wide to say much"] * (not determined)
     return replace(

@@ -1,4 +1,4 @@
-"""Synthetic AP tables from the paper's two formulas, written out independently of the package."""
+"""Synthetic AP tables from the formulas, written out independently of the package."""
 
 from pathlib import Path
 
@@ -7,11 +7,14 @@ import pandas as pd
 
 FORMATS = Path(__file__).parents[1] / "fixtures" / "formats"
 DUAL, SIGMOID, TABLE = "dual-exponential", "sigmoid-exponential", "monotone-table"
+HILL = "sigmoid-hill"
 AGES_S = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0)
 LOG2_BYTES = tuple(np.linspace(15, 23, 9))
 TRUTH = {
     DUAL: {"alpha": 0.35, "beta": 2.5, "gamma": 1500.0, "delta": 0.6, "epsilon": 0.3},
     SIGMOID: {"kappa": 0.75, "lambda": 1.1, "lambda0": 17.0, "mu": 0.04, "nu": 3.2},
+    HILL: {"low": 0.15, "high": 0.85, "slope": 1.3, "midpoint": 18.0}
+    | {"floor": 0.2, "half_life": 0.25, "sharpness": 3.0},
 }
 
 
@@ -19,6 +22,10 @@ def true_ap(model, p, aoi_s, x):
     if model == DUAL:
         fading = p["alpha"] * np.exp(-p["beta"] * aoi_s)
         return fading - p["gamma"] * np.exp(-p["delta"] * x) + p["epsilon"]
+    if model == HILL:
+        fresh = p["low"] + (p["high"] - p["low"]) / (1 + np.exp(-p["slope"] * (x - p["midpoint"])))
+        kept = (1 - p["floor"]) / (1 + (aoi_s / p["half_life"]) ** p["sharpness"])
+        return fresh * (p["floor"] + kept)
     fresh = p["kappa"] / (1 + np.exp(-p["lambda"] * (x - p["lambda0"]))) - p["mu"]
     return fresh * np.exp(-p["nu"] * aoi_s)
 
@@ -67,6 +74,16 @@ def random_case(model, seed):
             "gamma": rng.uniform(0.05, 0.35) * np.exp(delta * low),
             "delta": delta,
             "epsilon": rng.uniform(0.1, 0.5),
+        }
+    elif model == HILL:
+        truth = {
+            "low": rng.uniform(0.05, 0.4),
+            "high": rng.uniform(0.6, 1),
+            "slope": np.exp(rng.uniform(np.log(0.7), np.log(3))),
+            "midpoint": low + span * rng.uniform(0.2, 0.7),
+            "floor": rng.uniform(0.05, 0.5),
+            "half_life": ages_s[-1] * rng.uniform(0.2, 0.5),
+            "sharpness": rng.uniform(1.5, 4),
         }
     else:
         truth = {

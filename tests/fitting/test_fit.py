@@ -34,6 +34,7 @@ def test_the_command_writes_a_model_and_four_pictures_per_scenario(cli, tmp_path
         assert model.parameters == pytest.approx(TRUTH[name], rel=0.2)
         assert model.volume_range_mb == pytest.approx((2**18 / 1e6, 2**26 / 1e6))
         stored = json.loads(path.read_text())
+        assert "compensated" not in stored
         assert stored["fit"]["quality"]["rmse"] == pytest.approx(0.002, rel=0.25)
         assert len(stored["fit"]["alternatives"]) == 2
         assert stored["provenance"]["table_sha256"] == sha256(table)

@@ -10,9 +10,14 @@ from tamp.fitting.formulas import FORMULAS
 from tamp.fitting.monotone import fit_grid
 from tamp.fitting.solver import Points, solve
 from tamp.fitting.uncertainty import from_resamples, from_residuals
-from tests.fitting.tables import DUAL, SIGMOID, TRUTH, grid, random_case, true_ap
+from tests.fitting.tables import DUAL, HILL, SIGMOID, TRUTH, grid, random_case, true_ap
 
-both_models = pytest.mark.parametrize("model", [DUAL, SIGMOID])
+each_formula = pytest.mark.parametrize("model", [DUAL, SIGMOID, HILL])
+
+
+def seeds(model, cases):
+    """The slower formula gets a third of the quick cases, and all of the exhaustive ones."""
+    return range(cases // 3 if model == HILL and cases < 100 else cases)
 
 
 def squared_error(model, parameters, points):
@@ -27,11 +32,11 @@ def covers(estimates, truth):
     ]
 
 
-@both_models
+@each_formula
 @pytest.mark.parametrize("cases", [25, pytest.param(400, marks=pytest.mark.exhaustive)])
 def test_never_worse_than_the_truth_and_intervals_cover_it(model, cases):
     hits = []
-    for seed in range(cases):
+    for seed in seeds(model, cases):
         truth, aoi_s, x, noise = random_case(model, seed)
         ap = true_ap(model, truth, aoi_s, x) + np.random.default_rng(seed).normal(0, noise, len(x))
         points = Points(aoi_s, x, ap)
@@ -41,15 +46,15 @@ def test_never_worse_than_the_truth_and_intervals_cover_it(model, cases):
         assert error <= squared_error(model, truth, points), seed
         hits.append(covers(from_residuals(FORMULAS[model], points, solution), truth))
     print(model, dict(zip(truth, np.mean(hits, axis=0), strict=True)))
-    fewest, most = binom.interval(0.999, cases, 0.95)
+    fewest, most = binom.interval(0.999, len(hits), 0.95)
     assert all(fewest <= count <= most for count in np.sum(hits, axis=0))
 
 
-@both_models
+@each_formula
 @pytest.mark.parametrize("cases", [8, pytest.param(300, marks=pytest.mark.exhaustive)])
 def test_never_worse_than_the_truth_on_hard_surfaces(model, cases):
     """Few, uneven levels; rates over decades; a midpoint that may lie outside the volumes."""
-    for seed in range(cases):
+    for seed in seeds(model, cases):
         rng = np.random.default_rng(seed)
         levels = np.sort(rng.uniform(9, 26, rng.integers(3, 10)))
         aoi_s, x = grid([0, *rng.uniform(0.02, 2, rng.integers(2, 7))], levels)
@@ -57,7 +62,9 @@ def test_never_worse_than_the_truth_on_hard_surfaces(model, cases):
         a, b, c = rng.uniform(0, 1, 3) * (rng.uniform(size=3) > 0.1)
         dual = (a, rate, b * np.exp(slope * levels[0]), slope, c)
         sigmoid = (a, slope, rng.uniform(5, 30), 0.2 * b, rate)
-        truth = dict(zip(TRUTH[model], dual if model == DUAL else sigmoid, strict=True))
+        hill = (a * b, a, slope, sigmoid[2], c, 1 / rate, 0.5 + 10 * b * c)
+        values = {DUAL: dual, SIGMOID: sigmoid, HILL: hill}[model]
+        truth = dict(zip(TRUTH[model], values, strict=True))
         noise = rng.normal(0, 10 ** rng.uniform(-3.5, -1.3), len(x))
         points = Points(aoi_s, x, true_ap(model, truth, aoi_s, x) + noise)
         found = solve(FORMULAS[model], points).parameters
@@ -77,14 +84,14 @@ def test_an_independent_global_search_finds_nothing_better_on_the_wrong_model(ca
         assert error(solve(FORMULAS[SIGMOID], points).parameters.values()) <= rival.fun * 1.0001
 
 
-@both_models
+@each_formula
 def test_exact_data_give_back_the_parameters(model):
     aoi_s, x = grid()
     points = Points(aoi_s, x, true_ap(model, TRUTH[model], aoi_s, x))
     assert solve(FORMULAS[model], points).parameters == pytest.approx(TRUTH[model], rel=1e-5)
 
 
-@both_models
+@each_formula
 def test_values_and_errors_are_those_of_plain_lmfit_started_at_the_truth(model):
     aoi_s, x = grid()
     ap = true_ap(model, TRUTH[model], aoi_s, x) + np.random.default_rng(1).normal(0, 0.004, len(x))
@@ -99,7 +106,7 @@ def test_values_and_errors_are_those_of_plain_lmfit_started_at_the_truth(model):
         assert estimate.stderr == pytest.approx(plain.params[f"{name}_"].stderr, rel=1e-2)
 
 
-@both_models
+@each_formula
 @pytest.mark.parametrize(
     ("cases", "draws", "least"),
     [(5, 40, 0.75), pytest.param(100, 60, 0.92, marks=pytest.mark.exhaustive)],
@@ -153,3 +160,22 @@ def test_the_monotone_table_keeps_ordered_measurements_and_bridges_gaps():
     fitted = fit_grid(points.where(keep)).interpolate(aoi_s, x)
     assert fitted[keep] == pytest.approx(points.ap[keep], abs=1e-3)
     assert fitted[20] == pytest.approx(points.ap[20], abs=0.02)
+
+
+@pytest.mark.parametrize(("age_jitter_s", "volume_jitter"), [(0.004, 0.01), (0.004, 0), (0, 0.01)])
+@pytest.mark.parametrize("ages_s", [[0, 0.1, 0.2, 0.4], [0, 0.05, 0.1, 0.2, 0.5, 1, 2]])
+def test_levels_read_off_a_plot_stay_levels(ages_s, age_jitter_s, volume_jitter):
+    aoi_s, x = grid(ages_s, [15, 16, 17, 18.5, 20, 21])
+    rng = np.random.default_rng(0)
+    ap = true_ap(SIGMOID, TRUTH[SIGMOID], aoi_s, x)
+    read_s = np.abs(aoi_s + rng.uniform(-1, 1, len(x)) * age_jitter_s)
+    read_x = x + np.log2(1 + rng.uniform(-1, 1, len(x)) * volume_jitter)
+    found = fit_grid(Points(read_s, read_x, ap).where(np.arange(len(x)) != len(x) - 2))
+    assert (len(found.aoi_s), len(found.volume_mb)) == (len(ages_s), 6)
+    assert found.interpolate(aoi_s, x)[:-2] == pytest.approx(ap[:-2], abs=0.01)
+
+
+def test_close_levels_that_were_each_measured_are_not_merged():
+    aoi_s, x = grid([0, 0.1, 0.5], [15, 15.01, 20, 20.01])
+    points = Points(aoi_s, x, true_ap(DUAL, TRUTH[DUAL], aoi_s, x))
+    assert len(fit_grid(points.where(np.arange(len(x)) != 4)).volume_mb) == 4

@@ -49,6 +49,35 @@ def fastest_age_rate(aoi_s: Floats) -> float:
     return float(min(20 / (second - youngest), 200 / second))
 
 
+def sigmoid(values: Floats) -> Floats:
+    """Compute 1 / (1 + exp(-values)) without overflow.
+
+    Args:
+        values: Of any shape.
+
+    Returns:
+        Values in 0..1, of that shape.
+    """
+    return np.asarray(np.exp(-np.logaddexp(0.0, -values)))
+
+
+def sigmoid_trials(log2_bytes: Floats) -> tuple[Floats, Floats]:
+    """Lay out the search for a sigmoid over volume.
+
+    Args:
+        log2_bytes: (N,) the measured volumes.
+
+    Returns:
+        Trial slopes, and trial midpoints among and beyond the volumes.
+    """
+    low, high = float(log2_bytes.min()), float(log2_bytes.max())
+    span = high - low
+    among = np.quantile(np.unique(log2_bytes), np.linspace(0, 1, 12))
+    outside = [low - span, low - span / 4, high + span / 4, high + span + 10]
+    midpoints = np.unique(np.clip([*among, *outside], 0, None))
+    return rate_grid(span / 5, max(20.0, 20 / span), 9), midpoints
+
+
 @dataclass(frozen=True)
 class Formula:
     """AP as a sum of `weights`, each times a term that depends on the `shapes`; all are >= 0.
@@ -69,6 +98,15 @@ class Formula:
     decay: Callable[[Mapping[str, float], Floats], tuple[ArrayLike, ArrayLike]] | None = None
     default_for: str | None = None  # a scenario name
     logarithmic: tuple[str, ...] = ()  # parameters that span decades: intervals are on their log
+    shares: tuple[str, ...] = ()  # shapes that lie in 0..1
+    rising_weights: bool = False  # whether each weight is at least the one before it
+    # Groups of shapes to search in turn, where one grid over all of them would be too large
+    searches: tuple[tuple[str, ...], ...] = ()
+    # parameters -> what is wrong with them, beyond being negative
+    fault: Callable[[Mapping[str, float]], str | None] | None = None
+    on_request: bool = (
+        False  # taken only by name, so that the default and `best` keep their results
+    )
 
     def ap(self, parameters: Mapping[str, float], aoi_s: Floats, log2_bytes: Floats) -> Floats:
         """Evaluate the formula.

@@ -1,0 +1,85 @@
+"""What reaches the model from a table: its tracker, its single volume, the formula asked for."""
+
+import json
+
+import numpy as np
+import pytest
+
+from tamp import InputError, TampWarning
+from tamp.fitting import PenaltyModel, fit_table, load_model
+from tamp.fitting.formulas import FORMULAS
+from tamp.fitting.solver import Points, solve
+from tests.fitting.tables import DUAL, FORMATS, HILL, SIGMOID, TABLE, TRUTH, rows, write
+
+pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+FEW = {"ages_s": (0, 0.1, 0.2, 0.3, 0.5, 1), "log2_bytes": (15, 17, 18, 19, 22)}
+
+
+def with_protocol(table, **keys):
+    protocol = {"format": "tamp-table-protocol", "version": 2, **keys}
+    table.with_suffix(".protocol.json").write_text(json.dumps(protocol))
+    return table
+
+
+def test_sigmoid_hill_by_hand():
+    """Half way up the sigmoid and one half-life old; fresh at the top; the floor."""
+    model = PenaltyModel(name=HILL, parameters=TRUTH[HILL], volume_range_mb=(0.1, 1e6), sensors=2)
+    expected = [(0.15 + 0.85) / 2 * (0.2 + 0.8 / 2), 0.85, 0.85 * 0.2]
+    assert model.ap([0.25, 0, 1e4], [2**18 * 8e-6, 1e6, 1e6]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("name", "value"), [("floor", 20), ("high", 0.1)])
+def test_a_typed_sigmoid_hill_must_fall_with_age_and_rise_with_volume(name, value):
+    with pytest.raises(InputError, match=rf"parameters\.{name}"):
+        PenaltyModel(
+            name=HILL, parameters=TRUTH[HILL] | {name: value}, volume_range_mb=(1, 2), sensors=2
+        )
+
+
+def test_a_fitted_sigmoid_hill_never_falls_with_volume(tmp_path):
+    frame = rows(HILL, "road", **FEW)
+    frame["volume_bytes"] = 2**40 / frame.volume_bytes
+    points = Points(frame.aoi_s.values, np.log2(frame.volume_bytes.values), frame.ap_50.values)
+    found = solve(FORMULAS[HILL], points).parameters
+    assert found["high"] >= found["low"]
+    assert np.ptp(FORMULAS[HILL].ap(found, np.zeros(()), points.log2_bytes)) < 1e-4
+
+
+def test_best_keeps_to_the_released_models_and_points_to_a_better_one(tmp_path):
+    with pytest.warns(TampWarning, match="poor fit.*sigmoid-hill"):
+        fit = fit_table(write(tmp_path, rows(HILL, "road", **FEW)), model="best")["road"]
+    assert fit.model.name == SIGMOID
+    assert "sigmoid-hill predicts better still" in fit.notes[0]
+
+
+def test_a_tracked_table_is_known_by_its_protocol_even_once_edited(tmp_path):
+    table = write(tmp_path, rows(DUAL, "intersection", **FEW))
+    fit = fit_table(with_protocol(table, compensate="kalman"))["intersection"]
+    assert load_model(fit.write(tmp_path)).compensated
+
+
+def test_a_stored_tracked_model_opens():
+    model = load_model(FORMATS / "penalty-tracked-v1.json")
+    assert (model.name, model.compensated, model.aoi_range_s) == (HILL, True, (0, 4))
+    assert model.ap(1.5, 1e9) == pytest.approx(0.9 * (0.25 + 0.75 / 2))
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"), [(DUAL, DUAL), (SIGMOID, SIGMOID), (HILL, HILL), (TABLE, HILL)]
+)
+def test_a_method_with_one_volume_gets_its_curve_as_a_model(name, truth, tmp_path):
+    frame = rows(truth, "corridor", log2_bytes=[20], noise=0)
+    table = with_protocol(write(tmp_path, frame), scenarios={"corridor": {"one_volume": True}})
+    model = load_model(fit_table(table, model=name)["corridor"].write(tmp_path))
+    assert (model.name, model.volume_range_mb) == (name, pytest.approx((2**20 * 8e-6,) * 2))
+    fitted = model.ap(frame.aoi_s, model.volume_range_mb[0])
+    assert fitted == pytest.approx(frame.ap_50.values, abs=1e-5)
+    assert np.isfinite(model.decay(model.volume_range_mb)).all()
+
+
+def test_a_method_that_sends_nothing_has_nothing_to_schedule(tmp_path):
+    frame = rows(DUAL, "corridor", log2_bytes=[20]).assign(volume_bytes=0)
+    table = with_protocol(write(tmp_path, frame), scenarios={"corridor": {"one_volume": True}})
+    fit = fit_table(table)["corridor"]
+    assert fit.model is None
+    assert "sends nothing" in fit.warnings[0]
