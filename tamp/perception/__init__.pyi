@@ -6,7 +6,9 @@ from .evaluation.table import ApTable as ApTable
 from .evaluation.table import ap_table_from_boxes as ap_table_from_boxes
 from .inference import infer as infer
 from .levels import Detections as Detections
+from .levels import Engine as Engine
 from .levels import Level as Level
+from .levels import Plugin as Plugin
 from .levels import Precision as Precision
 from .levels import Receiver as Receiver
 from .models.checkpoint import Checkpoint as Checkpoint

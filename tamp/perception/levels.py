@@ -25,6 +25,31 @@ class Precision(StrEnum):
     FP16 = "fp16"
 
 
+class Engine(StrEnum):
+    """How a network is run. All give the same boxes, to float32 rounding."""
+
+    AUTO = "auto"
+    DENSE = "dense"  # ordinary convolutions over whole maps
+    SPARSE = "sparse"  # each distinct window once
+
+
+class Plugin(StrEnum):
+    """RCooper's two code bases, which treat points, boxes and truth differently."""
+
+    OPENCOOD = "opencood"
+    V2V4REAL = "v2v4real"
+
+
+@dataclass(frozen=True)
+class Audit:
+    """How the shortcut of `--fast` fared on frames that were also computed exactly."""
+
+    frames: int = 0
+    boxes: int = 0  # of the exact results, over all levels
+    lost: int = 0  # of those, by the shortcut
+    failed: bool = False  # so the shortcut was dropped
+
+
 @dataclass(frozen=True)
 class Level:
     """How much to send: cells above a confidence `threshold`, or the best `volume_mb` of them.
@@ -53,6 +78,7 @@ class Detections:
     threshold: float  # the level's own, or the one that Split arrived at
     sensor_bytes: tuple[int, ...]  # per sensor; 0 for an `ego` receiver's own
     masks: NDArray[np.bool_]  # (sensor, y, x): the cells that entered the fusion
+    exact: bool = True  # False if the shortcut of `--fast` made them
 
     @property
     def volume_bytes(self) -> int:

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from tamp._errors import InputError
 from tamp._settings import Settings, option
-from tamp.perception.levels import Level, Precision, Receiver
+from tamp.perception.levels import Engine, Level, Plugin, Precision, Receiver
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,10 +14,21 @@ class DetectorSettings(Settings):
     receiver: Receiver = option(Receiver.EGO, "Fuse at the first sensor, or at a base station.")
     device: str = option("auto", "auto, cpu, cuda, cuda:1, mps or any torch device.")
     precision: Precision = option(Precision.FP32, "Of the convolutions.")
+    engine: Engine = option(
+        Engine.AUTO, "How the network is run. On a GPU, auto times both and keeps the faster."
+    )
     fast: bool = option(False, "Allow shortcuts that keep AP within 0.005.")
     tf32: bool = option(False, "Allow TF32 on CUDA.")
     keep_intensity: bool = option(
-        False, "Keep the files' intensity; by default it is 1.", flag="--intensity"
+        False,
+        "Keep the files' intensity even where the benchmark sets it to 1, as RCooper does.",
+        flag="--intensity",
+    )
+    no_fusion: bool = option(
+        False, "The receiver alone, with the same weights and truth, at zero bytes."
+    )
+    plugin: Plugin | None = option(
+        None, "Which of RCooper's code bases trained the checkpoint.", unset="told from its config"
     )
 
 
@@ -47,3 +59,13 @@ class InferenceSettings(DetectorSettings, LevelSettings):
     """How a run folder is filled."""
 
     skip_unreadable: bool = option(False, "List unreadable frames and go on.")
+    readers: int | None = option(
+        None,
+        "Processes that read frames ahead, for each worker; with 0 one thread does.",
+        unset="0 on a CPU, else the spare cores up to 8",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.readers is not None and self.readers < 0:
+            raise InputError(f"--readers {self.readers}: must be 0 or more")
