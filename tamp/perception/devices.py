@@ -1,55 +1,114 @@
 """Choosing a torch device, and its arithmetic."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from torch.nn import functional
 
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
+
+_OLD_HARDWARE = (
+    "A CUDA 13 build of torch needs driver 580 and a Turing card (RTX 20, T4) or newer; "
+    "for older ones install its CUDA 12.6 build"
+)
 
 
 def resolve_device(name: str | torch.device = "auto") -> torch.device:
-    """Find a device, and prove it usable.
+    """Find a device, and prove it usable by computing on it.
+
+    Warns if `auto` passes over a GPU that does not work.
 
     Args:
-        name: A torch device, or `auto` for CUDA if there is one and else the CPU. Under torchrun,
+        name: A torch device, or `auto` for CUDA if it works and else the CPU. Under torchrun,
             `auto` and `cuda` mean the process's own GPU.
 
     Returns:
         The device; with an index if it is a GPU.
     """
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+    device, fault = _try_device("cuda" if name == "auto" else name)
+    if not fault:
+        return device
+    if name == "auto" and not _has_gpu(fault):
+        return torch.device("cpu")
+    # Under torchrun the others would wait for one process on the CPU, or never meet it.
+    if name != "auto" or os.environ.get("WORLD_SIZE", "1").strip() not in ("", "1"):
+        raise InputError(f"--device {name}: {fault}. Use --device cpu to run without a GPU")
+    warn(f"running on the CPU: {fault}")
+    return torch.device("cpu")
+
+
+def describe_device(device: torch.device, asked: str | torch.device = "") -> str:
+    """Say which device is used.
+
+    Args:
+        device: From `resolve_device`.
+        asked: The name that it was resolved from.
+
+    Returns:
+        Like `cuda:0 (NVIDIA A100)`, or `cpu` with the reason why `auto` took no GPU.
+    """
+    if device.type == "cuda":
+        return f"{device} ({torch.cuda.get_device_name(device)})"
+    if asked == "auto" and (fault := _try_device("cuda")[1]):
+        return f"{device} ({fault.removesuffix(f'. {_OLD_HARDWARE}')})"
+    return str(device)
+
+
+def _try_device(name: str | torch.device) -> tuple[torch.device, str]:
+    """The device, and why it cannot be used; no text if it can."""
     try:
         device = torch.device(name)
     except RuntimeError as error:
         raise InputError(f"--device {name}: not a torch device; try auto, cpu or cuda") from error
     if device.type == "cuda":
-        return _cuda_device(device)
+        if fault := _why_no_cuda():
+            return device, fault
+        count = torch.cuda.device_count()
+        index: int | None = device.index
+        if index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % count)
+        elif index >= count:
+            return device, f"only {count} CUDA device(s) are visible"
     try:
-        torch.zeros(1, device=device).cpu()
+        _compute_on(device)
     except Exception as error:  # each backend has its own way to be absent
-        cause = str(error).splitlines()[0][:120]
-        raise InputError(f"--device {name}: torch cannot compute there ({cause})") from error
-    return device
+        return device, _with_advice(f"torch cannot compute on {device}", error)
+    return device, ""
 
 
-def _cuda_device(device: torch.device) -> torch.device:
-    if not torch.cuda.is_available():
-        cause = (
-            "no GPU is visible; check the driver and CUDA_VISIBLE_DEVICES"
-            if torch.version.cuda or torch.version.hip
-            else f"torch {torch.__version__} was built without CUDA"
-        )
-        raise InputError(f"--device {device}: {cause}. Use --device cpu to run without one")
-    count = torch.cuda.device_count()
-    index: int | None = device.index
-    if index is None:
-        index = int(os.environ.get("LOCAL_RANK", "0")) % count
-    if index >= count:
-        raise InputError(f"--device {device}: only {count} CUDA device(s) are visible")
-    return torch.device("cuda", index)
+def _why_no_cuda() -> str:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch warns once only; `init` tells the cause each time
+        if torch.cuda.is_available():
+            return ""
+    if not (torch.version.cuda or torch.version.hip):
+        return f"torch {torch.__version__} was built without CUDA"
+    try:
+        torch.cuda.init()
+    except Exception as error:
+        return _with_advice("no GPU is visible", error)
+    return "no GPU is visible; check the driver and CUDA_VISIBLE_DEVICES"
+
+
+def _compute_on(device: torch.device) -> None:
+    """`is_available` only counts cards. This needs a kernel of torch's, of cuDNN and of cuBLAS."""
+    ones = torch.ones(1, 1, 3, 3, device=device)
+    sums = functional.conv2d(ones, ones, padding=1)[0, 0]
+    (sums @ sums).cpu()
+
+
+def _with_advice(fault: str, error: Exception) -> str:
+    cause = str(error).strip().partition("\n")[0].partition(". ")[0][:160]
+    is_old = any(words in str(error) for words in ("too old", "no kernel image", "ARCH_MISMATCH"))
+    return f"{fault}: {cause}" + f". {_OLD_HARDWARE}" * is_old
+
+
+def _has_gpu(fault: str) -> bool:
+    """Whether a fault is that of a card, and not merely that there is none."""
+    return fault.startswith("torch cannot compute") or fault.endswith(_OLD_HARDWARE)
 
 
 @contextmanager

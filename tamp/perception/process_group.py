@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from tamp._errors import InputError
@@ -13,6 +14,11 @@ if TYPE_CHECKING:
     import torch
 
 _T = TypeVar("_T")
+_CGROUP = Path("/sys/fs/cgroup")
+_QUOTA_FILES = (  # of cgroup version 2, and of version 1
+    (_CGROUP / "cpu.max",),
+    (_CGROUP / "cpu" / "cpu.cfs_quota_us", _CGROUP / "cpu" / "cpu.cfs_period_us"),
+)
 
 
 @dataclass(frozen=True)
@@ -46,13 +52,8 @@ class ProcessGroup:
         except (InputError, OSError) as error:
             outcome = error
         outcomes: list[Any] = [None] * self.size
-        try:
+        with self._explaining_failure():
             distributed.all_gather_object(outcomes, outcome)
-        except RuntimeError as error:
-            raise InputError(
-                f"worker {self.rank} of {self.size}: another worker has stopped. What was saved "
-                "is kept, and the same command resumes from there"
-            ) from error
         for each in outcomes:
             if isinstance(each, InputError | OSError):
                 raise each
@@ -83,6 +84,51 @@ class ProcessGroup:
         own: list[_T] = []
         self.gather(lambda: own.append(work()))
         return own[0]
+
+    def add_up(self, tensor: "torch.Tensor") -> None:
+        """Replace a tensor by its sum over the processes.
+
+        Args:
+            tensor: Of the same shape in each, on the device that the group was joined with.
+        """
+        if self.size > 1:
+            from torch import distributed
+
+            with self._explaining_failure():
+                distributed.all_reduce(tensor)
+
+    @contextmanager
+    def _explaining_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            # Whole, since NCCL gives its cause on the last line.
+            cause = " ".join(str(error).partition("\nException raised from")[0].split())
+            if "nccl" in cause.lower():
+                advice = "NCCL_DEBUG=INFO makes NCCL say more"
+            else:
+                advice = "Perhaps another worker has stopped; then its own message says why"
+            raise InputError(
+                f"worker {self.rank} of {self.size} cannot reach the others: {cause}\n{advice}. "
+                "What was saved is kept, and the same command resumes from there"
+            ) from error
+
+
+def spare_cores() -> int:
+    """Count the cores that this process can keep busy.
+
+    Returns:
+        Its CPU affinity or its container's quota, whichever is less, shared among the processes
+        that torchrun started on this host. At least 1.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = float(cores or 1)
+    for names in _QUOTA_FILES:
+        with suppress(OSError, ValueError):  # no such cgroup version, or "max"
+            quota_us, period_us = map(int, " ".join(n.read_text() for n in names).split())
+            if quota_us > 0:
+                limit = min(limit, quota_us / period_us)
+    return max(int(limit / int(os.environ.get("LOCAL_WORLD_SIZE") or 1)), 1)
 
 
 @contextmanager
@@ -115,8 +161,10 @@ def join_process_group(
     if on_gpu:
         torch.cuda.set_device(device)
     backend = "nccl" if on_gpu and distributed.is_nccl_available() else "gloo"
-    distributed.init_process_group(backend, timeout=patience)
+    group = ProcessGroup(int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]))
+    with group._explaining_failure():
+        distributed.init_process_group(backend, timeout=patience)
     try:
-        yield ProcessGroup(distributed.get_rank(), distributed.get_world_size())
+        yield group
     finally:
         distributed.destroy_process_group()

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 
 from tamp._errors import InputError
 from tamp.perception.levels import Precision
@@ -48,11 +48,8 @@ class Learner:
             [each for each in self._learnt.values() if (each.ndim > 1) == wanted]
             for wanted in (True, False)
         )
-        self._optimiser = torch.optim.AdamW(
-            [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}],
-            betas=(0.9, 0.99),
-            weight_decay=_WEIGHT_DECAY,
-        )
+        self._optimiser = torch.optim.AdamW(matrices, betas=(0.9, 0.99), weight_decay=_WEIGHT_DECAY)
+        self._optimiser.add_param_group({"params": vectors, "weight_decay": 0.0})
         for name, parameter in self._learnt.items() if state.moments else ():
             self._optimiser.state[parameter] = {"step": torch.tensor(float(state.step))} | {
                 kind: torch.empty_like(parameter).copy_(state.moments[f"{name}/{kind}"])
@@ -94,14 +91,7 @@ class Learner:
             The mean loss over the frames of all processes.
         """
         totals, error = self._add_up_frames(step, samples)
-        if self._group.size > 1:
-            try:
-                distributed.all_reduce(totals)
-            except RuntimeError as cause:
-                raise InputError(
-                    f"step {step + 1}: lost touch with another process; "
-                    "the same command resumes from the last save"
-                ) from cause
+        self._group.add_up(totals)
         means = (totals / len(self._recipe.places(step))).float()
         loss, failures = means[-2:].tolist()
         if failures:

@@ -1,7 +1,6 @@
 """Training examples, read as they are needed. Each depends only on the seed and its place."""
 
 import math
-import os
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
@@ -17,7 +16,7 @@ from tamp.data import Frame
 from tamp.perception.models.boxes import anchor_boxes
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.pillars import Pillars, make_pillars
-from tamp.perception.process_group import ProcessGroup
+from tamp.perception.process_group import ProcessGroup, spare_cores
 from tamp.perception.training.augmentation import augment
 from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.targets import assign, count_points
@@ -89,7 +88,7 @@ class Samples(Dataset[Sample | InputError | OSError]):
         """
         recipe = self._recipe
         if workers is None:
-            workers = 0 if device.type == "cpu" else min(4, os.cpu_count() or 1)
+            workers = 0 if device.type == "cpu" else min(4, spare_cores())
         places = (
             (step // recipe.steps_per_epoch, place)
             for step in range(first_step, recipe.steps)

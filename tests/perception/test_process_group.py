@@ -1,0 +1,52 @@
+import os
+
+import pytest
+import torch
+from torch import distributed
+
+from tamp import InputError
+from tamp.perception import process_group
+from tamp.perception.process_group import ProcessGroup, join_process_group, spare_cores
+
+DUPLICATE = (
+    "NCCL error in: NCCLUtils.cpp:77, invalid usage, NCCL version 2.27.5\n"
+    "ncclInvalidUsage: This usually reflects invalid usage of NCCL library.\nLast error:\n"
+    "Duplicate GPU detected : rank 1 and rank 0 both on CUDA device 1000"
+)
+
+
+@pytest.mark.parametrize(
+    ("call", "use"),
+    [
+        ("all_gather_object", lambda: ProcessGroup(1, 2).gather(int)),
+        ("all_reduce", lambda: ProcessGroup(1, 2).add_up(torch.zeros(1))),
+        ("init_process_group", lambda: join_process_group().__enter__()),
+    ],
+)
+def test_the_backends_own_words_show_through(monkeypatch, call, use):
+    def fail(*_, **__):
+        raise distributed.DistBackendError(DUPLICATE)
+
+    monkeypatch.setattr(distributed, call, fail)
+    for key, value in {"WORLD_SIZE": 2, "RANK": 1, "MASTER_ADDR": "", "MASTER_PORT": ""}.items():
+        monkeypatch.setenv(key, str(value))
+    with pytest.raises(InputError, match=r"worker 1 of 2.*Duplicate GPU detected.*\nNCCL_DEBUG"):
+        use()
+
+
+@pytest.mark.parametrize(
+    ("quota", "neighbours", "cores"),
+    [
+        ("max 100000", 1, 16),
+        ("-1 100000", 4, 4),
+        ("650000 100000", 2, 3),
+        ("50000 100000", 1, 1),
+    ],
+)
+def test_cores_are_limited_by_the_quota_and_shared(monkeypatch, tmp_path, quota, neighbours, cores):
+    (tmp_path / "cpu.max").write_text(quota + "\n")
+    files = [[tmp_path / "absent"], [tmp_path / "cpu.max"]]
+    monkeypatch.setattr(process_group, "_QUOTA_FILES", files)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", str(neighbours))
+    assert spare_cores() == cores
