@@ -59,10 +59,10 @@ def test_a_card_that_is_counted_but_runs_no_kernel_is_passed_over(four_cards, mo
         "cpu (torch cannot compute on cuda:0: "
         "CUDA error: no kernel image is available for execution on the device)"
     )
-    with pytest.raises(InputError, match="--device cuda: .*no kernel image.*CUDA 12.6 build"):
+    with pytest.raises(InputError, match=r"--device cuda: .*no kernel image.*CUDA 12.6 build"):
         resolve_device("cuda")
     monkeypatch.setenv("WORLD_SIZE", "2")
-    with pytest.raises(InputError, match="--device auto: .*no kernel image"):
+    with pytest.raises(InputError, match=r"--device auto: .*no kernel image"):
         resolve_device()
 
 

@@ -2,36 +2,28 @@
 
 import hashlib
 import os
-import sys
-import time
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
-from tamp._progress import progress
 from tamp._settings import keywords_of
 from tamp.data import Dataset, Frame
-from tamp.perception.detector import Detector
-from tamp.perception.devices import resolve_device, tf32_allowed
-from tamp.perception.models.checkpoint import Checkpoint
+from tamp.perception.devices import describe_device, resolve_device, tf32_allowed
 from tamp.perception.models.config import NetworkConfig
-from tamp.perception.process_group import ProcessGroup, join_process_group
+from tamp.perception.process_group import join_process_group
 from tamp.perception.training.folder import State, TrainingFolder
 from tamp.perception.training.holdout import hold_out, spread
-from tamp.perception.training.learner import Learner
-from tamp.perception.training.networks import Start, choose_start
+from tamp.perception.training.loop import TrainingLoop
+from tamp.perception.training.networks import choose_start
 from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.samples import Samples
 from tamp.perception.training.settings import TrainingSettings
-from tamp.perception.training.validation import validation_ap
 
 _SURVEYED_FRAMES = 200
 
@@ -98,77 +90,11 @@ def train(
         if (idle := group.size - recipe.batch) > 0 and group.is_rank_0:
             warn(f"with a batch of {recipe.batch}, {idle} of the processes have no work")
         shown = show_progress and group.is_rank_0
-        loop = _Loop(settings, origin, recipe, held_out, folder, group, device, shown)
+        loop = TrainingLoop(settings, origin, recipe, held_out, folder, group, device, shown)
+        loop.say(f"Device: {describe_device(device, settings.device)}")
         state = group.on_rank_0(lambda: folder.open() or State(origin.weights))
         loop.finish(state, Samples(frames, origin.config, recipe))
     return TrainingResult(folder.path, tuple(state.history), data.synthetic, group.is_rank_0)
-
-
-@dataclass(frozen=True)
-class _Loop:
-    settings: TrainingSettings
-    origin: Start
-    recipe: Recipe
-    held_out: list[tuple[str, Frame]]
-    folder: TrainingFolder
-    group: ProcessGroup
-    device: torch.device
-    show_progress: bool
-
-    def finish(self, state: State, samples: Samples) -> None:
-        """Take `state` to the last step."""
-        settings, recipe, group, first = self.settings, self.recipe, self.group, state.step
-        if first:
-            self._say(f"Resuming after step {first} of {recipe.steps}")
-        if first == recipe.steps:
-            group.on_rank_0(lambda: self.folder.publish(state, opencood=settings.opencood))
-            return
-        learner = Learner(self.origin.config, state, recipe, self.device, group)
-        stream = samples.stream(first, group, self.device, settings.workers)
-        saved_s = time.monotonic()
-        with (
-            closing(stream),
-            progress("Training", recipe.steps - first, show=self.show_progress) as advance,
-        ):
-            for step in range(first, recipe.steps):
-                share = len(recipe.places(step)[group.rank :: group.size])
-                state.epoch_loss_sum += learner.step(step, islice(stream, share))
-                state.step = step + 1
-                advance(1)
-                if state.step % recipe.steps_per_epoch == 0:
-                    self._end_epoch(state, learner)
-                elif group.is_rank_0 and time.monotonic() - saved_s >= settings.save_every_s:
-                    state.weights, state.moments = learner.weights(), learner.moments()
-                    self.folder.save_state(state)
-                    saved_s = time.monotonic()
-
-    def _end_epoch(self, state: State, learner: Learner) -> None:
-        recipe, origin = self.recipe, self.origin
-        state.weights, state.moments = learner.weights(), learner.moments()
-        ap = {}
-        if self.held_out:
-            detector = Detector(
-                Checkpoint(self.folder.path, origin.config, "", state.weights, origin.document),
-                receiver=recipe.receiver,
-                device=self.device,
-                keep_intensity=recipe.keep_intensity,
-            )
-            ap = validation_ap(detector, self.held_out, self.group)
-        loss, state.epoch_loss_sum = state.epoch_loss_sum / recipe.steps_per_epoch, 0.0
-        state.history.append({"epoch": len(state.history) + 1, "loss": loss, "ap": ap})
-
-        def write() -> None:
-            self.folder.save_state(state)
-            self.folder.publish(state, opencood=self.settings.opencood)
-
-        self.group.on_rank_0(write)
-        scores = "".join(f", {name} AP@0.5 {each['ap_50']:.3f}" for name, each in ap.items())
-        mark = " (synthetic)" if ap and self.folder.synthetic else ""
-        self._say(f"Epoch {len(state.history)}/{recipe.epochs}: loss {loss:.3f}{scores}{mark}")
-
-    def _say(self, line: str) -> None:
-        if self.show_progress:
-            print(line, file=sys.stderr, flush=True)
 
 
 def _some_truth(frames: list[Frame]) -> Floats:

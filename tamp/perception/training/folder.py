@@ -22,6 +22,7 @@ from tamp.perception.training.presets import completed
 RECORD, STATE = "training.json", "training-state.safetensors"
 _RECORD_FORMAT, _STATE_FORMAT, _VERSION = "tamp-training", "tamp-training-state", 1
 _OPENCOOD_WEIGHTS = "net_epoch1.pth"
+_MEMORY_KEYS = ("crop_m", "precision", "validation_data")  # may change after running out of it
 
 
 @dataclass
@@ -33,6 +34,7 @@ class State:
     step: int = 0
     epoch_loss_sum: float = 0.0
     history: list[dict[str, Any]] = field(default_factory=list)
+    out_of_memory: bool = False  # the run stopped here for that reason
 
 
 class TrainingFolder:
@@ -69,8 +71,9 @@ class TrainingFolder:
         if (path / RECORD).exists():
             before = read_settings(path / RECORD)
             if (path / STATE).exists():
-                self._check_settings(before)
-                return read_state(path / STATE)
+                state = read_state(path / STATE)
+                self._take_over(before, state)
+                return state
         if (path / OWN_WEIGHTS).exists():
             raise InputError(
                 f"{path}: has weights but no {STATE} to resume from; "
@@ -93,6 +96,7 @@ class TrainingFolder:
         tensors |= {f"moments/{name}": tensor for name, tensor in state.moments.items()}
         header = {"format": _STATE_FORMAT, "version": _VERSION, "step": state.step}
         header |= {"epoch_loss_sum": state.epoch_loss_sum, "history": state.history}
+        header |= {"out_of_memory": state.out_of_memory}
         with atomic_path(self.path / STATE) as partial:
             partial.write_bytes(save(tensors, metadata={"state": json.dumps(header)}))
 
@@ -117,14 +121,22 @@ class TrainingFolder:
         record = {"format": _RECORD_FORMAT, "version": _VERSION, "settings": self._settings}
         write_json(self.path / RECORD, {**record, "history": history})
 
-    def _check_settings(self, before: Mapping[str, Any]) -> None:
-        for key, value in self._settings.items():
-            if before.get(key) != value:
-                change = f"{key} {before.get(key)}, not {value}"
+    def _take_over(self, before: Mapping[str, Any], state: State) -> None:
+        """Refuse other settings than a run's own, but record those that answer a lack of memory."""
+        changed = {
+            key: before.get(key) for key, v in self._settings.items() if before.get(key) != v
+        }
+        for key, earlier in changed.items():
+            if not (state.out_of_memory and key in _MEMORY_KEYS):
+                change = f"{key} {earlier}, not {self._settings[key]}"
                 raise InputError(
                     f"{self.path}: was begun with {_DIFFERENCES.get(key, change)}; repeat the "
                     "first command to resume, or name a new folder (see --start-from)"
                 )
+        changes = [{"until_step": state.step, **changed}] if changed else []
+        if changes := before.get("earlier", []) + changes:
+            self._settings["earlier"] = changes
+            self._write_record(state.history)
 
 
 _DIFFERENCES = {
@@ -174,4 +186,4 @@ def read_state(path: Path) -> State:
         raise
     except (SafetensorError, KeyError, ValueError) as error:
         raise InputError(f"{path}: cut off, or not a training state ({error})") from error
-    return State(parts["weights"], parts["moments"], *progress)
+    return State(parts["weights"], parts["moments"], *progress, header.get("out_of_memory", False))

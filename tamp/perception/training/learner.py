@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from tamp._errors import InputError
+from tamp.perception.engines.memory import is_out_of_memory
 from tamp.perception.levels import Precision
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.where2comm import Where2comm
@@ -20,6 +21,13 @@ _WEIGHT_DECAY = 0.01
 _GRADIENT_LIMIT = 5.0
 _NORM_MOMENTUM = 0.05
 _MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+class StepFailed(Exception):
+    """A frame of some process was unreadable or did not fit. The network is as before the step."""
+
+    def __init__(self, cause: Exception) -> None:
+        self.cause = cause
 
 
 class Learner:
@@ -95,7 +103,9 @@ class Learner:
         means = (totals / len(self._recipe.places(step))).float()
         loss, failures = means[-2:].tolist()
         if failures:
-            raise next(each for each in self._group.gather(lambda: error) if each is not None)
+            # In a list, since `gather` raises a bare error.
+            causes = (cause for [cause] in self._group.gather(lambda: [error]) if cause)
+            raise StepFailed(next(causes))
         if not means.isfinite().all():
             raise InputError(
                 f"training diverged at step {step + 1}: the loss is {loss}; "
@@ -123,30 +133,43 @@ class Learner:
 
     def _add_up_frames(
         self, step: int, samples: Iterable[Sample | InputError | OSError]
-    ) -> tuple[Tensor, InputError | OSError | None]:
+    ) -> tuple[Tensor, Exception | None]:
         """The sums of gradients, batch norm statistics, losses and failures, end to end.
 
         Every frame starts from the same statistics, and float64 sums of a few float32 numbers are
         all but exact. So it does not matter which process took which frame.
         """
-        recipe, parameters = self._recipe, list(self._learnt.values())
         statistics = _flatten(self._statistics)
-        size = sum(p.numel() for p in parameters) + len(statistics) + 2
+        size = sum(p.numel() for p in self._learnt.values()) + len(statistics) + 2
         wide = torch.float32 if self._device.type == "mps" else torch.float64
         totals = torch.zeros(size, dtype=wide, device=self._device)
-        frozen, half = recipe.norms_frozen_at(step), recipe.precision == Precision.BF16
+        failure: Exception | None = None
         for sample in samples:
-            if not isinstance(sample, Sample):
-                totals[-1] = 1
-                return totals, sample
+            failure = (
+                self._add_frame(step, sample, totals) if isinstance(sample, Sample) else sample
+            )
             _unflatten(statistics, self._statistics)
+            if failure:
+                totals[-1] = 1
+                break
+        return totals, failure
+
+    def _add_frame(self, step: int, sample: Sample, totals: Tensor) -> MemoryError | None:
+        recipe = self._recipe
+        frozen, half = recipe.norms_frozen_at(step), recipe.precision == Precision.BF16
+        try:
             with torch.autocast(self._device.type, torch.bfloat16, enabled=half):
                 loss = frame_loss(
                     self._network, sample.to(self._device), recipe.receiver, norms_frozen=frozen
                 )
-            gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+            gradients = torch.autograd.grad(loss, [*self._learnt.values()], materialize_grads=True)
             totals[:-1] += _flatten([*gradients, *self._statistics, loss.detach()])
-        return totals, None
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            # A new error, since the traceback of this one holds the frame's activations.
+            return MemoryError(f"a frame of {sample.pillars.clouds} sensor(s)")
+        return None
 
 
 def _on_host(tensor: Tensor) -> Tensor:

@@ -2,6 +2,7 @@ import pytest
 import torch
 import yaml
 
+from tamp.perception import train
 from tests.data.builders import write_dataset
 from tests.perception.tiny import opencood_config
 
@@ -26,3 +27,14 @@ def network(tmp_path_factory):
     path = tmp_path_factory.mktemp("network") / "tiny.yaml"
     path.write_text(yaml.safe_dump(opencood_config(range_m=(-16, -16, -11, 16, 16, 0))))
     return path
+
+
+@pytest.fixture
+def quick(scenes, network, tmp_path):
+    """Train the tiny network for an epoch, into a folder of this name."""
+
+    def run(name="out", dataset=scenes, **options):
+        defaults = {"network": network, "epochs": 1, "validation_frames": 1, "device": "cpu"}
+        return train(dataset, tmp_path / name, **{**defaults, **options})
+
+    return run

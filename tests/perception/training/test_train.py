@@ -24,15 +24,6 @@ from tests.perception.tiny import opencood_config, write_checkpoint
 FORMATS = Path(__file__).parents[2] / "fixtures" / "formats"
 
 
-@pytest.fixture
-def quick(scenes, network, tmp_path):
-    def run(name="out", dataset=scenes, **options):
-        defaults = {"network": network, "epochs": 1, "validation_frames": 1, "device": "cpu"}
-        return train(dataset, tmp_path / name, **{**defaults, **options})
-
-    return run
-
-
 def weights_of(result):
     return (result.path / "weights.safetensors").read_bytes()
 
