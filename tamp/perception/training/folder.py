@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
 import yaml
-from filelock import FileLock, Timeout
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
@@ -16,6 +16,7 @@ from torch import Tensor
 from tamp._errors import InputError
 from tamp._files.atomic import PARTIAL_PREFIX, atomic_path, write_json, write_text
 from tamp._files.documents import check_format, read_json
+from tamp._files.locks import exclusive
 from tamp.perception.models.weight_files import OWN_WEIGHTS, write_weights
 from tamp.perception.training.presets import completed
 
@@ -45,7 +46,7 @@ class TrainingFolder:
         self._settings = json.loads(json.dumps(settings))  # as they will be read back
         self.synthetic = bool(settings["synthetic"])
         self._document = document
-        self._lock = FileLock(path / ".lock")
+        self._lock = ExitStack()
 
     def open(self) -> State | None:
         """Claim the folder, which must be new, empty, or begun with the same settings.
@@ -62,10 +63,8 @@ class TrainingFolder:
                 f"{path}: is not empty and holds no training to resume; name a new folder "
                 "(to go on from a checkpoint, give it as --start-from)"
             )
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"{path}: another tamp train is writing to it") from None
+        busy = f"{path}: another tamp train is writing to it"
+        self._lock.enter_context(exclusive(path / ".lock", busy=busy))
         for leftover in path.glob(f"{PARTIAL_PREFIX}*"):
             leftover.unlink()
         if (path / RECORD).exists():
@@ -84,7 +83,7 @@ class TrainingFolder:
 
     def close(self) -> None:
         """Let another process claim the folder."""
-        self._lock.release()
+        self._lock.close()
 
     def save_state(self, state: State) -> None:
         """Replace the saved state, atomically.
