@@ -233,13 +233,16 @@ def test_a_version_1_run_still_gives_its_version_1_table(tmp_path):
     kept = json.loads((FORMATS / "run-v1-table.protocol.json").read_text())
     new = json.loads((tmp_path / "t.protocol.json").read_text())
     assert kept.keys() <= new.keys()
-    assert kept["scenarios"]["corridor"].items() <= new["scenarios"]["corridor"].items()
+    kept, new = kept["scenarios"]["corridor"], new["scenarios"]["corridor"]
+    for old_pass, new_pass in zip(kept.pop("inference"), new["inference"], strict=True):
+        assert old_pass.items() <= new_pass.items()
+    assert kept.items() <= new.items()
 
 
 def test_a_newer_run_is_refused_by_name(data, tmp_path):
     run = shutil.copytree(FORMATS / "run-v1", tmp_path / "run")
     manifest = json.loads((run / "run.json").read_text())
-    (run / "run.json").write_text(json.dumps(manifest | {"version": 2}))
+    (run / "run.json").write_text(json.dumps(manifest | {"version": 99}))
     for use in (open_run, ap_table, lambda run: fill(data, run)):
-        with pytest.raises(InputError, match="tamp-run version 2 is newer"):
+        with pytest.raises(InputError, match="tamp-run version 99 is newer"):
             use(run)
