@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -21,3 +22,16 @@ def jit(function: _Function) -> _Function:
         return cast(_Function, numba.njit(cache=True, nogil=True)(function))
     except RuntimeError:  # a read-only install with no home folder has nowhere to cache
         return cast(_Function, numba.njit(nogil=True)(function))
+
+
+def jit_inner(function: _Function) -> _Function:
+    """Mark a part of a compiled loop, which is inlined there and so compiles quickly.
+
+    Args:
+        function: Code that numba can compile, and that allocates no array.
+
+    Returns:
+        The function, which `jit` functions can call.
+    """
+    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    return cast(_Function, register_jitable(**options)(function))
