@@ -36,7 +36,7 @@ def command(
         if trace:
             raise InputError("--trace follows one policy; name it with --policy")
         comparison = scheduler.compare(system, settings=settings, show_progress=True)
-        for message in (text for result in comparison.results for text in result.warnings):
+        for message in dict.fromkeys(text for one in comparison.results for text in one.warnings):
             warn(message)
         print(json_text(comparison.to_dict()) if json else describe_comparison(comparison))
         return
@@ -47,13 +47,17 @@ def command(
     keys, ceiling = result.to_dict(), None
     if with_bound:
         from tamp.scheduler.experiments.comparison import share_of_bound
+        from tamp.scheduler.relaxation.upper_bound import bound_keys, why_no_bound
 
-        ceiling = scheduler.bound(
-            result.scenario,
-            any_volume=not isinstance(chosen, str),
-            extra_volumes_mb=[result.volume_mb] if result.volume_mb else [],
-        )
-        keys["upper_bound_ap"] = ceiling.upper_bound_ap
+        if reason := why_no_bound(system):
+            warn(reason)
+        else:
+            ceiling = scheduler.bound(
+                result.scenario,
+                any_volume=not isinstance(chosen, str),
+                extra_volumes_mb=[result.volume_mb] if result.volume_mb else [],
+            )
+        keys |= bound_keys(system, ceiling)
         keys["share_of_bound"] = share_of_bound(result, ceiling)
     print(json_text(keys) if json else describe_result(result, ceiling))
     if trace:

@@ -22,4 +22,6 @@ from .scenario import Scenario as Scenario
 from .scenario import load_scenario as load_scenario
 from .settings import SimulationSettings as SimulationSettings
 from .settings import SweepSettings as SweepSettings
+from .simulator.simulation import schedules as schedules
 from .simulator.simulation import simulate as simulate
+from .simulator.tally import Schedule as Schedule

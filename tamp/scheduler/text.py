@@ -81,9 +81,12 @@ def describe_comparison(comparison: Comparison) -> str:
         for result in sorted(comparison.results, key=lambda result: -result.mean_ap)
     ]
     head = ("policy", "fixed Mb", "mean AP", "of bound", "worst region", "Mb per slot")
-    ceiling = ("bound", "", f"{comparison.bound.upper_bound_ap:.4f}", "", "", "")
-    setting = _setting(comparison.bound.scenario, len(comparison.results[0].seeds))
-    return f"{setting}\n{text_table([head, ceiling, *rows])}"
+    setting = _setting(comparison.scenario, len(comparison.results[0].seeds))
+    if comparison.bound:
+        ceiling = ("bound", "", f"{comparison.bound.upper_bound_ap:.4f}", "", "", "")
+        return f"{setting}\n{text_table([head, ceiling, *rows])}"
+    table = text_table([(*row[:3], *row[4:]) for row in (head, *rows)])
+    return "\n".join(filter(None, [setting, table, comparison.no_bound]))
 
 
 def describe_bound(ceiling: Bound) -> str:
@@ -126,7 +129,7 @@ def _origin(scenario: Scenario) -> str:
     return " (models fitted on synthetic data)" if is_synthetic(scenario) else ""
 
 
-def _share(result: Result, ceiling: Bound) -> str:
+def _share(result: Result, ceiling: Bound | None) -> str:
     share = share_of_bound(result, ceiling)
     return "-" if share is None else f"{share:.1%}"
 

@@ -61,6 +61,13 @@ def test_all_policies_side_by_side(cli, small):
     assert lines[2].split() == ["bound", f"{printed['upper_bound_ap']:.4f}"]
 
 
+def test_a_comparison_of_some_policies_without_the_bound():
+    comparison = compare(town(slots=50), policies=["gea", "tamp"], with_bound=False, seeds=1)
+    assert (comparison.bound, comparison.no_bound) == (None, None)
+    assert comparison.table()["policy"].tolist() == ["gea", "tamp"]
+    assert comparison.table()["share_of_bound"].isna().all()
+
+
 def test_models_with_no_volume_in_common_are_compared_without_baselines(tmp_path):
     models = [
         write_model(tmp_path / f"{low}.json", volume_range_mb=[low, 2 * low]) for low in (2, 9)

@@ -14,6 +14,7 @@ from tamp.scheduler import (
     load_scenario,
     make_policy,
     policy_names,
+    schedules,
     simulate,
 )
 from tamp.scheduler.channels import CHANNELS
@@ -61,8 +62,8 @@ def assert_simulators_agree(scenario, name, seed=0):
         return make_policy(name, scenario, volume_mb=fixed_mb(name))
 
     seeds = range(seed, seed + 1)
-    (compiled,) = runs(scenario, name, seeds, fixed_mb(name), trace=True)
-    (readable,) = runs(scenario, reference, seeds, trace=True)
+    (compiled,) = runs(scenario, name, seeds, fixed_mb(name), trace=True, log_tasks=True)
+    (readable,) = runs(scenario, reference, seeds, trace=True, log_tasks=True)
     for field in compiled._fields:
         np.testing.assert_array_equal(getattr(compiled, field), getattr(readable, field), field)
 
@@ -119,6 +120,18 @@ def test_a_run_worked_out_by_hand():
     assert result.mean_aoi_s == pytest.approx((42 + 39) / 20 * 0.01)
     assert result.regions["task_share"].tolist() == [0.5, 0.5]
     assert result.mean_ap_ci95 is None
+    (tasks,) = schedules(scenario, "age-prio", range(1), 8)
+    assert [part.tolist() for part in tasks] == [[0, 1, 0, 1], [0, 3, 6, 9], [3, 6, 9, 12], [8] * 4]
+    assert tasks.delay_slots.tolist() == [3] * 4
+
+
+def test_schedules_are_those_of_the_simulated_runs():
+    result = simulate(town(slots=200), "gea", seeds=2, first_seed=3, trace=True)
+    first, second = schedules(town(slots=200), "gea", result.seeds)
+    started = result.trace.query("started_mb > 0")[["region", "slot", "started_mb"]]
+    assert ([first.region, first.start_slot, first.volume_mb] == started.to_numpy().T).all()
+    sent_mb = first.volume_mb.sum() + second.volume_mb.sum()
+    assert sent_mb / (2 * 200 * 7) == pytest.approx(result.mean_volume_mb_per_slot)
 
 
 def test_policies_meet_the_same_draws_whatever_the_horizon_or_size():

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from tamp._errors import warn
+from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp._settings import keywords_of
-from tamp.scheduler.policies import BASELINES, POLICIES
-from tamp.scheduler.relaxation.upper_bound import Bound, bound
+from tamp.scheduler.policies import BASELINES, policy_names
+from tamp.scheduler.relaxation.upper_bound import Bound, bound, bound_keys, why_no_bound
 from tamp.scheduler.results import Result, header
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
@@ -26,10 +26,20 @@ _COLUMNS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    """Results on common seeds, and a bound that covers every volume they sent."""
+    """Results on common seeds, and a bound that covers every volume they sent, if there is one."""
 
-    bound: Bound
+    bound: Bound | None
     results: tuple[Result, ...]
+
+    @property
+    def scenario(self) -> Scenario:
+        """The system that the policies ran on."""
+        return self.results[0].scenario
+
+    @property
+    def no_bound(self) -> str | None:
+        """Why no bound holds for this scenario, as a sentence; None if one does."""
+        return why_no_bound(self.scenario)
 
     def table(self) -> "pd.DataFrame":
         """One row per result.
@@ -53,9 +63,11 @@ class Comparison:
             {**result_row(result, self.bound), "warnings": list(result.warnings)}
             for result in self.results
         ]
-        keys = {"upper_bound_ap": self.bound.upper_bound_ap, "seeds": len(self.results[0].seeds)}
-        keys["first_seed"] = self.results[0].seeds.start
-        return header("tamp-comparison", self.bound.scenario, {**keys, "results": rows})
+        seeds = self.results[0].seeds
+        keys = {"seeds": len(seeds), "first_seed": seeds.start, "results": rows}
+        return header(
+            "tamp-comparison", self.scenario, bound_keys(self.scenario, self.bound) | keys
+        )
 
 
 @keywords_of(SimulationSettings)
@@ -64,6 +76,8 @@ def compare(
     *,
     settings: SimulationSettings | None = None,
     volumes_mb: Sequence[float] = (),
+    policies: Sequence[str] | None = None,
+    with_bound: bool = True,
     show_progress: bool = False,
     **options: Any,
 ) -> Comparison:
@@ -75,35 +89,40 @@ def compare(
         scenario: The system.
         settings: Seeds and floor. Its `volume_mb` joins `volumes_mb`.
         volumes_mb: Fixed volumes at which to run each baseline too.
+        policies: Only these names; None for all.
+        with_bound: False saves the time of the bound, which is then None.
         show_progress: Show a progress bar on standard error.
         **options: Fields of `SimulationSettings`, which win over `settings`.
 
     Returns:
-        The results in that order, and the bound.
+        The results in that order, and the bound where one holds.
     """
     settings = SimulationSettings.of(settings, options)
     scenario = scenario.with_floor(settings.floor_ap)
     if settings.volume_mb is not None:
         volumes_mb = [*volumes_mb, settings.volume_mb]
-    jobs: list[tuple[str, float | None]] = [(name, None) for name in POLICIES]
+    names = [*dict.fromkeys(policy_names() if policies is None else policies)]
     low, high = common_range_mb(scenario)
-    if low <= high:
-        jobs += [(name, None) for name in BASELINES]
-    else:
+    if low > high and set(names) & set(BASELINES):
         warn("the baselines are left out: they send one volume, and the models' ranges share none")
-    jobs += [(name, volume_mb) for volume_mb in volumes_mb for name in BASELINES]
+        names = [name for name in names if name not in BASELINES]
+    if not names:
+        raise InputError("policies: there is none to compare")
+    jobs: list[tuple[str, float | None]] = [(name, None) for name in names]
+    jobs += [(name, volume_mb) for volume_mb in volumes_mb for name in names if name in BASELINES]
     results = []
     with progress("Comparing policies", len(jobs) + 1, show=show_progress) as advance:
         for name, volume_mb in jobs:
             results.append(evaluate(scenario, name, settings.seed_range, volume_mb))
             advance(1)
         sent_mb = [result.volume_mb for result in results if result.volume_mb]
-        ceiling = bound(scenario, extra_volumes_mb=sent_mb)
+        wanted = with_bound and not why_no_bound(scenario)
+        ceiling = bound(scenario, extra_volumes_mb=sent_mb) if wanted else None
         advance(1)
     return Comparison(bound=ceiling, results=tuple(results))
 
 
-def share_of_bound(result: Result, ceiling: Bound) -> float | None:
+def share_of_bound(result: Result, ceiling: Bound | None) -> float | None:
     """A result's mean AP over the bound.
 
     Args:
@@ -111,12 +130,14 @@ def share_of_bound(result: Result, ceiling: Bound) -> float | None:
         ceiling: The bound of its scenario.
 
     Returns:
-        The ratio; None where the models give no AP at all.
+        The ratio; None where there is no bound, or the models give no AP at all.
     """
-    return result.mean_ap / ceiling.upper_bound_ap if ceiling.upper_bound_ap > 0 else None
+    return (
+        result.mean_ap / ceiling.upper_bound_ap if ceiling and ceiling.upper_bound_ap > 0 else None
+    )
 
 
-def result_row(result: Result, ceiling: Bound) -> dict[str, Any]:
+def result_row(result: Result, ceiling: Bound | None) -> dict[str, Any]:
     """The figures of a result that fit in one line of a table.
 
     Args:

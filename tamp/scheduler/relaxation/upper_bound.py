@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from tamp._errors import InputError
+from tamp.scheduler.channels.uniform import UniformChannel
+from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.dual import RegionClass, find_prices, used_range
 from tamp.scheduler.relaxation.problem import Volumes, spaced
 from tamp.scheduler.relaxation.solver import solve
@@ -53,6 +55,38 @@ class Bound:
         return header("tamp-bound", self.scenario, keys)
 
 
+def why_no_bound(scenario: Scenario) -> str | None:
+    """The proof needs independent rates: a policy can do better, or worse, on a link with memory.
+
+    Args:
+        scenario: The system.
+
+    Returns:
+        A sentence for the user if no bound is proven for this scenario, else None.
+    """
+    for region in regions_of(scenario):
+        if type(region.channel) is not UniformChannel:
+            return (
+                f"there is no bound for this scenario: it is proven for independent, uniform rates "
+                f"only, and {region.name!r} has a {region.channel.name} channel"
+            )
+    return None
+
+
+def bound_keys(scenario: Scenario, ceiling: Bound | None) -> dict[str, Any]:
+    """What a JSON result says of the bound.
+
+    Args:
+        scenario: The system.
+        ceiling: Its bound, if one was computed.
+
+    Returns:
+        `upper_bound_ap`, which may be None, and `no_bound` with the reason if none holds.
+    """
+    reason = {"no_bound": why} if (why := why_no_bound(scenario)) else {}
+    return {"upper_bound_ap": ceiling.upper_bound_ap if ceiling else None, **reason}
+
+
 def bound(
     scenario: Scenario, *, any_volume: bool = False, extra_volumes_mb: Iterable[float] = ()
 ) -> Bound:
@@ -65,7 +99,12 @@ def bound(
 
     Returns:
         The bound, and the relaxed system that attains it.
+
+    Raises:
+        InputError: If a channel has memory, since the bound is not proven there.
     """
+    if reason := why_no_bound(scenario):
+        raise InputError(reason)
     extra_mb = tuple(sorted({float(volume_mb) for volume_mb in extra_volumes_mb}))
     ranges = [group.penalty_model.volume_range_mb for group in scenario.regions]
     for volume_mb in extra_mb:

@@ -68,7 +68,9 @@ class CompiledSimulator:
             slots_per_mb_at_1_mbps=regions[0].transmission_slots(1.0, 1.0),
         )
 
-    def run(self, rule: Rule, slots: int, seed: int, *, trace: bool = False) -> Tally:
+    def run(
+        self, rule: Rule, slots: int, seed: int, *, trace: bool = False, log_tasks: bool = False
+    ) -> Tally:
         """One run, equal to `run_reference` with the policy that `rule` stands for.
 
         Args:
@@ -76,15 +78,17 @@ class CompiledSimulator:
             slots: The length of the run.
             seed: Decides every draw.
             trace: Also keep every slot's details.
+            log_tasks: Also keep every task.
 
         Returns:
             The run's sums.
         """
         sites, by_slot = self._sites.copy(), np.empty((2, slots))
         best, details = np.empty(len(sites), np.int64), empty_trace(slots * trace, len(sites))
-        kernel.run(self._system, rule, stream_of(seed), sites, best, by_slot, details)
-        sums = {name: sites[name].copy() for name in REGION_SUMS}
-        return Tally(**sums, ap_by_slot=by_slot[0], mb_by_slot=by_slot[1], trace=details)
+        log = np.empty((log_tasks * slots * min(self._system.capacity, len(sites)), 4))
+        kernel.run(self._system, rule, stream_of(seed), sites, best, by_slot, details, log)
+        sums = [sites[name].copy() for name in REGION_SUMS]
+        return Tally._make([*sums, *by_slot, details, log[: sites["tasks"].sum()]])
 
 
 def _site(region: Region, first_row: int, fixed_mb: float | None) -> tuple[float, ...]:

@@ -45,6 +45,7 @@ def run(
     best: Ints,
     by_slot: Floats,
     trace: Floats,
+    task_log: Floats,
 ) -> None:
     """Simulate one seed.
 
@@ -56,14 +57,17 @@ def run(
         best: (regions,) scratch space.
         by_slot: (2, slots), filled with the AP earned and the Mb started by all regions.
         trace: (slots, regions, columns) to be filled, or an array of no slots.
+        task_log: (tasks, 4) to be filled from the top, or an array of no rows.
     """
-    free = system.capacity
+    free, logged = system.capacity, 0
     for slot in range(by_slot.shape[1]):
         ended, by_slot[0, slot] = _end_tasks_and_earn(system, sites, slot)
         free += ended
         if free > 0:
             free -= _choose(system, rule, stream, sites, slot, free, best)
         by_slot[1, slot] = _start_tasks_and_advance(system, stream, sites, slot, trace)
+        if len(task_log):
+            logged = _log_tasks(system, sites, slot, task_log, logged)
 
 
 # The steps of a slot
@@ -143,6 +147,17 @@ def _start_tasks_and_advance(
         site.queue_mb = queue_mb if queue_mb > 0 else 0.0
         site.aoi_slots += 1
     return total_mb
+
+
+@_inlined
+def _log_tasks(system: System, sites: Records, slot: int, log: Floats, logged: int) -> int:
+    for index in range(len(sites)):
+        site = sites[index]
+        if site.chosen_slot == slot:
+            log[logged, 0], log[logged, 1], log[logged, 2] = index, slot, site.end_slot
+            log[logged, 3] = system.volume_mb[site.sending]
+            logged += 1
+    return logged
 
 
 @_inlined

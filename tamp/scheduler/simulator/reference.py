@@ -41,7 +41,13 @@ class _Site:
 
 
 def run_reference(
-    scenario: Scenario, regions: Sequence[Region], policy: Policy, seed: int, *, trace: bool = False
+    scenario: Scenario,
+    regions: Sequence[Region],
+    policy: Policy,
+    seed: int,
+    *,
+    trace: bool = False,
+    log_tasks: bool = False,
 ) -> Tally:
     """One run of `scenario.slots` slots.
 
@@ -51,6 +57,7 @@ def run_reference(
         policy: A fresh policy, which is asked once in every slot.
         seed: Decides every draw.
         trace: Also keep every slot's details.
+        log_tasks: Also keep every task.
 
     Returns:
         The run's sums.
@@ -58,7 +65,7 @@ def run_reference(
     sites = [_Site(region, shown_mb=region.volumes_mb[0]) for region in regions]
     ap_by_slot, mb_by_slot = np.zeros((2, scenario.slots))
     details = empty_trace(scenario.slots * trace, len(sites))
-    stream = stream_of(seed)
+    stream, log = stream_of(seed), []
     for slot in range(scenario.slots):
         draws = uniforms(stream, slot, len(sites)).tolist()
         ap_sum = mb_sum = 0.0
@@ -79,14 +86,16 @@ def run_reference(
                 site.sent_mb += volume_mb
                 site.tasks += 1
                 mb_sum += volume_mb
+                if log_tasks:
+                    log.append((index, slot, site.task.end_slot, volume_mb))
             if trace:
                 seen = (site.aoi_slots, site.shown_mb, site.ap, site.rate_mbps, site.queue_mb)
                 details[slot, index] = (*seen, volume_mb, site.task is not None)
             advance(site, volume_mb)
         ap_by_slot[slot], mb_by_slot[slot] = ap_sum, mb_sum
 
-    sums = {name: np.array([getattr(site, name) for site in sites]) for name in REGION_SUMS}
-    return Tally(**sums, ap_by_slot=ap_by_slot, mb_by_slot=mb_by_slot, trace=details)
+    sums = [np.array([getattr(site, name) for site in sites]) for name in REGION_SUMS]
+    return Tally._make([*sums, ap_by_slot, mb_by_slot, details, np.reshape(log, (-1, 4))])
 
 
 def end_task(site: _Site, slot: int) -> None:

@@ -17,7 +17,7 @@ from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
 from tamp.scheduler.simulator.compiled import CompiledSimulator, has_compiled_channels
 from tamp.scheduler.simulator.reference import run_reference
-from tamp.scheduler.simulator.tally import Tally
+from tamp.scheduler.simulator.tally import Schedule, Tally
 
 PolicyChoice = str | Callable[[Scenario], Policy]
 
@@ -103,8 +103,7 @@ def evaluate(
     Returns:
         Means and intervals over the seeds.
     """
-    if isinstance(policy, str) and policy in BASELINES and volume_mb is None:
-        volume_mb = _best_volume_mb(scenario, policy, seeds)
+    volume_mb = _fixed_volume_mb(scenario, policy, seeds, volume_mb)
     name = policy if isinstance(policy, str) else getattr(policy, "__name__", "own policy")
     work = len(seeds) * scenario.slots * scenario.region_count
     slow = work > _QUICK_REGION_SLOTS[_is_compiled(scenario, policy)]
@@ -124,6 +123,7 @@ def runs(
     volume_mb: float | None = None,
     *,
     trace: bool = False,
+    log_tasks: bool = False,
 ) -> Iterator[Tally]:
     """Run each seed, in the compiled simulator if it can take the same decisions.
 
@@ -134,6 +134,7 @@ def runs(
         seeds: The seeds to run.
         volume_mb: A baseline's volume.
         trace: Keep every slot of the first run.
+        log_tasks: Keep every task of every run.
 
     Yields:
         Each seed's sums.
@@ -157,11 +158,40 @@ def runs(
     if _is_compiled(scenario, policy):
         simulator, rule = CompiledSimulator(scenario, volume_mb), cast(CompiledPolicy, first).rule()
         for seed in seeds:
-            yield simulator.run(rule, scenario.slots, seed, trace=trace and seed == seeds[0])
+            traced = trace and seed == seeds[0]
+            yield simulator.run(rule, scenario.slots, seed, trace=traced, log_tasks=log_tasks)
     else:
-        yield run_reference(scenario, regions, first, seeds[0], trace=trace)
+        yield run_reference(scenario, regions, first, seeds[0], trace=trace, log_tasks=log_tasks)
         for seed in seeds[1:]:
-            yield run_reference(scenario, regions, fresh(), seed)
+            yield run_reference(scenario, regions, fresh(), seed, log_tasks=log_tasks)
+
+
+def schedules(
+    scenario: Scenario, policy: PolicyChoice, seeds: range, volume_mb: float | None = None
+) -> Iterator[Schedule]:
+    """The tasks of the very runs that `simulate` averages.
+
+    Args:
+        scenario: The system.
+        policy: As for `simulate`.
+        seeds: The seeds to run.
+        volume_mb: A baseline's volume; None for its best on these seeds.
+
+    Yields:
+        Each seed's tasks. Before its first result a region shows its smallest volume, from age 1.
+    """
+    volume_mb = _fixed_volume_mb(scenario, policy, seeds, volume_mb)
+    for tally in runs(scenario, policy, seeds, volume_mb, log_tasks=True):
+        region, start_slot, end_slot = tally.task_log[:, :3].T.astype(np.int64, order="C")
+        yield Schedule(region, start_slot, end_slot, tally.task_log[:, 3].copy())
+
+
+def _fixed_volume_mb(
+    scenario: Scenario, policy: PolicyChoice, seeds: range, volume_mb: float | None
+) -> float | None:
+    if isinstance(policy, str) and policy in BASELINES and volume_mb is None:
+        return _best_volume_mb(scenario, policy, seeds)
+    return volume_mb
 
 
 def _is_compiled(scenario: Scenario, policy: PolicyChoice) -> bool:

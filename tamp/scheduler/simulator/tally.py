@@ -9,6 +9,23 @@ from tamp._arrays import Floats, Ints
 TRACE_COLUMNS = ("aoi_slots", "shown_mb", "ap", "rate_mbps", "queue_mb", "started_mb", "active")
 
 
+class Schedule(NamedTuple):
+    """The tasks of one run as (tasks,) arrays, ordered by start and then by region.
+
+    A result goes on show in `end_slot`, as old as its delay. That may lie beyond the run.
+    """
+
+    region: Ints
+    start_slot: Ints
+    end_slot: Ints
+    volume_mb: Floats
+
+    @property
+    def delay_slots(self) -> Ints:
+        """How long each task takes."""
+        return self.end_slot - self.start_slot
+
+
 class Tally(NamedTuple):
     """Sums over slots per region, then over regions per slot, then every slot's details."""
 
@@ -21,6 +38,7 @@ class Tally(NamedTuple):
     ap_by_slot: Floats
     mb_by_slot: Floats
     trace: Floats  # (slots, regions, TRACE_COLUMNS); no slots unless it was asked for
+    task_log: Floats  # (tasks, the fields of `Schedule`); no tasks unless they were asked for
 
 
 REGION_SUMS = Tally._fields[:6]
