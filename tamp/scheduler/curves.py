@@ -17,7 +17,8 @@ def compensated_ap(
 ) -> Floats:
     """The AP that a region earns, in 0..1. The arguments broadcast.
 
-    With compensation the first 100 ms cost at most 0.02, and later ages count 100 ms less.
+    With compensation the first 100 ms cost at most 0.02, and later ages count 100 ms less. A
+    model of tracked boxes has its compensation measured already, and gets none on top.
 
     Args:
         model: The region's penalty model.
@@ -30,7 +31,7 @@ def compensated_ap(
     """
     ages_s = np.asarray(aoi_s, dtype=np.float64)
     ap = model.ap(ages_s, volume_mb)
-    if compensation:
+    if compensation and not model.compensated:
         cost = COMPENSATION_COST_AP * np.minimum(ages_s / COMPENSATED_S, 1.0)
         ap = np.maximum(ap, model.ap(np.maximum(ages_s - COMPENSATED_S, 0.0), volume_mb) - cost)
     return np.clip(ap, 0.0, 1.0)

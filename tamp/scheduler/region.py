@@ -143,6 +143,18 @@ class Region:
         slots += self.channel.sending_slots(self, slot, extraction_ms, volume_mb, rate_mbps)
         return max(math.ceil(min(slots, NEVER) - ROUNDING_SLOTS), 1)
 
+    def fixed_volume_mb(self, volume_mb: float | None) -> float:
+        """What a baseline sends here.
+
+        Args:
+            volume_mb: The baseline's fixed volume.
+
+        Returns:
+            That, unless the model has one volume and so leaves no choice.
+        """
+        low, high = self.model.volume_range_mb
+        return low if low == high or volume_mb is None else volume_mb
+
     def check_volume(self, volume_mb: float) -> None:
         """Refuse a volume that the model was not fitted on.
 
@@ -155,6 +167,22 @@ class Region:
                 f"a volume of {volume_mb:.10g} Mb is outside the range of the model of "
                 f"{self.name!r}, {low:.10g} to {high:.10g} Mb"
             )
+
+
+def common_range_mb(scenario: Scenario) -> tuple[float, float] | None:
+    """The fixed volumes that a baseline can send. A model with one volume sends that in any case.
+
+    Args:
+        scenario: The system.
+
+    Returns:
+        The lowest and the highest Mb, which cross if the models' ranges share none. None if each
+        model has one volume, and those differ.
+    """
+    ranges = {group.penalty_model.volume_range_mb for group in scenario.regions}
+    if wide := [(low, high) for low, high in ranges if low < high]:
+        return max(low for low, _ in wide), min(high for _, high in wide)
+    return ranges.pop() if len(ranges) == 1 else None
 
 
 @lru_cache(maxsize=4)

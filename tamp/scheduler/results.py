@@ -100,6 +100,7 @@ def header(name: str, scenario: Scenario, keys: Mapping[str, object]) -> dict[st
         "format": name,
         "version": RESULTS_VERSION,
         "synthetic": is_synthetic(scenario),
+        "compensation": scenario.compensation_used,
         **keys,
         "scenario": scenario.model_dump(mode="json", exclude_none=True),
         "tamp_version": __version__,
@@ -224,7 +225,7 @@ def _warnings(
     starved: Floats,
     beyond_fit: float | None,
 ) -> list[str]:
-    found, worst_ap = [], ap.min(axis=1).mean()
+    found, worst_ap = [*scenario.warnings], ap.min(axis=1).mean()
     if starved.any():
         runs, oldest_s = int(starved.any(axis=1).sum()), columns["peak_aoi_s"].max()
         found.append(

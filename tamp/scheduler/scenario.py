@@ -95,6 +95,25 @@ class Scenario(Keys):
         """The paper's A."""
         return sum(group.count for group in self.regions)
 
+    @property
+    def compensation_used(self) -> str:
+        """What makes up for latency: "assumed", "tracked", "none", or two of these with "and"."""
+        others = "assumed" if self.compensation else "none"
+        tracked = {group.penalty_model.compensated for group in self.regions}
+        return " and ".join("tracked" if one else others for one in sorted(tracked))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the scenario asks for and does not get."""
+        if not (self.compensation and "compensation" in self.model_fields_set):
+            return ()
+        files = [group.model for group in self.regions if group.penalty_model.compensated]
+        return tuple(
+            f"compensation = true would compensate {file} twice, as it was fitted on tracked "
+            "boxes; the assumed compensation is left out for it"
+            for file in dict.fromkeys(files)
+        )
+
     def replace(self, **changes: object) -> "Scenario":
         """A checked copy with some keys changed. What a group sets for itself stays.
 
@@ -104,7 +123,8 @@ class Scenario(Keys):
         Returns:
             The copy.
         """
-        return validate(Scenario, {**dict(self), **changes}, "Scenario")
+        given = {key: value for key, value in self if key in self.model_fields_set}
+        return validate(Scenario, given | changes, "Scenario")
 
     def with_floor(self, floor_ap: float | None) -> "Scenario":
         """The scenario under an option that overrides its floor.
@@ -125,6 +145,8 @@ class Scenario(Keys):
         """
         path = Path(path)
         keys = {"format": FORMAT, "version": VERSION, **self.model_dump(exclude_none=True)}
+        if "tracked" in self.compensation_used and "compensation" not in self.model_fields_set:
+            del keys["compensation"]  # written out, the default would ask for it twice
         for group, own in zip(self.regions, keys["regions"], strict=True):
             own["model"] = _relative(group._model_file, path.parent.resolve())
         # One by one, since short tables would be written inline, where they are hard to edit.

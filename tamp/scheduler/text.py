@@ -126,7 +126,11 @@ def _setting(scenario: Scenario, seeds: int) -> str:
 
 
 def _origin(scenario: Scenario) -> str:
-    return " (models fitted on synthetic data)" if is_synthetic(scenario) else ""
+    notes = ["models fitted on synthetic data"] * is_synthetic(scenario)
+    if (used := scenario.compensation_used).endswith("tracked"):
+        which = "models" if used == "tracked" else "some models"
+        notes.append(f"{which} of tracked boxes, for which no compensation is assumed")
+    return f" ({'; '.join(notes)})" if notes else ""
 
 
 def _share(result: Result, ceiling: Bound | None) -> str:

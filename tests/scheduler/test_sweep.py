@@ -72,8 +72,22 @@ def test_one_small_synthetic_table_is_scaled_and_said_to_be(few_points, tmp_path
     mixed = result.claims[result.claims["experiment"].str.endswith("heterogeneous")]
     assert set(mixed["holds"]) == {"not measured"}
     assert result.claims_markdown().startswith("The models were fitted on synthetic data")
+    assert "Judged with the paper's assumed compensation." in result.claims_markdown()
     title = sweep_figure(result, "capacity").get_suptitle()
     assert title == r"a \$lane\$; one seed; volumes and rates × 0.01; synthetic data"
+
+
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+def test_tracked_models_with_one_volume_are_swept_and_said_to_be(few_points, tmp_path):
+    for name, volume_mb in (("corridor", 0.02), ("intersection", 0.05)):
+        keys = {"volume_range_mb": [volume_mb] * 2, "compensated": True}
+        write_model(tmp_path / f"{name}.json", parameters={"lambda0": 9.0}, **keys)
+    sweep(tmp_path, seeds=1, slots=100, volumes=2).write(tmp_path / "out")
+    result = load_sweep(tmp_path / "out")
+    assert result.claims_markdown().startswith("Judged with compensation measured with a tracker.")
+    assert set(result.claims["compensation"]) == {"tracked"}
+    assert "with a tracker" in sweep_figure(result, "capacity").get_suptitle()
+    assert len(result.results.query("experiment == 'capacity' and volume == 'best'")) == 2 * 4
 
 
 def test_all_nine_experiments_cover_the_papers_ranges():

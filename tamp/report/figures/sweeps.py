@@ -76,6 +76,7 @@ def sweep_figure(sweep: Sweep, experiment: str) -> Figure:
         " + ".join(protocol["models"] if mixed else protocol["models"][:1]),
         f"{protocol['seeds']} seeds, 95% intervals" if protocol["seeds"] > 1 else "one seed",
         *([f"volumes and rates × {protocol['scale']:g}"] if protocol["scale"] != 1 else []),
+        *([sweep.assumption] if protocol.get("compensation", "assumed") != "assumed" else []),
         *(["synthetic data"] if protocol["synthetic"] else []),
     ]
     figure.suptitle(plain("; ".join(notes)), fontsize=8, color=GREY)

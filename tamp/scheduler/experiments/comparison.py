@@ -8,11 +8,12 @@ from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp._settings import keywords_of
 from tamp.scheduler.policies import BASELINES, policy_names
+from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.relaxation.upper_bound import Bound, bound, bound_keys, why_no_bound
 from tamp.scheduler.results import Result, header
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
-from tamp.scheduler.simulator.simulation import common_range_mb, evaluate
+from tamp.scheduler.simulator.simulation import evaluate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +103,7 @@ def compare(
     if settings.volume_mb is not None:
         volumes_mb = [*volumes_mb, settings.volume_mb]
     names = [*dict.fromkeys(policy_names() if policies is None else policies)]
-    low, high = common_range_mb(scenario)
+    low, high = common_range_mb(scenario) or (0, 0)
     if low > high and set(names) & set(BASELINES):
         warn("the baselines are left out: they send one volume, and the models' ranges share none")
         names = [name for name in names if name not in BASELINES]

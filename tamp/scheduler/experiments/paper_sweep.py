@@ -21,11 +21,12 @@ from tamp.scheduler.experiments.comparison import result_row
 from tamp.scheduler.experiments.paper import PRESETS_MB, fitting_scale, paper_scenario, scaled
 from tamp.scheduler.experiments.sweep_files import SWEEP_FORMAT, V_EXPERIMENT, Sweep
 from tamp.scheduler.policies import BASELINES, POLICIES
+from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.relaxation.upper_bound import Bound, bound
 from tamp.scheduler.results import Result, ci95, header
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings, SweepSettings
-from tamp.scheduler.simulator.simulation import common_range_mb, evaluate, runs
+from tamp.scheduler.simulator.simulation import evaluate, runs
 
 TOP_RATES_MBPS = (5, 10, 15, 20, 30, 40, 50, 60)
 BUDGETS_MB = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
@@ -100,14 +101,14 @@ def sweep(
                 rows.append(place | result_row(result, ceiling) | top)
     history = pd.concat([_history(p, chosen) for p in points if p.experiment == V_EXPERIMENT])
     keys = {"seeds": settings.seeds, "scale": scale, "models": [path.stem for path in paths]}
-    table = pd.DataFrame(rows)
+    table, scenario = pd.DataFrame(rows), [*bases.values()][-1]
     _warn_of_faults(table)
     numbers = table.columns.difference(["experiment", "volume", "policy"])
     return Sweep(
         results=table.astype({name: float for name in numbers if table[name].dtype == object}),
         v_history=history.reset_index(drop=True),
-        claims=judge_claims(outcomes),
-        protocol=header(SWEEP_FORMAT, [*bases.values()][-1], keys),
+        claims=judge_claims(outcomes).assign(compensation=scenario.compensation_used),
+        protocol=header(SWEEP_FORMAT, scenario, keys),
     )
 
 
@@ -150,7 +151,7 @@ def _points(bases: dict[str, Scenario], scale: float) -> list[_Point]:
     points: list[_Point] = []
 
     def inside(base: Scenario, volumes_mb: Sequence[float]) -> tuple[float, ...]:
-        low, high = common_range_mb(base)
+        low, high = common_range_mb(base) or (0, 0)
         return tuple(mb for mb in (scaled(mb, scale) for mb in volumes_mb) if low <= mb <= high)
 
     def add(experiment: str, paper_x: float, x: float, base: Scenario, **changes: object) -> None:
@@ -158,11 +159,12 @@ def _points(bases: dict[str, Scenario], scale: float) -> list[_Point]:
         points.append(_Point(experiment, paper_x, x, base.replace(**changes), presets_mb))
 
     for mix, base in bases.items():
-        low, high = common_range_mb(base)
+        low, high = common_range_mb(base) or (0, 0)
         if low > high:
             raise InputError("the baselines send one volume, but the models' ranges share none")
         if len(inside(base, PRESETS_MB)) < len(PRESETS_MB):
-            warn(f"{mix}: the paper's fixed volumes outside {low:g} to {high:g} Mb are left out")
+            why = f"outside {low:g} to {high:g} Mb" if low < high else "that the models do not have"
+            warn(f"{mix}: the paper's fixed volumes {why} are left out")
         for top in TOP_RATES_MBPS:
             x = scaled(top, scale)
             add(f"rate-{mix}", top, x, base, rate_mbps=(base.rate_mbps[0], x))
@@ -181,7 +183,7 @@ def _points(bases: dict[str, Scenario], scale: float) -> list[_Point]:
         points.append(_Point(V_EXPERIMENT, v, x, tight.replace(v=x), inside(tight, PRESETS_MB)))
     for capacity in CAPACITIES:
         add("capacity", capacity, capacity, mixed, capacity=capacity)
-    for volume_mb in inside(alike, FIXED_VOLUMES_MB) or common_range_mb(alike):
+    for volume_mb in inside(alike, FIXED_VOLUMES_MB) or sorted({*(common_range_mb(alike) or ())}):
         points.append(_Point("fixed-volume", volume_mb / scale, volume_mb, alike, (volume_mb,)))
     return points
 

@@ -26,6 +26,11 @@ CLAIM_COLUMNS = (
     *("policy", "claim", "experiment", "paper", "measured_percent", "measured_ci95"),
     *("at_best_volume_percent", "at_best_volume_ci95", "holds"),
 )
+_ASSUMPTIONS = {
+    "assumed": "the paper's assumed compensation",
+    "tracked": "compensation measured with a tracker",
+    "none": "no compensation",
+}
 _RESULT_TEXT = ("experiment", "volume", "policy")
 _RESULT_NUMBERS = (
     *("x", "volume_mb", "mean_ap", "mean_ap_ci95", "worst_region_ap", "worst_region_ap_ci95"),
@@ -50,6 +55,12 @@ class Sweep:
     claims: pd.DataFrame
     protocol: Mapping[str, Any]
 
+    @property
+    def assumption(self) -> str:
+        """What made up for latency, in words."""
+        used = str(self.protocol.get("compensation", "assumed"))
+        return " and ".join(_ASSUMPTIONS.get(one, one) for one in used.split(" and "))
+
     def write(self, folder: str | PathLike[str]) -> None:
         """A CSV per experiment, the claims as CSV and Markdown, and `sweep.json` last.
 
@@ -71,6 +82,7 @@ class Sweep:
             Markdown.
         """
         lines = ["The models were fitted on synthetic data.", ""] * self.protocol["synthetic"]
+        lines += [f"Judged with {self.assumption}.", ""]
         for policy, claims in self.claims.groupby("policy", sort=False):
             lines += [
                 f"| Claim, for `{policy!s}` | Experiment | Paper | Measured "

@@ -8,6 +8,7 @@ from tamp.scheduler.policies.base import Policy
 from tamp.scheduler.policies.baselines import AgePrio, Gea, MaxWeight, RatePrio
 from tamp.scheduler.policies.planner import Planner
 from tamp.scheduler.policies.tamp import Tamp, TampDefinition, TampMonotone
+from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.scenario import Scenario
 
 POLICIES: dict[str, Callable[[Scenario], Policy]] = {
@@ -16,7 +17,7 @@ POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "tamp-monotone": TampMonotone,
     "tamp-definition": TampDefinition,
 }
-BASELINES: dict[str, Callable[[Scenario, float], Policy]] = {
+BASELINES: dict[str, Callable[[Scenario, float | None], Policy]] = {
     "age-prio": AgePrio,
     "rate-prio": RatePrio,
     "gea": Gea,
@@ -68,6 +69,6 @@ def make_policy(name: str, scenario: Scenario, *, volume_mb: float | None = None
                 f"{name} chooses its own volumes; a fixed volume is for {', '.join(BASELINES)}"
             )
         return POLICIES[name](scenario)
-    if volume_mb is None:
+    if volume_mb is None and common_range_mb(scenario):
         raise InputError(f"{name} sends a fixed volume: give volume_mb")
     return BASELINES[name](scenario, volume_mb)

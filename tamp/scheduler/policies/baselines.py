@@ -11,13 +11,18 @@ from tamp.scheduler.simulator import kernel
 
 
 class Baseline(CompiledPolicy):
-    """A policy with a fixed volume, which must lie inside the range of every model."""
+    """A policy with a fixed volume, which must lie inside the range of every model.
 
-    def __init__(self, scenario: Scenario, volume_mb: float) -> None:
+    A region whose model has one volume sends that one. If all do, `volume_mb` may be None.
+    """
+
+    def __init__(self, scenario: Scenario, volume_mb: float | None) -> None:
         super().__init__(scenario)
-        self.volume_mb = float(volume_mb)
-        for region in self.regions:
-            region.check_volume(self.volume_mb)
+        self.volume_mb = None if volume_mb is None else float(volume_mb)
+        choosing = [region for region in self.regions if len(set(region.model.volume_range_mb)) > 1]
+        if self.volume_mb is not None:
+            for region in choosing or self.regions:
+                region.check_volume(self.volume_mb)
 
 
 class _Greedy(Baseline):
@@ -30,7 +35,7 @@ class _Greedy(Baseline):
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
         if state.sent_mb > region.budget_mb * slot:
             return None
-        return self.score(region, state), self.volume_mb
+        return self.score(region, state), region.fixed_volume_mb(self.volume_mb)
 
 
 class AgePrio(_Greedy):
@@ -84,7 +89,8 @@ class Gea(_Greedy):
         Returns:
             Slots.
         """
-        return state.aoi_slots + 1 - region.expected_delay_slots(self.volume_mb, state.rate_mbps)
+        volume_mb = region.fixed_volume_mb(self.volume_mb)
+        return state.aoi_slots + 1 - region.expected_delay_slots(volume_mb, state.rate_mbps)
 
 
 class MaxWeight(Baseline):
@@ -103,7 +109,8 @@ class MaxWeight(Baseline):
         Returns:
             The score and the fixed Mb, or None while the score is negative.
         """
-        delay = region.mean_delay_slots(self.volume_mb)
-        utility = worth(region, state.aoi_slots, self.volume_mb, delay) / delay
-        score = priority(utility, region, state, self.volume_mb)
-        return (score, self.volume_mb) if score >= 0 else None
+        volume_mb = region.fixed_volume_mb(self.volume_mb)
+        delay = region.mean_delay_slots(volume_mb)
+        utility = worth(region, state.aoi_slots, volume_mb, delay) / delay
+        score = priority(utility, region, state, volume_mb)
+        return (score, volume_mb) if score >= 0 else None

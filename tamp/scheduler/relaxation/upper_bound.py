@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
 from tamp.scheduler.channels.uniform import UniformChannel
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.dual import RegionClass, find_prices, used_range
@@ -105,6 +105,8 @@ def bound(
     """
     if reason := why_no_bound(scenario):
         raise InputError(reason)
+    for message in scenario.warnings:
+        warn(message)
     extra_mb = tuple(sorted({float(volume_mb) for volume_mb in extra_volumes_mb}))
     ranges = [group.penalty_model.volume_range_mb for group in scenario.regions]
     for volume_mb in extra_mb:

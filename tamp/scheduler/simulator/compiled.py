@@ -27,7 +27,7 @@ def table_rows(regions: Sequence[Region], fixed_mb: float | None) -> list[tuple[
     return [
         (region, volume_mb)
         for region in models.values()
-        for volume_mb in (*region.volumes_mb, fixed_mb or region.volumes_mb[0])
+        for volume_mb in (*region.volumes_mb, region.fixed_volume_mb(fixed_mb))
     ]
 
 
@@ -99,6 +99,6 @@ def _site(region: Region, first_row: int, fixed_mb: float | None) -> tuple[float
     values["extraction_shift"], values["extraction_scale"] = region.extraction_ms
     values["detection_shift"], values["detection_scale"] = region.detection_ms
     values["processing_slots"] = region._processing_slots
-    values["mean_delay_slots"] = region.mean_delay_slots(fixed_mb or region.volumes_mb[0])
+    values["mean_delay_slots"] = region.mean_delay_slots(region.fixed_volume_mb(fixed_mb))
     values["oldest_fitted_slots"] = region._oldest_fitted_slots
     return tuple(values.get(name, 0) for name in SITE.names or ())

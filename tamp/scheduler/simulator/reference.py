@@ -179,6 +179,3 @@ def _checked(
     except InputError as error:
         raise InputError(f"the policy's decision in slot {observation.slot}: {error}") from None
     return started_mb
-
-
-run_plain = run_reference

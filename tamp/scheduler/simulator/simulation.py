@@ -11,7 +11,7 @@ from tamp._settings import keywords_of
 from tamp.scheduler.policies import BASELINES, has_compiled_twin, make_policy
 from tamp.scheduler.policies.base import Policy
 from tamp.scheduler.policies.compiled import CompiledPolicy
-from tamp.scheduler.region import regions_of
+from tamp.scheduler.region import common_range_mb, regions_of
 from tamp.scheduler.results import Result, summarise
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
@@ -198,27 +198,16 @@ def _is_compiled(scenario: Scenario, policy: PolicyChoice) -> bool:
     return isinstance(policy, str) and has_compiled_twin(policy) and has_compiled_channels(scenario)
 
 
-def common_range_mb(scenario: Scenario) -> tuple[float, float]:
-    """The volumes that every model covers; the ends cross if there is none.
-
-    Args:
-        scenario: The system.
-
-    Returns:
-        The lowest and the highest, in Mb.
-    """
-    lows, highs = zip(
-        *(group.penalty_model.volume_range_mb for group in scenario.regions), strict=True
-    )
-    return max(lows), min(highs)
-
-
-def _best_volume_mb(scenario: Scenario, baseline: str, seeds: range) -> float:
+def _best_volume_mb(scenario: Scenario, baseline: str, seeds: range) -> float | None:
     """The fixed volume with the highest mean AP, to about 4%, on these very seeds.
 
     Choosing and measuring on the same seeds can only favour the baseline.
     """
-    low, high = common_range_mb(scenario)
+    if not (common := common_range_mb(scenario)):
+        return None
+    low, high = common
+    if low == high:
+        return low
     if low > high:
         raise InputError(f"{baseline} sends one fixed volume, but the models' ranges share none")
 
