@@ -12,8 +12,9 @@ from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.data.dataset import Sequence as DatasetSequence
 from tamp.data.tracks import TrackedTruth, usual_spacing
-from tamp.perception.evaluation.ap import FrameTruth, RankedDetections
+from tamp.perception.evaluation.ap import RankedDetections
 from tamp.perception.evaluation.bootstrap import FEWEST_SEQUENCES, draw_weights, interval
+from tamp.perception.evaluation.frame_boxes import FrameTruth
 from tamp.perception.evaluation.recordings import VOLUME, FrameResult, LevelKey, RecordedScenario
 from tamp.perception.evaluation.settings import Labels, Ranking
 

@@ -1,7 +1,6 @@
 """Average precision: matching within frames, then the area under the precision envelope."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp._jit import jit
-from tamp.data.geometry import POLYGON_SCRATCH_SHAPE, as_boxes, footprint_iou, footprints
+from tamp.data.geometry import POLYGON_SCRATCH_SHAPE, footprint_iou, footprints
+from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
 from tamp.perception.evaluation.settings import Ranking
 
 IOU_THRESHOLDS = (0.3, 0.5, 0.7)
@@ -17,56 +17,23 @@ UNSCORED = 128  # outcome of a detection whose frame does not count; else bit k 
 _Bits = NDArray[np.uint8]
 
 
-@dataclass(frozen=True)
-class FrameTruth:
-    """The truth of many frames, end to end."""
-
-    footprints: Floats
-    starts: Ints  # (F + 1,): frame f owns rows starts[f]:starts[f + 1]
-    counted: Bools  # (F,)
-
-    @classmethod
-    def of(cls, frames: Sequence[ArrayLike | None]) -> "FrameTruth":
-        """Join frames.
-
-        Args:
-            frames: Each frame's (N, 7) true boxes, or None for a frame that does not count.
-
-        Returns:
-            Their footprints, in the same order.
-        """
-        boxes = [as_boxes([] if frame is None else frame) for frame in frames]
-        counted = np.array([frame is not None for frame in frames], dtype=np.bool_)
-        return cls(footprints(np.concatenate([as_boxes([]), *boxes])), _starts(boxes), counted)
-
-
 class RankedDetections:
     """The detections of many frames, sorted once so that any truth can be scored against them.
 
     Args:
-        frames: Each frame's (N, 7) boxes and (N,) scores.
+        frames: The boxes, flat or as each frame's (N, 7) boxes and (N,) scores.
         groups: (F,) each frame's row in the weights that `average_precision` takes.
         ranking: The order of the precision-recall curve.
     """
 
     def __init__(
         self,
-        frames: Sequence[tuple[ArrayLike, ArrayLike]],
+        frames: FrameBoxes | Sequence[tuple[ArrayLike, ArrayLike]],
         groups: ArrayLike,
         ranking: Ranking,
     ) -> None:
-        each_boxes = [as_boxes(boxes) for boxes, _ in frames]
-        each_scores = [np.asarray(scores, dtype=np.float64).ravel() for _, scores in frames]
-        self._starts = _starts(each_boxes)
-        if not np.array_equal(self._starts, _starts(each_scores)):
-            raise ValueError("every box needs one score")
-        boxes = np.concatenate([as_boxes([]), *each_boxes])
-        scores = np.concatenate([np.empty(0), *each_scores])
-        frame = np.repeat(np.arange(len(frames)), np.diff(self._starts))
-        if ((np.diff(scores) >= 0) & (np.diff(frame) == 0)).any():
-            # Position settles equal scores, so the order of rows in a file cannot matter.
-            within = np.lexsort((*boxes.T[::-1], -scores, frame))
-            boxes, scores = boxes[within], scores[within]
+        found = frames if isinstance(frames, FrameBoxes) else FrameBoxes.of(frames)
+        boxes, scores, self._starts = found
         self._footprints = footprints(boxes)
         self._frame_groups = np.asarray(groups, dtype=np.int64)
 
@@ -76,7 +43,7 @@ class RankedDetections:
             self._ends_tie[:-1] = np.diff(scores[self._order]) != 0
         else:
             self._order = np.arange(len(scores))
-        self._groups = self._frame_groups[frame[self._order]].astype(np.int32)
+        self._groups = self._frame_groups[found.frames[self._order]].astype(np.int32)
 
     def __len__(self) -> int:
         return len(self._order)
@@ -144,7 +111,7 @@ def match_frame(boxes: ArrayLike, truth: ArrayLike, iou: float = 0.5) -> tuple[B
         (N,) whether each detection is correct, and (M,) whether each true box was found.
     """
     found, bit = footprints(boxes), 1 << IOU_THRESHOLDS.index(iou)
-    outcomes, taken = _outcomes(found, _starts([found]), FrameTruth.of([truth]))
+    outcomes, taken = _outcomes(found, np.array([0, len(found)]), FrameTruth.of([truth]))
     return outcomes & bit > 0, taken & bit > 0
 
 
@@ -155,10 +122,6 @@ def _outcomes(found: Floats, starts: Ints, truth: FrameTruth) -> tuple[_Bits, _B
     scratch = np.empty(POLYGON_SCRATCH_SHAPE)
     _match(found, starts, truth.footprints, truth.starts, truth.counted, scratch, taken, outcomes)
     return outcomes, taken
-
-
-def _starts(parts: Sequence[Floats]) -> Ints:
-    return np.cumsum([0, *map(len, parts)], dtype=np.int64)
 
 
 @jit

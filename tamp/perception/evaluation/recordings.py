@@ -1,10 +1,14 @@
 """Detections and truth in memory, whether they came from run folders or from CSV files."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tamp._arrays import Floats, Ints
+from tamp.data.benchmarks import Benchmark
 from tamp.perception.levels import Level
+
+if TYPE_CHECKING:
+    from tamp.data.truth import WorldTruth
 
 THRESHOLD, VOLUME, UNSTATED = "threshold", "volume_mb", "unstated"
 
@@ -58,6 +62,7 @@ class LabelledFrame(NamedTuple):
     time_s: float
     boxes: Floats
     track_ids: Ints
+    world: "WorldTruth | None" = None  # if the receiver's pose is known
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,7 @@ class Recording:
     times_s: list[float]
     results: dict[LevelKey, list[FrameResult]]
     truth: list[LabelledFrame]
+    world_from_receiver: Floats | None = None  # (F, 4, 4) at `times_s`, if known
 
 
 @dataclass(frozen=True)
@@ -81,6 +87,8 @@ class RecordedScenario:
     sensors: int | None = None
     range_m: tuple[float, ...] | None = None  # of the detector: lowest x, y, z, highest x, y, z
     max_extent_m: float | None = None
+    benchmark: Benchmark | None = None  # whose range tests made the truth
+    named: bool = True  # False for box files that name no scenario
     provenance: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # what a reader of the results should be warned of
 

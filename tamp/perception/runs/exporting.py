@@ -71,7 +71,7 @@ def _detections(scenario: RecordedScenario, recording: Recording, by_volume: boo
 
 
 def _truth(scenario: RecordedScenario, recording: Recording) -> Any:
-    times_s, boxes, ids = zip(*recording.truth, strict=True)
+    times_s, boxes, ids, _ = zip(*recording.truth, strict=True)
     return _rows(scenario, recording, times_s, boxes, {"track_id": np.concatenate(ids)}, {})
 
 

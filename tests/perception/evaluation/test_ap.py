@@ -5,7 +5,8 @@ import pytest
 
 from tamp import InputError
 from tamp.data.geometry import bev_iou
-from tamp.perception.evaluation.ap import FrameTruth, RankedDetections, match_frame, score_frames
+from tamp.perception.evaluation.ap import RankedDetections, match_frame, score_frames
+from tamp.perception.evaluation.frame_boxes import FrameTruth
 from tamp.perception.evaluation.settings import Ranking
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from tamp.perception.evaluation.ap import FrameTruth, RankedDetections, score_frames
+from tamp.perception.evaluation.ap import RankedDetections, score_frames
 from tamp.perception.evaluation.bootstrap import draw_weights, interval
+from tamp.perception.evaluation.frame_boxes import FrameTruth
 from tamp.perception.evaluation.settings import Ranking
 
 TRIALS = 300

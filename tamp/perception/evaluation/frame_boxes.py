@@ -1,0 +1,117 @@
+"""The boxes of many frames in flat arrays, as compiled loops take them."""
+
+from collections.abc import Sequence, Sized
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tamp._arrays import Bools, Floats, Ints
+from tamp.data.geometry import as_boxes, footprints
+
+
+class FrameBoxes(NamedTuple):
+    """The detections of many frames, end to end; within a frame, best score first."""
+
+    boxes: Floats  # (N, 7)
+    scores: Floats  # (N,)
+    starts: Ints  # (F + 1,): frame f owns rows starts[f]:starts[f + 1]
+
+    @classmethod
+    def of(cls, frames: Sequence[tuple[ArrayLike, ArrayLike]]) -> "FrameBoxes":
+        """Join frames.
+
+        Args:
+            frames: Each frame's (N, 7) boxes and (N,) scores, in any order within the frame.
+
+        Returns:
+            The same frames, sorted.
+        """
+        each_boxes = [as_boxes(boxes) for boxes, _ in frames]
+        each_scores = [np.asarray(scores, dtype=np.float64).ravel() for _, scores in frames]
+        starts = _starts(each_boxes)
+        if not np.array_equal(starts, _starts(each_scores)):
+            raise ValueError("every box needs one score")
+        boxes = np.concatenate([as_boxes([]), *each_boxes])
+        joined = cls(boxes, np.concatenate([np.empty(0), *each_scores]), starts)
+        if not ((np.diff(joined.scores) >= 0) & (np.diff(joined.frames) == 0)).any():
+            return joined
+        # Position settles equal scores, so the order of rows in a file cannot matter.
+        order = np.lexsort((*boxes.T[::-1], -joined.scores, joined.frames))
+        return cls(boxes[order], joined.scores[order], starts)
+
+    @property
+    def frames(self) -> Ints:
+        """(N,) each box's frame."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    def take(self, frames: ArrayLike) -> "FrameBoxes":
+        """Pick frames.
+
+        Args:
+            frames: (Q,) their indices, which may repeat.
+
+        Returns:
+            Q frames.
+        """
+        rows, starts = _gather(self.starts, frames)
+        return FrameBoxes(self.boxes[rows], self.scores[rows], starts)
+
+    def where(self, kept: Bools) -> "FrameBoxes":
+        """Pick boxes.
+
+        Args:
+            kept: (N,) whether each box stays.
+
+        Returns:
+            The same frames, with those boxes alone.
+        """
+        starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
+        return FrameBoxes(self.boxes[kept], self.scores[kept], starts)
+
+
+class FrameTruth(NamedTuple):
+    """The truth of many frames, end to end."""
+
+    footprints: Floats  # (N, 8), from `geometry.footprints`
+    starts: Ints  # (F + 1,)
+    counted: Bools  # (F,)
+
+    @classmethod
+    def of(cls, frames: Sequence[ArrayLike | None]) -> "FrameTruth":
+        """Join frames.
+
+        Args:
+            frames: Each frame's (N, 7) true boxes, or None for a frame that does not count.
+
+        Returns:
+            Their footprints, in the same order.
+        """
+        boxes = [as_boxes([] if frame is None else frame) for frame in frames]
+        counted = np.array([frame is not None for frame in frames], dtype=np.bool_)
+        return cls(footprints(np.concatenate([as_boxes([]), *boxes])), _starts(boxes), counted)
+
+    def take(self, frames: ArrayLike) -> "FrameTruth":
+        """Pick frames.
+
+        Args:
+            frames: (Q,) their indices, which may repeat.
+
+        Returns:
+            Q frames.
+        """
+        rows, starts = _gather(self.starts, frames)
+        return FrameTruth(self.footprints[rows], starts, self.counted[np.asarray(frames, np.int64)])
+
+
+def _starts(parts: Sequence[Sized]) -> Ints:
+    return np.cumsum([0, *map(len, parts)], dtype=np.int64)
+
+
+def _gather(starts: Ints, frames: ArrayLike) -> tuple[Ints, Ints]:
+    """The rows of these frames, and where each frame starts among them."""
+    chosen = np.asarray(frames, dtype=np.int64)
+    counts = np.diff(starts)[chosen]
+    new_starts = np.concatenate([[0], np.cumsum(counts)])
+    rows = np.arange(new_starts[-1]) + np.repeat(starts[chosen] - new_starts[:-1], counts)
+    return rows, new_starts
