@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tamp._errors import InputError
+from tamp._files.names import name_as_text, on_disk
 
 PARTIAL_PREFIX = ".partial-"  # what a killed writer leaves behind
 
@@ -23,7 +24,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     Yields:
         The path to write to: a hidden neighbour with the same suffix.
     """
-    path = Path(path)
+    path = Path(on_disk(str(path)))
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file to write")
     if path.exists() and not path.is_file():
@@ -57,7 +58,7 @@ def write_text(path: str | Path, text: str) -> None:
         text: Its whole content.
     """
     with atomic_path(path) as partial:
-        partial.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
+        partial.write_text(name_as_text(text), encoding="utf-8", newline="\n")
 
 
 def write_json(path: str | Path, value: object) -> None:

@@ -132,8 +132,9 @@ def validate(model: type[_Model], data: object, path: str | Path) -> _Model:
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling is the better message.
-        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        # A refused value often explains unknown keys, and a misspelt key explains a missing one.
+        rank = {"literal_error": 0, "value_error": 0, "extra_forbidden": 1}
+        problems = sorted(error.errors(), key=lambda problem: rank.get(problem["type"], 2))
         lines = [_describe(problem, model) for problem in problems[:_PROBLEMS_SHOWN]]
         if len(problems) > _PROBLEMS_SHOWN:
             lines.append(f"and {len(problems) - _PROBLEMS_SHOWN} more")

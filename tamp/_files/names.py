@@ -1,7 +1,9 @@
-"""File names made from users' text."""
+"""File names made from users' text, the same bytes in every locale."""
 
 import hashlib
+import os
 import re
+import sys
 import unicodedata
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE | re.DOTALL)
@@ -37,8 +39,55 @@ def safe_name(text: str) -> str:
     name = "".join(pieces) or "%"
     if len(name.encode()) > _MAX_BYTES:
         start = name.encode()[: _MAX_BYTES - 33].decode(errors="ignore")
-        return f"{start}~{hashlib.sha256(name.encode()).hexdigest()[:32]}"
-    return name
+        name = f"{start}~{hashlib.sha256(name.encode()).hexdigest()[:32]}"
+    return on_disk(name)
+
+
+def on_disk(path: str) -> str:
+    """Make a path usable in a locale that lacks some of its characters, such as `LC_ALL=C`.
+
+    Args:
+        path: Any text.
+
+    Returns:
+        The same text if the locale can spell it; else what stands for its UTF-8 bytes.
+    """
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        return os.fsdecode(_utf8(path))
+    return path
+
+
+def name_as_text(text: str) -> str:
+    """Undo `on_disk`, so that a name can be stored and shown.
+
+    Args:
+        text: A file's name, or text that holds some.
+
+    Returns:
+        Valid Unicode. Bytes that are not UTF-8 are spelt like `\\xe9`.
+    """
+    return text if text.isascii() else _utf8(text).decode(errors="backslashreplace")
+
+
+def restart_in_utf8() -> None:
+    """Start the `tamp` program anew in Python's UTF-8 mode, if the locale knows only ASCII.
+
+    Arguments, folder names and every library's paths then work as in any other locale.
+    """
+    is_tamp = sys.argv[0].endswith(("tamp", f"tamp{os.sep}__main__.py"))
+    if is_tamp and sys.getfilesystemencoding() == "ascii" and not sys.flags.utf8_mode:
+        arguments = [sys.executable, "-X", "utf8", *sys.orig_argv[1:]]
+        if "utf8=0" not in "".join(sys.orig_argv):
+            os.execve(sys.executable, arguments, os.environ | {"PYTHONUTF8": "1"})
+
+
+def _utf8(text: str) -> bytes:
+    try:
+        return text.encode(errors="surrogateescape")
+    except UnicodeEncodeError:
+        return text.encode(errors="backslashreplace")
 
 
 def _escaped(character: str) -> str:

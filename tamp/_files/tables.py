@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -20,6 +20,7 @@ from tamp._files.atomic import atomic_path
 from tamp._files.documents import suggestion
 from tamp._files.numbers import MISSING, decimal_marks, parse_number
 from tamp._files.text import read_utf8
+from tamp._files.units import Conversion, Quantity
 
 MAX_CSV_BYTES = 4 * 2**30
 MAX_COLUMNS = 1000
@@ -27,6 +28,7 @@ MAX_TITLE_LINES = 100
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _MAX_HEADER_BYTES = 100_000
+_MAX_NAME = 100
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _ROWS_PER_BATCH = 50_000
 # Names that look alike must be equal, or one sequence would silently become two.
@@ -51,6 +53,7 @@ def read_csv(
     required: Sequence[str],
     numeric: Sequence[str] = (),
     text: Sequence[str] = (),
+    units: Mapping[str, Quantity] | None = None,
 ) -> pd.DataFrame:
     """Read a table. Named columns are found in any case and punctuation, and spelt as asked.
 
@@ -60,15 +63,17 @@ def read_csv(
         numeric: Columns read as float64, with NaN for an empty cell and 0.5 for `50%`. Infinities
             pass.
         text: Further columns to look for.
+        units: Numeric columns that a header may give in another unit, from which they are
+            converted.
 
     Returns:
         The rows, indexed by their line number. Columns that are not numeric are trimmed text, "" if
-        empty.
+        empty. `attrs["headers"]` has each column's header as it is written.
     """
     content = read_utf8(path, max_bytes=MAX_CSV_BYTES)
     known = {_key(name): name for name in (*required, *numeric, *text)}
-    header = _find_header(content, known, required, path)
-    names = _column_names(header, known, path)
+    header = _find_header(content, known, required, units or {}, path)
+    names, conversions = _column_names(header, known, units or {}, path)
     is_number = [name in numeric for name in names]
 
     table = _parse_clean(content, header, is_number)
@@ -105,7 +110,14 @@ def read_csv(
                 line = lines[np.argmax(codes == code)]
                 raise InputError(f"{path}: line {line}, column {name}: {error}") from None
         columns[name] = values[codes]
-    return pd.DataFrame(columns, index=index)
+    for name, conversion in conversions.items():
+        with np.errstate(over="ignore"):
+            columns[name] = conversion.apply(columns[name])
+        if conversion.doubt:
+            warn(f"{path}: line {header.line}: {conversion.doubt}")
+    frame = pd.DataFrame(columns, index=index)
+    frame.attrs["headers"] = dict(zip(names, map(str.strip, header.cells), strict=True))
+    return frame
 
 
 def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
@@ -153,6 +165,19 @@ def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", _folded(name)).casefold()
 
 
+def _meaning(cell: str, units: Mapping[str, Quantity]) -> str:
+    """The key of the column that a header stands for, whatever its unit."""
+    for name, quantity in (
+        units.items() if len(cell) < _MAX_NAME and cell[:1] not in "-.0123456789" else ()
+    ):
+        try:
+            if quantity.conversion(_folded(cell)):
+                return _key(name)
+        except ValueError:  # refused once this line is known to be the header
+            return _key(name)
+    return _key(cell)
+
+
 def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.strip() for line in lines)
@@ -160,7 +185,11 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
 
 
 def _find_header(
-    content: bytes, known: dict[str, str], required: Sequence[str], path: str | Path
+    content: bytes,
+    known: dict[str, str],
+    required: Sequence[str],
+    units: Mapping[str, Quantity],
+    path: str | Path,
 ) -> _Header:
     """The line and separator that show the most of the columns asked for."""
     stream = io.BytesIO(content)
@@ -174,7 +203,7 @@ def _find_header(
             continue
         for separator in _SEPARATORS:
             cells = next(_reader([row.decode()], separator))
-            keys = {_key(cell) for cell in cells}
+            keys = {_meaning(cell, units) for cell in cells[: MAX_COLUMNS + 1]}
             # Spaces must show every column, or a title that mentions some would win.
             if separator == " " and not (needed <= keys and len(keys & set(known)) > len(keys) / 2):
                 continue
@@ -185,8 +214,8 @@ def _find_header(
         raise InputError(f"{path}: no header in the first {MAX_TITLE_LINES} lines")
     if len(best.cells) > MAX_COLUMNS:
         raise InputError(f"{path}: line {best.line}: more than the limit of {MAX_COLUMNS} columns")
-    found = {_key(cell) for cell in best.cells}
-    others = [cell.strip() for cell in best.cells if _key(cell) not in known]
+    found = {_meaning(cell, units) for cell in best.cells}
+    others = [cell.strip() for cell in best.cells if _meaning(cell, units) not in known]
     missing = [
         f"{name!r}{suggestion(name, others)}" for name in required if _key(name) not in found
     ]
@@ -198,15 +227,27 @@ def _find_header(
     return best
 
 
-def _column_names(header: _Header, known: dict[str, str], path: str | Path) -> list[str]:
-    """One name per column; empty for those to leave out."""
+def _column_names(
+    header: _Header, known: dict[str, str], units: Mapping[str, Quantity], path: str | Path
+) -> tuple[list[str], dict[str, Conversion]]:
+    """One name per column, empty for those to leave out; and how to convert some of them."""
     names: list[str] = []
+    conversions = {}
+    spelt_as_asked = {_key(cell) for cell in header.cells}
     for cell in header.cells:
-        name = known.get(_key(cell), _unguard(cell))
+        key = _meaning(cell, units)
+        if key != _key(cell) and key in spelt_as_asked:
+            key = _key(cell)  # the same quantity again, in another unit
+        name = known.get(key, _unguard(cell))
         if name in names and _key(name) in known:
             raise InputError(f"{path}: line {header.line}: the column {name!r} is there twice")
         names.append("" if name in names else name)
-    return names
+        try:
+            if name in units and (conversion := units[name].conversion(_folded(cell))):
+                conversions[name] = conversion
+        except ValueError as error:
+            raise InputError(f"{path}: line {header.line}: {error}") from None
+    return names, conversions
 
 
 def _parse_clean(content: bytes, header: _Header, is_number: list[bool]) -> Any:

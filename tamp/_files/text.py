@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from tamp._errors import InputError, warn
+from tamp._files.names import on_disk
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,7 +36,7 @@ def read_bytes(path: str | Path, *, max_bytes: int) -> bytes:
     Returns:
         Its content.
     """
-    path = Path(path)
+    path = Path(on_disk(str(path)))
     try:
         size = path.stat().st_size
         if size <= max_bytes:
@@ -87,6 +88,22 @@ def read_utf8(path: str | Path, *, max_bytes: int) -> bytes:
     if not content or content.isspace():
         raise InputError(f"{path}: the file is empty")
     return content
+
+
+def file_version(path: Path) -> tuple[int, int] | None:
+    """A key for caching what was read from a file.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Its date and size; None if it is not there, which reading it will report.
+    """
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_size
 
 
 def _wide_encoding(content: bytes) -> str | None:

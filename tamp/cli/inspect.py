@@ -63,12 +63,19 @@ def _labels(report: dict[str, Any]) -> _Rows:
 def _dataset(report: dict[str, Any]) -> _Rows:
     origin = ", synthetic" if report["synthetic"] else ""
     yield "dataset", f"{report['layout']} layout{origin}"
+    yield "rules", report["benchmark"]["name"]
     yield "frames", f"{report['frames']:,} in {report['sequences']:,} sequence(s)"
     yield "left out", f"{len(report['left_out']):,}"
     yield "unreadable", f"{len(report['problems']):,}"
     for name, scene in report["scenes"].items():
         yield "", ""
-        yield "scene", f"{name}: {scene['scenario']}, receiver {scene['sensors'][0]}"
+        if report["benchmark"]["on_vehicle"]:
+            yield "scenario", name
+        else:
+            yield "scene", f"{name}: {scene['scenario']}, receiver {scene['sensors'][0]}"
+        if sensors := scene["sensors_per_frame"]:
+            varying = sensors["min"] < sensors["max"]
+            yield "sensors a frame", ("{min} to {max}" if varying else "{max}").format(**sensors)
         yield "frames", f"{scene['frames']:,} in {scene['sequences']:,} sequence(s)"
         if gap := scene["frame_gap_s"]:
             yield "frame gap (s)", "{min:.3f} to {max:.3f}, median {median:.3f}".format(**gap)
@@ -78,7 +85,12 @@ def _dataset(report: dict[str, Any]) -> _Rows:
             yield "  not finite", f"{scene['non_finite_points']:,} in all"
         if truth := scene["truth"]:
             yield "true boxes", f"{truth['boxes']:,}"
-            yield from _sizes(truth)
+            yield from _sizes(truth, limited=report["benchmark"]["max_extent_m"] is not None)
+            if scene["untracked_labels"]:
+                yield (
+                    "  with no track id",
+                    f"{scene['untracked_labels']:,} labels, linked by position",
+                )
             yield "not in the truth", ""
             labelled = truth["boxes"] + truth["out_of_range"]
             yield "  out of range", _share(truth["out_of_range"], labelled)
@@ -90,10 +102,10 @@ def _skipped(counts: dict[str, Any]) -> _Rows:
     yield "  zero size", f"{counts['zero_size']:,}"
 
 
-def _sizes(counts: dict[str, Any]) -> _Rows:
+def _sizes(counts: dict[str, Any], *, limited: bool = True) -> _Rows:
     yield "  longer than 6 m", _share(counts["longer_than_6_m"], counts["boxes"])
     share = _share(counts["spanning_over_6_m"], counts["boxes"])
-    yield "  over 6 m in x or y", f"{share}, larger than the detector may output"
+    yield "  over 6 m in x or y", share + ", larger than the detector may output" * limited
 
 
 def _share(part: int, whole: int) -> str:

@@ -8,3 +8,4 @@ from .opening import open_dataset as open_dataset
 from .pcd import read_pcd as read_pcd
 from .scenes import generate_scenes as generate_scenes
 from .settings import DatasetSettings as DatasetSettings
+from .truth import WorldTruth as WorldTruth

@@ -1,107 +1,233 @@
 """A dataset is sequences of frames, and a frame reads its files only when asked."""
 
-from dataclasses import dataclass, field
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tamp._arrays import Floats
+from tamp._errors import warn
+from tamp._files.text import file_version
 from tamp.data.benchmarks import RCOOPER, Benchmark
-from tamp.data.labels import SensorLabels, Truth, merge_truth
+from tamp.data.labels import Annotations, SensorLabels, Truth, collect
 from tamp.data.pcd import read_pcd
 from tamp.data.poses import move_points
+from tamp.data.untracked import SequenceLabels
 
-
-class Annotations(Protocol):
-    """How a layout stores one sensor's pose and labels. Must be picklable."""
-
-    def world_from_sensor(self, label_path: Path) -> Floats:
-        """Read the sensor's pose.
-
-        Args:
-            label_path: The sensor's label file in the frame that is asked about.
-
-        Returns:
-            A rigid (4, 4) matrix, in metres.
-        """
-
-    def labels(self, label_path: Path) -> SensorLabels:
-        """Read the sensor's labels.
-
-        Args:
-            label_path: The sensor's label file in the frame that is asked about.
-
-        Returns:
-            The boxes in the sensor's frame.
-        """
+# A sensor's origin this far away means that its points are in map coordinates, where float32
+# has steps of up to half a metre.
+_MAP_COORDINATES_M = 1000.0
 
 
 @dataclass(frozen=True)
 class Frame:
-    """One scan of every sensor. Each tuple is in sensor order; the first is the receiver."""
+    """One scan of every sensor. The paths are in sensor order, and the first is the receiver's.
 
-    time_s: float  # the receiver's stamp
+    Attributes:
+        time_s: The receiver's time stamp.
+        cloud_paths: Of all sensors, whether they take part or not.
+        label_paths: Likewise.
+        benchmark: The rules by which the frame is read.
+    """
+
+    time_s: float
     cloud_paths: tuple[Path, ...]
     label_paths: tuple[Path, ...]
     _annotations: tuple[Annotations, ...] = field(repr=False, compare=False)
+    benchmark: Benchmark = field(default=RCOOPER, repr=False)
+    _sequence: SequenceLabels | None = field(default=None, repr=False, compare=False)
+
+    def taking_part(self) -> tuple[int, ...]:
+        """Choose the sensors that give points, labels and bytes in this frame.
+
+        Returns:
+            Their places in the sequence's `sensors`. The receiver, 0, is always first.
+        """
+        return tuple(self._poses())
+
+    def world_from_receiver(self) -> Floats:
+        """Read the receiver's pose.
+
+        Returns:
+            A (4, 4) matrix, in metres.
+        """
+        return self._annotations[0].world_from_sensor(self.label_paths[0]).copy()
 
     def receiver_from_sensor(self) -> Floats:
-        """Read the sensors' poses.
+        """Read the poses of the sensors that take part.
 
         Returns:
             (S, 4, 4) matrices that move each sensor's coordinates to the receiver's, in metres.
         """
-        world_from_sensor = np.stack(
-            [
-                source.world_from_sensor(path)
-                for source, path in zip(self._annotations, self.label_paths, strict=True)
-            ]
-        )
-        poses: Floats = np.linalg.inv(world_from_sensor[0]) @ world_from_sensor
-        poses[0] = np.eye(4)
-        return poses
+        return np.stack(list(self._poses().values()))
 
     def load_points(self) -> list[NDArray[np.float32]]:
-        """Read the clouds.
+        """Read the clouds of the sensors that take part, less the points on their own cars.
 
         Returns:
             Each sensor's (N, 4) x, y, z in metres and intensity, in the receiver's frame and in
             file order.
         """
-        poses = self.receiver_from_sensor()
-        own, *others = (read_pcd(path) for path in self.cloud_paths)
-        return [own, *map(move_points, others, poses[1:])]
+        return [self._moved_points(sensor, pose) for sensor, pose in self._poses().items()]
+
+    def load_sensor_points(self) -> list[NDArray[np.float32]]:
+        """Read the same points as `load_points`, and leave them where they are.
+
+        Returns:
+            Each sensor's (N, 4) x, y, z in metres and intensity, in its own frame.
+        """
+        return [self._points(sensor, np.float32) for sensor in self._poses()]
+
+    def load_labels(self) -> list[SensorLabels]:
+        """Read the labels of the sensors that take part, with no range test.
+
+        Returns:
+            Each sensor's boxes in its own frame. Ids that are no track ids are replaced.
+        """
+        return [self._labels(sensor) for sensor in self._poses()]
 
     def load_truth(self) -> Truth:
-        """Read all sensors' labels.
+        """Read the labels of the sensors that take part, and apply the benchmark's rules.
 
         Returns:
             Their union by track, in the receiver's frame.
         """
-        pairs = zip(self._annotations, self.label_paths, strict=True)
-        labels = [source.labels(path) for source, path in pairs]
-        return merge_truth(labels, self.receiver_from_sensor())
+        from tamp.data.truth import merge_truth  # numba takes a while to import
+
+        labels, poses = self.load_labels(), self.receiver_from_sensor()
+        if self.benchmark.drops_empty_sensors and self._is_empty(0, poses[0]):
+            labels[0] = collect([])
+        return merge_truth(labels, poses, self.benchmark, self.world_from_receiver())
+
+    def _poses(self) -> dict[int, Floats]:
+        """`receiver_from_sensor` of each sensor that takes part, by its place."""
+        rules = self.benchmark
+        files = list(zip(self._annotations, self.label_paths, strict=True))[: rules.max_sensors]
+        in_world = np.stack([source.world_from_sensor(path) for source, path in files])
+        poses = np.linalg.inv(in_world[0]) @ in_world
+        distant = np.hypot(*(in_world - in_world[0])[:, :2, 3].T) > rules.communication_range_m
+        return {0: np.eye(4)} | {
+            sensor: poses[sensor]
+            for sensor in range(1, len(poses))
+            if not (rules.drops_distant_sensors and distant[sensor])
+            and not (rules.drops_empty_sensors and self._is_empty(sensor, poses[sensor]))
+        }
+
+    def _labels(self, sensor: int) -> SensorLabels:
+        labels = self._annotations[sensor].labels(self.label_paths[sensor])
+        if self._sequence is None or self.time_s not in self._sequence.paths:
+            return labels
+        return self._sequence.with_track_ids(self.time_s, sensor, labels)
+
+    def _points(self, sensor: int, dtype: type) -> NDArray[Any]:
+        path = self.cloud_paths[sensor]
+        if self.benchmark.drops_empty_sensors:
+            points = _recent_cloud(path.absolute(), file_version(path), dtype).copy()
+        else:
+            points = read_pcd(path, dtype=dtype)
+        if self.benchmark.own_car_m is None:
+            return points
+        (x, y), (x0, y0, x1, y1) = points[:, :2].T, self.benchmark.own_car_m
+        return points.compress(~((x >= x0) & (x <= x1) & (y >= y0) & (y <= y1)), axis=0)
+
+    def _moved_points(self, sensor: int, pose: Floats) -> NDArray[np.float32]:
+        far = np.abs(pose[:3, 3]).max() > _MAP_COORDINATES_M
+        points = self._points(sensor, np.float64 if far else np.float32)
+        return move_points(points, pose) if sensor else points
+
+    def _is_empty(self, sensor: int, pose: Floats) -> bool:
+        if (range_m := self.benchmark.point_range_m) is None:
+            return False
+
+        def inside(points: NDArray[Any]) -> bool:
+            xyz = move_points(points, pose)[:, :3]
+            return bool(((xyz > range_m[:3]) & (xyz < range_m[3:])).all(axis=1).any())
+
+        points = self._points(sensor, np.float32)
+        return not (inside(points[::64]) or inside(points))  # a sample nearly always settles it
+
+
+@lru_cache(maxsize=16)  # where the points decide who takes part, poses and truth need them too
+def _recent_cloud(path: Path, _version: object, dtype: type) -> NDArray[Any]:
+    return read_pcd(path, dtype=dtype)
 
 
 @dataclass(frozen=True)
 class Sequence:
-    """Frames of one scene in time order. Track ids hold within a sequence."""
+    """Frames of one scene in time order. Track ids hold within a sequence.
 
-    name: str  # like "106-105/seq-0"
-    scenario: str  # "corridor" or "intersection"
+    Attributes:
+        name: Like "106-105/seq-0", or a vehicle dataset's scenario folder.
+        scenario: "corridor", "intersection", "opv2v", "v2xset" or "v2v4real".
+        sensors: Their names, the receiver's first.
+        frames: At least one.
+    """
+
+    name: str
+    scenario: str
     sensors: tuple[str, ...]
     frames: tuple[Frame, ...] = field(repr=False)
+
+    @property
+    def scene(self) -> str:
+        """What sequences of one place share: RCooper's scene, or a vehicle dataset's name."""
+        scene, found, _ = self.name.rpartition("/seq-")
+        return scene if found else self.scenario
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """What `open_dataset` found."""
+    """What `open_dataset` found.
+
+    Attributes:
+        root: The folder that was opened.
+        layout: "raw", "converted" or "vehicle".
+        synthetic: It was generated.
+        notes: What was assumed or left out; each was also issued as a warning.
+        sequences: At least one.
+        benchmark: The rules by which every frame is read.
+    """
 
     root: Path
-    layout: str  # "raw" or "converted"
+    layout: str
     synthetic: bool
-    notes: tuple[str, ...]  # what was assumed or left out; each was also issued as a warning
+    notes: tuple[str, ...]
     sequences: tuple[Sequence, ...] = field(repr=False)
     benchmark: Benchmark = field(default=RCOOPER, repr=False)
+
+    def under(self, benchmark: Benchmark) -> "Dataset":
+        """Read the same frames by other rules, such as those of a checkpoint's method.
+
+        The first frame of each scene is read, to warn of what the rules leave out or cannot find.
+
+        Args:
+            benchmark: The rules; see `Benchmark.for_method`.
+
+        Returns:
+            The dataset with those rules, and with the warnings added to its notes.
+        """
+        from tamp.data.doubts import doubts_about
+
+        sequences = tuple(
+            replace(one, frames=tuple(replace(frame, benchmark=benchmark) for frame in one.frames))
+            for one in self.sequences
+        )
+        notes = [note for note in doubts_about(sequences, benchmark) if note not in self.notes]
+        announce(notes)
+        return replace(self, notes=(*self.notes, *notes), sequences=sequences, benchmark=benchmark)
+
+
+def announce(notes: Iterable[str]) -> None:
+    """Issue notes as warnings; under torchrun, on rank 0 alone.
+
+    Args:
+        notes: What was assumed or left out.
+    """
+    if os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1":
+        for note in notes:
+            warn(note)

@@ -167,11 +167,27 @@ def footprint_iou(a: Floats, i: int, b: Floats, j: int, scratch: Floats) -> floa
         across = b[j, 3] if 0 < k < 3 else -b[j, 3]
         scratch[0, k, 0] = x + along * cos - across * sin
         scratch[0, k, 1] = y + along * sin + across * cos
+    shared = min(clipped_area(scratch, a[i, 2], a[i, 3]), min(area_a, area_b))
+    return float(shared / (area_a + (area_b - shared)))
 
+
+@jit
+def clipped_area(scratch: Floats, half_x: float, half_y: float) -> float:
+    """Clip a convex quadrilateral to a rectangle around the origin, for compiled loops.
+
+    Args:
+        scratch: Of `POLYGON_SCRATCH_SHAPE`, with the vertices in `scratch[0, :4]`. It is
+            overwritten.
+        half_x: Half the rectangle's size along x.
+        half_y: Half its size along y.
+
+    Returns:
+        The area that is left; 0 if none is.
+    """
     count = 4
     for side in range(4):
         # Keep what has x <= limit, and turn it a quarter so that the next side comes to lie there.
-        source, target, limit = side & 1, 1 - (side & 1), a[i, 2 + (side & 1)]
+        source, target, limit = side & 1, 1 - (side & 1), half_y if side & 1 else half_x
         x0, y0 = scratch[source, count - 1, 0], scratch[source, count - 1, 1]
         kept = 0
         for k in range(count):
@@ -194,8 +210,7 @@ def footprint_iou(a: Floats, i: int, b: Floats, j: int, scratch: Floats) -> floa
         x1, y1 = scratch[0, k, 0], scratch[0, k, 1]
         doubled += x0 * y1 - x1 * y0
         x0, y0 = x1, y1
-    shared = min(abs(doubled) / 2, min(area_a, area_b))
-    return float(shared / (area_a + (area_b - shared)))
+    return float(abs(doubled) / 2)
 
 
 @jit

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -16,12 +16,12 @@ from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp._progress import progress
 from tamp._settings import keywords_of
-from tamp.data.benchmarks import RCOOPER, Benchmark
+from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
 from tamp.data.dataset import Frame, Sequence
-from tamp.data.labels import SensorLabels, extents_m, in_truth_range, read_labels
+from tamp.data.labels import SensorLabels, extents_m, read_labels
+from tamp.data.layouts import converted, vehicle
 from tamp.data.layouts.base import child_folder, folders
-from tamp.data.layouts.converted import read_frame_file
-from tamp.data.layouts.raw import LABEL_FOLDERS
+from tamp.data.layouts.raw import LABEL_FOLDERS, NOT_SENSORS
 from tamp.data.opening import NotADataset, survey
 from tamp.data.pcd import read_pcd, read_pcd_with_header
 from tamp.data.settings import DatasetSettings
@@ -37,6 +37,8 @@ class _Tally:
     points: list[int] = field(default_factory=list)
     non_finite_points: int = 0
     farthest_sensor_m: float = 0.0
+    sensors: list[int] = field(default_factory=list)  # taking part in each frame
+    untracked: int = 0
 
 
 @keywords_of(DatasetSettings)
@@ -67,41 +69,52 @@ def inspect(
         raise InputError(f"{path}: no such file or folder")
     if not path.is_dir():
         if path.suffix.lower() == ".json":
-            return _labels_report(path, [read_labels(path)], [])
+            return _labels_report(path, [read_labels(path)], [], settings)
         if path.suffix.lower() in (".yaml", ".yml"):
-            return _labels_report(path, [read_frame_file(path)[1]], [])
+            kind = vehicle.benchmark_of(path) or RCOOPER
+            if kind.on_vehicle:
+                labels = vehicle.read_frame_file(path, v2v4real=kind == V2V4REAL)[1]
+            else:
+                labels = converted.read_frame_file(path)[1]
+            return _labels_report(path, [labels], [], settings, kind)
         return _cloud_report(path)
     try:
         dataset, left_out = survey(path, settings)
     except NotADataset:
-        if report := _label_folder_report(path, show_progress):
+        if report := _label_folder_report(path, settings, show_progress):
             return report
         raise
+    from tamp.data.doubts import doubts_about
 
+    benchmark = dataset.benchmark
+    if not read_clouds:
+        benchmark = replace(benchmark, drops_empty_sensors=False)
     by_scene: dict[str, list[Sequence]] = {}
     for sequence in dataset.sequences:
-        by_scene.setdefault(sequence.name.rpartition("/")[0], []).append(sequence)
+        by_scene.setdefault(sequence.scene, []).append(sequence)
     frames = sum(len(sequence.frames) for sequence in dataset.sequences)
-    scenes, problems, notes = {}, list[str](), list(dataset.notes)
+    scenes, problems = {}, list[str]()
+    notes = [*dataset.notes, *doubts_about(dataset.sequences, benchmark, read_clouds=read_clouds)]
     with progress("Checking frames", frames, show=show_progress) as advance:
         for name, sequences in by_scene.items():
             tally = _Tally()
             for frame in (frame for sequence in sequences for frame in sequence.frames):
-                _check_frame(frame, tally, problems, read_clouds)
+                _check_frame(replace(frame, benchmark=benchmark), tally, problems, read_clouds)
                 advance(1)
             scenes[name] = _scene_report(sequences, tally)
-            notes.extend(f"scene {name}: {doubt}" for doubt in _doubts(tally, dataset.benchmark))
+            notes.extend(f"scene {name}: {doubt}" for doubt in _doubts(tally, benchmark))
     return {
         "kind": "dataset",
         "path": str(path),
         "layout": dataset.layout,
+        "benchmark": asdict(dataset.benchmark),
         "synthetic": dataset.synthetic,
         "sequences": len(dataset.sequences),
         "frames": frames,
         "scenes": scenes,
         "notes": notes,
         "left_out": left_out,
-        "problems": problems,
+        "problems": list(dict.fromkeys(problems)),
     }
 
 
@@ -124,6 +137,8 @@ def _check_frame(frame: Frame, tally: _Tally, problems: list[str], read_clouds: 
             **_size_counts(truth.boxes),
         )
         distances_m = np.hypot(*frame.receiver_from_sensor()[:, :2, 3].T)
+        tally.sensors.append(len(distances_m))
+        tally.untracked += truth.untracked
         tally.farthest_sensor_m = max(tally.farthest_sensor_m, float(distances_m.max()))
     for path in frame.cloud_paths if read_clouds else ():
         with _noting(problems):
@@ -137,11 +152,10 @@ def _finite(points: NDArray[np.float32]) -> Bools:
 
 
 def _size_counts(boxes: Floats) -> dict[str, int]:
+    limit_m = RCOOPER.max_extent_m or 0.0  # the same in every benchmark that has one
     return {
-        "longer_than_6_m": int((boxes[:, 3] > RCOOPER.max_extent_m).sum()),
-        "spanning_over_6_m": int(
-            (extents_m(boxes)[:, :2] > RCOOPER.max_extent_m).any(axis=1).sum()
-        ),
+        "longer_than_6_m": int((boxes[:, 3] > limit_m).sum()),
+        "spanning_over_6_m": int((extents_m(boxes)[:, :2] > limit_m).any(axis=1).sum()),
     }
 
 
@@ -158,6 +172,8 @@ def _scene_report(sequences: list[Sequence], tally: _Tally) -> dict[str, Any]:
         "sensors": list(sequences[0].sensors),
         "sequences": len(sequences),
         "frames": sum(len(sequence.frames) for sequence in sequences),
+        "sensors_per_frame": _spread(tally.sensors),
+        "untracked_labels": tally.untracked,
         "frame_gap_s": _spread(gaps_s),
         "points_per_cloud": _spread(tally.points),
         "non_finite_points": tally.non_finite_points,
@@ -167,23 +183,18 @@ def _scene_report(sequences: list[Sequence], tally: _Tally) -> dict[str, Any]:
 
 
 def _doubts(tally: _Tally, benchmark: Benchmark) -> Iterator[str]:
+    from tamp.data.truth import dropped_note
+
     if tally.boxes["out_of_range"] > tally.boxes["boxes"]:
-        yield (
-            "most labels lie outside the benchmark's truth range and do not count; "
-            "the receiver's frame must have its origin above the traffic"
-        )
-    if tally.farthest_sensor_m > benchmark.communication_range_m:
-        yield (
-            f"a sensor is {tally.farthest_sensor_m:,.0f} m from the receiver, so OpenCOOD would "
-            "ignore it and tamp does not; check the calibration"
-        )
+        yield f"{dropped_note(tally.boxes['boxes'], tally.boxes['out_of_range'], benchmark)}"
     if empty := tally.points.count(0):
         yield f"{empty} cloud(s) hold no point"
 
 
 def _cloud_report(path: Path) -> dict[str, Any]:
-    points, header = read_pcd_with_header(path)
-    xyz = points[_finite(points), :3].astype(np.float64)
+    points, header = read_pcd_with_header(path, np.float64)
+    with np.errstate(over="ignore"):
+        xyz = points[_finite(points.astype(np.float32)), :3]
     return {
         "kind": "cloud",
         "path": str(path),
@@ -198,7 +209,9 @@ def _cloud_report(path: Path) -> dict[str, Any]:
     }
 
 
-def _label_folder_report(root: Path, show_progress: bool) -> dict[str, Any] | None:
+def _label_folder_report(
+    root: Path, settings: DatasetSettings, show_progress: bool
+) -> dict[str, Any] | None:
     paths = list(_label_files(child_folder(root, *LABEL_FOLDERS) or root, _LABEL_DEPTH))
     files, problems = [], list[str]()
     with progress("Checking labels", len(paths), show=show_progress) as advance:
@@ -206,17 +219,27 @@ def _label_folder_report(root: Path, show_progress: bool) -> dict[str, Any] | No
             with _noting(problems):
                 files.append(read_labels(path))
             advance(1)
-    return _labels_report(root, files, problems) if paths else None
+    return _labels_report(root, files, problems, settings) if paths else None
 
 
 def _label_files(folder: Path, depth: int) -> Iterable[Path]:
     yield from sorted(folder.glob("[0-9]*.[jJ][sS][oO][nN]")) if "seq-" in str(folder) else ()
     for child in folders(folder) if depth else ():
-        if child.name not in ("coop", "infos"):  # the same vehicles again, and no labels at all
+        if child.name not in NOT_SENSORS:
             yield from _label_files(child, depth - 1)
 
 
-def _labels_report(path: Path, files: list[SensorLabels], problems: list[str]) -> dict[str, Any]:
+def _labels_report(
+    path: Path,
+    files: list[SensorLabels],
+    problems: list[str],
+    settings: DatasetSettings,
+    benchmark: Benchmark = RCOOPER,
+) -> dict[str, Any]:
+    from tamp.data.truth import in_truth_range  # numba takes a while to import
+
+    if settings.truth_range_m is not None:
+        benchmark = benchmark.with_truth_range(settings.truth_range_m)
     boxes = np.concatenate([np.empty((0, 7)), *(labels.boxes for labels in files)])
     repeated = sum(labels.repeated_ids for labels in files)
     zero_size = sum(labels.zero_size for labels in files)
@@ -229,7 +252,7 @@ def _labels_report(path: Path, files: list[SensorLabels], problems: list[str]) -
         "repeated_ids": repeated,
         "zero_size": zero_size,
         "boxes": len(boxes),
-        "out_of_range": int((~in_truth_range(boxes)).sum()),
+        "out_of_range": int((~in_truth_range(boxes, benchmark)).sum()),
         **_size_counts(boxes),
         "categories": dict(categories.most_common()),
         "problems": problems,

@@ -1,20 +1,26 @@
-"""One sensor's labels, and the truth that all sensors' labels make together."""
+"""One sensor's labels, and the form in which a frame's truth is handed out."""
+
+from __future__ import annotations
 
 import hashlib
 import re
 import reprlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tamp._arrays import Bools, Floats, Ints
+from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
 from tamp._files.documents import read_json
-from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.values import entry, number
+
+if TYPE_CHECKING:
+    from tamp.data.truth import WorldTruth
+
+NO_TRACK = -1  # the id of a label that has none
 
 
 class Label(NamedTuple):
@@ -25,24 +31,63 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SensorLabels:
-    """One file's boxes in its sensor's frame, one per track."""
+    """One file's boxes in its sensor's frame."""
 
     boxes: Floats  # (N, 7)
     track_ids: Ints  # (N,)
     categories: tuple[str, ...]
     repeated_ids: int
     zero_size: int
+    tilts: Floats | None = None  # (N, 2) pitch and roll in radians, where the layout has them
+    untracked: int = 0  # boxes whose id comes from linking by position
+    unmerged: SensorLabels | None = None  # every box, if the file gives them all the same id
+
+
+class Annotations(Protocol):
+    """How a layout stores one sensor's pose and labels. Must be picklable."""
+
+    def world_from_sensor(self, label_path: Path) -> Floats:
+        """Read the sensor's pose.
+
+        Args:
+            label_path: The sensor's label file in the frame that is asked about.
+
+        Returns:
+            A (4, 4) matrix, in metres.
+        """
+
+    def labels(self, label_path: Path) -> SensorLabels:
+        """Read the sensor's labels.
+
+        Args:
+            label_path: The sensor's label file in the frame that is asked about.
+
+        Returns:
+            The boxes in the sensor's frame.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """A frame's boxes in the receiver's frame, by rising track id, and what was left out."""
+    """A frame's boxes in the receiver's frame, by rising track id, and what was left out.
 
-    boxes: Floats  # (N, 7): x, y, z, l, w, h, yaw
-    track_ids: Ints  # (N,)
-    out_of_range: int = 0  # tracks with a corner outside the benchmark's truth range
-    zero_size: int = 0  # labels with no length, width or height
-    repeated_ids: int = 0  # labels replaced by a later one of the same track in the same file
+    Attributes:
+        boxes: (N, 7) x, y, z, l, w, h in metres, and yaw in radians.
+        track_ids: (N,).
+        out_of_range: Tracks that fail the benchmark's range tests.
+        zero_size: Labels with no length, width or height.
+        repeated_ids: Labels that give way to another of the same track in the same file.
+        untracked: Labels with no usable track id, which were linked by position.
+        world: The tracks before any range test, for ageing with a moving receiver.
+    """
+
+    boxes: Floats
+    track_ids: Ints
+    out_of_range: int = 0
+    zero_size: int = 0
+    repeated_ids: int = 0
+    untracked: int = 0
+    world: WorldTruth | None = field(default=None, repr=False)
 
 
 def read_labels(path: str | Path) -> SensorLabels:
@@ -61,7 +106,7 @@ def read_labels(path: str | Path) -> SensorLabels:
 
 
 def collect(labels: Iterable[Label]) -> SensorLabels:
-    """Keep each track's last label, unless that has no size.
+    """Keep each track's last label, and all that have no track, unless they have no size.
 
     Args:
         labels: One file's labels, in its order.
@@ -70,7 +115,13 @@ def collect(labels: Iterable[Label]) -> SensorLabels:
         The kept labels as arrays, and counts of the others.
     """
     listed = list(labels)
-    last = {label.track_id: label for label in listed}
+    last = {
+        (label.track_id, row * (label.track_id == NO_TRACK)): label
+        for row, label in enumerate(listed)
+    }
+    unmerged = None
+    if len(last) == 1 < len(listed):
+        unmerged = collect(label._replace(track_id=NO_TRACK) for label in listed)
     kept = [label for label in last.values() if min(label.box[3:6]) > 0]
     return SensorLabels(
         boxes=np.array([label.box for label in kept], np.float64).reshape(-1, 7),
@@ -78,6 +129,7 @@ def collect(labels: Iterable[Label]) -> SensorLabels:
         categories=tuple(label.category for label in kept),
         repeated_ids=len(listed) - len(last),
         zero_size=len(last) - len(kept),
+        unmerged=unmerged,
     )
 
 
@@ -105,21 +157,6 @@ def make_label(track_id: object, box: Sequence[float], category: object, place: 
     return Label(-(2**48) - int.from_bytes(digest), box, str(category))
 
 
-def in_truth_range(boxes: Floats, benchmark: Benchmark = RCOOPER) -> Bools:
-    """Test boxes against the truth range.
-
-    Args:
-        boxes: (N, 7) boxes.
-        benchmark: Gives the range.
-
-    Returns:
-        (N,) whether all corners lie inside it.
-    """
-    half, (low, high) = extents_m(boxes) / 2, np.reshape(benchmark.truth_range_m, (2, 3))
-    inside = (boxes[:, :3] - half >= low) & (boxes[:, :3] + half <= high)
-    return np.asarray(inside.all(axis=1))
-
-
 def extents_m(boxes: Floats) -> Floats:
     """Measure boxes along the axes.
 
@@ -134,41 +171,12 @@ def extents_m(boxes: Floats) -> Floats:
     return np.stack([length * cos + width * sin, length * sin + width * cos, height], axis=1)
 
 
-def merge_truth(
-    labels: Sequence[SensorLabels], receiver_from_sensor: Floats, benchmark: Benchmark = RCOOPER
-) -> Truth:
-    """Take the union by track id.
-
-    Args:
-        labels: Each sensor's labels, the receiver's first.
-        receiver_from_sensor: (S, 4, 4) poses.
-        benchmark: Gives the truth range.
-
-    Returns:
-        Each track as the first sensor that has it in range labels it.
-    """
-    from tamp.data.geometry import move_boxes
-
-    pairs = zip(labels, receiver_from_sensor, strict=True)
-    boxes = np.concatenate([move_boxes(own.boxes, pose) for own, pose in pairs])
-    track_ids = np.concatenate([own.track_ids for own in labels])
-    inside = in_truth_range(boxes, benchmark)
-    kept_ids, first = np.unique(track_ids[inside], return_index=True)
-    return Truth(
-        boxes=boxes[inside][first],
-        track_ids=kept_ids,
-        out_of_range=len(set(track_ids.tolist())) - len(kept_ids),
-        zero_size=sum(own.zero_size for own in labels),
-        repeated_ids=sum(own.repeated_ids for own in labels),
-    )
-
-
-def _label(item: object, place: str) -> Label:
+def _label(item: Any, place: str) -> Label:
     centre, size = entry(item, "3d_location", place), entry(item, "3d_dimensions", place)
     box = [
         *(number(centre, axis, f"{place}, 3d_location") for axis in "xyz"),
         *(number(size, side, f"{place}, 3d_dimensions") for side in "lwh"),
         number(item, "rotation", place),
     ]
-    category = item.get("type", "unknown") if isinstance(item, dict) else "unknown"
-    return make_label(entry(item, "track_id", place), box, category, place)
+    keys = {str(key).strip().lower(): value for key, value in item.items()}
+    return make_label(keys.get("track_id", NO_TRACK), box, keys.get("type", "unknown"), place)

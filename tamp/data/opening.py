@@ -1,6 +1,5 @@
 """Find a dataset's layout and choose its sequences and frames."""
 
-import os
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -9,15 +8,17 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from tamp._errors import InputError, warn
+from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp._settings import keywords_of
-from tamp.data.dataset import Dataset, Sequence
+from tamp.data.benchmarks import Benchmark
+from tamp.data.dataset import Dataset, Frame, Sequence, announce
 from tamp.data.layouts import LAYOUTS
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders
 from tamp.data.layouts.raw import LABEL_FOLDERS
 from tamp.data.settings import DatasetSettings
-from tamp.data.splits import split_of
+from tamp.data.splits import missing_validation, split_of
+from tamp.data.untracked import SequenceLabels
 
 _LEFT_OUT_SHOWN = 5
 
@@ -30,7 +31,7 @@ class NotADataset(InputError):
 def open_dataset(
     path: str | Path, *, settings: DatasetSettings | None = None, **options: Any
 ) -> Dataset:
-    """List a dataset's frames. No cloud or label is read until it is asked for.
+    """List a dataset's frames. Clouds and labels are read when a frame is asked for them.
 
     Whatever is assumed or left out is kept in `Dataset.notes` and issued as a warning; under
     torchrun, by rank 0 alone.
@@ -44,9 +45,7 @@ def open_dataset(
         The chosen sequences, each with at least one complete frame.
     """
     dataset, _ = survey(path, DatasetSettings.of(settings, options))
-    if os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1":
-        for note in dataset.notes:
-            warn(note)
+    announce(dataset.notes)
     return dataset
 
 
@@ -71,25 +70,54 @@ def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, list[s
         if first.name == second.name:
             raise InputError(f"{root}: holds {first.name} twice; remove one, or name a subfolder")
 
+    benchmark = listed[0].benchmark
+    if settings.truth_range_m is not None:
+        benchmark = benchmark.with_truth_range(settings.truth_range_m)
     found = [
-        Sequence(one.name, one.scenario, one.sensors, frames)
+        Sequence(one.name, one.scenario, one.sensors, _prepared(frames, benchmark))
         for one in listed
-        if (frames := tuple(one.list_frames()))
+        if (frames := one.list_frames())
     ]
     if not found:
         raise InputError(f"{root}: no complete frame: {_first_few(findings.left_out)}")
+    if settings.split == "val" and settings.sequences is None:
+        findings.notes += missing_validation(_used(listed, found), settings.scenario)
     if findings.left_out:
         findings.notes.append(f"left out: {_first_few(findings.left_out)}")
     if settings.max_frames is not None:
         found = _first_frames(found, settings.max_frames, findings)
-    used = {sequence.name for sequence in found}
-    training = sum(split_of(one) == "train" for one in listed if one.name in used)
-    if settings.split == "all" and training and not synthetic:
-        findings.notes.append(
-            f"{training} of {len(used)} sequences are RCooper training sequences, on which its "
-            "checkpoints score too high; use --split val for AP that you report"
-        )
-    return Dataset(root, layout, synthetic, tuple(findings.notes), tuple(found)), findings.left_out
+    if settings.split == "all" and not synthetic:
+        findings.notes += _mixed_splits(_used(listed, found))
+    notes = tuple(dict.fromkeys(findings.notes))
+    return Dataset(root, layout, synthetic, notes, tuple(found), benchmark), findings.left_out
+
+
+def _prepared(frames: list[Frame], benchmark: Benchmark) -> tuple[Frame, ...]:
+    """The frames with their rules, and with what they need to link labels that have no ids."""
+    labels = None
+    if not benchmark.on_vehicle:  # those datasets define their own ids
+        paths = {frame.time_s: tuple(map(str, frame.label_paths)) for frame in frames}
+        labels = SequenceLabels(frames[0]._annotations, paths)
+    return tuple(replace(frame, benchmark=benchmark, _sequence=labels) for frame in frames)
+
+
+def _used(listed: list[ListedSequence], found: list[Sequence]) -> list[ListedSequence]:
+    names = {sequence.name for sequence in found}
+    return [one for one in listed if one.name in names]
+
+
+def _mixed_splits(used: list[ListedSequence]) -> list[str]:
+    splits = Counter(filter(None, map(split_of, used)))
+    if used[0].benchmark.on_vehicle:
+        counts = ", ".join(f"{count} {split}" for split, count in sorted(splits.items()))
+        return [
+            f"the sequences are of several splits ({counts}), which published AP never mixes; "
+            "choose one with --split"
+        ] * (len(splits) > 1)
+    return [
+        f"{splits['train']} of {len(used)} sequences are RCooper training sequences, on which its "
+        "checkpoints score too high; use --split val for AP that you report"
+    ] * (splits["train"] > 0)
 
 
 def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequence], Findings]:
@@ -99,7 +127,7 @@ def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequ
     for name, layout in LAYOUTS.items():
         findings = Findings()
         if listed := layout.find(root, frame_rate_hz, findings):
-            return name, sorted(listed, key=lambda one: (one.scene, one.number)), findings
+            return name, sorted(listed, key=lambda one: (one.scene, one.number or 0)), findings
     if child_folder(root, *LABEL_FOLDERS):
         hint = "; it has labels but no point clouds"
     else:
@@ -125,7 +153,9 @@ def _named(
     known = {name for one in listed for name in (one.name, one.scene)}
     wanted = set()
     for name in names:
-        plain = re.sub(r"[_/\\]seq-0*(?=\d)", "/seq-", name.strip())  # as the converter spells it
+        plain = name.strip()
+        if plain not in known:
+            plain = re.sub(r"[_/\\]seq-0*(?=\d)", "/seq-", plain)  # as the converter spells it
         if plain not in known:
             raise InputError(f"{root}: no sequence {name!r}{suggestion(plain, sorted(known))}")
         wanted.add(plain)
@@ -153,6 +183,17 @@ def _of_split(
         return listed
     kept = [one for one in listed if split_of(one) == split]
     unknown = ", ".join(sorted({one.scene for one in listed if split_of(one) is None}))
+    if listed[0].benchmark.on_vehicle:
+        if not kept:
+            present = ", ".join(sorted({one.split for one in listed if one.split})) or "none"
+            raise InputError(f"{root}: no {split} split; its split folders are: {present}")
+        if unknown:
+            findings.notes.append(f"{unknown} is left out: it is in no split's folder")
+        return kept
+    if split not in ("train", "val"):
+        raise InputError(
+            f"split {split!r}: for RCooper's layouts it must be one of all, train, val"
+        )
     if not kept:
         cause = f" (RCooper's split does not cover scene {unknown})" if unknown else ""
         raise InputError(f"{root}: no sequence is in the {split} split{cause}; use --split all")

@@ -18,6 +18,8 @@ MAX_HEADER_BYTES = 2**16
 
 _PADDING = "_"
 _INTENSITY_NAMES = ("intensity", "i", "reflectivity", "reflectance")
+_COLOUR_NAMES = ("rgb", "rgba")
+_COMPILED_FROM_POINTS = 2000  # fewer are not worth loading numba
 _SIZES = {"F": (2, 4, 8), "I": (1, 2, 4, 8), "U": (1, 2, 4, 8)}
 
 
@@ -52,24 +54,26 @@ class _Malformed(Exception):
     """The cause of a refusal, before the file's name is put to it."""
 
 
-def read_pcd(path: str | Path) -> NDArray[np.float32]:
+def read_pcd(path: str | Path, *, dtype: type = np.float32) -> NDArray[Any]:
     """Read a point cloud.
 
     Args:
         path: A PCD file: ascii, binary or binary_compressed.
+        dtype: `numpy.float64` keeps the precision of map coordinates.
 
     Returns:
         (N, 4) x, y, z, intensity, in file order. Non-finite points are kept. Intensity is on the
-        file's own scale, or 1 if it has none.
+        file's own scale; without that field it is the red byte of `rgb` / 255, or else 1.
     """
-    return read_pcd_with_header(path)[0]
+    return read_pcd_with_header(path, dtype)[0]
 
 
-def read_pcd_with_header(path: str | Path) -> tuple[NDArray[np.float32], Header]:
+def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], Header]:
     """Read a point cloud and its header.
 
     Args:
         path: A PCD file.
+        dtype: Of the points.
 
     Returns:
         What `read_pcd` gives, and what the header says.
@@ -82,11 +86,40 @@ def read_pcd_with_header(path: str | Path) -> tuple[NDArray[np.float32], Header]
         columns = _DECODERS[header.encoding](body, header, wanted, path) if header.points else []
     except _Malformed as error:
         raise InputError(f"{path}: {error}") from None
-    points = np.ones((header.points, 4), np.float32)
+    if len(columns) == 4 and header.fields[wanted[3]].name in _COLOUR_NAMES:
+        columns[3] = _red(columns[3], header.fields[wanted[3]], header.encoding) / 255
+    points: NDArray[Any] = np.ones((header.points, 4), dtype)
     with np.errstate(over="ignore", invalid="ignore"):  # doubles beyond float32 become infinite
         for place, column in enumerate(columns):
             points[:, place] = column
+    if dtype is np.float64 and columns and columns[0].dtype == np.float32:
+        _check_precision(points, path)
     return points, header
+
+
+def _red(colours: NDArray[Any], field: Field, encoding: str) -> NDArray[Any]:
+    """Bits 16 to 23 of a packed colour, in which Open3D users keep the intensity."""
+    if encoding != "ascii":
+        return (colours.view("<u4") >> 16) & 255
+    colours = np.nan_to_num(colours, posinf=0, neginf=0)
+    packed = np.clip(colours, -(2**31), 2**32).astype(np.int64)
+    if field.kind == "F":  # the bits of a float32, but PCL writes the whole number there too
+        with np.errstate(over="ignore"):
+            bits = colours.astype(np.float32).view(np.uint32).astype(np.int64)
+        # Most are denormal, which a processor may be set to flush to zero.
+        denormal = np.flatnonzero(np.abs(colours) < 2.0**-126)
+        bits[denormal] = np.rint(np.abs(colours[denormal]) * 2.0**149)
+        packed = np.where((packed == colours) & (packed > 0), packed, bits)
+    return (packed >> 16) & 255
+
+
+def _check_precision(points: NDArray[Any], path: str | Path) -> None:
+    xyz = np.abs(points[np.isfinite(points[:, :3]).all(axis=1), :3])
+    if len(xyz) and (step_m := np.spacing(np.float32(np.median(xyz, axis=0).max()))) > 0.01:
+        warn(
+            f"{Path(path).parent}: clouds hold map coordinates as float32, which has rounded them "
+            f"to steps of {step_m:.2g} m; save them as doubles, or in the sensor's frame"
+        )
 
 
 def _parse_header(content: bytes, path: str | Path) -> Header:
@@ -153,7 +186,12 @@ def _wanted_fields(fields: tuple[Field, ...]) -> list[int]:
     """The places of x, y, z and, if there is one, the intensity."""
     names = [field.name for field in fields]
     present = [field.name for field in fields if field.count]
-    intensity = [name for name in _INTENSITY_NAMES if name in present][:1]
+    colours = [
+        field.name
+        for field in fields
+        if field.name in _COLOUR_NAMES and field.bytes == 4 == field.size
+    ]
+    intensity = [name for name in (*_INTENSITY_NAMES, *colours) if name in present][:1]
     for name in ("x", "y", "z", *intensity):
         if names.count(name) != 1:
             shown = " ".join(names)[:200]
@@ -222,20 +260,30 @@ def _compressed(body: memoryview, header: Header, wanted: list[int], _: object) 
 
 
 def _ascii(body: memoryview, header: Header, wanted: list[int], _: object) -> list[Any]:
-    lines = bytes(body).rstrip(b"\0\x1a").decode("ascii", "replace").splitlines()
-    rows = [line for line in lines if line.partition("#")[0].strip()]
-    if len(rows) != header.points:
-        cut_off = "cut off: " if len(rows) < header.points else ""
-        raise _Malformed(f"{cut_off}{len(rows):,} rows, but the header says {header.points:,}")
+    text, values = bytes(body).rstrip(b"\0\x1a"), None
+    if header.points >= _COMPILED_FROM_POINTS:
+        from tamp.data.pcd_ascii import parse_rows
+
+        values = parse_rows(text, header.points)
+    if values is None:
+        values = _any_rows(text, header)
     counts = [field.count for field in header.fields]
-    try:
-        values = np.loadtxt(rows, ndmin=2)
-    except ValueError:
-        raise _Malformed(_first_bad_row(lines, header)) from None
     starts = _starts(header, counts, values.shape[1])
     if starts is None:
         raise _Malformed(f"rows have {values.shape[1]} values, but the header says {sum(counts)}")
     return [values[:, starts[place]] for place in wanted]
+
+
+def _any_rows(text: bytes, header: Header) -> NDArray[Any]:
+    lines = text.decode("ascii", "replace").splitlines()
+    rows = [line for line in lines if line.partition("#")[0].strip()]
+    if len(rows) != header.points:
+        cut_off = "cut off: " if len(rows) < header.points else ""
+        raise _Malformed(f"{cut_off}{len(rows):,} rows, but the header says {header.points:,}")
+    try:
+        return np.loadtxt(rows, ndmin=2)
+    except ValueError:
+        raise _Malformed(_first_bad_row(lines, header)) from None
 
 
 def _first_bad_row(lines: list[str], header: Header) -> str:

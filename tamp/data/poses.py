@@ -1,6 +1,7 @@
 """Sensor poses as 4x4 float64 matrices, and points moved by them."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +45,7 @@ def check_rotation(pose: Floats, place: str) -> None:
     if np.linalg.det(pose[:3, :3]) < 0:
         raise InputError(f"{place} is not a rotation matrix: it mirrors (negative determinant)")
     if stretch > _DOUBTFUL_STRETCH:
-        warn(f"{place} changes lengths by up to {stretch:.1%}; using the nearest true rotation")
+        warn(f"{place} changes lengths by up to {stretch:.1%}; check that it is a rotation")
 
 
 def rigid(pose: Floats) -> Floats:
@@ -71,34 +72,51 @@ def from_xzy_degrees(values: Floats) -> Floats:
     Returns:
         (..., 4, 4) matrices.
     """
-    pose = np.broadcast_to(np.eye(4), (*values.shape[:-1], 4, 4)).copy()
-    for column, (first, second) in enumerate([(1, 2), (0, 1), (2, 0)], start=3):
-        angle = np.radians(values[..., column])
-        turn = np.broadcast_to(np.eye(4), pose.shape).copy()
-        turn[..., first, first] = turn[..., second, second] = np.cos(angle)
-        turn[..., second, first] = np.sin(angle)
-        turn[..., first, second] = -np.sin(angle)
+    return _turned(values[..., :3], np.radians(values[..., 3:]), "xzy")
+
+
+def from_zyx_radians(values: Floats) -> Floats:
+    """Poses from a position, yaw, pitch and roll.
+
+    Args:
+        values: (..., 6): metres, then radians of the rotation Rz(yaw) Ry(pitch) Rx(roll).
+
+    Returns:
+        (..., 4, 4) matrices.
+    """
+    return _turned(values[..., :3], values[..., :2:-1], "xyz")
+
+
+def _turned(position_m: Floats, angles: Floats, fixed_axes: str) -> Floats:
+    unit = np.broadcast_to(np.eye(4), (*angles.shape[:-1], 4, 4))
+    pose = unit.copy()
+    for column, axis in enumerate(fixed_axes):
+        first, second = {"x": (1, 2), "y": (2, 0), "z": (0, 1)}[axis]
+        turn = unit.copy()
+        turn[..., first, first] = turn[..., second, second] = np.cos(angles[..., column])
+        turn[..., second, first] = np.sin(angles[..., column])
+        turn[..., first, second] = -turn[..., second, first]
         pose = turn @ pose
-    pose[..., :3, 3] = values[..., :3]
+    pose[..., :3, 3] = position_m
     return pose
 
 
-def move_points(points: NDArray[np.float32], target_from_source: Floats) -> NDArray[np.float32]:
-    """Move points to another frame, in float32 arithmetic like OpenCOOD's.
+def move_points(points: NDArray[Any], target_from_source: Floats) -> NDArray[np.float32]:
+    """Move points to another frame, in their own precision: float32 is OpenCOOD's.
 
     One unit in the last place can put a point in the next pillar. OpenCOOD leaves the order of
     the sum to its BLAS. This order is the same on every machine, and is MKL's on an AMD EPYC.
 
     Args:
-        points: (N, 4) x, y, z in metres, and intensity.
+        points: (N, 4) float32 or float64: x, y, z in metres, and intensity.
         target_from_source: A (4, 4) transform.
 
     Returns:
-        (N, 4) in the target frame.
+        (N, 4) float32 in the target frame.
     """
     moved = points.copy()
     x, y, z = np.ascontiguousarray(points[:, :3].T)
     with np.errstate(over="ignore", invalid="ignore"):
-        for axis, row in enumerate(target_from_source[:3].astype(np.float32)):
+        for axis, row in enumerate(target_from_source[:3].astype(points.dtype)):
             moved[:, axis] = (x * row[0] + z * row[2]) + (y * row[1] + row[3])
-    return moved
+        return moved.astype(np.float32, copy=False)

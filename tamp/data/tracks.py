@@ -6,18 +6,34 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tamp._arrays import Floats
+from tamp._arrays import Floats, Ints
+from tamp.data.benchmarks import Benchmark
 from tamp.data.geometry import as_boxes
+from tamp.data.tilted import move_upright
+from tamp.data.truth import WorldTruth, in_truth_range, within_xy
 
 SAME_FRAME_S = 0.005
 LONGEST_GAP_SPACINGS = 2.5  # at RCooper's 0.3, 0.3, 0.4 s this bridges one lost frame, not two
 _ROUNDING_S = 1e-6  # of Unix times in float64
+_STANDING = 1e-4  # the most that a fixed pose varies, in metres and radians
 
 
 class TrackedTruth:
-    """Labelled frames in order of time: each frame's (N, 7) boxes and (N,) track ids.
+    """One sequence's labelled frames.
 
-    `usual_spacing_s` decides which gaps are too long to bridge; by default it is the median.
+    With a receiver that moves, boxes are interpolated in the world frame and the range tests come
+    last, so that the receiver's own motion does not count as age.
+
+    Args:
+        times_s: (F,) rising.
+        boxes: Each frame's (N, 7) truth in the receiver's frame.
+        track_ids: Each frame's (N,) ids.
+        usual_spacing_s: Decides which gaps are too long to bridge; by default the median gap.
+        world: Each frame's `Truth.world`. Unless all are there, boxes stay in each time's frame.
+        benchmark: Gives the range tests for a moving receiver; None for no test.
+
+    Attributes:
+        moving: The receiver moves or is a car, so the world frame is used.
     """
 
     def __init__(
@@ -27,6 +43,8 @@ class TrackedTruth:
         track_ids: Sequence[ArrayLike],
         *,
         usual_spacing_s: float | None = None,
+        world: Sequence[WorldTruth | None] | None = None,
+        benchmark: Benchmark | None = None,
     ) -> None:
         self.times_s: list[float] = np.asarray(times_s, dtype=np.float64).tolist()
         self.boxes = [as_boxes(frame) for frame in boxes]
@@ -36,9 +54,21 @@ class TrackedTruth:
         if list(map(len, self.boxes)) != list(map(len, self.track_ids)):
             raise ValueError("every box needs one track id")
         self.usual_spacing_s = usual_spacing_s or usual_spacing([self.times_s])
+        self._benchmark = benchmark
         self._rates: dict[tuple[int, int], Floats] = {}
 
-    def at(self, time_s: float) -> Floats | None:
+        known = [frame for frame in world or () if frame is not None]
+        poses = np.array([frame.world_from_receiver for frame in known])
+        self.moving = 0 < len(known) == len(self.times_s) and bool(
+            (benchmark and benchmark.on_vehicle) or np.ptp(poses, axis=0).max() > _STANDING
+        )
+        self._tracks, self._ids = self.boxes, self.track_ids  # what is interpolated
+        if self.moving:
+            self._tracks = [frame.boxes for frame in known]
+            self._ids = [frame.track_ids for frame in known]
+            self._receiver_from_world = np.linalg.inv(poses)
+
+    def at(self, time_s: float, frame: int | None = None) -> Floats | None:
         """The truth at one time.
 
         The tracks are those of the nearer frame. Those also in the other neighbour are
@@ -46,6 +76,8 @@ class TrackedTruth:
 
         Args:
             time_s: On the clock of the frames.
+            frame: The frame in whose receiver's coordinates the boxes are wanted: that of the
+                detections. By default the one nearest in time.
 
         Returns:
             (N, 7) boxes; None outside the labelled span or inside a long gap.
@@ -58,20 +90,42 @@ class TrackedTruth:
             and time_s - self.times_s[nearer - 1] <= self.times_s[nearer] - time_s + _ROUNDING_S
         ):
             nearer -= 1
+        frame = nearer if frame is None else frame
         elapsed_s = time_s - self.times_s[nearer]
-        if abs(elapsed_s) <= SAME_FRAME_S + _ROUNDING_S:
-            return self.boxes[nearer]
-        step = 1 if elapsed_s > 0 else -1
-        if not self._adjoin(nearer, nearer + step):
-            return None
-        if (nearer, step) not in self._rates:
-            rates = np.zeros_like(self.boxes[nearer])
-            if self._adjoin(nearer, nearer - step):
-                self._fill_rates(rates, nearer, nearer - step)
+        boxes = self._tracks[nearer]
+        if abs(elapsed_s) > SAME_FRAME_S + _ROUNDING_S:
+            step = 1 if elapsed_s > 0 else -1
+            if not self._adjoin(nearer, nearer + step):
+                return None
+            boxes = boxes + elapsed_s * self._rates_towards(nearer, step)
+        elif frame == nearer:
+            return self.boxes[frame]
+        return self._seen_from(frame, boxes, self._ids[nearer]) if self.moving else boxes
+
+    def _seen_from(self, frame: int, in_world: Floats, track_ids: Ints) -> Floats:
+        boxes = move_upright(in_world, self._receiver_from_world[frame])
+        if self._benchmark is None:
+            return boxes
+        inside = in_truth_range(boxes, self._benchmark)
+        if self._benchmark.truth_in_sensor_frame:
+            # Where a track's own sensor judged it otherwise than the receiver would, that stands.
+            then = move_upright(self._tracks[frame], self._receiver_from_world[frame])
+            counted = np.isin(self._ids[frame], self.track_ids[frame])
+            overruled = counted != in_truth_range(then, self._benchmark)
+            inside[np.isin(track_ids, self._ids[frame][overruled & ~counted])] = False
+            inside[np.isin(track_ids, self._ids[frame][overruled & counted])] = True
+            inside &= within_xy(boxes, self._benchmark)
+        return boxes[inside]
+
+    def _rates_towards(self, frame: int, step: int) -> Floats:
+        if (frame, step) not in self._rates:
+            rates = np.zeros_like(self._tracks[frame])
+            if self._adjoin(frame, frame - step):
+                self._fill_rates(rates, frame, frame - step)
                 rates[:, 3:] = 0  # changes of size and yaw are mostly noise: do not continue them
-            self._fill_rates(rates, nearer, nearer + step)
-            self._rates[nearer, step] = rates
-        return self.boxes[nearer] + elapsed_s * self._rates[nearer, step]
+            self._fill_rates(rates, frame, frame + step)
+            self._rates[frame, step] = rates
+        return self._rates[frame, step]
 
     def _adjoin(self, frame: int, other: int) -> bool:
         if not 0 <= other < len(self.times_s):
@@ -81,12 +135,15 @@ class TrackedTruth:
 
     def _fill_rates(self, rates: Floats, frame: int, other: int) -> None:
         """Set the change per second of each box of `frame` whose track is in `other`."""
-        here, there = np.nonzero(self.track_ids[frame][:, None] == self.track_ids[other])
-        change = self.boxes[other][there] - self.boxes[frame][here]
+        here, there = np.nonzero(self._ids[frame][:, None] == self._ids[other])
+        ends = self._tracks[other][there]
+        change = ends - self._tracks[frame][here]
+        if self.moving:  # a box turned end for end has the opposite pitch and roll
+            change[:, 7:] -= 2 * ends[:, 7:] * (np.cos(change[:, 6:7]) < 0)
         if (here[1:] == here[:-1]).any():  # an id given twice: the nearest box, written last, wins
             farthest_first = np.argsort(-np.hypot(change[:, 0], change[:, 1]))
             here, change = here[farthest_first], change[farthest_first]
-        change[:, 6] = (change[:, 6] + np.pi / 2) % np.pi - np.pi / 2
+        change[:, 6:] = (change[:, 6:] + np.pi / 2) % np.pi - np.pi / 2
         rates[here] = change / (self.times_s[other] - self.times_s[frame])
 
 

@@ -5,8 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tamp import InputError, TampWarning
-from tamp.data.labels import Label, collect, in_truth_range, merge_truth, read_labels
+from tamp.data.labels import Label, collect, read_labels
 from tamp.data.poses import from_xzy_degrees, move_points, read_calibration
+from tamp.data.truth import in_truth_range, merge_truth
 from tests.data.builders import label
 
 BOX = [10.0, 2.0, -4.0, 4.0, 2.0, 1.5, 0.25]

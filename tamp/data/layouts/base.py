@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Protocol
 
 from tamp._errors import InputError
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.dataset import Frame
 
 _SYSTEM_NAMES = {"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"}
@@ -27,19 +28,22 @@ class ListedSequence:
     """A sequence that is known by name. Its files are listed only if it is chosen."""
 
     scene: str
-    number: int
+    number: int | None  # None where the scene is the one sequence
     sensors: tuple[str, ...]
     list_frames: Callable[[], list[Frame]]
     split: str | None = None  # where the layout itself says so
+    benchmark: Benchmark = RCOOPER
 
     @property
     def name(self) -> str:
         """Like `106-105/seq-0`."""
-        return f"{self.scene}/seq-{self.number}"
+        return self.scene if self.number is None else f"{self.scene}/seq-{self.number}"
 
     @property
     def scenario(self) -> str:
-        """Corridor or intersection, by the number of sensors."""
+        """A vehicle dataset's name; else corridor or intersection, by the number of sensors."""
+        if self.benchmark.on_vehicle:
+            return self.benchmark.name
         return "corridor" if len(self.sensors) <= 3 else "intersection"
 
 
@@ -94,13 +98,16 @@ def child_folder(parent: Path, *names: str) -> Path | None:
     return next((folder for folder in folders(parent) if folder.name.lower() in names), None)
 
 
-def numbered_files(folder: Path, suffix: str, findings: Findings) -> list[tuple[float, Path]]:
+def numbered_files(
+    folder: Path, suffix: str, findings: Findings, ignored: re.Pattern[str] | None = None
+) -> list[tuple[float, Path]]:
     """List the files named `<number><suffix>`.
 
     Args:
         folder: A folder, which need not exist.
         suffix: In lower case, like ".pcd".
         findings: Takes the files with this suffix that are named otherwise.
+        ignored: Matches the stems of files that belong there and are no frames.
 
     Returns:
         Each number and its file, by rising number.
@@ -110,7 +117,8 @@ def numbered_files(folder: Path, suffix: str, findings: Findings) -> list[tuple[
         if item.name.lower().endswith(suffix):
             path, stem = folder / item.name, item.name[: -len(suffix)]
             if not _NUMBER.fullmatch(stem):
-                findings.left_out.append(f"{path}: its name is not a number")
+                if not (ignored and ignored.fullmatch(stem)):
+                    findings.left_out.append(f"{path}: its name is not a number")
             elif found.setdefault(float(stem), path) is not path:
                 findings.left_out.append(f"{path}: same number as {found[float(stem)].name}")
     return sorted(found.items())

@@ -12,13 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from tamp._arrays import Floats
-from tamp._errors import InputError
-from tamp._files.documents import read_yaml
+from tamp._files.names import name_as_text
+from tamp._files.text import file_version
 from tamp.data.dataset import Frame
 from tamp.data.labels import SensorLabels, collect, make_label
-from tamp.data.layouts.base import Findings, ListedSequence, folders, numbered_files
-from tamp.data.poses import check_rotation, from_xzy_degrees, rigid
-from tamp.data.values import entry, numbers
+from tamp.data.layouts import frame_files
+from tamp.data.layouts.base import Findings, ListedSequence, folders
+from tamp.data.poses import from_xzy_degrees, rigid
+from tamp.data.splits import RCOOPER_SCENES
 
 SHAPE = "<scene>_seq-<n>/<sensor index>/<frame>.pcd"
 ASSUMED_RATE_HZ = 3.0
@@ -47,17 +48,24 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
     Returns:
         One sequence for each.
     """
+    found = {
+        folder: (
+            name_as_text(match[1]),
+            int(match[2]),
+            frame_files.sensor_folders(folder, findings),
+        )
+        for folder, match in _sequence_folders(root, _MAX_DEPTH, findings)
+    }
+    seen: dict[str, set[str]] = {}
+    for scene, _, names in found.values():
+        seen.setdefault(scene, set()).update(names)
     listed = []
-    for folder, match in _sequence_folders(root, _MAX_DEPTH, findings):
-        scene, number = match[1], int(match[2])
-        sensors = tuple(scene.split("-"))
-        present = sum(child.name.isdecimal() for child in folders(folder))
-        if present > len(sensors):  # a scene that is not named after its sensors
-            sensors = tuple(map(str, range(present)))
-        rate_hz = frame_rate_hz or ASSUMED_RATE_HZ
-        frames = partial(_frames, folder, len(sensors), rate_hz, findings)
+    for folder, (scene, number, names) in found.items():
+        sensors = _sensors(scene, names, seen[scene], findings)
+        places = [folder / name for name in sensors]
+        frames = partial(_frames, places, frame_rate_hz or ASSUMED_RATE_HZ, findings)
         split = _SPLITS.get(folder.absolute().parent.name.lower())
-        listed.append(ListedSequence(scene, number, sensors, frames, split))
+        listed.append(ListedSequence(scene, number, tuple(sensors.values()), frames, split))
     if frame_rate_hz is None:
         findings.notes.append(
             f"converted files have no time stamps, so frames are taken as {ASSUMED_RATE_HZ:g} Hz "
@@ -75,47 +83,44 @@ def read_frame_file(path: Path) -> tuple[Floats, SensorLabels]:
     Returns:
         The (4, 4) `world_from_sensor`, and the labels in the sensor's frame.
     """
-    try:
-        status = path.stat()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    return _parse(path.absolute(), (status.st_mtime_ns, status.st_size))
+    return _parse(path.absolute(), file_version(path))
 
 
 @lru_cache(maxsize=64)  # points and truth both need the file, and YAML is slow
 def _parse(path: Path, _version: object) -> tuple[Floats, SensorLabels]:
-    data = read_yaml(path)
-    stored = numbers(data, "lidar_pose", path, counts=(6, 16))
-    if len(stored) == 6:
+    stored, track_ids, rows, details = frame_files.read_frame_yaml(path)
+    if stored.ndim == 1:
         pose = from_xzy_degrees(stored)
         sensor_from_stored = np.linalg.inv(pose)
     else:
-        if stored[12:].tolist() != [0, 0, 0, 1]:
-            raise InputError(f"{path}: lidar_pose: the last row must be 0, 0, 0, 1")
-        check_rotation(stored.reshape(4, 4), f"{path}: lidar_pose")
-        pose = rigid(stored.reshape(4, 4))
-        sensor_from_stored = np.linalg.inv(pose) @ stored.reshape(4, 4)
-
-    vehicles = entry(data, "vehicles", path) or {}
-    if not isinstance(vehicles, dict):
-        raise InputError(f"{path}: vehicles must map track ids to boxes")
-    places = [f"{path}: vehicle {track_id}" for track_id in vehicles]
-    rows = np.array(list(map(_vehicle, vehicles.values(), places))).reshape(-1, 9)
+        pose = rigid(stored)
+        sensor_from_stored = np.linalg.inv(pose) @ stored
     sensor_from_box = sensor_from_stored @ from_xzy_degrees(rows[:, :6])
     yaw = np.arctan2(sensor_from_box[:, 1, 0], sensor_from_box[:, 0, 0])
-    boxes = np.column_stack([sensor_from_box[:, :3, 3], 2 * rows[:, 6:], yaw]).tolist()
-    categories = [vehicle.get("object_type", "unknown") for vehicle in vehicles.values()]
-    return pose, collect(map(make_label, vehicles, boxes, categories, places))
+    boxes = np.column_stack([sensor_from_box[:, :3, 3], rows[:, 6:], yaw]).tolist()
+    categories = [more.get("object_type", "unknown") for more in details]
+    places = [f"{path}: vehicle {track_id}" for track_id in track_ids]
+    return pose, collect(map(make_label, track_ids, boxes, categories, places))
 
 
-def _vehicle(vehicle: object, place: str) -> Floats:
-    """Centre, angles and half sizes."""
-    location, angle, extent = (
-        numbers(vehicle, key, place, counts=(3,)) for key in ("location", "angle", "extent")
-    )
-    if isinstance(vehicle, dict) and "center" in vehicle:
-        location += numbers(vehicle, "center", place, counts=(3,))
-    return np.concatenate([location, angle, extent])
+def _sensors(scene: str, own: list[str], seen: set[str], findings: Findings) -> dict[str, str]:
+    """Each sensor's folder and name. `seen` are the folders of all the scene's sequences."""
+    parts = scene.split("-")
+    named = {str(place): part for place, part in enumerate(parts)}
+    if scene in RCOOPER_SCENES or str(len(parts) - 1) in seen or not own:
+        if set(own) <= set(named):
+            return named
+    elif all(part.isdecimal() for part in parts) and len(own) < len(parts):
+        findings.notes.append(
+            f"scene {scene} has {len(own)} sensor folder(s), so its name is not taken as a list "
+            f"of {len(parts)} sensors"
+        )
+    # A folder that the scene's other sequences have is expected here too, so that its loss shows.
+    expected = {name for name in seen if 0 <= int(name) < max(map(int, own))}
+    ordered = sorted({*own, *expected}, key=lambda name: (int(name) < 0, abs(int(name))))
+    if int(ordered[0]):
+        findings.notes.append(f"scene {scene} has no sensor 0, so {ordered[0]} is the receiver")
+    return {name: name for name in ordered}
 
 
 def _sequence_folders(
@@ -131,29 +136,22 @@ def _sequence_folders(
             yield from _sequence_folders(child, depth - 1, findings)
 
 
-def _frames(folder: Path, sensors: int, rate_hz: float, findings: Findings) -> list[Frame]:
-    files = {
-        (folder / str(sensor), suffix): dict(numbered_files(folder / str(sensor), suffix, findings))
-        for suffix in (".pcd", ".yaml")
-        for sensor in range(sensors)
-    }
-    for (place, suffix), found in files.items():
-        if not found:
-            findings.left_out.append(f"{place}: no {suffix} files, so the sequence is left out")
-            return []
-    if len({max(found) for found in files.values()}) > 1:
+def _frames(sensors: list[Path], rate_hz: float, findings: Findings) -> list[Frame]:
+    files = frame_files.list_files(sensors, findings)
+    if len({max(found) for found in files}) > 1:
         findings.notes.append(
-            f"{folder}: its sensors end at different frame numbers. The converter numbers files "
-            "by position, so frames after a missing raw file may be out of step"
+            f"{sensors[0].parent}: its sensors end at different frame numbers. The converter "
+            "numbers files by position, so frames after a missing raw file may be out of step"
         )
-    frames = []
-    annotations = (_YamlSensor(),) * sensors
-    for number in sorted({number for found in files.values() for number in found}):
-        absent = [key for key, found in files.items() if number not in found]
-        if absent:
-            place, suffix = absent[0]
-            findings.left_out.append(f"{place / f'{number:05.0f}{suffix}'}: the file is missing")
-        else:
-            paths = tuple(found[number] for found in files.values())
-            frames.append(Frame(number / rate_hz, paths[:sensors], paths[sensors:], annotations))
-    return frames
+    positions, step = frame_files.frame_positions(files)
+    if step != 1:
+        findings.notes.append(
+            f"frames are numbered in steps of {step:.3g}, and each step is taken as one frame, "
+            f"{1 / rate_hz:.3g} s; if frames were removed, --frame-rate gives the rate of the rest"
+        )
+    first = min(positions, default=0) if step == 1 else 0
+    annotations = (_YamlSensor(),) * len(sensors)
+    return [
+        Frame((first + positions[number]) / rate_hz, clouds, labels, annotations)
+        for number, clouds, labels in frame_files.complete_frames(files, findings)
+    ]

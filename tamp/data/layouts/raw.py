@@ -8,14 +8,17 @@ from pathlib import Path
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
+from tamp._files.names import name_as_text
 from tamp.data.dataset import Frame
 from tamp.data.labels import SensorLabels, read_labels
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders, numbered_files
 from tamp.data.pairing import MAX_OFFSET_S, pair_by_time
 from tamp.data.poses import read_calibration, rigid
+from tamp.data.splits import RCOOPER_SCENES
 
 SHAPE = "data/<scene>/<sensor>/seq-<n>/lidar/<unix seconds>.pcd"
 LABEL_FOLDERS = ("label", "labels")
+NOT_SENSORS = {"coop", "infos"}  # the same vehicles again, and no labels at all
 
 _SEQUENCE = re.compile(r"seq-([0-9]+)", re.IGNORECASE)
 _LATEST_TIME_S = 1e11
@@ -31,11 +34,14 @@ class _FixedSensor:
         return self.pose
 
     def labels(self, label_path: Path) -> SensorLabels:
-        labels = read_labels(label_path)
+        return self._stretched(read_labels(label_path))
+
+    def _stretched(self, labels: SensorLabels) -> SensorLabels:
         # The benchmark's truth puts centres through the calibration as written, rounded or not.
         boxes = labels.boxes.copy()
         boxes[:, :3] = boxes[:, :3] @ self.stretch.T
-        return replace(labels, boxes=boxes)
+        unmerged = labels.unmerged and self._stretched(labels.unmerged)
+        return replace(labels, boxes=boxes, unmerged=unmerged)
 
 
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
@@ -54,26 +60,52 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
         return []
     calibrated = cache(partial(_calibrated, root))
     listed = []
-    for scene in folders(data):
-        sensors = tuple(scene.name.split("-"))
-        # Any sensor's folder counts, so that a sequence which the receiver lacks is reported.
-        names = {folder.name for sensor in sensors for folder in folders(scene / sensor)}
+    label_root = child_folder(root, *LABEL_FOLDERS)
+    homes = [data, label_root] if label_root and folders(data) else [data]
+    # Labels count too, so that a sequence whose clouds are missing is reported.
+    for scene in sorted({folder.name for home in homes for folder in folders(home)} - NOT_SENSORS):
+        sensors = _sensors(root, scene, findings)
+        places = [home / scene / sensor for home in homes for sensor in sensors]
+        names = {folder.name for place in places for folder in folders(place)}
         if not names:
-            findings.left_out.append(f"{scene}: holds no sensor that its name lists")
+            findings.left_out.append(f"{data / scene}: holds no sensor that its name lists")
         for name in sorted(names):
             if match := _SEQUENCE.fullmatch(name):
-                frames = partial(_frames, root, scene, name, calibrated, findings)
-                listed.append(ListedSequence(scene.name, int(match[1]), sensors, frames))
+                frames = partial(_frames, root, data / scene, sensors, name, calibrated, findings)
+                shown = tuple(map(name_as_text, sensors))
+                listed.append(ListedSequence(name_as_text(scene), int(match[1]), shown, frames))
             else:
-                findings.left_out.append(f"{scene / '*' / name}: not named seq-<n>")
+                findings.left_out.append(f"{data / scene / '*' / name}: not named seq-<n>")
     if frame_rate_hz is not None:
         findings.notes.append("the frame rate is ignored: raw files carry their own time stamps")
     return listed
 
 
+def _sensors(root: Path, scene: str, findings: Findings) -> list[str]:
+    """The parts of the scene's name that are sensors; if none is, its folders."""
+    home = (child_folder(root, "data") or root) / scene
+    present = [one.name for one in folders(home) if one.name not in NOT_SENSORS]
+    sensors = parts = scene.split("-")
+    if present and scene not in RCOOPER_SCENES:
+        real = [part for part in parts if part in present or _calibration(root, part).exists()]
+        sensors = list(dict.fromkeys(real)) if set(real) & set(present) else present
+    if sensors != parts:
+        findings.notes.append(
+            f"scene {scene} is not named after its sensors, so they are taken as "
+            f"{', '.join(sensors)}, with {sensors[0]} as the receiver"
+        )
+    for name in present:
+        if name not in sensors:
+            findings.left_out.append(f"{home / name}: no sensor that the scene's name lists")
+    return sensors
+
+
+def _calibration(root: Path, sensor: str) -> Path:
+    return (child_folder(root, "calib") or root / "calib") / "lidar2world" / f"{sensor}.json"
+
+
 def _calibrated(root: Path, sensor: str) -> _FixedSensor:
-    folder = (child_folder(root, "calib") or root / "calib") / "lidar2world"
-    path = folder / f"{sensor}.json"
+    path = _calibration(root, sensor)
     if not path.exists():
         raise InputError(f"{path}: the calibration of sensor {sensor} is missing")
     written = read_calibration(path)
@@ -84,12 +116,13 @@ def _calibrated(root: Path, sensor: str) -> _FixedSensor:
 def _frames(
     root: Path,
     scene: Path,
+    sensors: list[str],
     sequence: str,
     calibrated: Callable[[str], _FixedSensor],
     findings: Findings,
 ) -> list[Frame]:
-    sensors = scene.name.split("-")
-    annotations = tuple(map(calibrated, sensors))
+    # A scene of which only the labels are there needs no calibration.
+    annotations = tuple(map(calibrated, sensors)) if scene.is_dir() else ()
     label_root = child_folder(root, *LABEL_FOLDERS)
     if label_root is None:
         raise InputError(f"{root / 'label'}: no such folder (nor labels); tamp needs the labels")
@@ -104,6 +137,7 @@ def _frames(
         labels.append(_stamped(label_folder, ".json", findings))
         if not clouds[-1] or not labels[-1]:
             folder, what = (label_folder, "labels") if clouds[-1] else (lidar, "clouds")
+            what += " for its labels" if labels[-1] else ""
             findings.left_out.append(f"{folder}: no {what}, so the whole sequence is left out")
             return []
 

@@ -1,0 +1,106 @@
+"""What a benchmark's rules would leave out, or take on trust, judged by each scene's start."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from tamp._errors import InputError
+from tamp.data.benchmarks import Benchmark
+from tamp.data.dataset import Frame, Sequence
+from tamp.data.geometry import move_boxes
+from tamp.data.pcd import read_pcd
+from tamp.data.untracked import id_agreement
+
+_SEQUENCES_SHOWN = 3
+_FEWEST_DIFFERING = 2
+
+
+def doubts_about(
+    sequences: Iterable[Sequence], benchmark: Benchmark, *, read_clouds: bool = True
+) -> list[str]:
+    """Check sequences against the rules by which they will be read.
+
+    Args:
+        sequences: With their frames under `benchmark`.
+        benchmark: The rules.
+        read_clouds: False skips the check of intensity.
+
+    Returns:
+        One sentence for each doubt.
+    """
+    firsts: dict[str, Sequence] = {}
+    crowded = []
+    for sequence in sequences:
+        firsts.setdefault(sequence.scene, sequence)
+        if unused := sequence.sensors[benchmark.max_sensors or len(sequence.sensors) :]:
+            crowded.append(f"{', '.join(unused)} of {sequence.name}")
+    notes = []
+    if crowded:
+        more = len(crowded) - _SEQUENCES_SHOWN
+        rest = f", and some in {more} more sequence(s)" if more > 0 else ""
+        notes.append(
+            f"only the first {benchmark.max_sensors} sensors take part (max_cav), so these give "
+            f"no points or labels: {'; '.join(crowded[:_SEQUENCES_SHOWN])}{rest}"
+        )
+    for scene, sequence in firsts.items():
+        if not sequence.frames:
+            continue
+        every_sensor = replace(benchmark, drops_distant_sensors=False, drops_empty_sensors=False)
+        frame = replace(sequence.frames[0], benchmark=every_sensor)
+        checks = (
+            [] if benchmark.on_vehicle else [_distances(frame, sequence, benchmark), _ids(frame)]
+        )
+        for check in checks + [_intensity(frame)] * (benchmark.keep_intensity and read_clouds):
+            with suppress(InputError):  # reported when the frame is loaded
+                notes.extend(f"scene {scene}: {doubt}" for doubt in check)
+    return notes
+
+
+def _distances(frame: Frame, sequence: Sequence, benchmark: Benchmark) -> Iterator[str]:
+    limit_m = benchmark.communication_range_m
+    distances_m = np.hypot(*frame.receiver_from_sensor()[:, :2, 3].T)
+    for sensor, distance_m in zip(sequence.sensors, distances_m, strict=False):
+        if distance_m > limit_m:
+            fate = "OpenCOOD's Where2comm would leave it out, and tamp uses it"
+            if benchmark.drops_distant_sensors:
+                fate = "it is left out with its labels, as in OpenCOOD"
+            elif benchmark.point_range_m is not None:
+                fate = "it is used all the same"
+            yield (
+                f"the origin of sensor {sensor} is {distance_m:,.0f} m from the receiver, over "
+                f"{limit_m:g} m: {fate}; check the calibration"
+            )
+
+
+def _ids(frame: Frame) -> Iterator[str]:
+    labels = frame.load_labels()
+    if any(own.untracked for own in labels):
+        yield (
+            "labels have no usable track id (none, -1, one for all, or row numbers), so they are "
+            "linked by position, across sensors and from frame to frame"
+        )
+        return
+    poses = frame.receiver_from_sensor()
+    pairs = zip(labels, poses, strict=True)
+    agreeing, differing = id_agreement(
+        [(move_boxes(own.boxes, pose), own.track_ids) for own, pose in pairs]
+    )
+    if differing > agreeing and differing >= _FEWEST_DIFFERING:
+        yield (
+            f"in its first frame, {differing} of {agreeing + differing} vehicles have another id "
+            "or another place from sensor to sensor. The truth is the union by id, so check that "
+            "the sensors share their ids, and the calibration"
+        )
+
+
+def _intensity(frame: Frame) -> Iterator[str]:
+    for path in frame.cloud_paths[: frame.benchmark.max_sensors]:
+        values = read_pcd(path)[:, 3]
+        if len(values) and (np.all(values == 1) or np.all(values == 0)):
+            yield f"intensity is to be kept, but {path} has none: it is {values[0]:g} everywhere"
+            return
+        if frame.benchmark.on_vehicle and (highest := np.nanmax(values, initial=0)) > 1:
+            yield f"intensity reaches {highest:g} in {path}, but this benchmark's runs from 0 to 1"
+            return

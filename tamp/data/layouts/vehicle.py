@@ -1,0 +1,230 @@
+"""OPV2V, V2XSet and V2V4Real as they are downloaded, told apart by the keys of their YAML files."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from tamp._arrays import Floats
+from tamp._errors import InputError
+from tamp._files.documents import MAX_YAML_BYTES
+from tamp._files.names import name_as_text
+from tamp._files.text import file_version, read_utf8
+from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, V2XSET, Benchmark
+from tamp.data.dataset import Frame
+from tamp.data.labels import SensorLabels, make_label
+from tamp.data.layouts import frame_files
+from tamp.data.layouts.base import Findings, ListedSequence, folders, numbered_files
+from tamp.data.poses import from_zyx_radians
+from tamp.data.values import number
+
+SHAPE = "<split>/<scenario>/<agent>/<frame>.pcd (OPV2V, V2XSet, V2V4Real)"
+RATE_HZ = 10.0
+
+_MAX_DEPTH = 4
+_FILES_TRIED = 3  # of each agent, to recognise a scenario
+_SPLIT = re.compile(r"(train|val|validate|validation|test|test_culver_?city)(?:_[0-9]+)?")
+_RCOOPER_KEY = re.compile(rb"\b(true_ego_pose|object_type)\W{0,2}:", re.IGNORECASE)
+_CAR_KEY = re.compile(
+    rb"\b(true_ego_pos|predicted_ego_pos|plan_trajectory|ass_id)\W{0,2}:", re.IGNORECASE
+)
+_IDS_PER_AGENT = 100
+
+
+@dataclass(frozen=True)
+class _Agent:
+    v2v4real: bool
+
+    def world_from_sensor(self, label_path: Path) -> Floats:
+        return read_frame_file(label_path, v2v4real=self.v2v4real)[0]
+
+    def labels(self, label_path: Path) -> SensorLabels:
+        return read_frame_file(label_path, v2v4real=self.v2v4real)[1]
+
+
+def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
+    """List the scenario folders in a download, in a split, or the one that `root` is.
+
+    Args:
+        root: The folder that the user named.
+        frame_rate_hz: Replaces the datasets' 10 Hz.
+        findings: Takes what is assumed or left out.
+
+    Returns:
+        One sequence for each scenario; none if no YAML file has these datasets' keys.
+    """
+    scenarios = dict(_scenarios(root, _MAX_DEPTH, findings))
+    if set(scenarios.values()) <= {RCOOPER}:
+        return []
+    for folder in [folder for folder, kind in scenarios.items() if kind == RCOOPER]:
+        findings.left_out.append(f"{folder}: its files are not those of a vehicle dataset")
+        del scenarios[folder]
+    agents = {folder: frame_files.sensor_folders(folder, findings) for folder in scenarios}
+    benchmark = _one_benchmark(root, scenarios, agents)
+    repeated = Counter(_whole(folder).name for folder in scenarios)
+    listed = []
+    for folder, names in agents.items():
+        if names[0].startswith("-"):  # a roadside unit is never the receiver
+            names = [*names[1:], names[0]]
+        whole = _whole(folder)
+        name = f"{whole.parent.name}/{whole.name}" if repeated[whole.name] > 1 else whole.name
+        frames = partial(_frames, folder, names, benchmark, frame_rate_hz, findings)
+        split = _split(whole.parent.name)
+        listed.append(
+            ListedSequence(name_as_text(name), None, tuple(names), frames, split, benchmark)
+        )
+    if frame_rate_hz not in (None, RATE_HZ):
+        findings.notes.append(
+            f"frames are taken as {frame_rate_hz:g} Hz, as --frame-rate says, although "
+            f"{benchmark.name} is recorded at {RATE_HZ:g} Hz"
+        )
+    return listed
+
+
+def benchmark_of(path: Path) -> Benchmark | None:
+    """Tell whose conventions a YAML file follows.
+
+    Args:
+        path: One sensor's file for one frame.
+
+    Returns:
+        `RCOOPER`, `OPV2V` (for V2XSet too) or `V2V4REAL`; None if no key tells.
+    """
+    content = read_utf8(path, max_bytes=MAX_YAML_BYTES)
+    if _RCOOPER_KEY.search(content):
+        return RCOOPER
+    if not _CAR_KEY.search(content):
+        return None
+    return OPV2V if frame_files.read_frame_yaml(path).pose.ndim == 1 else V2V4REAL
+
+
+def read_frame_file(path: Path, *, v2v4real: bool) -> tuple[Floats, SensorLabels]:
+    """Read one agent's YAML file.
+
+    Args:
+        path: The file, in the agent's folder.
+        v2v4real: Its boxes are in the agent's frame, with ids of the agent's own.
+
+    Returns:
+        The (4, 4) `world_from_sensor`, and the labels in the agent's frame, with their tilt.
+    """
+    return _parse(path.absolute(), file_version(path), v2v4real)
+
+
+@lru_cache(maxsize=64)  # poses, points and truth all need the file
+def _parse(path: Path, _version: object, v2v4real: bool) -> tuple[Floats, SensorLabels]:
+    from tamp.data.tilted import move_tilted  # numba takes a while to import
+
+    stored, keys, rows, details = frame_files.read_frame_yaml(path)
+    if (stored.ndim == 2) != v2v4real:
+        expected = "a 4x4 matrix" if v2v4real else "six numbers"
+        raise InputError(f"{path}: lidar_pose must be {expected}, as in the dataset's other files")
+    pose = stored if v2v4real else from_zyx_radians(np.r_[stored[:3], _zyx_radians(stored[3:])])
+    boxes = np.hstack([rows[:, :3], rows[:, 6:], _zyx_radians(rows[:, 3:6])])
+    if not v2v4real:
+        boxes = move_tilted(boxes, np.linalg.inv(pose).astype(np.float64))
+
+    labels, kept, zero_size = [], [], 0
+    for row, (key, box, more) in enumerate(zip(keys, boxes.tolist(), details, strict=True)):
+        place = f"{path}: vehicle {key}"
+        label = make_label(key, box, more.get("obj_type", "vehicle"), place)
+        if v2v4real and label.category.strip().lower() == "pedestrian":
+            continue
+        if v2v4real and "ass_id" in more:
+            shared = int(number(more, "ass_id", place))
+            agent = path.parent.name
+            offset = _IDS_PER_AGENT * int(agent) if agent.isdecimal() else 0
+            label = label._replace(track_id=label.track_id + offset if shared == -1 else shared)
+        if min(box[3:6]) > 0:
+            labels.append(label)
+            kept.append(row)
+        else:
+            zero_size += 1
+    return pose, SensorLabels(
+        boxes=boxes[kept, :7],
+        track_ids=np.array([label.track_id for label in labels], np.int64),
+        categories=tuple(label.category for label in labels),
+        repeated_ids=len(labels) - len({label.track_id for label in labels}),
+        zero_size=zero_size,
+        tilts=boxes[kept, 7:],
+    )
+
+
+def _zyx_radians(degrees: Floats) -> Floats:
+    """CARLA's roll, yaw, pitch as yaw, pitch, roll. Its pitch and roll turn the other way."""
+    turns: Floats = np.radians(degrees[..., [1, 2, 0]]) * (1, -1, -1)
+    return turns
+
+
+def _whole(folder: Path) -> Path:
+    return folder.resolve() if folder.name in ("", "..") else folder.absolute()
+
+
+def _split(folder_name: str) -> str | None:
+    if not (match := _SPLIT.fullmatch(folder_name.lower())):
+        return None
+    return "val" if match[1].startswith("val") else match[1].replace("culvercity", "culver_city")
+
+
+def _scenarios(folder: Path, depth: int, findings: Findings) -> Iterator[tuple[Path, Benchmark]]:
+    """Each folder of agents. `RCOOPER` stands for any that lacks a vehicle dataset's keys."""
+    children, has_files = folders(folder), False
+    for agent in children:
+        if frame_files.SENSOR_NUMBER.fullmatch(agent.name):
+            for _, path in numbered_files(agent, ".yaml", Findings())[:_FILES_TRIED]:
+                has_files = True
+                with suppress(InputError):  # reported when that frame is loaded
+                    if kind := benchmark_of(path):
+                        yield folder, kind
+                        return
+    if has_files:
+        yield folder, RCOOPER
+    elif any(folder.glob("*[0-9]/*.pcd")):
+        findings.left_out.append(f"{folder}: clouds with no .yaml files")
+    elif depth:
+        for child in children:
+            yield from _scenarios(child, depth - 1, findings)
+
+
+def _one_benchmark(
+    root: Path, scenarios: dict[Path, Benchmark], agents: dict[Path, list[str]]
+) -> Benchmark:
+    """A download is V2XSet if any of its scenarios has a roadside unit."""
+    homes = {
+        folder: next(above for above in _whole(folder).parents if not _split(above.name))
+        for folder in scenarios
+    }
+    with_units = {homes[folder] for folder, names in agents.items() if names[0].startswith("-")}
+    kinds = {
+        V2XSET if kind == OPV2V and homes[folder] in with_units else kind: folder
+        for folder, kind in scenarios.items()
+    }
+    if len(kinds) > 1:
+        found = " and ".join(f"{kind.name} ({folder})" for kind, folder in kinds.items())
+        raise InputError(f"{root}: holds several datasets, {found}; name the folder of one")
+    return next(iter(kinds))
+
+
+def _frames(
+    folder: Path, agents: list[str], benchmark: Benchmark, rate_hz: float | None, findings: Findings
+) -> list[Frame]:
+    files = frame_files.list_files([folder / agent for agent in agents], findings)
+    v2v4real = benchmark == V2V4REAL
+    known_step = 1 if v2v4real else 2
+    positions, step = frame_files.frame_positions(files, 0 if rate_hz else known_step)
+    if rate_hz is None and (spacing := frame_files.frame_positions(files)[1]) > known_step:
+        note = (
+            f"frames are numbered in steps of {spacing:g}, where {benchmark.name} takes {step:g}, "
+            f"so they are taken as {spacing / step / RATE_HZ:g} s apart; --frame-rate sets the rate"
+        )
+        findings.notes.append(note)
+    annotations = (_Agent(v2v4real),) * len(agents)
+    return [
+        Frame(positions[number] / (rate_hz or RATE_HZ), clouds, labels, annotations, benchmark)
+        for number, clouds, labels in frame_files.complete_frames(files, findings)
+    ]

@@ -1,0 +1,174 @@
+"""Labels whose ids are no track ids get theirs by position, across sensors and over time."""
+
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from tamp._arrays import Floats, Ints
+from tamp._errors import InputError
+from tamp.data.labels import NO_TRACK, Annotations, SensorLabels
+from tamp.data.linking import are_row_numbers, assign, ids_are_tracks, link_by_position
+
+_SAME_OBJECT_M = 1.0  # centres this near are one object, even if the boxes do not overlap
+_SAME_OBJECT_IOU = 0.1
+
+
+@dataclass(frozen=True)
+class SequenceLabels:
+    """Where one sequence's labels are. They are read together only if a frame's ids look wrong."""
+
+    annotations: tuple[Annotations, ...] = field(compare=False)
+    paths: dict[float, tuple[str, ...]] = field(compare=False)  # by the frame's time
+    key: str = field(default_factory=secrets.token_hex)  # finds the cached links after pickling
+
+    def with_track_ids(self, time_s: float, sensor: int, labels: SensorLabels) -> SensorLabels:
+        """Replace the ids of one file where they are no track ids.
+
+        Args:
+            time_s: The frame's time.
+            sensor: The sensor's place in the frame.
+            labels: What the file holds.
+
+        Returns:
+            The same labels if their ids are usable; else all the file's boxes, linked by position.
+        """
+        ids = labels.track_ids
+        doubtful = len(ids) == 1 or (len(ids) > 1 and are_row_numbers(ids))
+        if NO_TRACK not in ids and not (doubtful and sensor in _without_tracks(self)):
+            return labels
+        if sensor in _without_tracks(self):
+            labels = _forgetting_ids(labels)
+        linked = _linked_ids(self).get((time_s, sensor))
+        if linked is None or len(linked) != len(labels.boxes):
+            raise InputError(f"{self.paths[time_s][sensor]}: changed while it was being read")
+        return replace(labels, track_ids=linked, untracked=int(sum(labels.track_ids == NO_TRACK)))
+
+
+def same_objects(a: Floats, b: Floats) -> tuple[Ints, Ints]:
+    """Match two sensors' boxes of one frame by position.
+
+    Args:
+        a: (N, 7) boxes.
+        b: (M, 7) boxes in the same frame.
+
+    Returns:
+        The rows of `a` and of `b` that show the same objects.
+    """
+    from tamp.data.geometry import bev_iou
+
+    apart_m = np.linalg.norm(a[:, None, :2] - b[:, :2], axis=2)
+    near = (apart_m < _SAME_OBJECT_M) | (bev_iou(a, b) > _SAME_OBJECT_IOU)
+    return assign(np.where(near, apart_m, np.inf), limit=100.0)
+
+
+def id_agreement(frame: Sequence[tuple[Floats, Ints]]) -> tuple[int, int]:
+    """Compare the receiver's ids with the other sensors' in one frame.
+
+    Args:
+        frame: Each sensor's (N, 7) boxes, all in one frame, and their (N,) ids.
+
+    Returns:
+        How many pairs have both the id and the place in common, and how many only one of these.
+    """
+    agreeing = differing = 0
+    (boxes, ids), *others = frame
+    for other_boxes, other_ids in others:
+        rows, other_rows = same_objects(boxes, other_boxes)
+        both = int((ids[rows] == other_ids[other_rows]).sum())
+        agreeing += both
+        differing += max(len(rows), len(np.intersect1d(ids, other_ids))) - both
+    return agreeing, differing
+
+
+def _forgetting_ids(labels: SensorLabels) -> SensorLabels:
+    labels = labels.unmerged or labels
+    return replace(labels, track_ids=np.full(len(labels.boxes), NO_TRACK, np.int64))
+
+
+def _files(sequence: SequenceLabels, sensor: int) -> Iterator[tuple[float, SensorLabels, Floats]]:
+    """Each readable file's time, labels and `world_from_sensor`."""
+    source = sequence.annotations[sensor]
+    for time_s, paths in sequence.paths.items():
+        with suppress(InputError):  # reported when that frame is loaded
+            path = Path(paths[sensor])
+            yield time_s, source.labels(path), source.world_from_sensor(path)
+
+
+def _in_world(labels: SensorLabels, world_from_sensor: Floats) -> tuple[Floats, Ints]:
+    from tamp.data.geometry import move_boxes
+
+    return move_boxes(labels.boxes, world_from_sensor), labels.track_ids
+
+
+@lru_cache(maxsize=4096)
+def _without_tracks(sequence: SequenceLabels) -> frozenset[int]:
+    """The sensors that give all boxes one id, or number them anew in each file."""
+    found, numbered = set(), {}
+    for sensor in range(len(sequence.annotations)):
+        files, ids = {}, set()
+        repeats, row_numbers = False, True
+        for time_s, labels, pose in _files(sequence, sensor):
+            files[time_s] = _in_world(labels, pose)
+            ids.update(labels.track_ids.tolist())
+            repeats |= labels.unmerged is not None
+            row_numbers &= are_row_numbers(labels.track_ids)
+            if len(ids) > 1 and not row_numbers:
+                break  # real track ids show at once, so the rest is not read
+        if len(ids) == 1 and repeats:
+            found.add(sensor)
+        elif files and row_numbers:
+            numbered[sensor] = files
+    for files in numbered.values():
+        boxes, track_ids = zip(*files.values(), strict=True)
+        if not ids_are_tracks(list(files), boxes, track_ids):
+            return frozenset(found | set(numbered))
+    if len(numbered) > 1:
+        times_s = set.intersection(*map(set, numbered.values()))
+        counts = [id_agreement([files[t] for files in numbered.values()]) for t in times_s]
+        if sum(differing - agreeing for agreeing, differing in counts) > 0:
+            found |= set(numbered)
+    return frozenset(found)
+
+
+@lru_cache(maxsize=4096)
+def _linked_ids(sequence: SequenceLabels) -> dict[tuple[float, int], Ints]:
+    """Every file's ids, by time and sensor. Real track ids stay."""
+    frames: dict[float, dict[int, tuple[Floats, Ints]]] = {time_s: {} for time_s in sequence.paths}
+    for sensor in range(len(sequence.annotations)):
+        for time_s, labels, pose in _files(sequence, sensor):
+            usable = _forgetting_ids(labels) if sensor in _without_tracks(sequence) else labels
+            frames[time_s][sensor] = _in_world(usable, pose)
+    merged = {time_s: _objects(files) for time_s, files in frames.items() if files}
+    links = link_by_position(
+        list(merged), [boxes[ids == NO_TRACK] for boxes, ids, _ in merged.values()]
+    )
+    first_free = 1 + max((ids.max(initial=0) for _, ids, _ in merged.values()), default=0)
+    result: dict[tuple[float, int], Ints] = {}
+    for (time_s, (_, ids, rows)), linked in zip(merged.items(), links, strict=True):
+        ids[ids == NO_TRACK] = first_free + linked
+        result |= {(time_s, sensor): ids[own] for sensor, own in rows.items()}
+    return result
+
+
+def _objects(files: dict[int, tuple[Floats, Ints]]) -> tuple[Floats, Ints, dict[int, Ints]]:
+    """One frame's distinct objects: their boxes, their ids, and each sensor's rows among them."""
+    boxes = np.concatenate([own[ids != NO_TRACK] for own, ids in files.values()])
+    track_ids = np.concatenate([ids[ids != NO_TRACK] for _, ids in files.values()])
+    rows, start = {}, 0
+    for sensor, (own, ids) in files.items():
+        places = np.full(len(ids), -1, np.int64)
+        tracked, loose = np.flatnonzero(ids != NO_TRACK), np.flatnonzero(ids == NO_TRACK)
+        places[tracked], start = start + np.arange(len(tracked)), start + len(tracked)
+        others = np.flatnonzero(~np.isin(track_ids, ids[tracked]))
+        known, matched = same_objects(boxes[others], own[loose])
+        places[loose[matched]] = others[known]
+        new = np.flatnonzero(places < 0)
+        places[new] = len(boxes) + np.arange(len(new))
+        boxes, track_ids = np.concatenate([boxes, own[new]]), np.concatenate([track_ids, ids[new]])
+        rows[sensor] = places
+    return boxes, track_ids, rows
