@@ -1,23 +1,36 @@
-"""One frame's points to its detections at many levels."""
+"""One frame's points to its detections, by any registered method."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from tamp._arrays import Floats
+from tamp._errors import InputError
 from tamp._settings import keywords_of
+from tamp.data.dataset import Frame
 from tamp.perception.engines.runner import Runner
 from tamp.perception.levels import Detections, Level
-from tamp.perception.models.boxes import anchor_boxes, final_boxes
+from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, final_boxes
 from tamp.perception.models.checkpoint import Checkpoint, build_network
-from tamp.perception.models.pillars import Pillars, make_pillars
+from tamp.perception.models.pillars import Cloud, Pillars, make_pillars
+from tamp.perception.models.rules import MethodRules, method_rules
+from tamp.perception.models.stages import Prediction
+from tamp.perception.models.suppression import suppress
 from tamp.perception.selection import first_sender, spread_thresholds
 from tamp.perception.settings import DetectorSettings
 
-PreparedFrame = Pillars
+
+@dataclass(frozen=True)
+class PreparedFrame(Pillars):
+    """The network's input, and what else its boxes and bytes depend on."""
+
+    sensors: int
+    units: list[int] | None  # as `Method.arrange` counted them
+    receiver_from_sensor: Floats | None  # (cloud, 4, 4), if the clouds are in their own frames
 
 
 class Detector:
@@ -25,44 +38,96 @@ class Detector:
 
     Args:
         checkpoint: From `load_checkpoint`.
+        rules: From `method_rules`, with the same checkpoint and settings; if None, RCooper's.
         settings: How to run it; the defaults if None.
         **options: Fields of `DetectorSettings`, which win over `settings`.
     """
 
     @keywords_of(DetectorSettings)
     def __init__(
-        self, checkpoint: Checkpoint, *, settings: DetectorSettings | None = None, **options: Any
+        self,
+        checkpoint: Checkpoint,
+        *,
+        rules: MethodRules | None = None,
+        settings: DetectorSettings | None = None,
+        **options: Any,
     ) -> None:
         self.settings = settings = DetectorSettings.of(settings, options)
-        self.config = checkpoint.config
-        self.receiver = settings.receiver
+        self.rules = rules or method_rules(checkpoint, settings=settings)
+        if (
+            (self.rules.method, self.rules.no_fusion)
+            != (checkpoint.method.name, settings.no_fusion)
+            or settings.keep_intensity > self.rules.benchmark.keep_intensity
+            or settings.plugin not in (None, self.rules.plugin)
+        ):
+            raise InputError("rules: these were made for another method or other settings")
+        self.config, self.receiver = checkpoint.config, settings.receiver
+        self._method, self._anchors = checkpoint.method, anchor_boxes(self.config)
         self._runner = Runner(build_network(checkpoint), checkpoint.path, settings)
         self.device = self._runner.device
-        self._decode = partial(final_boxes, anchors=anchor_boxes(self.config), config=self.config)
 
-    def prepare(self, points: Sequence[NDArray[np.float32]]) -> PreparedFrame:
+    def prepare(
+        self, points: Sequence[Cloud], receiver_from_sensor: Floats | None = None
+    ) -> PreparedFrame:
         """Do the host's work on one frame. Other threads may call this while `detect` runs.
 
         Args:
-            points: One (N, 4) cloud a sensor, in the receiver's frame, the receiver's first.
+            points: One (N, 4) cloud a sensor, the receiver's first, in the receiver's frame.
+            receiver_from_sensor: For late fusion alone: (sensor, 4, 4). Each cloud is then in
+                its sensor's own frame.
 
         Returns:
             What `detect` takes.
         """
-        pillars = make_pillars(points, self.config, keep_intensity=self.settings.keep_intensity)
-        return pillars.pin_memory(self.device) if self.device.type == "cuda" else pillars
+        used = 1 if self.rules.no_fusion else len(points)
+        poses = receiver_from_sensor
+        if self.rules.own_frames and (used > 1 if poses is None else len(poses) != len(points)):
+            raise InputError(
+                "late fusion needs each cloud in its sensor's own frame, and a transform for "
+                "each; use prepare_frame(frame)"
+            )
+        if poses is not None and not self.rules.own_frames:
+            raise InputError(f"{self.rules.method} takes points in the receiver's frame, no poses")
+        clouds, units = self._method.arrange(points[:used], self.config)
+        keep_intensity = self.rules.benchmark.keep_intensity
+        frame = PreparedFrame(
+            **vars(make_pillars(clouds, self.config, keep_intensity=keep_intensity)),
+            sensors=len(points),
+            units=units,
+            receiver_from_sensor=None if poses is None else np.array(poses[:used], np.float64),
+        )
+        return frame.pin_memory(self.device) if self.device.type == "cuda" else frame
+
+    def prepare_frame(self, frame: Frame) -> PreparedFrame:
+        """Read a dataset's frame as this method needs it, and `prepare` it.
+
+        Args:
+            frame: Of `dataset.under(detector.rules.benchmark)`.
+
+        Returns:
+            What `detect` takes.
+        """
+        return self.prepare(*self.rules.load(frame))
 
     def detect(self, frame: PreparedFrame, levels: Sequence[Level]) -> list[Detections]:
         """Detect at many levels, encoding the frame once for all of them.
 
         Args:
             frame: From `prepare`.
-            levels: How much the sensors send.
+            levels: How much the sensors send. Without `rules.has_levels`, only threshold 0.
 
         Returns:
             The detections at each level.
         """
-        return self._runner.detect(frame, levels, self._decode) if levels else []
+        self.rules.require_levels(levels)
+        if not levels:
+            return []
+        if not self.rules.has_levels:
+            return [self.decode_once(self._runner.predict(frame), frame)] * len(levels)
+        decode = partial(
+            final_boxes, anchors=self._anchors, config=self.config, benchmark=self.rules.benchmark
+        )
+        return self._runner.detect(frame, levels, decode)
 
     def choose_thresholds(self, frames: Iterable[PreparedFrame], count: int = 12) -> list[float]:
         """Choose thresholds that spread evenly over log volume.
@@ -72,9 +137,30 @@ class Detector:
             count: The most to choose.
 
         Returns:
-            Rising thresholds, from 0.
+            Rising thresholds, from 0; that alone if there is one volume.
         """
-        if self.config.fully:
+        if self.config.fully or not self.rules.has_levels:
             return [0.0]
         maps = [self._runner.confidence(frame)[first_sender(self.receiver) :] for frame in frames]
         return spread_thresholds(torch.cat(maps).numpy(), count) if maps else [0.0]
+
+    def decode_once(self, prediction: Prediction, frame: PreparedFrame) -> Detections:
+        """Make the one result of a method without levels from its heads' output.
+
+        Args:
+            prediction: What the method's `predict` gives for the frame, by any engine.
+            frame: From `prepare`.
+
+        Returns:
+            The final boxes, and the bytes sent for them.
+        """
+        config, benchmark = self.config, self.rules.benchmark
+        found = candidate_boxes(prediction, self._anchors, config)
+        boxes, scores = suppress(found, frame.receiver_from_sensor, config.nms_iou, benchmark)
+        sent = [0] * frame.sensors
+        if not self.rules.no_fusion:
+            units = frame.units or [len(own) for own, _ in found]
+            size = self._method.bytes_per_unit(config, benchmark.keep_intensity)
+            first = first_sender(self.receiver)
+            sent[first:] = [count * size for count in units[first:]]
+        return Detections(boxes, scores, 0.0, tuple(sent), np.empty((frame.sensors, 0, 0), bool))

@@ -25,7 +25,8 @@ def infer(cli, shared, tmp_path):
     def run(dataset, checkpoint, thresholds, *options):
         out = tmp_path / f"run-{len(list(tmp_path.iterdir()))}"
         places = shared / dataset, "--checkpoint", shared / "checkpoints" / checkpoint, "--out", out
-        result = cli("infer", *places, "--thresholds", ",".join(map(str, thresholds)), *options)
+        levels = ("--thresholds", ",".join(map(str, thresholds))) if len(thresholds) else ()
+        result = cli("infer", *places, *levels, *options)
         assert result.code == 0, result.err
         return out
 
@@ -45,7 +46,8 @@ def expected_files(shared, dataset, checkpoint, receiver):
 
 def share_of_equal_boxes(ours, theirs):
     ours, theirs = (side.dropna(subset="x").round({"time_s": 4}) for side in (ours, theirs))
-    pairs = theirs.reset_index().merge(ours, on=["sequence", "time_s", "threshold"])
+    key = [name for name in ("sequence", "time_s", "threshold") if name in theirs]
+    pairs = theirs.reset_index().merge(ours, on=key)
 
     def gaps(columns):
         return np.abs(
@@ -64,13 +66,12 @@ def assert_tables_agree(cli, run, expected, tolerance):
     for ranking, rows in expected.groupby("ranking"):
         ages = ",".join(map(str, rows.aoi_s.unique()))
         ours = output(cli, "table", run, "--aoi", ages, "--ranking", ranking)
-        key = ["scenario", "threshold", "aoi_s"]
-        ours, rows = (
-            t.astype({"aoi_s": float, "threshold": float}).set_index(key) for t in (ours, rows)
-        )
+        numbers = {name: float for name in ("threshold", "aoi_s") if name in rows}
+        ours, rows = (t.astype(numbers).set_index(["scenario", *numbers]) for t in (ours, rows))
         ours = ours.loc[rows.index]
         np.testing.assert_allclose(ours[AP], rows[AP], atol=tolerance, rtol=0)
-        np.testing.assert_allclose(ours.volume_bytes, rows.volume_bytes, rtol=0.001)
+        if "volume_bytes" in rows:  # the reference counts none but Where2comm's
+            np.testing.assert_allclose(ours.volume_bytes, rows.volume_bytes, rtol=0.001)
         assert ours.frames.tolist() == rows.frames.tolist()
 
 
@@ -80,6 +81,32 @@ def test_boxes_ap_and_volume_are_the_references(cli, shared, infer, dataset, che
     run = infer(dataset, checkpoint, table.threshold.unique(), "--receiver", receiver)
     assert share_of_equal_boxes(output(cli, "export", run), boxes) >= 0.995
     assert_tables_agree(cli, run, table, 0.002)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["no", "late", "early", "attfuse", "fcooper", "cobevt", "late-v2v4real", "fcooper-v2v4real"],
+)
+def test_each_other_method_gives_the_references_boxes_and_ap(cli, shared, infer, name):
+    run = infer("scenes", "late", [], "--no-fusion") if name == "no" else infer("scenes", name, [])
+    expected = shared / "expected" / f"scenes-{name}"
+    boxes = pd.read_csv(expected / "detections.csv")
+    assert share_of_equal_boxes(output(cli, "export", run), boxes) >= 0.995
+    assert_tables_agree(cli, run, pd.read_csv(expected / "ap.csv"), 0.002)
+
+
+@pytest.mark.parametrize("name", ["opv2v", "v2xset"])
+def test_on_vehicles_boxes_ap_and_volume_are_the_references(cli, shared, infer, name):
+    boxes, table = expected_files(shared, "vehicle", name, "ego")
+    run = infer(f"vehicle-scenes/{name}", "vehicle", table.threshold.unique())
+    assert share_of_equal_boxes(output(cli, "export", run), boxes) >= 0.995
+    assert_tables_agree(cli, run, table, 0.002)
+
+
+def test_where2comm_with_no_fusion_scores_the_receiver_alone(cli, infer):
+    run = infer("scenes", "single-scale", [], "--no-fusion", "--scenario", "intersection")
+    [row] = output(cli, "table", run, "--aoi", 0).itertuples()
+    assert (row.ap_50, row.volume_bytes) == (pytest.approx(0.520, abs=0.001), 0)
 
 
 @pytest.mark.parametrize("checkpoint", ["multi-scale", "single-scale"])

@@ -8,11 +8,14 @@ import yaml
 
 from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.pillars import make_pillars
-from tamp.perception.models.where2comm import Where2comm
+from tamp.perception.models.registry import METHODS, method_of
 
 
 def opencood_config(
     *,
+    method="where2comm",
+    plugin="opencood",
+    max_cav=5,
     range_m=(-32, -24, -11, 32, 24, 0),
     pillar_m=(1, 1, 8),
     pillar_width=8,
@@ -30,6 +33,8 @@ def opencood_config(
     max_points=8,
     max_pillars=5000,
 ):
+    if method == "attfuse":
+        shrinks, feature_stride = (), strides[0] // upsample_strides[0]
     head_width = shrinks[-1][3] if shrinks else sum(upsample_widths)
     communication = {"round": 1, "threshold": 0.01}
     if smoothing:
@@ -39,7 +44,7 @@ def opencood_config(
         "lidar_range": list(range_m),
         "anchor_number": len(yaws_deg),
         "head_dim": head_width,
-        "max_cav": 5,
+        "max_cav": max_cav,
         "compression": 0,
         "backbone_fix": False,
         "pillar_vfe": {
@@ -71,7 +76,7 @@ def opencood_config(
         columns = map(list, zip(*shrinks, strict=True))
         header = dict(zip(("kernal_size", "stride", "padding", "dim"), columns, strict=True))
         model["shrink_header"] = {**header, "input_dim": sum(upsample_widths)}
-    return {
+    document = {
         "yaml_parser": "load_point_pillar_params",
         "fusion": {"core_method": "IntermediateFusionDataset", "args": []},
         "model": {"core_method": "point_pillar_where2comm", "args": model},
@@ -99,6 +104,25 @@ def opencood_config(
             },
         },
     }
+    if max_cav != 5:
+        document["train_params"] = {"max_cav": max_cav}
+    if method != "where2comm":
+        _make_other_method(document, method, plugin)
+    return document
+
+
+def _make_other_method(document, method, plugin):
+    model = document["model"]["args"]
+    head_width, _ = model.pop("head_dim"), model.pop("where2comm_fusion")
+    document["model"]["core_method"] = METHODS[method].core_method
+    if method in ("late", "early"):
+        document["fusion"]["core_method"] = f"{method.title()}FusionDataset"
+        model |= {"cls_head_dim": head_width} if plugin == "v2v4real" else {}
+    if plugin == "opencood":
+        document["test_dir"] = "val"
+    if method == "cobevt":
+        sizes = {"input_dim": head_width, "mlp_dim": 10, "dim_head": 4, "window_size": 2}
+        model["fax_fusion"] = sizes | {"agent_size": model["max_cav"], "depth": 2, "mask": True}
 
 
 def clumps(config, sensors=2, seed=0, count=4):
@@ -123,18 +147,26 @@ def write_checkpoint(folder, *, seed=0, **overrides) -> Path:
     config = network_config(document, folder / "config.yaml")
     with torch.random.fork_rng(), torch.no_grad():
         torch.manual_seed(seed)
-        network = Where2comm(config)
+        network = method_of(document, folder)(config)
         pillars = make_pillars(clumps(config), config)
         for module in network.modules():
             if isinstance(module, torch.nn.BatchNorm1d | torch.nn.BatchNorm2d):
                 module.momentum = 1.0
                 module.weight.uniform_(0.5, 1.5)
                 module.bias.uniform_(-0.2, 0.4)
-        network.encode(pillars)  # sets the batch statistics
+            if isinstance(module, torch.nn.Embedding):
+                module.weight.normal_()
+
+        def predict():
+            if network.has_levels:
+                return network.encode(pillars).alone
+            return network.predict(network, pillars)
+
+        predict()  # sets the batch statistics
         network.eval()
         network.cls_head.weight.abs_()
         network.cls_head.bias.zero_()
-        logits = network.encode(pillars).alone.score_logits
+        logits = predict().score_logits
         # Empty road scores about 0.02, and the liveliest twentieth of the cells above 0.2.
         gain = 2.5 / (logits.quantile(0.95) - logits.quantile(0.3))
         network.cls_head.weight.mul_(gain)
@@ -146,3 +178,16 @@ def write_checkpoint(folder, *, seed=0, **overrides) -> Path:
         network.reg_head.bias[2::7] = -2.2  # down from the anchors' height to the road
     torch.save(network.state_dict(), folder / "net_epoch1.pth")
     return folder
+
+
+def edit_config(folder, changes):
+    """Set keys like `model.args.compression` in a checkpoint's config."""
+    path = Path(folder) / "config.yaml"
+    document = yaml.safe_load(path.read_text())
+    for key, value in changes.items():
+        section, (*parents, name) = document, key.split(".")
+        for parent in parents:
+            section[parent] = section.get(parent) or {}
+            section = section[parent]
+        section[name] = value
+    path.write_text(yaml.safe_dump(document))

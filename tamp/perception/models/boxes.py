@@ -5,11 +5,10 @@ import torch
 
 from tamp._arrays import Floats
 from tamp.data.benchmarks import RCOOPER, Benchmark
-from tamp.data.geometry import corners, rotated_nms
-from tamp.perception.models.config import ANCHOR_Z_M, NMS_CANDIDATES, NetworkConfig
+from tamp.perception.models.config import ANCHOR_Z_M, NetworkConfig
 from tamp.perception.models.stages import BOX_VALUES, Prediction
-
-ScoredBoxes = tuple[Floats, Floats]  # boxes (N, 7) and scores (N,), best first
+from tamp.perception.models.suppression import ScoredBoxes as ScoredBoxes
+from tamp.perception.models.suppression import suppress
 
 
 def anchor_boxes(config: NetworkConfig) -> Floats:
@@ -67,47 +66,41 @@ def encode_boxes(boxes: Floats, anchors: Floats) -> Floats:
     return deltas
 
 
-def final_boxes(
-    prediction: Prediction, anchors: Floats, config: NetworkConfig, benchmark: Benchmark = RCOOPER
+def candidate_boxes(
+    prediction: Prediction, anchors: Floats, config: NetworkConfig
 ) -> list[ScoredBoxes]:
-    """Decode, filter and suppress. All maps leave the device at once.
+    """Decode the boxes above the score threshold. All maps leave the device at once.
 
     Args:
         prediction: The heads' output.
         anchors: From `anchor_boxes`.
-        config: Gives the score threshold and the IoU of NMS.
-        benchmark: Gives the limits on boxes.
+        config: Gives the threshold.
 
     Returns:
-        The boxes and scores of each map.
+        The boxes and scores of each map, in the anchors' order.
     """
-    maps = len(prediction.score_logits)
     scores = prediction.score_logits.detach().permute(0, 2, 3, 1).float().sigmoid()
     deltas = prediction.box_deltas.detach().permute(0, 2, 3, 1).unflatten(3, (-1, BOX_VALUES))
     above = (scores > config.score_threshold).nonzero(as_tuple=True)
     values = torch.cat([scores[above][:, None], deltas[above]], 1).cpu().double().numpy()
     map_index, *place = torch.stack(above).cpu().numpy()
     boxes = decode_boxes(values[:, 1:], anchors[np.ravel_multi_index(place, scores.shape[1:])])
-    return [
-        _suppress(boxes[map_index == index], values[map_index == index, 0], config, benchmark)
-        for index in range(maps)
-    ]
+    return [(boxes[map_index == i], values[map_index == i, 0]) for i in range(len(scores))]
 
 
-def _suppress(
-    boxes: Floats, scores: Floats, config: NetworkConfig, benchmark: Benchmark
-) -> ScoredBoxes:
-    points = corners(boxes)
-    low, high = points.min(1), points.max(1)
-    plausible = np.flatnonzero(
-        ((high - low)[:, :2] <= benchmark.max_extent_m).all(1)
-        & (high[:, 2] > low[:, 2])
-        & (low[:, 2] >= benchmark.box_z_range_m[0])
-        & (high[:, 2] <= benchmark.box_z_range_m[1])
-    )
-    best = plausible[np.argsort(-scores[plausible], kind="stable")[:NMS_CANDIDATES]]
-    kept = best[rotated_nms(boxes[best], scores[best], config.nms_iou)]
-    kept = kept[(np.abs(points[kept, :, :2]) <= benchmark.output_limit_m).all((1, 2))]
-    boxes = boxes[kept]
-    boxes[:, 6] = (boxes[:, 6] + np.pi) % (2 * np.pi) - np.pi
-    return boxes, scores[kept]
+def final_boxes(
+    prediction: Prediction, anchors: Floats, config: NetworkConfig, benchmark: Benchmark = RCOOPER
+) -> list[ScoredBoxes]:
+    """Decode, filter and suppress each map on its own.
+
+    Args:
+        prediction: The heads' output, in the receiver's frame.
+        anchors: From `anchor_boxes`.
+        config: Gives the score threshold and the IoU of NMS.
+        benchmark: Gives the limits on boxes.
+
+    Returns:
+        The boxes and scores of each map, best first.
+    """
+    found = candidate_boxes(prediction, anchors, config)
+    return [suppress([one], None, config.nms_iou, benchmark) for one in found]

@@ -9,19 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
 from tamp._files.documents import read_yaml
 from tamp._files.hashes import file_sha256
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.method import Method
 from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.opencood_schema import value_at
 from tamp.perception.models.registry import method_of
-from tamp.perception.models.weight_files import OWN_WEIGHTS, read_weights
+from tamp.perception.models.weight_choice import CONFIG, find_weights, some_names
+from tamp.perception.models.weight_files import read_weights
 from tamp.perception.models.where2comm import Where2comm
 
-_CONFIG = "config.yaml"
-_EPOCH_FILE = re.compile(r"net_epoch(\d+)\.pth")
-_NAMES_SHOWN = 5
+# DistributedDataParallel and torch.compile add these, around the network or a part of it.
+_WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod)\.")
+_DEFAULT_MAX_CAV = 7  # OpenCOOD's
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,18 @@ class Checkpoint:
     opencood_config: dict[str, Any] = field(repr=False)
     method: type[Method] = Where2comm
 
+    @property
+    def max_sensors(self) -> int:
+        """How many sensors of a scene OpenCOOD would use: `train_params.max_cav`."""
+        return int(value_at(self.opencood_config, "train_params.max_cav") or _DEFAULT_MAX_CAV)
+
 
 def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
     """Load a checkpoint folder, or one weights file that has a `config.yaml` beside it.
 
     In a folder, `weights.safetensors` comes first, then `latest.pth`, then the highest
-    `net_epoch<N>.pth`. The files are read as data, never as general pickles.
+    `net_epoch<N>.pth`, then the highest `net_epoch_bestval_at<N>.pth`. Where there is a choice, a
+    warning names the file taken. The files are read as data, never as general pickles.
 
     Args:
         path: The folder or the file.
@@ -48,13 +56,17 @@ def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
     Returns:
         The weights, with the method and the sizes that the config names.
     """
-    weights_path = _find_weights(Path(path))
-    config_path = weights_path.parent / _CONFIG
+    weights_path = find_weights(Path(path))
+    config_path = weights_path.parent / CONFIG
     if not config_path.is_file():
         raise InputError(f"{config_path}: not found; a checkpoint needs its config beside it")
     document = read_yaml(config_path)
-    method, config = method_of(document, config_path), network_config(document, config_path)
-    weights = _fitted(read_weights(weights_path), _without_storage(method, config), weights_path)
+    method = method_of(document, config_path)
+    weights = _unwrapped(read_weights(weights_path), weights_path)
+    if dropped := method.drop_unused(document, weights):
+        warn(f"{config_path}: {dropped}")
+    config = network_config(document, config_path)
+    weights = _fitted(weights, _without_storage(method, config), weights_path)
     return Checkpoint(weights_path, config, file_sha256(weights_path), weights, document, method)
 
 
@@ -78,26 +90,14 @@ def _without_storage(method: type[Method], config: NetworkConfig) -> Method:
         return method(config)
 
 
-def _find_weights(path: Path) -> Path:
-    if path.is_file():
-        if path.name != _CONFIG:
-            return path
-        path = path.parent
-    if not path.is_dir():
-        raise InputError(f"{path}: no such checkpoint folder or file")
-    for name in (OWN_WEIGHTS, "latest.pth"):
-        if (path / name).is_file():
-            return path / name
-    epochs = [
-        (int(m[1]), file) for file in path.iterdir() if (m := _EPOCH_FILE.fullmatch(file.name))
-    ]
-    if not epochs:
-        raise InputError(f"{path}: holds no latest.pth, net_epoch<N>.pth or {OWN_WEIGHTS}")
-    return max(epochs)[1]
+def _unwrapped(weights: dict[str, Tensor], path: Path) -> dict[str, Tensor]:
+    unwrapped = {_WRAPPERS.sub("", name): tensor for name, tensor in weights.items()}
+    if len(unwrapped) < len(weights):
+        raise InputError(f"{path}: holds tensors both with and without module. or _orig_mod.")
+    return unwrapped
 
 
 def _fitted(weights: dict[str, Tensor], network: Method, path: Path) -> dict[str, Tensor]:
-    weights = {name.removeprefix("module."): tensor for name, tensor in weights.items()}
     needed = network.state_dict()
     for name in needed:
         if name.endswith("num_batches_tracked"):  # a counter that no result depends on
@@ -112,14 +112,15 @@ def _fitted(weights: dict[str, Tensor], network: Method, path: Path) -> dict[str
         ],
     }
     if any(faults.values()):
-        listed = "; ".join(f"{kind}: {_some(names)}" for kind, names in faults.items() if names)
-        raise InputError(f"{path}: does not fit {path.parent / _CONFIG}; {listed}")
+        listed = "; ".join(
+            f"{kind}: {some_names(names)}" for kind, names in faults.items() if names
+        )
+        raise InputError(f"{path}: does not fit {path.parent / CONFIG}; {listed}")
     weights = {name: weights[name].to(tensor.dtype) for name, tensor in needed.items()}
     if broken := [name for name, tensor in weights.items() if not tensor.isfinite().all()]:
-        raise InputError(f"{path}: NaN or infinite values in {_some(broken)}")
+        raise InputError(f"{path}: NaN or infinite values in {some_names(broken)}")
+    for name, tensor in needed.items():
+        # Only a table that follows from the config has values in a network without storage.
+        if tensor.ndim and not tensor.is_meta and not tensor.equal(weights[name]):
+            raise InputError(f"{path}: {name} has other values than {CONFIG} gives it")
     return weights
-
-
-def _some(names: list[str]) -> str:
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")

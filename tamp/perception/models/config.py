@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from tamp.data.benchmarks import RCOOPER, Benchmark
 
 ANCHOR_Z_M = -1.0
-NMS_CANDIDATES = 1000
 NORM_EPS = 1e-3
-_FLOAT32_BYTES = 4
+FLOAT32_BYTES = 4
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class NetworkConfig:
     negative_iou: float
     score_threshold: float
     nms_iou: float
-    max_extent_m: float = RCOOPER.max_extent_m  # of an output box, along x and along y
+    max_extent_m: float | None = RCOOPER.max_extent_m  # of an output box, along x and along y
 
     def pillars_along(self, axis: int) -> int:
         """The number of pillars along one axis.
@@ -89,7 +88,8 @@ class NetworkConfig:
         Returns:
             The lowest x, y, z, then the highest.
         """
-        (x_m, y_m), (floor_m, ceiling_m) = benchmark.output_limit_m, benchmark.box_z_range_m
+        x_m, y_m = benchmark.output_limit_m
+        floor_m, ceiling_m = benchmark.box_z_range_m or (-math.inf, math.inf)
         highest_m = x_m, y_m, min(ceiling_m, self.range_m[2] + self.pillar_m[2])
         lowest_m = map(max, self.range_m[:3], (-x_m, -y_m, floor_m))
         return (*lowest_m, *map(min, self.range_m[3:], highest_m))
@@ -137,9 +137,9 @@ class NetworkConfig:
     def bytes_per_cell(self) -> int:
         """The float32 features that one selected cell carries."""
         if not self.multi_scale:
-            return _FLOAT32_BYTES * self.head_width
+            return FLOAT32_BYTES * self.head_width
         pixels_per_cell = math.prod(self.block_sizes[0]) / math.prod(self.cells)
-        return round(_FLOAT32_BYTES * self.blocks[0].width * pixels_per_cell)
+        return round(FLOAT32_BYTES * self.blocks[0].width * pixels_per_cell)
 
 
 def convolved_size(

@@ -1,19 +1,33 @@
 """What a fusion method declares, besides its tensors and `predict`."""
 
-from typing import Any, ClassVar
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal
 
+from torch import Tensor
+
+from tamp.perception.levels import Plugin
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.opencood_schema import ModelArguments
+from tamp.perception.models.pillars import Cloud
 from tamp.perception.models.stages import PointPillars
 
 
 class Method(PointPillars):
-    """A fusion method. A subclass is one module, and one entry in `registry.METHODS`."""
+    """A fusion method. A subclass is one module, and one entry in `registry.METHODS`.
+
+    The defaults suit one that sends a whole feature map, from points in the receiver's frame.
+    """
 
     name: ClassVar[str]
     core_method: ClassVar[str]  # `model.core_method` of its configs
-    fusion_dataset: ClassVar[str] = "IntermediateFusionDataset"  # their `fusion.core_method`
     arguments: ClassVar[type[ModelArguments]] = ModelArguments  # their keys of `model.args`
+    # What travels: points, features or boxes. It decides the rules for sensors and truth.
+    fusion: ClassVar[Literal["early", "intermediate", "late"]] = "intermediate"
+    plugins: ClassVar[tuple[Plugin, ...]] = (Plugin.OPENCOOD,)  # those of RCooper's that have it
+    has_levels: ClassVar[bool] = False  # whether a confidence map chooses what is sent
+    unit: ClassVar[str] = "cell"  # of which a volume is made
+    counted: ClassVar[str] = "all cells of the map"
 
     @classmethod
     def configure(cls, shared: NetworkConfig, arguments: Any) -> NetworkConfig:
@@ -27,3 +41,57 @@ class Method(PointPillars):
             The config to build the network from.
         """
         return shared
+
+    @classmethod
+    def drop_unused(cls, document: Any, weights: dict[str, Tensor]) -> str | None:
+        """Remove, in place, an option and its tensors if they cannot change a result.
+
+        Args:
+            document: A parsed `config.yaml`, not yet checked.
+            weights: The tensors saved beside it.
+
+        Returns:
+            What the user should know about it; None if nothing was removed.
+        """
+        return None
+
+    @classmethod
+    def plugin_of(cls, document: Mapping[str, Any]) -> tuple[Plugin, str | None]:
+        """Tell which of RCooper's code bases a checkpoint comes from. No key names it.
+
+        Args:
+            document: Its parsed `config.yaml`.
+
+        Returns:
+            The plugin, and what that rests on if it is only a guess.
+        """
+        return cls.plugins[0], None
+
+    @classmethod
+    def bytes_per_unit(cls, config: NetworkConfig, keep_intensity: bool) -> int:
+        """The size of one `unit`, in float32.
+
+        Args:
+            config: The sizes of the network.
+            keep_intensity: Whether points carry their intensity.
+
+        Returns:
+            Bytes.
+        """
+        return config.bytes_per_cell
+
+    @classmethod
+    def arrange(
+        cls, clouds: Sequence[Cloud], config: NetworkConfig
+    ) -> tuple[Sequence[Cloud], list[int] | None]:
+        """Turn the sensors' clouds into the network's, and count what that takes.
+
+        Args:
+            clouds: One (N, 4) cloud a sensor, the receiver's first.
+            config: The sizes of the network.
+
+        Returns:
+            The clouds for `predict`, and the units that each sensor would send. None stands for
+            the boxes above the score threshold in that sensor's map of the prediction.
+        """
+        return clouds, [math.prod(config.cells)] * len(clouds)

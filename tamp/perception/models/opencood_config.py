@@ -4,8 +4,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from tamp._errors import InputError
-from tamp._files.documents import validate
+from tamp._errors import InputError, warn
+from tamp._files.documents import suggestion, validate
 from tamp.perception.models.config import Block, NetworkConfig, Shrink
 from tamp.perception.models.opencood_schema import OpenCoodConfig, require_equal
 from tamp.perception.models.registry import method_of
@@ -24,11 +24,16 @@ def network_config(document: object, path: Path) -> NetworkConfig:
         Sizes that agree with each other.
     """
     method = method_of(document, path)
-    source = validate(OpenCoodConfig[method.arguments], document, path)  # type: ignore[name-defined]
+    schema = OpenCoodConfig[method.arguments]  # type: ignore[name-defined]
+    source = validate(schema, document, f"{path} (model.core_method {method.core_method})")
     try:
-        return method.configure(_shared_config(source), source.model.args)
+        config = method.configure(_shared_config(source), source.model.args)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+    if source.model_extra:
+        keys = (f"{key!r:.80}{suggestion(key, schema.model_fields)}" for key in source.model_extra)
+        warn(f"{path}: ignored, as OpenCOOD does not read them either: {', '.join(keys)}")
+    return config
 
 
 def _shared_config(source: OpenCoodConfig[Any]) -> NetworkConfig:
@@ -102,6 +107,7 @@ def _check_repeated_values(source: OpenCoodConfig[Any], config: NetworkConfig) -
         ("postprocess.anchor_args.cav_lidar_range", anchors.cav_lidar_range, config.range_m),
         ("model.args.voxel_size", model.voxel_size, config.pillar_m),
         ("model.args.anchor_number", model.anchor_number, len(anchors.r)),
+        ("model.args.anchor_num", model.anchor_num, len(anchors.r)),
         ("postprocess.anchor_args.num", anchors.num, len(anchors.r)),
         ("model.args.point_pillar_scatter.num_features", scatter.num_features, config.pillar_width),
         ("model.args.shrink_header.input_dim", header and header.input_dim, config.upsampled_width),

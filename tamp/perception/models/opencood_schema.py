@@ -1,4 +1,7 @@
-"""The keys of an OpenCOOD config. A key or value that is not listed here is refused by name."""
+"""The keys of an OpenCOOD config. A key or value that is not listed is refused by name.
+
+Only at the top level is an unknown key let through.
+"""
 
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
@@ -18,15 +21,17 @@ def only(supported: object) -> AfterValidator:
     """Mark an option of which one value is implemented.
 
     Args:
-        supported: That value.
+        supported: That value; None if the option must be absent.
 
     Returns:
         A validator for `Annotated`, which refuses any other.
     """
 
+    advice = "leave it out" if supported is None else f"only {supported} is"
+
     def check(value: object) -> object:
         if value != supported:
-            raise ValueError(f"this option is not implemented; only {supported} is")
+            raise ValueError(f"this option is not implemented; {advice}")
         return value
 
     return AfterValidator(check)
@@ -60,6 +65,7 @@ class _Backbone(Section):
     num_filters: tuple[Size, ...]
     upsample_strides: tuple[Step, ...]
     num_upsample_filter: tuple[Size, ...]
+    compression: Annotated[int, only(0)] = 0
 
 
 class _ShrinkHeader(Section):
@@ -76,6 +82,7 @@ class ModelArguments(Section):
     voxel_size: _Pillar
     lidar_range: _Range
     anchor_number: Step
+    anchor_num: Step | None = None
     pillar_vfe: _PillarNet
     point_pillar_scatter: _Scatter
     base_bev_backbone: _Backbone
@@ -143,11 +150,12 @@ class _DatasetArguments(Section):
     cur_ego_pose_flag: bool = True  # matters only with simulated delay
 
 
+_OrEmpty = BeforeValidator(lambda value: value or {})  # OpenCOOD writes [] for no keys
+
+
 class _Dataset(Section):
     core_method: str  # checked by the registry
-    args: Annotated[_DatasetArguments, BeforeValidator(lambda value: value or {})] = (
-        _DatasetArguments()
-    )
+    args: Annotated[_DatasetArguments, _OrEmpty] = _DatasetArguments()
 
 
 class _Noise(Section):
@@ -156,21 +164,43 @@ class _Noise(Section):
     loc_err: _Off = False
 
 
+class _PoseNoise(Section):
+    model_config = ConfigDict(extra="ignore")
+    add_noise: _Off = False
+
+
+class _Training(Section):
+    model_config = ConfigDict(extra="ignore")
+    max_cav: _Count | None = None
+
+
+_Absent = Annotated[Any, only(None)]
+
+
 class OpenCoodConfig(Section, Generic[_Arguments]):
     """A whole `config.yaml`, given the method's keys of `model.args`."""
 
+    model_config = ConfigDict(extra="allow")  # bookkeeping, of which `network_config` warns
     model: _Model[_Arguments]
     preprocess: _Preprocess
     postprocess: _Postprocess
     fusion: _Dataset | None = None
     wild_setting: _Noise | None = None
+    noise_setting: _PoseNoise | None = None
+    train_params: Annotated[_Training, _OrEmpty] = _Training()
+    # With these, forks of OpenCOOD change the sensors, the poses, the points or the truth.
+    comm_range: _Absent = None
+    box_align: _Absent = None
+    heter: _Absent = None
+    time_delay: _Absent = None
+    input_source: Annotated[list[str], only(["lidar"])] = ["lidar"]
+    label_type: Literal["lidar"] = "lidar"
     yaml_parser: Literal["load_point_pillar_params"] = "load_point_pillar_params"
     # These say how the weights were trained, not what they compute.
     name: Any = None
     root_dir: Any = None
     validate_dir: Any = None
     test_dir: Any = None
-    train_params: Any = None
     data_augment: Any = None
     loss: Any = None
     optimizer: Any = None
@@ -187,3 +217,18 @@ def require_equal(key: str, stated: object, derived: object) -> None:
     """
     if stated is not None and stated != derived:
         raise ValueError(f"{key} is {stated}, but the rest of the file gives {derived}")
+
+
+def value_at(document: object, key: str) -> Any:
+    """Look into a config that is not yet checked.
+
+    Args:
+        document: A parsed `config.yaml`, or anything else.
+        key: Like `model.args.compression`.
+
+    Returns:
+        The value there; None if there is none.
+    """
+    for part in key.split("."):
+        document = document.get(part) if isinstance(document, dict) else None
+    return document

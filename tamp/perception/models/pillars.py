@@ -1,7 +1,8 @@
 """Points to pillars, on the host."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from tamp._jit import jit
 from tamp.perception.models.config import NetworkConfig
 
 POINT_FEATURES = 10
+Cloud = NDArray[np.float32]  # (point, 4): x, y, z in metres, and intensity
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Pillars:
     pixels: Tensor  # (pillar,): flat position in (cloud, y, x)
     clouds: int
 
-    def to(self, device: torch.device) -> "Pillars":
+    def to(self, device: torch.device) -> Self:
         """Copy to a device. From pinned memory, this does not block.
 
         Args:
@@ -36,7 +38,7 @@ class Pillars:
         # Only CUDA orders a non-blocking copy with the freeing of its source.
         return self._map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
 
-    def pin_memory(self, gpu: torch.device | None = None) -> "Pillars":
+    def pin_memory(self, gpu: torch.device | None = None) -> Self:
         """Copy to page-locked memory.
 
         Args:
@@ -48,14 +50,14 @@ class Pillars:
         with torch.cuda.device(gpu):  # or a new thread would open a context on the first GPU
             return self._map(Tensor.pin_memory)
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Pillars":
-        tensors = self.features, self.pillar_of_point, self.point_counts, self.pixels
-        features, pillar_of_point, point_counts, pixels = map(change, tensors)
-        return Pillars(features, pillar_of_point, point_counts, pixels, self.clouds)
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        tensors = {name: one for name, one in vars(self).items() if isinstance(one, Tensor)}
+        changed: dict[str, Any] = {name: change(tensor) for name, tensor in tensors.items()}
+        return replace(self, **changed)
 
 
 def make_pillars(
-    clouds: Sequence[NDArray[np.float32]],
+    clouds: Sequence[Cloud],
     config: NetworkConfig,
     *,
     keep_intensity: bool = False,

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import override
 
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.method import Method
@@ -19,6 +20,7 @@ from tamp.perception.models.opencood_schema import (
     Step,
     only,
     require_equal,
+    value_at,
 )
 from tamp.perception.models.pillars import Pillars
 from tamp.perception.models.stages import M, Prediction, Stages, attend
@@ -63,6 +65,7 @@ class Where2comm(Method):
     """`encode` each sensor, choose masks from its `confidence`, then `fuse`."""
 
     name, core_method, arguments = "where2comm", "point_pillar_where2comm", _Arguments
+    has_levels, counted = True, "the selected cells"
 
     @classmethod
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> NetworkConfig:
@@ -90,6 +93,23 @@ class Where2comm(Method):
         if smoothing.k_size % 2 == 0:
             raise ValueError("gaussian_smooth.k_size must be odd")
         return replace(config, smoothing_kernel=smoothing.k_size, smoothing_sigma=smoothing.c_sigma)
+
+    @classmethod
+    @override
+    def drop_unused(cls, document: Any, weights: dict[str, Tensor]) -> str | None:
+        """Multi-scale fusion computes the compressor's output and never reads it."""
+        ratio = value_at(document, "model.args.compression")
+        multi_scale = value_at(document, "model.args.where2comm_fusion.multi_scale")
+        compressor = [name for name in weights if name.startswith("naive_compressor.")]
+        if not (ratio and compressor and multi_scale is True):
+            return None
+        document["model"]["args"]["compression"] = 0
+        for name in compressor:
+            del weights[name]
+        return (
+            f"compression {ratio!r:.20} changes no result in multi-scale fusion, in OpenCOOD "
+            "either; volumes are those of the uncompressed features"
+        )
 
     def _build_fusion_net(self) -> nn.Module:
         communication = nn.ModuleDict({"gaussian_filter": _smoothing(self.config)})

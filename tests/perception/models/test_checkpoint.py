@@ -9,7 +9,7 @@ from safetensors.torch import save_file
 from tamp import InputError, TampWarning
 from tamp.perception import load_checkpoint
 from tamp.perception.models.weight_files import read_weights, write_weights
-from tests.perception.tiny import opencood_config, write_checkpoint
+from tests.perception.tiny import edit_config, opencood_config, write_checkpoint
 
 
 @pytest.fixture(scope="module")
@@ -27,6 +27,7 @@ def edit_weights(folder, change):
     torch.save(change(torch.load(path, weights_only=True)), path)
 
 
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 def test_latest_comes_before_the_highest_epoch(folder):
     for name in ("net_epoch9.pth", "net_epoch10.pth"):
         shutil.copy(folder / "net_epoch1.pth", folder / name)
@@ -38,10 +39,34 @@ def test_latest_comes_before_the_highest_epoch(folder):
     assert load_checkpoint(str(folder / "net_epoch9.pth")).path.name == "net_epoch9.pth"
 
 
+@pytest.mark.parametrize("name", ["net_epoch_bestval_at7.pth", "best.pt"])
+def test_the_only_weights_file_is_taken_in_silence(folder, name, recwarn):
+    (folder / "net_epoch1.pth").rename(folder / name)
+    assert load_checkpoint(folder).path.name == name
+    assert not recwarn
+
+
+def test_where_there_is_a_choice_the_file_taken_is_named(folder):
+    for name in ("net_epoch_bestval_at7.pth", "net_epoch_bestval_at12.pth", "a.pth", "b.pth"):
+        shutil.copy(folder / "net_epoch1.pth", folder / name)
+    for name in ("net_epoch1.pth", "net_epoch_bestval_at12.pth", "net_epoch_bestval_at7.pth"):
+        with pytest.warns(TampWarning, match=f"took {name}, not b.pth, a.pth"):
+            assert load_checkpoint(folder).path.name == name
+        (folder / name).unlink()
+    with pytest.raises(InputError, match=r"name the weights file to use: a\.pth, b\.pth"):
+        load_checkpoint(folder)
+
+
 @pytest.mark.parametrize(
     "change",
     [
         lambda weights: {f"module.{name}": tensor for name, tensor in weights.items()},
+        lambda weights: {f"_orig_mod.{name}": tensor for name, tensor in weights.items()},
+        lambda weights: {f"module._orig_mod.{name}": tensor for name, tensor in weights.items()},
+        lambda weights: {f"_orig_mod.module.{name}": tensor for name, tensor in weights.items()},
+        lambda weights: {
+            k.replace("backbone.", "backbone._orig_mod."): v for k, v in weights.items()
+        },
         lambda weights: {"state_dict": weights, "epoch": 3},
         lambda weights: {name: tensor.double() for name, tensor in weights.items()},
     ],
@@ -59,6 +84,8 @@ def test_other_ways_to_save_give_the_same_weights(original, folder, change):
         (lambda w: w | {"cls_head.bias": torch.zeros(3)}, r"cls_head.bias is \[3\], not \[2\]"),
         (lambda w: w | {"cls_head.bias": torch.full((2,), torch.nan)}, "NaN.* cls_head.bias"),
         (lambda w: w | {"epoch": 3}, "'epoch' is not a named tensor"),
+        (lambda w: w | {"module.cls_head.bias": torch.zeros(2)}, "both with and without module"),
+        (lambda w: w | {"naive_compressor.a": torch.zeros(2)}, "not in the network: naive_comp"),
         (lambda w: list(w.values()), "not a state dict"),
     ],
 )
@@ -135,18 +162,88 @@ def test_a_missing_file_is_named(folder, gone, said):
         ("preprocess.args.voxel_size", [1e-9, 1e-9, 8]),
         ("yaml_parser", "print"),
         ("comm_range", 70),
+        ("noise_setting.add_noise", True),
+        ("input_source", ["camera"]),
+        ("train_params.max_cav", 0),
+        ("model.args.base_bev_backbone.compression", 1),
+        ("model.args.anchor_num", 3),
+        ("model.core_method", "os.system"),
+        ("model.core_method", ["point_pillar"]),
+        ("fusion.core_method", "LateFusionDataset"),
     ],
 )
 def test_a_config_we_cannot_follow_is_refused_by_name(folder, key, value):
-    section = document = opencood_config()
-    *parents, name = key.split(".")
-    for parent in parents:
-        section[parent] = section.get(parent) or {}
-        section = section[parent]
-    section[name] = value
-    (folder / "config.yaml").write_text(yaml.safe_dump(document))
-    with pytest.raises(InputError, match=rf"config\.yaml.*{name}"):
+    edit_config(folder, {key: value})
+    with pytest.raises(InputError, match=rf"config\.yaml.*{key.split('.')[-1]}"):
         load_checkpoint(folder)
+
+
+def test_bookkeeping_keys_are_named_and_ignored(original, folder):
+    edit_config(folder, {"output_folder": "logs", "wild_seting.seed": 1, "noise_setting.args": 1})
+    with pytest.warns(TampWarning, match="'output_folder', 'wild_seting' .did you mean 'wild_s"):
+        assert load_checkpoint(folder).config == load_checkpoint(original).config
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "said"),
+    [
+        (
+            "model.core_method",
+            "point_pillar_other",
+            "model.core_method 'point_pillar_other' is not",
+        ),
+        ("model.args.fusion_args.n_head", 8, "model.args.fusion_args belongs to MediaBrain-SJTU"),
+        ("fusion.core_method", "DAIR", "fusion.core_method 'DAIR' is not implemented"),
+        ("postprocess.core_method", "BevPostprocessor", "postprocess.core_method: should be"),
+        ("wild_setting.loc_err", True, "wild_setting.loc_err: this option is not implemented"),
+    ],
+)
+def test_the_cause_comes_before_the_keys_that_follow_from_it(folder, key, value, said):
+    edit_config(folder, {f"model.args.{letter}": 1 for letter in "abcdef"} | {key: value})
+    with pytest.raises(InputError, match=rf"config\.yaml[^:]*: {said}"):
+        load_checkpoint(folder)
+
+
+def test_a_compressor_is_left_out_only_where_it_changes_nothing(original, folder):
+    edit_weights(folder, lambda w: w | {"naive_compressor.encoder.0.bias": torch.ones(8)})
+    edit_config(folder, {"model.args.compression": 32})
+    with pytest.warns(TampWarning, match="compression 32 changes no result"):
+        found, same = load_checkpoint(folder), load_checkpoint(original)
+    torch.testing.assert_close(found.weights, same.weights)
+    assert found.opencood_config == same.opencood_config
+    edit_config(folder, {"model.args.where2comm_fusion.multi_scale": False})
+    with pytest.raises(InputError, match="compression: this option is not implemented"):
+        load_checkpoint(folder)
+
+
+@pytest.mark.parametrize(
+    ("method", "key", "value"),
+    [
+        ("late", "fusion.core_method", None),
+        ("late", "model.args.cls_head_dim", 5),
+        ("early", "model.args.head_dim", 12),
+        ("fcooper", "model.args.compression", 2),
+        ("fcooper", "model.core_method", "point_pillar_intermediate"),  # which has no shrink
+        ("cobevt", "model.args.fax_fusion.mask", False),
+        ("cobevt", "model.args.fax_fusion.window_size", 3),
+        ("cobevt", "model.args.fax_fusion.dim_head", 5),
+        ("cobevt", "model.args.fax_fusion.input_dim", 8),
+        ("cobevt", "model.args.max_cav", 4),
+    ],
+)
+def test_the_other_methods_refuse_by_name_too(folder, method, key, value):
+    (folder / "config.yaml").write_text(yaml.safe_dump(opencood_config(method=method)))
+    edit_config(folder, {key: value})
+    name = "shrink_header" if key == "model.core_method" else key
+    with pytest.raises(InputError, match=rf"config\.yaml[^:]*: .*{name}"):
+        load_checkpoint(folder)
+
+
+def test_cobevts_table_of_offsets_must_be_the_configs(tmp_path):
+    name = "fusion_net.layers.1.grid_attention.fn.relative_position_index"
+    edit_weights(write_checkpoint(tmp_path, method="cobevt"), lambda w: w | {name: w[name].T})
+    with pytest.raises(InputError, match=f"{name} has other values"):
+        load_checkpoint(tmp_path)
 
 
 def test_version_1_of_the_weights_format_opens():
@@ -157,6 +254,7 @@ def test_version_1_of_the_weights_format_opens():
     assert checkpoint.weights.keys() == read_weights(path).keys()
 
 
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 def test_a_newer_weights_format_is_refused(folder):
     save_file({"a": torch.zeros(1)}, folder / "weights.safetensors", {"tamp-weights": "2"})
     with pytest.raises(InputError, match=r"weights\.safetensors.*version 2"):

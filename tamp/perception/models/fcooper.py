@@ -1,0 +1,31 @@
+"""F-Cooper: the maximum over the sensors, for each channel and pixel of the shrunk map."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from typing_extensions import override
+
+from tamp.perception.levels import Plugin
+from tamp.perception.models.method import Method
+from tamp.perception.models.pillars import Pillars
+from tamp.perception.models.stages import M, Prediction, Stages
+
+
+class FCooper(Method):
+    """Its tensors and its keys are the same in both plugins."""
+
+    name, core_method, plugins = "fcooper", "point_pillar_fcooper", tuple(Plugin)
+
+    @classmethod
+    @override
+    def plugin_of(cls, document: Mapping[str, Any]) -> tuple[Plugin, str | None]:
+        """Of RCooper's published configs, exactly the OpenCOOD plugin's have `test_dir`."""
+        if "test_dir" in document:
+            return Plugin.OPENCOOD, "its config has test_dir"
+        return Plugin.V2V4REAL, "its config has no test_dir"
+
+    @override
+    def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
+        """Fuse once, just before the heads."""
+        shrunk = stages.neck(stages.scales(pillars))
+        return stages.heads(stages.fuse_pixels(shrunk, lambda vectors: vectors.amax(0)))

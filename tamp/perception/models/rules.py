@@ -1,0 +1,192 @@
+"""The rules in force when one checkpoint runs on one dataset. Needs no torch."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tamp._arrays import Floats
+from tamp._errors import InputError, warn
+from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
+from tamp.data.dataset import Frame
+from tamp.perception.levels import Level, Plugin, Receiver
+from tamp.perception.settings import DetectorSettings
+
+if TYPE_CHECKING:
+    from tamp.perception.models.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodRules:
+    """What decides a run's sensors, truth, boxes and bytes, besides the weights."""
+
+    method: str  # its name in the registry
+    volume_counting: Mapping[str, Any]  # `formula`, and its inputs by name, as plain data
+    benchmark: Benchmark = RCOOPER  # for `Dataset.under`
+    plugin: Plugin = Plugin.OPENCOOD
+    plugin_guessed: bool = False
+    no_fusion: bool = False
+    has_levels: bool = False  # if not, there is one result a frame, at threshold 0
+    own_frames: bool = False  # whether each sensor's points stay in its own frame
+    bytes_per_cell: int | None = None  # None unless cells are sent
+    range_m: tuple[float, ...] | None = None  # where it can detect, if that is one box of space
+
+    def load(self, frame: Frame) -> tuple[list[NDArray[np.float32]], Floats | None]:
+        """Read what `Detector.prepare` takes.
+
+        Args:
+            frame: Of a dataset under `benchmark`.
+
+        Returns:
+            An (N, 4) cloud for each sensor that takes part. With `own_frames` also the transforms
+            (sensor, 4, 4) from these to the receiver's frame; otherwise None.
+        """
+        if frame.benchmark != self.benchmark:
+            raise InputError(
+                f"{frame.cloud_paths[0]}: this frame is not under the detector's rules. Give the "
+                "detector rules=method_rules(checkpoint, dataset.benchmark), and take the frames "
+                "from dataset.under(rules.benchmark)"
+            )
+        if self.own_frames:
+            return frame.load_sensor_points(), frame.receiver_from_sensor()
+        return frame.load_points(), None
+
+    def require_levels(self, levels: Iterable[Level]) -> None:
+        """Refuse thresholds and volumes where there is nothing to choose.
+
+        Args:
+            levels: What is asked for. Threshold 0, which sends all there is, always passes.
+        """
+        if not self.has_levels and any(level.threshold != 0 for level in levels):
+            why = (
+                "with --no-fusion nothing is sent"
+                if self.no_fusion
+                else f"the method {self.method} has one volume and no confidence map"
+            )
+            raise InputError(f"{why}, so leave out --thresholds and --volumes-mb")
+
+
+def method_rules(
+    checkpoint: "Checkpoint",
+    benchmark: Benchmark = RCOOPER,
+    settings: DetectorSettings | None = None,
+) -> MethodRules:
+    """Settle the rules, and warn of a guessed plugin or of a range made for another sensor.
+
+    Args:
+        checkpoint: From `load_checkpoint`.
+        benchmark: The dataset's own: `Dataset.benchmark`.
+        settings: Of these, `plugin`, `no_fusion`, `keep_intensity` and `receiver` count.
+
+    Returns:
+        The rules, for `Detector` and for `Dataset.under`.
+    """
+    settings = DetectorSettings.of(settings, {})
+    method, config = checkpoint.method, checkpoint.config
+    _check_range(checkpoint, benchmark)
+    plugin, guessed = _plugin(checkpoint, benchmark, settings.plugin)
+    # On RCooper, Where2comm takes every sensor of a scene, whatever its distance and `max_cav`.
+    if benchmark.on_vehicle or method.name != "where2comm":
+        benchmark = benchmark.for_method(
+            method.fusion,
+            point_range_m=config.range_m,
+            max_sensors=checkpoint.max_sensors,
+            v2v4real_plugin=plugin == Plugin.V2V4REAL,
+        )
+    if settings.keep_intensity:
+        benchmark = replace(benchmark, keep_intensity=True)
+    if config.max_extent_m != RCOOPER.max_extent_m:  # no file sets it, but a program may
+        benchmark = replace(benchmark, max_extent_m=config.max_extent_m)
+    own_frames = method.fusion == "late"
+    counting = _counting_of(checkpoint, benchmark, settings)
+    return MethodRules(
+        method=method.name,
+        volume_counting=counting,
+        benchmark=benchmark,
+        plugin=plugin,
+        plugin_guessed=guessed,
+        no_fusion=settings.no_fusion,
+        has_levels=method.has_levels and not settings.no_fusion,
+        own_frames=own_frames,
+        bytes_per_cell=counting.get("bytes_per_cell"),
+        range_m=None if own_frames and not settings.no_fusion else config.reach_m(benchmark),
+    )
+
+
+def volume_counting(
+    size_bytes: int, receiver: Receiver, unit: str = "cell", counted: str = "the selected cells"
+) -> dict[str, Any]:
+    """Say how a frame's volume is counted. The defaults are Where2comm's.
+
+    Args:
+        size_bytes: Of one unit.
+        receiver: Decides which sensors send.
+        unit: What a volume is made of.
+        counted: Which of these a sender sends.
+
+    Returns:
+        `formula`, and its inputs by name.
+    """
+    size = f"bytes_per_{unit}"
+    return {
+        "formula": f"volume_bytes = {size} x ({counted}), summed over the senders",
+        size: size_bytes,
+        "senders": "all sensors" + " but the receiver" * (receiver == Receiver.EGO),
+        "number_format": "float32, with no compression, indices or headers",
+    }
+
+
+def _check_range(checkpoint: "Checkpoint", benchmark: Benchmark) -> None:
+    """A roadside LiDAR looks down on all traffic; a car's is level with it."""
+    floor_m, top_m = checkpoint.config.range_m[2::3]
+    if (top_m > 0) != benchmark.on_vehicle:
+        mounts = "by the road", "on a car"
+        warn(
+            f"{checkpoint.path}: its range, z from {floor_m:g} to {top_m:g} m, suits a LiDAR "
+            f"{mounts[top_m > 0]}, but the rules in force are {benchmark.name}'s, for one "
+            f"{mounts[benchmark.on_vehicle]}; check that checkpoint and dataset belong together"
+        )
+
+
+def _plugin(
+    checkpoint: "Checkpoint", benchmark: Benchmark, asked: Plugin | None
+) -> tuple[Plugin, bool]:
+    """The plugin in force, and whether it is a guess."""
+    method = checkpoint.method
+    if benchmark.on_vehicle:
+        own = Plugin.V2V4REAL if benchmark.name == V2V4REAL.name else Plugin.OPENCOOD
+        if asked not in (None, own):
+            raise InputError(f"--plugin {asked} is for RCooper; {benchmark.name} has its own rules")
+        return own, False
+    if asked is not None:
+        if asked not in method.plugins:
+            raise InputError(f"{checkpoint.path}: RCooper's {asked} plugin has no {method.name}")
+        return asked, False
+    plugin, evidence = method.plugin_of(checkpoint.opencood_config)
+    if evidence:
+        warn(
+            f"{checkpoint.path}: taken to come from RCooper's {plugin} plugin, only because "
+            f"{evidence}. The plugins differ in points, boxes and truth; --plugin chooses"
+        )
+    return plugin, evidence is not None
+
+
+def _counting_of(
+    checkpoint: "Checkpoint", benchmark: Benchmark, settings: DetectorSettings
+) -> dict[str, Any]:
+    if settings.no_fusion:
+        return {"formula": "volume_bytes = 0: the receiver detects alone"}
+    method, config = checkpoint.method, checkpoint.config
+    size = method.bytes_per_unit(config, benchmark.keep_intensity)
+    counting = volume_counting(size, settings.receiver, method.unit, method.counted)
+    if method.unit == "cell":
+        pixels = config.block_sizes[0] if config.multi_scale else config.cells
+        counting |= {
+            "cells_per_map": math.prod(config.cells),
+            "pixels_per_cell": math.prod(pixels) / math.prod(config.cells),
+            "channels": config.blocks[0].width if config.multi_scale else config.head_width,
+        }
+    return counting
