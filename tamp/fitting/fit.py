@@ -63,8 +63,8 @@ def fit_table(
     path, settings = Path(path), FitSettings.of(settings, options)
     if sensors is not None and sensors < 1:
         raise InputError(f"sensors: {sensors} must be 1 or more")
-    rows, assumed = read_table(path, settings.iou, scenario)
     side = read_side_files(path, ap_column(settings.iou))
+    rows, assumed = read_table(path, settings.iou, scenario, measured=bool(side.protocol))
     about_table = (*assumed, *filter(None, [side.warning]))
     fits = {
         str(name): _fit_scenario(str(name), usable(group), side, path, settings, sensors)

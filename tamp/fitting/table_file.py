@@ -8,25 +8,31 @@ import pandas as pd
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp._files.tables import read_csv
-from tamp._units import BYTES_PER_MEGABIT
+from tamp._files.units import Conversion, Quantity
 from tamp.fitting.formulas import FORMULAS
 from tamp.fitting.settings import ap_column
 
 MAX_ROWS = 20_000  # a table of 12 thresholds and 11 ages has 132 per scenario
 UNNAMED = "unnamed"
 
-_AGE_COLUMNS = {"aoi_s": 1.0, "aoi_ms": 1e3}  # units per second
-_VOLUME_COLUMNS = {"volume_bytes": 1.0, "volume_mb": BYTES_PER_MEGABIT}  # bytes per unit
+_UNITS = {
+    "aoi_s": Quantity("s", "aoi", "age"),
+    "volume_bytes": Quantity("B", "volume", "communication volume", "comm volume"),
+}
+_LOG2_BYTES = (5, 40)  # 32 B to 1 TB
 _PREFERRED = {"ranking": "global", "labels": "earlier", "compensate": "none"}
 
 
-def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFrame, list[str]]:
+def read_table(
+    path: Path, iou: float, scenario: str | None, *, measured: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
     """Read an AP table.
 
     Args:
         path: The CSV file.
         iou: Chooses the AP column.
         scenario: Keep only this one; or its name, if the table names none.
+        measured: Whether tamp wrote these very bytes, so that their units are not in doubt.
 
     Returns:
         The rows, and what was assumed about them. The columns are scenario, threshold (text),
@@ -38,12 +44,13 @@ def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFra
     found = read_csv(
         path,
         required=(),
-        numeric=(*_AGE_COLUMNS, *_VOLUME_COLUMNS, *ap_names),
-        text=("scenario", "threshold", "frames", *_PREFERRED),
+        numeric=(*_UNITS, *ap_names),
+        text=("scenario", "method", "threshold", "frames", *_PREFERRED),
+        units=_UNITS,
     )
     notes: list[str] = []
-    age, ap = (_column(found, names, path) for names in (tuple(_AGE_COLUMNS), ap_names))
-    volume = next((name for name in _VOLUME_COLUMNS if name in found), None)
+    age, ap = (_column(found, names, path) for names in (("aoi_s",), ap_names))
+    volume = "volume_bytes" if "volume_bytes" in found else None
     if found.empty:
         raise InputError(f"{path}: has a header but no rows")
     if len(found) > MAX_ROWS:
@@ -60,8 +67,8 @@ def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFra
         {
             "scenario": _scenario_names(found, path, scenario),
             "threshold": found.get("threshold", ""),
-            "volume_bytes": found[volume] * _VOLUME_COLUMNS[volume] if volume else np.nan,
-            "aoi_s": (found[age] / _AGE_COLUMNS[age]).round(9),  # 0.1 + 0.2 is the age 0.3
+            "volume_bytes": found[volume] if volume else np.nan,
+            "aoi_s": found[age].round(9),  # 0.1 + 0.2 is the age 0.3
             "ap": found[ap],
             "compensated": ~tracker.str.lower().isin(("", "none", "no", "false", "0")),
             "row": np.arange(len(found)),
@@ -71,11 +78,45 @@ def read_table(path: Path, iou: float, scenario: str | None) -> tuple[pd.DataFra
     rows = _one_protocol(_selected(rows, scenario, path), found, notes)
     if volume is None and rows.duplicated(["scenario", "aoi_s"]).any():
         _column(found, ("volume_bytes",), path)  # the rows differ in something: name what is absent
-    if rows["aoi_s"].max() >= 50:
-        notes.append(f"ages reach {rows['aoi_s'].max():g} s; if those are ms, head them aoi_ms")
-    if volume == "volume_bytes" and 0 < rows["volume_bytes"].max() < 500:
-        notes.append("all volumes are under 500 bytes; if they are megabits, head them volume_mb")
+    if "method" in found:
+        methods = found.loc[rows.index, "method"].groupby(rows["scenario"]).unique()
+        if mixed := [", ".join(names)[:200] for names in methods if len(names) > 1]:
+            raise InputError(f"{path}: mixes the methods {mixed[0]}; fit a table of one method")
+    if not measured:
+        notes += _doubted_units(rows, found.attrs["headers"].get(volume, ""), path)
     return rows, notes
+
+
+def _doubted_units(rows: pd.DataFrame, volume_header: str, path: Path) -> list[str]:
+    doubts = []
+    if rows["aoi_s"].max() >= 50:
+        doubts.append(f"ages reach {rows['aoi_s'].max():g} s; if those are ms, head them aoi_ms")
+    volumes = rows["volume_bytes"][rows["volume_bytes"] > 0]
+    unit = _UNITS["volume_bytes"].conversion(volume_header) or Conversion()
+    if volumes.empty or unit.log2:
+        return doubts
+    written = volumes / unit.apply(np.ones(1))[0]
+    low, high = _LOG2_BYTES
+    # Papers plot log2(bytes), which spans a few units where any linear measure spans decades.
+    if (
+        written.nunique() > 2
+        and low <= written.min()
+        and written.max() <= min(high, 3 * written.min())
+    ):
+        seen = f"{volume_header} runs from {written.min():g} to {written.max():g}"
+        if volumes.max() <= high:
+            raise InputError(
+                f"{path}: {seen}, too little for bytes. If that is log2(bytes), head it "
+                "log2_bytes; if megabits, volume_mb"
+            )
+        if written.max() > 15:
+            doubts.append(f"{seen}; if that is log2(bytes), head it log2_bytes")
+    elif volumes.max() < 500:
+        doubts.append(
+            "all volumes are under 500 bytes; if they are megabits, head them volume_mb, and if "
+            "log2(bytes), log2_bytes"
+        )
+    return doubts
 
 
 def _column(found: pd.DataFrame, names: tuple[str, ...], path: Path) -> str:
@@ -83,7 +124,7 @@ def _column(found: pd.DataFrame, names: tuple[str, ...], path: Path) -> str:
         if name in found:
             return name
     header = [str(name) for name in found.columns]
-    known = ("scenario", "threshold", "frames", *_PREFERRED, *_AGE_COLUMNS, *_VOLUME_COLUMNS)
+    known = ("scenario", "threshold", "frames", *_PREFERRED, *_UNITS)
     others = [name for name in header if name not in known]
     other_iou = names[0].startswith("ap") and any(name.lower().startswith("ap") for name in others)
     hint = " (--iou chooses the AP column)" if other_iou else suggestion(names[0], others)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tamp import InputError
+from tamp import InputError, TampWarning
 from tamp.fitting.measurements import usable
 from tamp.fitting.table_file import MAX_ROWS, read_table
 from tests.fitting.tables import SIGMOID, rows
@@ -113,3 +113,50 @@ def test_the_scenario_option_selects_or_names(tmp_path):
     assert set(read(tmp_path, bare, scenario="Corridor")[0].scenario) == {"corridor"}
     with pytest.raises(InputError, match="no scenario 'ramp'; the table has: corridor"):
         read(tmp_path, CLEAN, scenario="ramp")
+
+
+def with_volume(header, values):
+    return CLEAN.drop(columns="volume_bytes").assign(**{header: values})
+
+
+@pytest.mark.parametrize(
+    ("header", "values"),
+    [
+        ("Volume (MB)", CLEAN.volume_bytes / 1e6),
+        ("volume_MB", CLEAN.volume_bytes / 1e6),
+        ("Volume (Mb)", CLEAN.volume_bytes * 8 / 1e6),
+        ("Volume [KiB]", CLEAN.volume_bytes / 1024),
+        ("log2_bytes", np.log2(CLEAN.volume_bytes)),
+        ("log2(bytes)", np.log2(CLEAN.volume_bytes)),
+        ("Communication volume (log2)", np.log2(CLEAN.volume_bytes)),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_volumes_unit_is_read_from_its_header(header, values, tmp_path):
+    found, account = read(tmp_path, with_volume(header, values))
+    assert found.volume_bytes.to_numpy() == pytest.approx(CLEAN.volume_bytes.to_numpy())
+    assert account == ""
+
+
+@pytest.mark.parametrize("header", ["VOLUME_MB", "volume (mb)"])
+def test_where_case_cannot_be_trusted_the_unit_taken_is_said(header, tmp_path):
+    with pytest.warns(TampWarning, match="bits, not bytes"):
+        found, _ = read(tmp_path, with_volume(header, CLEAN.volume_bytes * 8 / 1e6))
+    assert found.volume_bytes.to_numpy() == pytest.approx(CLEAN.volume_bytes.to_numpy())
+
+
+def test_log2_under_another_name_is_refused_or_doubted(tmp_path):
+    log2_bytes = np.log2(CLEAN.volume_bytes)
+    with pytest.raises(InputError, match=r"15 to 23, too little for bytes.*log2_bytes"):
+        read(tmp_path, with_volume("volume_bytes", log2_bytes))
+    assert "log2_bytes" in read(tmp_path, with_volume("volume_mb", log2_bytes))[1]
+
+
+def test_a_table_of_several_methods_is_not_fitted_as_one(tmp_path):
+    with pytest.raises(InputError, match="mixes the methods late, early"):
+        read(tmp_path, pd.concat([CLEAN.assign(method="late"), CLEAN.assign(method="early")]))
+
+
+def test_a_tracked_table_is_known_without_its_protocol(tmp_path):
+    assert read(tmp_path, CLEAN.assign(compensate="kalman"))[0].compensated.all()
+    assert not read(tmp_path, CLEAN)[0].compensated.any()

@@ -1,5 +1,6 @@
 """A model that follows measured tables: AP holds, then falls to what parked vehicles leave."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,8 +14,9 @@ _MOST_SHARPNESS = 20.0  # a step, at any spacing of ages that is worth measuring
 def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
     slope, midpoint, floor, half_life_s, sharpness = shapes
     risen = sigmoid(slope * (log2_bytes - midpoint))
-    half_lives = np.maximum(aoi_s, 1e-300) / max(half_life_s, 1e-9)
-    fresh_share = np.where(aoi_s > 0, sigmoid(-sharpness * np.log(half_lives)), 1.0)
+    log_half_lives = np.log(np.maximum(aoi_s, 1e-300)) - math.log(max(half_life_s, 1e-300))
+    at_age_0 = 1.0 if sharpness and half_life_s else 0.5  # as 0^0 = 1, and 0 / 0 taken as 1
+    fresh_share = np.where(aoi_s > 0, sigmoid(-sharpness * log_half_lives), at_age_0)
     remaining = floor + (1 - floor) * fresh_share
     return (1 - risen) * remaining, risen * remaining
 
@@ -23,7 +25,7 @@ def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
     ages_s = np.unique(aoi_s)
     return (
         *sigmoid_trials(log2_bytes),
-        np.array([0.0, 0.2, 0.45, 0.7, 1.0]),
+        np.array([0.0, 0.2, 0.45, 0.7, 0.9, 1.0]),
         np.append(np.geomspace(ages_s[1] / 3, 3 * ages_s[-1], 9), 100 * ages_s[-1]),
         np.array([0.5, 1.2, 2.5, 6.0, _MOST_SHARPNESS]),
     )
