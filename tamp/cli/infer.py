@@ -31,6 +31,9 @@ def command(
     count = f"{run.frames} {'synthetic ' if run.synthetic else ''}frame(s)"
     skipped = f", {len(run.skipped)} skipped" if run.skipped else ""
     print(f"{out}: {count} of {len(run.sequences)} sequence(s){skipped}")
+    if run.one_volume:
+        print(f"{run.method}{' with no fusion' * run.no_fusion}: one volume")
+        return
     for title, values in (
         ("thresholds", [level.threshold for level in run.levels]),
         ("volumes in Mb", [level.volume_mb for level in run.levels]),

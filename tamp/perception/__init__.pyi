@@ -13,6 +13,10 @@ from .levels import Precision as Precision
 from .levels import Receiver as Receiver
 from .models.checkpoint import Checkpoint as Checkpoint
 from .models.checkpoint import load_checkpoint as load_checkpoint
+from .models.rules import MethodRules as MethodRules
+from .models.rules import method_rules as method_rules
+from .own_model import OwnModel as OwnModel
+from .own_model import register_model as register_model
 from .runs.exporting import export_run as export_run
 from .runs.folder import Run as Run
 from .runs.folder import SkippedFrame as SkippedFrame

@@ -1,11 +1,12 @@
 """A checkpoint run over a dataset at many levels, into a run folder."""
 
 import json
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -15,22 +16,36 @@ from tamp._settings import keywords_of
 from tamp.data.dataset import Dataset
 from tamp.data.opening import open_dataset
 from tamp.perception.detector import Detector
-from tamp.perception.devices import resolve_device
+from tamp.perception.devices import describe_device, resolve_device
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
+from tamp.perception.models.rules import method_rules
+from tamp.perception.own_model import OWN_MODELS, OwnDetector, OwnModel, own_settings
 from tamp.perception.process_group import join_process_group
-from tamp.perception.runs.filling import Job, fill_run
+from tamp.perception.runs.filling import fill_run
 from tamp.perception.runs.folder import Run
+from tamp.perception.runs.job import FrameDetector, Job
 from tamp.perception.runs.manifest import Pass, StoredSettings
+from tamp.perception.runs.reading import Load, points_and_poses
 from tamp.perception.settings import InferenceSettings
 
 # A worker that is done waits for the slowest one's whole share.
 INFERENCE_PATIENCE = timedelta(days=14)
 
 
+class Setup(NamedTuple):
+    """One model on one dataset. A frame's input is `detector().prepare(*load(frame))`."""
+
+    dataset: Dataset  # under the model's rules
+    settings: InferenceSettings  # with the levels filled in, if the model has its own
+    stored: StoredSettings
+    load: Load
+    detector: Callable[[], FrameDetector]
+
+
 @keywords_of(InferenceSettings)
 def infer(
     dataset: Dataset | str | Path,
-    checkpoint: Checkpoint | str | Path,
+    checkpoint: Checkpoint | OwnModel | str | Path,
     out: str | Path,
     *,
     settings: InferenceSettings | None = None,
@@ -44,7 +59,8 @@ def infer(
 
     Args:
         dataset: From `open_dataset`, or a path to open with its defaults.
-        checkpoint: From `load_checkpoint`, or a path for it.
+        checkpoint: From `load_checkpoint`, or a path for it; or a model of your own, from
+            `register_model`, or its name.
         out: The run folder to make, resume or extend.
         settings: The levels, and how the network is run. With no levels, a run keeps its own,
             and a new run gets about 12 thresholds spread evenly over log volume.
@@ -58,37 +74,85 @@ def infer(
     device = resolve_device(settings.device)
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(dataset)
-    if not any(sequence.frames for sequence in dataset.sequences):
-        raise InputError(f"{dataset.root}: no frames are selected")
-    loaded = checkpoint if isinstance(checkpoint, Checkpoint) else load_checkpoint(checkpoint)
-    if loaded.config.fully:
-        warn(f"{loaded.path}: its config says `fully: true`, so every level sends everything")
-
-    stored = StoredSettings(
-        **{
-            name: value
-            for name, value in vars(settings).items()
-            if name in StoredSettings.model_fields
-        },
-        checkpoint_sha256=loaded.sha256,
-        bytes_per_cell=loaded.config.bytes_per_cell,
-        range_m=loaded.config.reach_m(dataset.benchmark),
-        max_extent_m=loaded.config.max_extent_m,
-        network=json.loads(json.dumps(asdict(loaded.config))),  # as it will read back
-    )
-    detector = cache(partial(Detector, loaded, settings=settings, device=device))
+    model = find_model(checkpoint)
+    setup = set_up(dataset, model, replace(settings, device=str(device)))
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
+        source = model.name if isinstance(model, OwnModel) else model.path.absolute()
         record = Pass(
             started=datetime.now(UTC).isoformat(timespec="milliseconds"),
             dataset=_printable(dataset.root.absolute()),
-            checkpoint=_printable(loaded.path.absolute()),
+            checkpoint=_printable(source),
             device=device.type,
             workers=group.size,
             versions={"tamp": __version__, "torch": str(torch.__version__)},
-            notes=tuple(map(_printable, dataset.notes)),
+            notes=tuple(map(_printable, setup.dataset.notes)),
         )
-        job = Job(Path(out), dataset, settings, stored, detector, record, show_progress)
+        job = Job(Path(out), *setup, record, show_progress)
+        job.say(f"Device: {describe_device(device, settings.device)}", group)
         return fill_run(job, group)
+
+
+def find_model(given: Checkpoint | OwnModel | str | Path) -> Checkpoint | OwnModel:
+    """Load a checkpoint, or look up a registered model. No code is imported by name.
+
+    Args:
+        given: Either of those, a checkpoint's path, or a registered name.
+
+    Returns:
+        What `set_up` takes.
+    """
+    if isinstance(given, Checkpoint | OwnModel):
+        return given
+    if callable(given):
+        raise InputError("to run your own model, pass what `register_model` returns for it")
+    if str(given) not in OWN_MODELS:
+        return load_checkpoint(given)
+    if Path(given, "config.yaml").exists():
+        raise InputError(f"{given}: is both a registered model and a checkpoint; rename one")
+    return OWN_MODELS[str(given)]
+
+
+def set_up(dataset: Dataset, model: Checkpoint | OwnModel, settings: InferenceSettings) -> Setup:
+    """Settle the rules of one model on one dataset, and refuse options that do not fit them.
+
+    Args:
+        dataset: From `open_dataset`.
+        model: From `find_model`.
+        settings: As the user gave them.
+
+    Returns:
+        All that detecting takes. No network is built until its `detector` is called.
+    """
+    if not any(sequence.frames for sequence in dataset.sequences):
+        raise InputError(f"{dataset.root}: no frames are selected")
+    if isinstance(model, OwnModel):
+        settings, stored = own_settings(model, dataset.benchmark, settings)
+        own = cache(partial(OwnDetector, model, settings))
+        return Setup(dataset, settings, stored, points_and_poses, own)
+
+    rules = method_rules(model, dataset.benchmark, settings)
+    rules.require_levels(settings.levels)
+    if not rules.has_levels:
+        settings = replace(settings, thresholds=(0.0,))
+    elif model.config.fully:
+        warn(f"{model.path}: its config says `fully: true`, so every level sends everything")
+    stored = StoredSettings.of(
+        settings,
+        checkpoint_sha256=model.sha256,
+        method=rules.method,
+        plugin=rules.plugin,
+        plugin_guessed=rules.plugin_guessed,
+        one_volume=not rules.has_levels,
+        keep_intensity=rules.benchmark.keep_intensity,
+        benchmark=rules.benchmark,
+        volume_counting=rules.volume_counting,
+        bytes_per_cell=rules.bytes_per_cell,
+        range_m=rules.range_m,
+        max_extent_m=rules.benchmark.max_extent_m,
+        network=json.loads(json.dumps(asdict(model.config))),  # as it will read back
+    )
+    detector = cache(partial(Detector, model, rules=rules, settings=settings))
+    return Setup(dataset.under(rules.benchmark), settings, stored, rules.load, detector)
 
 
 def _printable(text: object) -> str:

@@ -1,17 +1,21 @@
 """A detector without a network for `tests.data.builders`' datasets, to test what surrounds one."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tamp import TampWarning
 from tamp.data import Dataset, open_dataset
-from tamp.perception import Detections, InferenceSettings
+from tamp.perception import Detections, Engine, InferenceSettings
+from tamp.perception.levels import Audit
 from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs.chunks import read_frames
-from tamp.perception.runs.filling import Job, fill_run
+from tamp.perception.runs.filling import fill_run
+from tamp.perception.runs.job import Job
 from tamp.perception.runs.manifest import Pass, StoredSettings, read_manifest
+from tamp.perception.runs.reading import points_and_poses
 
 SETTINGS = {
     **{"checkpoint_sha256": "a" * 64, "receiver": "ego", "precision": "fp32", "fast": False},
@@ -24,12 +28,14 @@ ALONE = ProcessGroup()
 class StandIn:
     """Boxes each vehicle's points, and keeps those that score above the threshold."""
 
+    engine, engine_reason, audit = Engine.SPARSE, "", None
+
     def __init__(self, before_frame=lambda count: None, shift_m=0.0):
         self.calls = []  # the levels asked of each frame
         self.prepared = self.choices = 0
         self.before_frame, self.shift_m = before_frame, shift_m
 
-    def prepare(self, points):
+    def prepare(self, points, poses=None):
         self.prepared += 1
         return points[0][150:, :3].astype(float).reshape(-1, 80, 3), len(points)
 
@@ -57,36 +63,63 @@ class StandIn:
         return [0.0, 0.3 + round(sum(vehicles.sum() for vehicles, _ in prepared) % 0.3, 4)]
 
 
+class Lossy(StandIn):
+    """Loses each frame's best box, until its audit notices at frame `caught_at`."""
+
+    def __init__(self, caught_at=None, **options):
+        super().__init__(**options)
+        self.audit, self.caught_at, self.dropped = Audit(1, 4), caught_at, False
+
+    def drop_shortcut(self):
+        self.dropped = True
+
+    def detect(self, prepared, levels):
+        if len(self.calls) == self.caught_at and not self.dropped:
+            self.audit, self.dropped = Audit(2, 8, 1, failed=True), True
+        found = super().detect(prepared, levels)
+        if self.dropped:
+            return found
+        return [replace(a, boxes=a.boxes[1:], scores=a.scores[1:], exact=False) for a in found]
+
+
 def opened(root, **selection):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TampWarning)
         return open_dataset(root, **selection)
 
 
-def fill(
+def job(
     dataset,
     run,
     thresholds=(0, 0.5),
     *,
     volumes_mb=(),
     detector=None,
-    group=ALONE,
     skip_unreadable=False,
+    readers=None,
+    device="cpu",
+    workers=1,
     **settings,
 ):
-    """`infer` with a `StandIn`."""
     dataset = dataset if isinstance(dataset, Dataset) else opened(dataset)
     detector = detector or StandIn()
     asked = InferenceSettings(
-        thresholds=thresholds, volumes_mb=volumes_mb, skip_unreadable=skip_unreadable
+        thresholds=thresholds,
+        volumes_mb=volumes_mb,
+        skip_unreadable=skip_unreadable,
+        readers=readers,
     )
     record = Pass(
-        **{"started": "2025-01-01", "dataset": "data", "checkpoint": "none", "device": "cpu"},
-        **{"workers": group.size, "versions": {}, "notes": ()},
+        **{"started": "2025-01-01", "dataset": "data", "checkpoint": "none", "device": device},
+        **{"workers": workers, "versions": {}, "notes": dataset.notes},
     )
-    given = StoredSettings(**SETTINGS | settings)
-    job = Job(Path(run), dataset, asked, given, lambda: detector, record)
-    return fill_run(job, group)
+    stored = StoredSettings(**SETTINGS | {"benchmark": dataset.benchmark} | settings)
+    return Job(Path(run), dataset, asked, stored, points_and_poses, lambda: detector, record)
+
+
+def fill(*arguments, group=ALONE, **options):
+    """`infer` with a `StandIn`; the arguments are those of `job`."""
+    return fill_run(job(*arguments, workers=group.size, **options), group)
 
 
 def contents(run):
@@ -94,6 +127,14 @@ def contents(run):
     found = {}
     for sequence in read_manifest(run).sequences:
         for time_s, frame in read_frames(run, sequence.name, with_boxes=True).items():
-            for key, values in [("truth", frame.truth or ()), *frame.results.items()]:
+            truth = [*frame.truth[:3]] if frame.truth else []
+            if frame.truth and (world := frame.truth.world):
+                truth += [
+                    world.world_from_receiver,
+                    world.boxes,
+                    world.track_ids,
+                    frame.taking_part,
+                ]
+            for key, values in [("truth", truth), *frame.results.items()]:
                 found[sequence.name, time_s, key] = [np.asarray(one).tolist() for one in values]
     return found

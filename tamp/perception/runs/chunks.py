@@ -17,14 +17,16 @@ import pyarrow.parquet as pq
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from tamp._errors import InputError
-from tamp._files.atomic import PARTIAL_PREFIX, atomic_path
+from tamp._files.atomic import PARTIAL_PREFIX, atomic_path, write_text
 from tamp._files.names import safe_name
+from tamp.data.truth import WorldTruth
 from tamp.perception.evaluation.recordings import FrameResult, LabelledFrame, LevelKey
 
 RESULTS = "results"
 TRUTH = LevelKey("truth", 0.0)
 DROPPED = ("out_of_range", "zero_size", "repeated_ids")
 
+_VOID = "fast-failed.txt"
 _TEXTS = ("kind", "problem", "stamp", "digest")
 _NUMBERS = ("time_s", "level", "threshold")
 _LISTS: dict[str, DTypeLike] = {
@@ -33,6 +35,10 @@ _LISTS: dict[str, DTypeLike] = {
     "sensor_bytes": np.int64,
     "track_ids": np.int64,
     "dropped": np.int64,
+    "taking_part": np.int64,
+    "world_from_receiver": np.float64,
+    "world_boxes": np.float64,
+    "world_track_ids": np.int64,
 }
 
 
@@ -51,6 +57,14 @@ class Entry(NamedTuple):
     stamp: str = ""
     digest: str = ""
     problem: str = ""
+    exact: bool = True
+    taking_part: ArrayLike = ()
+    world_from_receiver: ArrayLike = ()
+    world_boxes: ArrayLike = ()
+    world_track_ids: ArrayLike = ()
+
+
+_VERSION_1_COLUMNS = Entry._fields[: Entry._fields.index("exact")]
 
 
 @dataclass
@@ -60,6 +74,8 @@ class StoredFrame:
     stamp: str = ""
     digest: str = ""  # empty for a frame that was never read
     truth: LabelledFrame | None = None
+    truth_version: int = 0  # of the format that stored it; 1 has no poses and no world boxes
+    taking_part: tuple[int, ...] = ()  # indices into the sequence's sensors; empty in version 1
     dropped: tuple[int, ...] = ()
     results: dict[LevelKey, FrameResult | None] = field(default_factory=dict)
     problems: dict[LevelKey, str] = field(default_factory=dict)
@@ -99,6 +115,7 @@ def write_chunk(run: Path, sequence: str, entries: Sequence[Entry]) -> None:
     columns = dict(zip(Entry._fields, zip(*entries, strict=True), strict=True))
     arrays = {name: _text_array(columns[name]) for name in _TEXTS}
     arrays |= {name: _array(np.array(columns[name], dtype=np.float64)) for name in _NUMBERS}
+    arrays["exact"] = _array(np.array(columns["exact"], dtype=np.bool_))
     for name, dtype in _LISTS.items():
         cells = [np.asarray(cell, dtype=dtype).ravel() for cell in columns[name]]
         arrays[name] = pa.ListArray.from_arrays(
@@ -125,9 +142,10 @@ def read_frames(run: Path, sequence: str, *, with_boxes: bool) -> dict[float, St
         Its frames, by the receiver's time stamp in seconds.
     """
     frames: dict[float, StoredFrame] = {}
+    only_exact = shortcut_is_void(run)
     for path in sorted(_chunks(_folder(run, sequence), "*.parquet")):
         try:
-            _read_chunk(path, frames, with_boxes)
+            _read_chunk(path, frames, with_boxes, only_exact)
         except (pa.ArrowException, OSError, KeyError, ValueError) as error:
             if isinstance(error, OSError) and error.errno:
                 raise
@@ -150,13 +168,37 @@ def has_results(run: Path) -> bool:
     return any(_chunks(run / RESULTS, "*/*.parquet"))
 
 
+def void_shortcut(run: Path) -> None:
+    """Make every result that the shortcut of `--fast` gave count as missing, in one atomic step.
+
+    Args:
+        run: The run folder. Any of its workers may call this.
+    """
+    if not shortcut_is_void(run):
+        reason = "--fast lost boxes in this run, so only exact results count. Keep this file.\n"
+        write_text(run / RESULTS / _VOID, reason)
+
+
+def shortcut_is_void(run: Path) -> bool:
+    """Look for the mark of `void_shortcut`.
+
+    Args:
+        run: The run folder.
+
+    Returns:
+        Whether only exact results count there.
+    """
+    return (run / RESULTS / _VOID).exists()
+
+
 def remove_partial_files(run: Path) -> None:
     """Clear what killed writers left.
 
     Args:
         run: A run folder whose lock the caller holds.
     """
-    for path in (*run.glob(f"{PARTIAL_PREFIX}*.json"), *run.glob(f"{RESULTS}/*/{PARTIAL_PREFIX}*")):
+    places = (f"{PARTIAL_PREFIX}*.json", f"{RESULTS}/**/{PARTIAL_PREFIX}*")
+    for path in [path for place in places for path in run.glob(place)]:
         path.unlink(missing_ok=True)
 
 
@@ -168,10 +210,15 @@ def _chunks(folder: Path, pattern: str) -> Iterator[Path]:
     return (path for path in folder.glob(pattern) if not path.name.startswith("."))
 
 
-def _read_chunk(path: Path, frames: dict[float, StoredFrame], with_boxes: bool) -> None:
-    names = [*_TEXTS, *_NUMBERS, *(_LISTS if with_boxes else ())]
+def _read_chunk(
+    path: Path, frames: dict[float, StoredFrame], with_boxes: bool, only_exact: bool
+) -> None:
+    names = [*_TEXTS, *_NUMBERS, "exact", *(_LISTS if with_boxes else ())]
     source = pa.BufferReader(path.read_bytes()) if with_boxes else path
     with pq.ParquetFile(source, page_checksum_verification=True) as file:
+        version = 2 if "exact" in file.schema_arrow.names else 1
+        if version == 1:
+            names = [name for name in names if name in _VERSION_1_COLUMNS]
         table = file.read(names, use_threads=False)
     columns = {
         name: _cells(table[name], _LISTS[name]) if name in _LISTS else table[name].to_pylist()
@@ -186,17 +233,30 @@ def _read_chunk(path: Path, frames: dict[float, StoredFrame], with_boxes: bool) 
         if row["problem"]:
             frame.problems[level] = row["problem"]
         elif level == TRUTH:
-            frame.stamp, frame.digest = row["stamp"], row["digest"]
-            if with_boxes:
-                frame.truth = LabelledFrame(time_s, row["boxes"].reshape(-1, 7), row["track_ids"])
-                frame.dropped = tuple(row["dropped"].tolist())
-        elif with_boxes:
-            sent = tuple(row["sensor_bytes"].tolist())
-            frame.results[level] = FrameResult(
-                row["boxes"].reshape(-1, 7), row["scores"], row["threshold"], sum(sent), sent
-            )
-        else:
-            frame.results[level] = None
+            if row["digest"]:  # truth that was read again alone has none
+                frame.stamp, frame.digest = row["stamp"], row["digest"]
+            if version >= frame.truth_version:
+                frame.truth_version = version
+                if with_boxes:
+                    _take_truth(row, frame)
+        elif row.get("exact") or not only_exact:
+            frame.results[level] = _result(row) if with_boxes else None
+
+
+def _take_truth(row: dict[str, Any], frame: StoredFrame) -> None:
+    world = None
+    if len(pose := row.get("world_from_receiver", ())):
+        boxes = row["world_boxes"].reshape(-1, 9)
+        world = WorldTruth(pose.reshape(4, 4), boxes, row["world_track_ids"])
+    frame.truth = LabelledFrame(row["time_s"], row["boxes"].reshape(-1, 7), row["track_ids"], world)
+    frame.dropped = tuple(row["dropped"].tolist())
+    frame.taking_part = tuple(map(int, row.get("taking_part", ())))
+
+
+def _result(row: dict[str, Any]) -> FrameResult:
+    sent = tuple(row["sensor_bytes"].tolist())
+    boxes = row["boxes"].reshape(-1, 7)
+    return FrameResult(boxes, row["scores"], row["threshold"], sum(sent), sent)
 
 
 def _cells(column: Any, dtype: DTypeLike) -> list[NDArray[Any]]:
@@ -208,7 +268,8 @@ def _cells(column: Any, dtype: DTypeLike) -> list[NDArray[Any]]:
 # Not `pa.array`: it imports pandas, which `infer` has no other use for, at 0.5 s and 46 MB.
 def _array(values: NDArray[Any]) -> Any:
     kind = pa.from_numpy_dtype(values.dtype)
-    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
+    content = np.packbits(values, bitorder="little") if values.dtype == np.bool_ else values
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(content)])
 
 
 def _text_array(texts: Sequence[str]) -> Any:

@@ -1,11 +1,12 @@
 """A run folder seen from outside: how far it is, and who may write to it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from tamp._errors import InputError
+from tamp._files.locks import exclusive
 from tamp.perception.levels import Level
 from tamp.perception.runs.chunks import StoredFrame, read_frames
 from tamp.perception.runs.manifest import read_manifest
@@ -34,6 +35,9 @@ class Run:
     missing_frames: int  # that `infer` has yet to finish
     skipped: tuple[SkippedFrame, ...]
     leader: bool = True  # False for what `infer` returns under torchrun, except in rank 0
+    method: str = "where2comm"
+    no_fusion: bool = False
+    one_volume: bool = False  # so its only level is threshold 0
 
     @property
     def complete(self) -> bool:
@@ -72,6 +76,9 @@ def open_run(path: str | Path) -> Run:
         frames,
         missing,
         tuple(skipped),
+        method=manifest.settings.method,
+        no_fusion=manifest.settings.no_fusion,
+        one_volume=manifest.settings.one_volume,
     )
 
 
@@ -88,27 +95,17 @@ def write_lock(run: Path, rank: int) -> Iterator[None]:
     except (FileExistsError, NotADirectoryError):
         raise InputError(f"{run}: a file stands where the run folder should be") from None
     own = run / _LOCKS / f"{rank}.lock"
-    with _held(own, run):
-        others = set(own.parent.glob("[0-9]*.lock")) - {own} if rank == 0 else ()
+    with _held(own, run) as locked:
+        others = set(own.parent.glob("[0-9]*.lock")) - {own} if locked and rank == 0 else ()
         for other in others:
             with _held(other, run):
                 pass
         yield
 
 
-@contextmanager
-def _held(path: Path, run: Path) -> Iterator[None]:
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(path, thread_local=False)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"{run}: another process is writing to this run (it holds {path}); "
-            "wait for it, stop it, or choose another folder"
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+def _held(path: Path, run: Path) -> AbstractContextManager[bool]:
+    busy = (
+        f"{run}: another process is writing to this run (it holds {path}); "
+        "wait for it, stop it, or choose another folder"
+    )
+    return exclusive(path, busy=busy)

@@ -1,18 +1,22 @@
 """`run.json`: what a run is meant to hold, and the settings that all its results share."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from tamp._errors import InputError
 from tamp._files.atomic import write_json
 from tamp._files.documents import check_format, read_json, validate
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.perception.evaluation.recordings import LevelKey
-from tamp.perception.levels import Precision, Receiver
+from tamp.perception.levels import Audit, Engine, Plugin, Precision, Receiver
+from tamp.perception.models.rules import volume_counting
+from tamp.perception.settings import DetectorSettings
 
 MANIFEST = "run.json"
-_FORMAT, _VERSION = "tamp-run", 1
+_FORMAT, _VERSION = "tamp-run", 2
 
 
 class _Frozen(BaseModel):
@@ -20,18 +24,42 @@ class _Frozen(BaseModel):
 
 
 class StoredSettings(_Frozen):
-    """Everything besides the data and the level that decides a detection."""
+    """Everything besides the data and the level that decides a detection.
+
+    The defaults are what every run of version 1 was made with.
+    """
 
     checkpoint_sha256: str
+    method: str = "where2comm"
+    plugin: Plugin | None = Plugin.OPENCOOD  # None for a user's own model
+    plugin_guessed: bool = False
+    no_fusion: bool = False
+    one_volume: bool = False  # so the only level is threshold 0
     receiver: Receiver
     precision: Precision
     fast: bool
-    keep_intensity: bool
+    keep_intensity: bool  # whether asked for, or the benchmark's rule
     tf32: bool
-    bytes_per_cell: int
-    range_m: tuple[float, ...] = Field(min_length=6, max_length=6)  # that it can detect in
-    max_extent_m: float
+    benchmark: Benchmark = RCOOPER
+    volume_counting: dict[str, Any] = {}  # the formula in words, and its inputs
+    bytes_per_cell: int | None = None
+    range_m: tuple[float, ...] | None = Field(None, min_length=6, max_length=6)  # of its reach
+    max_extent_m: float | None = None
     network: dict[str, Any]
+
+    @classmethod
+    def of(cls, settings: DetectorSettings, **facts: Any) -> Self:
+        """Record the options that change results.
+
+        Args:
+            settings: As the user gave them.
+            **facts: The other fields, which also win over `settings`.
+
+        Returns:
+            What `run.json` holds under `settings`.
+        """
+        given = {name: value for name, value in vars(settings).items() if name in cls.model_fields}
+        return cls(**given | facts)
 
     def differences(self, other: "StoredSettings") -> str:
         """Compare two runs' settings.
@@ -42,14 +70,22 @@ class StoredSettings(_Frozen):
         Returns:
             Each difference, like "receiver ego, not edge"; empty if there is none.
         """
-        mine, theirs = self.model_dump(mode="json"), other.model_dump(mode="json")
+        mine, theirs = self._compared(), other._compared()
+        if self.method != other.method:
+            return f"method {self.method}, not {other.method}"
         if self.checkpoint_sha256 != other.checkpoint_sha256:
             return f"weights {self.checkpoint_sha256[:12]}, not {other.checkpoint_sha256[:12]}"
-        for values in (mine, theirs):
-            values.update(values.pop("network"))
         # A later version may describe the same network by more keys.
         differing = [key for key in mine if key in theirs and mine[key] != theirs[key]]
         return "; ".join(f"{key} {mine[key]}, not {theirs[key]}" for key in differing)
+
+    def _compared(self) -> dict[str, Any]:
+        """Every setting by its own name, but for those that only follow from others."""
+        own = self.model_dump(
+            mode="json", exclude={"volume_counting", "one_volume", "plugin_guessed"}
+        )
+        rules, network = own.pop("benchmark"), own.pop("network")
+        return {"benchmark": rules.pop("name"), **rules, **own, **network}
 
 
 class PlannedSequence(_Frozen):
@@ -71,7 +107,9 @@ class Pass(_Frozen):
     device: str
     workers: int
     versions: dict[str, str]
-    notes: tuple[str, ...]
+    notes: tuple[str, ...]  # the dataset's
+    engines: tuple[Engine, ...] = ()  # in the order of their use
+    audit: Audit | None = None  # of all workers, if the pass took a shortcut and reached its end
 
 
 class Manifest(_Frozen):
@@ -107,8 +145,21 @@ def read_manifest(run: Path) -> Manifest:
         raise InputError(f"{run}: not a run folder, as it has no {MANIFEST}; {hint}")
     data = read_json(path)
     check_format(data, path, _FORMAT, _VERSION)
-    del data["format"], data["version"]
-    return validate(Manifest, data, path)
+    _, version = data.pop("format"), data.pop("version")
+    manifest = validate(Manifest, data, path)
+    return _from_version_1(manifest) if version == 1 else manifest
+
+
+def _from_version_1(manifest: Manifest) -> Manifest:
+    old = manifest.settings
+    implied = {
+        "benchmark": replace(RCOOPER, keep_intensity=old.keep_intensity),
+        "volume_counting": volume_counting(old.bytes_per_cell or 0, old.receiver),
+    }
+    passes = [one.model_copy(update={"engines": (Engine.SPARSE,)}) for one in manifest.passes]
+    return manifest.model_copy(
+        update={"settings": old.model_copy(update=implied), "passes": tuple(passes)}
+    )
 
 
 def write_manifest(run: Path, manifest: Manifest) -> None:
@@ -120,3 +171,16 @@ def write_manifest(run: Path, manifest: Manifest) -> None:
     """
     content = manifest.model_dump(mode="json")
     write_json(run / MANIFEST, {"format": _FORMAT, "version": _VERSION, **content})
+
+
+def amend_last_pass(run: Path, **facts: Any) -> None:
+    """Record what is known of a pass only once it is under way.
+
+    Args:
+        run: A run folder whose lock the caller holds as rank 0.
+        **facts: Fields of `Pass`.
+    """
+    manifest = read_manifest(run)
+    *earlier, last = manifest.passes
+    if (amended := last.model_copy(update=facts)) != last:
+        write_manifest(run, manifest.model_copy(update={"passes": (*earlier, amended)}))

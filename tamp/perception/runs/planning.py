@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from tamp import data
 from tamp._errors import InputError, warn
 from tamp._progress import progress
@@ -22,7 +24,7 @@ _ENCODING_LEVELS = 2  # encoding a frame costs about as much as this many levels
 
 
 class Task(NamedTuple):
-    """One frame and the levels it lacks."""
+    """One frame and the levels it lacks; with none, its truth is read again."""
 
     sequence: str
     time_s: float
@@ -67,7 +69,7 @@ def plan_run(
     kept = old.level_keys if old and (started or not asked) else []
     levels = tuple(sorted({*kept, *asked} or set(choose_levels())))
 
-    tasks = []
+    tasks, truth_is_wrong = [], False
     to_check = sum(len(one.frames) for one in dataset.sequences if one.name in planned)
     with progress("Checking the data", to_check, show=show_progress) as advance:
         for sequence in dataset.sequences:
@@ -84,8 +86,13 @@ def plan_run(
                 times_s=tuple(sorted(times_s)),
             )
             for frame in sequence.frames:
-                if lacking := stored.get(frame.time_s, StoredFrame()).lacks(levels):
+                known = stored.get(frame.time_s, StoredFrame())
+                if (lacking := known.lacks(levels)) or known.truth_version == 1:
                     tasks.append(Task(sequence.name, frame.time_s, tuple(lacking)))
+            truth_is_wrong = truth_is_wrong or _version_1_misleads(sequence, stored)
+    # A finished run of version 1 is left as it is, unless that would keep a wrong truth.
+    if not (truth_is_wrong or any(task.levels for task in tasks)):
+        tasks = []
     manifest = Manifest.model_validate(
         {
             "settings": settings,
@@ -161,6 +168,15 @@ def _check_content(
                     "another folder"
                 )
         advance(1)
+
+
+def _version_1_misleads(sequence: "data.Sequence", stored: dict[float, StoredFrame]) -> bool:
+    """Version 1 merged labels that had no track ids, and took a receiver to stand still."""
+    old = [f for f in sequence.frames if stored.get(f.time_s, StoredFrame()).truth_version == 1]
+    if not old:
+        return False
+    poses = old[0].world_from_receiver(), old[-1].world_from_receiver()
+    return bool(old[0].load_truth().untracked) or not np.allclose(*poses, rtol=0, atol=1e-3)
 
 
 def _check_origins(run: Path, manifest: Manifest) -> None:

@@ -15,9 +15,10 @@ import numpy as np
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp.perception import Level, ap_table, export_run, open_run
+from tamp.data.benchmarks import RCOOPER
+from tamp.perception import Engine, Level, ap_table, export_run, open_run
 from tamp.perception.process_group import ProcessGroup
-from tamp.perception.runs import filling
+from tamp.perception.runs import detecting, filling, fingerprints
 from tamp.perception.runs.folder import write_lock
 from tamp.perception.runs.manifest import read_manifest
 from tamp.perception.runs.planning import Task, share_tasks
@@ -107,6 +108,10 @@ def test_chosen_thresholds_are_stored_and_never_chosen_again(data, run):
         ({"precision": "bf16"}, "precision fp32, not bf16"),
         ({"fast": True}, "fast False, not True"),
         ({"tf32": True}, "tf32"),
+        ({"method": "late"}, "method where2comm, not late"),
+        ({"plugin": "v2v4real"}, "plugin opencood, not v2v4real"),
+        ({"no_fusion": True}, "no_fusion False, not True"),
+        ({"benchmark": replace(RCOOPER, truth_range_m=(0, 0, 0, 9, 9, 9))}, "truth_range_m"),
         ({"keep_intensity": True}, "keep_intensity"),
         ({"network": {"nms_iou": 0.2}}, "nms_iou 0.15, not 0.2"),
     ],
@@ -174,6 +179,26 @@ def test_a_second_writer_is_refused_while_any_worker_lives(data, run, rank):
     with write_lock(run, rank), pytest.raises(InputError, match="another process is writing"):
         fill(data, run)
     assert fill(data, run).complete
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_works_and_says_so(data, run, unbroken, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    interrupt(data, run, 3)
+    with pytest.warns(TampWarning, match=f"no locks .{os.strerror(code)}"):
+        fill(data, run)
+    assert contents(run) == unbroken
+
+
+def test_each_pass_records_its_engine_even_if_it_is_interrupted(data, run):
+    interrupt(data, run, 3)
+    detector = StandIn(lambda count: setattr(detector, "engine", engines[min(count, 2)]))
+    engines = [Engine.AUTO, Engine.DENSE, Engine.SPARSE]
+    assert fill(data, run, detector=detector).complete
+    assert [one.engines for one in read_manifest(run).passes] == [("sparse",), ("dense", "sparse")]
 
 
 def test_a_worker_refuses_other_settings_and_a_folder_that_is_not_shared(data, run, monkeypatch):
@@ -299,7 +324,7 @@ def test_results_without_their_manifest_are_not_adopted(data, run):
 
 def test_the_next_frame_is_read_while_this_one_is_detected(data, run):
     class Waiting(StandIn):
-        def prepare(self, points):
+        def prepare(self, points, poses):
             prepared = super().prepare(points)
             ready.release()
             return prepared
@@ -321,9 +346,9 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
     points, truth = frame.load_points(), frame.load_truth()
     monkeypatch.setattr(type(frame), "load_points", lambda self: [one.copy() for one in points])
     monkeypatch.setattr(type(frame), "load_truth", lambda self: truth)
-    monkeypatch.setattr(filling.fingerprints, "digest", lambda frame: "same")
-    monkeypatch.setattr(filling, "SAVE_EVERY_S", 1e9)
-    window = 2 * filling.SAVE_EVERY_FRAMES
+    monkeypatch.setattr(fingerprints, "digest", lambda frame: "same")
+    monkeypatch.setattr(detecting, "SAVE_EVERY_S", 1e9)
+    window = 2 * detecting.SAVE_EVERY_FRAMES
     early, late = 1 + window, 1 + 11 * window
     calls, held_bytes = dict.fromkeys([early, late], 0), {}
 

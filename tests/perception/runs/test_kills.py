@@ -14,9 +14,9 @@ import pytest
 
 from tamp.perception import open_run
 from tamp.perception.process_group import join_process_group
-from tamp.perception.runs import filling
+from tamp.perception.runs import detecting
 from tests.data.builders import write_dataset
-from tests.perception.stand_in import StandIn, contents, fill, opened
+from tests.perception.stand_in import Lossy, StandIn, contents, fill, opened
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGKILL")
 
@@ -81,7 +81,7 @@ def free_port():
 
 def fill_with_kills(data, folder):
     """Fill runs in children that SIGKILL themselves at a random function call, until one lives."""
-    filling.SAVE_EVERY_S = 0
+    detecting.SAVE_EVERY_S = 0
     dataset, rng, calls = opened(data), random.Random(0), itertools.count()
     fill(dataset, Path(folder, "imports"), [])
     sys.setprofile(lambda *_: next(calls))
@@ -142,9 +142,9 @@ def fill_as_worker(data, run, victim):
     print(len(detector.calls), detector.choices, result.leader, result.complete)
 
 
-def workers(start, size, *arguments):
+def workers(start, size, *arguments, function=fill_as_worker):
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "WORLD_SIZE": str(size)}
-    command = call(fill_as_worker, *arguments)
+    command = call(function, *arguments)
     return [start(*command, RANK=str(rank), **group) for rank in range(size)]
 
 
@@ -170,6 +170,34 @@ def test_a_killed_worker_resumes_with_another_number(
             ["0", str(rank == 0), "True"] for rank in range(3)
         ]
     assert contents(tmp_path) == unbroken
+
+
+def audit_as_worker(data, run):
+    with join_process_group() as group:
+        detector = Lossy(caught_at=2 if group.rank == 1 else None)
+        assert fill(data, run, [0], detector=detector, group=group, fast=True).complete
+
+
+@pytest.mark.exhaustive
+def test_an_audit_that_fails_in_one_worker_redoes_the_frames_of_all(data, tmp_path, start):
+    for child in workers(start, 2, data, tmp_path / "run", function=audit_as_worker):
+        output(child)
+    assert contents(tmp_path / "run") == contents(fill(data, tmp_path / "exact", [0]).path)
+
+
+def own_model_as_worker(data, run):
+    from tamp.perception import infer, register_model
+    from tests.perception.test_own_model import Network
+
+    infer(data, register_model("mine", Network(), version="1"), run, device="cpu")
+
+
+@pytest.mark.exhaustive
+def test_an_own_model_shares_the_work(data, tmp_path, start):
+    for child in workers(start, 2, data, tmp_path / "run", function=own_model_as_worker):
+        output(child)
+    own_model_as_worker(data, tmp_path / "alone")
+    assert contents(tmp_path / "run") == contents(tmp_path / "alone")
 
 
 @pytest.fixture

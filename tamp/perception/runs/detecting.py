@@ -1,0 +1,203 @@
+"""One worker's share of a run: read ahead, detect, save."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tamp._errors import InputError
+from tamp._progress import progress
+from tamp.data import Frame
+from tamp.perception.evaluation.recordings import LevelKey
+from tamp.perception.levels import Audit, Engine, Level
+from tamp.perception.process_group import ProcessGroup, spare_cores
+from tamp.perception.runs import chunks
+from tamp.perception.runs.chunks import DROPPED, TRUTH, Entry
+from tamp.perception.runs.job import FrameDetector, Job
+from tamp.perception.runs.manifest import amend_last_pass
+from tamp.perception.runs.planning import Task
+from tamp.perception.runs.reading import FrameContent, read_ahead, read_frame
+
+SAVE_EVERY_S = 5.0
+SAVE_EVERY_FRAMES = 128
+
+_MOST_READERS = 8
+_FRAMES_PER_READER = 16  # fewer do not repay starting a process
+_MOST_SAMPLES, _FRAMES_PER_SAMPLE = 4, 8  # for choosing thresholds, in each scenario
+
+
+class ShareReport(NamedTuple):
+    """How a worker computed its share."""
+
+    engines: tuple[Engine, ...] = ()
+    audit: Audit | None = None
+
+
+class _Prepared(NamedTuple):
+    inputs: Any
+    content: FrameContent
+
+
+def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGroup) -> ShareReport:
+    """Compute and store this worker's frames. Whatever stops it, finished frames are saved.
+
+    Args:
+        job: The command.
+        work: Each task with its frame, sequence by sequence.
+        group: Gives this worker's rank; no other worker is waited for.
+
+    Returns:
+        The engines that were used, and the audit if a shortcut was.
+    """
+    detector = job.detector()
+    if not hasattr(detector, "audit"):
+        vars(detector).update(engine=Engine.SPARSE, engine_reason="", audit=None)
+    audited = detector.audit is not None and not chunks.shortcut_is_void(job.run)
+    engines: list[Engine] = []
+    title = "Detecting" if group.size == 1 else f"Detecting (share of 1 worker in {group.size})"
+    requests = [(frame, job.load if task.levels else None) for task, frame in work]
+    frames = read_ahead(requests, partial(_prepare, job, detector), _readers(job, len(work)))
+    saver = _Saver(job.run)
+    try:
+        with (
+            progress(title, len(work), show=job.show_progress and group.is_rank_0) as advance,
+            closing(frames),
+        ):
+            for (task, _), prepared in zip(work, frames, strict=True):
+                if detector.audit is not None and chunks.shortcut_is_void(job.run):
+                    detector.drop_shortcut()  # type: ignore[attr-defined]
+                entries = _entries(task, prepared, detector)
+                if detector.audit is not None and detector.audit.failed:
+                    chunks.void_shortcut(job.run)
+                saver.add(task.sequence, entries)
+                if (engine := detector.engine) and engine not in (Engine.AUTO, *engines):
+                    engines.append(engine)
+                    reason = f", {detector.engine_reason}" if detector.engine_reason else ""
+                    job.say(f"Engine: {engine}{reason}", group)
+                    if group.is_rank_0:  # at once, since the pass may never reach its end
+                        amend_last_pass(job.run, engines=tuple(engines))
+                advance(1)
+    except BaseException:
+        with suppress(OSError):  # the first error is the one to show
+            saver.save()
+        raise
+    saver.save()
+    return ShareReport(tuple(engines), detector.audit if audited else None)
+
+
+def choose_levels(job: Job) -> list[LevelKey]:
+    """Let the detector choose thresholds on a few frames spread over each scenario.
+
+    Args:
+        job: A command that names no levels.
+
+    Returns:
+        The levels of a new run.
+    """
+    by_scenario: dict[str, list[Frame]] = {}
+    for sequence in job.dataset.sequences:
+        by_scenario.setdefault(sequence.scenario, []).extend(sequence.frames)
+    samples, alone, problem = [], [], ""
+    for frames in by_scenario.values():
+        count = min(max(len(frames) // _FRAMES_PER_SAMPLE, 1), _MOST_SAMPLES)
+        for part in range(count):
+            for frame in frames[part * len(frames) // count : (part + 1) * len(frames) // count]:
+                prepared = _prepare(job, job.detector(), read_frame(frame, job.load))
+                if isinstance(prepared, str):
+                    problem = prepared
+                elif len(prepared.content.taking_part) == 1 < len(frame.cloud_paths):
+                    alone = [prepared.inputs]  # shows nothing of what senders would send
+                else:
+                    samples.append(prepared.inputs)
+                    break
+    if not (samples := samples or alone):
+        raise InputError(f"{job.dataset.root}: no frame can be read. The last: {problem}")
+    return [LevelKey.of(Level(value)) for value in job.detector().choose_thresholds(samples)]
+
+
+def _readers(job: Job, frames: int) -> int:
+    """On a CPU the network wants every core; an accelerator needs one to be fed by."""
+    if job.settings.readers is not None:
+        return job.settings.readers
+    if job.record.device == "cpu":
+        return 0
+    return min(spare_cores() - 1, _MOST_READERS, frames // _FRAMES_PER_READER)
+
+
+def _prepare(job: Job, detector: FrameDetector, content: FrameContent | str) -> _Prepared | str:
+    """The frame ready to detect in, or why it is skipped."""
+    if not isinstance(content, str):
+        inputs = detector.prepare(*content.inputs) if content.inputs else None
+        return _Prepared(inputs, content._replace(inputs=()))
+    if job.settings.skip_unreadable:
+        return content
+    raise InputError(
+        f"{content}. Finished frames are saved: repair this and run again, "
+        "or go on without the frame with --skip-unreadable"
+    )
+
+
+def _entries(task: Task, prepared: _Prepared | str, detector: FrameDetector) -> list[Entry]:
+    if isinstance(prepared, str):
+        return [Entry(task.time_s, *level, problem=prepared) for level in task.levels]
+    levels = [level.level() for level in task.levels]
+    try:
+        answers = detector.detect(prepared.inputs, levels) if levels else []
+    except InputError as error:
+        raise InputError(f"{error} (in {task.sequence} at {task.time_s:.3f} s)") from error
+    return [_truth_entry(task.time_s, prepared.content)] + [
+        Entry(
+            task.time_s,
+            *level,
+            found.boxes,
+            found.scores,
+            found.threshold,
+            found.sensor_bytes,
+            exact=found.exact,
+        )
+        for level, found in zip(task.levels, answers, strict=True)
+    ]
+
+
+def _truth_entry(time_s: float, content: FrameContent) -> Entry:
+    truth, world = content.truth, content.truth.world
+    assert world is not None
+    return Entry(
+        time_s,
+        *TRUTH,
+        truth.boxes,
+        track_ids=truth.track_ids,
+        dropped=[getattr(truth, name) for name in DROPPED],
+        stamp=content.stamp,
+        digest=content.digest,
+        taking_part=content.taking_part,
+        world_from_receiver=world.world_from_receiver,
+        world_boxes=world.boxes,
+        world_track_ids=world.track_ids,
+    )
+
+
+class _Saver:
+    """Holds finished frames for a few seconds, so that a quick GPU makes few files."""
+
+    def __init__(self, run: Path) -> None:
+        self._run = run
+        self._sequence = ""
+        self._frames: list[list[Entry]] = []
+        self._due_s = 0.0  # the first frame is saved at once, which shows that saving works
+
+    def add(self, sequence: str, entries: list[Entry]) -> None:
+        if sequence != self._sequence:
+            self.save()
+            self._sequence = sequence
+        self._frames.append(entries)
+        if len(self._frames) >= SAVE_EVERY_FRAMES or time.monotonic() >= self._due_s:
+            self.save()
+
+    def save(self) -> None:
+        if entries := [row for rows in self._frames for row in rows]:
+            chunks.write_chunk(self._run, self._sequence, entries)
+            self._frames = []
+            self._due_s = time.monotonic() + SAVE_EVERY_S

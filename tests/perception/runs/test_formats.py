@@ -1,0 +1,97 @@
+"""Run folders of every version open, resume and extend."""
+
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tamp.data import Frame
+from tamp.data.benchmarks import RCOOPER
+from tamp.perception import Level, open_run
+from tamp.perception.runs import planning
+from tamp.perception.runs.manifest import read_manifest
+from tests.data.builders import write_dataset
+from tests.perception.stand_in import StandIn, contents, fill
+
+pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+FORMATS = Path(__file__).parents[2] / "fixtures" / "formats"
+LEVELS = (Level(0), Level(0.5), Level(volume_mb=1))
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    """What the fixtures were made from."""
+    root = write_dataset(tmp_path_factory.mktemp("data"), sequences=5, frames=2)
+    (root / "synthetic.json").write_text("{}")
+    return root
+
+
+@pytest.fixture
+def old(tmp_path, monkeypatch):
+    """The run of version 1. Its digests would hold only where sines round as they did for it."""
+    monkeypatch.setattr(planning, "_check_content", lambda *_: None)
+    return shutil.copytree(FORMATS / "run-v1", tmp_path / "run")
+
+
+def files(run):
+    return {path: path.read_bytes() for path in run.rglob("*.[jp]*") if path.is_file()}
+
+
+def version(run):
+    return json.loads((run / "run.json").read_text())["version"]
+
+
+def test_version_1_is_where2comm_under_rcoopers_rules():
+    settings = read_manifest(FORMATS / "run-v1").settings
+    assert (settings.method, settings.plugin, settings.benchmark) == (
+        "where2comm",
+        "opencood",
+        RCOOPER,
+    )
+    assert settings.volume_counting["bytes_per_cell"] == 100
+
+
+def test_a_finished_run_of_version_1_is_left_as_it_is(data, old):
+    before = files(old)
+    assert fill(data, old, []).complete
+    assert files(old) == before
+
+
+def test_version_1_resumes_and_extends_at_the_cost_of_what_is_new(data, old):
+    before = contents(old)
+    shutil.rmtree(old / "results" / "11-12%2Fseq-4")
+    kept = {path: content for path, content in files(old).items() if path.suffix == ".parquet"}
+    fill(data, old, [], detector=(detector := StandIn()))
+    assert (detector.calls, detector.prepared, version(old)) == ([LEVELS] * 2, 2, 2)
+    fill(data, old, [0.7], detector=(detector := StandIn()))
+    assert detector.calls == [(Level(0.7),)] * 10
+    assert kept.items() <= files(old).items()
+    after = contents(old)
+    for key, values in before.items():
+        for got, value in zip(after[key], values, strict=False):
+            np.testing.assert_allclose(got, value, atol=1e-6, rtol=0)
+    assert {len(values) for key, values in after.items() if key[2] == "truth"} == {7}
+
+
+def test_a_finished_run_of_version_1_gets_its_truth_corrected(data, old, monkeypatch):
+    load = Frame.load_truth
+    monkeypatch.setattr(Frame, "load_truth", lambda self: replace(load(self), untracked=4))
+    fill(data, old, [], detector=(detector := StandIn()))
+    assert (detector.prepared, version(old)) == (0, 2)
+    assert {len(values) for key, values in contents(old).items() if key[2] == "truth"} == {7}
+
+
+def test_version_2_keeps_poses_sensors_and_world_boxes():
+    run = open_run(FORMATS / "run-v2")
+    assert (run.complete, run.frames, run.levels) == (True, 2, LEVELS)
+    _, boxes, ids, pose, world, world_ids, taking_part = contents(run.path)[
+        "11-12/seq-0", 1_700_000_000.0, "truth"
+    ]
+    assert (ids, world_ids, taking_part) == ([1, 2, 3, 4], [1, 2, 3, 4], [0, 1])
+    centres = np.c_[np.array(boxes)[:, :3], np.ones(4)] @ np.array(pose).T
+    np.testing.assert_allclose(np.array(world)[:, :3], centres[:, :3], atol=1e-6, rtol=0)
+    assert np.array(pose)[:3, 3].tolist() == [3000, -2000, 25]
+    assert read_manifest(run.path).passes[0].engines == ("sparse",)
