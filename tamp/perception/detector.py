@@ -13,7 +13,7 @@ from tamp._errors import InputError
 from tamp._settings import keywords_of
 from tamp.data.dataset import Frame
 from tamp.perception.engines.runner import Runner
-from tamp.perception.levels import Detections, Level
+from tamp.perception.levels import Audit, Detections, Engine, Level
 from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, final_boxes
 from tamp.perception.models.checkpoint import Checkpoint, build_network
 from tamp.perception.models.pillars import Cloud, Pillars, make_pillars
@@ -65,6 +65,25 @@ class Detector:
         self._method, self._anchors = checkpoint.method, anchor_boxes(self.config)
         self._runner = Runner(build_network(checkpoint), checkpoint.path, settings)
         self.device = self._runner.device
+
+    @property
+    def engine(self) -> Engine:
+        """The engine in use; `auto` while an accelerator is timing both."""
+        return self._runner.engine
+
+    @property
+    def engine_reason(self) -> str:
+        """The timings or the failure that decided the engine; empty if there was no choice."""
+        return self._runner.engine_reason
+
+    @property
+    def audit(self) -> Audit | None:
+        """What exact frames showed of the shortcut of `fast`; None if there is no shortcut."""
+        return self._runner.audit
+
+    def drop_shortcut(self) -> None:
+        """Be exact from here on, whatever `fast` says."""
+        self._runner.drop_shortcut()
 
     def prepare(
         self, points: Sequence[Cloud], receiver_from_sensor: Floats | None = None

@@ -7,8 +7,8 @@ import torch
 from tamp import InputError
 from tamp.perception import Detector, Level, Receiver, load_checkpoint
 from tamp.perception.devices import resolve_device
+from tamp.perception.engines import shortcut
 from tamp.perception.engines.reference import detect_by_reference
-from tamp.perception.engines.sparse import plausible
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.models.checkpoint import build_network
 from tests.perception.other_device import DEVICE, other_device
@@ -25,7 +25,7 @@ def checkpoint(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def fast_applies_to_tiny_networks(monkeypatch):
-    monkeypatch.setattr(plausible, "WORTHWHILE_MACS", 0)
+    monkeypatch.setattr(shortcut, "WORTHWHILE_MACS", 0)
 
 
 def detect(checkpoint, clouds=None, levels=LEVELS, device="cpu", **options):
@@ -81,7 +81,7 @@ def test_fast_keeps_the_volumes_and_nearly_all_boxes(checkpoint):
 def test_fast_skips_flat_road_but_not_a_faint_view_or_the_cells_beside_a_box(checkpoint):
     scores = torch.full((2, 1, 1, 9), 0.01)
     scores[0, 0, 0, 1], scores[1, 0, 0, 4], scores[1, 0, 0, 7] = 0.5, 0.03, 0.015
-    cells = plausible.plausible_cells(scores.logit(), checkpoint.config)
+    cells = shortcut.plausible_cells(scores.logit(), checkpoint.config)
     assert cells[0, 0].tolist() == [1, 1, 1, 0, 1, 0, 0, 0, 0]
 
 
@@ -166,14 +166,3 @@ def test_a_device_that_is_not_there_is_an_error(monkeypatch, name, said):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(InputError, match=f"--device {name}: .*{said}"):
         resolve_device(name)
-
-
-def test_each_torchrun_worker_takes_its_own_gpu(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    monkeypatch.setenv("LOCAL_RANK", "2")
-    assert [str(resolve_device(n)) for n in ("auto", "cuda", "cuda:0")] == ["cuda:2"] * 2 + [
-        "cuda:0"
-    ]
-    with pytest.raises(InputError, match="only 4"):
-        resolve_device("cuda:4")

@@ -15,28 +15,11 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 _GLIBC_REUSES_BYTES = 32 * 2**20  # freed blocks up to this size, with no help
 
 
-def _level_bytes(config: NetworkConfig, senders: int) -> int:
-    """The memory that one level takes at its peak, if no two of its vectors are equal."""
-    cells = math.prod(config.cells)
-    if not config.multi_scale:
-        return 4 * cells * config.head_width * (senders + 1)
-    scales = [
-        math.prod(s) * b.width for s, b in zip(config.block_sizes, config.blocks, strict=True)
-    ]
-    upsampled = math.prod(config.upsampled_sizes[0]) * max(
-        block.upsample_width for block in config.blocks
-    )
-    in_blocks = 2 * senders * max(scales)
-    in_shrink = upsampled + len(scales) * cells * config.head_width
-    return 4 * (sum(scales) + max(in_blocks, in_shrink))
-
-
-def levels_that_fit(config: NetworkConfig, senders: int, device: torch.device) -> int:
+def levels_that_fit(level_bytes: int, device: torch.device) -> int:
     """A first guess at the batch size; running out of memory lowers it.
 
     Args:
-        config: The network's sizes.
-        senders: The sensors that are masked.
+        level_bytes: What each level of a batch takes at the peak.
         device: Whose free memory counts; a host has a fixed budget.
 
     Returns:
@@ -46,7 +29,7 @@ def levels_that_fit(config: NetworkConfig, senders: int, device: torch.device) -
     if device.type == "cuda":
         cached_bytes = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         budget_bytes = int(0.7 * (torch.cuda.mem_get_info(device)[0] + cached_bytes))
-    return min(max(budget_bytes // _level_bytes(config, senders), 1), _MAX_LEVELS)
+    return min(max(budget_bytes // level_bytes, 1), _MAX_LEVELS)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -73,7 +56,8 @@ def keep_freed_memory(config: NetworkConfig) -> None:
     Args:
         config: The network's sizes.
     """
-    if _level_bytes(config, 1) > _GLIBC_REUSES_BYTES and platform.libc_ver()[0] == "glibc":
+    upsampled_bytes = 4 * math.prod(config.upsampled_sizes[0]) * config.upsampled_width
+    if upsampled_bytes > _GLIBC_REUSES_BYTES and platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

@@ -4,7 +4,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tamp.perception.engines.sparse import convolution, maps
+from tamp.perception.engines.folded import Layer
+from tamp.perception.engines.sparse import convolution, steps
 from tamp.perception.engines.sparse.convolution import Convolution
 from tamp.perception.engines.sparse.grouping import group_by_sorting, group_windows
 from tamp.perception.engines.sparse.maps import Maps
@@ -40,11 +41,13 @@ def test_every_path_equals_torchs_convolution(path, seed, shape, geometry, fille
     weight, bias = torch.randn(5, 3, kernel, kernel), torch.randn(5)
     expected = torch.nn.functional.conv2d(inputs.dense(), weight, bias, stride, padding).relu()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(maps, "_CPU_STEP_VALUES", 2**13)
+        patch.setattr(steps, "_CPU_STEP_VALUES", 2**13)
         patch.setattr(convolution, "DENSE_SHARE", 0 if path == "dense" else np.inf)
         patch.setattr(convolution, "WINOGRAD_WIDTH", 1)
-        patch.setattr(convolution, "WINOGRAD_PIXELS", 1 if path == "winograd" else 7)
-        layer = Convolution(weight, bias, stride=stride, padding=padding, winograd="wino" in path)
+        patch.setattr(
+            convolution, "WINOGRAD_PIXELS", dict.fromkeys((1, 2), 1 if path == "winograd" else 7)
+        )
+        layer = Convolution(Layer(weight, bias, stride, padding), winograd="wino" in path)
         wanted = None
         if wanted_share is not None:
             wanted = torch.rand(expected[:, 0].shape) < wanted_share
@@ -55,5 +58,5 @@ def test_every_path_equals_torchs_convolution(path, seed, shape, geometry, fille
 
 def test_a_flat_map_costs_one_vector_for_each_kind_of_border():
     flat = Maps(torch.tensor([[0.0], [1.0]]), torch.ones(12, 50, 50, dtype=torch.int32))
-    layer = Convolution(torch.ones(1, 1, 3, 3), None, stride=1, padding=1, winograd=False)
+    layer = Convolution(Layer(torch.ones(1, 1, 3, 3), None, stride=1, padding=1), winograd=False)
     assert sorted(layer(flat, None).vectors[1:, 0].tolist()) == [4] * 4 + [6] * 4 + [9]

@@ -1,42 +1,48 @@
 """Convolutions that run once for each distinct window."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor, nn
 
+from tamp.perception.engines.folded import Layer
 from tamp.perception.engines.sparse.grouping import group_windows
 from tamp.perception.engines.sparse.maps import (
     Maps,
     Wanted,
     new_table,
     spread_ids,
-    steps,
     wanted_pixels,
 )
-from tamp.perception.engines.sparse.winograd import TILE, WINDOW, Winograd
+from tamp.perception.engines.sparse.steps import in_steps
+from tamp.perception.engines.sparse.winograd import TILE, Winograd
 from tamp.perception.models.config import convolved_size
 
 DENSE_SHARE = 0.7  # with more of the windows distinct, the library's convolution is quicker
 WINOGRAD_WIDTH = 64  # with fewer channels, the transforms cost more than they save
-WINOGRAD_PIXELS = 7  # a tile costs as much as this many direct sums
+WINOGRAD_PIXELS = {1: 6, 2: 11}  # by stride: on a CPU, a tile costs as much as so many direct sums
+_TILE_VALUES = 2**12  # the same at any width, so that loading the kernels is spread as thinly
 
 
 class Convolution:
-    """A square convolution with an optional bias and ReLU."""
+    """One layer on `Maps`.
 
-    def __init__(
-        self, weight: Tensor, bias: Tensor | None, *, stride: int, padding: int, winograd: bool
-    ) -> None:
-        """With a `bias` comes a ReLU; with none, the output is a partial sum."""
-        self.width, input_width, self.kernel, _ = weight.shape
-        self.stride, self.padding = stride, padding
-        self._weight = weight.contiguous(memory_format=torch.channels_last)
+    Args:
+        layer: Not transposed.
+        winograd: Whether Winograd's algorithm may be used where it pays.
+    """
+
+    def __init__(self, layer: Layer, *, winograd: bool) -> None:
+        self.width, input_width, self.kernel, _ = layer.weight.shape
+        self.stride, self.padding = layer.stride, layer.padding
+        self._weight = layer.weight.contiguous(memory_format=torch.channels_last)
         self._matrix = self._weight.permute(0, 2, 3, 1).flatten(1).T  # (tap x input, output)
-        self._bias = bias
-        suits = self.kernel == 3 and stride == 1 and min(self.width, input_width) >= WINOGRAD_WIDTH
-        self._winograd = Winograd(weight) if winograd and suits else None
+        self._bias = layer.bias
+        wide = min(self.width, input_width) >= WINOGRAD_WIDTH
+        suits = wide and self.kernel == 3 and self.stride in WINOGRAD_PIXELS
+        self._winograd = Winograd(layer) if winograd and suits else None
 
     def output_size(self, size: Sequence[int]) -> tuple[int, int]:
         """Apply the kernel, stride and padding to a size.
@@ -72,85 +78,95 @@ class Convolution:
     def __call__(self, maps: Maps, wanted: Wanted) -> Maps:
         device, pad = maps.ids.device, self.padding
         shape = (len(maps.ids), *self.output_size(maps.ids.shape[1:]))
-        # The extra margin lets the last tile hang over the edge.
-        padded = nn.functional.pad(maps.ids, (pad, pad + TILE, pad, pad + TILE))
+        margin = pad + TILE * self.stride  # lets the last tile hang over the edge
+        padded = nn.functional.pad(maps.ids, (pad, margin, pad, margin))
         pixels = wanted_pixels(wanted, shape, device)
-        starts = self._window_starts(padded, shape)
+        starts = _window_starts(padded, shape, self.stride)
         if wanted is not None:
-            starts = starts[pixels]
+            starts = starts.index_select(0, pixels)
         numbers, firsts = group_windows(padded.flatten(), starts, _offsets(padded, self.kernel))
-        table = new_table(maps.vectors, len(firsts), self.width)
+        starts, first_pixels = starts.index_select(0, firsts), pixels.index_select(0, firsts)
         # cuDNN has its own Winograd; the CPU's library has none.
         tiles_win = self._winograd is not None and device.type == "cpu"
-        if len(firsts) > DENSE_SHARE * shape[0] * shape[1] * shape[2] and not tiles_win:
-            self._dense(maps, pixels[firsts], table[1:])
-        elif self._winograd is not None and len(firsts):
-            renumbered = self._tiled(
-                self._winograd, maps.vectors, padded, starts[firsts], table[1:]
-            )
-            numbers = renumbered.index_select(0, numbers)
-        else:
-            self._direct(maps.vectors, padded, starts[firsts], table[1:])
+        if len(firsts) > DENSE_SHARE * math.prod(shape) and not tiles_win:
+            numbers = (first_pixels + 1).int().index_select(0, numbers - 1)
+            return Maps(self._dense(maps, shape), spread_ids(numbers, pixels, shape))
+        table = new_table(maps.vectors, len(firsts), self.width)
+        rows = torch.arange(1, len(table), device=device)
+        if self._winograd is not None:
+            grid = numbers.new_zeros(math.prod(shape)).scatter_(0, first_pixels, rows.int())
+            rows = self._tiled(self._winograd, maps.vectors, padded, grid.view(shape), table)
+            starts = starts.index_select(0, rows - 1)
+        self._direct(maps.vectors, padded, starts, table, rows)
         return Maps(table, spread_ids(numbers, pixels, shape))
 
-    def _window_starts(self, padded: Tensor, shape: Sequence[int]) -> Tensor:
-        """For each output pixel, the flat position of its window's first pixel."""
-        maps, rows, columns = (torch.arange(count, device=padded.device) for count in shape)
-        lines = maps[:, None] * padded.stride(0) + rows * self.stride * padded.stride(1)
-        return (lines[:, :, None] + columns * self.stride).flatten()
+    def _dense(self, maps: Maps, shape: Sequence[int]) -> Tensor:
+        """A table with a row for every pixel."""
+        table = new_table(maps.vectors, math.prod(shape), self.width)
+        outputs = table[1:].view(*shape, self.width).permute(0, 3, 1, 2)
 
-    def _dense(self, maps: Maps, places: Tensor, out: Tensor) -> None:
-        whole = nn.functional.conv2d(maps.dense(), self._weight, None, self.stride, self.padding)
-        torch.index_select(whole.permute(0, 2, 3, 1).flatten(0, 2), 0, places, out=out)
-        self._activate(out)
+        def fill(step: slice) -> None:
+            inputs = maps.with_ids(maps.ids[step]).dense()
+            outputs[step] = torch.conv2d(inputs, self._weight, None, self.stride, self.padding)
+            self._activate(outputs[step].permute(0, 2, 3, 1))
 
-    def _direct(self, vectors: Tensor, padded: Tensor, starts: Tensor, out: Tensor) -> None:
-        window_ids = padded.take(starts[:, None] + _offsets(padded, self.kernel))
-        for step in steps(len(starts), len(self._matrix), out.device):
-            windows = vectors.index_select(0, window_ids[step].flatten())
-            torch.mm(windows.view(-1, len(self._matrix)), self._matrix, out=out[step])
-            self._activate(out[step])
+        in_steps(fill, len(outputs), outputs[0].numel(), table.device)
+        return table
+
+    def _direct(
+        self, vectors: Tensor, padded: Tensor, starts: Tensor, table: Tensor, rows: Tensor
+    ) -> None:
+        """Fill these `rows` with the sums over the windows at `starts`."""
+        offsets = _offsets(padded, self.kernel)
+
+        def fill(step: slice) -> None:
+            windows = vectors.index_select(0, padded.take(starts[step, None] + offsets).flatten())
+            sums = windows.view(-1, len(self._matrix)) @ self._matrix
+            table.index_copy_(0, rows[step], self._activate(sums))
+
+        in_steps(fill, len(starts), len(self._matrix), table.device)
 
     def _tiled(
-        self, winograd: Winograd, vectors: Tensor, padded: Tensor, starts: Tensor, out: Tensor
+        self, winograd: Winograd, vectors: Tensor, padded: Tensor, grid: Tensor, table: Tensor
     ) -> Tensor:
-        """Fill `out` tile by tile, then with the strays. Returns each number's new one."""
-        row = starts % padded.stride(0) // padded.shape[2] % TILE
-        column = starts % padded.shape[2] % TILE
-        tile_starts, order = (starts - row * padded.shape[2] - column).sort(stable=True)
-        tile_starts, counts = tile_starts.unique_consecutive(return_counts=True)
-        full = counts >= WINOGRAD_PIXELS
-        in_full = full.repeat_interleave(counts, output_size=len(order))
-        tiled, strays = order[in_full], order[~in_full]
-        tile_starts, counts = tile_starts[full], counts[full]
-        tile_of = torch.repeat_interleave(counts, output_size=len(tiled))
-        places = tile_of * TILE**2 + (row * TILE + column)[tiled]
-        window_ids = padded.take(tile_starts[:, None] + _offsets(padded, WINDOW))
-        bounds = [0, *counts.cumsum(0).tolist()]
-        # The same number of tiles at any width, so that loading the kernels is spread as thinly.
-        for step in steps(len(counts), WINDOW**2 * WINOGRAD_WIDTH, out.device):
-            outputs = winograd(vectors, window_ids[step])
-            own = slice(bounds[step.start], bounds[step.stop])
-            picks = places[own] - step.start * TILE**2
-            self._activate(torch.index_select(outputs, 0, picks, out=out[own]))
-        self._direct(vectors, padded, starts[strays], out[len(tiled) :])
-        renumbered = padded.new_zeros(len(starts) + 1)
-        new_numbers = torch.arange(1, len(starts) + 1, dtype=torch.int32, device=out.device)
-        renumbered[torch.cat([tiled, strays]) + 1] = new_numbers
-        return renumbered
+        """Fill the rows that `grid` names at their pixels. Returns those left to direct sums."""
+        grid = nn.functional.pad(grid, (0, -grid.shape[2] % TILE, 0, -grid.shape[1] % TILE))
+        tiles = grid.unfold(1, TILE, TILE).unfold(2, TILE, TILE)
+        starts = _window_starts(padded, tiles.shape[:3], TILE * self.stride)
+        tiles = tiles.reshape(-1, TILE**2)
+        counts = tiles.sign().sum(1, dtype=torch.int32)
+        # On another device, finding the strays would cost one more wait than they are worth.
+        fewest = WINOGRAD_PIXELS[self.stride] if table.device.type == "cpu" else 1
+        chosen = (counts >= fewest).nonzero()[:, 0]
+        offsets = _offsets(padded, winograd.window)
 
-    def _activate(self, sums: Tensor) -> None:
-        if self._bias is not None:
-            sums.add_(self._bias).relu_()
+        def fill(step: slice) -> None:
+            own = chosen[step]
+            window_ids = padded.take(starts.index_select(0, own)[:, None] + offsets)
+            winograd(vectors, window_ids, table, tiles.index_select(0, own))
+
+        in_steps(fill, len(chosen), _TILE_VALUES * self.stride, table.device)
+        if fewest == 1:
+            return chosen[:0]
+        strays = tiles[(counts > 0) & (counts < fewest)]
+        return strays[strays > 0].long()
+
+    def _activate(self, sums: Tensor) -> Tensor:
+        return sums if self._bias is None else sums.add_(self._bias).relu_()
 
 
 class Upsampler:
-    """A transposed convolution whose kernel equals its stride, with bias and ReLU."""
+    """A transposed convolution on `Maps`.
 
-    def __init__(self, weight: Tensor, bias: Tensor) -> None:
-        _, self.width, self.stride, _ = weight.shape
-        self._matrix = weight.permute(0, 2, 3, 1).flatten(1)  # (input, phase x output)
-        self._bias = bias.repeat(self.stride**2)
+    Args:
+        layer: With a bias, and a kernel that equals its stride.
+    """
+
+    def __init__(self, layer: Layer) -> None:
+        assert layer.bias is not None
+        self.width, self.stride = len(layer.bias), layer.stride
+        self._matrix = layer.weight.permute(0, 2, 3, 1).flatten(1)  # (input, phase x output)
+        self._bias = layer.bias.repeat(self.stride**2)
 
     def reads(self, wanted: Tensor) -> Tensor:
         """The input pixels on which the `wanted` outputs depend.
@@ -169,12 +185,22 @@ class Upsampler:
         inputs, phases = maps.vectors[1:], self.stride**2
         table = new_table(inputs, len(inputs) * phases, self.width)
         outputs = table[1:].view(len(inputs), phases * self.width)
-        for step in steps(len(inputs), phases * self.width, table.device):
-            torch.mm(inputs[step], self._matrix, out=outputs[step]).add_(self._bias).relu_()
+
+        def fill(step: slice) -> None:
+            torch.addmm(self._bias, inputs[step], self._matrix, out=outputs[step]).relu_()
+
+        in_steps(fill, len(inputs), phases * self.width, table.device)
         # Vector n becomes vectors (n - 1) x phases + 1 and on; 0 stays 0.
         phase = torch.arange(1 - phases, 1, dtype=torch.int32, device=table.device)
         ids = maps.ids[:, :, None, :, None] * phases + phase.view(self.stride, 1, self.stride)
         return Maps(table, ids.clamp_(min=0).flatten(3, 4).flatten(1, 2))
+
+
+def _window_starts(padded: Tensor, shape: Sequence[int], stride: int) -> Tensor:
+    """The flat positions of the first pixels of (map, y, x) windows, `stride` apart."""
+    maps, rows, columns = (torch.arange(count, device=padded.device) for count in shape)
+    lines = maps[:, None] * padded.stride(0) + rows * (stride * padded.stride(1))
+    return (lines[:, :, None] + columns * stride).flatten()
 
 
 def _offsets(padded: Tensor, side: int) -> Tensor:

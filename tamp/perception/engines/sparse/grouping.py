@@ -1,5 +1,7 @@
 """Finding the distinct windows of ids. Windows are compared whole: no hash decides equality."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -36,17 +38,20 @@ def group_by_sorting(ids: Tensor, starts: Tensor, offsets: Tensor) -> tuple[Tens
     Returns:
         The numbers and first windows, as `group_windows` does.
     """
-    radix = int(ids.max()) + 1
-    keys, key_limit = torch.zeros_like(starts), 1
-    for offset in offsets:
-        if key_limit * radix >= 2**63:  # renumber, to make room for another digit
-            distinct, keys = keys.unique(return_inverse=True)
-            key_limit = len(distinct)
-        keys, key_limit = keys * radix + ids[starts + offset], key_limit * radix
-    distinct, numbers = keys.unique(return_inverse=True)
-    order = torch.arange(len(starts), device=starts.device)
-    firsts = torch.full_like(distinct, len(starts)).scatter_reduce_(0, numbers, order, "amin")
-    return (numbers + 1).int(), firsts
+    windows = ids.take(starts[:, None] + offsets)
+    # Sorting by a hash brings equal windows together. A collision could only split a group.
+    order = (windows * _multipliers(len(offsets), ids.device)).sum(1).argsort(stable=True)
+    windows = windows.index_select(0, order)
+    is_first = (windows != windows.roll(1, 0)).any(1)
+    is_first[:1].fill_(True)
+    numbers = is_first.cumsum(0, dtype=torch.int32)
+    return torch.empty_like(numbers).scatter_(0, order, numbers), order[is_first.nonzero()[:, 0]]
+
+
+@cache
+def _multipliers(count: int, device: torch.device) -> Tensor:
+    odd = np.random.default_rng(0).integers(-(2**63), 2**63, count) | 1
+    return torch.from_numpy(odd).to(device)
 
 
 @jit
@@ -62,14 +67,16 @@ def _group_by_hashing(
     count = 0
     for index in range(len(starts)):
         start, before = starts[index], starts[max(index - 1, 0)]
-        mixed, differs = np.uint64(0), np.int32(index == 0)
-        for offset in offsets:
-            value = ids[np.uint64(start + offset)]  # unsigned, to skip the test for negatives
-            differs |= value ^ ids[np.uint64(before + offset)]
-            mixed = (mixed + np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
+        differs = np.int32(index == 0)
+        for offset in offsets:  # unsigned positions skip the test for negative ones
+            differs |= ids[np.uint64(start + offset)] ^ ids[np.uint64(before + offset)]
         if not differs:  # runs of background
             numbers[index] = numbers[index - 1]
             continue
+        mixed = np.uint64(0)
+        for offset in offsets:
+            value = np.uint64(ids[np.uint64(start + offset)])
+            mixed = (mixed + value) * np.uint64(0x9E3779B97F4A7C15)
         slot = np.int64(mixed >> np.uint64(64 - bits))
         while table[slot]:
             other, differs = starts[firsts[table[slot] - 1]], np.int32(0)

@@ -1,17 +1,18 @@
 """Feature maps as a table of distinct vectors, and the layers that work pixel by pixel."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tamp.perception.engines.sparse.grouping import group_windows
+from tamp.perception.engines.sparse.steps import in_steps
 
-# Values handled in one step: within the cache on a CPU, enough to keep a GPU busy elsewhere.
-_CPU_STEP_VALUES = 2**20
-_DEVICE_STEP_VALUES = 2**26
+_HUGE_PAGE_BYTES = 2**21
+_CACHE_LINE_BYTES = 64
 
 Wanted = Tensor | None
 """The pixels to compute, as (map, y, x) booleans. None is all of them; the others get id 0."""
@@ -61,25 +62,16 @@ def new_table(like: Tensor, count: int, width: int) -> Tensor:
     Returns:
         A tensor (count + 1, width) in which only row 0 is filled.
     """
-    table = like.new_empty(count + 1, width)
-    table[0] = 0
+    size = (count + 1) * width * like.element_size()
+    if like.device.type == "cpu" and size > 2 * _HUGE_PAGE_BYTES:
+        # Unlike torch, numpy asks the system for huge pages, which are much quicker to touch first.
+        block = torch.from_numpy(np.empty(size + _CACHE_LINE_BYTES, np.uint8))
+        aligned = block[-block.data_ptr() % _CACHE_LINE_BYTES :][:size]
+        table = aligned.view(like.dtype).view(count + 1, width)
+    else:
+        table = like.new_empty(count + 1, width)
+    table[0].zero_()
     return table
-
-
-def steps(count: int, values_each: int, device: torch.device) -> Iterator[slice]:
-    """Equal slices that cover `count` items, each of a size that suits the device.
-
-    Args:
-        count: Items in all.
-        values_each: Numbers that the work on one item touches.
-        device: Where that work is done.
-
-    Returns:
-        Consecutive slices.
-    """
-    budget = _CPU_STEP_VALUES if device.type == "cpu" else _DEVICE_STEP_VALUES
-    parts = -(-count // max(budget // values_each, 1))
-    return (slice(count * part // parts, count * (part + 1) // parts) for part in range(parts))
 
 
 def wanted_pixels(wanted: Wanted, shape: Sequence[int], device: torch.device) -> Tensor:
@@ -140,11 +132,33 @@ def combine(
     """
     ids, tuples = _distinct_tuples([part.ids for part in parts], wanted)
     table = new_table(parts[0].vectors, tuples.shape[1], width)
-    for step in steps(tuples.shape[1], 4 * len(parts) * width, table.device):
+
+    def fill(step: slice) -> None:
         table[1:][step] = function(
             [p.vectors.index_select(0, own[step]) for p, own in zip(parts, tuples, strict=True)]
         )
+
+    in_steps(fill, tuples.shape[1], 2 * len(parts) * width, table.device)
     return Maps(table, ids)
+
+
+def merge_zeros(maps: Maps) -> Maps:
+    """Give id 0 to the vectors in which a ReLU left nothing, so that they count as equal.
+
+    Args:
+        maps: With no negative value.
+
+    Returns:
+        The same values.
+    """
+    vectors = maps.vectors
+    kept = torch.arange(len(vectors), dtype=torch.int32, device=vectors.device)
+
+    def mark(step: slice) -> None:
+        kept[step].mul_(vectors[step].amax(1) != 0)
+
+    in_steps(mark, *vectors.shape, vectors.device)
+    return maps.with_ids(kept.index_select(0, maps.ids.flatten()).view_as(maps.ids))
 
 
 def weigh(maps: Maps, weights: Tensor, wanted: Wanted) -> Maps:

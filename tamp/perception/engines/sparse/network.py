@@ -1,27 +1,21 @@
 """The sparse engine: the shared stages, and Where2comm's fusion of many levels in one batch."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial, reduce
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import override
 
+from tamp.perception.engines.folded import SKIPPED_LOGIT, Encoding, FoldedNetwork
 from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
-from tamp.perception.engines.sparse.maps import Maps, Wanted, combine, new_table, weigh
+from tamp.perception.engines.sparse.maps import Maps, Wanted, combine, merge_zeros, new_table, weigh
+from tamp.perception.engines.sparse.steps import cores_take_steps, in_steps
 from tamp.perception.models.pillars import Pillars
 from tamp.perception.models.stages import PointPillars, Prediction, attend
 from tamp.perception.models.where2comm import resize_masks
-
-_NEVER_LOGIT = -1e4  # the score of a cell that was not wanted
-
-
-@dataclass(frozen=True)
-class SparseEncoding:
-    """What each sensor computes alone, kept for every level of the frame."""
-
-    scales: list[Maps]  # what is fused: each block's output, or the shrunk map alone
-    score_logits: Tensor  # (sensor, anchor, y, x)
 
 
 class _Chain:
@@ -46,192 +40,155 @@ class _Chain:
         return maps
 
 
-class SparseNetwork:
-    """Built from the reference network in evaluation mode, on that network's device."""
+class SparseNetwork(FoldedNetwork[Maps]):
+    """The least arithmetic, at the price of many small operations whose sizes the data decide.
 
-    @torch.no_grad()
+    Args:
+        network: In evaluation mode, on the device to compute on.
+        dtype: Of the convolutions.
+        winograd: Whether Winograd's algorithm may be used. It needs full float32.
+    """
+
     def __init__(self, network: PointPillars, dtype: torch.dtype, *, winograd: bool) -> None:
-        self._config = config = network.config
-        self._pillar_net, self._dtype = network.pillar_net, dtype
-
-        def convolution(layer: nn.Conv2d, weight: Tensor, bias: Tensor | None) -> Convolution:
-            stride, padding = layer.stride[0], int(layer.padding[0])
-            bias = None if bias is None else bias.to(dtype)
-            return Convolution(
-                weight.to(dtype), bias, stride=stride, padding=padding, winograd=winograd
-            )
-
-        self._blocks = []
-        for block, size in zip(network.blocks, (config.grid, *config.block_sizes), strict=False):
-            layers = [
-                convolution(layer, layer.weight * scale[:, None, None, None], shift)
-                for layer, (scale, shift) in zip(_convolutions(block), _norms(block), strict=True)
-            ]
-            self._blocks.append(_Chain(layers, size))
-        self._upsamplers = []
-        for upsampler in network.upsamplers:
-            [(scale, shift)] = _norms(upsampler)
-            weight = upsampler.get_parameter("0.weight") * scale[:, None, None]
-            self._upsamplers.append(Upsampler(weight.to(dtype), shift.to(dtype)))
+        super().__init__(network, dtype)
+        config, convolution = network.config, partial(Convolution, winograd=winograd)
+        self._on_cores = partial(cores_take_steps, self._head_weight.device)
+        self._chains = [
+            _Chain(list(map(convolution, block)), size)
+            for block, size in zip(self._blocks, (config.grid, *config.block_sizes), strict=False)
+        ]
+        self._to_neck = list(map(Upsampler, self._upsamplers))
         # The first shrink layer is a sum over the scales. Taken apart, the fine scales, which a
         # mask changes in few places, are not computed again wherever the coarse one changed.
-        shrinks = [layer for pair in network.shrinks for layer in _convolutions(pair)]
         self._shares: list[Convolution] = []
         size = config.upsampled_sizes[0]
-        if shrinks:
-            first = shrinks.pop(0)
-            weights = first.weight.split([upsampler.width for upsampler in self._upsamplers], 1)
-            self._shares = [convolution(first, weight, None) for weight in weights]
-            self._shares_bias = first.get_parameter("bias").to(dtype)
+        for first in self._shrinks[:1]:
+            weights = first.weight.split([each.width for each in self._to_neck], 1)
+            self._shares = [convolution(replace(first, weight=own, bias=None)) for own in weights]
             size = self._shares[0].output_size(size)
-        self._shrink = _Chain([convolution(each, each.weight, each.bias) for each in shrinks], size)
-        heads = network.cls_head, network.reg_head
-        self._head_weight = torch.cat([head.weight.flatten(1) for head in heads])
-        self._head_bias = torch.cat([head.get_parameter("bias") for head in heads])
+        self._shrink = _Chain(list(map(convolution, self._shrinks[1:])), size)
 
+    @override
     def scales(self, pillars: Pillars) -> list[Maps]:
-        """Run each cloud through the backbone.
-
-        Args:
-            pillars: On the engine's device.
-
-        Returns:
-            Each block's output, one map a cloud.
-        """
+        """Start from one vector a pillar, and id 0 everywhere else."""
         vectors = self._pillar_net(pillars).to(self._dtype)
-        table = new_table(vectors, *vectors.shape)
-        table[1:] = vectors
-        ids = vectors.new_zeros((pillars.clouds, *self._config.grid), dtype=torch.int32)
-        ids.view(-1)[pillars.pixels] = torch.arange(1, len(table), device=ids.device).int()
-        scales = [Maps(table, ids)]
-        for block in self._blocks:
-            scales.append(block(scales[-1]))
+        with self._on_cores():
+            table = new_table(vectors, *vectors.shape)
+            table[1:] = vectors
+            ids = vectors.new_zeros((pillars.clouds, *self._config.grid), dtype=torch.int32)
+            ids.view(-1)[pillars.pixels] = torch.arange(1, len(table), device=ids.device).int()
+            scales = [Maps(table, ids)]
+            for chain in self._chains:
+                scales.append(chain(scales[-1]))
         return scales[1:]
 
+    @override
     def neck(self, scales: Sequence[Maps]) -> Maps:
-        """Upsample, concatenate and shrink.
+        """Upsample and shrink at every cell."""
+        with self._on_cores():
+            return self._neck(scales, self._shrink.plan(None))
 
-        Args:
-            scales: One batch a block.
-
-        Returns:
-            What the heads read.
-        """
-        return self._upsample_and_shrink(scales, self._shrink.plan(None))
-
+    @override
     def fuse_pixels(self, maps: Maps, fuse: Callable[[Tensor], Tensor]) -> Maps:
-        """Fuse a batch into one map.
+        """Fuse each distinct tuple of vectors once."""
+        with self._on_cores():
+            return _fuse_pixels([maps.with_ids(ids[None]) for ids in maps.ids], fuse, None)
 
-        Args:
-            maps: One a sensor.
-            fuse: From float32 (sensor, ..., channel) to (..., channel).
+    @override
+    def heads(self, maps: Maps) -> Prediction:
+        """Apply the heads to the table, then write out every pixel."""
+        table = self._head_weight.new_empty(len(maps.vectors), len(self._head_weight))
 
-        Returns:
-            A batch of one.
-        """
-        each = [maps.with_ids(ids[None]) for ids in maps.ids]
-        return combine(each, lambda own: fuse(torch.stack(own).float()), maps.width, None)
+        def fill(step: slice) -> None:
+            vectors = maps.vectors[step].float()
+            table[step] = nn.functional.linear(vectors, self._head_weight, self._head_bias)
 
+        with self._on_cores():
+            in_steps(fill, len(table), maps.width, table.device)
+            logits, deltas = table[:, : self._anchors], table[:, self._anchors :]
+            return Prediction(
+                *(Maps(own.contiguous(), maps.ids).dense() for own in (logits, deltas))
+            )
+
+    @override
     def dense(self, maps: Maps) -> Tensor:
-        """Write out every pixel.
-
-        Args:
-            maps: From any stage.
-
-        Returns:
-            Float32 (map, channel, y, x).
-        """
+        """Write out every pixel."""
         return maps.dense().float()
 
-    def encode(self, pillars: Pillars) -> SparseEncoding:
-        """Run every sensor through the whole network alone.
+    @override
+    def fuse(self, encoding: Encoding[Maps], masks: Tensor, wanted: Wanted = None) -> Prediction:
+        """Compute only what the wanted cells depend on, and only once for all levels."""
+        with self._on_cores():
+            if self._config.multi_scale:
+                plan = self._shrink.plan(wanted)
+                scales = self._fuse_scales(encoding.scales, masks, self._wanted_of_scales(plan[0]))
+                fused = self._neck(scales, plan)
+            else:
+                [fused] = self._fuse_scales(encoding.scales, masks, [wanted])
+            prediction = self.heads(fused)
+            if wanted is not None:
+                prediction.score_logits.masked_fill_(~wanted[:, None], SKIPPED_LOGIT)
+            return prediction
 
-        Args:
-            pillars: On the engine's device.
+    @override
+    def level_bytes(self, senders: int) -> int:
+        """Assume that no two vectors are equal."""
+        config, scales = self._config, self._fused_values()
+        if not config.multi_scale:
+            return 4 * scales[0] * (senders + 1)
+        upsampled = math.prod(config.upsampled_sizes[0]) * max(u.width for u in self._to_neck)
+        in_neck = upsampled + len(scales) * math.prod(config.cells) * config.head_width
+        return 4 * (sum(scales) + max(2 * senders * max(scales), in_neck))
 
-        Returns:
-            What `fuse` needs, and each sensor's own scores.
-        """
-        scales = self.scales(pillars)
-        shrunk = self.neck(scales)
-        fused = scales if self._config.multi_scale else [shrunk]
-        return SparseEncoding(fused, self.heads(shrunk).score_logits)
-
-    def fuse(self, encoding: SparseEncoding, masks: Tensor, wanted: Wanted = None) -> Prediction:
-        """Mask what the senders encoded, and fuse it.
-
-        Args:
-            encoding: From `encode`.
-            masks: Booleans (level, sender, y, x). The senders are the last sensors; those before
-                them are whole, so their encoding serves every level.
-            wanted: The cells to evaluate, as booleans (level, y, x); None for all.
-
-        Returns:
-            One prediction a level, in which the other cells score 0.
-        """
-        senders = masks.shape[1]
+    def _fuse_scales(
+        self, wholes: Sequence[Maps], masks: Tensor, wanted: Sequence[Wanted]
+    ) -> list[Maps]:
+        # What a level sends unmasked goes through the blocks as it did in the encoding.
+        masked = (~masks.flatten(1).all(1)).nonzero()[:, 0]
+        levels, senders = masks.shape[:2]
 
         def for_each_sender(of_level: Wanted) -> Wanted:
-            return None if of_level is None else of_level.repeat_interleave(senders, 0)
+            return None if of_level is None else of_level[masked].repeat_interleave(senders, 0)
 
-        if not self._config.multi_scale:
-            sent = _send(encoding.scales[0], masks, for_each_sender(wanted))
-            return self.heads(_attend(encoding.scales[0], sent, senders, wanted))
-        shrink_plan = self._shrink.plan(wanted)
-        fused_wanted = self._wanted_of_scales(shrink_plan[0])
         # Backwards through the blocks: each is read by its own fusion and by the next block.
         plans: list[list[Wanted]] = []
-        wanted = for_each_sender(fused_wanted[-1])
-        for block, of_fusion in zip(self._blocks[:0:-1], fused_wanted[-2::-1], strict=True):
-            plans.insert(0, block.plan(wanted))
-            read, also = plans[0][0], for_each_sender(of_fusion)
-            wanted = None if read is None or also is None else read | also
-        sent, fused = _send(encoding.scales[0], masks, wanted), []
-        for index, whole in enumerate(encoding.scales):
-            if index:
-                sent = self._blocks[index](sent, plans[index - 1])
-            fused.append(_attend(whole, sent, senders, fused_wanted[index]))
-        del sent
-        return self.heads(self._upsample_and_shrink(fused, shrink_plan))
+        read = for_each_sender(wanted[-1])
+        for index in reversed(range(1, len(wholes))):
+            plans.insert(0, self._chains[index].plan(read))
+            read, also = plans[0][0], for_each_sender(wanted[index - 1])
+            read = None if read is None or also is None else read | also
+        sent = _send(wholes[0], masks[masked], read) if len(masked) else None
+        fused = []
+        for index, whole in enumerate(wholes):
+            sensors = [whole.with_ids(ids.expand(levels, -1, -1)) for ids in whole.ids]
+            if sent is not None:
+                sent = self._chains[index](sent, plans[index - 1]) if index else sent
+                sensors[-senders:] = _by_sender(sent, masked, whole, levels)
+            fused.append(_fuse_pixels(sensors, attend, wanted[index]))
+        return fused
 
     def _wanted_of_scales(self, wanted: Wanted) -> list[Wanted]:
         if wanted is None:
-            return [None] * len(self._upsamplers)
+            return [None] * len(self._to_neck)
         if self._shares:
             wanted = self._shares[0].reads(wanted, self._config.upsampled_sizes[0])
-        return [upsampler.reads(wanted) for upsampler in self._upsamplers]
+        return [upsampler.reads(wanted) for upsampler in self._to_neck]
 
-    def _upsample_and_shrink(self, scales: Sequence[Maps], plan: Sequence[Wanted]) -> Maps:
-        upsampled = (
-            upsampler(scale) for upsampler, scale in zip(self._upsamplers, scales, strict=True)
-        )
+    def _neck(self, scales: Sequence[Maps], plan: Sequence[Wanted]) -> Maps:
+        upsampled = (up(scale) for up, scale in zip(self._to_neck, scales, strict=True))
         if not self._shares:
             concatenate = partial(torch.cat, dim=1)
             return combine(list(upsampled), concatenate, self._config.upsampled_width, plan[0])
+        bias = self._shrinks[0].bias
+        assert bias is not None
 
         def total(shares: list[Tensor]) -> Tensor:
-            return reduce(Tensor.add_, shares).add_(self._shares_bias).relu_()
+            return reduce(Tensor.add_, shares).add_(bias).relu_()
 
-        shares = [share(maps, plan[0]) for share, maps in zip(self._shares, upsampled, strict=True)]
-        summed = combine(shares, total, len(self._shares_bias), plan[0])
+        shares = [share(next(upsampled), plan[0]) for share in self._shares]
+        summed = merge_zeros(combine(shares, total, len(bias), plan[0]))
         del shares
         return self._shrink(summed, plan)
-
-    def heads(self, maps: Maps) -> Prediction:
-        """Score each anchor and regress its box.
-
-        Args:
-            maps: From `neck`, fused or not.
-
-        Returns:
-            One float32 prediction a map.
-        """
-        # In float32 whatever the precision: half would round a box's centre by centimetres.
-        table = nn.functional.linear(maps.vectors.float(), self._head_weight, self._head_bias)
-        anchors = len(self._config.anchor_yaws_rad)
-        table[0, :anchors] = _NEVER_LOGIT
-        outputs = Maps(table, maps.ids).dense()
-        return Prediction(outputs[:, :anchors], outputs[:, anchors:])
 
 
 def _send(whole: Maps, masks: Tensor, wanted: Wanted) -> Maps:
@@ -239,25 +196,18 @@ def _send(whole: Maps, masks: Tensor, wanted: Wanted) -> Maps:
     return weigh(whole.with_ids(whole.ids[-masks.shape[1] :]), weights, wanted)
 
 
-def _attend(whole: Maps, sent: Maps, senders: int, wanted: Wanted) -> Maps:
-    sensors = [whole.with_ids(ids[None]) for ids in whole.ids[:-senders]]
-    sensors += [sent.with_ids(ids) for ids in sent.ids.unflatten(0, (-1, senders)).unbind(1)]
-
-    def fused(vectors: list[Tensor]) -> Tensor:
-        return attend(torch.stack(vectors).float())  # products of features overflow float16
-
-    return combine(sensors, fused, sent.width, wanted)
-
-
-def _convolutions(layers: nn.Module) -> list[nn.Conv2d]:
-    return [layer for layer in layers.children() if isinstance(layer, nn.Conv2d)]
+def _by_sender(sent: Maps, masked: Tensor, whole: Maps, levels: int) -> list[Maps]:
+    """Each sender's map at every level: from `sent` at the `masked` ones, else from `whole`."""
+    ids = sent.ids.unflatten(0, (len(masked), -1))
+    if len(masked) < levels:
+        table = new_table(sent.vectors, len(sent.vectors) + len(whole.vectors) - 1, sent.width)
+        torch.cat([sent.vectors, whole.vectors], out=table)
+        unmasked = whole.ids[-ids.shape[1] :] + len(sent.vectors)
+        ids = unmasked.repeat(levels, 1, 1, 1).index_copy_(0, masked, ids)
+        sent = Maps(table, ids)
+    return [sent.with_ids(own) for own in ids.unbind(1)]
 
 
-def _norms(layers: nn.Module) -> list[tuple[Tensor, Tensor]]:
-    """Each batch norm as a scale and a shift, to be folded into the layer before it."""
-    affine = []
-    for norm in layers.children():
-        if isinstance(norm, nn.BatchNorm2d):
-            scale = norm.weight * torch.rsqrt(norm.get_buffer("running_var") + norm.eps)
-            affine.append((scale, norm.bias - norm.get_buffer("running_mean") * scale))
-    return affine
+def _fuse_pixels(sensors: Sequence[Maps], fuse: Callable[[Tensor], Tensor], wanted: Wanted) -> Maps:
+    # Products of features overflow float16.
+    return combine(sensors, lambda own: fuse(torch.stack(own).float()), sensors[0].width, wanted)

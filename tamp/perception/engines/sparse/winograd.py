@@ -1,44 +1,160 @@
-"""Winograd's F(4x4, 3x3): 36 products for a tile of 16 outputs, where a direct sum takes 144."""
+"""Winograd's minimal filtering for 3x3 convolutions, on tiles of 4x4 outputs.
 
+A direct sum takes 144 products for a tile. With stride 1, F(4x4, 3x3) takes 36. With stride 2, the
+even inputs along an axis meet two taps and the odd ones a single tap; F(4, 2) on both takes 81.
+"""
+
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from tamp._arrays import Floats
+from tamp._jit import jit
+from tamp.perception.engines.folded import Layer
+from tamp.perception.engines.sparse.maps import new_table
+
 TILE = 4
-WINDOW = TILE + 2
 # With infinity, the points of interpolation. These round less than the usual 0, ±1, ±2.
-_POINTS = (0.0, 0.625, -0.625, 1.5, -1.5)
+_POINTS = (0.625, -0.625, 1.5, -1.5, 0.0)
+_TERMS = 5  # no row of a transform has more entries that are not zero
+
+
+@dataclass(frozen=True)
+class _Algorithm:
+    """Along one axis: tile = to_tile @ (for each point, the sum of its products)."""
+
+    from_window: Floats  # (product, input)
+    from_kernel: Floats  # (product, tap)
+    point_of_product: NDArray[np.int64]
+    to_tile: Floats  # (output, point)
 
 
 @cache
-def _transforms() -> tuple[Tensor, Tensor, Tensor]:
-    """The matrices for a flattened input window, kernel and output tile, in float64."""
+def _algorithm(stride: int) -> _Algorithm:
+    points = 6 if stride == 1 else 5
 
-    def evaluation(terms: int) -> np.ndarray[tuple[int, ...], np.dtype[np.float64]]:
-        return np.vstack([np.vander(_POINTS, terms, increasing=True), np.eye(terms)[-1]])
+    def evaluation(terms: int) -> Floats:
+        finite = np.vander(_POINTS[: points - 1], terms, increasing=True)
+        return np.vstack([finite, np.eye(terms)[-1]])
 
-    along_one_axis = np.linalg.inv(evaluation(WINDOW)).T, evaluation(3), evaluation(TILE).T
-    window, kernel, tile = (torch.from_numpy(np.kron(each, each)) for each in along_one_axis)
-    return window, kernel, tile
+    window, tile = np.linalg.inv(evaluation(points)).T, evaluation(TILE).T
+    if stride == 1:
+        return _Algorithm(window, evaluation(3), np.arange(points), tile)
+    # The single tap is a constant polynomial, which is 0 at infinity: one product fewer.
+    from_window, from_kernel = np.zeros((9, 9)), np.zeros((9, 3))
+    from_window[:5, ::2], from_kernel[:5, ::2] = window, evaluation(2)
+    from_window[5:, 1::2], from_kernel[5:, 1] = window[:4, :4], 1
+    return _Algorithm(from_window, from_kernel, np.r_[:5, :4], tile)
 
 
 class Winograd:
-    """A 3x3 convolution of stride 1, without its bias, on tiles."""
+    """One layer, tile by tile.
 
-    def __init__(self, weight: Tensor) -> None:
-        """`weight` is (output channel, input channel, 3, 3)."""
-        window, kernel, tile = (each.to(weight.dtype).to(weight.device) for each in _transforms())
-        taps = weight.permute(2, 3, 1, 0).reshape(9, -1)
-        self._kernels = (kernel @ taps).view(WINDOW**2, weight.shape[1], weight.shape[0])
-        self._from_window, self._to_tile = window, tile
+    Args:
+        layer: In float32, with a 3x3 kernel and a stride of 1 or 2.
+    """
 
-    def __call__(self, vectors: Tensor, window_ids: Tensor) -> Tensor:
-        """From ids (tile, 36) into `vectors` to outputs (tile x 16, channel)."""
+    def __init__(self, layer: Layer) -> None:
+        algorithm, device = _algorithm(layer.stride), layer.weight.device
+        self._width, inputs = layer.weight.shape[:2]
+        self.window = algorithm.from_window.shape[1]
+        self._from_window = _Transform(algorithm.from_window, layer.weight.new_zeros(inputs))
+        bias = layer.weight.new_zeros(self._width) if layer.bias is None else layer.bias
+        self._to_tile = _Transform(algorithm.to_tile, bias, relu=layer.bias is not None)
+        # The products of one point are one matrix product, with their channels side by side; and
+        # points with equally many are one batch.
+        along = algorithm.point_of_product
+        point = (along[:, None] * (along.max() + 1) + along).flatten()
+        depth = np.bincount(point)
+        order = np.lexsort((point, depth[point]))
+        from_kernel = np.kron(algorithm.from_kernel, algorithm.from_kernel)[order]
+        taps = layer.weight.permute(2, 3, 1, 0).reshape(9, -1)
+        kernels = torch.from_numpy(from_kernel).float().to(device) @ taps
+        depths, counts = (each.tolist() for each in np.unique(depth[point], return_counts=True))
+        self._batches = [
+            (own, batch.view(-1, own * inputs, self._width))
+            for own, batch in zip(depths, kernels.split(counts), strict=True)
+        ]
+        place = np.argsort(order)
+        first = np.array([place[point == own].min() for own in point])
+        rank = np.argsort(np.argsort(depth, kind="stable"))
+        self._first, self._depth, self._within, self._rank = (
+            torch.from_numpy(each).int().to(device)
+            for each in (first, depth[point], place - first + 1, rank)
+        )
+
+    def __call__(self, vectors: Tensor, window_ids: Tensor, table: Tensor, rows: Tensor) -> None:
+        """Read `vectors` at (tile, window²) ids; write `table` at (tile, 16) rows other than 0."""
         tiles = len(window_ids)
-        windows = vectors.index_select(0, window_ids.flatten()).view(tiles, WINDOW**2, -1)
-        # One small product a tile stays in the cache, and takes half the time of one wide one.
-        spectra = torch.bmm(self._from_window.expand(tiles, -1, -1), windows)
-        products = torch.bmm(spectra.transpose(0, 1), self._kernels).transpose(0, 1)
-        return torch.bmm(self._to_tile.expand(tiles, -1, -1), products).flatten(0, 1)
+        tile = torch.arange(tiles, dtype=torch.int32, device=rows.device)[:, None]
+        spectra = new_table(vectors, tiles * len(self._first), vectors.shape[1])
+        sums = new_table(vectors, tiles * len(self._rank), self._width)
+        places = self._first * tiles + self._within + tile * self._depth
+        self._from_window(vectors, window_ids, spectra, places)
+        read, written = spectra[1:], sums[1:].view(-1, tiles, self._width)
+        for depth, kernels in self._batches:
+            points = len(kernels)
+            factors = read[: points * tiles * depth].view(points, tiles, -1)
+            torch.bmm(factors, kernels, out=written[:points])
+            read, written = read[points * tiles * depth :], written[points:]
+        self._to_tile(sums, self._rank * tiles + 1 + tile, table, rows)
+
+
+class _Transform:
+    """A small matrix along both axes of squares of vectors, which are rows of tables."""
+
+    def __init__(self, matrix: Floats, bias: Tensor, *, relu: bool = False) -> None:
+        self._terms = np.argsort(-np.abs(matrix), 1)[:, :_TERMS].copy()
+        self._weights = np.take_along_axis(matrix, self._terms, 1).astype(np.float32)
+        self._both_axes = torch.from_numpy(np.kron(matrix, matrix)).float().to(bias.device)
+        self._bias, self._floor = bias, 0.0 if relu else -np.inf
+
+    def __call__(self, source: Tensor, reads: Tensor, target: Tensor, writes: Tensor) -> None:
+        if source.device.type == "cpu":
+            tables = (each.numpy() for each in (source, reads, target, writes, self._bias))
+            _transform(*tables, np.float32(self._floor), self._terms, self._weights)
+            return
+        squares = source.index_select(0, reads.flatten()).view(*reads.shape, -1)
+        results = torch.baddbmm(self._bias, self._both_axes.expand(len(reads), -1, -1), squares)
+        target.index_put_((writes,), results.clamp_(min=self._floor))
+        target[0].zero_()
+
+
+@jit
+def _transform(source, reads, target, writes, bias, floor, terms, weights):  # type: ignore[no-untyped-def]
+    """Gather, both axes, bias, ReLU and scatter in one pass, whose middle stays in the cache."""
+    side, width = round(reads.shape[1] ** 0.5), source.shape[1]
+    outputs = len(terms)
+    line = np.empty((side, width), np.float32)
+    for tile in range(len(reads)):
+        for y in range(outputs):
+            a, b, c, d, e = _five(weights, y)
+            above = _five(terms, y)
+            for x in range(side):
+                i, j = reads[tile, above[0] * side + x], reads[tile, above[1] * side + x]
+                k, m = reads[tile, above[2] * side + x], reads[tile, above[3] * side + x]
+                n = reads[tile, above[4] * side + x]
+                for z in range(width):
+                    line[x, z] = (a * source[i, z] + b * source[j, z] + c * source[k, z]) + (
+                        d * source[m, z] + e * source[n, z]
+                    )
+            for x in range(outputs):
+                row = writes[tile, y * outputs + x]
+                if not row:
+                    continue
+                a, b, c, d, e = _five(weights, x)
+                i, j, k, m, n = _five(terms, x)
+                for z in range(width):
+                    value = (a * line[i, z] + b * line[j, z] + c * line[k, z]) + (
+                        d * line[m, z] + e * line[n, z] + bias[z]
+                    )
+                    target[row, z] = floor if value < floor else value  # keeps NaN
+
+
+@jit
+def _five(matrix, row):  # type: ignore[no-untyped-def]
+    return matrix[row, 0], matrix[row, 1], matrix[row, 2], matrix[row, 3], matrix[row, 4]

@@ -1,0 +1,83 @@
+"""Which engine runs: the one asked for, or the faster of those that work on this device."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+from tamp._errors import warn
+from tamp.perception.engines.memory import is_out_of_memory
+from tamp.perception.levels import Engine
+
+TIMED_FRAMES = 2
+
+_Result = TypeVar("_Result")
+
+
+class EngineChoice:
+    """The engines that may still run, the preferred one first.
+
+    Args:
+        engine: As the user asked. `auto` is `sparse` on a CPU, which pays for every product.
+        device: Where they run.
+    """
+
+    def __init__(self, engine: Engine, device: torch.device) -> None:
+        if engine == Engine.AUTO and device.type == "cpu":
+            engine = Engine.SPARSE
+        self._engines = [Engine.DENSE, Engine.SPARSE] if engine == Engine.AUTO else [engine]
+        self._frames_to_time = TIMED_FRAMES if engine == Engine.AUTO else 0
+        self._elapsed_ns: Counter[Engine] = Counter()
+        self.reason = ""
+
+    @property
+    def engine(self) -> Engine:
+        """The engine in use; `auto` while both are being timed."""
+        return Engine.AUTO if self._frames_to_time else self._engines[0]
+
+    def time(self, work: Callable[[Engine], object]) -> None:
+        """Time each engine on one frame, unless the choice is made.
+
+        Args:
+            work: Has no side effects, and ends by reading from the device, which synchronises it.
+        """
+        for engine in list(self._engines):
+            if self._frames_to_time and self._try(work, engine):  # warms up on these very shapes
+                started_ns = time.perf_counter_ns()
+                self._try(work, engine)
+                self._elapsed_ns[engine] += time.perf_counter_ns() - started_ns
+        if self._frames_to_time:
+            self._frames_to_time -= 1
+            self._engines.sort(key=self._elapsed_ns.__getitem__)
+            if not self._frames_to_time:
+                best, other = (self._elapsed_ns[one] / 1e6 / TIMED_FRAMES for one in self._engines)
+                self.reason = f"{best:.0f} ms a frame against {other:.0f} ms for {self._engines[1]}"
+
+    def run(self, work: Callable[[Engine], _Result]) -> _Result:
+        """Run with the preferred engine, or with the other if that fails.
+
+        Args:
+            work: May be started again after an error.
+
+        Returns:
+            Its result. The last engine's error is raised.
+        """
+        while not (results := self._try(work, self._engines[0])):
+            pass
+        return results[0]
+
+    def _try(self, work: Callable[[Engine], _Result], engine: Engine) -> list[_Result]:
+        """The result, or none if the engine failed and was given up."""
+        try:
+            return [work(engine)]
+        except (RuntimeError, MemoryError) as error:
+            if len(self._engines) == 1:
+                raise
+            cause = (str(error) or type(error).__name__).splitlines()[0][:120]
+            fault = "ran out of memory" if is_out_of_memory(error) else f"failed ({cause})"
+        self._engines.remove(engine)
+        self._frames_to_time, self.reason = 0, f"{engine} {fault}"
+        warn(f"the {engine} engine {fault}; going on with {self._engines[0]}")
+        return []

@@ -1,0 +1,103 @@
+"""The dense engine: ordinary convolutions on whole maps, whose shapes no data changes."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import override
+
+from tamp.perception.engines.folded import Encoding, FoldedNetwork, Layer
+from tamp.perception.models.pillars import Pillars
+from tamp.perception.models.stages import Prediction, attend
+from tamp.perception.models.where2comm import resize_masks
+
+
+class DenseNetwork(FoldedNetwork[Tensor]):
+    """Few, large operations and no wait for the device, on maps (map, channel, y, x).
+
+    Channels are stored last, which suits cuDNN and oneDNN, and makes a pixel's vector contiguous.
+    """
+
+    @override
+    def scales(self, pillars: Pillars) -> list[Tensor]:
+        """Scatter the pillars onto whole maps, and run the blocks."""
+        vectors = self._pillar_net(pillars).to(self._dtype)
+        canvas = vectors.new_zeros(pillars.clouds, *self._config.grid, vectors.shape[1])
+        canvas.flatten(0, 2).index_copy_(0, pillars.pixels, vectors)
+        scales = [canvas.permute(0, 3, 1, 2)]
+        for block in self._blocks:
+            scales.append(_convolve(block, scales[-1]))
+        return scales[1:]
+
+    @override
+    def neck(self, scales: Sequence[Tensor]) -> Tensor:
+        """Upsample, concatenate and shrink."""
+        upsampled = torch.cat(list(map(_upsample, self._upsamplers, scales)), 1)
+        return _convolve(self._shrinks, upsampled)
+
+    @override
+    def fuse_pixels(self, maps: Tensor, fuse: Callable[[Tensor], Tensor]) -> Tensor:
+        """Fuse in float32."""
+        return fuse(maps.permute(0, 2, 3, 1).float())[None].permute(0, 3, 1, 2).to(self._dtype)
+
+    @override
+    def heads(self, maps: Tensor) -> Prediction:
+        """Apply both heads in one product."""
+        vectors = maps.permute(0, 2, 3, 1).float()
+        outputs = nn.functional.linear(vectors, self._head_weight, self._head_bias)
+        outputs = outputs.permute(0, 3, 1, 2)
+        return Prediction(outputs[:, : self._anchors], outputs[:, self._anchors :])
+
+    @override
+    def dense(self, maps: Tensor) -> Tensor:
+        """Only the precision changes."""
+        return maps.float()
+
+    @override
+    def fuse(
+        self, encoding: Encoding[Tensor], masks: Tensor, wanted: Tensor | None = None
+    ) -> Prediction:
+        """Run all levels as one batch, at every cell whatever is wanted."""
+        levels, senders = masks.shape[:2]
+        features = encoding.scales[0][-senders:].permute(0, 2, 3, 1)
+        weights = resize_masks(masks.transpose(0, 1).flatten(0, 1), features.shape[1:3])
+        weights = weights.unflatten(0, (senders, levels))[..., None].to(self._dtype)
+        sent = (features[:, None] * weights).flatten(0, 1).permute(0, 3, 1, 2)
+        fused = []
+        for index, whole in enumerate(encoding.scales):
+            if index:
+                sent = _convolve(self._blocks[index], sent)
+            fused.append(_attend(whole[:-senders], sent.unflatten(0, (senders, levels))))
+        del sent
+        return self.heads(self.neck(fused) if self._config.multi_scale else fused[0])
+
+    @override
+    def level_bytes(self, senders: int) -> int:
+        """Count the larger of the attention and the neck."""
+        config = self._config
+        shrunk = math.prod(config.cells) * config.head_width
+        scales = self._fused_values()
+        # What is sent, its copy beside the receiver's map, and the attention's products.
+        in_attention = (3 * senders + 2) * max(scales)
+        upsampled = math.prod(config.upsampled_sizes[0]) * config.upsampled_width
+        in_neck = 2 * (upsampled + shrunk) if config.multi_scale else 0
+        return 4 * (sum(scales) + max(in_attention, in_neck))
+
+
+def _convolve(layers: Iterable[Layer], maps: Tensor) -> Tensor:
+    for layer in layers:
+        maps = torch.conv2d(maps, layer.weight, layer.bias, layer.stride, layer.padding).relu_()
+    return maps
+
+
+def _upsample(layer: Layer, maps: Tensor) -> Tensor:
+    return torch.conv_transpose2d(maps, layer.weight, layer.bias, layer.stride).relu_()
+
+
+def _attend(whole: Tensor, sent: Tensor) -> Tensor:
+    """One map a level from (sensor, channel, y, x) and (sender, level, channel, y, x)."""
+    both = whole[:, None].expand(-1, *sent.shape[1:]), sent
+    vectors = torch.cat([maps.movedim(2, -1) for maps in both])
+    # Products of features overflow float16.
+    return attend(vectors.float()).to(sent.dtype).permute(0, 3, 1, 2)

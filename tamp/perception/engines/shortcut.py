@@ -1,0 +1,167 @@
+"""The one shortcut of `--fast`, and its audit against exact frames.
+
+The shortcut guesses the cells in which fusion could put a box, and skips the others. Cells that
+are evaluated keep their exact values, so one exact frame also tells what the guess would lose.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from tamp._errors import warn
+from tamp.perception.engines.folded import SKIPPED_LOGIT, Decode
+from tamp.perception.levels import Audit, Level
+from tamp.perception.models.boxes import ScoredBoxes
+from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.stages import Prediction
+
+WORTHWHILE_MACS = 10**9  # in one dense 3x3 layer at the heads' size; RCooper's has 2.4 x 10^10
+_FAINT_SHARE = 0.25  # of the score threshold
+_NEAR_MISS_SHARE = 0.5  # likewise: a skipped cell that scores this much widens the guess
+_WIDEST_MARGIN = 3
+_TOLERATED_LOSS = 0.001  # of the boxes checked at one level; AP moves by about as much
+_FIRST_GAP, _LONGEST_GAP = 8, 50  # frames from one audit to the next
+
+
+def is_worthwhile(config: NetworkConfig) -> bool:
+    """Whether guessing would save real time. A small network is better left exact.
+
+    Args:
+        config: The network's sizes.
+
+    Returns:
+        False where `--fast` stays exact.
+    """
+    layer_macs = math.prod(config.cells) * 9 * config.head_width**2
+    return config.multi_scale and layer_macs >= WORTHWHILE_MACS
+
+
+def plausible_cells(score_logits: Tensor, config: NetworkConfig, margin: int = 0) -> Tensor:
+    """The cells that stand out from empty road for some sensor.
+
+    Args:
+        score_logits: What each sensor scores alone: (sensor, anchor, y, x).
+        config: Gives the score threshold.
+        margin: Each step halves how far a cell must stand out, and adds a ring of cells.
+
+    Returns:
+        Booleans (1, y, x).
+    """
+    best = score_logits.amax((0, 1))[None].sigmoid()
+    # Faint views can add up to a box, so anything that stands out from empty road counts.
+    faint = ((1 + 0.5**margin) * best.median()).clamp(max=_FAINT_SHARE * config.score_threshold)
+    # And a mask can move a box's peak by a cell.
+    beside = nn.functional.max_pool2d(best, 3, stride=1, padding=1)
+    cells = (best > faint) | (beside > config.score_threshold)
+    return nn.functional.max_pool2d(cells.float(), 2 * margin + 1, stride=1, padding=margin) > 0
+
+
+@dataclass(frozen=True)
+class Checked:
+    """One level of an exact frame."""
+
+    found: ScoredBoxes
+    lost: int  # of those boxes, by the shortcut
+    best_logits: Tensor  # (y, x), over the anchors
+
+
+def check(prediction: Prediction, cells: Tensor, decode: Decode) -> list[Checked]:
+    """Decode exact levels with and without the cells that the shortcut skips.
+
+    Args:
+        prediction: Exact, with one map a level.
+        cells: From `plausible_cells`.
+        decode: Makes the boxes.
+
+    Returns:
+        One result a level.
+    """
+    logits = prediction.score_logits
+    guessed = replace(prediction, score_logits=logits.masked_fill(~cells[:, None], SKIPPED_LOGIT))
+    return [
+        Checked(exact, len({*map(tuple, exact[0][:, :2])} - {*map(tuple, quick[0][:, :2])}), best)
+        for exact, quick, best in zip(
+            decode(prediction), decode(guessed), logits.amax(1), strict=True
+        )
+    ]
+
+
+class Shortcut:
+    """How wide the guess is, which frames are audited, and what the audits found.
+
+    Args:
+        config: Gives the score threshold.
+    """
+
+    def __init__(self, config: NetworkConfig) -> None:
+        self.audit, self.dropped = Audit(), False
+        self._config, self._margin = config, 0
+        self._gap, self._frames_to_go = _FIRST_GAP, 0
+        # By the number of sensors and the level, since each has a table row of its own.
+        self._boxes: Counter[tuple[int, Level]] = Counter()
+        self._lost: Counter[tuple[int, Level]] = Counter()
+
+    def cells(self, score_logits: Tensor) -> Tensor:
+        """Guess, as widely as the audits have asked for.
+
+        Args:
+            score_logits: What each sensor scores alone: (sensor, anchor, y, x).
+
+        Returns:
+            Booleans (1, y, x).
+        """
+        return plausible_cells(score_logits, self._config, self._margin)
+
+    def next_frame(self, sensors: int, levels: Sequence[Level]) -> bool:
+        """Count a frame.
+
+        Args:
+            sensors: How many it has.
+            levels: Those asked for.
+
+        Returns:
+            Whether to audit it: its turn has come, or nothing like it was audited yet.
+        """
+        self._frames_to_go -= 1
+        return self._frames_to_go <= 0 or any((sensors, one) not in self._boxes for one in levels)
+
+    def learn(self, score_logits: Tensor, levels: Sequence[Level], checks: list[Checked]) -> None:
+        """Drop the shortcut if it loses boxes, and widen it if it nearly does.
+
+        Args:
+            score_logits: What each sensor of the audited frame scores alone.
+            levels: Those of the frame.
+            checks: From `check`, one a level.
+        """
+        for level, checked in zip(levels, checks, strict=True):
+            self._boxes[len(score_logits), level] += len(checked.found[1])
+            self._lost[len(score_logits), level] += checked.lost
+        failed = any(self._lost[key] > _TOLERATED_LOSS * n for key, n in self._boxes.items())
+        self.audit = Audit(self.audit.frames + 1, self._boxes.total(), self._lost.total(), failed)
+        if failed:
+            self.dropped = True
+            warn(
+                f"--fast would lose {self.audit.lost} of the {self.audit.boxes} boxes in the "
+                f"{self.audit.frames} frame(s) checked exactly, so its shortcut is dropped"
+            )
+            return
+        best = torch.stack([checked.best_logits for checked in checks]).amax(0).sigmoid()
+        near = best > _NEAR_MISS_SHARE * self._config.score_threshold
+        before = self._margin
+        while (missed := bool((near & ~self.cells(score_logits)).any())) and (
+            self._margin < _WIDEST_MARGIN
+        ):
+            self._margin += 1
+        if self._margin > before:
+            warn(
+                "--fast came close to losing a box in a frame checked exactly, so it skips fewer "
+                f"cells from here on (step {self._margin} of {_WIDEST_MARGIN})"
+            )
+        if missed or self._margin > before:  # no trust until a frame passes unchanged
+            self._gap, self._frames_to_go = _FIRST_GAP, 0
+        else:
+            self._gap, self._frames_to_go = min(2 * self._gap, _LONGEST_GAP), self._gap

@@ -1,0 +1,64 @@
+"""Cutting a layer's work into steps, and spreading the steps over a CPU's cores.
+
+A step gathers, transforms and multiplies within one core's cache. That scales better than having
+all cores share each of those small operations, and the rounding does not depend on their number.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+
+# Values handled in one step: within the cache on a CPU, enough to keep a GPU busy elsewhere.
+_CPU_STEP_VALUES = 2**20
+_DEVICE_STEP_VALUES = 2**26
+
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+
+@contextmanager
+def cores_take_steps(device: torch.device) -> Iterator[None]:
+    """Within this, `in_steps` has as many threads as torch had, and torch has one.
+
+    Torch's idle threads would otherwise spin on the cores that the steps need.
+
+    Args:
+        device: Nothing changes unless it is the CPU.
+    """
+    threads = torch.get_num_threads()
+    if device.type != "cpu" or threads == 1:
+        yield
+        return
+    with ThreadPoolExecutor(threads, "tamp-step", torch.set_num_threads, (1,)) as pool:
+        torch.set_num_threads(1)
+        token = _pool.set(pool)
+        try:
+            yield
+        finally:
+            _pool.reset(token)
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(threads)
+
+
+def in_steps(
+    work: Callable[[slice], object], count: int, values_each: int, device: torch.device
+) -> None:
+    """Call `work` on equal slices that cover `count` items, in any order.
+
+    Args:
+        work: Writes the results of its own items only.
+        count: Items in all.
+        values_each: Numbers that the work on one item touches.
+        device: Where that work is done.
+    """
+    budget = _CPU_STEP_VALUES if device.type == "cpu" else _DEVICE_STEP_VALUES
+    parts = -(-count // max(budget // values_each, 1))
+    steps = (slice(count * part // parts, count * (part + 1) // parts) for part in range(parts))
+    pool = _pool.get()
+    if pool is None or parts == 1:
+        for step in steps:
+            work(step)
+    else:
+        list(pool.map(torch.inference_mode()(work), steps))  # the mode is each thread's own
