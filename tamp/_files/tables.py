@@ -2,10 +2,7 @@
 
 import csv
 import io
-import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,34 +14,21 @@ import pyarrow.csv as arrow_csv
 
 from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
-from tamp._files.documents import suggestion
+from tamp._files.csv_header import (
+    FORMULA,
+    CsvHeader,
+    column_names,
+    find_header,
+    folded,
+    row_reader,
+    unguard,
+)
 from tamp._files.numbers import MISSING, decimal_marks, parse_number
 from tamp._files.text import read_utf8
-from tamp._files.units import Conversion, Quantity
+from tamp._files.units import Quantity
 
 MAX_CSV_BYTES = 4 * 2**30
-MAX_COLUMNS = 1000
-MAX_TITLE_LINES = 100
-
-_SEPARATORS = (",", ";", "\t", "|", " ")
-_MAX_HEADER_BYTES = 100_000
-_MAX_NAME = 100
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _ROWS_PER_BATCH = 50_000
-# Names that look alike must be equal, or one sequence would silently become two.
-_LOOK_ALIKES = {
-    **dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f\u3000"), " "),
-    **dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060"), ""),
-    **{0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)},  # full-width ASCII
-}
-
-
-@dataclass(frozen=True)
-class _Header:
-    line: int
-    end: int  # the byte at which the rows begin
-    separator: str
-    cells: list[str]
 
 
 def read_csv(
@@ -71,9 +55,9 @@ def read_csv(
         empty. `attrs["headers"]` has each column's header as it is written.
     """
     content = read_utf8(path, max_bytes=MAX_CSV_BYTES)
-    known = {_key(name): name for name in (*required, *numeric, *text)}
-    header = _find_header(content, known, required, units or {}, path)
-    names, conversions = _column_names(header, known, units or {}, path)
+    asked = (*required, *numeric, *text)
+    header = find_header(content, asked, required, units or {}, path)
+    names, conversions = column_names(header, asked, units or {}, path)
     is_number = [name in numeric for name in names]
 
     table = _parse_clean(content, header, is_number)
@@ -97,9 +81,9 @@ def read_csv(
         cells, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
         if number:
             columns[name] = None  # keeps its place until the decimal mark is known
-            spelt[name] = list(map(_folded, cells)), codes
+            spelt[name] = list(map(folded, cells)), codes
         else:
-            columns[name] = pd.Series([_unguard(cell) for cell in cells], dtype=str).array[codes]
+            columns[name] = pd.Series([unguard(cell) for cell in cells], dtype=str).array[codes]
     marks = decimal_marks(cell for cells, _ in spelt.values() for cell in cells)
     for name, (cells, codes) in spelt.items():
         values = np.empty(len(cells))
@@ -149,108 +133,10 @@ def guard(cell: Any) -> Any:
     Returns:
         The cell as `write_csv` writes it.
     """
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
 
 
-def _folded(cell: str) -> str:
-    return cell if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_LOOK_ALIKES))
-
-
-def _unguard(cell: str) -> str:
-    cell = _folded(cell).strip()
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", _folded(name)).casefold()
-
-
-def _meaning(cell: str, units: Mapping[str, Quantity]) -> str:
-    """The key of the column that a header stands for, whatever its unit."""
-    for name, quantity in (
-        units.items() if len(cell) < _MAX_NAME and cell[:1] not in "-.0123456789" else ()
-    ):
-        try:
-            if quantity.conversion(_folded(cell)):
-                return _key(name)
-        except ValueError:  # refused once this line is known to be the header
-            return _key(name)
-    return _key(cell)
-
-
-def _reader(lines: Iterable[str], separator: str) -> Any:
-    if separator == " ":
-        lines = (line.strip() for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
-def _find_header(
-    content: bytes,
-    known: dict[str, str],
-    required: Sequence[str],
-    units: Mapping[str, Quantity],
-    path: str | Path,
-) -> _Header:
-    """The line and separator that show the most of the columns asked for."""
-    stream = io.BytesIO(content)
-    needed = {_key(name) for name in required}
-    best, best_score = None, (-1, -1)
-    for line in range(1, MAX_TITLE_LINES + 2):
-        row = stream.readline(_MAX_HEADER_BYTES)
-        if len(row) == _MAX_HEADER_BYTES:
-            raise InputError(f"{path}: line {line}: longer than {_MAX_HEADER_BYTES:,} bytes")
-        if not row.strip():
-            continue
-        for separator in _SEPARATORS:
-            cells = next(_reader([row.decode()], separator))
-            keys = {_meaning(cell, units) for cell in cells[: MAX_COLUMNS + 1]}
-            # Spaces must show every column, or a title that mentions some would win.
-            if separator == " " and not (needed <= keys and len(keys & set(known)) > len(keys) / 2):
-                continue
-            score = (len(keys & needed), len(keys & set(known)))
-            if score > best_score:
-                best, best_score = _Header(line, stream.tell(), separator, cells), score
-    if best is None:
-        raise InputError(f"{path}: no header in the first {MAX_TITLE_LINES} lines")
-    if len(best.cells) > MAX_COLUMNS:
-        raise InputError(f"{path}: line {best.line}: more than the limit of {MAX_COLUMNS} columns")
-    found = {_meaning(cell, units) for cell in best.cells}
-    others = [cell.strip() for cell in best.cells if _meaning(cell, units) not in known]
-    missing = [
-        f"{name!r}{suggestion(name, others)}" for name in required if _key(name) not in found
-    ]
-    if missing:
-        shown = ", ".join(cell.strip() for cell in best.cells)[:200]
-        raise InputError(
-            f"{path}: line {best.line}: no column {', '.join(missing)}; the header has: {shown}"
-        )
-    return best
-
-
-def _column_names(
-    header: _Header, known: dict[str, str], units: Mapping[str, Quantity], path: str | Path
-) -> tuple[list[str], dict[str, Conversion]]:
-    """One name per column, empty for those to leave out; and how to convert some of them."""
-    names: list[str] = []
-    conversions = {}
-    spelt_as_asked = {_key(cell) for cell in header.cells}
-    for cell in header.cells:
-        key = _meaning(cell, units)
-        if key != _key(cell) and key in spelt_as_asked:
-            key = _key(cell)  # the same quantity again, in another unit
-        name = known.get(key, _unguard(cell))
-        if name in names and _key(name) in known:
-            raise InputError(f"{path}: line {header.line}: the column {name!r} is there twice")
-        names.append("" if name in names else name)
-        try:
-            if name in units and (conversion := units[name].conversion(_folded(cell))):
-                conversions[name] = conversion
-        except ValueError as error:
-            raise InputError(f"{path}: line {header.line}: {error}") from None
-    return names, conversions
-
-
-def _parse_clean(content: bytes, header: _Header, is_number: list[bool]) -> Any:
+def _parse_clean(content: bytes, header: CsvHeader, is_number: list[bool]) -> Any:
     """An Arrow table if each line is one full row of plain numbers, else None."""
     end = len(content)
     while end > header.end and content[end - 1] == ord("\n"):
@@ -280,7 +166,7 @@ def _parse_clean(content: bytes, header: _Header, is_number: list[bool]) -> Any:
     return None if no_number.any() or spaced_quote else table
 
 
-def _parse_forgiving(content: bytes, header: _Header, path: str | Path) -> tuple[Any, Any]:
+def _parse_forgiving(content: bytes, header: CsvHeader, path: str | Path) -> tuple[Any, Any]:
     """An Arrow table of text, and each row's line number."""
     rows = _rows(content, header, path)
     chunks: list[list[Any]] = [[] for _ in header.cells]
@@ -293,10 +179,10 @@ def _parse_forgiving(content: bytes, header: _Header, path: str | Path) -> tuple
     return pa.table(columns), np.array(lines, np.int64)
 
 
-def _rows(content: bytes, header: _Header, path: str | Path) -> Iterator[tuple[int, list[str]]]:
+def _rows(content: bytes, header: CsvHeader, path: str | Path) -> Iterator[tuple[int, list[str]]]:
     stream = io.BytesIO(content)
     stream.seek(header.end)
-    reader = _reader((line.decode() for line in stream), header.separator)
+    reader = row_reader((line.decode() for line in stream), header.separator)
     width = len(header.cells)
     named = max(place + 1 for place, cell in enumerate(header.cells) if cell.strip() or not place)
     short = []

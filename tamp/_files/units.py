@@ -57,7 +57,8 @@ class Conversion(NamedTuple):
         if self.given >= self.wanted:
             return values * (self.given / self.wanted)
         # Dividing by 1000 turns 300 into exactly the float of 0.3; multiplying by 0.001 may not.
-        return values / float(f"{self.wanted / self.given:.15g}")
+        ratio = self.wanted / self.given
+        return values / (round(ratio) if math.isclose(ratio, round(ratio)) else ratio)
 
 
 class Quantity:

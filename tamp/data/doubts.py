@@ -14,7 +14,6 @@ from tamp.data.pcd import read_pcd
 from tamp.data.untracked import id_agreement
 
 _SEQUENCES_SHOWN = 3
-_FEWEST_DIFFERING = 2
 
 
 def doubts_about(
@@ -87,7 +86,7 @@ def _ids(frame: Frame) -> Iterator[str]:
     agreeing, differing = id_agreement(
         [(move_boxes(own.boxes, pose), own.track_ids) for own, pose in pairs]
     )
-    if differing > agreeing and differing >= _FEWEST_DIFFERING:
+    if differing > agreeing:
         yield (
             f"in its first frame, {differing} of {agreeing + differing} vehicles have another id "
             "or another place from sensor to sensor. The truth is the union by id, so check that "

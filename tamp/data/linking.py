@@ -66,6 +66,7 @@ def ids_are_tracks(times_s: ArrayLike, boxes: Sequence[Floats], track_ids: Seque
     if sum(len(set(ids.tolist())) for ids in track_ids) <= total / 2 and total:
         return False
     gaps_s = np.diff(np.asarray(times_s, np.float64))
+    numbered = all(map(are_row_numbers, track_ids))
     steps = jumps = 0
     velocities = np.full((len(boxes[0]) if boxes else 0, 2), np.nan)
     for frame, gap_s in enumerate(gaps_s):
@@ -75,13 +76,16 @@ def ids_are_tracks(times_s: ArrayLike, boxes: Sequence[Floats], track_ids: Seque
         swerve_m = np.hypot(*(shift_m - velocities[old] * gap_s).T)
         jumped = swerve_m > _SWERVE_M + _SWERVE_M_S2 * gap_s**2
         jumped |= np.hypot(*shift_m.T) > _SWERVE_M + _FASTEST_M_S * gap_s
+        if numbered and len(gaps_s) == 1:  # no course yet: did another box take the very place?
+            nearest_m = np.linalg.norm(before[old, None, :2] - now[:, :2], axis=2)
+            stays = nearest_m.min(axis=1, initial=np.inf) < _POSITION_M
+            jumped |= stays & (np.hypot(*shift_m.T) > _SWERVE_M)
         steps, jumps = steps + len(old), jumps + int(jumped.sum())
         velocities = np.full((len(now), 2), np.nan)
         velocities[new] = shift_m / gap_s
     if steps < _FEWEST_RECURRING * sum(min(len(a), len(b)) for a, b in pairwise(track_ids)):
         linked = link_by_position(times_s, boxes)  # unless the boxes do not recur either
         return sum(len(np.intersect1d(a, b)) for a, b in pairwise(linked)) <= 2 * steps
-    numbered = all(map(are_row_numbers, track_ids))
     return jumps <= steps * (_MOST_JUMPS_OF_ROW_NUMBERS if numbered else _MOST_JUMPS)
 
 

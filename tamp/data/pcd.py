@@ -1,8 +1,6 @@
 """The Point Cloud Library's PCD format: ascii, binary and binary_compressed."""
 
-import io
 import struct
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,47 +9,15 @@ from numpy.typing import NDArray
 
 from tamp._errors import InputError, warn
 from tamp._files.text import read_bytes
+from tamp.data.pcd_header import Malformed, PcdField, PcdHeader, parse_header
 
-MAX_POINTS = 50_000_000
 MAX_BYTES = 2 * 2**30  # of the file, and of its data once decompressed
-MAX_HEADER_BYTES = 2**16
 
 _PADDING = "_"
 _INTENSITY_NAMES = ("intensity", "i", "reflectivity", "reflectance")
 _COLOUR_NAMES = ("rgb", "rgba")
 _COMPILED_FROM_POINTS = 2000  # fewer are not worth loading numba
 _SIZES = {"F": (2, 4, 8), "I": (1, 2, 4, 8), "U": (1, 2, 4, 8)}
-
-
-@dataclass(frozen=True)
-class Field:
-    name: str
-    kind: str  # F, I or U
-    size: int
-    count: int
-
-    @property
-    def bytes(self) -> int:
-        """Its width in one binary point."""
-        return self.size * self.count
-
-    @property
-    def dtype(self) -> str:
-        """numpy's name for the type of its values."""
-        return f"<{self.kind.lower()}{self.size}"
-
-
-@dataclass(frozen=True)
-class Header:
-    fields: tuple[Field, ...]
-    points: int
-    encoding: str
-    lines: int
-    end: int  # the byte at which the data begins
-
-
-class _Malformed(Exception):
-    """The cause of a refusal, before the file's name is put to it."""
 
 
 def read_pcd(path: str | Path, *, dtype: type = np.float32) -> NDArray[Any]:
@@ -68,7 +34,7 @@ def read_pcd(path: str | Path, *, dtype: type = np.float32) -> NDArray[Any]:
     return read_pcd_with_header(path, dtype)[0]
 
 
-def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], Header]:
+def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], PcdHeader]:
     """Read a point cloud and its header.
 
     Args:
@@ -80,11 +46,11 @@ def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], H
     """
     content = read_bytes(path, max_bytes=MAX_BYTES)
     try:
-        header = _parse_header(content, path)
+        header = parse_header(content, path)
         wanted = _wanted_fields(header.fields)
         body = memoryview(content)[header.end :]
         columns = _DECODERS[header.encoding](body, header, wanted, path) if header.points else []
-    except _Malformed as error:
+    except Malformed as error:
         raise InputError(f"{path}: {error}") from None
     if len(columns) == 4 and header.fields[wanted[3]].name in _COLOUR_NAMES:
         columns[3] = _red(columns[3], header.fields[wanted[3]], header.encoding) / 255
@@ -97,7 +63,7 @@ def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], H
     return points, header
 
 
-def _red(colours: NDArray[Any], field: Field, encoding: str) -> NDArray[Any]:
+def _red(colours: NDArray[Any], field: PcdField, encoding: str) -> NDArray[Any]:
     """Bits 16 to 23 of a packed colour, in which Open3D users keep the intensity."""
     if encoding != "ascii":
         return (colours.view("<u4") >> 16) & 255
@@ -122,67 +88,7 @@ def _check_precision(points: NDArray[Any], path: str | Path) -> None:
         )
 
 
-def _parse_header(content: bytes, path: str | Path) -> Header:
-    if not content:
-        raise _Malformed("the file is empty")
-    stream = io.BytesIO(content[:MAX_HEADER_BYTES])
-    entries: dict[str, list[str]] = {}
-    lines = 0
-    while "DATA" not in entries:
-        line = stream.readline()
-        if not line:
-            if "FIELDS" not in entries:
-                raise _Malformed("not a PCD file: it has no FIELDS line")
-            raise _Malformed("the header is cut off: it has no DATA line")
-        lines += 1
-        words = line.decode("utf-8-sig", "replace").partition("#")[0].split()
-        if words:
-            key = words[0].upper().replace("COLUMNS", "FIELDS")  # its name before version 0.7
-            if entries.setdefault(key, words[1:]) != words[1:] and "FIELDS" in entries:
-                raise _Malformed(f"line {lines}: {key[:20]!r} is given twice; is DATA missing?")
-    encoding = " ".join(entries["DATA"]).lower()
-    if encoding not in _DECODERS:
-        raise _Malformed(f"line {lines}: DATA {encoding[:40]!r} is none of {', '.join(_DECODERS)}")
-    return Header(_fields(entries), _point_count(entries, path), encoding, lines, stream.tell())
-
-
-def _integers(entries: dict[str, list[str]], key: str, count: int, default: int) -> list[int]:
-    words = entries.get(key, [str(default)] * count)
-    if len(words) != count:
-        raise _Malformed(f"{key} has {len(words)} values, not {count}")
-    for word in words:
-        if not (word.isascii() and word.isdigit() and len(word) < 40):
-            raise _Malformed(f"{key}: {word[:40]!r} is not a whole number of 0 or more")
-    return [int(word) for word in words]
-
-
-def _fields(entries: dict[str, list[str]]) -> tuple[Field, ...]:
-    names = [name.lower() for name in entries.get("FIELDS", [])]
-    if not names:
-        raise _Malformed("the header names no FIELDS")
-    kinds = [kind.upper() for kind in entries.get("TYPE", ["F"] * len(names))]
-    if len(kinds) != len(names):
-        raise _Malformed(f"TYPE has {len(kinds)} values, not {len(names)}")
-    sizes = _integers(entries, "SIZE", len(names), default=4)
-    counts = _integers(entries, "COUNT", len(names), default=1)
-    return tuple(map(Field, names, kinds, sizes, counts))
-
-
-def _point_count(entries: dict[str, list[str]], path: str | Path) -> int:
-    if "POINTS" not in entries and "WIDTH" not in entries:
-        raise _Malformed("the header has neither POINTS nor WIDTH")
-    grid = _integers(entries, "WIDTH", 1, 0)[0] * _integers(entries, "HEIGHT", 1, 1)[0]
-    points = _integers(entries, "POINTS", 1, 0)[0] if "POINTS" in entries else grid
-    if max(points, grid) > MAX_POINTS:
-        raise _Malformed(
-            f"the header claims {max(points, grid):,} points; the limit is {MAX_POINTS:,}"
-        )
-    if grid not in (0, points):
-        warn(f"{path}: WIDTH x HEIGHT is {grid:,} but POINTS is {points:,}; going by POINTS")
-    return points
-
-
-def _wanted_fields(fields: tuple[Field, ...]) -> list[int]:
+def _wanted_fields(fields: tuple[PcdField, ...]) -> list[int]:
     """The places of x, y, z and, if there is one, the intensity."""
     names = [field.name for field in fields]
     present = [field.name for field in fields if field.count]
@@ -195,16 +101,16 @@ def _wanted_fields(fields: tuple[Field, ...]) -> list[int]:
     for name in ("x", "y", "z", *intensity):
         if names.count(name) != 1:
             shown = " ".join(names)[:200]
-            raise _Malformed(f"FIELDS must name {name} exactly once, but is {shown!r}")
+            raise Malformed(f"FIELDS must name {name} exactly once, but is {shown!r}")
         field = fields[names.index(name)]
         if field.size not in _SIZES.get(field.kind, ()):
-            raise _Malformed(f"field {name}: TYPE {field.kind[:9]!r} has no SIZE {field.size}")
+            raise Malformed(f"field {name}: TYPE {field.kind[:9]!r} has no SIZE {field.size}")
         if field.count != 1 and name not in intensity:
-            raise _Malformed(f"field {name}: COUNT is {field.count}, not 1")
+            raise Malformed(f"field {name}: COUNT is {field.count}, not 1")
     return [names.index(name) for name in ("x", "y", "z", *intensity)]
 
 
-def _starts(header: Header, widths: list[int], total: int) -> list[int] | None:
+def _starts(header: PcdHeader, widths: list[int], total: int) -> list[int] | None:
     """Where each field starts if they add up to `total`, with padding fields or without.
 
     PCL leaves padding out of ascii and compressed data; other writers keep it.
@@ -216,12 +122,12 @@ def _starts(header: Header, widths: list[int], total: int) -> list[int] | None:
     return None
 
 
-def _binary(body: memoryview, header: Header, wanted: list[int], path: str | Path) -> list[Any]:
+def _binary(body: memoryview, header: PcdHeader, wanted: list[int], path: str | Path) -> list[Any]:
     widths = [field.bytes for field in header.fields]
     stride = sum(widths)
     needed = stride * header.points
     if len(body) < needed:
-        raise _Malformed(
+        raise Malformed(
             f"cut off: {header.points:,} points need {needed:,} bytes, but {len(body):,} are there"
         )
     # PCL fills the file up with zeros to a whole page.
@@ -233,33 +139,33 @@ def _binary(body: memoryview, header: Header, wanted: list[int], path: str | Pat
     ]
 
 
-def _compressed(body: memoryview, header: Header, wanted: list[int], _: object) -> list[Any]:
+def _compressed(body: memoryview, header: PcdHeader, wanted: list[int], _: object) -> list[Any]:
     if len(body) < 8:
-        raise _Malformed("cut off: no data after the header")
+        raise Malformed("cut off: no data after the header")
     packed_size, size = struct.unpack_from("<II", body)
     if len(body) - 8 < packed_size:
-        raise _Malformed(f"cut off: {len(body) - 8:,} of {packed_size:,} compressed bytes")
+        raise Malformed(f"cut off: {len(body) - 8:,} of {packed_size:,} compressed bytes")
     widths = [field.bytes * header.points for field in header.fields]  # stored field by field
     starts = _starts(header, widths, size)
     if starts is None:
-        raise _Malformed(
+        raise Malformed(
             f"{header.points:,} points need {sum(widths):,} bytes, but the data holds {size:,}"
         )
     if size > MAX_BYTES:
-        raise _Malformed(f"expands to {size:,} bytes; the limit is {MAX_BYTES:,}")
+        raise Malformed(f"expands to {size:,} bytes; the limit is {MAX_BYTES:,}")
     from tamp.data.lzf import decompress  # numba takes a while to import
 
     try:
         data = decompress(body[8 : 8 + packed_size], size)
     except ValueError as error:
-        raise _Malformed(str(error)) from None
+        raise Malformed(str(error)) from None
     return [
         np.ndarray(header.points, field.dtype, data, starts[place], (field.bytes,))
         for place, field in ((place, header.fields[place]) for place in wanted)
     ]
 
 
-def _ascii(body: memoryview, header: Header, wanted: list[int], _: object) -> list[Any]:
+def _ascii(body: memoryview, header: PcdHeader, wanted: list[int], _: object) -> list[Any]:
     text, values = bytes(body).rstrip(b"\0\x1a"), None
     if header.points >= _COMPILED_FROM_POINTS:
         from tamp.data.pcd_ascii import parse_rows
@@ -270,23 +176,23 @@ def _ascii(body: memoryview, header: Header, wanted: list[int], _: object) -> li
     counts = [field.count for field in header.fields]
     starts = _starts(header, counts, values.shape[1])
     if starts is None:
-        raise _Malformed(f"rows have {values.shape[1]} values, but the header says {sum(counts)}")
+        raise Malformed(f"rows have {values.shape[1]} values, but the header says {sum(counts)}")
     return [values[:, starts[place]] for place in wanted]
 
 
-def _any_rows(text: bytes, header: Header) -> NDArray[Any]:
+def _any_rows(text: bytes, header: PcdHeader) -> NDArray[Any]:
     lines = text.decode("ascii", "replace").splitlines()
     rows = [line for line in lines if line.partition("#")[0].strip()]
     if len(rows) != header.points:
         cut_off = "cut off: " if len(rows) < header.points else ""
-        raise _Malformed(f"{cut_off}{len(rows):,} rows, but the header says {header.points:,}")
+        raise Malformed(f"{cut_off}{len(rows):,} rows, but the header says {header.points:,}")
     try:
         return np.loadtxt(rows, ndmin=2)
     except ValueError:
-        raise _Malformed(_first_bad_row(lines, header)) from None
+        raise Malformed(_first_bad_row(lines, header)) from None
 
 
-def _first_bad_row(lines: list[str], header: Header) -> str:
+def _first_bad_row(lines: list[str], header: PcdHeader) -> str:
     counts = [field.count for field in header.fields]
     for number, line in enumerate(lines, header.lines + 1):
         words = line.partition("#")[0].split()

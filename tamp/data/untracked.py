@@ -105,6 +105,20 @@ def _in_world(labels: SensorLabels, world_from_sensor: Floats) -> tuple[Floats, 
     return move_boxes(labels.boxes, world_from_sensor), labels.track_ids
 
 
+def _other_pattern(frame: Sequence[tuple[Floats, Ints]]) -> bool:
+    """Whether shared ids lie so differently that no error of calibration explains it."""
+    (boxes, ids), *others = frame
+    for other_boxes, other_ids in others:
+        _, rows, other_rows = np.intersect1d(ids, other_ids, return_indices=True)
+        own_m, other_m = (
+            np.linalg.norm(np.diff(centres, axis=0), axis=1)
+            for centres in (boxes[rows, :3], other_boxes[other_rows, :3])
+        )
+        if (np.abs(own_m - other_m) > _SAME_OBJECT_M).sum() > len(own_m) / 2:
+            return True
+    return False
+
+
 @lru_cache(maxsize=4096)
 def _without_tracks(sequence: SequenceLabels) -> frozenset[int]:
     """The sensors that give all boxes one id, or number them anew in each file."""
@@ -129,8 +143,9 @@ def _without_tracks(sequence: SequenceLabels) -> frozenset[int]:
             return frozenset(found | set(numbered))
     if len(numbered) > 1:
         times_s = set.intersection(*map(set, numbered.values()))
-        counts = [id_agreement([files[t] for files in numbered.values()]) for t in times_s]
-        if sum(differing - agreeing for agreeing, differing in counts) > 0:
+        frames = [[files[time_s] for files in numbered.values()] for time_s in times_s]
+        agreeing, differing = np.reshape(list(map(id_agreement, frames)), (-1, 2)).sum(axis=0)
+        if differing > agreeing and sum(map(_other_pattern, frames)) > len(frames) / 2:
             found |= set(numbered)
     return frozenset(found)
 

@@ -1,5 +1,8 @@
 import errno
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -8,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import tamp
 from tamp import InputError
 from tamp._files.atomic import atomic_path, write_json, write_text
 from tamp._files.names import safe_name
@@ -62,3 +66,22 @@ def test_names_are_portable_and_can_be_undone(text):
     assert unquote(name) == text
     assert name.isprintable() and not set(name) & set('/\\:*?"<>|')
     assert name == name.strip(". ")
+
+
+def test_names_are_the_same_bytes_in_an_ascii_locale(tmp_path):
+    code = (
+        "from tamp._files import atomic, documents, names\n"
+        "name = names.safe_name('Zo\\xeb') + '.json'\n"
+        "atomic.write_json(name, {'file': name})\n"
+        "assert documents.read_json('Zo\\xeb.json') == {'file': 'Zo\\xeb.json'}\n"
+        "names.restart_in_utf8()\n"
+        "import sys; print(sys.getfilesystemencoding(), ascii(sys.argv[1]))\n"
+    )
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin" / "tamp").write_text(code)
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    environment = os.environ | locale | {"PYTHONPATH": str(Path(tamp.__file__).parents[1])}
+    command = [sys.executable, "bin/tamp", "Zoë".encode()]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert printed.split() == ["utf-8", "'Zo\\xeb'"]
+    assert sorted(os.listdir(os.fsencode(tmp_path))) == ["Zoë.json".encode(), b"bin"]  # noqa: PTH208

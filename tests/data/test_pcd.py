@@ -197,3 +197,17 @@ def test_open3d_reads_the_same_real_points(open3d, shared):
     for path in paths:
         theirs = np.asarray(open3d.io.read_point_cloud(str(path)).points)
         np.testing.assert_array_equal(read_pcd(path)[:, :3], theirs)
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize(("name", "kind"), [("rgb", "<u4"), ("rgb", "<f4"), ("rgba", "<i4")])
+def test_intensity_in_the_red_byte(read, encoding, name, kind):
+    colours = np.array([[0x330000], [0x66FF01], [0xFECC8080]], "<u4").view(kind)
+    points = read(pcd_bytes([*COLUMNS[:3], (name, colours)], encoding))
+    np.testing.assert_array_equal(points[:, 3], np.float32([0.2, 0.4, 0.8]))
+    np.testing.assert_array_equal(read(pcd_bytes([(name, colours), *COLUMNS], encoding)), POINTS)
+
+
+def test_a_colour_written_as_a_whole_number_under_type_f(read):
+    content = pcd_bytes([*COLUMNS[:3], ("rgb", np.full((3, 1), 0xFF330000, "<u4"))], "ascii")
+    assert read(content.replace(b"F F F U", b"F F F F"))[0, 3] == np.float32(0.2)
