@@ -10,6 +10,7 @@ import pytest
 from tamp import InputError
 from tamp.perception import Detector, Level, ap_table, infer, load_checkpoint, open_run
 from tamp.perception.evaluation.recordings import LevelKey
+from tamp.perception.runs.manifest import read_manifest
 from tests.data.builders import convert_dataset, write_dataset
 from tests.perception.stand_in import contents, opened
 from tests.perception.tiny import write_checkpoint
@@ -44,6 +45,7 @@ def test_both_scenarios_in_one_run_with_chosen_thresholds(command, run):
     assert result.code == 0
     assert "8 frame(s) of 4 sequence(s)" in result.out
     assert "Detecting: 8/8, 0:00:00 left" in result.err
+    assert ("Device: cpu" in result.err, "Engine: sparse" in result.err) == (True, True)
     rows = ap_table(run, aoi_s=[0]).rows
     assert rows.groupby("scenario").size().between(8, 12).tolist() == [True, True]
     assert rows.groupby("threshold")["volume_bytes"].sum().diff().max() < 0
@@ -80,7 +82,7 @@ def test_adding_a_threshold_equals_asking_for_both(data, checkpoint, run, tmp_pa
             np.testing.assert_allclose(got, value, atol=1e-4, rtol=0)
 
 
-def test_a_threshold_that_selects_nothing_is_free_and_gives_the_single_sensor_result(
+def test_a_threshold_that_selects_nothing_is_free_and_ignores_what_the_others_see(
     command, cli, data, checkpoint, run, tmp_path
 ):
     assert command("--thresholds=0,2").code == 0
@@ -98,6 +100,28 @@ def test_a_threshold_that_selects_nothing_is_free_and_gives_the_single_sensor_re
     np.testing.assert_allclose(found[0][1], found[1][1], atol=1e-4)
     assert not np.array_equal(found[0][0], found[1][0])
     assert ap_table(run, aoi_s=[0]).rows.query("threshold == 2")["volume_bytes"].tolist() == [0, 0]
+
+
+def test_a_run_resumes_under_another_engine(command, run):
+    assert command("--thresholds=0.1", "--max-frames=1", "--engine=sparse").code == 0
+    assert "Engine: dense" in command("--max-frames=2", "--engine=dense").err
+    assert [one.engines for one in read_manifest(run).passes] == [("sparse",), ("dense",)]
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("late", ()), ("fcooper", ()), ("where2comm", ("--no-fusion",))]
+)
+def test_a_method_with_one_volume_takes_no_levels(command, run, tmp_path, method, options):
+    checkpoint = write_checkpoint(tmp_path / "checkpoint", method=method)
+    for level in ("--thresholds=0,0.1", "--volumes-mb=2"):
+        result = command(level, *options, checkpoint=checkpoint)
+        assert (result.code, "leave out --thr" in result.err, run.exists()) == (2, True, False)
+    result = command("--max-frames=2", *options, checkpoint=checkpoint)
+    assert (result.code, "one volume" in result.out) == (0, True)
+    found = open_run(run)
+    assert (found.method, found.no_fusion, found.levels) == (method, bool(options), (Level(0),))
+    volumes = ap_table(run, aoi_s=[0], resamples=0).rows["volume_bytes"]
+    assert (volumes == 0).tolist() == [bool(options)] * 2
 
 
 def test_selection_options_and_the_record_of_settings(command, data, run, tmp_path):
@@ -137,6 +161,7 @@ def test_skip_unreadable_lists_the_frame(command, data, run, tmp_path):
     [
         ("--thresholds=-1", "must be 0 or more"),
         ("--volumes-mb=1;2", "not a number"),
+        ("--readers=-1", "must be 0 or more"),
         ("--device=abacus", "not a torch device"),
         ("--split=test", "must be one of"),
         ("--sequences=11-12/seq-9", "11-12/seq-9"),

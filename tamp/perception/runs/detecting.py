@@ -52,8 +52,6 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
         The engines that were used, and the audit if a shortcut was.
     """
     detector = job.detector()
-    if not hasattr(detector, "audit"):
-        vars(detector).update(engine=Engine.SPARSE, engine_reason="", audit=None)
     audited = detector.audit is not None and not chunks.shortcut_is_void(job.run)
     engines: list[Engine] = []
     title = "Detecting" if group.size == 1 else f"Detecting (share of 1 worker in {group.size})"
