@@ -18,6 +18,7 @@ _AGES_SHOWN = 11
 
 @with_flags()
 def command(
+    context: typer.Context,
     out: Annotated[Path, typer.Option(help="The CSV file to write; side files go beside it.")],
     runs: Annotated[list[Path] | None, typer.Argument(help="Run folders of `tamp infer`.")] = None,
     detections: Annotated[
@@ -36,6 +37,9 @@ def command(
     """Measure AP at each volume and age."""
     from tamp.perception import ap_table, ap_table_from_boxes
 
+    source = context.get_parameter_source("labels")
+    if source is not None and source.name != "DEFAULT":
+        settings = TableSettings.of(settings, {"labels": context.params["labels"]})
     if runs and detections is None and truth is None:
         measure = partial(ap_table, runs, allow_incomplete=allow_incomplete)
     elif not runs and detections is not None and truth is not None:
@@ -51,15 +55,23 @@ def command(
 
 
 def _print_summary(table: "ApTable") -> None:
+    import numpy as np
+
     for name, facts in table.protocol["scenarios"].items():
         rows = table.rows[table.rows["scenario"] == name]
         ages_s = rows["aoi_s"].unique()
-        step = -(-len(ages_s) // _AGES_SHOWN)
-        origin = " (synthetic)" if facts["synthetic"] else ""
+        shown = np.linspace(0, len(ages_s) - 1, min(len(ages_s), _AGES_SHOWN)).round().astype(int)
+        remarks = {
+            "synthetic": facts["synthetic"],
+            "no fusion": facts.get("no_fusion"),
+            "tracked, against later labels": table.protocol["compensate"] != "none",
+            "aged in the world frame": facts["aged_in"] == "world",
+        }
+        origin = "".join(f" ({remark})" for remark, holds in remarks.items() if holds)
         print(f"{name}{origin}: AP@0.5 by age in seconds, {facts['frames']} frames")
-        print(f"{'threshold':>10} {'bytes':>10}", *(f"{age:>5g}" for age in ages_s[::step]))
+        print(f"{'threshold':>10} {'bytes':>10}", *(f"{age:>5g}" for age in ages_s[shown]))
         for start in range(0, len(rows), len(ages_s)):
-            level = rows.iloc[start : start + len(ages_s) : step]
+            level = rows.iloc[start + shown]
             threshold, sent = level.iloc[0][["threshold", "volume_bytes"]]
             head = f"{threshold:>10.4g} {sent:>10.0f}".replace("nan", "  -")
             print(head, *(f"{ap:.3f}" for ap in level["ap_50"]))

@@ -1,153 +1,138 @@
-"""AP under Age of Information: one scenario's detections against the truth of other times."""
+"""The truth that detections of some age are scored against."""
 
-import math
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from bisect import bisect_left
+from collections.abc import Sequence
 
 import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.data.dataset import Sequence as DatasetSequence
+from tamp.data.geometry import move_boxes
 from tamp.data.tracks import TrackedTruth, usual_spacing
-from tamp.perception.evaluation.ap import RankedDetections
-from tamp.perception.evaluation.bootstrap import FEWEST_SEQUENCES, draw_weights, interval
 from tamp.perception.evaluation.frame_boxes import FrameTruth
-from tamp.perception.evaluation.recordings import VOLUME, FrameResult, LevelKey, RecordedScenario
-from tamp.perception.evaluation.settings import Labels, Ranking
+from tamp.perception.evaluation.recordings import RecordedScenario
+from tamp.perception.evaluation.settings import Labels
 
-_MOST_THREADS = 4  # each holds a sorted copy of one level
 _OWN_SPACING_FRAMES = 5  # a shorter sequence cannot tell its usual spacing from a gap
 
 
-@dataclass(frozen=True)
-class Row:
-    """One level at one age. The last axis has the estimate first; then come bootstrap draws."""
-
-    level: LevelKey
-    threshold: float
-    aoi_s: float
-    frames: int
-    detections: int
-    volume_bytes: Floats  # (1 + R,)
-    ap: Floats  # (3, 1 + R)
-    low: Floats  # (3,)
-    high: Floats
-
-
 class AgedScenario:
-    """A scenario's truth, moved to each age that is added.
+    """A scenario's truth at any age.
 
     Args:
         scenario: The detections and their truth.
         labels: The direction of ageing.
+        warm_up_frames: How many frames at the start of each sequence do not count.
+
+    Attributes:
+        tracks: Each recording's truth.
+        world_from_receiver: (F, 4, 4) for the frames of all recordings, end to end, if a receiver
+            moves; otherwise None.
     """
 
-    def __init__(self, scenario: RecordedScenario, labels: Labels) -> None:
-        self.scenario = scenario
-        self.truths: dict[float, FrameTruth] = {}
-        self._sign = labels.sign
+    def __init__(self, scenario: RecordedScenario, labels: Labels, warm_up_frames: int = 0) -> None:
+        self.scenario, self._labels, self._warm_up_frames = scenario, labels, warm_up_frames
         times_s = [[frame.time_s for frame in one.truth] for one in scenario.recordings]
         self.usual_spacing_s = usual_spacing(times_s)
-        self._tracks = [
+        self.tracks = [
             TrackedTruth(
                 times,
                 [frame.boxes for frame in one.truth],
                 [frame.track_ids for frame in one.truth],
                 usual_spacing_s=self.usual_spacing_s if len(times) < _OWN_SPACING_FRAMES else None,
+                world=[frame.world for frame in one.truth],
+                benchmark=scenario.benchmark,
             )
             for one, times in zip(scenario.recordings, times_s, strict=True)
         ]
-        # Numbered by name, so that the draws do not depend on the order of the sequences.
-        numbers = np.argsort(np.argsort([one.name for one in scenario.recordings]))
-        self._groups = np.repeat(numbers, [len(one.times_s) for one in scenario.recordings])
+        self.world_from_receiver: Floats | None = None
+        if any(tracks.moving for tracks in self.tracks):
+            self.world_from_receiver = np.concatenate(
+                [
+                    np.tile(np.eye(4), (len(one.times_s), 1, 1))
+                    if one.world_from_receiver is None
+                    else one.world_from_receiver
+                    for one in scenario.recordings
+                ]
+            )
 
-    def add_age(self, aoi_s: float) -> bool:
-        """Add an age, if any frame has a true box there.
+    def truth_at(self, recording: int, time_s: float, aoi_s: float) -> Floats | None:
+        """The truth of one frame of detections.
+
+        Args:
+            recording: Its index in the scenario.
+            time_s: One of that recording's `times_s`.
+            aoi_s: The age.
+
+        Returns:
+            (N, 7) boxes in the receiver's frame at `time_s`; None if no labels serve that age.
+        """
+        one, tracks = self.scenario.recordings[recording], self.tracks[recording]
+        aged_s = time_s + self._labels.sign * aoi_s
+        if not tracks.moving or one.world_from_receiver is None:
+            return tracks.at(aged_s)
+        frame = _nearest(tracks.times_s, time_s)
+        boxes, labelled = tracks.at(aged_s, frame), one.truth[frame].world
+        if boxes is None or labelled is None or tracks.times_s[frame] == time_s:
+            return boxes
+        pose = one.world_from_receiver[_nearest(one.times_s, time_s)]  # between labelled frames
+        return move_boxes(boxes, np.linalg.solve(pose, labelled.world_from_receiver))
+
+    def truth(self, aoi_s: float) -> FrameTruth:
+        """The truth of every frame of detections.
 
         Args:
             aoi_s: The age.
 
         Returns:
-            Whether it was added.
+            The frames of all recordings, end to end.
         """
-        truth = FrameTruth.of(
+        return FrameTruth.of(
             [
-                tracks.at(time_s + self._sign * aoi_s)
-                for one, tracks in zip(self.scenario.recordings, self._tracks, strict=True)
-                for time_s in one.times_s
+                self.truth_at(index, time_s, aoi_s) if frame >= self._warm_up_frames else None
+                for index, one in enumerate(self.scenario.recordings)
+                for frame, time_s in enumerate(one.times_s)
             ]
         )
-        if len(truth.footprints):
-            self.truths[aoi_s] = truth
-        return aoi_s in self.truths
 
     def unservable(self, aoi_s: float) -> InputError:
-        """Explain why `add_age` said no.
+        """Explain why no frame has a true box at some age.
 
         Args:
-            aoi_s: The age that it refused.
+            aoi_s: That age.
 
         Returns:
             The error to raise.
         """
         place = f"{self.scenario.source}: scenario {self.scenario.name!r}"
-        pairs = list(zip(self.scenario.recordings, self._tracks, strict=True))
-        if not any(len(boxes) for tracks in self._tracks for boxes in tracks.boxes):
-            return InputError(f"{place}: the truth has no boxes at all, so there is no AP")
+        pairs = list(zip(self.scenario.recordings, self.tracks, strict=True))
+        if not any(len(boxes) for tracks in self.tracks for boxes in tracks.boxes):
+            causes = "".join(f". {note}" for note in self.scenario.notes)
+            return InputError(f"{place}: the truth has no boxes at all, so there is no AP{causes}")
+        warm_up = f"the first {self._warm_up_frames} frames of a sequence only start the tracker"
+        if (most := max(len(one.times_s) for one, _ in pairs)) <= self._warm_up_frames:
+            return InputError(
+                f"{place}: too short to compensate: {warm_up}, and the longest has {most}"
+            )
         one, tracks = max(pairs, key=lambda pair: pair[1].times_s[-1] - pair[1].times_s[0])
-        overlap = one.times_s[0] <= tracks.times_s[-1] and tracks.times_s[0] <= one.times_s[-1]
-        return InputError(
+        message = (
             f"{place}: no frame can serve the age {aoi_s:g} s: none has true boxes at that "
             f"distance in time. The longest sequence, {one.name!r}, has detections from "
             f"{one.times_s[0]:.3f} to {one.times_s[-1]:.3f} s and truth from "
             f"{tracks.times_s[0]:.3f} to {tracks.times_s[-1]:.3f} s"
-            + ("" if overlap else "; time_s must be in seconds, on the same clock in both")
         )
+        if one.times_s[0] > tracks.times_s[-1] or tracks.times_s[0] > one.times_s[-1]:
+            message += "; time_s must be in seconds, on the same clock in both"
+        elif 0 < self._warm_up_frames < len(one.times_s):
+            oldest_s = max(tracks.times_s[-1] - one.times_s[self._warm_up_frames], 0)
+            message += f". As {warm_up}, it is too short for any age over {oldest_s:.3g} s"
+        return InputError(message)
 
-    def score(self, ranking: Ranking, resamples: int, advance: Callable[[int], None]) -> list[Row]:
-        """Score every level at every added age.
 
-        Args:
-            ranking: The order of the precision-recall curve.
-            resamples: Bootstrap draws; none are made of too few sequences.
-            advance: Called with 1 as each level finishes.
-
-        Returns:
-            The rows, by level and then by age.
-        """
-        count = len(self.scenario.recordings)
-        enough = count >= FEWEST_SEQUENCES
-        weights = draw_weights(count, resamples if enough else 0, self.scenario.name)
-
-        def score_level(level: LevelKey) -> list[Row]:
-            results = [result for one in self.scenario.recordings for result in one.results[level]]
-            ranked = RankedDetections([result[:2] for result in results], self._groups, ranking)
-            volumes = np.array([result.volume_bytes for result in results], dtype=np.float64)
-            known = np.isfinite(volumes)
-            frames = np.bincount(self._groups, known, count) @ weights
-            total = np.bincount(self._groups, np.where(known, volumes, 0), count) @ weights
-            means = total / np.where(frames > 0, frames, np.nan)
-            threshold = _threshold(level, results)
-            rows = []
-            for aoi_s, truth in self.truths.items():
-                ap = ranked.average_precision(truth, weights)
-                sizes = np.bincount(self._groups, np.diff(truth.starts), count).astype(np.float64)
-                counts = int(truth.counted.sum()), len(ranked)
-                rows.append(Row(level, threshold, aoi_s, *counts, means, ap, *interval(ap, sizes)))
-            return rows
-
-        rows: list[Row] = []
-        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-        try:
-            for level_rows in pool.map(score_level, self.scenario.levels):
-                rows += level_rows
-                advance(1)
-        finally:
-            pool.shutdown(cancel_futures=True)
-        return rows
+def _nearest(times_s: list[float], time_s: float) -> int:
+    after = min(bisect_left(times_s, time_s), len(times_s) - 1)
+    return after - (after > 0 and time_s - times_s[after - 1] < times_s[after] - time_s)
 
 
 def truth_at_ages(
@@ -165,22 +150,21 @@ def truth_at_ages(
     Returns:
         For each age, (N, 7) boxes in the receiver's frame, or None if the sequence cannot serve it.
     """
-    asked_s = [sequence.frames[index].time_s + labels.sign * age_s for age_s in aoi_s]
+    own = sequence.frames[index]
+    asked_s = [own.time_s + labels.sign * age_s for age_s in aoi_s]
     times_s, truths = [], []
-    for frame in sequence.frames if any(aoi_s) else [sequence.frames[index]]:
+    for frame in sequence.frames if any(aoi_s) else [own]:
         try:
             truths.append(frame.load_truth())
             times_s.append(frame.time_s)
         except InputError:
-            if any(abs(frame.time_s - time_s) < 1 for time_s in asked_s):
+            if frame is own or any(abs(frame.time_s - time_s) < 1 for time_s in asked_s):
                 raise
-    tracks = TrackedTruth(times_s, [one.boxes for one in truths], [one.track_ids for one in truths])
-    return [tracks.at(time_s) for time_s in asked_s]
-
-
-def _threshold(level: LevelKey, results: Sequence[FrameResult]) -> float:
-    """The level's own threshold, or the median of those that a target volume arrived at."""
-    known = [result.threshold for result in results if math.isfinite(result.threshold)]
-    if not known:
-        return math.nan
-    return float(np.median(known)) if level.kind == VOLUME else level.value
+    tracks = TrackedTruth(
+        times_s,
+        [one.boxes for one in truths],
+        [one.track_ids for one in truths],
+        world=[one.world for one in truths],
+        benchmark=own.benchmark,
+    )
+    return [tracks.at(time_s, times_s.index(own.time_s)) for time_s in asked_s]

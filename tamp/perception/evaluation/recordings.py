@@ -1,14 +1,14 @@
 """Detections and truth in memory, whether they came from run folders or from CSV files."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp.data.benchmarks import Benchmark
+from tamp.data.truth import WorldTruth
 from tamp.perception.levels import Level
-
-if TYPE_CHECKING:
-    from tamp.data.truth import WorldTruth
 
 THRESHOLD, VOLUME, UNSTATED = "threshold", "volume_mb", "unstated"
 
@@ -62,7 +62,7 @@ class LabelledFrame(NamedTuple):
     time_s: float
     boxes: Floats
     track_ids: Ints
-    world: "WorldTruth | None" = None  # if the receiver's pose is known
+    world: WorldTruth | None = None  # if the receiver's pose is known
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,7 @@ class RecordedScenario:
     max_extent_m: float | None = None
     benchmark: Benchmark | None = None  # whose range tests made the truth
     named: bool = True  # False for box files that name no scenario
+    ageing_notes: tuple[str, ...] = ()  # like `notes`, but of no concern at age 0
     provenance: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # what a reader of the results should be warned of
 
@@ -96,3 +97,21 @@ class RecordedScenario:
     def levels(self) -> list[LevelKey]:
         """Thresholds in rising order, then target volumes."""
         return sorted(self.recordings[0].results)
+
+    @property
+    def fullest_level(self) -> LevelKey:
+        """The level that sends most; the first, if volumes are unknown."""
+        return max(
+            self.levels, key=lambda key: np.nansum([one.volume_bytes for one in self.results(key)])
+        )
+
+    def results(self, level: LevelKey) -> list[FrameResult]:
+        """Join the recordings.
+
+        Args:
+            level: One of `levels`.
+
+        Returns:
+            Its result in every frame, recording after recording.
+        """
+        return [result for one in self.recordings for result in one.results[level]]

@@ -1,13 +1,18 @@
 """The options of an AP table."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any, Self
+
+from typing_extensions import override
 
 from tamp._errors import InputError
 from tamp._settings import Settings, option
 
 DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
+LATER_AGES_S = (1.2, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0)  # if tracked
 FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 10_000
 
 
@@ -30,21 +35,36 @@ class Ranking(StrEnum):
     FRAME = "frame"  # frame after frame, as in OpenCOOD's published numbers
 
 
+class Compensation(StrEnum):
+    """What is done about the age of boxes before they are scored."""
+
+    NONE = "none"  # they are stale
+    KALMAN = "kalman"  # a tracker moves them on by their age
+
+
 @dataclass(frozen=True, kw_only=True)
 class TableSettings(Settings):
     """How boxes are scored. Ages are sorted, and one given twice counts once."""
 
     aoi_s: tuple[float, ...] | None = option(
-        None, "Ages in seconds.", flag="--aoi", unset="0,0.1,...,1"
+        None,
+        "Ages in seconds.",
+        flag="--aoi",
+        unset="0,0.1,...,1; with a tracker, on until AP levels off",
     )
     labels: Labels = option(Labels.EARLIER, "Score against the earlier or the later truth.")
     ranking: Ranking = option(
         Ranking.GLOBAL, "global, or frame as in OpenCOOD's published numbers."
     )
+    compensate: Compensation = option(
+        Compensation.NONE, "kalman moves boxes on by a tracker, and implies later labels."
+    )
     resamples: int = option(200, "Bootstrap draws of sequences for 95% intervals; 0 for none.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.compensate is Compensation.KALMAN:
+            object.__setattr__(self, "labels", Labels.LATER)
         if self.aoi_s is not None:
             object.__setattr__(self, "aoi_s", (*sorted({float(age) + 0.0 for age in self.aoi_s}),))
         if self.aoi_s == ():
@@ -57,3 +77,15 @@ class TableSettings(Settings):
                 f"resamples: {self.resamples} is neither 0 nor {FEWEST_RESAMPLES} to "
                 f"{MOST_RESAMPLES}"
             )
+
+    @classmethod
+    @override
+    def of(cls, settings: Settings | None, options: Mapping[str, Any]) -> Self:
+        """Also refuse earlier labels with a tracker, where they are not merely the default."""
+        combined = super().of(settings, options)
+        if options.get("labels") == Labels.EARLIER and combined.labels is not Labels.EARLIER:
+            raise InputError(
+                "labels: a tracker moves boxes on to later times, so compensate 'kalman' cannot "
+                "be scored against 'earlier' labels; leave out one of the two"
+            )
+        return combined

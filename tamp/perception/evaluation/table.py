@@ -1,7 +1,6 @@
 """The AP table: AP by scenario, level and age, with its protocol and its bootstrap draws."""
 
 import math
-import platform
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,23 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tamp import __version__
 from tamp._errors import warn
 from tamp._files.atomic import atomic_path, write_json
 from tamp._files.hashes import file_sha256
 from tamp._files.tables import write_csv
 from tamp._progress import progress
 from tamp._settings import keywords_of
-from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S
-from tamp.perception.evaluation.ageing import AgedScenario, Row
-from tamp.perception.evaluation.ap import IOU_THRESHOLDS
-from tamp.perception.evaluation.bootstrap import CONFIDENCE
 from tamp.perception.evaluation.box_files import read_box_files
+from tamp.perception.evaluation.protocol import describe_scenario, describe_table
 from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario
-from tamp.perception.evaluation.settings import DEFAULT_AGES_S, TableSettings
-from tamp.perception.evaluation.table_checks import count_truth, doubts
+from tamp.perception.evaluation.rows import Row, ScenarioScorer
+from tamp.perception.evaluation.settings import Compensation, TableSettings
+from tamp.perception.evaluation.table_checks import doubts
 
-_FORMAT, _VERSION = "tamp-table-protocol", 1
 _AP_COLUMNS = ("ap_30", "ap_50", "ap_70")
 
 
@@ -117,48 +112,21 @@ def score_scenarios(
     for scenario in scenarios:
         for message in scenario.notes:
             note(message)
-        aged = AgedScenario(scenario, settings.labels)
-        unserved = [age for age in settings.aoi_s or DEFAULT_AGES_S if not aged.add_age(age)]
-        if unserved and (settings.aoi_s or not aged.truths):
-            raise aged.unservable(unserved[0])
-        if unserved:
-            ages = ", ".join(f"{age:g}" for age in unserved)
-            note(f"{scenario.name}: left out the ages that no frame can serve: {ages} s")
+        scorer = ScenarioScorer(scenario, settings)
         levels = len(scenario.levels)
         with progress(f"Scoring {scenario.name}", levels, show=show_progress) as advance:
-            scored = aged.score(settings.ranking, settings.resamples, advance)
-        truth = count_truth(scenario)
-        for message in doubts(aged, scored, truth, settings.resamples):
+            scored = scorer.rows(advance)
+        for message in scenario.ageing_notes if any(row.aoi_s for row in scored) else ():
+            note(message)
+        for message in (*scorer.notes, *doubts(scorer.aged, scored, settings.resamples)):
             note(f"{scenario.name}: {message}")
         rows += [(scenario.name, row) for row in scored]
-        described[scenario.name] = {
-            "synthetic": scenario.synthetic,
-            "sensors": scenario.sensors,
-            "sequences": len(scenario.recordings),
-            "frames": sum(len(one.times_s) for one in scenario.recordings),
-            "resamples": len(scored[0].volume_bytes) - 1,
-            "truth": truth,
-            **scenario.provenance,
-        }
-    protocol = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "synthetic": any(scenario.synthetic for scenario in scenarios),
-        "labels": str(settings.labels),
-        "ranking": str(settings.ranking),
-        "iou": list(IOU_THRESHOLDS),
-        "same_frame_s": SAME_FRAME_S,
-        "longest_gap_spacings": LONGEST_GAP_SPACINGS,
-        "confidence": CONFIDENCE,
-        "scenarios": described,
-        "notes": notes,
-        "versions": {
-            "tamp": __version__,
-            "python": platform.python_version(),
-            "numpy": np.__version__,
-        },
-    }
-    return ApTable(_rows_frame(rows), protocol, _resamples_frame([row for _, row in rows]))
+        described[scenario.name] = describe_scenario(scorer.aged, len(scored[0].volume_bytes) - 1)
+    frame = _rows_frame(rows)
+    if settings.compensate is not Compensation.NONE:  # the CSV may be parted from its protocol
+        frame["compensate"] = str(settings.compensate)
+    draws = _resamples_frame([row for _, row in rows])
+    return ApTable(frame, describe_table(settings, described, notes), draws)
 
 
 def _rows_frame(rows: list[tuple[str, Row]]) -> pd.DataFrame:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from tamp.data.geometry import footprints
-from tamp.perception.evaluation.ageing import AgedScenario, Row
+from tamp.perception.evaluation.ageing import AgedScenario
 from tamp.perception.evaluation.bootstrap import FEWEST_SEQUENCES
 from tamp.perception.evaluation.recordings import RecordedScenario
+from tamp.perception.evaluation.rows import Row
 
 _CHANCE_AP = 0.001
 _SLOW_SPACING_S = 1.0
@@ -27,32 +28,30 @@ def count_truth(scenario: RecordedScenario) -> dict[str, int | None]:
     )
     boxes = np.concatenate([frame.boxes for one in scenario.recordings for frame in one.truth])
     counts["boxes"] = len(boxes)
-    if scenario.range_m is not None and scenario.max_extent_m is not None:
-        low, high = np.reshape(scenario.range_m, (2, 3))
-        half_size = np.column_stack([np.zeros((len(boxes), 2)), boxes[:, 5] / 2])
-        # In height, a vehicle is seen as long as any part of it is in range.
-        outside = ((boxes[:, :3] + half_size < low) | (boxes[:, :3] - half_size > high)).any(axis=1)
-        large = 2 * footprints(boxes)[:, 6:].max(axis=1) > scenario.max_extent_m
-        counts["out_of_range"], counts["too_large"] = int(outside.sum()), int(large.sum())
-        counts["beyond_reach"] = int((outside | large).sum())
+    if scenario.range_m is None and scenario.max_extent_m is None:
+        return counts
+    low, high = np.reshape(scenario.range_m or (-np.inf,) * 3 + (np.inf,) * 3, (2, 3))
+    half_size = np.column_stack([np.zeros((len(boxes), 2)), boxes[:, 5] / 2])
+    # In height, a vehicle is seen as long as any part of it is in range.
+    outside = ((boxes[:, :3] + half_size < low) | (boxes[:, :3] - half_size > high)).any(axis=1)
+    large = 2 * footprints(boxes)[:, 6:].max(axis=1) > (scenario.max_extent_m or np.inf)
+    counts["out_of_range"] = int(outside.sum()) if scenario.range_m else None
+    counts["too_large"], counts["beyond_reach"] = int(large.sum()), int((outside | large).sum())
     return counts
 
 
-def doubts(
-    aged: AgedScenario, rows: list[Row], truth: dict[str, int | None], resamples: int
-) -> Iterator[str]:
+def doubts(aged: AgedScenario, rows: list[Row], resamples: int) -> Iterator[str]:
     """Look for reasons to doubt a scenario's rows.
 
     Args:
         aged: The scenario.
         rows: Its scores.
-        truth: From `count_truth`.
         resamples: The bootstrap draws that were asked for.
 
     Yields:
         One sentence for each.
     """
-    scenario = aged.scenario
+    scenario, truth = aged.scenario, count_truth(aged.scenario)
     if not any(row.detections for row in rows):
         yield "nothing was detected in any frame; does the checkpoint belong to this data?"
     elif (best := max(row.ap[0, 0] for row in rows)) < _CHANCE_AP:
@@ -62,11 +61,13 @@ def doubts(
             "units or another clock) or to a checkpoint that does not belong to this data"
         )
     if truth["beyond_reach"] and truth["boxes"]:
+        causes = [f"{truth['out_of_range']} outside its range"] if scenario.range_m else []
+        if limit_m := scenario.max_extent_m:
+            causes.append(f"{truth['too_large']} larger than the {limit_m:g} m it may output")
         yield (
             f"{truth['beyond_reach']} of {truth['boxes']} true boxes "
             f"({truth['beyond_reach'] / truth['boxes']:.1%}) are beyond the detector's reach: "
-            f"{truth['out_of_range']} outside its range, and {truth['too_large']} larger than "
-            f"the {scenario.max_extent_m:g} m it may output. They still count as truth"
+            f"{', and '.join(causes)}. They still count as truth"
         )
     if aged.usual_spacing_s >= _SLOW_SPACING_S and any(row.aoi_s % 1 for row in rows):
         yield (
