@@ -2,33 +2,44 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tamp._arrays import Floats, Ints
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.hashes import file_sha256
-from tamp._files.tables import read_csv
+from tamp.perception.evaluation.box_rows import (
+    BOX_COLUMNS,
+    doubts_about,
+    read_detections,
+    read_truth,
+    rows_by_frame,
+    split_frames,
+)
+from tamp.perception.evaluation.box_truth import (
+    doubts_about_truth,
+    poses_misfit,
+    receiver_poses,
+    sequence_truth,
+    truth_rules,
+)
+from tamp.perception.evaluation.conventions import convention_doubts
 from tamp.perception.evaluation.recordings import (
     THRESHOLD,
     UNSTATED,
     VOLUME,
     FrameResult,
-    LabelledFrame,
     LevelKey,
     RecordedScenario,
     Recording,
 )
 
-BOX_COLUMNS = ["x", "y", "z", "l", "w", "h", "yaw"]
 DEFAULT_SCENARIO = "default"
 
-_SAME_STAMP_S = 0.001  # rows of one frame, written with different rounding
-_SUSPECT_SHARE = 0.05  # of the boxes
 _RCOOPER_NAME = re.compile(r"(\d+(?:-\d+)+)[/_]seq-\d+")
 _NOTHING = FrameResult(np.empty((0, 7)), np.empty(0), math.nan, math.nan)
 
@@ -46,18 +57,11 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
     """
     if scenario is not None and not scenario.strip():
         raise InputError("scenario: the name is empty")
-    found = _read(
-        detections,
-        "score",
-        numeric=["score", "threshold", "volume_bytes", "target_volume_mb"],
-        text=["synthetic", "sensor_bytes"],
-    )
-    labels = _read(truth, "track_id", numeric=[], text=["track_id"])
-    _check_detections(found, detections)
-    labels["track_id"] = _track_numbers(labels["track_id"])
+    found, labels = read_detections(detections), read_truth(truth)
     labelled = {str(name): rows for name, rows in labels.groupby("sequence", sort=False)}
 
-    notes = [*_degrees(found, detections), *_degrees(labels, truth), *_merged_frames(labels, truth)]
+    notes = [*doubts_about(found, detections), *doubts_about(labels, truth)]
+    notes += doubts_about_truth(labels, truth)
     if undetected := sorted(labelled.keys() - set(found["sequence"].unique())):
         notes.append(
             f"{detections}: no row for {len(undetected)} sequence(s) of the truth, such as "
@@ -73,89 +77,11 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
             notes.append(f"{detections}: its scenarios {', '.join(names)} are scored as one")
 
     provenance = {"detections": _described(detections), "truth": _described(truth)}
-    return [
-        _scenario(str(name), rows, labelled, detections, truth, provenance, notes)
+    scenarios = [
+        _scenario(str(name), rows, labelled, detections, truth, notes)
         for name, rows in found.groupby("scenario", sort=True)
     ]
-
-
-def _read(path: Path, last: str, *, numeric: list[str], text: list[str]) -> pd.DataFrame:
-    rows = read_csv(
-        path,
-        required=["sequence", "time_s", *BOX_COLUMNS, last],
-        numeric=["time_s", *BOX_COLUMNS, *numeric],
-        text=["sequence", "scenario", *text],
-    )
-    if rows.empty:
-        raise InputError(f"{path}: has a header but no rows")
-    if "scenario" in rows and (rows["scenario"] == "").all():
-        del rows["scenario"]
-    for name in ("sequence", "scenario"):
-        if name in rows:
-            _refuse(path, rows[name] == "", name, "is empty")
-            rows[name] = _composed(rows[name])
-    if "scenario" in rows:
-        first = rows.groupby("sequence")["scenario"].transform("first")
-        cause = "differs from an earlier row of the same sequence; a sequence has one scenario"
-        _refuse(path, rows["scenario"] != first, "scenario", cause)
-    _refuse(path, rows["time_s"].isna(), "time_s", "is empty")
-    for name in ("time_s", *BOX_COLUMNS, *numeric):
-        if name in rows:
-            _refuse(path, rows[name].abs() == math.inf, name, "is infinite")
-    rows["has_box"] = rows[BOX_COLUMNS].notna().any(axis=1)
-    for name in BOX_COLUMNS:
-        _refuse(path, rows["has_box"] & rows[name].isna(), name, "is empty, but the row has a box")
-    for name in ("l", "w", "h"):
-        _refuse(path, rows[name] < 0, name, "is negative")
-    return rows
-
-
-def _composed(names: "pd.Series[str]") -> "pd.Series[str]":
-    """macOS spells an accent as two characters."""
-    spellings = {name: unicodedata.normalize("NFC", name) for name in names.unique()}
-    return names if list(spellings) == list(spellings.values()) else names.map(spellings)
-
-
-def _degrees(rows: pd.DataFrame, path: Path) -> Iterator[str]:
-    if (rows["yaw"].abs() > 2.1 * math.pi).sum() > _SUSPECT_SHARE * rows["has_box"].sum():
-        yield f"{path}: yaw reaches {rows['yaw'].abs().max():g}; it is read as radians, not degrees"
-
-
-def _merged_frames(truth: pd.DataFrame, path: Path) -> Iterator[str]:
-    repeats = truth.duplicated(["sequence", "time_s", "track_id"]) & truth["has_box"]
-    if repeats.sum() > _SUSPECT_SHARE * truth["has_box"].sum():
-        yield (
-            f"{path}: {repeats.sum()} boxes repeat a track_id within their frame, first at "
-            f"line {repeats.idxmax()}; has a spreadsheet rounded time_s?"
-        )
-
-
-def _refuse(path: Path, bad: "pd.Series[bool]", column: str, cause: str) -> None:
-    if bad.any():
-        raise InputError(f"{path}: line {bad.idxmax()}, column {column}: {cause}")
-
-
-def _check_detections(rows: pd.DataFrame, path: Path) -> None:
-    for name in ("threshold", "volume_bytes", "target_volume_mb"):
-        if name not in rows:
-            rows[name] = math.nan
-    _refuse(path, rows["has_box"] & rows["score"].isna(), "score", "is empty")
-    _refuse(path, rows["volume_bytes"] < 0, "volume_bytes", "is negative")
-    # The threshold of a target volume changes from frame to frame, so it cannot name the level.
-    rows["level"] = rows["target_volume_mb"].fillna(rows["threshold"])
-    rows["by_volume"] = rows["target_volume_mb"].notna()
-    if rows["level"].notna().any():
-        unplaced = rows["level"].isna() & rows["has_box"]
-        _refuse(path, unplaced, "threshold", "is empty, unlike in other rows")
-
-
-def _track_numbers(ids: "pd.Series[str]") -> Ints:
-    """Ids are any text. A box with none, or with -1, has a track of its own."""
-    codes, spellings = pd.factorize(ids)
-    plain = spellings.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
-    numbers = pd.factorize(plain)[0][codes]
-    untracked = plain.str.lower().isin(["", "-1", "nan"])[codes]
-    return np.where(untracked, -1 - np.arange(len(ids)), numbers).astype(np.int64)
+    return [replace(one, provenance=provenance | one.provenance) for one in scenarios]
 
 
 def _scenario_names(rows: pd.DataFrame) -> "pd.Series[str]":
@@ -186,21 +112,22 @@ def _scenario(
     labelled: dict[str, pd.DataFrame],
     detections: Path,
     truth: Path,
-    provenance: dict[str, dict[str, str]],
     notes: list[str],
 ) -> RecordedScenario:
     stated = rows[["by_volume", "level"]].dropna().drop_duplicates().itertuples(index=False)
     levels = [LevelKey(VOLUME if by_volume else THRESHOLD, value) for by_volume, value in stated]
-    recordings, unlabelled, filled = [], [], 0
+    recordings, unlabelled, filled, linked = [], [], 0, 0
     for sequence, own in rows.groupby("sequence", sort=False):
         if sequence not in labelled:
             unlabelled.append(str(sequence))
             continue
         times_s, results = _results(own, levels or [LevelKey(UNSTATED, 0)], detections)
         filled += sum(result is _NOTHING for level in results.values() for result in level)
-        recordings.append(
-            Recording(str(sequence), times_s, results, _truth(labelled[str(sequence)]))
-        )
+        labels, place = labelled[str(sequence)], f"sequence {sequence!r}"
+        known = sequence_truth(labels, own, f"{truth}: {place}")
+        poses = receiver_poses(times_s, [labels, own], f"{detections}: {place}")
+        recordings.append(Recording(str(sequence), times_s, results, known.frames, poses))
+        linked += known.linked
     if not recordings:
         raise InputError(
             f"{truth}: has none of the sequences of {detections}: it names "
@@ -223,45 +150,48 @@ def _scenario(
             f"{detections}: has {unseen} frame(s) fewer than the truth, and only its own frames "
             "are scored; mark a frame in which nothing was detected by a row with empty box cells"
         )
+    if linked:
+        notes.append(
+            f"{truth}: the track_id of {linked} boxes is missing, or does not follow one vehicle "
+            "from frame to frame (row numbers do not); their tracks are linked by position"
+        )
+    if misfits := [one.name for one in recordings if poses_misfit(one.truth)]:
+        notes.append(
+            f"{truth}: with the receiver's poses, the vehicles of {misfits[0]!r} move sideways; a "
+            "pose must take the receiver's frame to the world, in metres and radians"
+        )
     counts = {_sensors_in(recording.name) for recording in recordings}
     if "sensor_bytes" in rows:
         counts = {len(cell.split()) for cell in rows["sensor_bytes"].unique()}
-    return RecordedScenario(
+    scenario = RecordedScenario(
         name,
         str(detections),
         recordings,
         synthetic="synthetic" in rows and bool(rows["synthetic"].str.lower().eq("true").any()),
         sensors=max(counts) or None,
-        provenance=provenance,
-        notes=tuple(notes),
+        benchmark=truth_rules([labelled[one.name] for one in recordings], truth),
+        named=name != DEFAULT_SCENARIO,
+        # RCooper's sensors stand still, and an export has the poses of any that do not.
+        ageing_notes=() if max(counts) else tuple(_without_poses(recordings, truth)),
+        provenance={"linked_by_position": linked},
     )
+    notes += [f"{detections}: {doubt}" for doubt in convention_doubts(scenario)]
+    return replace(scenario, notes=tuple(notes))
 
 
-def _frames(rows: pd.DataFrame) -> tuple[list[float], Ints]:
-    """The time of each frame in order, and each row's frame."""
-    stamps_s, row_stamps = np.unique(rows["time_s"].to_numpy(), return_inverse=True)
-    begins = np.diff(stamps_s, prepend=-np.inf) > _SAME_STAMP_S
-    return stamps_s[begins].tolist(), (np.cumsum(begins) - 1)[row_stamps]
-
-
-def _rows_by_frame(frames: Ints, count: int) -> Iterator[Ints]:
-    order = np.argsort(frames, kind="stable")
-    edges = np.searchsorted(frames[order], np.arange(count + 1))
-    return (order[edges[frame] : edges[frame + 1]] for frame in range(count))
-
-
-def _truth(rows: pd.DataFrame) -> list[LabelledFrame]:
-    times_s, frames = _frames(rows)
-    has_box = rows["has_box"].to_numpy()
-    boxes, ids = rows[BOX_COLUMNS].to_numpy()[has_box], rows["track_id"].to_numpy()[has_box]
-    members = _rows_by_frame(frames[has_box], len(times_s))
-    return [LabelledFrame(t, boxes[own], ids[own]) for t, own in zip(times_s, members, strict=True)]
+def _without_poses(recordings: list[Recording], truth: Path) -> Iterator[str]:
+    if unknown := sum(one.world_from_receiver is None for one in recordings):
+        yield (
+            f"{truth}: no receiver poses for {unknown} sequence(s), so boxes stay in each time's "
+            "own frame. If the receiver moves, its motion counts as age: add the columns "
+            "receiver_x, receiver_y and receiver_yaw (zeros if it stands still)"
+        )
 
 
 def _results(
     rows: pd.DataFrame, levels: list[LevelKey], path: Path
 ) -> tuple[list[float], dict[LevelKey, list[FrameResult]]]:
-    times_s, frames = _frames(rows)
+    times_s, frames = split_frames(rows)
     has_box, by_volume = rows["has_box"].to_numpy(), rows["by_volume"].to_numpy()
     boxes: Floats = rows[BOX_COLUMNS].to_numpy()
     scores, thresholds, volumes, values = (
@@ -273,7 +203,7 @@ def _results(
         at_level = (values == level.value) & (by_volume == (level.kind == VOLUME))
         chosen = np.flatnonzero(at_level | np.isnan(values))
         results[level] = []
-        for members in _rows_by_frame(frames[chosen], len(times_s)):
+        for members in rows_by_frame(frames[chosen], len(times_s)):
             own = chosen[members]
             if not len(own):
                 results[level].append(_NOTHING)

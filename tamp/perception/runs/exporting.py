@@ -1,6 +1,8 @@
 """A run's detections and truth as CSV files of boxes."""
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,21 @@ from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
 from tamp._files.tables import guard
-from tamp.perception.evaluation.box_files import BOX_COLUMNS
+from tamp.data.tilted import move_tilted
+from tamp.perception.evaluation.ageing import AgedScenario
+from tamp.perception.evaluation.box_rows import (
+    BOX_COLUMNS,
+    OUTSIDE_COLUMNS,
+    POSE_COLUMNS,
+    RULES_COLUMN,
+)
 from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario, Recording
+from tamp.perception.evaluation.settings import Labels
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
 
 _BOX_DECIMALS = 6
+_POSE_DECIMALS = 9  # an angle is multiplied by the range
 _SCORE_DECIMALS = 9  # keeps different float32 scores different, and so keeps the ranking
 
 
@@ -50,7 +61,9 @@ def export_run(
     pairs = [(one, recording) for one in scenarios for recording in one.recordings]
     _write(out, (table for pair in pairs for table in _detections(*pair, by_volume)))
     if truth_out is not None:
-        _write(truth_out, (_truth(*pair) for pair in pairs))
+        aged = (AgedScenario(one, Labels.LATER) for one in scenarios)
+        moving = any(one.world_from_receiver is not None for one in aged)
+        _write(truth_out, ((_truth_with_poses if moving else _truth)(*pair) for pair in pairs))
     levels = (results for _, recording in pairs for results in recording.results.values())
     return sum(len(result.scores) for results in levels for result in results)
 
@@ -75,6 +88,42 @@ def _truth(scenario: RecordedScenario, recording: Recording) -> Any:
     return _rows(scenario, recording, times_s, boxes, {"track_id": np.concatenate(ids)}, {})
 
 
+def _truth_with_poses(scenario: RecordedScenario, recording: Recording) -> Any:
+    """Ageing in the world frame also needs the labels that are out of range, and that range.
+
+    They have columns of their own, so that no other reader takes them for truth.
+    """
+    times_s, boxes, ids, poses = [], [], [], []
+    for frame in recording.truth:
+        outside, outside_ids, pose = np.empty((0, 7)), frame.track_ids[:0], np.full(6, np.nan)
+        if (world := frame.world) and recording.world_from_receiver is not None:
+            dropped = ~np.isin(world.track_ids, frame.track_ids)
+            outside = world.seen_from(world.world_from_receiver)[dropped]
+            outside_ids = world.track_ids[dropped]
+            pose = move_tilted(np.zeros((1, 7)), world.world_from_receiver)[0, [0, 1, 2, 6, 7, 8]]
+        both = np.full((len(frame.boxes) + len(outside), 14), np.nan)
+        both[: len(frame.boxes), :7], both[len(frame.boxes) :, 7:] = frame.boxes, outside
+        times_s.append(frame.time_s)
+        boxes.append(both)
+        ids.append(np.concatenate([frame.track_ids, outside_ids]))
+        poses.append(pose.round(_POSE_DECIMALS))
+    outside = np.concatenate(boxes)[:, 7:].round(_BOX_DECIMALS)
+    per_box = {
+        "track_id": np.concatenate(ids),
+        **dict(zip(OUTSIDE_COLUMNS, outside.T, strict=True)),
+    }
+    per_frame = dict(zip(POSE_COLUMNS, map(_cells, np.transpose(poses)), strict=True))
+    table = _rows(scenario, recording, times_s, [one[:, :7] for one in boxes], per_box, per_frame)
+    rules = scenario.benchmark and json.dumps(asdict(scenario.benchmark), separators=(",", ":"))
+    return table.append_column(
+        RULES_COLUMN, pa.array([rules] + [None] * (len(table) - 1), pa.string())
+    )
+
+
+def _cells(values: Any) -> Any:
+    return pa.array(values, from_pandas=True)  # NaN becomes an empty cell
+
+
 def _rows(
     scenario: RecordedScenario,
     recording: Recording,
@@ -93,7 +142,7 @@ def _rows(
     columns = {
         "sequence": pa.repeat(guard(recording.name), len(frame)),
         "time_s": np.array(times_s)[frame],
-        **{name: pa.array(cells).take(box) for name, cells in per_box.items()},
+        **{name: _cells(cells).take(box) for name, cells in per_box.items()},
         **{name: cells.take(frame) for name, cells in per_frame.items()},
         "scenario": pa.repeat(guard(scenario.name), len(frame)),
     }

@@ -1,13 +1,17 @@
 """One or more run folders as scenarios to score, refusing what does not belong together."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
+from tamp.data.truth import dropped_note
 from tamp.perception.evaluation.recordings import LevelKey, RecordedScenario, Recording
+from tamp.perception.levels import Receiver
 from tamp.perception.runs.chunks import DROPPED, StoredFrame, read_frames
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.manifest import Manifest, PlannedSequence, read_manifest
@@ -74,16 +78,16 @@ def read_runs(
 
 
 def _add(pool: _Pool, path: Path, manifest: Manifest, sequence: PlannedSequence) -> None:
-    def clash(cause: str) -> InputError:
+    def clash(cause: str, advice: str = "") -> InputError:
         return InputError(
             f"{path}: cannot be pooled with {pool.source} in the scenario "
-            f"{sequence.scenario!r}: {cause}. Make a table for each"
+            f"{sequence.scenario!r}: {cause}. Make a table for each{advice}"
         )
 
     if path not in pool.manifests:
         for other in pool.manifests.values():
             if differences := manifest.settings.differences(other.settings):
-                raise clash(f"it was made with {differences}")
+                raise clash(f"it was made with {differences}", ", or use `tamp compare`")
         if any(other.synthetic != sequence.synthetic for other in pool.sequences.values()):
             raise clash("one is synthetic and the other is not")
 
@@ -99,8 +103,9 @@ def _add(pool: _Pool, path: Path, manifest: Manifest, sequence: PlannedSequence)
         if first is not frame:
             frame.results |= first.results
             frame.problems |= first.problems
-            if not frame.digest:
+            if not frame.digest or first.truth_version > frame.truth_version:
                 frame.digest, frame.truth, frame.dropped = first.digest, first.truth, first.dropped
+                frame.truth_version = first.truth_version
             known[time_s] = frame
     pool.manifests[path] = manifest
     pool.sequences[sequence.name] = sequence
@@ -123,7 +128,7 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
         for sequence, _, frame in everything
         if (lacking := frame.lacks(levels)) and not frame.skipped_for(levels)
     ]
-    notes = list(notes)
+    notes = [*notes, *_dataset_notes(pool)]
     if unfinished:
         state = (
             f"{pool.source}: incomplete: {len(unfinished)} of {len(everything)} {name} frames "
@@ -151,11 +156,20 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
     ]
     settings = next(iter(pool.manifests.values())).settings
     dropped = [frame.dropped for _, _, frame in everything if frame.dropped]
+    labels_dropped = {key: sum(row[k] for row in dropped) for k, key in enumerate(DROPPED)}
+    kept = sum(len(frame.truth.boxes) for _, _, frame in everything if frame.truth)
+    outside = labels_dropped["out_of_range"]
+    if note := dropped_note(kept, outside, settings.benchmark):
+        notes.append(f"{name}: {note}")
+    sensors = [len(result.sensor_bytes) for one in recordings for result in one.results[levels[0]]]
+    senders = sum(sensors) / max(len(sensors), 1) - (settings.receiver == Receiver.EGO)
     provenance: dict[str, Any] = {
         **settings.model_dump(mode="json", exclude={"network"}),
         "complete": not unfinished,
         "skipped_frames": skipped,
-        "labels_dropped": {key: sum(row[k] for row in dropped) for k, key in enumerate(DROPPED)},
+        "labels_dropped": labels_dropped,
+        "truth_dropped_share": outside / max(kept + outside, 1),
+        "mean_senders": 0.0 if settings.no_fusion else senders,
         "inference": [
             one.model_dump(mode="json", exclude={"dataset", "checkpoint"})
             for manifest in pool.manifests.values()
@@ -170,9 +184,21 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
         sensors=max(len(sequence.sensors) for sequence in pool.sequences.values()),
         range_m=settings.range_m,
         max_extent_m=settings.max_extent_m,
+        benchmark=settings.benchmark,
         provenance=provenance,
         notes=tuple(notes),
     )
+
+
+def _dataset_notes(pool: _Pool) -> Iterator[str]:
+    """What `infer` said of the data. A fault that only an earlier pass saw may be mended."""
+    latest = [
+        note for one in pool.manifests.values() for last in one.passes[-1:] for note in last.notes
+    ]
+    yield from latest
+    for path, manifest in pool.manifests.items():
+        earlier = (note for one in manifest.passes for note in one.notes if note not in latest)
+        yield from (f"{path}, in an earlier pass of `tamp infer`: {note}" for note in earlier)
 
 
 def _recording(name: str, frames: dict[float, StoredFrame], levels: list[LevelKey]) -> Recording:
@@ -183,4 +209,12 @@ def _recording(name: str, frames: dict[float, StoredFrame], levels: list[LevelKe
         for level in levels
     }
     truth = [labelled for time_s in in_order if (labelled := frames[time_s].truth)]
-    return Recording(name, times_s, results, truth)
+    poses = {one.time_s: one.world.world_from_receiver for one in truth if one.world}
+    known = times_s and len(poses) == len(truth) and poses.keys() >= set(times_s)
+    return Recording(
+        name,
+        times_s,
+        results,
+        truth,
+        np.array([poses[time_s] for time_s in times_s]) if known else None,
+    )

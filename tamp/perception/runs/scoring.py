@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from tamp._errors import InputError
 from tamp._settings import keywords_of
 from tamp.perception.evaluation.settings import TableSettings
 from tamp.perception.evaluation.table import ApTable, score_scenarios
@@ -24,7 +25,7 @@ def ap_table(
     """Measure AP at each volume and age.
 
     Args:
-        runs: One or more run folders, which are pooled by scenario.
+        runs: One or more run folders, all of one method, which are pooled by scenario.
         settings: How to score. An age that no frame can serve is an error if it was asked for;
             a default age is left out with a warning.
         scenario: The one to keep; None for all.
@@ -37,4 +38,13 @@ def ap_table(
     """
     settings = TableSettings.of(settings, options)
     scenarios = read_runs(runs, scenario=scenario, allow_incomplete=allow_incomplete)
+    methods = {
+        f"{one.provenance['method']}{' with no fusion' * one.provenance['no_fusion']}": one.source
+        for one in scenarios
+    }
+    if len(methods) > 1:
+        each = " and ".join(f"{source} is of {method}" for method, source in methods.items())
+        raise InputError(
+            f"a table is of one method, but {each}. Make a table for each, or use `tamp compare`"
+        )
     return score_scenarios(scenarios, settings, show_progress)

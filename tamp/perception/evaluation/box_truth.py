@@ -1,0 +1,187 @@
+"""The truth in a box file as tracks, and the poses of its receiver."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pydantic import TypeAdapter, ValidationError
+
+from tamp._arrays import Floats, Ints
+from tamp._errors import InputError
+from tamp.data.benchmarks import Benchmark
+from tamp.data.linking import ids_are_tracks, link_by_position
+from tamp.data.poses import from_zyx_radians
+from tamp.data.tracks import SAME_FRAME_S
+from tamp.data.truth import WorldTruth
+from tamp.perception.evaluation.box_rows import (
+    BOX_COLUMNS,
+    OUTSIDE_COLUMNS,
+    POSE_COLUMNS,
+    RULES_COLUMN,
+    rows_by_frame,
+    split_frames,
+)
+from tamp.perception.evaluation.recordings import LabelledFrame
+
+_SUSPECT_SHARE = 0.05  # of the boxes
+_SIDEWAYS_M_S = 0.5
+
+
+class SequenceTruth(NamedTuple):
+    """One sequence of a truth file."""
+
+    frames: list[LabelledFrame]
+    linked: int  # boxes whose ids were missing or no track ids, and were linked by position
+
+
+def receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) -> Floats | None:
+    """The receiver's poses, interpolated between those that either file gives.
+
+    Args:
+        times_s: (F,) when they are wanted.
+        both: One sequence's rows of the truth and of the detections.
+        place: The file and the sequence, for messages.
+
+    Returns:
+        (F, 4, 4) world_from_receiver; None if the sequence has no pose at all.
+    """
+    posed = [rows[rows["receiver_x"].notna()] for rows in both if "receiver_x" in rows]
+    if not any(map(len, posed)):
+        return None
+    known = pd.concat(posed).drop_duplicates("time_s").sort_values("time_s")
+    known_s = known["time_s"].to_numpy()
+    if times_s[0] < known_s[0] - SAME_FRAME_S or times_s[-1] > known_s[-1] + SAME_FRAME_S:
+        raise InputError(
+            f"{place} has frames from {times_s[0]:.3f} to {times_s[-1]:.3f} s, but the receiver's "
+            f"poses only from {known_s[0]:.3f} to {known_s[-1]:.3f} s"
+        )
+    values = known.reindex(columns=POSE_COLUMNS, fill_value=0.0).to_numpy()
+    columns = [*values[:, :3].T, *np.unwrap(values[:, 3:].T)]
+    return from_zyx_radians(np.column_stack([np.interp(times_s, known_s, one) for one in columns]))
+
+
+def sequence_truth(rows: pd.DataFrame, detections: pd.DataFrame, place: str) -> SequenceTruth:
+    """Make frames of one sequence's rows, with ids that follow the vehicles.
+
+    Args:
+        rows: From `read_truth`.
+        detections: The same sequence's, which may have the poses.
+        place: The file and the sequence, for messages.
+
+    Returns:
+        The frames in order of time.
+    """
+    times_s, frames = split_frames(rows)
+    poses = receiver_poses(times_s, [rows, detections], place)
+    counts, boxes = rows["has_box"].to_numpy(), rows[BOX_COLUMNS].to_numpy()
+    if poses is not None:
+        boxes = np.where(counts[:, None], boxes, rows.reindex(columns=OUTSIDE_COLUMNS).to_numpy())
+    labelled = np.flatnonzero(~np.isnan(boxes[:, 0]))
+    members = [labelled[own] for own in rows_by_frame(frames[labelled], len(times_s))]
+    ids, missing = _numbers(rows["track_id"]), (rows["track_id"] == "").to_numpy()
+
+    placed = boxes.copy()  # in the world frame, if that is known
+    for pose, own in zip(() if poses is None else poses, members, strict=False):
+        placed[own] = WorldTruth.of(boxes[own], ids[own], pose).boxes[:, :7]
+    named = [own[~missing[own]] for own in members]
+    if not ids_are_tracks(times_s, [placed[own] for own in named], [ids[own] for own in named]):
+        missing = np.ones_like(missing)
+    else:
+        ids[missing] = ids.min() - 1 - np.arange(missing.sum())
+        missing = np.zeros_like(missing)
+    if missing[labelled].any():
+        unnamed = [own[missing[own]] for own in members]
+        links = link_by_position(times_s, [placed[own] for own in unnamed])
+        ids[np.concatenate(unnamed)] = ids.min() - 1 - np.concatenate(links)
+
+    truth = []
+    for frame, own in enumerate(members):
+        world = None if poses is None else WorldTruth.of(boxes[own], ids[own], poses[frame])
+        inside = own[counts[own]]
+        truth.append(LabelledFrame(times_s[frame], boxes[inside], ids[inside], world))
+    return SequenceTruth(truth, int((missing & counts).sum()) if len(times_s) > 1 else 0)
+
+
+def truth_rules(sequences: list[pd.DataFrame], path: Path) -> Benchmark | None:
+    """The range tests that an exported truth was made with.
+
+    Args:
+        sequences: The rows of one scenario's sequences.
+        path: The file.
+
+    Returns:
+        The rules; None if it states none, and has no boxes that need them.
+    """
+    stated = [rows[RULES_COLUMN] for rows in sequences if RULES_COLUMN in rows]
+    cells = pd.concat(stated or [pd.Series([], dtype=str)]).drop_duplicates()
+    found = set()
+    for line, cell in cells[cells != ""].items():
+        place = f"{path}: line {line}, column {RULES_COLUMN}"
+        try:
+            found.add(rules := TypeAdapter(Benchmark).validate_json(cell))
+        except ValidationError:
+            raise InputError(f"{place}: is not as `tamp export` writes it") from None
+        if len(found) > 1 or len(rules.truth_range_m) != 6:
+            raise InputError(f"{place}: a scenario must have one set of rules, with a whole range")
+    if not found and any(rows.get("outside_x", pd.Series()).notna().any() for rows in sequences):
+        raise InputError(
+            f"{path}: has boxes outside the truth range, but no {RULES_COLUMN} to give that "
+            "range; `tamp export` writes them in the first row of each sequence"
+        )
+    return found.pop() if found else None
+
+
+def doubts_about_truth(rows: pd.DataFrame, path: Path) -> Iterator[str]:
+    """Look for frames that have merged.
+
+    Args:
+        rows: From `read_truth`.
+        path: The file.
+
+    Yields:
+        One sentence, if many ids repeat within a frame.
+    """
+    repeats = rows.duplicated(["sequence", "time_s", "track_id"]) & rows["has_box"]
+    repeats &= rows["track_id"] != ""
+    if repeats.sum() > _SUSPECT_SHARE * rows["has_box"].sum():
+        yield (
+            f"{path}: {repeats.sum()} boxes repeat a track_id within their frame, first at "
+            f"line {repeats.idxmax()}; has a spreadsheet rounded time_s?"
+        )
+
+
+def poses_misfit(frames: list[LabelledFrame]) -> bool:
+    """Check poses against the labels: on the ground, vehicles do not move sideways.
+
+    Args:
+        frames: One sequence.
+
+    Returns:
+        Whether they do so in the world frame, and clearly more than in the receiver's.
+    """
+    in_world, as_seen = [np.empty(0)], [np.empty(0)]
+    for before, now in pairwise(frames):
+        if before.world is not None and now.world is not None:
+            gap_s = now.time_s - before.time_s
+            in_world.append(_sideways_m(before.world, now.world) / gap_s)
+            as_seen.append(_sideways_m(before, now) / gap_s)
+    world_m_s, seen_m_s = np.concatenate(in_world), np.concatenate(as_seen)
+    return len(seen_m_s) > 0 and bool(np.median(world_m_s) > np.median(seen_m_s) + _SIDEWAYS_M_S)
+
+
+def _sideways_m(before: LabelledFrame | WorldTruth, now: LabelledFrame | WorldTruth) -> Floats:
+    old, new = np.nonzero(before.track_ids[:, None] == now.track_ids)
+    dx, dy = (now.boxes[new, :2] - before.boxes[old, :2]).T
+    return np.asarray(abs(dy * np.cos(before.boxes[old, 6]) - dx * np.sin(before.boxes[old, 6])))
+
+
+def _numbers(ids: "pd.Series[str]") -> Ints:
+    """Ids are any text. Small whole numbers keep their value, which can betray row numbers."""
+    codes, spellings = pd.factorize(ids)
+    small = spellings.str.fullmatch(r"0|[1-9][0-9]{0,8}")
+    numbers = -1 - np.arange(len(spellings))
+    numbers[small] = spellings[small].astype(np.int64)
+    return np.asarray(numbers[codes], dtype=np.int64)
