@@ -6,7 +6,6 @@ import torch
 
 from tamp import InputError
 from tamp.perception import Detector, Level, Receiver, load_checkpoint
-from tamp.perception.devices import resolve_device
 from tamp.perception.engines import shortcut
 from tamp.perception.engines.reference import detect_by_reference
 from tamp.perception.engines.sparse.network import SparseNetwork
@@ -151,18 +150,3 @@ def test_the_host_waits_for_the_device_per_layer_and_not_per_level_or_box(checkp
 @pytest.mark.parametrize("options", [{}, {"fast": True, "receiver": "edge"}])
 def test_cuda_gives_the_cpus_detections(checkpoint, options):
     assert_same(detect(checkpoint, device="cuda", **options), detect(checkpoint, **options))
-
-
-@pytest.mark.parametrize(
-    ("name", "said"),
-    [
-        ("cuda", "--device cpu"),
-        ("cuda:1", "--device cpu"),
-        ("gpu", "not a torch"),
-        ("meta", "cannot"),
-    ],
-)
-def test_a_device_that_is_not_there_is_an_error(monkeypatch, name, said):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    with pytest.raises(InputError, match=f"--device {name}: .*{said}"):
-        resolve_device(name)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.perception.levels import Detections, Level, Receiver
 from tamp.perception.models.boxes import anchor_boxes, final_boxes
 from tamp.perception.models.pillars import Pillars
@@ -13,7 +14,11 @@ from tamp.perception.selection import describe, select_cells
 
 @torch.inference_mode()
 def detect_by_reference(
-    network: Where2comm, frame: Pillars, levels: Sequence[Level], receiver: Receiver
+    network: Where2comm,
+    frame: Pillars,
+    levels: Sequence[Level],
+    receiver: Receiver,
+    benchmark: Benchmark = RCOOPER,
 ) -> list[Detections]:
     """Detect in one frame with nothing shared between levels but the encoding.
 
@@ -22,6 +27,7 @@ def detect_by_reference(
         frame: The pillars of each sensor, on the network's device.
         levels: How much to send.
         receiver: Where the features are fused.
+        benchmark: Gives the limits on output boxes.
 
     Returns:
         The detections at each level.
@@ -32,5 +38,7 @@ def detect_by_reference(
     masks, thresholds = select_cells(confidence, levels, receiver, config)
     found = []
     for mask in masks:
-        found += final_boxes(network.fuse(encoding.features, mask, [frame.clouds]), anchors, config)
+        found += final_boxes(
+            network.fuse(encoding.features, mask, [frame.clouds]), anchors, config, benchmark
+        )
     return describe(found, levels, masks, thresholds, receiver, config)
