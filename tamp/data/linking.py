@@ -71,7 +71,7 @@ def ids_are_tracks(times_s: ArrayLike, boxes: Sequence[Floats], track_ids: Seque
     velocities = np.full((len(boxes[0]) if boxes else 0, 2), np.nan)
     for frame, gap_s in enumerate(gaps_s):
         before, now = boxes[frame], boxes[frame + 1]
-        _, old, new = np.intersect1d(*track_ids[frame : frame + 2], return_indices=True)
+        _, old, new = np.intersect1d(track_ids[frame], track_ids[frame + 1], return_indices=True)
         shift_m = now[new, :2] - before[old, :2]
         swerve_m = np.hypot(*(shift_m - velocities[old] * gap_s).T)
         jumped = swerve_m > _SWERVE_M + _SWERVE_M_S2 * gap_s**2

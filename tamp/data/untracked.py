@@ -106,9 +106,12 @@ def _in_world(labels: SensorLabels, world_from_sensor: Floats) -> tuple[Floats, 
 
 
 def _other_pattern(frame: Sequence[tuple[Floats, Ints]]) -> bool:
-    """Whether shared ids lie so differently that no error of calibration explains it."""
+    """Whether ids differ between the sensors in a way that no error of calibration explains."""
     (boxes, ids), *others = frame
     for other_boxes, other_ids in others:
+        rows, other_rows = same_objects(boxes, other_boxes)
+        if (ids[rows] != other_ids[other_rows]).sum() > max(min(len(ids), len(other_ids)) / 2, 1):
+            return True
         _, rows, other_rows = np.intersect1d(ids, other_ids, return_indices=True)
         own_m, other_m = (
             np.linalg.norm(np.diff(centres, axis=0), axis=1)
