@@ -69,7 +69,8 @@ def load_model(path: str | PathLike[str]) -> PenaltyModel:
     try:
         same = keys.model_dump(include={one.name for one in fields(PenaltyModel)})
         table = ApGrid(**dict(keys.table)) if keys.table else None
-        return PenaltyModel(name=keys.model, **same | {"table": table, "source": keys.source or ""})
+        same.update(name=keys.model, table=table, source=keys.source or "")
+        return PenaltyModel(**same)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
