@@ -10,11 +10,12 @@ from typing import Annotated
 import typer
 
 from tamp import InputError, TampWarning, __version__
+from tamp._files.names import restart_in_utf8
 
 __all__ = ["main"]
 
 _COMMANDS = (
-    *("demo", "run", "inspect", "infer", "export", "table", "fit"),
+    *("demo", "run", "inspect", "infer", "export", "table", "compare", "fit"),
     *("simulate", "bound", "sweep", "generate", "train", "view", "verify"),
 )
 
@@ -25,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     Args:
         arguments: The words after `tamp`; by default the process's own.
     """
+    if arguments is None:
+        restart_in_utf8()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow code page must not cost a result
         sys.stdout.reconfigure(errors="backslashreplace")
