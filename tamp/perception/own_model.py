@@ -243,7 +243,7 @@ def _weights_sha256(own: OwnModel) -> str:
         for name, value in module.state_dict().items():
             if isinstance(value, torch.Tensor):
                 content.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
-                content.update(value.cpu().contiguous().flatten().view(torch.uint8).numpy())
+                content.update(value.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return content.hexdigest()
 
 

@@ -6,9 +6,11 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from tamp import InputError
 from tamp.perception import Detector, Level, ap_table, infer, load_checkpoint, open_run
+from tamp.perception.engines import shortcut
 from tamp.perception.evaluation.recordings import LevelKey
 from tamp.perception.runs.manifest import read_manifest
 from tests.data.builders import convert_dataset, write_dataset
@@ -100,6 +102,29 @@ def test_a_threshold_that_selects_nothing_is_free_and_ignores_what_the_others_se
     np.testing.assert_allclose(found[0][1], found[1][1], atol=1e-4)
     assert not np.array_equal(found[0][0], found[1][0])
     assert ap_table(run, aoi_s=[0]).rows.query("threshold == 2")["volume_bytes"].tolist() == [0, 0]
+
+
+def test_it_says_what_share_of_the_truth_is_dropped(command, data):
+    result = command("--thresholds=0", "--max-frames=1", "--truth-range=-50,0,-20,50,50,0")
+    assert "Truth: 2 of 4 labelled boxes (50%) are dropped" in result.err
+
+
+def test_a_failed_audit_of_the_real_shortcut_ends_in_the_exact_run(
+    data, checkpoint, run, tmp_path, monkeypatch
+):
+    guesses, guess = [], shortcut.plausible_cells
+
+    def blind_after_the_first_audit(*arguments):
+        guesses.append(guess(*arguments))
+        return torch.full_like(guesses[-1], len(guesses) <= 2)
+
+    monkeypatch.setattr(shortcut, "WORTHWHILE_MACS", 0)
+    monkeypatch.setattr(shortcut, "plausible_cells", blind_after_the_first_audit)
+    for folder, fast in ((run, True), (tmp_path / "exact", False)):
+        infer(data, checkpoint, folder, thresholds=[0.1], device="cpu", fast=fast)
+    first, second = read_manifest(run).passes
+    assert (first.audit.failed, second.audit) == (True, None)
+    assert contents(run) == contents(tmp_path / "exact")
 
 
 def test_a_run_resumes_under_another_engine(command, run):

@@ -29,10 +29,12 @@ _MOST_SAMPLES, _FRAMES_PER_SAMPLE = 4, 8  # for choosing thresholds, in each sce
 
 
 class ShareReport(NamedTuple):
-    """How a worker computed its share."""
+    """How a worker computed its share, and what it saw."""
 
     engines: tuple[Engine, ...] = ()
     audit: Audit | None = None
+    true_boxes: int = 0
+    out_of_range: int = 0  # labelled boxes that the benchmark's range tests dropped
 
 
 class _Prepared(NamedTuple):
@@ -49,11 +51,12 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
         group: Gives this worker's rank; no other worker is waited for.
 
     Returns:
-        The engines that were used, and the audit if a shortcut was.
+        The engines that were used, the audit if a shortcut was, and counts of the truth.
     """
     detector = job.detector()
-    audited = detector.audit is not None and not chunks.shortcut_is_void(job.run)
+    audited = not chunks.shortcut_is_void(job.run)
     engines: list[Engine] = []
+    true_boxes = out_of_range = 0
     title = "Detecting" if group.size == 1 else f"Detecting (share of 1 worker in {group.size})"
     requests = [(frame, job.load if task.levels else None) for task, frame in work]
     frames = read_ahead(requests, partial(_prepare, job, detector), _readers(job, len(work)))
@@ -64,7 +67,7 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
             closing(frames),
         ):
             for (task, _), prepared in zip(work, frames, strict=True):
-                if detector.audit is not None and chunks.shortcut_is_void(job.run):
+                if job.stored.fast and chunks.shortcut_is_void(job.run):
                     detector.drop_shortcut()  # type: ignore[attr-defined]
                 entries = _entries(task, prepared, detector)
                 if detector.audit is not None and detector.audit.failed:
@@ -76,13 +79,18 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
                     job.say(f"Engine: {engine}{reason}", group)
                     if group.is_rank_0:  # at once, since the pass may never reach its end
                         amend_last_pass(job.run, engines=tuple(engines))
+                if isinstance(prepared, _Prepared):
+                    true_boxes += len(prepared.content.truth.boxes)
+                    out_of_range += prepared.content.truth.out_of_range
                 advance(1)
     except BaseException:
         with suppress(OSError):  # the first error is the one to show
             saver.save()
         raise
     saver.save()
-    return ShareReport(tuple(engines), detector.audit if audited else None)
+    return ShareReport(
+        tuple(engines), detector.audit if audited else None, true_boxes, out_of_range
+    )
 
 
 def choose_levels(job: Job) -> list[LevelKey]:

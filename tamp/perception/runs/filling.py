@@ -6,6 +6,7 @@ from dataclasses import astuple, replace
 
 from tamp._errors import InputError, warn
 from tamp.data.dataset import Dataset, Frame
+from tamp.data.truth import dropped_note
 from tamp.perception.evaluation.recordings import LevelKey
 from tamp.perception.levels import Audit
 from tamp.perception.process_group import ProcessGroup
@@ -73,6 +74,9 @@ def _pass_fails_audit(job: Job, tasks: list[Task], group: ProcessGroup) -> bool:
 
 def _end(job: Job, reports: list[ShareReport]) -> bool:
     engines = dict.fromkeys(engine for report in reports for engine in report.engines)
+    kept, dropped = sum(r.true_boxes for r in reports), sum(r.out_of_range for r in reports)
+    if note := dropped_note(kept, dropped, job.stored.benchmark):
+        job.say(f"Truth: {note}")  # no warning, since `table` gives one for the whole run
     audit = None
     if audits := [report.audit for report in reports if report.audit]:
         frames, boxes, lost, failures = map(sum, zip(*map(astuple, audits), strict=True))
@@ -80,12 +84,13 @@ def _end(job: Job, reports: list[ShareReport]) -> bool:
     amend_last_pass(job.run, engines=tuple(engines), audit=audit)
     if audit is None:
         return False
-    found = f"--fast lost {audit.lost} of {audit.boxes} boxes in {audit.frames} audited frame(s)"
     if audit.failed:
         void_shortcut(job.run)
-        warn(f"{job.run}: {found}, so every frame that it served is computed again, exactly")
+        warn(f"{job.run}: --fast failed its audit, so the frames that it served are computed again")
     else:
-        job.say(found, ProcessGroup())
+        job.say(
+            f"--fast lost {audit.lost} of {audit.boxes} boxes in {audit.frames} audited frame(s)"
+        )
     return audit.failed
 
 

@@ -15,7 +15,7 @@ from tamp.perception.settings import InferenceSettings
 
 
 class FrameDetector(Protocol):
-    """What filling a run needs of a `Detector`. One with an audit also has `drop_shortcut()`."""
+    """What filling a run needs of a `Detector`. One that takes `fast` has `drop_shortcut()`."""
 
     @property
     def engine(self) -> Engine | None:
@@ -75,13 +75,13 @@ class Job:
     record: Pass
     show_progress: bool = False
 
-    def say(self, text: str, group: ProcessGroup) -> None:
+    def say(self, text: str, group: ProcessGroup | None = None) -> None:
         """Tell the user on standard error, unless progress is hidden.
 
         Args:
             text: One line.
-            group: Where there are several workers, the line names this one.
+            group: Give it for a line about this worker, which is named if there are several.
         """
         if self.show_progress:
-            worker = f" (worker {group.rank})" if group.size > 1 else ""
+            worker = f" (worker {group.rank})" if group and group.size > 1 else ""
             print(f"{text}{worker}", file=sys.stderr, flush=True)

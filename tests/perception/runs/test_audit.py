@@ -28,7 +28,7 @@ def test_a_shortcut_that_passes_is_kept_and_recorded(data, exact, tmp_path):
 
 def test_frames_of_this_and_of_earlier_commands_are_redone(data, exact, tmp_path):
     fill(opened(data, max_frames=3), tmp_path, detector=Lossy(), fast=True)
-    with pytest.warns(TampWarning, match="lost 1 of 8 boxes in 2 audited .* computed again"):
+    with pytest.warns(TampWarning, match="failed its audit.* computed again"):
         assert fill(data, tmp_path, detector=(detector := Lossy(2)), fast=True).complete
     assert (contents(tmp_path), len(detector.calls)) == (exact, 5 + 3 + 2)
     audits = [one.audit for one in read_manifest(tmp_path).passes]
