@@ -104,9 +104,11 @@ def frame_yaml(root: Path) -> None:
 
 def ascii_cloud(root: Path) -> None:
     values = np.random.default_rng(0).normal(0, 40, (CLOUD_POINTS, 4)).astype(np.float32)
-    header = f"FIELDS x y z intensity\nPOINTS {CLOUD_POINTS}\nDATA ascii"
     path = root / "cloud.pcd"
-    for digits in (6, 10, 18):
+    for digits, field in ((6, "intensity"), (18, "intensity"), (10, "intensity"), (10, "rgb")):
+        if field == "rgb":  # as in OPV2V
+            values[:, 3] = (np.arange(CLOUD_POINTS, dtype=np.uint32) % 256 << 16).view(np.float32)
+        header = f"FIELDS x y z {field}\nPOINTS {CLOUD_POINTS}\nDATA ascii"
         np.savetxt(path, values, f"%.{digits}g", header=header, comments="")
         points = read_pcd(path)  # compiles
         compiled_s, general_s = [], []
@@ -116,7 +118,7 @@ def ascii_cloud(root: Path) -> None:
                 general_s.append(cpu_s(lambda: read_pcd(path)))
                 assert np.array_equal(read_pcd(path), points)
         print(
-            f"an ASCII cloud of {CLOUD_POINTS:,} points, {digits} digits: "
+            f"an ASCII cloud of {CLOUD_POINTS:,} points with {field}, {digits} digits: "
             f"{min(compiled_s) * 1000:.0f} ms, {min(general_s) / min(compiled_s):.1f} x as fast as "
             "with numpy.loadtxt"
         )

@@ -54,9 +54,9 @@ def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], P
         raise InputError(f"{path}: {error}") from None
     if len(columns) == 4 and header.fields[wanted[3]].name in _COLOUR_NAMES:
         columns[3] = _red(columns[3], header.fields[wanted[3]], header.encoding) / 255
-    points: NDArray[Any] = np.ones((header.points, 4), dtype)
+    points: NDArray[Any] = np.empty((header.points, 4), dtype)
     with np.errstate(over="ignore", invalid="ignore"):  # doubles beyond float32 become infinite
-        for place, column in enumerate(columns):
+        for place, column in enumerate([*columns, 1][:4]):
             points[:, place] = column
     if dtype is np.float64 and columns and columns[0].dtype == np.float32:
         _check_precision(points, path)
@@ -66,17 +66,18 @@ def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], P
 def _red(colours: NDArray[Any], field: PcdField, encoding: str) -> NDArray[Any]:
     """Bits 16 to 23 of a packed colour, in which Open3D users keep the intensity."""
     if encoding != "ascii":
-        return (colours.view("<u4") >> 16) & 255
-    colours = np.nan_to_num(colours, posinf=0, neginf=0)
-    packed = np.clip(colours, -(2**31), 2**32).astype(np.int64)
-    if field.kind == "F":  # the bits of a float32, but PCL writes the whole number there too
-        with np.errstate(over="ignore"):
-            bits = colours.astype(np.float32).view(np.uint32).astype(np.int64)
-        # Most are denormal, which a processor may be set to flush to zero.
-        denormal = np.flatnonzero(np.abs(colours) < 2.0**-126)
-        bits[denormal] = np.rint(np.abs(colours[denormal]) * 2.0**149)
-        packed = np.where((packed == colours) & (packed > 0), packed, bits)
-    return (packed >> 16) & 255
+        packed = colours.view("<u4")
+    else:
+        with np.errstate(over="ignore", invalid="ignore"):
+            packed = colours.astype(np.int64)
+            if field.kind == "F":  # the bits of a float32, unless PCL wrote the whole number
+                # Most are denormal, which a processor may be set to flush to zero.
+                bits = np.rint(np.abs(colours) * 2.0**149)
+                normal = ~(bits < 2**23)
+                bits[normal] = colours[normal].astype(np.float32).view(np.uint32)
+                packed = np.where((packed == colours) & (packed > 0), packed, bits.astype(np.int64))
+    red: NDArray[Any] = (packed >> 16) & 255
+    return red
 
 
 def _check_precision(points: NDArray[Any], path: str | Path) -> None:
@@ -166,13 +167,15 @@ def _compressed(body: memoryview, header: PcdHeader, wanted: list[int], _: objec
 
 
 def _ascii(body: memoryview, header: PcdHeader, wanted: list[int], _: object) -> list[Any]:
-    text, values = bytes(body).rstrip(b"\0\x1a"), None
+    if bytes(body[-1:]) in b"\0\x1a":  # the end-of-file marks of old Windows tools
+        body = memoryview(bytes(body).rstrip(b"\0\x1a"))
+    values = None
     if header.points >= _COMPILED_FROM_POINTS:
         from tamp.data.pcd_ascii import parse_rows
 
-        values = parse_rows(text, header.points)
+        values = parse_rows(body, header.points)
     if values is None:
-        values = _any_rows(text, header)
+        values = _any_rows(bytes(body), header)
     counts = [field.count for field in header.fields]
     starts = _starts(header, counts, values.shape[1])
     if starts is None:

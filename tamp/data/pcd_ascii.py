@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tamp._arrays import Floats
-from tamp._jit import jit
+from tamp._jit import jit, jit_inner
 
 _POWERS = np.array([float(f"1e{power}") for power in range(81)])
 _LAST_EXACT_POWER = 22
@@ -15,7 +15,7 @@ _A, _E, _F, _I, _N = b"aefin"
 _LOWER_CASE = 0x20
 
 
-def parse_rows(body: bytes, rows: int) -> Floats | None:
+def parse_rows(body: bytes | memoryview, rows: int) -> Floats | None:
     """Parse rows of numbers, to the same float32 values as `numpy.loadtxt`.
 
     Args:
@@ -26,11 +26,11 @@ def parse_rows(body: bytes, rows: int) -> Floats | None:
         (rows, values a row) float64. None for anything else than so many equal rows of ordinary
         numbers: the general reader then reads the file, or names its fault.
     """
-    width = len(body[:4096].partition(b"\n")[0].split())
+    width = len(bytes(body[:4096]).partition(b"\n")[0].split())
     if not 0 < rows * width <= len(body):
         return None
     values = np.empty((rows, width))
-    text = np.frombuffer(body if body.endswith(b"\n") else body + b"\n", np.uint8)
+    text = np.frombuffer(body if body[-1] == _NEWLINE else bytes(body) + b"\n", np.uint8)
     return values if _parse(text, _POWERS, values) else None
 
 
@@ -57,28 +57,20 @@ def _parse(text: NDArray[np.uint8], powers: Floats, values: Floats) -> bool:
     return row == len(values)
 
 
-@jit
+@jit_inner
 def _number(text: NDArray[np.uint8], at: int, powers: Floats) -> tuple[float, int]:
     """The number at a place, and the place after it; -1 if it is none or cannot be rounded here."""
     sign = -1.0 if text[at] == _MINUS else 1.0
     at += int(text[at] == _MINUS or text[at] == _PLUS)
-    mantissa = power = digits = 0
-    after_point = False
-    while True:
-        digit = int(np.int64(text[at])) - _ZERO
-        if 0 <= digit <= 9:
-            digits += 1
-            if mantissa < _MOST_DIGITS:
-                mantissa, power = 10 * mantissa + digit, power - after_point
-            else:
-                power += not after_point
-        elif text[at] == _POINT and not after_point:
-            after_point = True
-        else:
-            break
-        at += 1
+    first = at
+    mantissa, at, skipped = _digits(text, at, 0)
+    power, digits = skipped, at - first
+    if text[at] == _POINT:
+        first = at + 1
+        mantissa, at, skipped = _digits(text, first, mantissa)
+        power, digits = power - (at - first - skipped), digits + at - first
     if not digits:
-        if after_point or at + 3 >= len(text):
+        if text[at - 1] == _POINT or at + 3 >= len(text):
             return 0.0, -1
         word = (text[at] | _LOWER_CASE, text[at + 1] | _LOWER_CASE, text[at + 2] | _LOWER_CASE)
         if word == (_N, _A, _N):
@@ -86,11 +78,9 @@ def _number(text: NDArray[np.uint8], at: int, powers: Floats) -> tuple[float, in
         return sign * np.inf, at + 3 if word == (_I, _N, _F) else -1
     if text[at] | _LOWER_CASE == _E:
         negative = text[at + 1] == _MINUS
-        at += 1 + int(negative or text[at + 1] == _PLUS)
-        start, exponent = at, 0
-        while _ZERO <= text[at] <= _ZERO + 9 and at < start + 4:
-            exponent, at = 10 * exponent + int(np.int64(text[at])) - _ZERO, at + 1
-        if at == start:
+        first = at + 1 + int(negative or text[at + 1] == _PLUS)
+        exponent, at, _ = _digits(text, first, 0)
+        if at == first:
             return 0.0, -1
         power += -exponent if negative else exponent
     if abs(power) >= len(powers):
@@ -102,3 +92,18 @@ def _number(text: NDArray[np.uint8], at: int, powers: Floats) -> tuple[float, in
     if not exact and np.float32(value * (1 - 1e-15)) != np.float32(value * (1 + 1e-15)):
         return 0.0, -1
     return sign * value, at
+
+
+@jit_inner
+def _digits(text: NDArray[np.uint8], at: int, number: int) -> tuple[int, int, int]:
+    """`number` with the next digits appended, the place after them, and how many did not fit."""
+    skipped = 0
+    while True:
+        digit = int(np.int64(text[np.uint64(at)])) - _ZERO  # unsigned spares a test for below 0
+        if digit < 0 or digit > 9:
+            return number, at, skipped
+        if number < _MOST_DIGITS:
+            number = 10 * number + digit
+        else:
+            skipped += 1
+        at += 1
