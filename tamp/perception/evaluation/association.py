@@ -84,6 +84,7 @@ def run_steps(
         _associate(tracks, begin, count, boxes, scores, low, high, scene, pairs, claims)
 
         gain = 1 - math.exp(-elapsed_s[step] / _CONFIDENCE_LASTS_S)
+        first_gain = max(gain, _FIRST_CONFIDENCE)
         for i in range(begin, end):
             tracks[i].confidence *= 1 - gain
             tracks[i].misses += 1
@@ -100,7 +101,7 @@ def run_steps(
                 track, noise = tracks[end], min(scene.score.value / scores[j], _MOST_NOISE)
                 kalman.start(track, boxes[j], scene, noise)
                 _borrow_velocity(track, tracks, begin, begin + count, scene.score.value)
-                track.confidence, track.range_m = _FIRST_CONFIDENCE * scores[j], ranges_m[j]
+                track.confidence, track.range_m = first_gain * scores[j], ranges_m[j]
                 end += 1
         starts[step + 1] = end
     return len(previous)

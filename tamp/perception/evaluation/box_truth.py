@@ -89,9 +89,6 @@ def sequence_truth(rows: pd.DataFrame, detections: pd.DataFrame, place: str) -> 
     named = [own[~missing[own]] for own in members]
     if not ids_are_tracks(times_s, [placed[own] for own in named], [ids[own] for own in named]):
         missing = np.ones_like(missing)
-    else:
-        ids[missing] = ids.min() - 1 - np.arange(missing.sum())
-        missing = np.zeros_like(missing)
     if missing[labelled].any():
         unnamed = [own[missing[own]] for own in members]
         links = link_by_position(times_s, [placed[own] for own in unnamed])

@@ -17,7 +17,7 @@ from tamp.perception.evaluation.settings import Labels
 _MOST_FRAMES, _MOST_BOXES = 100, 50  # the best of each frame
 _NEAR_M, _SAME_VEHICLE_M = 1.0, 3.0  # between centres
 _SIZE_RATIO, _HEIGHT_RATIO = 1.35, 1.8  # beyond which usual sizes differ
-_LEAST_GAIN_DEG, _GAIN_OVER_LOSS = 1.0, 3.0  # of the headings, over all pairs
+_LEAST_GAIN_DEG, _LEAST_GAIN_M, _GAIN_OVER_LOSS = 1.0, 0.1, 3.0  # over all pairs
 
 _UNITS = {"metres": 1.0, "centimetres": 0.01, "millimetres": 0.001, "feet": 0.3048}
 _AXES = {  # what to read as x and y: two columns, and their signs
@@ -58,12 +58,12 @@ def convention_doubts(scenario: RecordedScenario) -> Iterator[str]:
         return
     frames, doubt = _best_axes(frames)
     found, truth = _pairs(frames, _SAME_VEHICLE_M)
-    unpaired = [np.concatenate(side) for side in zip(*frames, strict=True)]
-    sizes, size_doubt = _best_sizes(*((found, truth) if len(found) else unpaired))
+    if not (paired := len(found) > 0):
+        found, truth = (np.concatenate(side) for side in zip(*frames, strict=True))
+    size_doubt = _size_doubt(found, truth, paired)
     doubts = [doubt, size_doubt]
-    if len(found):
-        found[:, 3:6] = sizes
-        found[:, 6], heading_doubt = _best_heading(found, truth)
+    if paired:
+        heading_doubt = _heading_doubt(found, truth)
         if heading_doubt and size_doubt:
             heading_doubt = f"with those sizes, {heading_doubt}"
         doubts += [heading_doubt, *_off_centre(found, truth)]
@@ -130,48 +130,61 @@ def _best_axes(frames: _Frames) -> tuple[_Frames, str]:
     )
 
 
-def _best_sizes(found: Floats, truth: Floats) -> tuple[Floats, str]:
+def _size_doubt(found: Floats, truth: Floats, paired: bool) -> str:
     usual_m, true_m = (np.median(boxes[:, 3:6], axis=0) + 1e-9 for boxes in (found, truth))
     limits = np.log([_SIZE_RATIO, _SIZE_RATIO, _HEIGHT_RATIO])
 
     def misfit(reading: tuple[list[int], float]) -> Floats:
         return np.asarray(abs(np.log(usual_m[reading[0]] * reading[1] / true_m)) / limits)
 
-    if misfit(([0, 1, 2], 1.0)).max() < 1:
-        return found[:, 3:6], ""
+    readings = [(list(order), scale) for scale in (1, 2, 0.5) for order in permutations(range(3))]
+    order, scale = best = min(readings, key=lambda reading: misfit(reading).sum())
+    sizes_m = found[:, 3:6][:, order] * scale
+    if misfit(readings[0]).max() < 1:  # width and height are alike, so only pairs can tell
+        errors_m = (abs(one - truth[:, 3:6]).sum(axis=1) for one in (sizes_m, found[:, 3:6]))
+        if not (paired and _clearly_less(next(errors_m), next(errors_m), _LEAST_GAIN_M)):
+            return ""
     doubt = (
         f"the boxes' usual sizes differ from the truth's: l, w, h are {_listed(usual_m)} m, "
         f"against {_listed(true_m)} m"
     )
-    readings = [(list(order), scale) for scale in (1, 2, 0.5) for order in permutations(range(3))]
-    order, scale = best = min(readings, key=lambda reading: misfit(reading).sum())
     if misfit(best).max() >= 1:
-        return found[:, 3:6], doubt
+        return doubt
     if order != [0, 1, 2]:
         doubt += f"; they seem to be in the order {', '.join('lwh'[k] for k in np.argsort(order))}"
     if scale != 1:
         doubt += "; one file seems to have half sizes, like OpenCOOD's `extent`"
-    return found[:, 3:6][:, order] * scale, doubt
+    return doubt
 
 
-def _best_heading(found: Floats, truth: Floats) -> tuple[Floats, str]:
+def _heading_doubt(found: Floats, truth: Floats) -> str:
     yaw = found[:, 6]
     readings = {name: turn(yaw) for name, turn in _HEADINGS.items()}
-    readings |= {f"{name} in degrees": turn(np.radians(yaw)) for name, turn in _HEADINGS.items()}
-    errors_deg = {
-        name: abs((np.degrees(turned - truth[:, 6]) + 90) % 180 - 90)
-        for name, turned in readings.items()
-    }
+
+    def error_deg(turned: Floats) -> Floats:
+        return np.asarray(abs((np.degrees(turned - truth[:, 6]) + 90) % 180 - 90))
+
+    for name, turn in _HEADINGS.items():
+        # Radians read as degrees are all near 0, which can beat a poor detector on a straight road.
+        in_degrees, constant = turn(np.radians(yaw)), turn(np.zeros_like(yaw))
+        if 2 * error_deg(in_degrees).mean() < error_deg(constant).mean() or abs(yaw).max() > 7:
+            readings[f"{name} in degrees"] = in_degrees
+    errors_deg = {name: error_deg(turned) for name, turned in readings.items()}
     best = min(errors_deg, key=lambda name: errors_deg[name].mean().round(3))
-    change = errors_deg["yaw"] - errors_deg[best]
-    gain, loss = change[change > 0].sum(), -change[change < 0].sum()
-    if change.mean() < _LEAST_GAIN_DEG or gain < _GAIN_OVER_LOSS * loss:
-        return yaw, ""
-    return readings[best], (
+    if not _clearly_less(errors_deg[best], errors_deg["yaw"], _LEAST_GAIN_DEG):
+        return ""
+    return (
         f"the boxes would match much better under another heading convention, {best}: they are "
         f"then {errors_deg[best].mean():.1f}° off the truth on average, against "
         f"{errors_deg['yaw'].mean():.1f}°"
     )
+
+
+def _clearly_less(errors: Floats, as_written: Floats, least: float) -> bool:
+    """Whether paired errors fall by this much on average, and seldom rise."""
+    change = as_written - errors
+    gain, loss = change[change > 0].sum(), -change[change < 0].sum()
+    return bool(change.mean() >= least and gain > _GAIN_OVER_LOSS * loss)
 
 
 def _off_centre(found: Floats, truth: Floats) -> Iterator[str]:
@@ -184,12 +197,12 @@ def _off_centre(found: Floats, truth: Floats) -> Iterator[str]:
             "seems to give the bottom of a box, not its centre, which bird's-eye AP does not mind"
         )
     low, ahead_m, high = np.percentile(
-        dx * np.cos(truth[:, 6]) + dy * np.sin(truth[:, 6]), [25, 50, 75]
+        abs(dx * np.cos(truth[:, 6]) + dy * np.sin(truth[:, 6])), [25, 50, 75]
     )
-    if len(found) > 3 and abs(ahead_m) > max(length_m / 5, 2 * (high - low)):
+    if len(found) > 3 and ahead_m > max(length_m / 5, 2 * (high - low)):
         yield (
-            f"the boxes usually lie {ahead_m:+.2f} m along the true heading from the true centres: "
-            "do x and y give an axle or a bumper, or is time_s shifted?"
+            f"the boxes usually lie {ahead_m:.2f} m ahead of or behind the true centres, as if "
+            "x and y gave an axle or a bumper, or time_s were shifted"
         )
 
 

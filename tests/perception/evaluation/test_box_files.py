@@ -126,12 +126,14 @@ def test_levels_share_their_frames_and_volume_is_a_mean_over_frames_not_rows(tab
     ]
 
 
-def test_track_ids_are_any_text_and_a_box_without_one_stands_still(table):
+def test_track_ids_are_any_text_and_boxes_without_one_are_linked_by_position(table):
     def ap(ids):
         return values(table(boxes(), boxes().assign(track_id=ids), [0.14]), "ap_50")
 
     assert ap(["car-é", "van"] * 5) == ap(["1", "2", "1.0", "2.0"] * 2 + ["1", "2"]) == [[0.25]]
-    assert ap("") == ap(-1) == [[1]]
+    for ids in ("", -1, ["", "van"] * 5):
+        with pytest.warns(TampWarning, match=r"t\.csv: the track_id of .* linked by position"):
+            assert ap(ids) == [[0.25]]
 
 
 def test_shuffling_sequences_and_rows_changes_nothing_even_with_tied_scores(table):
