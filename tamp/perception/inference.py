@@ -128,7 +128,7 @@ def set_up(dataset: Dataset, model: Checkpoint | OwnModel, settings: InferenceSe
     if isinstance(model, OwnModel):
         settings, stored = own_settings(model, dataset.benchmark, settings)
         own = cache(partial(OwnDetector, model, settings))
-        return Setup(dataset, settings, stored, points_and_poses, own)
+        return Setup(dataset.under(dataset.benchmark), settings, stored, points_and_poses, own)
 
     rules = method_rules(model, dataset.benchmark, settings)
     rules.require_levels(settings.levels)

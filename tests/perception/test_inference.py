@@ -104,6 +104,14 @@ def test_a_threshold_that_selects_nothing_is_free_and_ignores_what_the_others_se
     assert ap_table(run, aoi_s=[0]).rows.query("threshold == 2")["volume_bytes"].tolist() == [0, 0]
 
 
+def test_intensity_that_is_not_there_is_warned_of_and_recorded(command, data, run, tmp_path):
+    bare = shutil.copytree(data, tmp_path / "bare")
+    for path in bare.rglob("*.pcd"):
+        path.write_bytes(path.read_bytes().replace(b"z intensity", b"z ring"))
+    assert "has none" in command("--thresholds=0", "--max-frames=1", "--intensity", data=bare).err
+    assert any("has none" in note for note in read_manifest(run).passes[0].notes)
+
+
 def test_it_says_what_share_of_the_truth_is_dropped(command, data):
     result = command("--thresholds=0", "--max-frames=1", "--truth-range=-50,0,-20,50,50,0")
     assert "Truth: 2 of 4 labelled boxes (50%) are dropped" in result.err

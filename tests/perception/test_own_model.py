@@ -1,14 +1,17 @@
 """A user's own function or module, run by `infer`."""
 
+import re
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
-from tamp import InputError
+from tamp import InputError, TampWarning
+from tamp.data import open_dataset
 from tamp.perception import Level, ap_table, infer, own_model, register_model
 from tests.data.builders import write_dataset
+from tests.data.vehicle_builders import write_vehicle_dataset
 from tests.perception.stand_in import contents
 from tests.perception.tiny import write_checkpoint
 
@@ -100,6 +103,29 @@ def test_weights_that_change_after_registering_are_not_mixed(data, tmp_path, wra
     network.shift_m.data += 1
     with pytest.raises(InputError, match="made with weights"):
         infer(data, model, tmp_path)
+
+
+def test_parked_cars_score_1_at_every_age_while_the_receiver_drives_and_senders_leave(tmp_path):
+    root = write_vehicle_dataset(tmp_path / "data", "opv2v", parked_only=True)
+    frames = iter(open_dataset(root).sequences[0].frames)
+
+    def oracle(clouds):
+        boxes = next(frames).load_truth().boxes
+        return boxes, np.ones(len(boxes)), 10 * (len(clouds) - 1)
+
+    run = infer(root, register_model("oracle", oracle, version="1"), tmp_path / "run", readers=1)
+    rows = ap_table(run, aoi_s=[0, 0.15, 0.3], resamples=0).rows
+    assert rows[["volume_bytes", "ap_70"]].values.tolist() == [[15, 1]] * 3
+    taking_part = [values[-1] for key, values in contents(run.path).items() if key[2] == "truth"]
+    assert sorted(map(len, taking_part)) == [2, 2, 3, 3]
+
+
+def test_it_is_told_of_doubts_about_the_data(tmp_path):
+    root = write_dataset(tmp_path / "data", sequences=1, frames=2)
+    for path in (root / "label").rglob("*.json"):
+        path.write_text(re.sub(r'"track_id": \d+', '"track_id": -1', path.read_text()))
+    with pytest.warns(TampWarning, match="linked by position"):
+        infer(root, register_model("mine", boxes_around_vehicles, version="1"), tmp_path / "run")
 
 
 def test_no_fusion_gives_it_the_receivers_cloud_alone_at_no_cost(data, tmp_path):

@@ -69,7 +69,7 @@ def plan_run(
     kept = old.level_keys if old and (started or not asked) else []
     levels = tuple(sorted({*kept, *asked} or set(choose_levels())))
 
-    tasks, truth_is_wrong = [], False
+    tasks, holds_version_1, truth_is_wrong = [], False, False
     to_check = sum(len(one.frames) for one in dataset.sequences if one.name in planned)
     with progress("Checking the data", to_check, show=show_progress) as advance:
         for sequence in dataset.sequences:
@@ -89,10 +89,16 @@ def plan_run(
                 known = stored.get(frame.time_s, StoredFrame())
                 if (lacking := known.lacks(levels)) or known.truth_version == 1:
                     tasks.append(Task(sequence.name, frame.time_s, tuple(lacking)))
+            holds_version_1 |= any(frame.truth_version == 1 for frame in stored.values())
             truth_is_wrong = truth_is_wrong or _version_1_misleads(sequence, stored)
     # A finished run of version 1 is left as it is, unless that would keep a wrong truth.
     if not (truth_is_wrong or any(task.levels for task in tasks)):
         tasks = []
+    elif settings.keep_intensity and holds_version_1:
+        warn(
+            f"{run}: tamp 0.1 took an intensity stored as `rgb` to be 1. If these clouds have "
+            "no `intensity` field, old and new results differ: choose another folder"
+        )
     manifest = Manifest.model_validate(
         {
             "settings": settings,

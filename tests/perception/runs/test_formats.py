@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tamp import TampWarning
 from tamp.data import Frame
 from tamp.data.benchmarks import RCOOPER
 from tamp.perception import Level, open_run
@@ -82,6 +83,13 @@ def test_a_finished_run_of_version_1_gets_its_truth_corrected(data, old, monkeyp
     fill(data, old, [], detector=(detector := StandIn()))
     assert (detector.prepared, version(old)) == (0, 2)
     assert {len(values) for key, values in contents(old).items() if key[2] == "truth"} == {7}
+
+
+def test_version_1_with_intensity_warns_before_it_is_extended(data, old):
+    text = (old / "run.json").read_text()
+    (old / "run.json").write_text(text.replace('"keep_intensity": false', '"keep_intensity": true'))
+    with pytest.warns(TampWarning, match="intensity stored as `rgb`"):
+        assert fill(data, old, [0.7], keep_intensity=True).complete
 
 
 def test_version_2_keeps_poses_sensors_and_world_boxes():
