@@ -19,7 +19,7 @@ from tamp._settings import keywords_of
 from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
 from tamp.data.dataset import Frame, Sequence
 from tamp.data.labels import SensorLabels, extents_m, read_labels
-from tamp.data.layouts import converted, vehicle
+from tamp.data.layouts import converted, frame_files, vehicle
 from tamp.data.layouts.base import child_folder, folders
 from tamp.data.layouts.raw import LABEL_FOLDERS, NOT_SENSORS
 from tamp.data.opening import NotADataset, survey
@@ -71,7 +71,7 @@ def inspect(
         if path.suffix.lower() == ".json":
             return _labels_report(path, [read_labels(path)], [], settings)
         if path.suffix.lower() in (".yaml", ".yml"):
-            kind = vehicle.benchmark_of(path) or RCOOPER
+            kind = frame_files.benchmark_of(path) or RCOOPER
             if kind.on_vehicle:
                 labels = vehicle.read_frame_file(path, v2v4real=kind == V2V4REAL)[1]
             else:

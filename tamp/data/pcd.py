@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tamp._errors import InputError, warn
-from tamp._files.text import read_bytes
+from tamp._files.text import read_bytes, read_utf8
 from tamp.data.pcd_header import Malformed, PcdField, PcdHeader, parse_header
 
 MAX_BYTES = 2 * 2**30  # of the file, and of its data once decompressed
@@ -45,6 +45,9 @@ def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], P
         What `read_pcd` gives, and what the header says.
     """
     content = read_bytes(path, max_bytes=MAX_BYTES)
+    start = content[:1024]
+    if b"F\0I\0E\0L\0D" in start or (b"\rFIELDS" in start and b"\n" not in start):
+        content = read_utf8(path, max_bytes=MAX_BYTES)  # text saved as UTF-16, or on an old Mac
     try:
         header = parse_header(content, path)
         wanted = _wanted_fields(header.fields)

@@ -101,6 +101,14 @@ def test_the_frame_rate_counts_frames_and_not_numbers(converted, stems, times_s)
     assert [frame.time_s for frame in frames] == times_s
 
 
+def test_frames_removed_from_rcoopers_own_conversion_keep_their_time(converted):
+    for path in converted.glob("*/0000[13].*"):
+        path.unlink()
+    with pytest.warns(TampWarning, match="taken as removed"):
+        frames = open_dataset(converted).sequences[0].frames
+    assert [frame.time_s for frame in frames] == [0, 2 / 3]
+
+
 def test_missing_validation_sequences_and_labels_without_clouds(tmp_path):
     write_dataset(tmp_path, scenes=["106-105", "116-115"], sequences=4, frames=1, vehicles=1)
     for folder in tmp_path.glob("data/116-115/*/seq-3"):

@@ -77,10 +77,12 @@ def with_padding_in_header_only(content):
         ASCII.replace(b"VIEWPOINT 0 0 0", b"VIEWPOINT 5 5 5"),
         BINARY + bytes(4096),
         BINARY.replace(b"binary\n", b"binary\r\n"),
+        ASCII.decode().encode("utf-16"),
+        ASCII.replace(b"\n", b"\r"),
         with_padding_in_header_only(ASCII),
         with_padding_in_header_only(COMPRESSED),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_header_variants(read, content):
     np.testing.assert_array_equal(read(content), POINTS)

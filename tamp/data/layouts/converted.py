@@ -12,8 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from tamp._arrays import Floats
+from tamp._errors import InputError
 from tamp._files.names import name_as_text
 from tamp._files.text import file_version
+from tamp.data.benchmarks import RCOOPER
 from tamp.data.dataset import Frame
 from tamp.data.labels import SensorLabels, collect, make_label
 from tamp.data.layouts import frame_files
@@ -63,7 +65,7 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
     for folder, (scene, number, names) in found.items():
         sensors = _sensors(scene, names, seen[scene], findings)
         places = [folder / name for name in sensors]
-        frames = partial(_frames, places, frame_rate_hz or ASSUMED_RATE_HZ, findings)
+        frames = partial(_frames, places, frame_rate_hz, findings)
         split = _SPLITS.get(folder.absolute().parent.name.lower())
         listed.append(ListedSequence(scene, number, tuple(sensors.values()), frames, split))
     if frame_rate_hz is None:
@@ -136,7 +138,14 @@ def _sequence_folders(
             yield from _sequence_folders(child, depth - 1, findings)
 
 
-def _frames(sensors: list[Path], rate_hz: float, findings: Findings) -> list[Frame]:
+def _from_rcoopers_converter(label_paths: dict[float, Path]) -> bool:
+    try:
+        return frame_files.benchmark_of(next(iter(label_paths.values()))) == RCOOPER
+    except InputError:  # reported when that frame is loaded
+        return False
+
+
+def _frames(sensors: list[Path], rate_hz: float | None, findings: Findings) -> list[Frame]:
     files = frame_files.list_files(sensors, findings)
     if len({max(found) for found in files}) > 1:
         findings.notes.append(
@@ -144,10 +153,17 @@ def _frames(sensors: list[Path], rate_hz: float, findings: Findings) -> list[Fra
             "numbers files by position, so frames after a missing raw file may be out of step"
         )
     positions, step = frame_files.frame_positions(files)
+    steps = f"frames are numbered in steps of {step:.3g}"
+    if step != 1 and rate_hz is None and _from_rcoopers_converter(files[-1]):
+        findings.notes.append(
+            f"{steps}, but RCooper's converter counts in ones: the others are taken as removed"
+        )
+        positions, step = frame_files.frame_positions(files, known_step=1)
+    rate_hz = rate_hz or ASSUMED_RATE_HZ
     if step != 1:
         findings.notes.append(
-            f"frames are numbered in steps of {step:.3g}, and each step is taken as one frame, "
-            f"{1 / rate_hz:.3g} s; if frames were removed, --frame-rate gives the rate of the rest"
+            f"{steps}, and each step is taken as one frame, {1 / rate_hz:.3g} s; if frames were "
+            "removed, --frame-rate gives the rate of the rest"
         )
     first = min(positions, default=0) if step == 1 else 0
     annotations = (_YamlSensor(),) * len(sensors)

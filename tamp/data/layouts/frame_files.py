@@ -17,6 +17,7 @@ from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import MAX_DEPTH, MAX_YAML_BYTES, read_yaml
 from tamp._files.text import read_utf8
+from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, Benchmark
 from tamp.data.layouts.base import Findings, folders, numbered_files
 from tamp.data.poses import check_rotation
 from tamp.data.values import MAX_MAGNITUDE, entry, numbers
@@ -25,6 +26,10 @@ SENSOR_NUMBER = re.compile(r"-?[0-9]+")
 
 _COMPANION = re.compile(r"[0-9]+_[a-z]\w*")  # like 000068_additional.yaml
 _LARGEST_COUNTING_STEP = 10  # frames further apart are named by a clock, which may jitter
+_RCOOPER_KEY = re.compile(rb"\b(true_ego_pose|object_type)\W{0,2}:", re.IGNORECASE)
+_CAR_KEY = re.compile(
+    rb"\b(true_ego_pos|predicted_ego_pos|plan_trajectory|ass_id)\W{0,2}:", re.IGNORECASE
+)
 
 # PyYAML's block style, in which the datasets are written.
 _NUMBER = r"-?[0-9]+(?:\.[0-9]*)?(?:e[-+][0-9]+)?"
@@ -56,6 +61,23 @@ def read_frame_yaml(path: Path) -> FrameFile:
         The numbers as they are stored.
     """
     return _read_block_style(path) or _read_any_style(path)
+
+
+def benchmark_of(path: Path) -> Benchmark | None:
+    """Tell whose conventions a YAML file follows.
+
+    Args:
+        path: One sensor's file for one frame.
+
+    Returns:
+        `RCOOPER`, `OPV2V` (for V2XSet too) or `V2V4REAL`; None if no key tells.
+    """
+    content = read_utf8(path, max_bytes=MAX_YAML_BYTES)
+    if _RCOOPER_KEY.search(content):
+        return RCOOPER
+    if not _CAR_KEY.search(content):
+        return None
+    return OPV2V if read_frame_yaml(path).pose.ndim == 1 else V2V4REAL
 
 
 def sensor_folders(parent: Path, findings: Findings) -> list[str]:

@@ -12,9 +12,8 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp._files.documents import MAX_YAML_BYTES
 from tamp._files.names import name_as_text
-from tamp._files.text import file_version, read_utf8
+from tamp._files.text import file_version
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, V2XSET, Benchmark
 from tamp.data.dataset import Frame
 from tamp.data.labels import SensorLabels, make_label
@@ -29,10 +28,6 @@ RATE_HZ = 10.0
 _MAX_DEPTH = 4
 _FILES_TRIED = 3  # of each agent, to recognise a scenario
 _SPLIT = re.compile(r"(train|val|validate|validation|test|test_culver_?city)(?:_[0-9]+)?")
-_RCOOPER_KEY = re.compile(rb"\b(true_ego_pose|object_type)\W{0,2}:", re.IGNORECASE)
-_CAR_KEY = re.compile(
-    rb"\b(true_ego_pos|predicted_ego_pos|plan_trajectory|ass_id)\W{0,2}:", re.IGNORECASE
-)
 _IDS_PER_AGENT = 100
 
 
@@ -84,23 +79,6 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
             f"{benchmark.name} is recorded at {RATE_HZ:g} Hz"
         )
     return listed
-
-
-def benchmark_of(path: Path) -> Benchmark | None:
-    """Tell whose conventions a YAML file follows.
-
-    Args:
-        path: One sensor's file for one frame.
-
-    Returns:
-        `RCOOPER`, `OPV2V` (for V2XSet too) or `V2V4REAL`; None if no key tells.
-    """
-    content = read_utf8(path, max_bytes=MAX_YAML_BYTES)
-    if _RCOOPER_KEY.search(content):
-        return RCOOPER
-    if not _CAR_KEY.search(content):
-        return None
-    return OPV2V if frame_files.read_frame_yaml(path).pose.ndim == 1 else V2V4REAL
 
 
 def read_frame_file(path: Path, *, v2v4real: bool) -> tuple[Floats, SensorLabels]:
@@ -179,7 +157,7 @@ def _scenarios(folder: Path, depth: int, findings: Findings) -> Iterator[tuple[P
             for _, path in numbered_files(agent, ".yaml", Findings())[:_FILES_TRIED]:
                 has_files = True
                 with suppress(InputError):  # reported when that frame is loaded
-                    if kind := benchmark_of(path):
+                    if kind := frame_files.benchmark_of(path):
                         yield folder, kind
                         return
     if has_files:
