@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import asdict, dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,11 @@ from tamp._settings import keywords_of
 from tamp.data import Dataset, Frame
 from tamp.perception.devices import describe_device, resolve_device, tf32_allowed
 from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.rules import method_rules
 from tamp.perception.process_group import join_process_group
+from tamp.perception.settings import DetectorSettings
 from tamp.perception.training.folder import State, TrainingFolder
-from tamp.perception.training.holdout import hold_out, spread
+from tamp.perception.training.holdout import Holdout, hold_out, spread
 from tamp.perception.training.loop import TrainingLoop
 from tamp.perception.training.networks import choose_start
 from tamp.perception.training.recipe import Recipe
@@ -53,10 +56,9 @@ def train(
     Under torchrun, every process makes the same call and they share each step's frames.
 
     Args:
-        dataset: The frames to learn from. Given as a path, RCooper's validation sequences are
-            held out.
+        dataset: The frames to learn from. Given as a path, only its training split is taken.
         out: The checkpoint folder: new, empty, or that of an earlier call.
-        validation: Other data to validate on; else RCooper's split, else every tenth sequence.
+        validation: Other data to validate on; else the dataset's split, else every tenth sequence.
         settings: The network, the recipe and the device; the defaults if None.
         show_progress: Whether to print a bar and each epoch's result on standard error.
         **options: Fields of `TrainingSettings`, which win over `settings`.
@@ -67,14 +69,26 @@ def train(
     settings = TrainingSettings.of(settings, options)
     device = resolve_device(settings.device)
     data = hold_out(dataset, validation, settings.scenario)
-    frames, held_out = data.training_frames, data.validation_frames(settings.validation_frames)
-    boxes = _some_truth(frames)
-    origin = choose_start(settings, boxes)
+    boxes = _some_truth(data.training_frames)
+    origin = choose_start(settings, boxes, data.learnt.benchmark)
     _check_reach(boxes, origin.config)
-    rate, fine_tuning = settings.learning_rate or origin.learning_rate, origin.sha256 is not None
-    recipe = Recipe.of(
-        settings, {"frames": len(frames), "learning_rate": rate, "fine_tuning": fine_tuning}
+
+    # Both parts are read as `infer` will read them with the finished checkpoint.
+    detecting = DetectorSettings.of(settings, {})
+    rules_of = cache(
+        partial(method_rules, origin.checkpoint(Path(out), origin.weights), settings=detecting)
     )
+    rules, held_rules = rules_of(data.learnt.benchmark), rules_of(data.held.benchmark)
+    data = Holdout(data.learnt.under(rules.benchmark), data.held.under(held_rules.benchmark))
+    frames, held_out = data.training_frames, data.validation_frames(settings.validation_frames)
+    found = {
+        "frames": len(frames),
+        "learning_rate": settings.learning_rate or origin.learning_rate,
+        "fine_tuning": origin.sha256 is not None,
+        "keep_intensity": rules.benchmark.keep_intensity,
+        "on_vehicle": rules.benchmark.on_vehicle,
+    }
+    recipe = Recipe.of(settings, found)
     record = {
         "training_data": _fingerprint(frames),
         "validation_data": _fingerprint(frame for _, frame in held_out),
@@ -82,6 +96,7 @@ def train(
         "start_sha256": origin.sha256,
         "network": asdict(origin.config),
         **asdict(recipe),
+        "max_sensors": rules.benchmark.max_sensors,
     }
     folder = TrainingFolder(Path(out), record, origin.document)
     with join_process_group(device) as group, closing(folder), tf32_allowed(settings.tf32):
@@ -90,8 +105,14 @@ def train(
         if (idle := group.size - recipe.batch) > 0 and group.is_rank_0:
             warn(f"with a batch of {recipe.batch}, {idle} of the processes have no work")
         shown = show_progress and group.is_rank_0
-        loop = TrainingLoop(settings, origin, recipe, held_out, folder, group, device, shown)
+        loop = TrainingLoop(
+            settings, origin, recipe, held_out, held_rules, folder, group, device, shown
+        )
         loop.say(f"Device: {describe_device(device, settings.device)}")
+        loop.say(
+            f"Learning from {len(frames)} frames of {len(data.training)} sequence(s), and "
+            f"validating on {len(held_out)} of {len(data.validation)} other(s)"
+        )
         state = group.on_rank_0(lambda: folder.open() or State(origin.weights))
         loop.finish(state, Samples(frames, origin.config, recipe))
     return TrainingResult(folder.path, tuple(state.history), data.synthetic, group.is_rank_0)

@@ -68,7 +68,7 @@ class TrainingFolder:
         for leftover in path.glob(f"{PARTIAL_PREFIX}*"):
             leftover.unlink()
         if (path / RECORD).exists():
-            before = read_settings(path / RECORD)
+            before = {"on_vehicle": False} | read_settings(path / RECORD)  # absent in tamp 0.1.0
             if (path / STATE).exists():
                 state = read_state(path / STATE)
                 self._take_over(before, state)

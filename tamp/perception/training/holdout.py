@@ -1,7 +1,7 @@
 """Which frames are learnt from and which are kept for validation."""
 
 from collections.abc import Sequence as Many
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,9 +16,23 @@ _HELD_OUT_EVERY = 10
 class Holdout:
     """A dataset, divided by whole sequences."""
 
-    training: tuple[Sequence, ...]
-    validation: tuple[Sequence, ...]
-    synthetic: bool
+    learnt: Dataset
+    held: Dataset  # may have no sequence
+
+    @property
+    def training(self) -> tuple[Sequence, ...]:
+        """The sequences to learn from."""
+        return self.learnt.sequences
+
+    @property
+    def validation(self) -> tuple[Sequence, ...]:
+        """The sequences to score."""
+        return self.held.sequences
+
+    @property
+    def synthetic(self) -> bool:
+        """Whether either part was generated."""
+        return self.learnt.synthetic or self.held.synthetic
 
     @property
     def training_frames(self) -> list[Frame]:
@@ -59,7 +73,7 @@ def hold_out(
 ) -> Holdout:
     """Divide by whole sequences, since neighbouring frames are nearly the same.
 
-    In order of preference: the `validation` given, RCooper's split, every tenth sequence.
+    In order of preference: the `validation` given, the dataset's own split, every tenth sequence.
 
     Args:
         dataset: Opened, or a path. Only a path is divided by a published split.
@@ -69,20 +83,32 @@ def hold_out(
     Returns:
         The sequences to learn from, and those to validate on.
     """
-    if not isinstance(dataset, Dataset) and (published := _published_split(dataset, scenario)):
-        dataset = published[0]
-        validation = validation if validation is not None else published[1]
-    dataset = _opened(dataset, scenario)
+    published = None if isinstance(dataset, Dataset) else _split(dataset, "train", scenario)
+    if published and validation is None:
+        validation = _split(published.root, "val", scenario) or _beside(published, scenario)
+    given_as_path, dataset = (
+        not isinstance(dataset, Dataset),
+        published or _opened(dataset, scenario),
+    )
+    if dataset.benchmark.on_vehicle and given_as_path and not published:
+        warn(
+            f"{dataset.root}: has no train split, so training takes the frames that are there; "
+            "AP on these will read too high"
+        )
     if validation is None:
         return _every_tenth(dataset)
     validation = _opened(validation, scenario)
+    if validation.benchmark.on_vehicle != dataset.benchmark.on_vehicle:
+        raise InputError(
+            f"{validation.root}: is {validation.benchmark.name}, and cannot validate a network for "
+            f"{dataset.benchmark.name}: one is seen from a car and the other from the roadside"
+        )
     learnt = {sequence.frames[0].cloud_paths[0].resolve() for sequence in dataset.sequences}
     for sequence in validation.sequences:
         if sequence.frames[0].cloud_paths[0].resolve() in learnt:
             warn(f"{sequence.name} is also trained on, so validation AP will read too high")
             break
-    synthetic = dataset.synthetic or validation.synthetic
-    return Holdout(dataset.sequences, validation.sequences, synthetic)
+    return Holdout(dataset, validation)
 
 
 def _opened(dataset: Dataset | str | Path, scenario: str | None) -> Dataset:
@@ -93,18 +119,18 @@ def _opened(dataset: Dataset | str | Path, scenario: str | None) -> Dataset:
     return dataset
 
 
-def _published_split(
-    path: str | Path, scenario: str | None
-) -> tuple[Dataset, Dataset | None] | None:
+def _split(path: str | Path, split: str, scenario: str | None) -> Dataset | None:
     """Opening the whole dataset afterwards reports any fault other than a missing split."""
     try:
-        training = open_dataset(path, split="train", scenario=scenario)
+        return open_dataset(path, split=split, scenario=scenario)
     except InputError:
         return None
-    try:
-        return training, open_dataset(path, split="val", scenario=scenario)
-    except InputError:
-        return training, None
+
+
+def _beside(training: Dataset, scenario: str | None) -> Dataset | None:
+    """OpenCOOD's users name a vehicle dataset's `train` folder, which `validate` lies next to."""
+    folder = training.root.absolute().parent / "validate"
+    return _split(folder, "val", scenario) if training.benchmark.on_vehicle else None
 
 
 def _every_tenth(dataset: Dataset) -> Holdout:
@@ -116,4 +142,4 @@ def _every_tenth(dataset: Dataset) -> Holdout:
         held += alike[:0:-_HELD_OUT_EVERY]
     names = {sequence.name for sequence in held}
     training = tuple(sequence for sequence in dataset.sequences if sequence.name not in names)
-    return Holdout(training, tuple(held), dataset.synthetic)
+    return Holdout(replace(dataset, sequences=training), replace(dataset, sequences=tuple(held)))

@@ -19,7 +19,6 @@ from tamp.perception.training.samples import Sample
 
 _WEIGHT_DECAY = 0.01
 _GRADIENT_LIMIT = 5.0
-_NORM_MOMENTUM = 0.05
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
@@ -46,9 +45,8 @@ class Learner:
             self._network = Where2comm(config)
         self._network.load_state_dict(state.weights)
         self._network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        for module in self._network.modules():
-            if isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d):
-                module.momentum = _NORM_MOMENTUM
+        kinds = nn.BatchNorm1d, nn.BatchNorm2d
+        self._norms = [module for module in self._network.modules() if isinstance(module, kinds)]
         self._learnt = {n: p for n, p in self._network.named_parameters() if p.requires_grad}
         self._statistics = [b for b in self._network.buffers() if b.is_floating_point()]
         self._point_scales = point_feature_scales(config).to(device)
@@ -98,6 +96,8 @@ class Learner:
         Returns:
             The mean loss over the frames of all processes.
         """
+        for norm in self._norms:
+            norm.momentum = self._recipe.norm_momentum_at(step)
         totals, error = self._add_up_frames(step, samples)
         self._group.add_up(totals)
         means = (totals / len(self._recipe.places(step))).float()

@@ -14,8 +14,9 @@ from tamp.data import Frame
 from tamp.perception.detector import Detector
 from tamp.perception.engines.memory import is_out_of_memory
 from tamp.perception.levels import Precision
-from tamp.perception.models.checkpoint import Checkpoint
+from tamp.perception.models.rules import MethodRules
 from tamp.perception.process_group import ProcessGroup
+from tamp.perception.settings import DetectorSettings
 from tamp.perception.training.folder import State, TrainingFolder
 from tamp.perception.training.learner import Learner, StepFailed
 from tamp.perception.training.networks import Start
@@ -33,6 +34,7 @@ class TrainingLoop:
     origin: Start
     recipe: Recipe
     held_out: list[tuple[str, Frame]]
+    held_rules: MethodRules
     folder: TrainingFolder
     group: ProcessGroup
     device: torch.device
@@ -145,14 +147,9 @@ class TrainingLoop:
         self.group.on_rank_0(write)
 
     def _validate(self, state: State) -> dict[str, dict[str, float]]:
-        recipe, origin = self.recipe, self.origin
-        checkpoint = Checkpoint(self.folder.path, origin.config, "", state.weights, origin.document)
+        checkpoint = self.origin.checkpoint(self.folder.path, state.weights)
+        settings = DetectorSettings(receiver=self.recipe.receiver, device=str(self.device))
         detector = self.group.on_every_rank(
-            lambda: Detector(
-                checkpoint,
-                receiver=recipe.receiver,
-                device=self.device,
-                keep_intensity=recipe.keep_intensity,
-            )
+            lambda: Detector(checkpoint, rules=self.held_rules, settings=settings)
         )
         return validation_ap(detector, self.held_out, self.group)

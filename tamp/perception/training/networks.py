@@ -13,18 +13,24 @@ from torch import Tensor
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import read_yaml, suggestion
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.perception.models.boxes import encode_boxes
-from tamp.perception.models.checkpoint import load_checkpoint
+from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
 from tamp.perception.models.config import ANCHOR_Z_M, NetworkConfig
+from tamp.perception.models.method import Method
 from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.pillars import POINT_FEATURES
+from tamp.perception.models.registry import method_of
 from tamp.perception.models.where2comm import Where2comm
-from tamp.perception.training.presets import PRESETS, preset_document
+from tamp.perception.training.presets import PRESETS, completed, preset_document
 from tamp.perception.training.settings import TrainingSettings
 
 POINT_WEIGHT = "pillar_vfe.pfn_layers.0.linear.weight"
 _FIRST_SCORE = 0.01
-_RANGE_UNIT_M = 4.0  # eight pillars, the stride of the last block
+_STRIDE = 8  # of a preset's last block, in pillars
+_ROADSIDE_PILLAR_M, _CAR_PILLAR_M = 0.5, 0.4
+_RANGE_UNIT_M = _STRIDE * _ROADSIDE_PILLAR_M
+_CAR_REACH_M = 140.8, 38.4  # in x and y, as in the vehicle datasets' published configs
 _FINE_TUNING_RATE, _CONFIG_RATE = 3e-4, 1e-3
 
 
@@ -38,14 +44,29 @@ class Start:
     sha256: str | None  # of the checkpoint, if the weights come from one
     learning_rate: float  # that suits it
 
+    def checkpoint(self, path: Path, weights: dict[str, Tensor]) -> Checkpoint:
+        """Make what `infer` will load from the output folder.
 
-def choose_start(settings: TrainingSettings, boxes: Floats) -> Start:
+        Args:
+            path: That folder, for messages.
+            weights: The network's, at some step.
+
+        Returns:
+            The checkpoint, with no hash.
+        """
+        return Checkpoint(path, self.config, "", weights, completed(self.document))
+
+
+def choose_start(
+    settings: TrainingSettings, boxes: Floats, benchmark: Benchmark = RCOOPER
+) -> Start:
     """Make a new network, or load the checkpoint to go on from.
 
     Args:
         settings: Its `network`, `start_from`, `range_m` and `seed` are read.
         boxes: (N, 7) sample of the truth in the receiver's frame, to which a new network's range
             and heads are fitted.
+        benchmark: The dataset's. On a vehicle, a preset takes its usual range and pillars.
 
     Returns:
         The network, its weights and a learning rate that suits them.
@@ -58,13 +79,20 @@ def choose_start(settings: TrainingSettings, boxes: Floats) -> Start:
                 "leave out --network and --range"
             )
         found = load_checkpoint(start)
+        _require_where2comm(found.method, start)
         return Start(
             found.opencood_config, found.config, found.weights, found.sha256, _FINE_TUNING_RATE
         )
     network = "small" if network is None else network
     if preset := PRESETS.get(network) if isinstance(network, str) else None:
-        limits_m = preset.range_m or _range_around(boxes) if range_m is None else _checked(range_m)
-        document, learning_rate = preset_document(preset, limits_m), preset.learning_rate
+        if range_m is None and benchmark.on_vehicle:
+            (x_m, y_m), (floor_m, ceiling_m) = _CAR_REACH_M, benchmark.truth_range_m[2::3]
+            range_m = -x_m, -y_m, floor_m, x_m, y_m, ceiling_m
+        elif range_m is None:
+            range_m = preset.range_m or _range_around(boxes)
+        side_m = _pillar_side_m(range_m, benchmark)
+        document = preset_document(preset, tuple(map(float, range_m)), side_m)
+        learning_rate = preset.learning_rate
     elif not Path(network).is_file():
         raise InputError(
             f"network {str(network)!r}: must be {', '.join(PRESETS)} or an OpenCOOD config file"
@@ -74,6 +102,7 @@ def choose_start(settings: TrainingSettings, boxes: Floats) -> Start:
         raise InputError(f"{network}: a config brings its own range; leave out --range")
     else:
         document, learning_rate = read_yaml(network), _CONFIG_RATE
+        _require_where2comm(method_of(document, Path(network)), network)
     config = network_config(document, Path(network))
     weights = _first_weights(config, boxes, settings.seed % 2**63)
     return Start(document, config, weights, None, learning_rate)
@@ -93,15 +122,26 @@ def point_feature_scales(config: NetworkConfig) -> Tensor:
     return scales
 
 
-def _checked(range_m: Sequence[float]) -> tuple[float, ...]:
+def _require_where2comm(method: type[Method], path: str | Path) -> None:
+    if method is not Where2comm:
+        raise InputError(
+            f"{path}: its method is {method.name}, and tamp trains only Where2comm. Train it with "
+            "OpenCOOD; `tamp infer` runs the result"
+        )
+
+
+def _pillar_side_m(range_m: Sequence[float], benchmark: Benchmark) -> float:
+    """The first of the usual sides that divides the range."""
     place = f"range {','.join(f'{value:g}' for value in range_m)}"
     if len(range_m) != 6 or not all(range_m[axis] < range_m[axis + 3] for axis in range(3)):
         raise InputError(f"{place}: must be the least x, y and z, then the greatest, in metres")
-    for axis, name in enumerate("xy"):
-        units = (range_m[axis + 3] - range_m[axis]) / _RANGE_UNIT_M
-        if not 2 <= units < math.inf or abs(units - round(units)) > 1e-6:
-            raise InputError(f"{place}: {name} must span a multiple of {_RANGE_UNIT_M:g} m, from 8")
-    return tuple(map(float, range_m))
+    sides_m = [_CAR_PILLAR_M] * benchmark.on_vehicle + [_ROADSIDE_PILLAR_M]
+    for side_m in sides_m:
+        units = [(range_m[axis + 3] - range_m[axis]) / (_STRIDE * side_m) for axis in (0, 1)]
+        if all(1.5 < each < math.inf and abs(each - round(each)) <= 1e-6 for each in units):
+            return side_m
+    multiples = " or ".join(f"{_STRIDE * side_m:g} m" for side_m in sides_m)
+    raise InputError(f"{place}: x and y must both span a multiple of {multiples}, at least two")
 
 
 def _range_around(boxes: Floats) -> tuple[float, ...]:

@@ -34,19 +34,20 @@ PRESETS = {
 }
 
 
-def preset_document(preset: Preset, range_m: Sequence[float]) -> dict[str, Any]:
+def preset_document(preset: Preset, range_m: Sequence[float], side_m: float) -> dict[str, Any]:
     """Write a preset out as a config.
 
     Args:
         preset: The network's sizes.
         range_m: Least x, y, z, then greatest, in the receiver's frame.
+        side_m: Of a pillar, in x and y.
 
     Returns:
-        The `model`, `preprocess` and `postprocess` sections, in OpenCOOD's schema.
+        The sections that describe the network and its input, in OpenCOOD's schema.
     """
     own_range = tuple(range_m) == preset.range_m
     height_m = preset.pillar_height_m if own_range else round(range_m[5] - range_m[2], 6)
-    pillar_m, limits_m = [0.5, 0.5, height_m], list(range_m)
+    pillar_m, limits_m = [side_m, side_m, height_m], list(range_m)
     depths_and_widths = {"layer_nums": list(preset.repeats), "num_filters": list(preset.widths)}
     arguments = {
         "lidar_range": limits_m,
@@ -91,6 +92,7 @@ def preset_document(preset: Preset, range_m: Sequence[float]) -> dict[str, Any]:
         "anchor_number": 2,
     }
     return {
+        "train_params": {"max_cav": 5},
         "model": {"core_method": "point_pillar_where2comm", "args": arguments},
         "preprocess": {
             "core_method": "SpVoxelPreprocessor",
@@ -130,7 +132,7 @@ def completed(document: dict[str, Any]) -> dict[str, Any]:
         "yaml_parser": "load_point_pillar_params",
         "root_dir": "train",
         "validate_dir": "val",
-        "train_params": {"max_cav": 5},
+        "train_params": {"max_cav": 7},  # what OpenCOOD takes if the key is absent
         "data_augment": [],
         "fusion": {"core_method": "IntermediateFusionDataset", "args": []},
         **document,

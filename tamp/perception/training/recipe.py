@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from tamp.perception.training.settings import RecipeSettings
 
 _WARM_UP_SHARE = 0.03
+_NORM_MOMENTUM = 0.05
 _FREE_NORM_SHARES = (0.3, 0.8)  # of the steps, at least and at most
 _FREE_NORM_STEPS = 500  # frozen sooner, a new network learns slowly
 
@@ -17,6 +18,7 @@ class Recipe(RecipeSettings):
     frames: int  # in an epoch
     learning_rate: float
     fine_tuning: bool = False
+    on_vehicle: bool = False
 
     @property
     def steps_per_epoch(self) -> int:
@@ -51,6 +53,20 @@ class Recipe(RecipeSettings):
         """
         rise = min((step + 1) / (_WARM_UP_SHARE * self.steps), 1.0)
         return self.learning_rate * rise * (1 + math.cos(math.pi * step / self.steps)) / 2
+
+    def norm_momentum_at(self, step: int) -> float:
+        """On a vehicle, batch norm starts with the plain mean of the steps so far.
+
+        A car's maps are so sparse that the first variance of 1 would outweigh the measured one for
+        a hundred steps, during which the network detects nothing.
+
+        Args:
+            step: Counted from 0 over all epochs.
+
+        Returns:
+            The weight of that step's statistics.
+        """
+        return max(_NORM_MOMENTUM, self.on_vehicle / (step + 1))
 
     def norms_frozen_at(self, step: int) -> bool:
         """Batch norm sees one frame at a time, so later steps use the statistics of inference.

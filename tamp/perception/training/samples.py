@@ -111,7 +111,7 @@ class Samples(Dataset[Sample | InputError | OSError]):
             self._order = epoch, shuffling.permutation(len(self._frames))
         frame = self._frames[self._order[1][place]]
         try:
-            clouds, boxes = frame.load_points(), frame.load_truth().boxes
+            clouds, boxes = frame.load_points(), _labelled_boxes(frame)
         except (InputError, OSError) as error:
             return error
         return self._sample(clouds, boxes, np.random.default_rng([seed, _SAMPLE, epoch, place]))
@@ -169,3 +169,14 @@ class Samples(Dataset[Sample | InputError | OSError]):
                 cells[axis] = slice(first * per_unit, (first + units) * per_unit)
         anchors = self._anchors[cells[1], cells[0]]
         return replace(config, range_m=tuple(range_m)), anchors.reshape(-1, 7)
+
+
+def _labelled_boxes(frame: Frame) -> Floats:
+    """On a vehicle, also those outside the truth range, which would be learnt as background.
+
+    That range is narrower than the scan, and augmentation turns its surroundings into view.
+    """
+    truth = frame.load_truth()
+    if truth.world is None or not frame.benchmark.on_vehicle:
+        return truth.boxes
+    return truth.world.seen_from(truth.world.world_from_receiver)

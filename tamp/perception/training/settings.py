@@ -24,7 +24,7 @@ class RecipeSettings(Settings):
         True, "Mirror, turn, scale and shift frames.", flag="--augment/--no-augment"
     )
     keep_intensity: bool = option(
-        False, "Keep the points' intensity; then infer with it too.", flag="--intensity"
+        False, "On RCooper, keep the points' intensity; then infer with it too.", flag="--intensity"
     )
     precision: Precision = option(Precision.FP32, "fp32 or bf16.")
     seed: int = option(0, "For the first weights, the order of frames and augmentation.")

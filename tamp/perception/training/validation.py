@@ -29,7 +29,7 @@ def validation_ap(
     def detect_share() -> list[_Outcome]:
         share, outcomes = frames[group.rank :: group.size], []
         for scenario, frame in share:
-            prepared = detector.prepare(frame.load_points())
+            prepared = detector.prepare_frame(frame)
             [found] = detector.detect(prepared, [Level(threshold=0)])
             outcomes.append((scenario, (found.boxes, found.scores), frame.load_truth().boxes))
         return outcomes

@@ -81,7 +81,7 @@ def test_a_crop_is_a_part_of_the_whole_map_with_the_whole_maps_anchors(frames):
 
 def test_a_sensor_is_not_asked_for_a_vehicle_that_it_cannot_see(frames):
     class FirstIsBlind:
-        load_truth = frames[0].load_truth
+        load_truth, benchmark = frames[0].load_truth, frames[0].benchmark
 
         def load_points(self):
             return [np.empty((0, 4), np.float32), frames[0].load_points()[1]]
