@@ -55,6 +55,11 @@ def _in_words(result: "Verification") -> str:
         f"{row.ap_50:>7.4f} {row.reference_ap_50:>7.4f}"
         for row in result.thresholds
     ]
+    times = [
+        f"  {one.subject}: {one.frame_s:.3f} s (ratio {one.reference_frame_s / one.frame_s:.1f}), "
+        f"{one.matched_share:.2%} of boxes equal"
+        for one in (result, *result.others)
+    ]
     verdict = [f"DIFFERS: {failure}" for failure in result.failures] or [
         f"Agrees{'' if result.exact else ' in AP'}: "
         f"{result.matched_share:.2%} of boxes within 1 cm and 0.001 in score"
@@ -64,9 +69,8 @@ def _in_words(result: "Verification") -> str:
             f"{result.subject} against {result.reference} (ref.), on {frames}",
             "threshold  boxes   ref.  equal       bytes        ref.  AP@0.5    ref.",
             *table,
-            f"Network and NMS, all thresholds: {result.frame_s:.2f} s a frame, "
-            f"ref. {result.reference_frame_s:.2f} s "
-            f"(ratio {result.reference_frame_s / result.frame_s:.1f})",
+            f"Network and NMS, all thresholds, a frame: ref. {result.reference_frame_s:.3f} s",
+            *times,
             *verdict,
         ]
     )

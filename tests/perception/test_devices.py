@@ -82,3 +82,18 @@ def test_with_no_gpu_the_reason_is_given_but_is_no_warning(no_card, monkeypatch,
         device = resolve_device()
     assert said in describe_device(device, "auto")
     assert describe_device(device, "cpu") == "cpu"
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("cuda", "--device cpu"),
+        ("cuda:1", "--device cpu"),
+        ("gpu", "not a torch"),
+        ("meta", "cannot"),
+    ],
+)
+def test_a_device_that_is_not_there_is_an_error(monkeypatch, name, said):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(InputError, match=f"--device {name}: .*{said}"):
+        resolve_device(name)

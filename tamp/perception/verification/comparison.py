@@ -27,6 +27,16 @@ class Outputs:
 
 
 @dataclass(frozen=True)
+class Side:
+    """One way of running a checkpoint, and what it found."""
+
+    name: str
+    outputs: list[Outputs]  # by threshold
+    frame_s: float  # in the network and NMS, at all thresholds
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Agreement:
     """Both sides at one threshold. Volumes are means per frame."""
 
@@ -49,26 +59,31 @@ class Verification:
     reference: str
     frames: int
     synthetic: bool
-    exact: bool  # False: only AP is judged, within 0.005
+    exact: bool  # False with TF32 or half precision: only AP is judged, within 0.005
     thresholds: tuple[Agreement, ...]
     frame_s: float
     reference_frame_s: float
+    fast: bool = False  # boxes may be missing, as long as AP stays within 0.005
+    others: tuple["Verification", ...] = ()  # the other engines, against the same reference
+    notes: tuple[str, ...] = ()  # what was not compared; each was also issued as a warning
 
     @property
     def matched_share(self) -> float:
-        """Boxes that agree, out of those on whichever side has more."""
-        boxes = sum(max(row.boxes, row.reference_boxes) for row in self.thresholds)
+        """Boxes that agree, out of those on whichever side has more, or with `fast` on tamp's."""
+        boxes = sum(
+            max(row.boxes, row.reference_boxes * (not self.fast)) for row in self.thresholds
+        )
         return sum(row.matched_boxes for row in self.thresholds) / max(boxes, 1)
 
     @property
     def failures(self) -> tuple[str, ...]:
-        """Each limit that was exceeded, in words. Empty if the two sides agree."""
+        """Each limit that was exceeded, in words. Empty if every engine agrees."""
         failures = []
         if not any(row.boxes or row.reference_boxes for row in self.thresholds):
             failures.append("neither side found a box, so nothing was compared")
         elif self.exact and self.matched_share < MATCHED_SHARE:
             failures.append(f"{self.matched_share:.2%} of boxes agree; {MATCHED_SHARE:.1%} must")
-        ap_limit = AP_TOLERANCE if self.exact else ROUGH_AP_TOLERANCE
+        ap_limit = AP_TOLERANCE if self.exact and not self.fast else ROUGH_AP_TOLERANCE
         for row in self.thresholds:
             place = f"threshold {row.threshold:g}"
             if row.ap_difference > ap_limit:
@@ -76,6 +91,7 @@ class Verification:
             gap_bytes = abs(row.volume_bytes - row.reference_volume_bytes)
             if self.exact and gap_bytes > VOLUME_TOLERANCE * row.reference_volume_bytes:
                 failures.append(f"{place}: volume differs by more than {VOLUME_TOLERANCE:.1%}")
+        failures += [f"{one.subject}: {fault}" for one in self.others for fault in one.failures]
         return tuple(failures)
 
     def to_dict(self) -> dict[str, object]:
@@ -85,7 +101,8 @@ class Verification:
             The fields, with `agrees`, `failures` and `matched_share`.
         """
         verdict = {"agrees": not self.failures, "failures": self.failures}
-        return {**verdict, "matched_share": self.matched_share, **asdict(self)}
+        others = {"others": [one.to_dict() for one in self.others]}
+        return {**verdict, "matched_share": self.matched_share, **asdict(self), **others}
 
 
 def matched_boxes(first: ScoredBoxes, second: ScoredBoxes) -> int:

@@ -7,24 +7,25 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from dataclasses import asdict
+from itertools import cycle
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import yaml
-from numpy.typing import NDArray
 
 from tamp._arrays import Floats
-from tamp._errors import InputError, warn
+from tamp._errors import InputError
 from tamp._progress import progress
+from tamp.data import Frame
 from tamp.perception.models.checkpoint import Checkpoint
-from tamp.perception.models.config import NetworkConfig
-from tamp.perception.models.pillars import make_pillars
+from tamp.perception.models.rules import MethodRules
 from tamp.perception.selection import first_sender
-from tamp.perception.verification.comparison import Outputs
+from tamp.perception.verification.comparison import Outputs, Side
 from tamp.perception.verification.settings import VerificationSettings
 
 _WORKER = Path(__file__).with_name("opencood_worker.py")
-_MODEL_FILE = Path("opencood", "models", "point_pillar_where2comm.py")
 _RESULT_MARK = "tamp-result "
 # Without these, glibc's page faults nearly double OpenCOOD's time on a CPU: no fair comparison.
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**32), "MALLOC_TRIM_THRESHOLD_": str(2**34)}
@@ -32,28 +33,41 @@ _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**32), "MALLOC_TRIM_THRESHOLD_": st
 
 def run_opencood(
     checkpoint: Checkpoint,
-    frames: Sequence[Sequence[NDArray[np.float32]]],
+    rules: MethodRules,
+    frames: Sequence[Frame],
     settings: VerificationSettings,
     show_progress: bool,
-) -> tuple[list[Outputs], float]:
+) -> Side:
     """Let OpenCOOD detect in some frames.
 
     Args:
         checkpoint: Its config and weights are handed over as data.
-        frames: For each, an (N, 4) cloud a sensor, in the receiver's frame.
+        rules: Those that tamp's side runs under.
+        frames: Of the dataset under `rules.benchmark`.
         settings: Names the checkout, its Python, the device and the thresholds.
         show_progress: Whether to show a bar on standard error.
 
     Returns:
-        The outputs at each threshold, and the seconds spent in the network and NMS in all.
+        What it found, with a note on each part of it that had to be replaced.
     """
     checkout, thresholds = Path(settings.opencood or ""), settings.thresholds or ()
+    config, benchmark, model = checkpoint.config, rules.benchmark, checkpoint.method.core_method
     job = {
-        "checkout": str(_package_root(checkout).resolve()),
+        "checkout": str(_package_root(checkout, model, rules.plugin).resolve()),
+        "model": model,
+        "method": rules.method,
         "frames": len(frames),
         "thresholds": [float(threshold) for threshold in thresholds],
-        "first_sender": first_sender(settings.receiver),
+        "first_sender": 1 if rules.no_fusion else first_sender(settings.receiver),
         "device": settings.device,
+        "range_m": config.range_m,
+        "pillar_m": config.pillar_m,
+        "max_points": config.max_points_per_pillar,
+        "max_pillars": config.max_pillars,
+        "score_threshold": config.score_threshold,
+        "bytes_per_cell": rules.bytes_per_cell,
+        "point_bytes": 16 if benchmark.keep_intensity else 12,
+        "limits": asdict(benchmark),
         "result_mark": _RESULT_MARK,
     }
     python = os.fspath(settings.opencood_python or sys.executable)
@@ -61,53 +75,48 @@ def run_opencood(
         folder = Path(name)
         # OpenCOOD's own loaders would run code from these files, so it gets plain data.
         (folder / "config.yaml").write_text(yaml.safe_dump(checkpoint.opencood_config))
-        _save(folder / "weights.npz", {k: v.numpy() for k, v in checkpoint.weights.items()})
-        for index, clouds in enumerate(frames):
-            arrays = _frame_arrays(clouds, checkpoint.config, settings.keep_intensity)
-            _save(folder / f"frame-{index}.npz", arrays)
+        weights: dict[str, Any] = {k: v.numpy() for k, v in checkpoint.weights.items()}
+        np.savez(folder / "weights.npz", **weights)
+        for index, frame in enumerate(frames):
+            np.savez(folder / f"frame-{index}.npz", **_frame_arrays(frame, rules))
         (folder / "job.json").write_text(json.dumps(job))
         shutil.copyfile(_WORKER, folder / "worker.py")  # here, `opencood.py` would shadow theirs
-        runs = len(frames) * len(thresholds)
-        lines = _work(python, folder, runs, show_progress, checkout)
+        lines = _work(python, folder, len(frames) * len(thresholds), show_progress, checkout)
     results = [json.loads(line) for line in lines]
     outputs = [Outputs([], []) for _ in thresholds]
-    for index, result in enumerate(results):
-        own = outputs[index % len(thresholds)]
+    for own, result in zip(cycle(outputs), results):
         corners = np.array(result["corners"], np.float64).reshape(-1, 8, 3)
         own.found.append((_boxes(corners), np.array(result["scores"], np.float64)))
-        own.volumes_bytes.append(result["cells"] * checkpoint.config.bytes_per_cell)
+        own.volumes_bytes.append(result["bytes"])
+    notes = []
     if not results[0]["own_pillars"]:
-        warn(f"{python} has no spconv, so OpenCOOD was given tamp's pillars; the rest is its own")
-    return outputs, sum(result["seconds"] for result in results)
+        notes.append(f"{python} has no spconv, so pillars were compared with a stand-in for it")
+    if not results[0]["own_limits"]:
+        notes.append(
+            f"{checkout} has another truth range than {benchmark.name} has here, so it was given "
+            "tamp's limits on a box's size, height and place; those limits were not compared"
+        )
+    seconds = sum(result["seconds"] for result in results)
+    return Side(f"OpenCOOD on {settings.device}", outputs, seconds / len(frames), tuple(notes))
 
 
-def _package_root(checkout: Path) -> Path:
-    for root in (checkout, checkout / "codes" / "opencood_plugin", checkout / ".."):
-        if (root / _MODEL_FILE).is_file():
+def _package_root(checkout: Path, model: str, plugin: str) -> Path:
+    """In DAIR-RCooper, the checkpoint's own plugin, whichever of its folders was named."""
+    needed, folder = Path("opencood", "models", f"{model}.py"), f"{plugin}_plugin"
+    above = checkout / "codes", checkout, checkout / "..", checkout / ".." / ".."
+    for root in (*(place / folder for place in above), checkout, checkout / ".."):
+        if (root / needed).is_file():
             return root
-    raise InputError(f"{checkout}: not an OpenCOOD checkout with Where2comm; no {_MODEL_FILE}")
+    raise InputError(f"{checkout}: not an OpenCOOD checkout with this method; no {needed}")
 
 
-def _save(path: Path, arrays: dict[str, NDArray[np.generic]]) -> None:
-    np.savez(path, **arrays)  # type: ignore[arg-type]
-
-
-def _frame_arrays(
-    clouds: Sequence[NDArray[np.float32]], config: NetworkConfig, keep_intensity: bool
-) -> dict[str, NDArray[np.generic]]:
-    """Each sensor's points, and its pillars in OpenCOOD's form in case spconv is absent."""
-    arrays: dict[str, NDArray[np.generic]] = {"sensors": np.array(len(clouds))}
-    for sensor, cloud in enumerate(clouds):
-        pillars = make_pillars([cloud], config, keep_intensity=keep_intensity)
-        counts, pixels = pillars.point_counts.numpy(), pillars.pixels.numpy()
-        slots = np.zeros((len(counts), config.max_points_per_pillar, 4), np.float32)
-        by_pillar = np.argsort(pillars.pillar_of_point.numpy(), kind="stable")
-        slots[np.arange(slots.shape[1]) < counts[:, None]] = pillars.features.numpy()[by_pillar, :4]
-        arrays[f"{sensor}/points"] = np.where([True] * 3 + [keep_intensity], cloud, np.float32(1))
-        arrays[f"{sensor}/voxel_features"] = slots
-        arrays[f"{sensor}/voxel_num_points"] = counts
-        arrays[f"{sensor}/voxel_coords"] = np.stack(np.unravel_index(pixels, (1, *config.grid)), 1)
-    return arrays
+def _frame_arrays(frame: Frame, rules: MethodRules) -> dict[str, Any]:
+    """Each cloud in the frame where the method takes it, and the (S, 4, 4) poses."""
+    clouds = frame.load_sensor_points() if rules.method == "late" else frame.load_points()
+    clouds = clouds[:1] if rules.no_fusion else clouds
+    kept = [True, True, True, rules.benchmark.keep_intensity]
+    arrays = {f"cloud-{i}": np.where(kept, cloud, np.float32(1)) for i, cloud in enumerate(clouds)}
+    return {"poses": frame.receiver_from_sensor()[: len(clouds)], **arrays}
 
 
 def _work(python: str, folder: Path, runs: int, show_progress: bool, checkout: Path) -> list[str]:
@@ -138,7 +147,8 @@ def _work(python: str, folder: Path, runs: int, show_progress: bool, checkout: P
 
 
 def _boxes(corners: Floats) -> Floats:
-    """From OpenCOOD's corners, of which the 4th, 2nd and 5th share an edge with the 1st."""
+    """Upright, from OpenCOOD corners, of which the 4th, 2nd and 5th share an edge with the 1st."""
     edges = corners[:, :1] - corners[:, [3, 1, 4]]
     yaws = np.arctan2(edges[:, 0, 1], edges[:, 0, 0])
-    return np.column_stack([corners.mean(1), np.linalg.norm(edges, axis=2), yaws])
+    length_width = np.linalg.norm(edges[:, :2, :2], axis=2)
+    return np.column_stack([corners.mean(1), length_width, np.abs(edges[:, 2, 2]), yaws])

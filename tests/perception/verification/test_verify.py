@@ -110,6 +110,27 @@ def test_a_real_checkout_agrees_on_other_networks(cli, inputs, tmp_path, network
     assert result.code == 0, result.out + result.err
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("data", "checkpoint", "options"),
+    [
+        *(("scenes", name, "") for name in ("late", "early", "attfuse", "fcooper", "cobevt")),
+        *(("scenes", f"{name}-v2v4real", "--receiver edge") for name in ("late", "fcooper")),
+        *(("scenes", name, "--no-fusion") for name in ("late", "early", "multi-scale")),
+        *((f"vehicle-scenes/{name}", "vehicle", "") for name in ("opv2v", "v2xset", "v2v4real")),
+    ],
+)
+def test_a_real_checkout_agrees_on_every_method_and_dataset(cli, shared, data, checkpoint, options):
+    if "TAMP_OPENCOOD" not in os.environ:
+        pytest.skip("set TAMP_OPENCOOD to a checkout of DAIR-RCooper")
+    result = cli(
+        *("verify", shared / data, "--checkpoint", shared / "checkpoints" / checkpoint),
+        *("--opencood", os.environ["TAMP_OPENCOOD"], *options.split()),
+    )
+    assert result.code == 0, result.out + result.err
+    assert ("limits were not compared" in result.err) == (checkpoint == "vehicle")
+
+
 @pytest.mark.gpu
 def test_cuda_agrees_with_the_cpu(cli, inputs):
     assert cli("verify", *inputs, "--device", "cuda").code == 0
