@@ -8,7 +8,7 @@ import typer
 from tamp import InputError
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
-from tamp.scheduler.settings import PolicySettings, SimulationSettings
+from tamp.scheduler.settings import ChannelSettings, PolicySettings, SimulationSettings
 
 
 @with_flags()
@@ -16,11 +16,16 @@ def command(
     scenario: Annotated[Path, typer.Argument(help="The scenario's TOML file.")],
     choice: PolicySettings,
     settings: SimulationSettings,
+    channel: ChannelSettings,
     with_bound: Annotated[
         bool, typer.Option("--bound", help="Also say how close the policy is to the bound.")
     ] = False,
     trace: Annotated[
         Path | None, typer.Option(help="Write every slot of the first run to this CSV file.")
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="Draw five seconds of the first run to this PNG, PDF or SVG file."),
     ] = None,
     json: Json = False,
 ) -> None:
@@ -31,10 +36,17 @@ def command(
     from tamp.scheduler.policies.own import policy_from_text
     from tamp.scheduler.text import describe_comparison, describe_result
 
-    system, chosen = scheduler.load_scenario(scenario), policy_from_text(choice.policy)
+    system = scheduler.load_scenario(scenario).with_channel(channel)
+    chosen = policy_from_text(choice.policy)
+    if plot:
+        from tamp.report.figures.timeline import save_timeline, timeline_format
+
+        timeline_format(plot)
     if chosen == "all":
-        if trace:
-            raise InputError("--trace follows one policy; name it with --policy")
+        if trace or plot:
+            raise InputError(
+                f"--{'trace' if trace else 'plot'} follows one policy; name it with --policy"
+            )
         comparison = scheduler.compare(system, settings=settings, show_progress=True)
         for message in dict.fromkeys(text for one in comparison.results for text in one.warnings):
             warn(message)
@@ -42,7 +54,7 @@ def command(
         return
 
     result = scheduler.simulate(
-        system, chosen, settings=settings, trace=trace is not None, show_progress=True
+        system, chosen, settings=settings, trace=bool(trace or plot), show_progress=True
     )
     keys, ceiling = result.to_dict(), None
     if with_bound:
@@ -64,3 +76,5 @@ def command(
         from tamp._files.tables import write_csv
 
         write_csv(trace, result.trace)
+    if plot:
+        save_timeline(result, plot)

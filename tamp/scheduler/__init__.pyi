@@ -1,4 +1,6 @@
 from .channels.base import Channel as Channel
+from .channels.traces import RateTrace as RateTrace
+from .channels.traces import TraceChannel as TraceChannel
 from .experiments.comparison import Comparison as Comparison
 from .experiments.comparison import compare as compare
 from .experiments.paper import fitting_scale as fitting_scale
@@ -20,6 +22,7 @@ from .results import Result as Result
 from .scenario import RegionGroup as RegionGroup
 from .scenario import Scenario as Scenario
 from .scenario import load_scenario as load_scenario
+from .settings import ChannelSettings as ChannelSettings
 from .settings import SimulationSettings as SimulationSettings
 from .settings import SweepSettings as SweepSettings
 from .simulator.simulation import schedules as schedules

@@ -1,14 +1,17 @@
 """What is known of a region before a run: its settings, its penalty and its expected delay."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 
 from tamp._errors import InputError
 from tamp.fitting import PenaltyModel
 from tamp.scheduler.channels.base import Channel
+from tamp.scheduler.channels.recorded import RecordedChannel
+from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, MAX_PERIOD_SLOTS
 from tamp.scheduler.channels.uniform import UniformChannel
 from tamp.scheduler.curves import SlotCurves
 from tamp.scheduler.scenario import RegionGroup, Scenario
@@ -21,7 +24,10 @@ _MOST_AGES_FOR_DELAYS = 2**16  # a task this long is scored as if the AP had lev
 
 @dataclass(frozen=True, kw_only=True)
 class Region:
-    """A region with the scenario's settings filled in. Ages and delays are in slots."""
+    """A region with the scenario's settings filled in. Ages and delays are in slots.
+
+    On a recorded link, every rate that a policy sees lies within `rate_mbps`.
+    """
 
     name: str = field(compare=False)
     model: PenaltyModel
@@ -131,7 +137,7 @@ class Region:
             rate_mbps: The rate that the policy sees, in Mbit/s.
             extraction_draw: Uniform on (0, 1); decides the slowest sensor's time.
             detection_draw: Uniform on (0, 1); decides the detection's time.
-            slot: When the task starts, which matters on a channel with memory.
+            slot: When the task starts, on its link's clock.
 
         Returns:
             The delay, rounded up, and at least 1.
@@ -200,9 +206,13 @@ def regions_of(scenario: Scenario) -> tuple[Region, ...]:
         model: SlotCurves(model, slot_s, scenario.compensation, last_age=1)
         for model in dict.fromkeys(group.penalty_model for group in scenario.regions)
     }
-    groups = [_region(scenario, group, curves[group.penalty_model]) for group in scenario.regions]
+    groups = [
+        [_region(scenario, group, curves[group.penalty_model], one) for one in group.channels]
+        for group in scenario.regions
+    ]
     longest = max(
-        region.expected_delay_slots(region.volumes_mb[-1], region.rate_mbps[0]) for region in groups
+        region.expected_delay_slots(region.volumes_mb[-1], region.rate_mbps[0])
+        for region in chain(*groups)
     )
     oldest = scenario.slots + 2 + math.ceil(min(longest, _MOST_AGES_FOR_DELAYS))
     last_age = max(item.settled_age(oldest, tolerance=1e-15) for item in curves.values())
@@ -214,13 +224,13 @@ def regions_of(scenario: Scenario) -> tuple[Region, ...]:
     for item in curves.values():
         item.last_age = last_age
     return tuple(
-        region
-        for region, group in zip(groups, scenario.regions, strict=True)
-        for _ in range(group.count)
+        own[place % len(own)]
+        for own, group in zip(groups, scenario.regions, strict=True)
+        for place in range(group.count)
     )
 
 
-def _region(scenario: Scenario, group: RegionGroup, curves: SlotCurves) -> Region:
+def _region(scenario: Scenario, group: RegionGroup, curves: SlotCurves, channel: Channel) -> Region:
     model = group.penalty_model
     if model.sensors > MAX_SENSORS:
         raise InputError(
@@ -233,7 +243,7 @@ def _region(scenario: Scenario, group: RegionGroup, curves: SlotCurves) -> Regio
     processing_ms = extraction_ms[0] + extraction_ms[1] * slowest + sum(detection_ms)
     volumes_mb = np.geomspace(*model.volume_range_mb, scenario.volumes)
     oldest_fitted_s = model.aoi_range_s[1] if model.aoi_range_s else math.inf
-    return Region(
+    region = Region(
         name=group.name or group.model.stem,
         model=model,
         volumes_mb=tuple(volumes_mb.clip(*model.volume_range_mb).tolist()),
@@ -244,8 +254,20 @@ def _region(scenario: Scenario, group: RegionGroup, curves: SlotCurves) -> Regio
         detection_ms=detection_ms,
         slot_ms=scenario.slot_ms,
         compression=scenario.compression,
-        channel=group.channel or UniformChannel(),
+        channel=channel,
         _curves=curves,
         _processing_slots=processing_ms / scenario.slot_ms,
         _oldest_fitted_slots=oldest_fitted_s / curves.slot_s + ROUNDING_SLOTS,
     )
+    if (period := channel.period_slots(region)) > MAX_PERIOD_SLOTS:
+        files = "".join(f" of {file}" for file in (group.rate_trace or ())[:1])
+        raise InputError(
+            f"the {channel.name} channel{files} repeats after {period:,} slots, which is over the "
+            f"limit of {MAX_PERIOD_SLOTS:,}; are its times in the unit that they should be?"
+        )
+    if isinstance(channel, RecordedChannel):
+        rates, least = channel.recording.rates_mbps, LEAST_SEEN_SHARE * channel.recording.mean_mbps
+        region = replace(region, rate_mbps=(max(float(rates.min()), least), float(rates.max())))
+        if len(rates) == 1:  # a constant has no memory, and so has a bound
+            return replace(region, channel=UniformChannel())
+    return region

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from tamp import __version__
 from tamp._arrays import Floats
-from tamp.scheduler.region import Region
+from tamp.scheduler.channels.traces import TraceChannel
+from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.simulator.draws import first_slots, stream_of
 from tamp.scheduler.simulator.tally import TRACE_COLUMNS, Tally
 
 if TYPE_CHECKING:
@@ -67,7 +69,15 @@ class Result:
         frame = pd.DataFrame(self._trace.reshape(-1, len(TRACE_COLUMNS)), columns=TRACE_COLUMNS)
         frame.insert(0, "region", np.arange(len(frame)) % self._trace.shape[1])
         frame.insert(0, "slot", np.arange(len(frame)) // self._trace.shape[1])
-        return frame.astype({"aoi_slots": np.int64, "active": bool})
+        frame = frame.astype({"aoi_slots": np.int64, "active": bool})
+        if links := _traced_links(regions := regions_of(self.scenario)):
+            down = np.zeros(self._trace.shape[:2], bool)
+            periods = [region.channel.period_slots(region) for region in regions]
+            firsts = first_slots(stream_of(self.seeds.start), periods)
+            for index, link in links.items():
+                down[:, index] = link.is_down(regions[index], firsts[index] + np.arange(len(down)))
+            frame["stalled"] = frame["active"] & down.ravel()
+        return frame
 
     def to_dict(self) -> dict[str, Any]:
         """What `tamp simulate --json` prints.
@@ -172,7 +182,10 @@ def summarise(
     budget_mb = np.array([region.budget_mb for region in regions])
     beyond = stacked("beyond_fit_slots").mean(axis=0) / slots
     ranged = np.array([region.model.aoi_range_s is not None for region in regions])
-    starved = _starved(peak_aoi, tasks, slots)
+    outage_slots = np.zeros(len(regions))  # no policy can serve a region while its link is down
+    for index, link in _traced_links(regions).items():
+        outage_slots[index] = link.trace(regions[index]).longest_outage_ms / scenario.slot_ms
+    starved = _starved(peak_aoi - outage_slots, tasks, slots)
     columns: dict[str, Any] = {
         "region": np.arange(len(regions)),
         "name": [region.name for region in regions],
@@ -208,6 +221,11 @@ def summarise(
         _regions=columns,
         _trace=tallies[0].trace,
     )
+
+
+def _traced_links(regions: Sequence[Region]) -> dict[int, TraceChannel]:
+    links = enumerate(region.channel for region in regions)
+    return {index: link for index, link in links if isinstance(link, TraceChannel)}
 
 
 def _starved(peak_aoi: Floats, tasks: Floats, slots: int) -> Floats:

@@ -3,30 +3,53 @@
 import os
 import re
 from collections.abc import Mapping
+from functools import cache
+from itertools import cycle
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import tomli_w
 from pydantic import BeforeValidator, Field, PrivateAttr, SerializeAsAny, model_validator
+from typing_extensions import override
 
 from tamp._errors import InputError
 from tamp._files.atomic import write_text
 from tamp._files.documents import check_format, read_toml, validate
+from tamp._files.names import on_disk
 from tamp.fitting import PenaltyModel, load_model
 from tamp.scheduler.channels import channel_from_keys
 from tamp.scheduler.channels.base import Channel
+from tamp.scheduler.channels.recorded import RecordedChannel
+from tamp.scheduler.channels.trace_files import read_trace
+from tamp.scheduler.channels.uniform import UniformChannel
 from tamp.scheduler.keys import NUMBER, Delay, Keys, Positive, Rates, Weight
+from tamp.scheduler.settings import ChannelSettings
 
 FORMAT = "tamp-scenario"
-VERSION = 1
+VERSION = 2  # has the keys of channels; a scenario without them is written as 1
 MAX_SLOTS = 10_000_000
 MAX_REGIONS = 100_000
 MAX_VOLUMES = 256
 
 
+_TRACE_KEYS = ("rate_trace", "planner_trace")
+
+
+def _several(files: object) -> object:
+    if files in ([], ()):
+        raise ValueError("should be a file or a list of files, not an empty list")
+    return [files] if isinstance(files, str | PathLike) else files
+
+
+_Files = Annotated[tuple[Path, ...] | None, BeforeValidator(_several)]
+
+
 class RegionGroup(Keys):
-    """`count` regions that share a penalty model. A setting left at None is the scenario's."""
+    """`count` regions that share a penalty model. A setting left at None is the scenario's.
+
+    Their link is `channel`, or the files of `rate_trace` in turn; see docs/channels.md.
+    """
 
     model: Path
     count: Annotated[int, Field(ge=1, le=MAX_REGIONS), NUMBER] = 1
@@ -37,9 +60,13 @@ class RegionGroup(Keys):
     extraction_ms: Delay | None = None
     detection_ms: Delay | None = None
     channel: Annotated[SerializeAsAny[Channel] | None, BeforeValidator(channel_from_keys)] = None
+    rate_trace: _Files = None
+    trace_mean_mbps: Positive | None = None
+    planner_trace: _Files = None
 
     _loaded: PenaltyModel = PrivateAttr()
-    _model_file: Path = PrivateAttr()
+    _channels: tuple[Channel, ...] = PrivateAttr()
+    _files: tuple[tuple[str, tuple[Path, ...]], ...] = PrivateAttr()  # resolved, by key
 
     @model_validator(mode="before")
     @classmethod
@@ -49,15 +76,52 @@ class RegionGroup(Keys):
                 raise ValueError(f"{key!r} holds for all regions: put it above any [[regions]]")
         return keys
 
+    @override
     def model_post_init(self, context: Any, /) -> None:
-        """Read the files that the group names.
+        """Read the files that the group names."""
+        files = {"model": (self.model,)} | {key: getattr(self, key) or () for key in _TRACE_KEYS}
+        for key, paths in files.items():
+            for path in paths:
+                if not os.path.isfile(path):  # noqa: PTH113 (Path raises on a name that is too long)
+                    raise ValueError(f"{key}: there is no {key.split('_')[-1]} file {path}")
+        self._files = tuple((key, (*map(Path.resolve, own),)) for key, own in files.items() if own)
+        self._loaded, self._channels = load_model(self.model), self._read_channels()
+
+    def _read_channels(self) -> tuple[Channel, ...]:
+        if not self.rate_trace:
+            for key in ("trace_mean_mbps", "planner_trace"):
+                if getattr(self, key):
+                    raise ValueError(f"{key}: needs a rate_trace in the same group")
+            return (self.channel or UniformChannel(),)
+        for key in ("channel", "rate_mbps"):
+            if getattr(self, key):
+                raise ValueError(f"{key}: give this or rate_trace, which sets the rates too")
+        if len(self.planner_trace or ()) not in (0, 1, len(self.rate_trace)):
+            raise ValueError("planner_trace: should be one file, or one for each rate_trace")
+        read = cache(lambda path: path and read_trace(path, self.trace_mean_mbps))
+        return tuple(
+            RecordedChannel(recording=read(played), training=read(learned))
+            for played, learned in zip(self.rate_trace, cycle(self.planner_trace or [None]))
+        )
+
+    def replace(self, **changes: object) -> "RegionGroup":
+        """A checked copy with some keys changed, for which the files are read again.
 
         Args:
-            context: pydantic's; unused.
+            **changes: New values by key.
+
+        Returns:
+            The copy.
         """
-        if not os.path.isfile(self.model):  # noqa: PTH113 (Path raises on a name that is too long)
-            raise ValueError(f"model: there is no model file {self.model}")
-        self._loaded, self._model_file = load_model(self.model), self.model.resolve()
+        files = dict[str, Any](self._files)
+        return validate(
+            RegionGroup, dict(self) | files | {"model": files["model"][0]} | changes, "RegionGroup"
+        )
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """The links that the group's regions take in turn."""
+        return self._channels
 
     @property
     def penalty_model(self) -> PenaltyModel:
@@ -81,6 +145,14 @@ class Scenario(Keys):
     volumes: Annotated[int, Field(ge=2, le=MAX_VOLUMES), NUMBER] = 32
     floor_ap: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.0
     regions: tuple[RegionGroup, ...]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_keys_of_a_group(cls, keys: Any) -> Any:
+        for key in ("channel", "trace_mean_mbps", *_TRACE_KEYS):
+            if isinstance(keys, Mapping) and key in keys:
+                raise ValueError(f"{key!r} belongs to a group: put it below a [[regions]]")
+        return keys
 
     @model_validator(mode="after")
     def _count_regions(self) -> Self:
@@ -137,25 +209,47 @@ class Scenario(Keys):
         """
         return self if floor_ap is None else self.replace(floor_ap=floor_ap)
 
+    def with_channel(self, settings: ChannelSettings) -> "Scenario":
+        """The scenario on recorded links, in place of each group's own rates.
+
+        Args:
+            settings: The files, which the regions take in turn, and their mean rate.
+
+        Returns:
+            A checked copy, or the scenario itself if no file is given.
+        """
+        if not (files := settings.rate_trace):
+            return self
+        keys: dict[str, Any] = dict.fromkeys(("channel", "rate_mbps", "planner_trace"))
+        keys["trace_mean_mbps"], groups, first = settings.trace_mean_mbps, [], 0
+        for group in self.regions:
+            groups.append(group.replace(**keys, rate_trace=files[first:] + files[:first]))
+            first = (first + group.count) % len(files)
+        return self.replace(regions=groups)
+
     def write(self, path: str | PathLike[str]) -> None:
-        """Write the TOML file that `load_scenario` reads, with model paths relative to it.
+        """Write the TOML file that `load_scenario` reads, with paths relative to it.
 
         Args:
             path: The file; its folder is made if need be.
         """
         path = Path(path)
-        keys = {"format": FORMAT, "version": VERSION, **self.model_dump(exclude_none=True)}
+        keys = {"format": FORMAT, "version": 1, **self.model_dump(exclude_none=True)}
         if "tracked" in self.compensation_used and "compensation" not in self.model_fields_set:
             del keys["compensation"]  # written out, the default would ask for it twice
         for group, own in zip(self.regions, keys["regions"], strict=True):
-            own["model"] = _relative(group._model_file, path.parent.resolve())
+            for key, files in group._files:
+                names = [_relative(file, path.parent.resolve()) for file in files]
+                own[key] = names if len(names) > 1 else names[0]
+            if group.channel or group.rate_trace:
+                keys["version"] = VERSION
         # One by one, since short tables would be written inline, where they are hard to edit.
         groups = [f"\n[[regions]]\n{_toml(own)}" for own in keys.pop("regions")]
         write_text(path, _toml(keys) + "".join(groups))
 
 
 def load_scenario(path: str | PathLike[str]) -> Scenario:
-    """Read a scenario and its models, whose paths are relative to the file.
+    """Read a scenario with its models and traces, whose paths are relative to the file.
 
     Args:
         path: A TOML file; see docs/scheduler.md.
@@ -170,10 +264,18 @@ def load_scenario(path: str | PathLike[str]) -> Scenario:
     if isinstance(keys.get("regions"), dict):  # [regions] for [[regions]]
         keys["regions"] = [keys["regions"]]
     for group in keys["regions"] if isinstance(keys.get("regions"), list) else ():
-        if isinstance(group, dict) and isinstance(group.get("model"), str):
-            name = group["model"].strip().replace("\\", "/")
-            group["model"] = path.parent / os.path.expanduser(name)  # noqa: PTH111 (never raises)
+        for key in {"model", *_TRACE_KEYS} & set(group if isinstance(group, dict) else ()):
+            group[key] = _beside(path, group[key])
     return validate(Scenario, keys, path)
+
+
+def _beside(scenario: Path, names: object) -> object:
+    if isinstance(names, list):
+        return [_beside(scenario, name) for name in names]
+    if not isinstance(names, str):
+        return names
+    name = names.strip().replace("\\", "/")
+    return scenario.parent / os.path.expanduser(on_disk(name))  # noqa: PTH111 (never raises)
 
 
 def _relative(target: Path, folder: Path) -> str:

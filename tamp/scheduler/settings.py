@@ -1,6 +1,8 @@
 """The options of a simulation and of a sweep. Needs no compiler."""
 
+import os
 from dataclasses import dataclass
+from typing import Any
 
 from tamp._errors import InputError
 from tamp._settings import Settings, option
@@ -46,6 +48,29 @@ class SimulationSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ChannelSettings(Settings):
+    """Recorded links for all regions of a scenario."""
+
+    rate_trace: tuple[str, ...] | None = option(
+        None,
+        "Recorded links, in Mahimahi's format or as CSV, which the regions take in turn.",
+        unset="the scenario's rates",
+    )
+    trace_mean_mbps: float | None = option(
+        None, "Scale each recorded link to this mean rate.", unset="as recorded"
+    )
+
+    def __post_init__(self) -> None:
+        if self.rate_trace is not None:  # a Path is welcome too
+            files = self.rate_trace
+            given: Any = [files] if isinstance(files, str | os.PathLike) else files
+            object.__setattr__(self, "rate_trace", [*map(os.fspath, given)])
+        super().__post_init__()
+        if self.trace_mean_mbps is not None and not self.rate_trace:
+            raise InputError("trace_mean_mbps: needs a rate_trace to scale")
+
+
+@dataclass(frozen=True, kw_only=True)
 class SweepSettings(Settings):
     """How finely the paper's experiments are run."""
 
@@ -57,3 +82,4 @@ class SweepSettings(Settings):
         "Multiplies the paper's rates, budgets and volumes.",
         unset="1, unless the models do not cover 8 and 14 Mb",
     )
+    coherence: bool = option(False, "Add AP against the coherence time of a Markov channel.")

@@ -78,7 +78,7 @@ def test_what_people_type_gives_the_clean_result(load, typed, clean):
         ("regions = []\n", "regions: there is none"),
         ("slots = 10_000_001\n" + REGION, "slots: .*10000000"),
         (2 * (REGION + "count = 60_000\n"), "120000 are over the limit of 100000"),
-        ("version = 2\nnew_key = 1\n" + REGION, "tamp-scenario version 2 is newer"),
+        ("version = 3\nnew_key = 1\n" + REGION, "tamp-scenario version 3 is newer"),
         ('format = "other"\n' + REGION, "not a tamp-scenario file"),
     ],
 )

@@ -23,8 +23,16 @@ from tamp.scheduler.region import regions_of
 from tamp.scheduler.simulator.arrays import Rule
 from tamp.scheduler.simulator.compiled import CompiledSimulator
 from tamp.scheduler.simulator.draws import stream_of, uniforms
-from tamp.scheduler.simulator.simulation import runs
-from tests.scheduler.systems import CORRIDOR, INTERSECTION, alike, town, write_model, write_table
+from tests.scheduler.systems import (
+    CORRIDOR,
+    INTERSECTION,
+    alike,
+    assert_simulators_agree,
+    fixed_mb,
+    town,
+    write_model,
+    write_table,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 
@@ -51,21 +59,6 @@ scenarios = st.builds(
     volumes=st.integers(2, 6),
 )
 unplanned = st.sampled_from([name for name in policy_names() if name != "planner"])
-
-
-def fixed_mb(name):
-    return 6.5 if name in BASELINES else None
-
-
-def assert_simulators_agree(scenario, name, seed=0):
-    def reference(scenario):
-        return make_policy(name, scenario, volume_mb=fixed_mb(name))
-
-    seeds = range(seed, seed + 1)
-    (compiled,) = runs(scenario, name, seeds, fixed_mb(name), trace=True, log_tasks=True)
-    (readable,) = runs(scenario, reference, seeds, trace=True, log_tasks=True)
-    for field in compiled._fields:
-        np.testing.assert_array_equal(getattr(compiled, field), getattr(readable, field), field)
 
 
 @settings(max_examples=80)

@@ -9,7 +9,15 @@ import pytest
 
 from tamp import InputError, TampWarning
 from tamp.report.figures.sweeps import sweep_figure
-from tamp.scheduler import load_sweep, paper_scenario, simulate, sweep
+from tamp.scheduler import (
+    RegionGroup,
+    Scenario,
+    load_sweep,
+    paper_scenario,
+    policy_names,
+    simulate,
+    sweep,
+)
 from tamp.scheduler.experiments import paper_sweep as experiments
 from tamp.scheduler.experiments.claims import Gain, Outcomes, gain_over, judge_claims
 from tamp.scheduler.experiments.sweep_files import EXPERIMENTS
@@ -49,6 +57,7 @@ def test_command_writes_nine_experiments_that_simulate_repeats(cli, few_points, 
     assert (row.mean_ap, row.mean_ap_ci95) == pytest.approx((again.mean_ap, again.mean_ap_ci95))
 
     stored = load_sweep(tmp_path)
+    assert (stored.protocol["version"], *stored.protocol["experiments"]) == (1, *EXPERIMENTS)
     best = rows.groupby(["volume", "policy"])["mean_ap"].max()
     assert (best["best"] >= best["preset"]).all()
     claim = stored.claims.query("policy == 'tamp' and experiment == 'budget-heterogeneous'").iloc[0]
@@ -153,10 +162,34 @@ def test_version_1_opens_and_draws_with_bound_and_intervals():
     assert right.lines[0].get_ydata().tolist() == ceilings.tolist()
 
 
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+def test_the_experiment_on_coherence_is_asked_for_and_has_no_bound(
+    few_points, monkeypatch, tmp_path
+):
+    for name in ("TOP_RATES_MBPS", "BUDGETS_MB", "EXTRACTIONS_MS", "CAPACITIES"):
+        monkeypatch.setattr(experiments, name, getattr(experiments, name)[:1])
+    monkeypatch.setattr(experiments, "COHERENCES_S", (0.3,))
+    shutil.copy(CORRIDOR, tmp_path)
+    sweep(tmp_path, seeds=1, slots=100, volumes=3, coherence=True).write(tmp_path / "out")
+    stored = load_sweep(tmp_path / "out")
+    rows = stored.results.query("experiment == 'coherence'").set_index("policy")
+    assert stored.protocol["version"] == 2
+    assert tuple(rows.index) == policy_names()
+    assert rows[["upper_bound_ap", "share_of_bound"]].isna().all(axis=None)
+    group = RegionGroup(model=CORRIDOR, count=20, channel={"name": "markov", "coherence_s": 0.3})
+    again = simulate(Scenario(regions=[group], slots=100, volumes=3), seeds=1)
+    assert rows.loc["tamp", "mean_ap"] == pytest.approx(again.mean_ap)
+
+
+def test_version_2_opens_and_draws_no_bound():
+    figure = sweep_figure(load_sweep(STORED.with_name("sweep-v2")), "coherence")
+    assert {text.get_text() for text in figure.legends[0].texts} == set(policy_names())
+
+
 def test_a_newer_sweep_is_refused(tmp_path):
     path = shutil.copytree(STORED, tmp_path / "sweep") / "sweep.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
-    with pytest.raises(InputError, match="tamp-sweep version 2 is newer"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
+    with pytest.raises(InputError, match="tamp-sweep version 3 is newer"):
         load_sweep(path.parent)
 
 

@@ -24,6 +24,7 @@ _X_LABELS = {
     "budget": "Budget Γ (Mb per slot)",
     "extraction": "Mean extraction delay (ms)",
     "capacity": "Capacity M",
+    "coherence": "Coherence time of a synthetic Markov channel (s); no bound is proven for it",
     "fixed": "Fixed volume of the baselines (Mb)",
 }
 _PRESET_DASHES: tuple[Literal["--", ":"], ...] = ("--", ":")
@@ -71,7 +72,7 @@ def sweep_figure(sweep: Sweep, experiment: str) -> Figure:
         frameon=False,
     )
     protocol = sweep.protocol
-    mixed = experiment.endswith("heterogeneous") or experiment == "capacity"
+    mixed = experiment.endswith("heterogeneous") or experiment in ("capacity", "coherence")
     notes = [
         " + ".join(protocol["models"] if mixed else protocol["models"][:1]),
         f"{protocol['seeds']} seeds, 95% intervals" if protocol["seeds"] > 1 else "one seed",
@@ -97,7 +98,8 @@ def _draw_policies(figure: Figure, rows: pd.DataFrame, experiment: str) -> list[
     legend: dict[str, Line2D] = {}
     for axes, (volume, title) in zip(all_axes, panels.items(), strict=True):
         ceiling = rows.groupby("x")["upper_bound_ap"].max()
-        (legend["bound"],) = axes.plot(ceiling, color="black", dashes=(6, 1.5, 1, 1.5), lw=1.2)
+        if ceiling.notna().any():
+            (legend["bound"],) = axes.plot(ceiling, color="black", dashes=(6, 1.5, 1, 1.5), lw=1.2)
         shown = rows[rows["volume"].isin(["adaptive", volume])]
         for policy, own in shown.groupby("policy", sort=False):
             look = _look(str(policy))
@@ -109,6 +111,8 @@ def _draw_policies(figure: Figure, rows: pd.DataFrame, experiment: str) -> list[
                 _line(axes, own, look)
         tidy(axes).set_title(title, fontsize=9)
         axes.set_xlabel(_X_LABELS[experiment.split("-")[0]], fontsize=9)
+        if experiment == "coherence":
+            axes.set_xscale("log")
         if experiment == "capacity":
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     all_axes[0].set_ylabel("Mean AP", fontsize=9)

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 
 from tamp._files.documents import suggestion, validate
 from tamp.scheduler.channels.base import Channel
+from tamp.scheduler.channels.markov import MarkovChannel
 from tamp.scheduler.channels.uniform import UniformChannel
 
 CHANNELS: dict[str, type[Channel]] = {
     "uniform": UniformChannel,
+    "markov": MarkovChannel,
 }
 
 

@@ -23,7 +23,7 @@ class Channel(Keys):
 
         Args:
             region: The region, with its `rate_mbps` and `slot_ms`.
-            slot: The slot.
+            slot: The slot, on the link's own clock; see `period_slots`.
             draw: Uniform on (0, 1), and new for each seed, slot and region.
 
         Returns:
@@ -57,3 +57,22 @@ class Channel(Keys):
             Mbit/s; by default the middle of the region's `rate_mbps`.
         """
         return sum(region.rate_mbps) / 2
+
+    def period_slots(self, region: "Region") -> int:
+        """Each region's clock starts at a slot below this one, which the seed draws.
+
+        Args:
+            region: The region.
+
+        Returns:
+            By default 1, so that the link's clock is the run's.
+        """
+        return 1
+
+    def for_training(self) -> "Channel":
+        """The link that the planner learns from.
+
+        Returns:
+            By default this one.
+        """
+        return self

@@ -3,6 +3,8 @@
 import math
 from typing import TYPE_CHECKING
 
+from typing_extensions import override
+
 from tamp.scheduler.channels.base import Channel
 
 if TYPE_CHECKING:
@@ -14,28 +16,14 @@ class UniformChannel(Channel):
 
     name: str = "uniform"
 
+    @override
     def rate_mbps(self, region: "Region", slot: int, draw: float) -> float:
-        """A rate that owes nothing to the slots before.
-
-        Args:
-            region: Gives the range.
-            slot: Makes no difference.
-            draw: Uniform on (0, 1).
-
-        Returns:
-            Mbit/s.
-        """
+        """A rate that owes nothing to the slots before."""
         low, high = region.rate_mbps
         return low + (high - low) * draw
 
+    @override
     def typical_rate_mbps(self, region: "Region") -> float:
-        """The harmonic mean, at which a task has the mean delay.
-
-        Args:
-            region: Gives the range.
-
-        Returns:
-            Mbit/s.
-        """
+        """The harmonic mean, at which a task has the mean delay."""
         low, high = region.rate_mbps
         return (high - low) / math.log1p((high - low) / low) if high > low else low

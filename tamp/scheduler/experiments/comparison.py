@@ -8,6 +8,7 @@ from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp._settings import keywords_of
 from tamp.scheduler.policies import BASELINES, policy_names
+from tamp.scheduler.policies.planner import why_no_planner
 from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.relaxation.upper_bound import Bound, bound, bound_keys, why_no_bound
 from tamp.scheduler.results import Result, header
@@ -107,6 +108,9 @@ def compare(
     if low > high and set(names) & set(BASELINES):
         warn("the baselines are left out: they send one volume, and the models' ranges share none")
         names = [name for name in names if name not in BASELINES]
+    if policies is None and (reason := why_no_planner(scenario)):
+        warn(reason)
+        names.remove("planner")
     if not names:
         raise InputError("policies: there is none to compare")
     jobs: list[tuple[str, float | None]] = [(name, None) for name in names]

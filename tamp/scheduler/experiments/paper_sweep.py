@@ -16,13 +16,20 @@ from tamp._files.documents import read_json
 from tamp._progress import progress
 from tamp._settings import keywords_of
 from tamp.fitting.model_file import FORMAT as MODEL_FORMAT
+from tamp.scheduler.channels.markov import MarkovChannel
 from tamp.scheduler.experiments.claims import Outcomes, judge_claims
 from tamp.scheduler.experiments.comparison import result_row
 from tamp.scheduler.experiments.paper import PRESETS_MB, fitting_scale, paper_scenario, scaled
-from tamp.scheduler.experiments.sweep_files import SWEEP_FORMAT, V_EXPERIMENT, Sweep
+from tamp.scheduler.experiments.sweep_files import (
+    COHERENCE_EXPERIMENT,
+    SWEEP_FORMAT,
+    SWEEP_VERSION,
+    V_EXPERIMENT,
+    Sweep,
+)
 from tamp.scheduler.policies import BASELINES, POLICIES
 from tamp.scheduler.region import common_range_mb
-from tamp.scheduler.relaxation.upper_bound import Bound, bound
+from tamp.scheduler.relaxation.upper_bound import Bound, bound, why_no_bound
 from tamp.scheduler.results import Result, ci95, header
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings, SweepSettings
@@ -34,6 +41,7 @@ EXTRACTIONS_MS = (10, 20, 30, 40, 50)
 CAPACITIES = range(1, 11)
 FIXED_VOLUMES_MB = (1, 2, 4, 6, 8, 10, 12, 14, 17, 20, 25, 32)
 V_VALUES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
+COHERENCES_S = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 _PAPER_MODELS = ("corridor", "intersection")
 _HISTORY_POINTS = 100
@@ -87,7 +95,8 @@ def sweep(
     bases = {
         mix: paper_scenario(files, scale=scale).replace(**sizes) for mix, files in mixes.items()
     }
-    points = _points(bases, scale)
+    scenario = [*bases.values()][-1]
+    points = _points(bases, scale) + _coherence_points(scenario) * settings.coherence
     done = _run_all(points, chosen, show_progress)
 
     rows, outcomes = [], Outcomes()
@@ -97,11 +106,12 @@ def sweep(
             if volume != "preset" or result.volume_mb in point.fixed_mb:
                 outcomes.add(point.experiment, point.paper_x, volume, result)
                 place = {"experiment": point.experiment, "x": point.x, "volume": volume}
-                top = {"upper_bound_ap": ceiling.upper_bound_ap}
+                top = {"upper_bound_ap": ceiling.upper_bound_ap if ceiling else None}
                 rows.append(place | result_row(result, ceiling) | top)
     history = pd.concat([_history(p, chosen) for p in points if p.experiment == V_EXPERIMENT])
     keys = {"seeds": settings.seeds, "scale": scale, "models": [path.stem for path in paths]}
-    table, scenario = pd.DataFrame(rows), [*bases.values()][-1]
+    keys |= {"version": SWEEP_VERSION} if settings.coherence else {}
+    table = pd.DataFrame(rows)
     _warn_of_faults(table)
     numbers = table.columns.difference(["experiment", "volume", "policy"])
     return Sweep(
@@ -188,7 +198,17 @@ def _points(bases: dict[str, Scenario], scale: float) -> list[_Point]:
     return points
 
 
-_Measured = tuple[Bound, list[tuple[str, Result]]]
+def _coherence_points(base: Scenario) -> list[_Point]:
+    points = []
+    for coherence_s in COHERENCES_S:
+        channel = MarkovChannel(coherence_s=coherence_s)
+        groups = [group.replace(channel=channel) for group in base.regions]
+        scenario = base.replace(regions=groups)
+        points.append(_Point(COHERENCE_EXPERIMENT, coherence_s, coherence_s, scenario, ()))
+    return points
+
+
+_Measured = tuple[Bound | None, list[tuple[str, Result]]]
 
 
 def _run_all(points: Sequence[_Point], seeds: range, show: bool) -> dict[Scenario, _Measured]:
@@ -216,7 +236,7 @@ def _measure(scenario: Scenario, fixed_mb: Sequence[float], seeds: range) -> _Me
         best = max([evaluate(scenario, name, seeds), *presets], key=lambda result: result.mean_ap)
         results += [("best", best), *(("preset", result) for result in presets)]
     sent_mb = [result.volume_mb for _, result in results if result.volume_mb]
-    return bound(scenario, extra_volumes_mb=sent_mb), results
+    return None if why_no_bound(scenario) else bound(scenario, extra_volumes_mb=sent_mb), results
 
 
 def _history(point: _Point, seeds: range) -> pd.DataFrame:

@@ -13,10 +13,10 @@ from tamp._errors import InputError
 from tamp._files.atomic import write_json, write_text
 from tamp._files.documents import check_format, read_json, validate
 from tamp._files.tables import read_csv, write_csv
-from tamp.scheduler.results import RESULTS_VERSION
 
 SWEEP_FORMAT = "tamp-sweep"
-V_EXPERIMENT = "v"
+SWEEP_VERSION = 2  # has the experiment on coherence; a sweep without it is written as 1
+V_EXPERIMENT, COHERENCE_EXPERIMENT = "v", "coherence"
 EXPERIMENTS = (
     *("rate-homogeneous", "budget-homogeneous", "extraction-homogeneous"),
     *("rate-heterogeneous", "budget-heterogeneous", "extraction-heterogeneous"),
@@ -118,10 +118,11 @@ def load_sweep(folder: str | PathLike[str]) -> Sweep:
     folder = Path(folder)
     path = folder / "sweep.json"
     protocol = read_json(path)
-    check_format(protocol, path, SWEEP_FORMAT, RESULTS_VERSION)
+    check_format(protocol, path, SWEEP_FORMAT, SWEEP_VERSION)
     names = validate(_Protocol, protocol, path).experiments
-    if not names or set(names) - set(EXPERIMENTS):
-        raise InputError(f"{path}: experiments: should list some of {', '.join(EXPERIMENTS)}")
+    known = (*EXPERIMENTS, COHERENCE_EXPERIMENT)
+    if not names or set(names) - set(known):
+        raise InputError(f"{path}: experiments: should list some of {', '.join(known)}")
 
     def table(name: str, numeric: tuple[str, ...], text: tuple[str, ...] = ()) -> pd.DataFrame:
         rows = read_csv(folder / f"{name}.csv", required=(*text, *numeric), numeric=numeric)

@@ -16,6 +16,7 @@ class RegionState:
 
     `shown_mb` is the volume of the result on show, `queue_mb` the paper's virtual queue Q,
     `sent_mb` all volume started so far and `earned_ap` the AP summed over slots 0..k.
+    `previous_rate_mbps` is the rate of the slot before, if there was one.
     """
 
     index: int
@@ -25,6 +26,7 @@ class RegionState:
     queue_mb: float = 0.0
     sent_mb: float = 0.0
     earned_ap: float = 0.0
+    previous_rate_mbps: float | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 
+from typing_extensions import override
+
 from tamp.scheduler.policies.base import RegionState
 from tamp.scheduler.policies.compiled import CompiledPolicy
 from tamp.scheduler.policies.tamp import priority, worth
@@ -43,16 +45,9 @@ class AgePrio(_Greedy):
 
     code = kernel.AGE_PRIO
 
+    @override
     def score(self, region: Region, state: RegionState) -> float:
-        """The age h.
-
-        Args:
-            region: The region.
-            state: Its age and rate.
-
-        Returns:
-            Slots.
-        """
+        """The age h."""
         return state.aoi_slots
 
 
@@ -61,16 +56,9 @@ class RatePrio(_Greedy):
 
     code = kernel.RATE_PRIO
 
+    @override
     def score(self, region: Region, state: RegionState) -> float:
-        """The rate r.
-
-        Args:
-            region: The region.
-            state: Its age and rate.
-
-        Returns:
-            Mbit/s.
-        """
+        """The rate r."""
         return state.rate_mbps
 
 
@@ -79,16 +67,9 @@ class Gea(_Greedy):
 
     code = kernel.GEA
 
+    @override
     def score(self, region: Region, state: RegionState) -> float:
-        """h + 1 - D(b, r).
-
-        Args:
-            region: The region.
-            state: Its age and rate.
-
-        Returns:
-            Slots.
-        """
+        """h + 1 - D(b, r)."""
         volume_mb = region.fixed_volume_mb(self.volume_mb)
         return state.aoi_slots + 1 - region.expected_delay_slots(volume_mb, state.rate_mbps)
 
@@ -98,17 +79,9 @@ class MaxWeight(Baseline):
 
     code = kernel.MAX_WEIGHT
 
+    @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        """W / D - V·Q·b, with the delay D at the typical rate.
-
-        Args:
-            region: The region.
-            state: Its age, rate and sums so far.
-            slot: The present slot.
-
-        Returns:
-            The score and the fixed Mb, or None while the score is negative.
-        """
+        """W / D - V·Q·b, with the delay D at the typical rate."""
         volume_mb = region.fixed_volume_mb(self.volume_mb)
         delay = region.mean_delay_slots(volume_mb)
         utility = worth(region, state.aoi_slots, volume_mb, delay) / delay

@@ -1,51 +1,46 @@
 """The planner: send where that gains most over waiting, at the prices of the bound."""
 
 from bisect import bisect_left
+from typing import Any
 
+from typing_extensions import override
+
+from tamp._errors import InputError
 from tamp.scheduler.policies.base import RegionState
 from tamp.scheduler.policies.compiled import CompiledPolicy
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.simulator.arrays import PLAN, Rule
+from tamp.scheduler.simulator.compiled import has_compiled_channels
 
 
 class Planner(CompiledPolicy):
     """Never sends more than the budget of the scenario's horizon, or of the time since."""
 
     def __init__(self, scenario: Scenario) -> None:
-        from tamp.scheduler.policies.planning import (
-            planned_rule,  # scipy's optimiser is slow to import
-        )
+        from tamp.scheduler.policies import planning  # scipy's optimiser is slow to import
 
+        if reason := why_no_planner(scenario):
+            raise InputError(reason)
         super().__init__(scenario)
-        self._rule = planned_rule(scenario)
+        self._rule = planning.planned_rule(scenario)
+        self._edges: list[list[float]] = self._rule.edges.tolist()
         names = PLAN.names or ()
         self._plans = [dict(zip(names, row, strict=True)) for row in self._rule.plans.tolist()]
 
+    @override
     def rule(self) -> Rule:
-        """The policy for the compiled simulator.
-
-        Returns:
-            The tables that `bid` reads too.
-        """
+        """The policy for the compiled simulator."""
         return self._rule
 
+    @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        """What sending now gains over waiting, less the cost of any debt.
-
-        Args:
-            region: The region.
-            state: Its age, rate and sums so far.
-            slot: The present slot.
-
-        Returns:
-            The score and the Mb to send, or None to wait.
-        """
+        """What sending now gains over waiting, less the cost of any debt."""
         plan, volumes_mb = self._plans[state.index], region.volumes_mb
         shown = min(bisect_left(volumes_mb, state.shown_mb), len(volumes_mb) - 1)
         age = min(state.aoi_slots, plan["last_age"])
         cell = (shown * (plan["last_age"] + 1) + age) * plan["rate_cells"]
-        cell += plan["first_cell"] + _rate_cell(region, state.rate_mbps, plan["rate_cells"])
+        cell += plan["first_cell"] + self._rate_cell(region, state, plan)
 
         choice = self._rule.choice.item(cell)
         allowed_mb = region.budget_mb * max(self._rule.horizon, slot + 1)
@@ -60,11 +55,29 @@ class Planner(CompiledPolicy):
         score = self._rule.gain.item(cell) - surcharge * volumes_mb[choice]
         lag = plan["target_ap"] * (slot + 1) - state.earned_ap
         score += plan["lag_weight"] * max(lag, 0.0)
+        score += plan["overdue_weight"] * (state.aoi_slots - age)
         return (score, volumes_mb[choice]) if score >= plan["reserve"] else None
 
+    def _rate_cell(self, region: Region, state: RegionState, plan: dict[str, Any]) -> int:
+        rate, cells = state.rate_mbps, int(plan["rate_cells"])
+        if plan["levels"]:  # a link with memory: see `relaxation/link_states.py`
+            edges = self._edges[plan["first_level"] :]
+            level = next(number for number, (top, _, _) in enumerate(edges) if rate <= top)
+            change = rate - (state.previous_rate_mbps or rate)
+            return 3 * level + sum(change > edge for edge in edges[level][1:])
+        low, high = region.rate_mbps
+        return min(max(int((rate - low) / (high - low) * cells), 0), cells - 1) if cells > 1 else 0
 
-def _rate_cell(region: Region, rate_mbps: float, cells: int) -> int:
-    low, high = region.rate_mbps
-    if cells == 1:
-        return 0
-    return min(max(int((rate_mbps - low) / (high - low) * cells), 0), cells - 1)
+
+def why_no_planner(scenario: Scenario) -> str | None:
+    """The planner needs a link's statistics, and the compiled simulator for its rollouts.
+
+    Args:
+        scenario: The system.
+
+    Returns:
+        A sentence for the user if there is no planner for this scenario, else None.
+    """
+    if has_compiled_channels(scenario):
+        return None
+    return "the planner cannot learn this channel: it takes the uniform one or a TraceChannel"

@@ -11,8 +11,9 @@ from functools import cache, lru_cache
 import numpy as np
 
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.relaxation.dual import LagrangianDual, RegionClass, find_prices
-from tamp.scheduler.relaxation.solver import BestResponse, Prices, solve
+from tamp.scheduler.relaxation.classes import RegionClass
+from tamp.scheduler.relaxation.dual import LagrangianDual, find_prices
+from tamp.scheduler.relaxation.solver import BestResponse, Prices
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import MAX_SEED
 from tamp.scheduler.simulator import kernel
@@ -23,6 +24,8 @@ Tuning = dict[str, float]
 
 # The values to try for each setting; the first is the default.
 _PLACE_TRIALS = {"busy_factor": (0.9, 0.6, 1.2), "reserve": (-1.0, -3.0, -0.4, 0.0)}
+# With memory, stalls take many places at once, and waiting a slot seldom brings a better rate.
+_MEMORY_TRIALS = {"busy_factor": (1.3, 0.9, 1.9, 2.7), "reserve": (-3.0, -10.0, -1.0, -0.3, 0.0)}
 _BUDGET_TRIALS = {"mb_factor": (0.95, 0.85, 0.7, 1.05, 1.5), "debt": (0.03, 0.01, 0.1, 0.3)}
 _FLOOR_TRIALS = {"lag": (0.02, 0.0, 0.005, 0.1), "boost": (1.0, 1.15, 1.35, 1.7, 2.5)}
 # Where the relaxed system serves a region once and lets it rest for good, it sends the largest
@@ -30,6 +33,8 @@ _FLOOR_TRIALS = {"lag": (0.02, 0.0, 0.005, 0.1), "boost": (1.0, 1.15, 1.35, 1.7,
 # is their place among the candidates, from 0 to 1, and -1 leaves the choice as it is.
 _RESTING_TRIALS = {"resting_volume": (-1.0, 0.3, 0.45, 0.6, 0.75)}
 
+_OVERDUE_WEIGHT = 0.02  # busy slots' worth that a score gains for each slot past the last age
+_LEAST_PRICE = 0.01
 _MUCH_REST = 0.01
 _FLOOR_MARGIN_AP = 0.001
 _SHORTFALL_WEIGHT = 10.0
@@ -51,20 +56,13 @@ def planned_rule(scenario: Scenario) -> Rule:
         The planner's tables, which both simulators read.
     """
     dual, regions = find_prices(scenario, ()), regions_of(scenario)
-    problems = [
-        alike.finer(alike.volumes, most_cells=128, optimistic=False) for alike in dual.classes
-    ]
+    planners = [lru_cache(maxsize=4)(alike.planner()) for alike in dual.classes]
     class_numbers = {alike.region: number for number, alike in enumerate(dual.classes)}
     class_of = np.array([class_numbers[region] for region in regions])
 
-    @lru_cache(maxsize=3 * len(problems))
-    def response_at(number: int, prices: Prices) -> BestResponse:
-        alike = dual.classes[number]
-        return solve(problems[number], prices, alike.multiplier, alike.response, tolerance=1e-4)
-
     def rule_for(tuning: Tuning, horizon: int) -> Rule:
         prices = [_adjusted(alike, tuning, dual.floor_ap) for alike in dual.classes]
-        responses = [response_at(number, price) for number, price in enumerate(prices)]
+        responses = [answer(price) for answer, price in zip(planners, prices, strict=True)]
         choices = [one.choice.ravel().astype(np.uint8) for one in responses]
         for alike, choice in zip(dual.classes, choices, strict=True):
             if tuning["resting_volume"] >= 0 and alike.usage.beyond > _MUCH_REST:
@@ -74,14 +72,18 @@ def planned_rule(scenario: Scenario) -> Rule:
             plans=_plans(dual, prices, responses, tuning)[class_of],
             gain=np.concatenate([one.advantage.ravel().astype(np.float32) for one in responses]),
             choice=np.concatenate(choices),
+            edges=np.concatenate([alike.edges for alike in dual.classes]),
             horizon=horizon,
         )
 
-    every = _RESTING_TRIALS | _PLACE_TRIALS | _BUDGET_TRIALS | _FLOOR_TRIALS
+    places = _MEMORY_TRIALS if dual.has_memory else _PLACE_TRIALS
+    every = _RESTING_TRIALS | places | _BUDGET_TRIALS | _FLOOR_TRIALS
     tuning = {name: values[0] for name, values in every.items()}
     if len(regions) <= _MOST_REGIONS_FOR_ROLLOUTS:
-        simulator, slots = CompiledSimulator(scenario), min(scenario.slots, _LONGEST_ROLLOUT_SLOTS)
+        simulator = CompiledSimulator(scenario, training=True)
+        slots = min(scenario.slots, _LONGEST_ROLLOUT_SLOTS)
         runs = int(np.clip(_ROLLOUT_REGION_SLOTS // (slots * len(regions)), 1, 8))
+        runs *= 2 if dual.has_memory else 1  # such runs differ more
 
         def merit(tuning: Tuning) -> float:
             rule = rule_for(tuning, slots)
@@ -91,7 +93,7 @@ def planned_rule(scenario: Scenario) -> Rule:
             return float(ap.mean() - _SHORTFALL_WEIGHT * shortfall)
 
         rests = any(alike.usage.beyond > _MUCH_REST for alike in dual.classes)
-        choices = (_RESTING_TRIALS if rests else {}) | _PLACE_TRIALS | _BUDGET_TRIALS
+        choices = (_RESTING_TRIALS if rests else {}) | places | _BUDGET_TRIALS
         tuning = _climb(merit, tuning, choices | (_FLOOR_TRIALS if dual.floor_ap else {}))
     return rule_for(tuning, scenario.slots)
 
@@ -124,11 +126,15 @@ def _plans(
 ) -> Records:
     """Where each class's table starts, and how its debt and its lag change a score."""
     plans = np.zeros(len(responses), PLAN)
-    first_cell = 0
-    for record, price, response in zip(plans, prices, responses, strict=True):
+    first_cell = first_level = 0
+    for record, alike, price, response in zip(plans, dual.classes, prices, responses, strict=True):
         used, (_, ages, cells) = response.flow.usage, response.advantage.shape
         record["first_cell"], record["last_age"], record["rate_cells"] = first_cell, ages - 1, cells
         first_cell += response.advantage.size
+        record["first_level"], record["levels"] = first_level, len(alike.edges)
+        first_level += len(alike.edges)
+        if len(alike.edges):
+            record["overdue_weight"] = _OVERDUE_WEIGHT * max(price.busy_slot, _LEAST_PRICE)
         # A Mb has a scale even where the budget is free: the cost of the slots that carry it.
         mb_scale = price.mb + price.busy_slot * used.busy / used.mb
         record["mb_price"] = price.mb

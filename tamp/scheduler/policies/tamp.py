@@ -5,6 +5,7 @@ from abc import abstractmethod
 from functools import lru_cache
 
 import numpy as np
+from typing_extensions import override
 
 from tamp.fitting import PenaltyModel
 from tamp.scheduler.policies.base import RegionState
@@ -155,18 +156,9 @@ class Tamp(_TampFamily):
 
     code = kernel.TAMP
 
+    @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
-        """The closed form at this age.
-
-        Args:
-            region: The region.
-            aoi_slots: The age h.
-            volume_mb: The volume b.
-            delay: The expected delay D, in slots.
-
-        Returns:
-            U, in AP per slot.
-        """
+        """The closed form at this age."""
         return closed_form(aoi_slots, *_decay(region.model, volume_mb, region.slot_ms), delay)
 
 
@@ -175,18 +167,9 @@ class TampMonotone(_TampFamily):
 
     code = kernel.TAMP_MONOTONE
 
+    @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
-        """The largest closed form up to this age.
-
-        Args:
-            region: The region.
-            aoi_slots: The age h.
-            volume_mb: The volume b.
-            delay: The expected delay D, in slots.
-
-        Returns:
-            U, in AP per slot.
-        """
+        """The largest closed form up to this age."""
         amplitude, decay = _decay(region.model, volume_mb, region.slot_ms)
         return largest_closed_form(aoi_slots, amplitude, decay, delay)
 
@@ -196,16 +179,7 @@ class TampDefinition(_TampFamily):
 
     code = kernel.TAMP_DEFINITION
 
+    @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
-        """W / h².
-
-        Args:
-            region: The region.
-            aoi_slots: The age h.
-            volume_mb: The volume b.
-            delay: The expected delay D, in slots.
-
-        Returns:
-            U, in AP per slot.
-        """
+        """W / h²."""
         return worth(region, aoi_slots, volume_mb, delay) / (aoi_slots * aoi_slots)

@@ -94,7 +94,7 @@ def tabulate(
         cost_mb=volumes.low_mb,
         air_slots=grid,
         air_index=index,
-        flight_ap=_flight_ap(ap, survival, mean_delay),
+        flight_ap=ap_in_flight(ap, survival, mean_delay),
         arrival=-np.diff(survival, prepend=1.0, append=0.0),
         mean_delay=mean_delay,
         spread=mean_delay[upper] - mean_delay[index],
@@ -120,8 +120,17 @@ def spaced(low: float, high: float, count: int, focus: tuple[float, float] | Non
     return np.unique(np.concatenate(points).clip(low, high))
 
 
-def _flight_ap(ap: Floats, survival: Floats, mean_delay: Floats) -> Floats:
-    """The sum over j of P(d > j)·AP(h + j), split into the last age's AP and what lies above it."""
+def ap_in_flight(ap: Floats, survival: Floats, mean_delay: Floats) -> Floats:
+    """The AP that the old result earns while a task runs.
+
+    Args:
+        ap: (S, H + 1) by volume on show and age.
+        survival: (T, H): P(d > j) for each task.
+        mean_delay: (T,) in slots.
+
+    Returns:
+        (S, T, H + 1): the sum over j of P(d > j)·AP(h + j), by the age h at the start.
+    """
     terms = int(np.flatnonzero(survival.any(axis=0))[-1]) + 1
     above = np.pad(ap - ap[:, -1:], ((0, 0), (0, terms - 1)))
     flight = np.empty((len(ap), len(mean_delay), ap.shape[1]))

@@ -149,7 +149,7 @@ def _value_tasks(
             slope = np.maximum.accumulate(slope[:, ::-1], axis=1)[:, ::-1].clip(0)
             rest = after + np.take_along_axis(slope, problem.least_delay, 1) * problem.spread
         flight = problem.flight_ap[shown]
-        _best_task(flight, prices.ap_weight, rest, problem.air_index, best[shown], choice[shown])
+        best_task(flight, prices.ap_weight, rest, problem.air_index, best[shown], choice[shown])
 
 
 def _last_age(offers: Floats, chances: Floats, loss: Floats) -> tuple[Floats, Floats]:
@@ -191,9 +191,19 @@ def _follow(
 
 
 @jit
-def _best_task(
+def best_task(
     flight: Floats, weight: float, rest: Floats, air_index: Ints, best: Floats, choice: Ints
 ) -> None:
+    """Find the best volume to send at each age and rate cell.
+
+    Args:
+        flight: (T, H + 1) AP earned while a task runs, for one volume on show.
+        weight: The price of that AP.
+        rest: (S, R) the value of all else that follows from each volume and cell.
+        air_index: (S, R) which of the T tasks that is.
+        best: (H + 1, R), filled with the value.
+        choice: (H + 1, R), filled with the volume.
+    """
     ages = best.shape[0]
     top, argument = np.empty(ages), np.empty(ages, np.int64)
     for cell in range(best.shape[1]):

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, cast
 
 from tamp._errors import InputError, warn
 from tamp.scheduler.channels.uniform import UniformChannel
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.relaxation.dual import RegionClass, find_prices, used_range
+from tamp.scheduler.relaxation.classes import IndependentClass, used_range
+from tamp.scheduler.relaxation.dual import find_prices
 from tamp.scheduler.relaxation.problem import Volumes, spaced
 from tamp.scheduler.relaxation.solver import solve
 from tamp.scheduler.results import header
@@ -113,22 +114,20 @@ def bound(
         if not any(low <= volume_mb <= high for low, high in ranges):
             raise InputError(f"a volume of {volume_mb:g} Mb is outside the range of every model")
     dual = find_prices(scenario.replace(volumes=32) if any_volume else scenario, extra_mb)
-    ceilings = []
-    for alike in dual.classes:
+    classes, ceilings = cast(tuple[IndependentClass, ...], dual.classes), []
+    for alike in classes:
         volumes = _intervals(alike) if any_volume else alike.volumes
         problem = alike.finer(volumes, most_cells=512, optimistic=True)
         ceilings.append(solve(problem, alike.prices, alike.multiplier, alike.response).ceiling)
     count = scenario.region_count
-    freshest = (
-        sum(alike.count * float(alike.problem.ap[:, 1].max()) for alike in dual.classes) / count
-    )
-    dual_value = dual.dual_value([alike.prices for alike in dual.classes], ceilings)
+    freshest = sum(alike.count * float(alike.problem.ap[:, 1].max()) for alike in classes) / count
+    dual_value = dual.dual_value([alike.prices for alike in classes], ceilings)
     dual.check_floor(dual_value + 1e-9)  # a mean below the floor is a contradiction
     return Bound(
         scenario=scenario,
         upper_bound_ap=min(dual_value, freshest),
-        busy_slot_price=dual.classes[0].prices.busy_slot,
-        truncation_ap=sum(alike.count * alike.truncation_ap for alike in dual.classes) / count,
+        busy_slot_price=classes[0].prices.busy_slot,
+        truncation_ap=sum(alike.count * alike.truncation_ap for alike in classes) / count,
         any_volume=any_volume,
         extra_volumes_mb=extra_mb,
         kinds=tuple(
@@ -140,12 +139,12 @@ def bound(
                 volume_mb_per_slot=alike.usage.mb,
                 mb_price=alike.prices.mb,
             )
-            for alike in dual.classes
+            for alike in classes
         ),
     )
 
 
-def _intervals(alike: RegionClass) -> Volumes:
+def _intervals(alike: IndependentClass) -> Volumes:
     """The model's whole range in steps, which are finest among the volumes in use."""
     focus = used_range(alike.volumes.low_mb, alike.response.flow.sends.sum(axis=1))
     edges = spaced(*alike.region.model.volume_range_mb, _VOLUME_INTERVALS, focus)

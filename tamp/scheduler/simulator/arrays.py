@@ -15,16 +15,19 @@ def _record(whole: str, real: str) -> np.dtype[np.void]:
 
 
 # A region's settings, then its state and its sums. `shown` and `sending` are rows of the tables.
+# On a trace, `first_seen` and the two steps say which part of the system's arrays is its link's.
 SITE = _record(
     "first_row sensors aoi_slots shown sending delay_slots end_slot chosen_slot "
-    "tasks aoi_sum peak_aoi beyond_fit_slots",
+    "tasks aoi_sum peak_aoi beyond_fit_slots "
+    "period_slots first_slot first_seen first_step last_step",
     "budget_mb v rate_low rate_high processing_slots mean_delay_slots extraction_shift "
     "extraction_scale detection_shift detection_scale oldest_fitted_slots "
     "rate_mbps score queue_mb sent_mb earned_ap",
 )
 # Where a region's part of the planner's tables starts, and how debt and lag change its score.
 PLAN = _record(
-    "first_cell last_age rate_cells", "mb_price debt_weight lag_weight target_ap reserve"
+    "first_cell last_age rate_cells first_level levels",
+    "mb_price debt_weight lag_weight target_ap reserve overdue_weight",
 )
 
 
@@ -35,6 +38,8 @@ class System(NamedTuple):
     ap: Floats  # (rows, ages), like the next two
     penalty: Floats
     penalty_sum: Floats
+    seen_mbps: Floats  # by trace and slot
+    steps: Floats  # (3, by trace and step): time in ms, kbit carried until then, and Mbit/s
     volumes: int
     capacity: int
     slot_ms: float
@@ -50,4 +55,5 @@ class Rule(NamedTuple):
     plans: Records = np.empty(0, PLAN)  # (regions,)
     gain: NDArray[np.float32] = np.empty(0, np.float32)  # by class, shown volume, age, rate cell
     choice: NDArray[np.uint8] = np.empty(0, np.uint8)
+    edges: Floats = np.empty((0, 3))  # by class and level: the states of links with memory
     horizon: int = 0

@@ -5,14 +5,12 @@ compiled parts stay in this one file, since numba's cache does not see changes i
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from tamp._arrays import Floats, Ints
-from tamp._jit import jit
+from tamp._jit import jit, jit_inner
 from tamp.scheduler.simulator.arrays import Records, Rule, System
 
 AGE_PRIO, RATE_PRIO, GEA, MAX_WEIGHT, TAMP, TAMP_MONOTONE, TAMP_DEFINITION, PLANNER = range(8)
@@ -22,18 +20,12 @@ MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
 MIX_2 = np.uint64(0x94D049BB133111EB)
 SLOT_SHIFT = 24  # below it: four draws for each region
 ROUNDING_SLOTS = 1e-9  # a delay of exactly three slots must not become four by a rounding error
+ALL_BUT_ROUNDING = 1 - 1e-9  # nor must the last bit of a message wait out an outage
 NEVER = 1e15
 
 _RATE, _EXTRACTION, _DETECTION = range(3)  # what a draw is for
 _WAITS = (0.0, -1)  # a bid is a score and the row of the volume to send
 _Site = Any  # one record of `arrays.SITE`
-_Function = TypeVar("_Function", bound=Callable[..., object])
-
-
-def _inlined(function: _Function) -> _Function:
-    """A part of `run`. It allocates nothing, so it is spared the counting of references."""
-    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return cast(_Function, register_jitable(**options)(function))
 
 
 @jit
@@ -73,7 +65,7 @@ def run(
 # The steps of a slot
 
 
-@_inlined
+@jit_inner
 def _end_tasks_and_earn(system: System, sites: Records, slot: int) -> tuple[int, float]:
     """A task that is due puts its result on show; then each region earns the AP that it shows."""
     ended, earned_ap = 0, 0.0
@@ -93,7 +85,7 @@ def _end_tasks_and_earn(system: System, sites: Records, slot: int) -> tuple[int,
     return ended, earned_ap
 
 
-@_inlined
+@jit_inner
 def _choose(
     system: System, rule: Rule, stream: np.uint64, sites: Records, slot: int, free: int, best: Ints
 ) -> int:
@@ -103,7 +95,7 @@ def _choose(
         site = sites[index]
         if site.end_slot > slot:
             continue
-        site.rate_mbps = _rate_mbps(site, stream, slot, index)
+        site.rate_mbps = _rate_mbps(system, site, stream, slot, index)
         if rule.code <= GEA:
             score, row = _greedy_bid(system, rule, site, slot)
         elif rule.code <= TAMP_DEFINITION:
@@ -120,7 +112,7 @@ def _choose(
     return size
 
 
-@_inlined
+@jit_inner
 def _start_tasks_and_advance(
     system: System, stream: np.uint64, sites: Records, slot: int, trace: Floats
 ) -> float:
@@ -139,7 +131,7 @@ def _start_tasks_and_advance(
             trace[slot, index, 0] = site.aoi_slots
             trace[slot, index, 1] = system.volume_mb[site.shown]
             trace[slot, index, 2] = _shown_ap(system, site)
-            trace[slot, index, 3] = _rate_mbps(site, stream, slot, index)
+            trace[slot, index, 3] = _rate_mbps(system, site, stream, slot, index)
             trace[slot, index, 4] = site.queue_mb
             trace[slot, index, 5] = started_mb
             trace[slot, index, 6] = site.end_slot > slot
@@ -149,7 +141,7 @@ def _start_tasks_and_advance(
     return total_mb
 
 
-@_inlined
+@jit_inner
 def _log_tasks(system: System, sites: Records, slot: int, log: Floats, logged: int) -> int:
     for index in range(len(sites)):
         site = sites[index]
@@ -160,13 +152,13 @@ def _log_tasks(system: System, sites: Records, slot: int, log: Floats, logged: i
     return logged
 
 
-@_inlined
+@jit_inner
 def _shown_ap(system: System, site: _Site) -> Any:
     last_age = system.ap.shape[1] - 1
     return system.ap[site.shown, site.aoi_slots if site.aoi_slots < last_age else last_age]
 
 
-@_inlined
+@jit_inner
 def _keep_best(sites: Records, heap: Ints, size: int, places: int, index: int) -> int:
     """Offer a region to the heap of the best `places`, whose root is the worst of them.
 
@@ -198,7 +190,7 @@ def _keep_best(sites: Records, heap: Ints, size: int, places: int, index: int) -
 # The channel and the delays
 
 
-@_inlined
+@jit_inner
 def _uniform(stream: np.uint64, slot: int, counter: int) -> float:
     bits = stream + np.uint64((slot << SLOT_SHIFT) + counter) * GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * MIX_1
@@ -207,25 +199,51 @@ def _uniform(stream: np.uint64, slot: int, counter: int) -> float:
     return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
-@_inlined
-def _rate_mbps(site: _Site, stream: np.uint64, slot: int, index: int) -> Any:
+@jit_inner
+def _rate_mbps(system: System, site: _Site, stream: np.uint64, slot: int, index: int) -> Any:
+    if site.last_step:
+        return system.seen_mbps[site.first_seen + site.first_slot + slot]
     draw = _uniform(stream, slot, 4 * index + _RATE)
     return site.rate_low + (site.rate_high - site.rate_low) * draw
 
 
-@_inlined
-def _sending_slots(system: System, site: _Site) -> Any:
-    return system.volume_mb[site.sending] / site.rate_mbps * system.slots_per_mb_at_1_mbps
+@jit_inner
+def _sending_slots(system: System, site: _Site, slot: int, extraction_ms: float) -> Any:
+    volume_mb, steps = system.volume_mb[site.sending], system.steps
+    if not site.last_step:
+        return volume_mb / site.rate_mbps * system.slots_per_mb_at_1_mbps
+    period_ms, period_kbit = steps[0, site.last_step], steps[1, site.last_step]
+    start_ms = np.fmod((site.first_slot + slot) * system.slot_ms + extraction_ms, period_ms)
+    step = _step_at(steps, 0, site.first_step, site.last_step, start_ms)
+    target = steps[1, step] + (start_ms - steps[0, step]) * steps[2, step]
+    target += volume_mb * system.slots_per_mb_at_1_mbps * system.slot_ms * ALL_BUT_ROUNDING
+    rest = np.fmod(target, period_kbit)
+    step = _step_at(steps, 1, site.first_step, site.last_step, rest)
+    end_ms = steps[0, step] + (rest - steps[1, step]) / steps[2, step]
+    laps = np.rint((target - rest) / period_kbit)
+    return (laps * period_ms + end_ms - start_ms) / system.slot_ms
 
 
-@_inlined
+@jit_inner
+def _step_at(steps: Floats, row: int, first: int, end: int, value: float) -> int:
+    """The last step before `end` that begins at or below `value`, by bisection."""
+    count = end - first
+    while count > 1:
+        half = count >> 1
+        first += half * (steps[row, first + half] <= value)
+        count -= half
+    return first
+
+
+@jit_inner
 def _task_delay_slots(system: System, site: _Site, stream: np.uint64, slot: int, index: int) -> int:
     draw = math.log(_uniform(stream, slot, 4 * index + _EXTRACTION))
     slowest = -math.log(-math.expm1(draw / site.sensors))
     extraction_ms = site.extraction_shift + site.extraction_scale * slowest
     draw = math.log(_uniform(stream, slot, 4 * index + _DETECTION))
     detection_ms = site.detection_shift - site.detection_scale * draw
-    slots: float = (extraction_ms + detection_ms) / system.slot_ms + _sending_slots(system, site)
+    slots: float = (extraction_ms + detection_ms) / system.slot_ms
+    slots += _sending_slots(system, site, slot, extraction_ms)
     whole = math.ceil((slots if slots < NEVER else NEVER) - ROUNDING_SLOTS)
     return whole if whole > 1 else 1
 
@@ -233,7 +251,7 @@ def _task_delay_slots(system: System, site: _Site, stream: np.uint64, slot: int,
 # The policies
 
 
-@_inlined
+@jit_inner
 def _greedy_bid(system: System, rule: Rule, site: _Site, slot: int) -> tuple[float, int]:
     row = site.first_row + system.volumes
     if site.sent_mb > site.budget_mb * slot:
@@ -247,7 +265,7 @@ def _greedy_bid(system: System, rule: Rule, site: _Site, slot: int) -> tuple[flo
     raise ValueError("the kernel has no policy of this code")
 
 
-@_inlined
+@jit_inner
 def _lyapunov_bid(system: System, rule: Rule, site: _Site) -> tuple[float, int]:
     """Max-Weight and the TAMPs: a utility less the virtual queue's cost."""
     age, row, delay = site.aoi_slots, site.first_row + system.volumes, site.mean_delay_slots
@@ -272,16 +290,11 @@ def _lyapunov_bid(system: System, rule: Rule, site: _Site) -> tuple[float, int]:
     return (score, row) if score >= 0 else _WAITS
 
 
-@_inlined
+@jit_inner
 def _planner_bid(
     system: System, rule: Rule, site: _Site, plan: Any, slot: int
 ) -> tuple[float, int]:
-    cell = 0
-    if plan.rate_cells > 1:
-        place = (site.rate_mbps - site.rate_low) / (site.rate_high - site.rate_low)
-        cell = int(place * plan.rate_cells)
-        if cell == plan.rate_cells:
-            cell -= 1
+    cell = _link_state(system, rule, site, plan, slot) if plan.levels else _rate_cell(site, plan)
     state = (site.shown - site.first_row) * (plan.last_age + 1)
     state += site.aoi_slots if site.aoi_slots < plan.last_age else plan.last_age
     cell += plan.first_cell + state * plan.rate_cells
@@ -298,16 +311,38 @@ def _planner_bid(
     lag = plan.target_ap * (slot + 1) - site.earned_ap
     if lag > 0:
         score += plan.lag_weight * lag
+    if site.aoi_slots > plan.last_age:
+        score += plan.overdue_weight * (site.aoi_slots - plan.last_age)
     return (score, row) if score >= plan.reserve else _WAITS
 
 
-@_inlined
+@jit_inner
+def _rate_cell(site: _Site, plan: Any) -> Any:
+    if plan.rate_cells == 1:
+        return 0
+    cell = int(
+        (site.rate_mbps - site.rate_low) / (site.rate_high - site.rate_low) * plan.rate_cells
+    )
+    return cell if cell < plan.rate_cells else cell - 1
+
+
+@jit_inner
+def _link_state(system: System, rule: Rule, site: _Site, plan: Any, slot: int) -> Any:
+    level = 0
+    for above in range(plan.first_level, plan.first_level + plan.levels):
+        level += site.rate_mbps > rule.edges[above, 0]
+    before = system.seen_mbps[site.first_seen + site.first_slot + slot - (slot > 0)]
+    change, row = site.rate_mbps - before, plan.first_level + level
+    return 3 * level + (change > rule.edges[row, 1]) + (change > rule.edges[row, 2])
+
+
+@jit_inner
 def _expected_delay_slots(system: System, site: _Site, row: int) -> Any:
     air_slots = system.volume_mb[row] / site.rate_mbps * system.slots_per_mb_at_1_mbps
     return site.processing_slots + air_slots
 
 
-@_inlined
+@jit_inner
 def _penalty(system: System, row: int, age: float) -> Any:
     penalty = system.penalty
     if age >= penalty.shape[1] - 1:
@@ -316,14 +351,14 @@ def _penalty(system: System, row: int, age: float) -> Any:
     return penalty[row, whole] + (age - whole) * (penalty[row, whole + 1] - penalty[row, whole])
 
 
-@_inlined
+@jit_inner
 def _penalty_sum(system: System, row: int, age: float) -> Any:
     last = system.penalty.shape[1] - 2
     whole = int(age) if age < last else last
     return system.penalty_sum[row, whole] + (age - whole) * system.penalty[row, whole + 1]
 
 
-@_inlined
+@jit_inner
 def _closed_form(low: int, high: int, amplitude: float, decay: float, delay: float) -> float:
     """The largest value over the ages `low`..`high`, by bisection."""
     if decay == 0:

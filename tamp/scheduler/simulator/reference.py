@@ -10,7 +10,7 @@ from tamp._errors import InputError
 from tamp.scheduler.policies.base import Decision, Observation, Policy, RegionState
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.draws import stream_of, uniforms
+from tamp.scheduler.simulator.draws import first_slots, stream_of, uniforms
 from tamp.scheduler.simulator.tally import REGION_SUMS, Tally, empty_trace
 
 
@@ -27,11 +27,13 @@ class _Site:
 
     region: Region
     shown_mb: float
+    first_slot: int = 0  # on its link's clock
     aoi_slots: int = 1
     queue_mb: float = 0.0
     task: _Task | None = None
     ap: float = 0.0
     rate_mbps: float = 0.0
+    previous_rate_mbps: float | None = None
     earned_ap: float = 0.0
     sent_mb: float = 0.0
     tasks: int = 0
@@ -62,17 +64,22 @@ def run_reference(
     Returns:
         The run's sums.
     """
-    sites = [_Site(region, shown_mb=region.volumes_mb[0]) for region in regions]
+    stream, log = stream_of(seed), []
+    firsts = first_slots(stream, [region.channel.period_slots(region) for region in regions])
+    sites = [
+        _Site(region, shown_mb=region.volumes_mb[0], first_slot=first)
+        for region, first in zip(regions, firsts.tolist(), strict=True)
+    ]
     ap_by_slot, mb_by_slot = np.zeros((2, scenario.slots))
     details = empty_trace(scenario.slots * trace, len(sites))
-    stream, log = stream_of(seed), []
     for slot in range(scenario.slots):
         draws = uniforms(stream, slot, len(sites)).tolist()
         ap_sum = mb_sum = 0.0
         for site, (rate_draw, *_) in zip(sites, draws, strict=True):
             end_task(site, slot)
             ap_sum += earn(site)
-            site.rate_mbps = site.region.channel.rate_mbps(site.region, slot, rate_draw)
+            channel = site.region.channel
+            site.rate_mbps = channel.rate_mbps(site.region, site.first_slot + slot, rate_draw)
 
         observation = _observe(sites, slot, scenario.capacity)
         started_mb = _checked(policy.decide(observation), observation, sites, scenario.capacity)
@@ -81,7 +88,7 @@ def run_reference(
             volume_mb = started_mb.get(index, 0.0)
             if volume_mb:
                 task = (volume_mb, site.rate_mbps, draws[index][1], draws[index][2])
-                delay = site.region.task_delay_slots(*task, slot)
+                delay = site.region.task_delay_slots(*task, site.first_slot + slot)
                 site.task = _Task(volume_mb, delay, end_slot=slot + delay)
                 site.sent_mb += volume_mb
                 site.tasks += 1
@@ -136,6 +143,7 @@ def advance(site: _Site, started_mb: float) -> None:
     """
     site.queue_mb = max(site.queue_mb + started_mb - site.region.budget_mb, 0.0)
     site.aoi_slots += 1
+    site.previous_rate_mbps = site.rate_mbps
 
 
 def _observe(sites: Sequence[_Site], slot: int, capacity: int) -> Observation:
@@ -148,6 +156,7 @@ def _observe(sites: Sequence[_Site], slot: int, capacity: int) -> Observation:
             queue_mb=site.queue_mb,
             sent_mb=site.sent_mb,
             earned_ap=site.earned_ap,
+            previous_rate_mbps=site.previous_rate_mbps,
         )
         for index, site in enumerate(sites)
         if site.task is None

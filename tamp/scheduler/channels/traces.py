@@ -1,0 +1,191 @@
+"""A link whose rate is a function of time, and the channels that play one."""
+
+import hashlib
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from tamp._arrays import Bools, Floats, Ints
+from tamp._errors import InputError
+from tamp.scheduler.channels.base import Channel
+from tamp.scheduler.simulator.kernel import ALL_BUT_ROUNDING
+
+if TYPE_CHECKING:
+    from tamp.scheduler.region import Region
+
+WINDOW_MS = 100.0  # a policy sees the mean rate of this much of the past
+LEAST_SEEN_SHARE = 0.01  # of the mean rate
+MAX_PERIOD_SLOTS = 20_000_000
+_BLOCK_SLOTS = 2048
+
+
+@dataclass(frozen=True)
+class RateTrace:
+    """A rate that holds from each time to the next, and repeats. Make one with `of`.
+
+    Mbit/s times ms are kbit, so `carried_kbit` is the running sum of rate times duration.
+    """
+
+    times_ms: Floats = field(compare=False, repr=False)  # (K + 1,), from 0 to the period
+    rates_mbps: Floats = field(compare=False, repr=False)  # (K,)
+    carried_kbit: Floats = field(compare=False, repr=False)  # (K + 1,)
+    mean_mbps: float
+    digest: bytes = field(repr=False)
+
+    @classmethod
+    def of(
+        cls, times_ms: ArrayLike, rates_mbps: ArrayLike, mean_mbps: float | None = None
+    ) -> "RateTrace":
+        """Make a trace.
+
+        Args:
+            times_ms: (K + 1,), rising: when each rate begins, and then when the last ends.
+            rates_mbps: (K,), 0 or more, and not all 0.
+            mean_mbps: Scales the rates to this mean over time.
+
+        Returns:
+            The trace, from time 0 and with equal neighbours joined.
+        """
+        times, rates = np.asarray(times_ms, np.float64), np.asarray(rates_mbps, np.float64)
+        if times.shape != (len(rates) + 1,) or not (np.diff(times) > 0).all():
+            raise InputError("a trace needs rising times, and one more of them than rates")
+        if not (np.isfinite(rates).all() and rates.any() and rates.min() >= 0):
+            raise InputError("a trace needs rates that are finite, 0 or more, and not all 0")
+        changes = np.flatnonzero(np.diff(rates, prepend=-1.0))
+        times, rates = np.append(times[changes], times[-1]) - times[0], rates[changes]
+        mean = float(rates @ (np.diff(times) / times[-1]))
+        if mean_mbps is not None:
+            rates, mean = rates / mean * mean_mbps, mean_mbps
+        carried = np.append(0.0, np.cumsum(rates * np.diff(times)))
+        digest = hashlib.sha256(np.append(times, rates).data).digest()
+        return cls(times, rates, carried, mean, digest)
+
+    @property
+    def period_ms(self) -> float:
+        """After this long the trace repeats."""
+        return float(self.times_ms[-1])
+
+    @cached_property
+    def longest_outage_ms(self) -> float:
+        """The longest time for which the rate stays under 1% of the mean."""
+        working = np.flatnonzero(self.rates_mbps >= LEAST_SEEN_SHARE * self.mean_mbps)
+        next_ms = np.append(self.times_ms[working[1:]], self.times_ms[working[0]] + self.period_ms)
+        return float((next_ms - self.times_ms[working + 1]).max())
+
+    def seen_mbps(self, slots: Ints, slot_ms: float) -> Floats:
+        """What a policy sees: the mean of the last 100 ms, and at least 1% of the trace's mean.
+
+        Args:
+            slots: Counted from the start of the trace, in any shape.
+            slot_ms: The length of a slot.
+
+        Returns:
+            Mbit/s, in that shape.
+        """
+        time_ms = slots.astype(np.float64) * slot_ms
+        share = self.kbit_between(time_ms - WINDOW_MS, time_ms) / WINDOW_MS / self.mean_mbps
+        # Rounded, or the noise of a long running sum would decide between equal rates.
+        return np.maximum(share.round(7), LEAST_SEEN_SHARE) * self.mean_mbps
+
+    def kbit_between(self, start_ms: Floats, end_ms: Floats) -> Floats:
+        """What the link can carry in spans of time.
+
+        Args:
+            start_ms: Any shape.
+            end_ms: The same shape.
+
+        Returns:
+            Kilobits, in that shape.
+        """
+        laps, within_ms = np.divmod([start_ms, end_ms], self.period_ms)
+        before, after = self._carried_by(within_ms)
+        return np.asarray((laps[1] - laps[0]) * self.carried_kbit[-1] + (after - before))
+
+    def sending_ms(self, start_ms: ArrayLike, kbit: ArrayLike) -> Floats:
+        """How long the link takes to carry a message, stalls included.
+
+        Args:
+            start_ms: When sending starts.
+            kbit: The size on the air, above 0. It broadcasts with the starts.
+
+        Returns:
+            Milliseconds, in the broadcast shape.
+        """
+        within_ms = np.mod(start_ms, self.period_ms)
+        target = self._carried_by(within_ms) + np.multiply(kbit, ALL_BUT_ROUNDING)
+        laps, rest = np.divmod(target, self.carried_kbit[-1])
+        last = np.searchsorted(self.carried_kbit, rest, side="right") - 1
+        end_ms = self.times_ms[last] + (rest - self.carried_kbit[last]) / self.rates_mbps[last]
+        return np.asarray(laps * self.period_ms + end_ms - within_ms)
+
+    def _carried_by(self, within_ms: Floats) -> Floats:
+        step = np.searchsorted(self.times_ms[:-1], within_ms, side="right") - 1
+        return self.carried_kbit[step] + (within_ms - self.times_ms[step]) * self.rates_mbps[step]
+
+
+class TraceChannel(Channel):
+    """Each region plays a trace from a place that the seed draws. A subclass writes `trace`.
+
+    Such a channel runs in the compiled simulator, and the planner learns its statistics.
+    """
+
+    @abstractmethod
+    def trace(self, region: "Region") -> RateTrace:
+        """The link's rate over time. It is asked for often, so keep it in a cache.
+
+        Args:
+            region: The region, with its `rate_mbps` and `slot_ms`.
+
+        Returns:
+            The same trace each time.
+        """
+
+    @override
+    def period_slots(self, region: "Region") -> int:
+        """The trace's length."""
+        return math.ceil(self.trace(region).period_ms / region.slot_ms)
+
+    @override
+    def rate_mbps(self, region: "Region", slot: int, draw: float) -> float:
+        """The mean rate of the last 100 ms, and at least 1% of the trace's mean."""
+        block, place = divmod(slot, _BLOCK_SLOTS)
+        return _seen_in_block(self.trace(region), region.slot_ms, block).item(place)
+
+    @override
+    def sending_slots(
+        self, region: "Region", slot: int, extraction_ms: float, volume_mb: float, rate_mbps: float
+    ) -> float:
+        """From the end of extraction until the trace has carried the compressed volume."""
+        start_ms = slot * region.slot_ms + extraction_ms
+        kbit = volume_mb * region.transmission_slots(1.0, 1.0) * region.slot_ms
+        return float(self.trace(region).sending_ms(start_ms, kbit)) / region.slot_ms
+
+    @override
+    def typical_rate_mbps(self, region: "Region") -> float:
+        """The trace's mean."""
+        return self.trace(region).mean_mbps
+
+    def is_down(self, region: "Region", slots: Ints) -> Bools:
+        """Where the link carries next to nothing.
+
+        Args:
+            region: The region.
+            slots: (N,), counted from the trace's start.
+
+        Returns:
+            (N,), True for a slot with under 1% of the mean rate.
+        """
+        trace, start_ms = self.trace(region), slots.astype(np.float64) * region.slot_ms
+        rate_mbps = trace.kbit_between(start_ms, start_ms + region.slot_ms) / region.slot_ms
+        return rate_mbps < LEAST_SEEN_SHARE * trace.mean_mbps
+
+
+@lru_cache(maxsize=1024)
+def _seen_in_block(trace: RateTrace, slot_ms: float, block: int) -> Floats:
+    return trace.seen_mbps(block * _BLOCK_SLOTS + np.arange(_BLOCK_SLOTS), slot_ms)
