@@ -20,9 +20,9 @@ from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.stages import Prediction
 
 WORTHWHILE_MACS = 10**9  # in one dense 3x3 layer at the heads' size; RCooper's has 2.4 x 10^10
-_FAINT_SHARE = 0.25  # of the score threshold
-_NEAR_MISS_SHARE = 0.5  # likewise: a skipped cell that scores this much widens the guess
-_WIDEST_MARGIN = 3
+_ROAD_SHARE = 0.125  # of the score threshold: a higher median is not taken for empty road
+_NEAR_MISS_SHARE = 0.5  # of the score threshold: a skipped cell above it widens the guess
+_WIDEST_MARGIN = 5
 _TOLERATED_LOSS = 0.001  # of the boxes checked at one level; AP moves by about as much
 _FIRST_GAP, _LONGEST_GAP = 8, 50  # frames from one audit to the next
 
@@ -46,18 +46,18 @@ def plausible_cells(score_logits: Tensor, config: NetworkConfig, margin: int = 0
     Args:
         score_logits: What each sensor scores alone: (sensor, anchor, y, x).
         config: Gives the score threshold.
-        margin: Each step halves how far a cell must stand out, and adds a ring of cells.
+        margin: Each step halves how far a cell, or its neighbour, must stand out.
 
     Returns:
         Booleans (1, y, x).
     """
     best = score_logits.amax((0, 1))[None].sigmoid()
+    share = 0.5**margin
     # Faint views can add up to a box, so anything that stands out from empty road counts.
-    faint = ((1 + 0.5**margin) * best.median()).clamp(max=_FAINT_SHARE * config.score_threshold)
+    road = best.median().clamp(max=_ROAD_SHARE * config.score_threshold)
     # And a mask can move a box's peak by a cell.
     beside = nn.functional.max_pool2d(best, 3, stride=1, padding=1)
-    cells = (best > faint) | (beside > config.score_threshold)
-    return nn.functional.max_pool2d(cells.float(), 2 * margin + 1, stride=1, padding=margin) > 0
+    return (best > (1 + share) * road) | (beside > share * config.score_threshold)
 
 
 @dataclass(frozen=True)
