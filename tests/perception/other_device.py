@@ -3,6 +3,7 @@
 Like CUDA tensors, they refuse `.numpy()` and refuse to mix with host tensors.
 """
 
+from collections import Counter
 from contextlib import contextmanager, nullcontext
 from unittest.mock import patch
 
@@ -13,7 +14,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 DEVICE = torch.device("meta")
 _ATEN = torch.ops.aten
 _COPIES = (_ATEN._to_copy, _ATEN.copy_)
-_WAITS = ("nonzero", "_local_scalar_dense", "_unique2", "unique_consecutive")
+# The host needs a value, or the size of the result.
+_WAITS = ("nonzero", "_local_scalar_dense", "equal", "masked_select", "bincount", "_unique", "unique")
 
 
 class Elsewhere(torch.Tensor):
@@ -35,8 +37,24 @@ class Elsewhere(torch.Tensor):
         return self.cpu().tolist()
 
 
+def _waits(function, arguments, options):
+    name = function._opname
+    if name in ("index", "index_put", "index_put_"):
+        return any(index is not None and index.dtype == torch.bool for index in arguments[1])
+    if name == "repeat_interleave":
+        return options.get("output_size") is None
+    return name.startswith(_WAITS)
+
+
 class _Mode(TorchDispatchMode):
-    waits = 0  # times that the host would have to wait for the device
+    def __init__(self):
+        super().__init__()
+        self.reset()
+
+    def reset(self):
+        self.operations = Counter()  # by name, views aside
+        self.waits = 0  # times that the host would have to wait for the device
+        self.uploads = 0  # copies from the host
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         options = dict(options or {})
@@ -49,7 +67,9 @@ class _Mode(TorchDispatchMode):
         elsewhere = bool(wrappers) if target is None else target == DEVICE
         if target is not None:
             options["device"] = torch.device("cpu")
-        self.waits += bool(wrappers) and (not elsewhere or function._opname in _WAITS)
+        self.operations[function._opname] += not function.is_view
+        self.waits += bool(wrappers) and (not elsewhere or _waits(function, arguments, options))
+        self.uploads += bool(on_host) and elsewhere and function.overloadpacket in _COPIES
         arguments, options = tree_map(lambda a: getattr(a, "on_host", a), (arguments, options))
 
         def wrap(value):
@@ -62,7 +82,7 @@ class _Mode(TorchDispatchMode):
 
 @contextmanager
 def other_device():
-    """Within this, `DEVICE` works. Yields an object that counts the `waits`."""
+    """Within this, `DEVICE` works. Yields an object that counts `operations` and `waits`."""
     with (
         # Wrappers cannot be inference tensors, and this device type has no autocast.
         patch("torch.inference_mode", torch.no_grad),

@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +9,19 @@ from tamp import InputError
 from tamp.perception import Detector, Level, Receiver, load_checkpoint
 from tamp.perception.engines import shortcut
 from tamp.perception.engines.reference import detect_by_reference
+from tamp.perception.engines.sparse import steps
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.models.checkpoint import build_network
 from tests.perception.other_device import DEVICE, other_device
 from tests.perception.tiny import clumps, write_checkpoint
 
 LEVELS = [Level(0), Level(0.03), Level(0.1), Level(volume_mb=0.02), Level(2)]
+ENGINES = ["sparse", "dense"]
+ON_A_DEVICE = [
+{"engine": "dense"},
+{"engine": "sparse"},
+{"engine": "sparse", "fast": True, "receiver": "edge"},
+]
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +33,12 @@ def checkpoint(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def fast_applies_to_tiny_networks(monkeypatch):
     monkeypatch.setattr(shortcut, "WORTHWHILE_MACS", 0)
+
+
+@pytest.fixture
+def unaudited(monkeypatch):
+    """Or the one frame of a test would be checked exactly, and not take the shortcut."""
+    monkeypatch.setattr(shortcut.Shortcut, "next_frame", lambda *_: False)
 
 
 def detect(checkpoint, clouds=None, levels=LEVELS, device="cpu", **options):
@@ -41,12 +55,42 @@ def assert_same(actual, expected):
 
 
 @pytest.mark.parametrize("receiver", Receiver)
-@pytest.mark.parametrize("sensors", [1, 2, 4])
-def test_detections_equal_the_reference_networks(checkpoint, receiver, sensors):
-    clouds = clumps(checkpoint.config, sensors)
-    frame = Detector(checkpoint, device="cpu").prepare(clouds)
-    expected = detect_by_reference(build_network(checkpoint), frame, LEVELS, receiver)
-    assert_same(detect(checkpoint, clouds, receiver=receiver), expected)
+@pytest.mark.parametrize("engine", ENGINES)
+def test_detections_equal_the_reference_networks_as_sensors_come_and_go(checkpoint, engine, receiver):
+    detector = Detector(checkpoint, device="cpu", receiver=receiver, engine=engine)
+    for sensors in (2, 1, 4):
+        frame = detector.prepare(clumps(checkpoint.config, sensors))
+        expected = detect_by_reference(build_network(checkpoint), frame, LEVELS, receiver)
+        assert_same(detector.detect(frame, LEVELS), expected)
+
+
+@pytest.mark.parametrize("method", ["late", "early", "attfuse", "fcooper", "cobevt"])
+def test_the_other_methods_equal_their_reference_on_any_engine_and_device(tmp_path, method):
+    checkpoint = load_checkpoint(write_checkpoint(tmp_path, method=method))
+    network, host = build_network(checkpoint), Detector(checkpoint, device="cpu")
+    frames, expected = [], []
+    for sensors in (3, 1):
+        poses = np.tile(np.eye(4), (sensors, 1, 1)) if method == "late" else None
+        frames.append(host.prepare(clumps(checkpoint.config, sensors, count=8), poses))
+        expected.append(host.decode_once(network.predict(network, frames[-1]), frames[-1]))
+    for engine, device in [("sparse", "cpu"), ("dense", "cpu"), ("sparse", DEVICE), ("dense", DEVICE)]:
+        with other_device() if device == DEVICE else nullcontext():
+            detector = Detector(checkpoint, device=device, engine=engine)
+            found = [detector.detect(frame, [Level(0)])[0] for frame in frames]
+        assert_same(found * 3, expected * 3)
+
+
+def test_rounding_does_not_depend_on_the_number_of_cores(checkpoint, monkeypatch):
+    monkeypatch.setattr(steps, "_CPU_STEP_VALUES", 2**15)
+    before, scores = torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            scores.append(np.concatenate([found.scores for found in detect(checkpoint)]))
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    np.testing.assert_array_equal(*scores)
 
 
 def test_a_level_does_not_depend_on_the_others(checkpoint):
@@ -63,38 +107,48 @@ def test_with_nothing_sent_the_other_sensors_points_do_not_matter(checkpoint):
     assert_same([nothing] * 3, blind * 3)
 
 
-@pytest.mark.parametrize("fast", [False, True])
-def test_a_frame_with_no_points_works(checkpoint, fast):
-    found = detect(checkpoint, [np.empty((0, 4), np.float32)] * 2, fast=fast)
+@pytest.mark.parametrize("options", [{}, {"fast": True}, {"engine": "dense"}])
+def test_a_frame_with_no_points_works(checkpoint, unaudited, options):
+    found = detect(checkpoint, [np.empty((0, 4), np.float32)] * 2, **options)
     assert [found[0].volume_bytes, found[-1].volume_bytes] == [12 * 16 * 128, 0]
 
 
-def test_fast_keeps_the_volumes_and_nearly_all_boxes(checkpoint):
+def test_fast_keeps_the_volumes_and_nearly_all_boxes(checkpoint, unaudited):
     fast, exact = detect(checkpoint, fast=True), detect(checkpoint)
     assert [found.sensor_bytes for found in fast] == [found.sensor_bytes for found in exact]
+    assert not any(found.exact for found in fast)
     for quick, careful in zip(fast, exact, strict=True):
         kept = np.abs(careful.scores[:, None] - quick.scores).min(1) < 1e-4
         assert kept.mean() > 0.8  # untrained weights, which --fast's premise hardly fits
 
 
-def test_fast_skips_flat_road_but_not_a_faint_view_or_the_cells_beside_a_box(checkpoint):
-    scores = torch.full((2, 1, 1, 9), 0.01)
-    scores[0, 0, 0, 1], scores[1, 0, 0, 4], scores[1, 0, 0, 7] = 0.5, 0.03, 0.015
-    cells = shortcut.plausible_cells(scores.logit(), checkpoint.config)
-    assert cells[0, 0].tolist() == [1, 1, 1, 0, 1, 0, 0, 0, 0]
+def test_only_frames_that_took_the_shortcut_say_so(checkpoint, monkeypatch):
+    def exact(detector):
+        return {one.exact for one in detector.detect(detector.prepare(clouds), LEVELS)}
+
+    clouds = clumps(checkpoint.config, 3)
+    monkeypatch.setattr(shortcut, "plausible_cells", lambda logits, *_: logits[:1, 0] > -np.inf)
+    detector = Detector(checkpoint, device="cpu", fast=True)
+    assert [exact(detector), exact(detector)] == [{True}, {False}]
+    detector.drop_shortcut()
+    assert (exact(detector), detector.audit.frames) == ({True}, 1)
+    dense = Detector(checkpoint, device="cpu", fast=True, engine="dense")
+    assert [exact(dense), exact(dense), dense.audit] == [{True}, {True}, None]
 
 
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("precision", "tolerance"), [("bf16", 0.05), ("fp16", 0.01)])
-def test_half_precision_is_near_but_not_equal(checkpoint, precision, tolerance):
-    best = [detect(checkpoint, precision=each)[0].scores[:5] for each in (precision, "fp32")]
+def test_half_precision_is_near_but_not_equal(checkpoint, engine, precision, tolerance):
+    best = [detect(checkpoint, precision=each, engine=engine)[0].scores[:5] for each in (precision, "fp32")]
     assert 1e-6 < np.abs(best[0] - best[1]).max() < tolerance
 
 
-def test_an_overflow_is_an_error_and_not_an_empty_frame(checkpoint):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_an_overflow_is_an_error_and_not_an_empty_frame(checkpoint, engine):
     name = "backbone.blocks.0.2.weight"
     huge = replace(checkpoint, weights=checkpoint.weights | {name: checkpoint.weights[name] * 1e6})
     with pytest.raises(InputError, match="overflows in fp16"):
-        detect(huge, precision="fp16")
+        detect(huge, precision="fp16", engine=engine)
 
 
 @pytest.mark.parametrize("room", [0, 1, 2])
@@ -130,8 +184,8 @@ def test_tf32_is_off_unless_asked_and_then_restored(checkpoint, monkeypatch, tf3
     assert (during, allowed()) == ([tf32, tf32], before)
 
 
-@pytest.mark.parametrize("options", [{}, {"fast": True, "receiver": "edge"}])
-def test_another_device_gives_the_same_and_is_never_mixed_with_the_host(checkpoint, options):
+@pytest.mark.parametrize("options", ON_A_DEVICE)
+def test_another_device_gives_the_same_and_is_never_mixed_with_the_host(checkpoint, unaudited, options):
     expected = detect(checkpoint, **options)
     with other_device():
         assert_same(detect(checkpoint, device=DEVICE, **options), expected)
@@ -141,12 +195,12 @@ def test_the_host_waits_for_the_device_per_layer_and_not_per_level_or_box(checkp
     waits = []
     for levels in (LEVELS[:2], LEVELS[:2] * 8):
         with other_device() as device:
-            detect(checkpoint, levels=levels, device=DEVICE, tf32=True)
+            detect(checkpoint, levels=levels, device=DEVICE, tf32=True, engine="sparse")
         waits.append(device.waits)
     assert 0 < waits[0] == waits[1]
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("options", [{}, {"fast": True, "receiver": "edge"}])
-def test_cuda_gives_the_cpus_detections(checkpoint, options):
+@pytest.mark.parametrize("options", ON_A_DEVICE)
+def test_cuda_gives_the_cpus_detections(checkpoint, unaudited, options):
     assert_same(detect(checkpoint, device="cuda", **options), detect(checkpoint, **options))

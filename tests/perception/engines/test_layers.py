@@ -8,7 +8,7 @@ from tamp.perception.engines.folded import Layer
 from tamp.perception.engines.sparse import convolution, steps
 from tamp.perception.engines.sparse.convolution import Convolution
 from tamp.perception.engines.sparse.grouping import group_by_sorting, group_windows
-from tamp.perception.engines.sparse.maps import Maps
+from tamp.perception.engines.sparse.maps import Maps, merge_zeros
 
 
 @pytest.mark.parametrize("group", [group_windows, group_by_sorting])
@@ -60,3 +60,9 @@ def test_a_flat_map_costs_one_vector_for_each_kind_of_border():
     flat = Maps(torch.tensor([[0.0], [1.0]]), torch.ones(12, 50, 50, dtype=torch.int32))
     layer = Convolution(Layer(torch.ones(1, 1, 3, 3), None, stride=1, padding=1), winograd=False)
     assert sorted(layer(flat, None).vectors[1:, 0].tolist()) == [4] * 4 + [6] * 4 + [9]
+
+
+def test_vectors_of_zeros_become_one_but_nan_is_kept():
+    vectors = torch.tensor([[0, 0], [0, 1e-30], [0, 0], [0, torch.nan]])
+    merged = merge_zeros(Maps(vectors, torch.tensor([[[3, 2, 1, 0]]], dtype=torch.int32)))
+    assert merged.ids.tolist() == [[[3, 0, 1, 0]]]

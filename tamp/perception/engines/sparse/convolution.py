@@ -187,7 +187,7 @@ class Upsampler:
         outputs = table[1:].view(len(inputs), phases * self.width)
 
         def fill(step: slice) -> None:
-            torch.addmm(self._bias, inputs[step], self._matrix, out=outputs[step]).relu_()
+            torch.mm(inputs[step], self._matrix, out=outputs[step]).add_(self._bias).relu_()
 
         in_steps(fill, len(inputs), phases * self.width, table.device)
         # Vector n becomes vectors (n - 1) x phases + 1 and on; 0 stays 0.

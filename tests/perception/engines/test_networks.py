@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from tamp.perception import load_checkpoint
+from tamp.perception.engines.dense import DenseNetwork
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.models.checkpoint import build_network
 from tamp.perception.models.pillars import make_pillars
@@ -11,7 +12,7 @@ from tests.perception.tiny import clumps, write_checkpoint
 NETWORKS = {
     "multi-scale": {},
     "single-scale": {"multi_scale": False, "smoothing": None},
-    "wide enough for winograd": {"widths": (64, 64, 72), "shrinks": ((3, 2, 1, 64),)},
+    "wide enough for winograd": {"widths": (64, 64, 72), "upsample_widths": (4, 4, 64), "shrinks": ((3, 2, 1, 64),)},
     "no shrink": {"shrinks": (), "feature_stride": 2},
     "no shrink, single-scale": {"shrinks": (), "feature_stride": 2, "multi_scale": False},
     "two shrinks": {"shrinks": ((1, 1, 0, 6), (5, 2, 2, 10)), "yaws_deg": (0, 60, 120)},
@@ -26,10 +27,11 @@ NETWORKS = {
 
 
 @pytest.mark.parametrize("network", NETWORKS)
-def test_sparse_equals_reference_for_any_sensors_receiver_and_mask(tmp_path, network):
+def test_engines_equal_the_reference_for_any_sensors_receiver_and_mask(tmp_path, network):
     reference = build_network(load_checkpoint(write_checkpoint(tmp_path, **NETWORKS[network])))
     config, close = reference.config, {"atol": 2e-4, "rtol": 1e-4}
     sparse = SparseNetwork(reference, torch.float32, winograd=True)
+    dense = DenseNetwork(reference, torch.float32)
     torch.manual_seed(0)
     for sensors, whole in [(1, 0), (2, 1), (2, 0), (4, 1), (4, 0)]:
         clouds = clumps(config, sensors, seed=sensors)
@@ -46,12 +48,14 @@ def test_sparse_equals_reference_for_any_sensors_receiver_and_mask(tmp_path, net
             encoding, reference_encoding = sparse.encode(pillars), reference.encode(pillars)
             everywhere = sparse.fuse(encoding, masks[:, whole:])
             somewhere = sparse.fuse(encoding, masks[:, whole:], wanted)
+            densely = dense.fuse(dense.encode(pillars), masks[:, whole:])
             features = reference_encoding.features.repeat(4, 1, 1, 1)
             expected = reference.fuse(features, masks.flatten(0, 1), [sensors] * 4)
         torch.testing.assert_close(
             encoding.score_logits, reference_encoding.alone.score_logits, **close
         )
         torch.testing.assert_close(vars(everywhere), vars(expected), **close)
+        torch.testing.assert_close(vars(densely), vars(expected), **close)
         for name, values in vars(somewhere).items():
             valid = wanted[:, None].expand_as(values)
             torch.testing.assert_close(values[valid], vars(expected)[name][valid], **close)
