@@ -9,13 +9,20 @@ from unittest.mock import patch
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 _ATEN = torch.ops.aten
 _COPIES = (_ATEN._to_copy, _ATEN.copy_)
 # The host needs a value, or the size of the result.
-_WAITS = ("nonzero", "_local_scalar_dense", "equal", "masked_select", "bincount", "_unique", "unique")
+_WAITS = (
+    "nonzero",
+    "_local_scalar_dense",
+    "equal",
+    "masked_select",
+    "bincount",
+    "_unique",
+    "unique",
+)
 
 
 class Elsewhere(torch.Tensor):
@@ -35,6 +42,17 @@ class Elsewhere(torch.Tensor):
 
     def tolist(self):
         return self.cpu().tolist()
+
+
+def _each_tensor(change, value):
+    """Torch's `tree_map` would take most of these tests' time."""
+    if isinstance(value, list | tuple):
+        return type(value)([_each_tensor(change, one) for one in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
+def _on_host(tensor):
+    return getattr(tensor, "on_host", tensor)
 
 
 def _waits(function, arguments, options):
@@ -58,7 +76,8 @@ class _Mode(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         options = dict(options or {})
-        tensors = [each for each in tree_leaves((arguments, options)) if torch.is_tensor(each)]
+        tensors = []
+        _each_tensor(tensors.append, (arguments, *options.values()))
         wrappers = {id(each.on_host): each for each in tensors if isinstance(each, Elsewhere)}
         on_host = [each for each in tensors if not isinstance(each, Elsewhere) and each.dim()]
         if wrappers and on_host and function.overloadpacket not in _COPIES:
@@ -70,14 +89,15 @@ class _Mode(TorchDispatchMode):
         self.operations[function._opname] += not function.is_view
         self.waits += bool(wrappers) and (not elsewhere or _waits(function, arguments, options))
         self.uploads += bool(on_host) and elsewhere and function.overloadpacket in _COPIES
-        arguments, options = tree_map(lambda a: getattr(a, "on_host", a), (arguments, options))
+        arguments = _each_tensor(_on_host, arguments)
+        options = {name: _each_tensor(_on_host, value) for name, value in options.items()}
 
         def wrap(value):
-            if not (elsewhere and torch.is_tensor(value)):
+            if not elsewhere:
                 return value
             return wrappers[id(value)] if id(value) in wrappers else Elsewhere(value)
 
-        return tree_map(wrap, function(*arguments, **options))
+        return _each_tensor(wrap, function(*arguments, **options))
 
 
 @contextmanager

@@ -74,7 +74,9 @@ def test_auto_keeps_the_engine_that_is_faster_once_warm(checkpoint, engines, fas
         ("sparse", 1, NotImplementedError("no sort here"), r"failed \(no sort here\)"),
     ],
 )
-def test_auto_goes_on_with_the_other_engine(checkpoint, engines, broken, frames_before, error, said):
+def test_auto_goes_on_with_the_other_engine(
+    checkpoint, engines, broken, frames_before, error, said
+):
     expected = scores(Detector(checkpoint, device=DEVICE, engine=OTHER[broken]))
     detector = Detector(checkpoint, device=DEVICE)
     for _ in range(frames_before):

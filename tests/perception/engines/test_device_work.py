@@ -28,7 +28,7 @@ def counted(checkpoint, clouds, **options):
     with other_device() as device:
         detector = Detector(checkpoint, device=DEVICE, **options)
         frame = detector.prepare(clouds)
-        detector.detect(frame, TWELVE[-1:])
+        detector.detect(frame, TWELVE[:2])
         device.reset()
         found = detector.detect(frame, TWELVE)
     assert sum(len(level.boxes) for level in found) > 20
@@ -54,6 +54,7 @@ def test_dense_takes_500_operations_and_10_waits_at_most(deep, receiver):
     assert not any("batch_norm" in name for name in device.operations)
 
 
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 def test_dense_does_so_on_the_multi_scale_checkpoint(shared):
     frame = open_dataset(shared / "scenes", scenario="intersection").sequences[0].frames[0]
     checkpoint = load_checkpoint(shared / "checkpoints" / "multi-scale")

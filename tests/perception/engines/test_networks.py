@@ -12,7 +12,11 @@ from tests.perception.tiny import clumps, write_checkpoint
 NETWORKS = {
     "multi-scale": {},
     "single-scale": {"multi_scale": False, "smoothing": None},
-    "wide enough for winograd": {"widths": (64, 64, 72), "upsample_widths": (4, 4, 64), "shrinks": ((3, 2, 1, 64),)},
+    "wide enough for winograd": {
+        "widths": (64, 64, 72),
+        "upsample_widths": (4, 4, 64),
+        "shrinks": ((3, 2, 1, 64),),
+    },
     "no shrink": {"shrinks": (), "feature_stride": 2},
     "no shrink, single-scale": {"shrinks": (), "feature_stride": 2, "multi_scale": False},
     "two shrinks": {"shrinks": ((1, 1, 0, 6), (5, 2, 2, 10)), "yaws_deg": (0, 60, 120)},
