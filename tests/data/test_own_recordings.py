@@ -77,6 +77,12 @@ def test_a_date_in_a_scenes_name_is_no_list_of_sensors(converted):
         scene = name
 
 
+def test_a_gap_among_the_sensor_folders_is_said(converted):
+    (converted / "1").rename(converted / "2")
+    with pytest.warns(TampWarning, match="taken as 0, 2, with 0 as the receiver"):
+        assert open_dataset(converted).sequences[0].sensors == ("0", "2")
+
+
 def test_a_lost_sensor_folder_is_still_reported(converted):
     shutil.copytree(converted, converted.with_name("11-12_seq-001"))
     shutil.rmtree(converted / "1")

@@ -120,8 +120,12 @@ def _sensors(scene: str, own: list[str], seen: set[str], findings: Findings) -> 
     # A folder that the scene's other sequences have is expected here too, so that its loss shows.
     expected = {name for name in seen if 0 <= int(name) < max(map(int, own))}
     ordered = sorted({*own, *expected}, key=lambda name: (int(name) < 0, abs(int(name))))
-    if int(ordered[0]):
-        findings.notes.append(f"scene {scene} has no sensor 0, so {ordered[0]} is the receiver")
+    counted = [int(name) for name in ordered if int(name) >= 0]
+    if not counted or counted != list(range(len(counted))):
+        findings.notes.append(
+            f"scene {scene}: its sensor folders do not count from 0 without a gap; they are taken "
+            f"as {', '.join(ordered)}, with {ordered[0]} as the receiver"
+        )
     return {name: name for name in ordered}
 
 
