@@ -123,7 +123,8 @@ def _run_engines(
     both = Engine.SPARSE, Engine.DENSE
     engines = both if settings.engine == Engine.AUTO else (settings.engine,)
     exact = [replace(settings, engine=engine, fast=False) for engine in engines]
-    sides, notes = {}, []
+    sides: dict[VerificationSettings, Side] = {}
+    notes: list[str] = []
     for variant in [replace(exact[0], fast=True)] * settings.fast + exact:
         try:
             sides[variant] = work.by_engine(variant)

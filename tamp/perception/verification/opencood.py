@@ -65,7 +65,7 @@ def run_opencood(
         "max_points": config.max_points_per_pillar,
         "max_pillars": config.max_pillars,
         "score_threshold": config.score_threshold,
-        "bytes_per_cell": rules.bytes_per_cell,
+        "bytes_per_cell": rules.bytes_per_cell or 0,
         "point_bytes": 16 if benchmark.keep_intensity else 12,
         "limits": asdict(benchmark),
         "result_mark": _RESULT_MARK,
@@ -102,9 +102,14 @@ def run_opencood(
 
 def _package_root(checkout: Path, model: str, plugin: str) -> Path:
     """In DAIR-RCooper, the checkpoint's own plugin, whichever of its folders was named."""
-    needed, folder = Path("opencood", "models", f"{model}.py"), f"{plugin}_plugin"
+    needed = Path("opencood", "models", f"{model}.py")
     above = checkout / "codes", checkout, checkout / "..", checkout / ".." / ".."
-    for root in (*(place / folder for place in above), checkout, checkout / ".."):
+    plugins = plugin, "opencood"  # V2V4Real's code has no Where2comm
+    for root in (
+        *(place / f"{p}_plugin" for p in plugins for place in above),
+        checkout,
+        checkout / "..",
+    ):
         if (root / needed).is_file():
             return root
     raise InputError(f"{checkout}: not an OpenCOOD checkout with this method; no {needed}")

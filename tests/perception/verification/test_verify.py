@@ -123,6 +123,8 @@ def test_a_real_checkout_agrees_on_other_networks(cli, inputs, tmp_path, network
 def test_a_real_checkout_agrees_on_every_method_and_dataset(cli, shared, data, checkpoint, options):
     if "TAMP_OPENCOOD" not in os.environ:
         pytest.skip("set TAMP_OPENCOOD to a checkout of DAIR-RCooper")
+    if checkpoint in ("cobevt", "fcooper-v2v4real"):
+        pytest.importorskip("einops")
     result = cli(
         *("verify", shared / data, "--checkpoint", shared / "checkpoints" / checkpoint),
         *("--opencood", os.environ["TAMP_OPENCOOD"], *options.split()),

@@ -101,3 +101,5 @@ def test_the_checkpoints_own_plugin_is_taken_from_any_folder(tmp_path, named):
     for plugin in ("opencood", "v2v4real"):
         root = _package_root(tmp_path / named, "point_pillar", plugin)
         assert root.resolve() == tmp_path / "codes" / f"{plugin}_plugin"
+    path.unlink()
+    assert _package_root(tmp_path / named, "point_pillar", "v2v4real").name == "opencood_plugin"
