@@ -167,7 +167,7 @@ class _Attention(nn.Module):
         index = np.ravel_multi_index(tuple(offsets), tuple(2 * shape - 1)).astype(np.int64)
         self.register_buffer("relative_position_index", torch.from_numpy(index))
         table = torch.zeros(int(index.max()) + 1, self._heads)
-        self.relative_position_bias_table = nn.Embedding.from_pretrained(table)  # type: ignore[no-untyped-call]
+        self.relative_position_bias_table = nn.Embedding.from_pretrained(table)
 
     def forward(self, vectors: Tensor, keys: int) -> Tensor:
         """Only the first `keys` vectors of a group, those of real sensors, are attended to."""
