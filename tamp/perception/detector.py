@@ -1,5 +1,6 @@
 """One frame's points to its detections, by any registered method."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -109,13 +110,26 @@ class Detector:
             raise InputError(f"{self.rules.method} takes points in the receiver's frame, no poses")
         clouds, units = self._method.arrange(points[:used], self.config)
         keep_intensity = self.rules.benchmark.keep_intensity
+        make = partial(make_pillars, config=self.config, keep_intensity=keep_intensity)
+        pillars = make(clouds)
+        if self._method.fusion == "intermediate" and not self._method.has_levels:
+            fused = self._fused_sensors(pillars)
+            if units and len(fused) < len(clouds):
+                pillars = make([clouds[sensor] for sensor in fused])
+                units = [count * (sensor in fused) for sensor, count in enumerate(units)]
         frame = PreparedFrame(
-            **vars(make_pillars(clouds, self.config, keep_intensity=keep_intensity)),
+            **vars(pillars),
             sensors=len(points),
             units=units,
             receiver_from_sensor=None if poses is None else np.array(poses[:used], np.float64),
         )
         return frame.pin_memory(self.device) if self.device.type == "cuda" else frame
+
+    def _fused_sensors(self, pillars: Pillars) -> list[int]:
+        """OpenCOOD makes maps up to the last sensor that has points; V2V4Real only for such."""
+        of_pillar = pillars.pixels.numpy() // math.prod(self.config.grid)
+        seeing = np.flatnonzero(np.bincount(of_pillar)).tolist() or [0]
+        return seeing if self.rules.benchmark.drops_empty_sensors else list(range(seeing[-1] + 1))
 
     def prepare_frame(self, frame: Frame) -> PreparedFrame:
         """Read a dataset's frame as this method needs it, and `prepare` it.

@@ -87,12 +87,17 @@ def test_boxes_ap_and_volume_are_the_references(cli, shared, infer, dataset, che
     "name",
     ["no", "late", "early", "attfuse", "fcooper", "cobevt", "late-v2v4real", "fcooper-v2v4real"],
 )
-def test_each_other_method_gives_the_references_boxes_and_ap(cli, shared, infer, name):
-    run = infer("scenes", "late", [], "--no-fusion") if name == "no" else infer("scenes", name, [])
+@pytest.mark.parametrize(
+    "scenario", ["corridor", pytest.param("intersection", marks=pytest.mark.exhaustive)]
+)
+def test_each_other_method_gives_the_references_boxes_and_ap(cli, shared, infer, name, scenario):
+    checkpoint, *options = ("late", "--no-fusion") if name == "no" else (name,)
+    run = infer("scenes", checkpoint, [], "--scenario", scenario, *options)
     expected = shared / "expected" / f"scenes-{name}"
-    boxes = pd.read_csv(expected / "detections.csv")
+    boxes, table = (pd.read_csv(expected / file) for file in ("detections.csv", "ap.csv"))
+    boxes = boxes[(boxes.sequence.str.count("-") < 4) == (scenario == "corridor")]
     assert share_of_equal_boxes(output(cli, "export", run), boxes) >= 0.995
-    assert_tables_agree(cli, run, pd.read_csv(expected / "ap.csv"), 0.002)
+    assert_tables_agree(cli, run, table[table.scenario == scenario], 0.002)
 
 
 @pytest.mark.parametrize("name", ["opv2v", "v2xset"])

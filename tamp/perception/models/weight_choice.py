@@ -35,10 +35,11 @@ def find_weights(path: Path) -> Path:
     names = [file.name for file in path.iterdir() if file.is_file() and _is_weights(file)]
     if not names:
         raise InputError(f"{path}: holds no latest.pth, net_epoch<N>.pth or {OWN_WEIGHTS}")
-    # Unusual names come first among those passed over: one of them may be the one meant.
     taken, *others = sorted(names, key=_rank)
-    if others:
-        listed = some_names(others[::-1])
+    # `tamp train --opencood` writes one set of weights in two formats.
+    copies = 1 if taken == OWN_WEIGHTS and (path / "training.json").is_file() else 0
+    if len(others) > copies:
+        listed = some_names(others[::-1])  # unusual names first: one may be the one meant
         if _rank(taken)[0] == len(_USUAL_NAMES):
             raise InputError(f"{path}: name the weights file to use: {taken}, {listed}")
         warn(f"{path}: took {taken}, not {listed}; name a file to choose it")

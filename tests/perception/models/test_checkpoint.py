@@ -46,6 +46,13 @@ def test_the_only_weights_file_is_taken_in_silence(folder, name, recwarn):
     assert not recwarn
 
 
+def test_a_training_folders_two_formats_are_no_choice(folder, recwarn):
+    write_weights(folder / "weights.safetensors", load_checkpoint(folder).weights)
+    (folder / "training.json").write_text("{}")
+    assert load_checkpoint(folder).path.name == "weights.safetensors"
+    assert not recwarn
+
+
 def test_where_there_is_a_choice_the_file_taken_is_named(folder):
     for name in ("net_epoch_bestval_at7.pth", "net_epoch_bestval_at12.pth", "a.pth", "b.pth"):
         shutil.copy(folder / "net_epoch1.pth", folder / name)

@@ -151,6 +151,20 @@ def test_a_frame_with_no_points_is_no_error(checkpoint, method):
 
 
 @pytest.mark.parametrize(
+    ("method", "plugin", "fused"),
+    [("attfuse", "opencood", 4), ("cobevt", "opencood", 4), ("fcooper", "v2v4real", 2)],
+)
+def test_which_sensors_with_no_points_are_fused(checkpoint, method, plugin, fused):
+    detector = Detector(checkpoint(method, plugin=plugin), receiver="edge")
+    (one, other), empty = clumps(detector.config), np.array([[99, 0, -5, 1]], np.float32)
+    clouds = [empty, one, empty, other, empty]
+    assert detector.prepare(clouds).clouds == fused
+    found = detect(detector, clouds)
+    assert_same_boxes(found, detect(detector, clouds[:4] if fused == 4 else [one, other]))
+    assert [sent > 0 for sent in found.sensor_bytes] == [fused == 4, True, fused == 4, True, False]
+
+
+@pytest.mark.parametrize(
     ("method", "plugin", "masked"),
     [
         ("early", "v2v4real", True),
