@@ -27,7 +27,7 @@ def link_text(settings: Mapping[str, Any]) -> str:
     Returns:
         Its rate, and its compression and processing time where it has any.
     """
-    return (
+    return str(
         f"at {settings['rate_mbps']:g} Mbit/s"
         + f", compressed {settings['compression']:g} times" * (settings["compression"] != 1)
         + f", plus {settings['processing_ms']:g} ms" * (settings["processing_ms"] > 0)
@@ -53,9 +53,11 @@ def methods_figure(
     rows = rows[rows["rate_mbps"].isna()].assign(volume_mb=rows["volume_bytes"] / BYTES_PER_MEGABIT)
     markers = (*style.MARKERS, "h")  # one more than colours, so that no pair repeats soon
     pairs = zip(rows["method"].unique(), cycle(style.PALETTE), cycle(markers), strict=False)
-    looks = {method: {"color": colour, "marker": marker} for method, colour, marker in pairs}
+    looks: _Looks = {
+        method: {"color": colour, "marker": marker} for method, colour, marker in pairs
+    }
     for method, volume_mb in rows.groupby("method")["volume_mb"].max().items():
-        looks[method]["linestyle"] = "-" if volume_mb else "--"
+        looks[str(method)]["linestyle"] = "-" if volume_mb else "--"
     scenarios = sorted(rows["scenario"].unique())
     figure = style.new_figure(15, 4.3 * len(scenarios))
     parts = figure.subfigures(len(scenarios), squeeze=False)[:, 0]
