@@ -16,7 +16,7 @@ __all__ = ["main"]
 
 _COMMANDS = (
     *("demo", "run", "inspect", "infer", "export", "table", "compare", "fit"),
-    *("simulate", "bound", "sweep", "generate", "train", "view", "verify"),
+    *("simulate", "replay", "bound", "sweep", "generate", "train", "view", "verify"),
 )
 
 

@@ -9,6 +9,7 @@ from tamp.data import generate_scenes
 from tamp.perception.devices import resolve_device
 from tamp.perception.levels import Receiver
 from tamp.perception.weights import bundled_checkpoint
+from tamp.pipeline.precompile import compiling_ahead
 from tamp.pipeline.run import run_pipeline
 from tamp.pipeline.settings import PipelineSettings
 from tamp.report.outcome import PipelineResult
@@ -41,8 +42,13 @@ def run_demo(
         receiver=Receiver.EDGE, device=device, aoi_s=_AGES_S, model=model, scale=_SCALE
     )
     resolve_device(device)
+    with compiling_ahead():
+        return _run(Path(out), settings, show_progress)
+
+
+def _run(out: Path, settings: PipelineSettings, show_progress: bool) -> PipelineResult | None:
     scenes = generate_scenes(
-        Path(out) / "scenes",
+        out / "scenes",
         seed=_SEED,
         sequences=_SEQUENCES,
         frames=_FRAMES,

@@ -1,4 +1,4 @@
-"""The options of the whole pipeline, and of the picture of one frame. Needs no torch."""
+"""The options of the whole pipeline, of a replay and of one frame's picture. Needs no torch."""
 
 import math
 from dataclasses import dataclass
@@ -6,26 +6,65 @@ from dataclasses import dataclass
 from tamp._errors import InputError
 from tamp._settings import option
 from tamp.fitting.settings import FitSettings
-from tamp.perception.evaluation.settings import Labels, TableSettings
+from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
 from tamp.perception.settings import DetectorSettings, InferenceSettings, LevelSettings
+from tamp.scheduler.settings import MAX_SEEDS, ChannelSettings, SimulationSettings
 
+_IOUS = (0.3, 0.5, 0.7)
 _MAX_PANELS = 24
 _WIDTH_RANGE_M = (5, 5000)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PipelineSettings(FitSettings, TableSettings, InferenceSettings):
+class PipelineSettings(ChannelSettings, FitSettings, TableSettings, InferenceSettings):
     """The options of every step, checked together before inference spends hours."""
 
     seeds: int = option(20, "Simulations of each policy.")
+    replay_seeds: int | None = option(
+        None, "Replays of each policy; 0 for none.", unset="5, or --seeds if fewer"
+    )
     scale: float | None = option(
         None, "Multiplies the paper's rates and budget.", unset="to suit the volumes"
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check_iou(self.iou)
+        SimulationSettings(seeds=self.seeds)
+        if not 0 <= (self.replay_seeds or 0) <= MAX_SEEDS:
+            raise InputError(f"replay_seeds: {self.replay_seeds} should be from 0 to {MAX_SEEDS}")
         if self.scale is not None and not 1e-6 <= self.scale <= 1e6:
             raise InputError(f"scale: {self.scale:g} must be from 1e-6 to 1e6")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplaySettings(ChannelSettings, SimulationSettings):
+    """How a policy is run, and how the boxes that it delivers are scored."""
+
+    compensate: Compensation = option(
+        Compensation.NONE, "Show each result as it arrived, or moved on by a tracker."
+    )
+    iou: float = option(0.5, "Of the AP: 0.3, 0.5 or 0.7.")
+    scored_slots: int | None = option(
+        None,
+        "How many of each region's slots are scored in a run.",
+        unset="5,000 over all regions, and at least 200",
+    )
+    recorded_as: str | None = option(
+        None, "The scenario to keep, or a name for --detections.", flag="--scenario"
+    )
+    allow_incomplete: bool = option(False, "Replay the finished frames of a run.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_iou(self.iou)
+        if self.scored_slots is not None and self.scored_slots < 1:
+            raise InputError(f"scored_slots: {self.scored_slots} must be 1 or more")
+
+
+def _check_iou(iou: float) -> None:
+    if iou not in _IOUS:
+        raise InputError(f"iou: {iou:g} is not one of {', '.join(map(str, _IOUS))}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,10 +7,25 @@ import pandas as pd
 
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.settings import ap_column
-from tamp.pipeline.settings import PipelineSettings, ViewSettings
+from tamp.perception.evaluation.settings import Labels
+from tamp.perception.evaluation.table import ApTable
+from tamp.pipeline.settings import ViewSettings
 from tamp.report.outcome import ENOUGH, ScenarioSummary
 
 _T = TypeVar("_T")
+
+
+def summarise_table(table: ApTable, iou: float) -> dict[str, ScenarioSummary]:
+    """Sum up each scenario of a table.
+
+    Args:
+        table: The measurements.
+        iou: Selects the AP column.
+
+    Returns:
+        The summaries, by scenario.
+    """
+    return {name: summarise_scenario(table.rows, name, iou) for name in table.protocol["scenarios"]}
 
 
 def summarise_scenario(rows: pd.DataFrame, scenario: str, iou: float) -> ScenarioSummary:
@@ -48,12 +63,12 @@ def summarise_scenario(rows: pd.DataFrame, scenario: str, iou: float) -> Scenari
     )
 
 
-def pictured(summary: ScenarioSummary, settings: PipelineSettings) -> ViewSettings:
+def pictured(summary: ScenarioSummary, labels: Labels) -> ViewSettings:
     """Choose up to four of the table's levels and four of its ages.
 
     Args:
         summary: The scenario's.
-        settings: Gives the direction of the labels.
+        labels: The table's direction of ageing.
 
     Returns:
         The settings of the report's pictures of one frame.
@@ -67,7 +82,7 @@ def pictured(summary: ScenarioSummary, settings: PipelineSettings) -> ViewSettin
         thresholds=(*rows["threshold"][rows["target_volume_mb"].isna()],),
         volumes_mb=(*rows["target_volume_mb"].dropna(),),
         aoi_s=(*_spread(largest["aoi_s"].tolist(), 4),),
-        labels=settings.labels,
+        labels=labels,
     )
 
 

@@ -1,15 +1,23 @@
 """One frame as a picture, and on request in a 3D window."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tamp._errors import InputError
 from tamp._settings import keywords_of
 from tamp.data.dataset import Dataset
+from tamp.perception.settings import InferenceSettings
 from tamp.pipeline.frame_views import view_frame, with_age
 from tamp.pipeline.settings import ViewSettings
 from tamp.report.figures import style, window3d
 from tamp.report.figures.birdseye import panels_figure
+from tamp.report.panels import FrameViews
+
+if TYPE_CHECKING:
+    from tamp.perception.own_model import OwnModel
+
+    _Model = str | Path | OwnModel
 
 
 @keywords_of(ViewSettings)
@@ -17,7 +25,7 @@ def view(
     dataset: Dataset,
     out: str | Path,
     *,
-    checkpoint: str | Path | None = None,
+    checkpoint: "_Model | None" = None,
     settings: ViewSettings | None = None,
     **options: Any,
 ) -> Path:
@@ -26,7 +34,8 @@ def view(
     Args:
         dataset: From `open_dataset`.
         out: A `.png`, `.pdf` or `.svg` file.
-        checkpoint: Adds detections and the cells sent. Without it torch is not imported.
+        checkpoint: A path, or a model from `register_model`. Adds detections and the cells sent.
+            Without it torch is not imported.
         settings: The frame, the levels and the ages, and how the network is run.
         **options: Fields of `ViewSettings`, which win over `settings`.
 
@@ -36,14 +45,13 @@ def view(
     settings, out = ViewSettings.of(settings, options), Path(out)
     if out.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{out}: the picture's name must end in .png, .pdf or .svg")
-    detector = None
     if checkpoint is not None:
-        from tamp.perception import Detector, load_checkpoint
-
-        detector = Detector(load_checkpoint(checkpoint), settings=settings)
-    elif settings.levels:
-        raise InputError("a threshold or a volume needs a checkpoint")
-    views, ages_s = view_frame(dataset, detector, settings), settings.aoi_s
+        views = _with_detections(dataset, checkpoint, settings)
+    elif settings.levels or settings.no_fusion:
+        raise InputError("a threshold, a volume or --no-fusion needs a checkpoint")
+    else:
+        views = view_frame(dataset, None, settings)
+    ages_s = settings.aoi_s
     panels = views.by_volume
     if len(views.by_age) < len(ages_s):
         raise InputError(
@@ -61,3 +69,11 @@ def view(
         except InputError as error:
             raise InputError(f"{error} (the picture is in {out})") from None
     return out
+
+
+def _with_detections(dataset: Dataset, checkpoint: "_Model", settings: ViewSettings) -> FrameViews:
+    from tamp.perception.inference import find_model, set_up
+
+    setup = set_up(dataset, find_model(checkpoint), InferenceSettings.of(settings, {}))
+    settings = replace(settings, thresholds=setup.settings.thresholds)  # a method's own, if fixed
+    return view_frame(setup.dataset, setup.detector(), settings, setup.load)

@@ -3,5 +3,7 @@ from ._pipeline import run_pipeline as run_pipeline
 from ._pipeline import view as view
 from .figures.fits import save_fit_figures as save_fit_figures
 from .figures.sweeps import save_sweep_figures as save_sweep_figures
+from .figures.timeline import save_timeline as save_timeline
 from .method_comparison import MethodComparison as MethodComparison
 from .outcome import PipelineResult as PipelineResult
+from .replays import ReplayResult as ReplayResult

@@ -3,8 +3,10 @@
 import textwrap
 
 from tamp._files.atomic import json_text
-from tamp.report import outcome
+from tamp._text import text_table
+from tamp.report import delivered, outcome
 from tamp.report.outcome import ENOUGH, PipelineResult, ScenarioSummary, megabits
+from tamp.scheduler.policies import BASELINES
 
 
 def perception_sentences(summary: ScenarioSummary) -> str:
@@ -48,21 +50,21 @@ def scheduling_sentences(result: PipelineResult) -> str:
     tamp, planner = result.policies.get("tamp"), result.policies.get("planner")
     if not (result.comparison and result.scenario and tamp and planner):
         return "The table determines no complete model, so nothing was simulated."
-    bound = result.comparison.bound.upper_bound_ap
     text = (
         f"With {result.scenario.region_count} regions and {result.scenario.capacity} tasks at a "
         f"time, TAMP's simulated mean AP is {tamp.mean_ap:.3f} ({tamp.worst_region_ap:.3f} in its "
         "worst region)."
     )
-    if baselines := [one for one in result.comparison.results if one.volume_mb is not None]:
+    if baselines := [one for one in result.comparison.results if one.policy in BASELINES]:
         best = max(baselines, key=lambda one: one.mean_ap)
         text += f" The best baseline, {best.policy}, has {best.mean_ap:.3f}."
-    share = f", {planner.mean_ap / bound:.1%} of" if bound > 0 else ", against"
-    text += (
-        f" The planner has {planner.mean_ap:.3f}{share} the {bound:.3f} that no policy within the "
-        "budget can exceed in the long run."
-    )
-    if result.scenario.compensation:  # or the figures could not be squared with the table's
+    text += f" The planner has {planner.mean_ap:.3f}"
+    if (bound := result.upper_bound_ap) is None:
+        text += f". There is no upper bound: {result.comparison.no_bound}."
+    else:
+        text += f", {planner.mean_ap / bound:.1%} of" if bound > 0 else ", against"
+        text += f" the {bound:.3f} that no policy within the budget can exceed in the long run."
+    if result.assumes_compensation:  # or the figures could not be squared with the table's
         text += " Like the paper, this assumes that the first 0.1 s of age is compensated."
     return text
 
@@ -105,16 +107,29 @@ def summary_text(result: PipelineResult, *, as_json: bool = False) -> str:
     if as_json:
         return json_text(result.to_dict())
     mark = " (synthetic)" * result.synthetic
+    replays, blocks = delivered.replayed(result), []
+    if replays:
+        above = [cell for boxes in replays for cell in (f"{boxes}:", "", "worst", "time")]
+        heads = ["policy", *["replayed", "simulated", "region", "capped"] * len(replays)]
+        rows = [["", *above], heads, *(row[:-1] for row in delivered.policy_rows(result))]
+        blocks.append(f"AP@{result.iou:g} that each policy delivers{mark}\n{text_table(rows)}")
     paragraphs = [
+        *(
+            f"{boxes} boxes{mark}: {delivered.delivery_sentences(one)}"
+            for boxes, one in replays.items()
+        ),
         *(f"{name}{mark}: {perception_sentences(one)}" for name, one in result.summaries.items()),
-        f"scheduling{mark}: {scheduling_sentences(result)}",
-        *filter(None, [scale_sentence(result)]),
+        delivered.formula_sentence(result),
+        f"{'scenario.toml, not replayed' if replays else 'scheduling'}{mark}: "
+        + scheduling_sentences(result),
+        scale_sentence(result),
     ]
+    blocks += [textwrap.fill(text, 96, break_on_hyphens=False) for text in paragraphs if text]
     files = {"table": result.out / outcome.TABLE, "models": result.out / outcome.MODELS}
     if result.scenario:
         files["scenario"] = result.out / outcome.SCENARIO
-    listed = [
+    files |= {boxes: result.out / boxes for boxes, one in result.deliveries.items() if one.table}
+    listed = (
         f"{name + ':':9} {path}" for name, path in (files | {"report": result.report}).items()
-    ]
-    wrapped = (textwrap.fill(text, 96, break_on_hyphens=False) for text in paragraphs)
-    return "\n\n".join([*wrapped, "\n".join(listed)])
+    )
+    return "\n\n".join([*blocks, "\n".join(listed)])

@@ -14,10 +14,12 @@ if TYPE_CHECKING:
 
     from tamp.fitting import Fit
     from tamp.perception import ApTable
+    from tamp.report.replays import ReplayResult
     from tamp.scheduler import Comparison, Result, Scenario
 
 TABLE, MODELS, SCENARIO = "ap_table.csv", "models", "scenario.toml"
 RESULTS, REPORT, OVERVIEW = "results.json", "report.html", "overview.png"
+STALE, TRACKED = "stale", "tracked"  # folders, and keys of the results
 ENOUGH = 0.95  # of the AP at the largest volume
 
 
@@ -37,12 +39,61 @@ class ScenarioSummary:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Delivery:
+    """What the policies deliver with stale or with tracked boxes, when planned on their own table.
+
+    Attributes:
+        table: AP against the later truth, with nothing assumed.
+        summaries: Its figures, by scenario.
+        fits: The models fitted to it, which the policies plan with.
+        replays: One per policy.
+        notes: What a reader of these should be warned of.
+        failure: Why some of the above are missing.
+    """
+
+    table: ApTable | None = None
+    summaries: Mapping[str, ScenarioSummary] = field(default_factory=dict)
+    fits: Mapping[str, Fit] = field(default_factory=dict)
+    replays: tuple[ReplayResult, ...] = ()
+    notes: tuple[str, ...] = ()
+    failure: str | None = None
+
+    @property
+    def policies(self) -> dict[str, ReplayResult]:
+        """The replays by policy."""
+        return {one.policy: one for one in self.replays}
+
+    @property
+    def best(self) -> ReplayResult:
+        """The replay with the highest streaming AP."""
+        return max(self.replays, key=lambda one: one.streaming_ap)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Convert to plain data.
+
+        Returns:
+            The entry in results.json. `streaming_ap` at its top is that of the `tamp` policy.
+        """
+        tamp = self.policies.get("tamp")
+        return {
+            "streaming_ap": tamp and tamp.streaming_ap,
+            "seeds": tamp and len(tamp.ap_by_seed),
+            "results": [one.row() for one in self.replays],
+            "recordings": tamp and tamp.recordings,
+            "fits": {name: fit.to_dict() for name, fit in self.fits.items()},
+            "warnings": list(self.notes),
+            "failure": self.failure,
+        }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class PipelineResult:
     """Everything that `run_pipeline` wrote into the folder `out`.
 
     `scenario` and `comparison` are None if the table determined no model. `scale` is what the
     paper's rates and budget were multiplied by; None if the scenario file was the user's own.
     `warnings` are those about the data and the table; fits and policies hold their own.
+    `deliveries` has the replays under "stale" and "tracked"; it is empty if none was asked for.
     """
 
     out: Path
@@ -55,6 +106,18 @@ class PipelineResult:
     comparison: Comparison | None
     warnings: tuple[str, ...]
     summaries: Mapping[str, ScenarioSummary] = field(default_factory=dict)
+    deliveries: Mapping[str, Delivery] = field(default_factory=dict)
+
+    @property
+    def assumes_compensation(self) -> bool:
+        """Whether the simulated scenario takes the first 0.1 s of age as nearly free."""
+        return bool(self.scenario and "assumed" in self.scenario.compensation_used)
+
+    @property
+    def upper_bound_ap(self) -> float | None:
+        """The bound of the simulated scenario; None without one, as on a recorded channel."""
+        bound = self.comparison and self.comparison.bound
+        return bound.upper_bound_ap if bound else None
 
     @property
     def policies(self) -> dict[str, Result]:
@@ -86,10 +149,11 @@ class PipelineResult:
             "mean_ap": tamp and tamp.mean_ap,
             "worst_region_ap": tamp and tamp.worst_region_ap,
             "mean_volume_mb_per_slot": tamp and tamp.mean_volume_mb_per_slot,
-            "upper_bound_ap": self.comparison and self.comparison.bound.upper_bound_ap,
+            "upper_bound_ap": self.upper_bound_ap,
             "scale": self.scale,
             "fits": {name: fit.to_dict() for name, fit in self.fits.items()},
             "comparison": self.comparison and self.comparison.to_dict(),
+            "replay": {boxes: one.to_dict() for boxes, one in self.deliveries.items()},
             "warnings": list(self.warnings),
         }
 

@@ -1,6 +1,6 @@
 """What the bird's-eye pictures of one frame show. Positions are in the receiver's frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ class Backdrop:
     sensors_m: Floats  # (S, 3)
     points: list[NDArray[np.float32]]  # per sensor, (N, 4)
     window: Window
-    range_m: tuple[float, ...] | None  # the detector's, which its map of cells spans
+    range_m: tuple[float, ...] | None = None  # the detector's, which its map of cells spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +42,4 @@ class FrameViews:
 
     by_volume: list[Panel]  # one per level, at age 0
     by_age: list[Panel]  # one per age that the sequence can serve, at the level that sends most
+    by_compensation: list[Panel] = field(default_factory=list)  # stale, then tracked

@@ -58,7 +58,7 @@ def check_page(chromium, out, folder):
             key: seen[key] for key in ("requests", "overflow", "broken", "dead_links", "scripts")
         }
         assert not any(faults.values()), (seen["width"], faults)
-        assert seen["images"] == 2 * (4 + 1 + 4 + 4) + 3
+        assert seen["images"] == 2 * (4 + 1 + 4 + 2 + 4) + 4
         for words in (
             "comes from synthetic scenes",
             f"scaled by {results['scale']:g}",

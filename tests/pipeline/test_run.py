@@ -11,6 +11,7 @@ from tamp.perception import Detector, load_checkpoint
 from tamp.perception.weights import bundled_checkpoint
 from tamp.pipeline.scenario_file import scenario_for
 from tamp.report import run_pipeline
+from tamp.scheduler import load_scenario
 from tests.fitting.tables import FORMATS
 from tests.perception.tiny import write_checkpoint
 from tests.report.browser import find_chromium, inspect_page
@@ -33,6 +34,11 @@ def no_report(monkeypatch):
     monkeypatch.setattr("tamp.pipeline.run.write_report", lambda *arguments: None)
 
 
+@pytest.fixture
+def no_replay(monkeypatch):
+    monkeypatch.setattr("tamp.pipeline.run.deliver", lambda *arguments: {})
+
+
 def test_a_run_resumes_and_simulates_the_users_edited_scenario(
     cli, scenes, tmp_path, monkeypatch, no_report
 ):
@@ -47,6 +53,7 @@ def test_a_run_resumes_and_simulates_the_users_edited_scenario(
     assert first["fits"]["corridor"]["name"] == "monotone-table"
     assert first["scale"] < 0.1
     assert json.loads((tmp_path / "ap_table.protocol.json").read_text())["labels"] == "later"
+    assert "too short to replay" in first["replay"]["tracked"]["failure"]
     scenario = tmp_path / "scenario.toml"
     alone = json.loads(cli("simulate", scenario, "--policy", "tamp", "--seeds", 2, "--json").out)
     assert alone["mean_ap"] == first["mean_ap"] > 0
@@ -61,6 +68,8 @@ def test_a_run_resumes_and_simulates_the_users_edited_scenario(
     assert second["fits"] == first["fits"]
     assert second["upper_bound_ap"] < first["upper_bound_ap"]
     assert second["scale"] is None
+    assert load_scenario(tmp_path / "stale" / "scenario.toml").capacity == 1
+    assert second["replay"]["stale"]["streaming_ap"] < first["replay"]["stale"]["streaming_ap"]
 
 
 def test_an_untouched_scenario_file_follows_the_models(tmp_path):
@@ -69,7 +78,7 @@ def test_an_untouched_scenario_file_follows_the_models(tmp_path):
     assert scenario_for(models, path, 0.5)[0].budget_mb == 1
 
 
-def test_each_scenario_gets_its_own_checkpoint(cli, scenes, tmp_path, no_report):
+def test_each_scenario_gets_its_own_checkpoint(cli, scenes, tmp_path, no_report, no_replay):
     other = write_checkpoint(tmp_path / "epoch=3")
     cli(
         *("run", scenes, "--checkpoint", f"corridor={bundled_checkpoint()}", "--checkpoint", other),
@@ -133,7 +142,9 @@ def test_all_zero_ap_is_an_error_that_leaves_a_report_to_look_at(scenes, tmp_pat
     assert "synthetic" not in page
 
 
-def test_outside_scenes_and_weights_give_a_table_models_and_a_mean_ap(shared, tmp_path, no_report):
+def test_outside_scenes_and_weights_give_a_table_models_and_a_mean_ap(
+    shared, tmp_path, no_report, no_replay
+):
     result = run_pipeline(
         shared / "scenes",
         shared / "checkpoints" / "multi-scale",
@@ -162,7 +173,7 @@ def test_outside_scenes_and_weights_give_a_table_models_and_a_mean_ap(shared, tm
     ],
 )
 def test_real_clouds_at_full_size_end_in_a_table_a_model_and_a_mean_ap(
-    cli, shared, tmp_path, no_report, options
+    cli, shared, tmp_path, no_report, no_replay, options
 ):
     inputs = shared / "roadside-real", "--checkpoint", shared / "checkpoints" / "full-size"
     result = cli("run", *inputs, "--out", tmp_path, "--json", *options)

@@ -65,7 +65,7 @@ def panel_figure(panel: Panel) -> Figure:
     Returns:
         A figure with a title and no key.
     """
-    figure = style.new_figure(_PANEL_IN, _PANEL_IN * _shape(panel) + _TITLE_IN)
+    figure = style.new_figure(_PANEL_IN, _PANEL_IN * panel.backdrop.window.shape + _TITLE_IN)
     draw_panel(figure.add_subplot(), panel, _PANEL_IN)
     return figure
 
@@ -102,7 +102,7 @@ def panels_figure(panels: Sequence[Panel], *, columns: int | None = None) -> Fig
     key_columns = min(len(keys), round(2 * columns * panel_in / _PANEL_IN))
     figure = style.new_figure(
         columns * panel_in,
-        rows * (panel_in * _shape(panels[0]) + _TITLE_IN)
+        rows * (panel_in * panels[0].backdrop.window.shape + _TITLE_IN)
         + _LEGEND_ROW_IN * math.ceil(len(keys) / key_columns)
         + 0.4,
     )
@@ -143,11 +143,6 @@ def draw_panel(axes: Axes, panel: Panel, width_in: float) -> None:
         spine.set(color="#D1D5DB", linewidth=0.7)
     axes.set_title(style.plain(panel.title), loc="left", size=10.5, weight="bold", color=INK, pad=4)
     axes.set_title(style.plain(panel.caption), loc="right", size=9, color="#4B5563", pad=4)
-
-
-def _shape(panel: Panel) -> float:
-    width_m, height_m = panel.backdrop.window.size_m
-    return height_m / width_m
 
 
 def _draw_cells(axes: Axes, backdrop: Backdrop, sent: Bools, points_per_m: float) -> None:

@@ -21,6 +21,11 @@ class Window:
     centre_m: tuple[float, float]  # in the turned frame
     size_m: tuple[float, float]
 
+    @property
+    def shape(self) -> float:
+        """Height over width."""
+        return self.size_m[1] / self.size_m[0]
+
     def turn(self, xy_m: NDArray[np.floating]) -> Floats:
         """Bring positions into the picture.
 

@@ -5,10 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tamp.fitting.settings import ap_column
+from tamp.report.delivered import replayed
 from tamp.report.figures import style
 from tamp.report.figures.birdseye import draw_panel
+from tamp.report.figures.delivered import draw_delivered
 from tamp.report.figures.fits import log_ticks
-from tamp.report.outcome import PipelineResult, megabits
+from tamp.report.outcome import TRACKED, Delivery, PipelineResult, megabits
 from tamp.report.panels import FrameViews
 from tamp.scheduler import Comparison
 
@@ -31,7 +33,7 @@ def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
 
 
 def policies_figure(comparison: Comparison, synthetic: bool) -> Figure:
-    """Draw each policy's simulated mean AP under the bound.
+    """Draw each policy's simulated mean AP, under the bound if there is one.
 
     Args:
         comparison: The policies' results.
@@ -42,7 +44,7 @@ def policies_figure(comparison: Comparison, synthetic: bool) -> Figure:
     """
     figure = style.new_figure(4.8, 3.6)
     _draw_policies(figure.add_subplot(), comparison)
-    figure.suptitle(f"Policies against the bound{' (synthetic)' * synthetic}", fontsize=10.5)
+    figure.suptitle(f"Simulated policies{' (synthetic)' * synthetic}", fontsize=10.5)
     return figure
 
 
@@ -58,9 +60,12 @@ def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
     """
     panels = []
     if views:
-        panels = [views.by_volume[0], *views.by_volume[1:][-2:][:1], *views.by_age[1:][-2:][:1]]
-    width_m, height_m = panels[0].backdrop.window.size_m if panels else (1, 0)
-    top_in = 3.9 * height_m / width_m + 0.5
+        others = views.by_compensation or [
+            *views.by_volume[1:][-2:][:1],
+            *views.by_age[1:][-2:][:1],
+        ]
+        panels = [views.by_volume[0], *others]
+    top_in = 3.9 * max((one.backdrop.window.shape for one in panels), default=0) + 0.5
     figure = style.new_figure(12, top_in + 3.2)
     halves = figure.add_gridspec(2, 1, height_ratios=[top_in, 3.0])
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
@@ -68,7 +73,10 @@ def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
         draw_panel(top.add_subplot(1, len(panels), place), panel, 3.9)
     by_age, by_volume, *rest = bottom.subplots(1, 3 if result.comparison else 2)
     _draw_measurements(by_age, by_volume, result)
-    if result.comparison:
+    if replayed(result):
+        draw_delivered(rest[0], result)
+        _title(rest[0], "What each policy delivers")
+    elif result.comparison:
         _draw_policies(rest[0], result.comparison)
         _title(rest[0], "Whom to schedule")
     origin = "Synthetic scenes" if result.synthetic else style.plain(result.dataset.name[:40])
@@ -81,7 +89,7 @@ def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
 
 def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) -> None:
     column = ap_column(result.iou)
-    every_mb = []
+    tracked, every_mb = result.deliveries.get(TRACKED, Delivery()).summaries, []
     for (name, summary), colour, marker in zip(
         result.summaries.items(), style.PALETTE, style.MARKERS, strict=False
     ):
@@ -89,26 +97,33 @@ def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) ->
         sent = [level.iloc[0] for level in levels if level["volume_mb"].iloc[0] > 0]
         volumes_mb = [row["volume_mb"] for row in sent]
         every_mb += volumes_mb
-        for axes, x, rows in (
+        for axes, x, points in (
             (by_age, levels[-1]["aoi_s"], [row for _, row in levels[-1].iterrows()]),
             (by_volume, volumes_mb, sent),
         ):
-            ap, low, high = ([row[column + end] for row in rows] for end in ("", "_low", "_high"))
+            ap, low, high = ([row[column + end] for row in points] for end in ("", "_low", "_high"))
             axes.plot(x, ap, color=colour, marker=marker, markersize=4, label=style.plain(name))
             axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        if name in tracked:
+            rows = tracked[name].levels[-1]
+            by_age.plot(rows["aoi_s"], rows[column], "--", color=colour, linewidth=1.3)
+    if tracked:
+        by_age.plot([], [], "--", color=style.GREY, linewidth=1.3, label="tracked")
     style.tidy(by_age).set(xlabel="Age (s)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
     style.tidy(by_volume).set(xlabel="Volume (Mb)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
-    if every_mb:
+    if not every_mb:
+        by_volume.annotate("nothing is sent", (0.5, 0.5), xycoords="axes fraction", ha="center")
+    else:
         by_volume.set_xscale("log")
         log_ticks(by_volume.xaxis, np.array(every_mb))
-    by_age.legend(frameon=False, fontsize=9)
+    by_age.legend(frameon=False, fontsize=9, loc="center right" if tracked else "best")
     _title(by_age, "What age costs")
     _title(by_volume, "What volume buys")
 
 
 def _draw_policies(axes: Axes, comparison: Comparison) -> None:
     results = sorted(comparison.results, key=lambda one: one.mean_ap)
-    places, bound = np.arange(len(results)), comparison.bound.upper_bound_ap
+    places = np.arange(len(results))
     colours = [
         "#B6BDC8" if one.volume_mb else style.GREEN if one.policy == "planner" else style.SKY
         for one in results
@@ -119,8 +134,10 @@ def _draw_policies(axes: Axes, comparison: Comparison) -> None:
     axes.plot(
         worst, places, "d", color=style.BLACK, markersize=4, clip_on=False, label="worst region"
     )
-    axes.axvline(bound, color=style.VERMILION, linestyle="--", linewidth=1.2, label="upper bound")
-    right = max(bound, *means, 0.01)
+    right = max(*means, 0.01)
+    if comparison.bound:
+        right = max(right, bound := comparison.bound.upper_bound_ap)
+        axes.axvline(bound, color=style.VERMILION, ls="--", linewidth=1.2, label="upper bound")
     for place, mean in enumerate(means):
         axes.text(1.16 * right, place, f"{mean:.3f}", ha="right", va="center", fontsize=9)
     names = [

@@ -2,7 +2,7 @@
 
 import base64
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.resources import files
@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from tamp import __version__
 from tamp._files.atomic import write_text
 from tamp.fitting import text as fit_text
-from tamp.report import headline, outcome
+from tamp.report import delivered, headline, outcome
 from tamp.report.figures import style
 from tamp.report.figures.birdseye import legend_figure, panel_figure
+from tamp.report.figures.delivered import delivered_figure
 from tamp.report.figures.fits import save_fit_figures
 from tamp.report.figures.overview import measurement_figures, overview_figure, policies_figure
 from tamp.report.html import tables as page_tables
@@ -58,7 +59,7 @@ def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None])
     policies = None
     if result.comparison:
         figure = policies_figure(result.comparison, result.synthetic)
-        policies = _Image.of(figure, "Mean AP of each policy, and the upper bound")
+        policies = _Image.of(figure, "Simulated mean AP of each policy")
 
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -73,7 +74,10 @@ def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None])
         tamp=result.policies.get("tamp"),
         scheduling=headline.scheduling_sentences(result),
         scale=headline.scale_sentence(result),
-        cautions=list(_cautions(result)),
+        cautions=delivered.caveats(result),
+        answer=_answer(result),
+        formula=delivered.formula_sentence(result),
+        formula_table=delivered.formula_rows(result),
         measured=[_Image.of(figure, text) for text, figure in measurement_figures(result).items()],
         policies=policies,
         policy_rows=page_tables.policy_rows(result),
@@ -83,6 +87,26 @@ def write_report(result: PipelineResult, views: Mapping[str, FrameViews | None])
         quality_heads=fit_text.QUALITY_HEADS,
     )
     write_text(result.report, page)
+
+
+def _answer(result: PipelineResult) -> dict[str, Any] | None:
+    if not (replays := delivered.replayed(result)):
+        return None
+    about = "Replayed AP of each policy, with its simulated AP"
+    return {
+        "deliveries": replays,
+        "words": {boxes: delivered.delivery_sentences(one) for boxes, one in replays.items()},
+        "chart": _Image.of(delivered_figure(result), about),
+        "heads": delivered.POLICY_HEADS,
+        "rows": delivered.policy_rows(result),
+        "seeds": len(next(iter(replays.values())).best.ap_by_seed),
+        "remarks": [
+            f"{boxes} boxes: {text}"
+            for boxes, delivery in replays.items()
+            for text in dict.fromkeys(t for one in delivery.replays for t in one.row()["warnings"])
+            if text not in delivery.notes
+        ],
+    }
 
 
 def _scenario(result: PipelineResult, name: str, views: FrameViews | None) -> dict[str, Any]:
@@ -96,6 +120,8 @@ def _scenario(result: PipelineResult, name: str, views: FrameViews | None) -> di
         "frame": views and views.by_volume[0].backdrop.title,
         "by_volume": views and _panels(views.by_volume),
         "by_age": views and _panels(views.by_age),
+        "by_compensation": views and _panels(views.by_compensation),
+        "compensated_frame": views and [one.backdrop.title for one in views.by_compensation][:1],
         "legend": views and _Image.of(legend_figure(views.by_volume), "Key to the pictures"),
         "tables": page_tables.ap_tables(result.summaries[name]),
         "fit": fit,
@@ -111,18 +137,3 @@ def _scenario(result: PipelineResult, name: str, views: FrameViews | None) -> di
 
 def _panels(panels: list[Panel]) -> list[_Image]:
     return [_Image.of(panel_figure(one), f"{one.title}: {one.caption}") for one in panels]
-
-
-def _cautions(result: PipelineResult) -> Iterator[str]:
-    """What bears on the headline. Other policies' warnings stand beside their results."""
-    yield from result.warnings
-    for fit in result.fits.values():
-        if fit.warnings:
-            yield f"{fit.scenario}: {'. '.join(map(_sentence, fit.warnings))}."
-    for policy in ("tamp", "planner"):
-        if found := result.policies.get(policy):
-            yield from found.warnings
-
-
-def _sentence(message: str) -> str:
-    return message[:1].upper() + message[1:]

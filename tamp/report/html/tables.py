@@ -8,6 +8,7 @@ import pandas as pd
 from tamp.fitting.settings import ap_column
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
 from tamp.report.outcome import PipelineResult, ScenarioSummary, megabits
+from tamp.scheduler import RegionGroup, Scenario
 
 _RECEIVERS = {
     "ego": "ego: the first sensor, whose own features are whole and free",
@@ -75,13 +76,13 @@ def policy_rows(result: PipelineResult) -> list[tuple[str, ...]]:
     """
     if result.comparison is None:
         return []
-    bound = result.comparison.bound.upper_bound_ap
+    bound = result.upper_bound_ap
     return [
         (
             one.policy + (f" at {megabits(one.volume_mb)} Mb" if one.volume_mb else ""),
             f"{one.mean_ap:.3f}"
             + ("" if one.mean_ap_ci95 is None else f" ± {one.mean_ap_ci95:.4f}"),
-            f"{one.mean_ap / bound:.1%}" if bound > 0 else "none",
+            f"{one.mean_ap / bound:.1%}" if bound else "none",
             f"{one.worst_region_ap:.3f}",
             megabits(one.mean_volume_mb_per_slot),
             "unknown" if one.beyond_fitted_ages is None else f"{one.beyond_fitted_ages:.0%}",
@@ -105,14 +106,23 @@ def system_rows(result: PipelineResult) -> list[tuple[str, str]]:
         ("Regions", ", ".join(f"{group.count} × {group.model.stem}" for group in system.regions)),
         ("Tasks at once", str(system.capacity)),
         ("Budget", f"{system.budget_mb:.4g} Mb per slot and region"),
-        ("Rates", "{:.4g} to {:.4g} Mbps".format(*system.rate_mbps)),
+        ("Rates", ", ".join(dict.fromkeys(_rates(system, group) for group in system.regions))),
         ("Compression", f"{system.compression:g} times"),
         ("Horizon", f"{system.slots:,} slots of {system.slot_ms:g} ms"),
-        ("Latency", "compensated" if system.compensation else "not compensated"),
+        ("Latency", "compensated" if result.assumes_compensation else "as in the models"),
     ]
-    if any(group.budget_mb or group.rate_mbps for group in system.regions):
-        rows.append(("Overrides", "some regions set their own budget or rates"))
+    if any(group.budget_mb for group in system.regions):
+        rows.append(("Overrides", "some regions set their own budget"))
     return rows
+
+
+def _rates(system: Scenario, group: RegionGroup) -> str:
+    if group.channel:
+        return "a Markov channel"
+    if not group.rate_trace:
+        return "{:.4g} to {:.4g} Mbps".format(*group.rate_mbps or system.rate_mbps)
+    scaled = f" at a mean of {group.trace_mean_mbps:g} Mbps" if group.trace_mean_mbps else ""
+    return f"recorded in {', '.join(path.name for path in group.rate_trace)}{scaled}"
 
 
 def protocol_rows(result: PipelineResult) -> dict[str, list[tuple[str, str]]]:

@@ -1,0 +1,175 @@
+"""What the schedules deliver, in words and table cells, for the report and the terminal."""
+
+from collections.abc import Iterator
+
+from tamp.fitting import Fit
+from tamp.fitting.formulas import FORMULAS
+from tamp.report.outcome import STALE, TRACKED, Delivery, PipelineResult
+from tamp.report.replays import ReplayResult
+from tamp.scheduler.policies import BASELINES
+
+POLICY_HEADS = ("replayed", "simulated", "worst region", "time capped")
+_LEVEL_AP = 0.005  # a smaller difference is no lead
+
+
+def replayed(result: PipelineResult) -> dict[str, Delivery]:
+    """Pick the deliveries that got as far as a replay.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        None, one or both of "stale" and "tracked".
+    """
+    return {boxes: one for boxes, one in result.deliveries.items() if one.replays}
+
+
+def ranked_policies(result: PipelineResult) -> list[str]:
+    """Order the replayed policies.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        Their names, the best first by stale and tracked streaming AP together.
+    """
+    totals: dict[str, float] = {}
+    for delivery in replayed(result).values():
+        for name, one in delivery.policies.items():
+            totals[name] = totals.get(name, 0) - one.streaming_ap
+    return sorted(totals, key=totals.__getitem__)
+
+
+def policy_rows(result: PipelineResult) -> list[list[str]]:
+    """Lay out the answer.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        Per policy: its name, the cells of `POLICY_HEADS` for each kind of boxes replayed, and
+        its mean AP as simulated on scenario.toml.
+    """
+    rows = []
+    for name in ranked_policies(result):
+        cells = [
+            cell for one in replayed(result).values() for cell in _cells(one.policies.get(name))
+        ]
+        released = result.policies.get(name)
+        rows.append([name, *cells, f"{released.mean_ap:.3f}" if released else ""])
+    return rows
+
+
+def _cells(one: ReplayResult | None) -> tuple[str, ...]:
+    if one is None:
+        return ("",) * len(POLICY_HEADS)
+    spread = "" if one.streaming_ap_ci95 is None else f" ± {one.streaming_ap_ci95:.3f}"
+    return (
+        f"{one.streaming_ap:.3f}{spread}",
+        f"{one.simulated.mean_ap:.3f}",
+        f"{one.worst_region_ap:.3f}",
+        f"{one.capped_share:.0%}",
+    )
+
+
+def delivery_sentences(delivery: Delivery) -> str:
+    """Say which policy delivers most, and how TAMP stands against the best baseline.
+
+    Args:
+        delivery: One with replays.
+
+    Returns:
+        Two or three sentences, all of replayed AP.
+    """
+    best, tamp = delivery.best, delivery.policies["tamp"]
+    text = (
+        f"The best policy, {best.policy}, delivers {best.streaming_ap:.3f}, where its simulation "
+        f"says {best.simulated.mean_ap:.3f}. TAMP delivers {tamp.streaming_ap:.3f}"
+    )
+    if baselines := [one for one in delivery.replays if one.policy in BASELINES]:
+        rival = max(baselines, key=lambda one: one.streaming_ap)
+        lead = tamp.streaming_ap - rival.streaming_ap
+        unclear = max(_LEVEL_AP, tamp.streaming_ap_ci95 or 0, rival.streaming_ap_ci95 or 0)
+        stands = "level with" if abs(lead) <= unclear else "ahead of" if lead > 0 else "behind"
+        text += f", {stands} the best baseline ({rival.policy}, {rival.streaming_ap:.3f}),"
+    starved = tamp.simulated.starved_regions
+    return f"{text} and starves " + (f"up to {starved} region(s)." if starved else "no region.")
+
+
+def formula_rows(result: PipelineResult) -> tuple[list[str], list[list[str]]]:
+    """Lay out how closely each formula follows each measured table.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        The heads, and per formula its name and its RMSE in AP on each table.
+    """
+    errors = {label: _errors(fit) for label, fit in _surfaces(result)}
+    rows = [
+        [name, *(f"{one[name]:.3f}" if name in one else "" for one in errors.values())]
+        for name in FORMULAS
+        if any(name in one for one in errors.values())
+    ]
+    return ["formula", *errors], rows
+
+
+def formula_sentence(result: PipelineResult) -> str | None:
+    """Say which formula fits the measured tables, and how the paper's compare.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        None if no table determines a surface.
+    """
+    errors = [_errors(fit) for _, fit in _surfaces(result)]
+    if not errors:
+        return None
+    best = min(errors[0], key=lambda name: max(one.get(name, 1) for one in errors))
+    worst_rmse = max(one[best] for one in errors)
+    text = f"Of the formulas, {best} fits best: it is off by at most {worst_rmse:.3f} AP (RMSE)."
+    papers = [name for name, one in FORMULAS.items() if one.default_for and name != best]
+    if len(papers) > 1:
+        closest = max(min(one.get(name, 1) for name in papers) for one in errors)
+        text += f" The closer of the paper's two is off by up to {closest:.3f}."
+    return text
+
+
+def _surfaces(result: PipelineResult) -> Iterator[tuple[str, Fit]]:
+    for boxes in (STALE, TRACKED):
+        for name, fit in result.deliveries.get(boxes, Delivery()).fits.items():
+            if fit.kind == "surface" and _errors(fit):
+                yield f"{name}, {boxes}", fit
+
+
+def _errors(fit: Fit) -> dict[str, float]:
+    return {one.name: one.quality.rmse for one in fit.candidates if one.name in FORMULAS}
+
+
+def caveats(result: PipelineResult) -> list[str]:
+    """Choose the warnings that bear on the headline.
+
+    With a replay, that does not rest on the models of scenario.toml, and their warnings stand
+    beside them instead.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        Each once, starting with `result.warnings`.
+    """
+    found = list(result.warnings)
+    failures: dict[str, list[str]] = {}
+    for boxes, delivery in result.deliveries.items():
+        found += [f"{boxes} boxes: {note}" for note in delivery.notes if note not in found]
+        if delivery.failure:
+            failures.setdefault(delivery.failure, []).append(boxes)
+    found += [f"no replay of {' or '.join(both)} boxes: {why}" for why, both in failures.items()]
+    if not replayed(result):
+        found += [
+            f"{fit.scenario}: {text}" for fit in result.fits.values() for text in fit.warnings
+        ]
+        for policy in ("tamp", "planner"):
+            found += result.policies[policy].warnings if policy in result.policies else ()
+    return list(dict.fromkeys(found))
