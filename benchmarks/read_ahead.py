@@ -12,13 +12,14 @@ import tempfile
 import time
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
 from tamp import TampWarning
-from tamp.data import open_dataset
-from tamp.perception import Detections, Detector, infer
+from tamp.data import Frame, Sequence, open_dataset
+from tamp.perception import Detections, Detector, InferenceSettings, infer
 from tamp.perception.weights import bundled_checkpoint
 
 OPERATIONS = 400
@@ -28,6 +29,16 @@ WARM_UP_FRAMES = 8
 def occupy(frame_ms: float) -> None:
     for _ in range(OPERATIONS):
         time.sleep(frame_ms / 1000 / OPERATIONS)
+
+
+def copy_of(sequence: Sequence, index: int, folder: Path) -> Frame:
+    """With label files of its own, which no cache has seen."""
+    frame = sequence.frames[index % len(sequence.frames)]
+    paths = tuple(folder.joinpath(str(index), *path.parts[-3:]) for path in frame.label_paths)
+    for source, path in zip(frame.label_paths, paths, strict=True):
+        path.parent.mkdir(parents=True)
+        path.write_bytes(source.read_bytes())
+    return replace(frame, time_s=index / 3, label_paths=paths)
 
 
 def main() -> None:
@@ -41,11 +52,6 @@ def main() -> None:
     warnings.simplefilter("ignore", TampWarning)
     dataset = open_dataset(options.dataset)
     first = dataset.sequences[0]
-    frames = tuple(
-        replace(first.frames[index % len(first.frames)], time_s=index / 3)
-        for index in range(options.frames)
-    )
-    dataset = replace(dataset, sequences=(replace(first, frames=frames),))
     began_s = []
 
     def detect(self: Detector, prepared: object, levels: list[object]) -> list[Detections]:
@@ -56,12 +62,15 @@ def main() -> None:
     for _ in range(WARM_UP_FRAMES):
         detect(None, None, [])
     alone_ms = 1000 * np.diff(began_s).mean()
-    print(f"{'synthetic ' * dataset.synthetic}frames of {len(first.sensors)} sensors")
+    print(f"{options.dataset}: frames of {len(first.sensors)} sensors")
     print(f"the stand-in alone: {alone_ms:.0f} ms a frame")
     for readers in map(int, options.readers.split(",")):
         began_s.clear()
-        with tempfile.TemporaryDirectory() as run, patch.object(Detector, "detect", detect):
-            infer(dataset, options.checkpoint, run, thresholds=[0], device="cpu", readers=readers)
+        with tempfile.TemporaryDirectory() as folder, patch.object(Detector, "detect", detect):
+            frames = tuple(copy_of(first, index, Path(folder)) for index in range(options.frames))
+            long = replace(dataset, sequences=(replace(first, frames=frames),))
+            settings = InferenceSettings(thresholds=(0,), device="cpu", readers=readers)
+            infer(long, options.checkpoint, Path(folder, "run"), settings=settings)
         frame_ms = 1000 * np.diff(began_s[WARM_UP_FRAMES:]).mean()
         print(f"--readers {readers}: {frame_ms:.0f} ms a frame, {frame_ms / alone_ms:.2f}x alone")
 

@@ -1,6 +1,7 @@
 """One worker's share of a run: read ahead, detect, save."""
 
 import time
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from functools import partial
@@ -31,10 +32,9 @@ _MOST_SAMPLES, _FRAMES_PER_SAMPLE = 4, 8  # for choosing thresholds, in each sce
 class ShareReport(NamedTuple):
     """How a worker computed its share, and what it saw."""
 
-    engines: tuple[Engine, ...] = ()
-    audit: Audit | None = None
-    true_boxes: int = 0
-    out_of_range: int = 0  # labelled boxes that the benchmark's range tests dropped
+    engines: tuple[Engine, ...]
+    audit: Audit | None
+    labels: Counter[str]  # boxes `kept` as truth, `out_of_range`, and `untracked`
 
 
 class _Prepared(NamedTuple):
@@ -56,7 +56,7 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
     detector = job.detector()
     audited = not chunks.shortcut_is_void(job.run)
     engines: list[Engine] = []
-    true_boxes = out_of_range = 0
+    labels: Counter[str] = Counter()
     title = "Detecting" if group.size == 1 else f"Detecting (share of 1 worker in {group.size})"
     requests = [(frame, job.load if task.levels else None) for task, frame in work]
     frames = read_ahead(requests, partial(_prepare, job, detector), _readers(job, len(work)))
@@ -80,17 +80,16 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
                     if group.is_rank_0:  # at once, since the pass may never reach its end
                         amend_last_pass(job.run, engines=tuple(engines))
                 if isinstance(prepared, _Prepared):
-                    true_boxes += len(prepared.content.truth.boxes)
-                    out_of_range += prepared.content.truth.out_of_range
+                    truth = prepared.content.truth
+                    labels.update(kept=len(truth.boxes), out_of_range=truth.out_of_range)
+                    labels.update(untracked=truth.untracked)
                 advance(1)
     except BaseException:
         with suppress(OSError):  # the first error is the one to show
             saver.save()
         raise
     saver.save()
-    return ShareReport(
-        tuple(engines), detector.audit if audited else None, true_boxes, out_of_range
-    )
+    return ShareReport(tuple(engines), detector.audit if audited else None, labels)
 
 
 def choose_levels(job: Job) -> list[LevelKey]:

@@ -1,6 +1,7 @@
 """Filling a run folder: rank 0 plans and shares out the work, and every worker does its share."""
 
 import time
+from collections import Counter
 from contextlib import ExitStack, suppress
 from dataclasses import astuple, replace
 
@@ -67,21 +68,19 @@ def _begin(job: Job, workers: int) -> tuple[Manifest, list[list[Task]]]:
 def _pass_fails_audit(job: Job, tasks: list[Task], group: ProcessGroup) -> bool:
     """Do the tasks. True if the shortcut lost boxes in any worker, which voids its results."""
     work = group.on_every_rank(lambda: _with_frames(job.dataset, tasks))
-    own = detect_share(job, work, group) if work else ShareReport()
+    own = detect_share(job, work, group) if work else ShareReport((), None, Counter())
     reports = group.gather(lambda: own)
     return group.on_rank_0(lambda: _end(job, reports))
 
 
 def _end(job: Job, reports: list[ShareReport]) -> bool:
     engines = dict.fromkeys(engine for report in reports for engine in report.engines)
-    kept, dropped = sum(r.true_boxes for r in reports), sum(r.out_of_range for r in reports)
-    if note := dropped_note(kept, dropped, job.stored.benchmark):
-        job.say(f"Truth: {note}")  # no warning, since `table` gives one for the whole run
+    notes = _notes(job, sum((report.labels for report in reports), Counter()))
     audit = None
     if audits := [report.audit for report in reports if report.audit]:
         frames, boxes, lost, failures = map(sum, zip(*map(astuple, audits), strict=True))
         audit = Audit(frames, boxes, lost, bool(failures))
-    amend_last_pass(job.run, engines=tuple(engines), audit=audit)
+    amend_last_pass(job.run, engines=tuple(engines), audit=audit, notes=notes)
     if audit is None:
         return False
     if audit.failed:
@@ -92,6 +91,17 @@ def _end(job: Job, reports: list[ShareReport]) -> bool:
             f"--fast lost {audit.lost} of {audit.boxes} boxes in {audit.frames} audited frame(s)"
         )
     return audit.failed
+
+
+def _notes(job: Job, labels: Counter[str]) -> tuple[str, ...]:
+    """Tell what the labels of this pass showed, and return the notes to record."""
+    if dropped := dropped_note(labels["kept"], labels["out_of_range"], job.stored.benchmark):
+        job.say(f"Truth: {dropped}")  # no warning, since `table` gives one for the whole run
+    notes, linked = job.record.notes, "linked by position"
+    if labels["untracked"] and not any(linked in note for note in notes):
+        notes += (f"{labels['untracked']:,} labels have no usable track id, so they are {linked}",)
+        warn(notes[-1])
+    return notes
 
 
 def _check_same_job(job: Job, manifest: Manifest, rank: int) -> None:

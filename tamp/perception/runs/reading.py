@@ -120,7 +120,7 @@ def _reading_process(
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-        start_new_session=True,  # Ctrl-C is for this process to handle
+        process_group=0,  # Ctrl-C is for this process to handle
     )
     stopping = Event()
 

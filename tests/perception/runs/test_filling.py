@@ -201,6 +201,16 @@ def test_each_pass_records_its_engine_even_if_it_is_interrupted(data, run):
     assert [one.engines for one in read_manifest(run).passes] == [("sparse",), ("dense", "sparse")]
 
 
+def test_labels_that_lose_their_ids_in_a_later_sequence_are_noted(data, run):
+    for path in data.glob("label/*/*/seq-1/*.json"):
+        path.write_text(
+            json.dumps([one | {"track_id": -1} for one in json.loads(path.read_text())])
+        )
+    with pytest.warns(TampWarning, match="32 labels have no usable track id"):
+        fill(data, run)
+    assert "linked by position" in read_manifest(run).passes[0].notes[-1]
+
+
 def test_a_worker_refuses_other_settings_and_a_folder_that_is_not_shared(data, run, monkeypatch):
     manifest = read_manifest(fill(data, run).path)
     monkeypatch.setattr(filling, "SHARED_FOLDER_PATIENCE_S", 0)
