@@ -34,7 +34,7 @@ _FLOOR_TRIALS = {"lag": (0.02, 0.0, 0.005, 0.1), "boost": (1.0, 1.15, 1.35, 1.7,
 _RESTING_TRIALS = {"resting_volume": (-1.0, 0.3, 0.45, 0.6, 0.75)}
 
 _OVERDUE_WEIGHT = 0.02  # busy slots' worth that a score gains for each slot past the last age
-_LEAST_PRICE = 0.01
+_LEAST_PRICE = 0.05  # a chain overrates waiting, so a small loss is accepted even for a free place
 _MUCH_REST = 0.01
 _FLOOR_MARGIN_AP = 0.001
 _SHORTFALL_WEIGHT = 10.0
@@ -133,13 +133,13 @@ def _plans(
         first_cell += response.advantage.size
         record["first_level"], record["levels"] = first_level, len(alike.edges)
         first_level += len(alike.edges)
-        if len(alike.edges):
-            record["overdue_weight"] = _OVERDUE_WEIGHT * max(price.busy_slot, _LEAST_PRICE)
+        slot_scale = max(price.busy_slot, _LEAST_PRICE * dual.has_memory)
+        record["overdue_weight"] = _OVERDUE_WEIGHT * slot_scale if len(alike.edges) else 0.0
         # A Mb has a scale even where the budget is free: the cost of the slots that carry it.
         mb_scale = price.mb + price.busy_slot * used.busy / used.mb
         record["mb_price"] = price.mb
         record["debt_weight"] = tuning["debt"] * mb_scale / (used.mb * response.flow.cycle_slots)
-        record["reserve"] = tuning["reserve"] * price.busy_slot + _WORTH_SENDING
+        record["reserve"] = tuning["reserve"] * slot_scale + _WORTH_SENDING
         if dual.floor_ap:
             record["target_ap"] = dual.floor_ap + _FLOOR_MARGIN_AP
             record["lag_weight"] = tuning["lag"]
