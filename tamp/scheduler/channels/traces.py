@@ -4,7 +4,7 @@ import hashlib
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,6 +36,7 @@ class RateTrace:
     rates_mbps: Floats = field(compare=False, repr=False)  # (K,)
     carried_kbit: Floats = field(compare=False, repr=False)  # (K + 1,)
     mean_mbps: float
+    longest_outage_ms: float  # for which the rate stays under 1% of the mean
     digest: bytes = field(repr=False)
 
     @classmethod
@@ -63,20 +64,17 @@ class RateTrace:
         if mean_mbps is not None:
             rates, mean = rates / mean * mean_mbps, mean_mbps
         carried = np.append(0.0, np.cumsum(rates * np.diff(times)))
+        working = np.flatnonzero(rates >= LEAST_SEEN_SHARE * mean)
+        outages_ms = (
+            np.append(times[working[1:]], times[working[0]] + times[-1]) - times[working + 1]
+        )
         digest = hashlib.sha256(np.append(times, rates).data).digest()
-        return cls(times, rates, carried, mean, digest)
+        return cls(times, rates, carried, mean, float(outages_ms.max()), digest)
 
     @property
     def period_ms(self) -> float:
         """After this long the trace repeats."""
         return float(self.times_ms[-1])
-
-    @cached_property
-    def longest_outage_ms(self) -> float:
-        """The longest time for which the rate stays under 1% of the mean."""
-        working = np.flatnonzero(self.rates_mbps >= LEAST_SEEN_SHARE * self.mean_mbps)
-        next_ms = np.append(self.times_ms[working[1:]], self.times_ms[working[0]] + self.period_ms)
-        return float((next_ms - self.times_ms[working + 1]).max())
 
     def seen_mbps(self, slots: Ints, slot_ms: float) -> Floats:
         """What a policy sees: the mean of the last 100 ms, and at least 1% of the trace's mean.

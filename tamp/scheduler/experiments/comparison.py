@@ -1,13 +1,14 @@
 """Every built-in policy on one scenario, against the bound."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp._settings import keywords_of
-from tamp.scheduler.policies import BASELINES, policy_names
+from tamp.scheduler.policies import BASELINES, has_compiled_twin, policy_names
 from tamp.scheduler.policies.planner import why_no_planner
 from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.relaxation.upper_bound import Bound, bound, bound_keys, why_no_bound
@@ -19,6 +20,7 @@ from tamp.scheduler.simulator.simulation import evaluate
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_THREADED_WORK = 10**7  # region-slots: a thread cannot be interrupted, so it must end soon
 _COLUMNS = (
     *("policy", "volume_mb", "mean_ap", "mean_ap_ci95", "worst_region_ap", "worst_region_ap_ci95"),
     *("mean_volume_mb_per_slot", "mean_aoi_s", "beyond_fitted_ages"),
@@ -67,9 +69,8 @@ class Comparison:
         ]
         seeds = self.results[0].seeds
         keys = {"seeds": len(seeds), "first_seed": seeds.start, "results": rows}
-        return header(
-            "tamp-comparison", self.scenario, bound_keys(self.scenario, self.bound) | keys
-        )
+        keys = bound_keys(self.scenario, self.bound) | keys
+        return header("tamp-comparison", self.scenario, keys)
 
 
 @keywords_of(SimulationSettings)
@@ -115,16 +116,28 @@ def compare(
         raise InputError("policies: there is none to compare")
     jobs: list[tuple[str, float | None]] = [(name, None) for name in names]
     jobs += [(name, volume_mb) for volume_mb in volumes_mb for name in names if name in BASELINES]
-    results = []
-    with progress("Comparing policies", len(jobs) + 1, show=show_progress) as advance:
-        for name, volume_mb in jobs:
-            results.append(evaluate(scenario, name, settings.seed_range, volume_mb))
+    wanted = with_bound and not why_no_bound(scenario)
+    work = settings.seeds * scenario.slots * scenario.region_count
+    threaded = work <= _MOST_THREADED_WORK and all(map(has_compiled_twin, names))
+    with (
+        progress("Comparing policies", len(jobs) + 1, show=show_progress) as advance,
+        ThreadPoolExecutor(1) as pool,
+    ):
+
+        def run(job: tuple[str, float | None]) -> tuple[tuple[str, float | None], Result]:
+            result = evaluate(scenario, job[0], settings.seed_range, job[1])
             advance(1)
-        sent_mb = [result.volume_mb for result in results if result.volume_mb]
-        wanted = with_bound and not why_no_bound(scenario)
+            return job, result
+
+        # The baselines and then the bound take about as long as the other policies beside them.
+        others = [job for job in jobs if job[0] not in BASELINES]
+        beside = pool.map(run, others) if threaded else map(run, others)
+        results = dict(run(job) for job in jobs if job not in others)
+        sent_mb = [result.volume_mb for result in results.values() if result.volume_mb]
         ceiling = bound(scenario, extra_volumes_mb=sent_mb) if wanted else None
         advance(1)
-    return Comparison(bound=ceiling, results=tuple(results))
+        results.update(beside)
+    return Comparison(bound=ceiling, results=tuple(results[job] for job in jobs))
 
 
 def share_of_bound(result: Result, ceiling: Bound | None) -> float | None:

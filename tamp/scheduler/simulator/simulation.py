@@ -67,19 +67,6 @@ def simulate(
     return result
 
 
-def seed_range(seeds: int, first_seed: int = 0) -> range:
-    """The seeds to run, checked.
-
-    Args:
-        seeds: How many.
-        first_seed: The first.
-
-    Returns:
-        The seeds.
-    """
-    return SimulationSettings(seeds=seeds, first_seed=first_seed).seed_range
-
-
 def evaluate(
     scenario: Scenario,
     policy: PolicyChoice,
