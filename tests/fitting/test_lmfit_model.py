@@ -1,5 +1,7 @@
 """The formulas as lmfit knows them: `guess`, `fit_report`, constraints, and the way back."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -28,7 +30,7 @@ def test_a_guess_needs_a_surface_and_a_known_formula():
 def test_a_fit_gives_its_model_result_and_takes_a_constrained_one_back(tmp_path):
     frame = rows(HILL, "road").assign(compensate="kalman")
     fit = fit_table(write(tmp_path, frame), model=HILL)["road"]
-    result = fit.model_result()
+    result = pickle.loads(pickle.dumps(fit)).model_result()  # as from another process
     assert "half_life:" in result.fit_report()
     for name, estimate in fit.chosen.estimates.items():
         assert result.params[name].value == pytest.approx(estimate.value, rel=1e-4)

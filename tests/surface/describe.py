@@ -5,6 +5,7 @@ import enum
 import inspect
 import json
 from importlib import import_module
+from types import FunctionType
 
 import pydantic
 import typer
@@ -14,7 +15,7 @@ from tamp.cli import _app
 PACKAGES = (
     *("tamp", "tamp.cli", "tamp.data", "tamp.data.scenes", "tamp.fitting", "tamp.scheduler"),
     *("tamp.perception", "tamp.perception.training", "tamp.perception.verification"),
-    *("tamp.perception.weights", "tamp.report"),
+    *("tamp.perception.weights", "tamp.report", "tamp.pipeline"),
 )
 REQUIRED = "<required>"
 
@@ -42,7 +43,8 @@ def members(kind):
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("tamp"):
             for name, value in vars(base).items():
-                method = inspect.isroutine(value) and not name.startswith("_")
+                method = isinstance(value, FunctionType | classmethod | staticmethod)
+                method &= not name.startswith("_")
                 found[name] = parameters(getattr(kind, name)) if method else {}
     if dataclasses.is_dataclass(kind):
         found |= {field.name: {} for field in dataclasses.fields(kind)}

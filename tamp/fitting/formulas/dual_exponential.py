@@ -1,6 +1,6 @@
 """The paper's intersection model: age and volume each take their own share of AP."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -21,6 +21,10 @@ def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
     )
 
 
+def _decay(parameters: Mapping[str, float], fresh_ap: Floats) -> tuple[float, float]:
+    return parameters["alpha"], parameters["beta"]
+
+
 DUAL_EXPONENTIAL = Formula(
     name="dual-exponential",
     equation="alpha·exp(-beta·h) - gamma·exp(-delta·x) + epsilon",
@@ -29,7 +33,7 @@ DUAL_EXPONENTIAL = Formula(
     shapes=("beta", "delta"),
     terms=_terms,
     trials=_trials,
-    decay=lambda parameters, fresh_ap: (parameters["alpha"], parameters["beta"]),
+    decay=_decay,
     default_for="intersection",
     logarithmic=("gamma",),
 )

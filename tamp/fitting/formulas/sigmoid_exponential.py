@@ -1,6 +1,6 @@
 """The paper's corridor model: volume sets the fresh AP, and age takes all of it away."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,6 +19,10 @@ def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
     return *sigmoid_trials(log2_bytes), rates
 
 
+def _decay(parameters: Mapping[str, float], fresh_ap: Floats) -> tuple[Floats, float]:
+    return fresh_ap, parameters["nu"]
+
+
 SIGMOID_EXPONENTIAL = Formula(
     name="sigmoid-exponential",
     equation="(kappa / (1 + exp(-lambda·(x - lambda0))) - mu)·exp(-nu·h)",
@@ -27,6 +31,6 @@ SIGMOID_EXPONENTIAL = Formula(
     shapes=("lambda", "lambda0", "nu"),
     terms=_terms,
     trials=_trials,
-    decay=lambda parameters, fresh_ap: (fresh_ap, parameters["nu"]),
+    decay=_decay,
     default_for="corridor",
 )
