@@ -1,9 +1,8 @@
 """A researcher's own detector, run by `infer` like a checkpoint."""
 
-import hashlib
 import inspect
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,6 +16,7 @@ from tamp.data.benchmarks import Benchmark
 from tamp.perception.devices import resolve_device, tf32_allowed
 from tamp.perception.levels import Detections, Level, Receiver
 from tamp.perception.models.registry import METHODS
+from tamp.perception.own_weights import weights_sha256
 from tamp.perception.runs.manifest import StoredSettings
 from tamp.perception.settings import InferenceSettings
 
@@ -52,7 +52,7 @@ def register_model(
         model: A function, which gets arrays; or a `torch.nn.Module`, which is moved to the device,
             set to `eval()`, and gets tensors there.
         version: Change it whenever the results change: a run refuses to mix versions. The weights
-            of a module, or of one that the function itself refers to, are checked besides.
+            of a module, or of those that the function refers to, are checked besides.
         levels: Numbers of 0 or more that set how much is sent, each passed as `level`. Runs and
             tables list them as thresholds. Without any, the model has one volume.
 
@@ -99,7 +99,7 @@ def own_settings(
     formula = "0: nothing is sent" if settings.no_fusion else "the bytes that the model reported"
     stored = StoredSettings.of(
         settings,
-        checkpoint_sha256=_weights_sha256(own),
+        checkpoint_sha256=weights_sha256(own.model),
         method=own.name,
         plugin=None,
         one_volume=one_volume,
@@ -235,29 +235,3 @@ def _parameters(model: Callable[..., Any]) -> set[str]:
         return set(inspect.signature(model).parameters)
     except ValueError:  # TorchScript and builtins have no signature
         return set()
-
-
-def _weights_sha256(own: OwnModel) -> str:
-    content = hashlib.sha256(own.name.encode())
-    for module in _modules(own.model):
-        for name, value in module.state_dict().items():
-            if isinstance(value, torch.Tensor):
-                content.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
-                content.update(value.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
-    return content.hexdigest()
-
-
-def _modules(model: Any) -> Iterator[torch.nn.Module]:
-    """The model itself, or the modules that a function, a partial or an object refers to."""
-    if isinstance(model, partial):
-        yield from _modules(model.func)
-        near = [*model.args, *model.keywords.values()]
-    elif inspect.isfunction(model):
-        names = inspect.getclosurevars(model)
-        near = [value for _, value in sorted({**names.globals, **names.nonlocals}.items())]
-        near += [*(model.__defaults__ or ()), *(model.__kwdefaults__ or {}).values()]
-    else:
-        owner = getattr(model, "__self__", model)
-        is_module = isinstance(owner, torch.nn.Module)
-        near = [owner] if is_module else [*getattr(owner, "__dict__", {}).values()]
-    yield from (value for value in near if isinstance(value, torch.nn.Module))

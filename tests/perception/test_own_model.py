@@ -88,9 +88,18 @@ def test_it_resumes_after_its_own_crash_and_never_mixes_versions(data, tmp_path)
         infer(data, write_checkpoint(tmp_path / "checkpoint"), tmp_path, device="cpu")
 
 
+GLOBAL = {}
+
+
+def through_a_global(net):
+    GLOBAL["net"] = net
+    return lambda clouds: next(boxes_around_vehicles(clouds) for _ in "1" if GLOBAL["net"])
+
+
 @pytest.mark.parametrize(
     "wrap",
     [
+        through_a_global,
         lambda net: net,
         lambda net: lambda clouds: boxes_around_vehicles(clouds) if net else None,
         lambda net: partial(lambda net, clouds: boxes_around_vehicles(clouds), net),

@@ -83,5 +83,5 @@ class Job:
             group: Give it for a line about this worker, which is named if there are several.
         """
         if self.show_progress:
-            worker = f" (worker {group.rank})" if group and group.size > 1 else ""
-            print(f"{text}{worker}", file=sys.stderr, flush=True)
+            worker = f"[worker {group.rank}] " if group and group.size > 1 else ""
+            print(worker + text, file=sys.stderr, flush=True)
