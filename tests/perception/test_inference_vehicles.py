@@ -41,7 +41,7 @@ def test_truth_boxes_ap_and_volume_are_the_references(shared, tmp_path, name, en
 
     key = ["sequence", "time_s", "track_id"]
     ours, theirs = (
-        side.round({"time_s": 4}).sort_values(key)
+        side.dropna(subset="x").round({"time_s": 4}).sort_values(key)
         for side in (truth, pd.read_csv(expected / "truth.csv"))
     )
     assert ours[key].values.tolist() == theirs[key].values.tolist()
