@@ -4,8 +4,10 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 from tamp._errors import InputError, TampWarning
+from tamp._files.names import safe_name
 from tamp.fitting import fit_table
 from tamp.fitting.grid import MONOTONE_TABLE
 from tamp.perception.evaluation.ageing import AgedScenario
@@ -20,6 +22,7 @@ from tamp.pipeline.settings import PipelineSettings, ReplaySettings
 from tamp.pipeline.summaries import summarise_table
 from tamp.report import outcome
 from tamp.report.outcome import Delivery, PipelineResult
+from tamp.scheduler import Scenario
 
 _COMPENSATIONS = {outcome.STALE: Compensation.NONE, outcome.TRACKED: Compensation.KALMAN}
 _SEEDS = 5
@@ -37,79 +40,108 @@ def held_back() -> Iterator[None]:
         yield
 
 
-def deliver(
+def measure(
+    recorded: Sequence[RecordedScenario], out: Path, settings: PipelineSettings, show_progress: bool
+) -> dict[str, Delivery]:
+    """Write an AP table and its models for stale boxes, and again for tracked ones.
+
+    Args:
+        recorded: The detections and their truth.
+        out: The pipeline's folder.
+        settings: The ages, the model and the IoU.
+        show_progress: Report on standard error.
+
+    Returns:
+        The two, not yet replayed. One that the data is too short for says so in `failure`.
+        Neither, if the settings ask for no replay.
+    """
+    if settings.replay_seeds == 0:
+        return {}
+    with held_back():
+        return {
+            boxes: _measure(recorded, out / boxes, compensate, settings, show_progress)
+            for boxes, compensate in _COMPENSATIONS.items()
+        }
+
+
+def _measure(
+    recorded: Sequence[RecordedScenario],
+    folder: Path,
+    compensate: Compensation,
+    settings: PipelineSettings,
+    show_progress: bool,
+) -> Delivery:
+    tracked, found = compensate is Compensation.KALMAN, Delivery()
+    # As replay scores. Tracked AP falls slowly, so its table finds its own, older ages.
+    scoring = TableSettings(
+        aoi_s=None if tracked else settings.aoi_s,
+        labels=Labels.LATER,
+        compensate=compensate,
+        resamples=settings.resamples,
+    )
+    try:
+        for one in recorded:  # names the cause better than a table with too few ages would
+            Loop(AgedScenario(one, Labels.LATER), WARM_UP_FRAMES * tracked)
+        table = score_scenarios(recorded, scoring, show_progress)
+        table.write(folder / outcome.TABLE)
+        summaries, notes = summarise_table(table, settings.iou), (*table.protocol["notes"],)
+        found = Delivery(table=table, summaries=summaries, notes=notes)
+        model = settings.model or MONOTONE_TABLE
+        fits = fit_table(folder / outcome.TABLE, model=model, iou=settings.iou)
+    except InputError as error:
+        return replace(found, failure=str(error))
+    for fit in fits.values():
+        fit.write(folder / outcome.MODELS)
+    doubts = (f"{name}: {text}" for name, fit in fits.items() if fit.model for text in fit.warnings)
+    return replace(found, fits=fits, notes=(*notes, *doubts))
+
+
+def replay_measured(
     result: PipelineResult,
     recorded: Sequence[RecordedScenario],
     settings: PipelineSettings,
     show_progress: bool,
 ) -> dict[str, Delivery]:
-    """Write a table, models and a scenario for stale and for tracked boxes, and replay both.
+    """Plan each policy on the stale and on the tracked models, and replay its schedules.
 
     Args:
-        result: Gives the folder, and the system to replay.
+        result: Gives the system, and the `deliveries` of `measure`.
         recorded: The detections and their truth.
-        settings: The ages, the model, the IoU and the seeds.
+        settings: The IoU and the seeds.
         show_progress: Report on standard error.
 
     Returns:
-        The two results. One that the data is too short for goes as far as it can, and says why.
+        The deliveries with their replays, or with the reason why there are none.
     """
-    deliveries = {}
-    for boxes in _COMPENSATIONS:
-        found = Delivery()
+    seeds = settings.replay_seeds or min(settings.seeds, _SEEDS)
+    deliveries = dict(result.deliveries)
+    for boxes, found in result.deliveries.items():
+        if found.failure:
+            continue
+        how = ReplaySettings(compensate=_COMPENSATIONS[boxes], iou=settings.iou, seeds=seeds)
+        path = result.out / boxes / outcome.SCENARIO
+        edited = [f"{path} has been edited, so it is kept and replayed"] * is_edited(path)
         try:
             with held_back():
-                for step in _steps(boxes, result, recorded, settings, show_progress):
-                    found = step
+                player = Player(_variant(result, found, path), recorded, how)
+                found = replace(found, replays=player.play_all(show_progress))
         except InputError as error:
-            found = replace(found, failure=str(error))
-        deliveries[boxes] = found
+            deliveries[boxes] = replace(found, failure=str(error))
+            continue
+        # The other policies' warnings stand beside their results.
+        notes = [*found.notes, *edited, *found.best.warnings, *found.policies["tamp"].warnings]
+        deliveries[boxes] = replace(found, notes=(*dict.fromkeys(notes),))
     return deliveries
 
 
-def _steps(
-    boxes: str,
-    result: PipelineResult,
-    recorded: Sequence[RecordedScenario],
-    settings: PipelineSettings,
-    show_progress: bool,
-) -> Iterator[Delivery]:
-    """The result so far, after each step."""
-    folder, compensate = result.out / boxes, _COMPENSATIONS[boxes]
-    for one in recorded:  # names the cause better than a table with too few ages would
-        Loop(AgedScenario(one, Labels.LATER), WARM_UP_FRAMES * (boxes == outcome.TRACKED))
-    # As replay scores. Tracked AP falls slowly, so its table finds its own, older ages.
-    scoring = TableSettings(
-        aoi_s=settings.aoi_s if compensate is Compensation.NONE else None,
-        labels=Labels.LATER,
-        compensate=compensate,
-        resamples=settings.resamples,
-    )
-    table = score_scenarios(recorded, scoring, show_progress)
-    table.write(folder / outcome.TABLE)
-    summaries, notes = summarise_table(table, settings.iou), table.protocol["notes"]
-    yield (found := Delivery(table=table, summaries=summaries, notes=(*notes,)))
-
-    model = settings.model or MONOTONE_TABLE
-    fits = fit_table(folder / outcome.TABLE, model=model, iou=settings.iou)
-    models = {name: fit.write(folder / outcome.MODELS) for name, fit in fits.items()}
-    yield (found := replace(found, fits=fits))
-
+def _variant(result: PipelineResult, found: Delivery, path: Path) -> Scenario:
     if result.scenario is None:
         raise InputError("the table determines no model for a policy to plan with")
     replaced = {}
-    for name, path in models.items():
-        if path:
-            replaced[result.out / outcome.MODELS / path.name] = path
+    for name, fit in found.fits.items():
+        file = Path(outcome.MODELS, f"{safe_name(name)}.json")
+        if fit.model:
+            replaced[result.out / file] = path.parent / file
         elif result.fits[name].model:
-            raise InputError(f"{name}: {fits[name].warnings[0]}")
-    path = folder / outcome.SCENARIO
-    notes = [*notes, *(f"{name}: {text}" for name, fit in fits.items() for text in fit.warnings)]
-    notes += [f"{path} has been edited, so it is kept and replayed"] * is_edited(path)
-    seeds = min(settings.seeds, _SEEDS) if settings.replay_seeds is None else settings.replay_seeds
-    how = ReplaySettings(compensate=compensate, iou=settings.iou, seeds=seeds)
-    player = Player(variant_of(result.scenario, replaced, path), recorded, how)
-    found = replace(found, replays=player.play_all(show_progress))
-    # The other policies' warnings stand beside their results.
-    notes += [*found.best.warnings, *found.policies["tamp"].warnings]
-    yield replace(found, notes=(*dict.fromkeys(notes),))
+            raise InputError(f"{name}: {fit.warnings[0]}")
+    return variant_of(result.scenario, replaced, path)

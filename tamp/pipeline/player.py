@@ -15,10 +15,10 @@ from tamp.perception.evaluation.settings import Compensation
 from tamp.pipeline.playback import Playback, Tasks
 from tamp.pipeline.settings import ReplaySettings
 from tamp.report.replays import ReplayResult
-from tamp.scheduler import Result, Scenario, compare
+from tamp.scheduler import Result, Scenario, Schedule, compare
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import ci95
-from tamp.scheduler.simulator.simulation import PolicyChoice, Schedule, schedules
+from tamp.scheduler.simulator.simulation import PolicyChoice, schedules
 
 _SAMPLES_PER_RUN, _FEWEST_SAMPLES = 5000, 200  # slots: of all regions together, and of each
 _MUCH_CAPPED = 0.05

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,10 @@ from tamp.perception.inference import INFERENCE_PATIENCE, find_model, set_up
 from tamp.perception.own_model import OwnModel
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.merge import read_runs
-from tamp.pipeline.delivery import deliver, held_back
+from tamp.pipeline.delivery import held_back, measure, replay_measured
 from tamp.pipeline.report_frames import frame_views
 from tamp.pipeline.scenario_file import scenario_for
+from tamp.pipeline.second_process import Start, in_this_process
 from tamp.pipeline.settings import PipelineSettings
 from tamp.pipeline.summaries import summarise_table
 from tamp.report import outcome
@@ -68,7 +70,30 @@ def run_pipeline(
     settings, out = PipelineSettings.of(settings, options), Path(out)
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(Path(dataset))
-    models = _models(dataset, checkpoint)
+    return run_steps(dataset, load_models(dataset, checkpoint), out, settings, show_progress)
+
+
+def run_steps(
+    dataset: Dataset,
+    models: Mapping[str, _Model],
+    out: Path,
+    settings: PipelineSettings,
+    show_progress: bool,
+    start: Start = in_this_process,
+) -> PipelineResult | None:
+    """Do the work of `run_pipeline`.
+
+    Args:
+        dataset: The frames.
+        models: The loaded model of each of its scenarios.
+        out: The folder for everything.
+        settings: The options of every step.
+        show_progress: Report on standard error.
+        start: Starts the steps that can run beside the others.
+
+    Returns:
+        What `run_pipeline` returns.
+    """
     # Inference can take hours, so whatever a later step would refuse is refused now.
     with held_back():  # those steps repeat the warnings
         for trace in settings.rate_trace or ():
@@ -90,15 +115,14 @@ def run_pipeline(
         return None
 
     recorded = read_runs(runs.values(), scenario=None, allow_incomplete=False)
-    result, failure = _score(dataset, runs, recorded, out, settings, show_progress), None
-    try:
-        with held_back():
-            result = replace(result, fits=fit_table(out / outcome.TABLE, settings=settings))
-    except InputError as error:  # the report's pictures are the best help in finding the cause
-        result, failure = replace(result, warnings=(*result.warnings, str(error))), error
-    result = _simulate(result, settings, show_progress)
-    if settings.replay_seeds != 0 and not failure:
-        result = replace(result, deliveries=deliver(result, recorded, settings, show_progress))
+    measured = start(partial(measure, recorded, out, settings, show_progress))
+    result, failure = _fit(_score(dataset, runs, recorded, out, settings, show_progress), settings)
+    result = replace(result, deliveries=measured())
+    replayed = start(partial(replay_measured, result, recorded, settings, show_progress))
+    if result.scenario:
+        comparison = compare(result.scenario, seeds=settings.seeds, show_progress=show_progress)
+        result = replace(result, comparison=comparison)
+    result = replace(result, deliveries=replayed())
     write_json(out / outcome.RESULTS, result.to_dict())
     for message in caveats(result)[len(result.warnings) :]:
         warn(message)
@@ -150,24 +174,40 @@ def _score(
     )
 
 
-def _simulate(result: PipelineResult, settings: PipelineSettings, show: bool) -> PipelineResult:
-    """Write the fitted models and their scenario, and compare the policies on it."""
-    written = [fit.write(result.out / outcome.MODELS) for fit in result.fits.values()]
-    if not (models := [path for path in written if path]):
-        return result
-    scenario, scale = scenario_for(models, result.out / outcome.SCENARIO, settings.scale, settings)
-    comparison = compare(scenario, seeds=settings.seeds, show_progress=show)
-    return replace(result, scenario=scenario, scale=scale, comparison=comparison)
+def _fit(
+    result: PipelineResult, settings: PipelineSettings
+) -> tuple[PipelineResult, InputError | None]:
+    """Write the models and their scenario. An error waits for the report, whose pictures help."""
+    try:
+        with held_back():
+            fits = fit_table(result.out / outcome.TABLE, settings=settings)
+    except InputError as error:
+        return replace(result, warnings=(*result.warnings, str(error))), error
+    scenario, scale = None, None
+    if models := [
+        path for fit in fits.values() if (path := fit.write(result.out / outcome.MODELS))
+    ]:
+        path = result.out / outcome.SCENARIO
+        scenario, scale = scenario_for(models, path, settings.scale, settings)
+    return replace(result, fits=fits, scenario=scenario, scale=scale), None
 
 
 def _only(dataset: Dataset, scenario: str) -> Dataset:
     return replace(dataset, sequences=(*(s for s in dataset.sequences if s.scenario == scenario),))
 
 
-def _models(
+def load_models(
     dataset: Dataset, given: _Path | OwnModel | Mapping[str, _Path | OwnModel]
 ) -> dict[str, _Model]:
-    """The loaded checkpoint, or the user's own model, of each scenario in the dataset."""
+    """Give each scenario its model.
+
+    Args:
+        dataset: Has the scenarios.
+        given: One path or own model for all, or one per scenario name.
+
+    Returns:
+        The loaded models, by scenario.
+    """
     names = sorted({sequence.scenario for sequence in dataset.sequences})
     chosen = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name in chosen:

@@ -36,7 +36,7 @@ def no_report(monkeypatch):
 
 @pytest.fixture
 def no_replay(monkeypatch):
-    monkeypatch.setattr("tamp.pipeline.run.deliver", lambda *arguments: {})
+    monkeypatch.setattr("tamp.pipeline.run.measure", lambda *arguments: {})
 
 
 def test_a_run_resumes_and_simulates_the_users_edited_scenario(
