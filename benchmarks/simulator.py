@@ -1,4 +1,4 @@
-"""The compiled simulator against the reference one, and its cost in slots and in regions.
+"""The compiled simulator against the reference one, and its cost on traces and by size.
 
     python benchmarks/simulator.py [--sweep]
 
@@ -8,6 +8,7 @@ tests. Exits with 1 if results differ or a target is missed.
 
 import argparse
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -19,6 +20,7 @@ import numpy as np
 
 from tamp import TampWarning
 from tamp.scheduler import (
+    ChannelSettings,
     Policy,
     RegionGroup,
     Scenario,
@@ -27,6 +29,7 @@ from tamp.scheduler import (
     simulate,
     sweep,
 )
+from tamp.scheduler.channels.trace_files import read_trace
 from tamp.scheduler.policies import BASELINES
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.simulator.draws import stream_of, uniforms
@@ -35,6 +38,7 @@ Value = TypeVar("Value")
 
 MODELS = Path(__file__).parents[1] / "tests" / "fixtures" / "scheduler"
 LEAST_SPEED_UP = 30
+MOST_TRACE_COST = 2.0  # against the uniform channel
 MOST_GROWTH = 2.0  # of the cost per region and slot, over the whole range of sizes
 
 
@@ -108,6 +112,42 @@ def speed_up_over_bare_loop() -> bool:
     return same and bare_s >= LEAST_SPEED_UP * compiled_s
 
 
+def on_a_trace() -> bool:
+    """The compiled simulator on two minutes of a synthetic link that changes every millisecond."""
+    print(f"\n{'policy':16} {'uniform s':>10} {'trace s':>8} {'ratio':>6}")
+    with tempfile.TemporaryDirectory() as folder:
+        recorded = city().with_channel(
+            ChannelSettings(rate_trace=[packets(Path(folder), 120, 10.5)])
+        )
+    met = True
+    for name in policy_names():
+        volume_mb = 8.0 if name in BASELINES else None
+        runs = [partial(simulate, one, name, volume_mb=volume_mb) for one in (city(), recorded)]
+        uniform_s, trace_s = np.min([[timed(run, 1)[0] for run in runs] for _ in range(4)], axis=0)
+        print(f"{name:16} {uniform_s:10.3f} {trace_s:8.3f} {trace_s / uniform_s:6.2f}")
+        met &= trace_s <= MOST_TRACE_COST * uniform_s
+    return met
+
+
+def packets(folder: Path, seconds: int, mean_mbps: float) -> Path:
+    """A file in Mahimahi's format, whose rate is drawn anew each second."""
+    generator = np.random.default_rng(0)
+    per_ms = generator.uniform(0.1, 1.9, seconds).repeat(1000) * mean_mbps / 12
+    counts = generator.poisson(per_ms).tolist()
+    with (folder / "link.up").open("w") as file:
+        file.writelines(f"{ms}\n" * count for ms, count in enumerate(counts, 1))
+    return folder / "link.up"
+
+
+def loading() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = packets(Path(folder), 3600, 100)
+        read_s, _ = timed(partial(read_trace, path), repeats=1)
+        print(
+            f"\nan hour at 100 Mbit/s, {path.stat().st_size / 1e6:.0f} MB: read in {read_s:.1f} s"
+        )
+
+
 def growth(sizes: list[tuple[int, int]]) -> bool:
     print(f"\n{'regions':>8} {'slots':>8}  ns per region and slot: tamp, gea")
     costs_ns = []
@@ -130,9 +170,11 @@ def main() -> None:
     met = [
         speed_ups(),
         speed_up_over_bare_loop(),
+        on_a_trace(),
         growth([(20, 5000), (20, 50_000), (20, 500_000)]),
         growth([(20, 1000), (100, 1000), (1000, 1000), (10_000, 1000)]),
     ]
+    loading()
     if arguments.sweep:
         start_s, start_cpu_s = time.monotonic(), time.process_time()
         sweep(MODELS, show_progress=True)

@@ -102,6 +102,19 @@ def test_crude_tables_and_early_stops_only_raise_the_ceiling(
     assert ceiling >= exact_optimum(scenario, LEVEL_AGE) - 1e-9
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [{"rate_mbps": (0.3, 3.0), "detection_ms": 2}, {"rate_mbps": 10, "detection_ms": (50, 8)}],
+)
+def test_the_ceiling_holds_where_a_region_often_reaches_the_last_age(tmp_path, keys):
+    scenario = tiny(tmp_path, 1, **keys)
+    (region,) = regions_of(scenario)
+    volumes = Volumes(*2 * [np.array(region.volumes_mb)])
+    sizes = {"last_age": LEVEL_AGE, "rate_cells": 512, "air_times": 2048}
+    ceiling = solve(tabulate(region, volumes, optimistic=True, **sizes), Prices()).ceiling
+    assert -1e-7 <= ceiling - exact_optimum(scenario, LEVEL_AGE) <= 1e-3
+
+
 def test_regions_that_never_compete_have_the_bound_of_one():
     one, many = (bound(alike(count=n, capacity=n, volumes=6)).upper_bound_ap for n in (1, 7))
     assert many == pytest.approx(one, abs=2e-5)

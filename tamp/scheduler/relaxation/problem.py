@@ -34,6 +34,7 @@ class Problem:
     mean_delay: Floats  # (T,)
     spread: Floats  # (S, R): by how much the true mean delay in the cell can be longer
     least_delay: Ints  # (S, R)
+    optimistic: bool
 
     @property
     def last_age(self) -> int:
@@ -99,6 +100,7 @@ def tabulate(
         mean_delay=mean_delay,
         spread=mean_delay[upper] - mean_delay[index],
         least_delay=(survival >= 1).sum(axis=1)[index],
+        optimistic=optimistic,
     )
 
 

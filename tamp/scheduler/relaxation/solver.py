@@ -112,6 +112,10 @@ def solve(
         _value_tasks(problem, prices, gain, value, advantage, choice)
         offers = advantage[:, -1, :, None] - surcharges
         level, taken = _last_age(offers, chances, gain - ap[:, -1])
+        if problem.optimistic:
+            # That is the value of waiting, which lies one slot's loss under the state's. A bound
+            # must add it. The planner's tables go without, as its results are fixed seed for seed.
+            level += gain - ap[:, -1]
         # A region that loses nothing by waiting may rest for good, and keeps its value.
         lift = np.where(gain > ap[:, -1], 0.0, np.maximum(value[:, -1] - level, 0.0))
         improved = np.empty_like(value)
@@ -153,7 +157,7 @@ def _value_tasks(
 
 
 def _last_age(offers: Floats, chances: Floats, loss: Floats) -> tuple[Floats, Floats]:
-    """Where waiting changes nothing: the V with E max(offer - V, 0) = `loss`, by shown volume.
+    """Where waiting changes nothing: the W with E max(offer - W, 0) = `loss`, by shown volume.
 
     Also the chances (S, R, L) of the offers that are taken, among which is always the best.
     """
