@@ -356,6 +356,7 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
     points, truth, poses = frame.load_points(), frame.load_truth(), frame.receiver_from_sensor()
     monkeypatch.setattr(type(frame), "receiver_from_sensor", lambda self: poses)
     monkeypatch.setattr(fingerprints, "stamp", lambda frame: "same")
+    monkeypatch.setattr(type(frame), "taking_part", lambda self: (0, 1))
     monkeypatch.setattr(type(frame), "load_points", lambda self: [one.copy() for one in points])
     monkeypatch.setattr(type(frame), "load_truth", lambda self: truth)
     monkeypatch.setattr(fingerprints, "digest", lambda frame: "same")
