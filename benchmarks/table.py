@@ -4,7 +4,8 @@
 
 The smaller run is the size of RCooper's validation set: 12 thresholds, 11 ages, about 30 vehicles
 and 30 to 60 detections a frame, default intervals. It should take under 30 s and 2 GB, compiling
-included, and the larger one no more than in proportion. Needs Linux or macOS.
+included, and the larger one no more than in proportion. With `--compensate kalman`, whose default
+ages go on to 7 s here, it should take at most three times as long. Needs Linux or macOS.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from whole_command import Cost, whole_command
+from whole_command import whole_command
 
 from tamp.perception.runs.chunks import TRUTH, Entry, write_chunk
 from tamp.perception.runs.manifest import Manifest, write_manifest
@@ -73,10 +74,18 @@ def sequence_entries(rng: np.random.Generator, times_s: np.ndarray, sensors: int
     return entries
 
 
-def measure(title: str, run: Path, cache: Path) -> Cost:
-    cost = whole_command("table", run, "--out", run / "table.csv", numba_cache=cache)
-    print(f"{title:<32} {cost}", flush=True)
-    return cost
+def measure(title: str, run: Path, cache: Path) -> np.ndarray:
+    """(2, 3): wall time, CPU time and memory, of the stale table and of the tracked one."""
+    costs = []
+    for compensate in ("none", "kalman"):
+        options = "--compensate", compensate, "--out", run / "table.csv"
+        costs.append(whole_command("table", run, *options, numba_cache=cache))
+        print(f"{title:<24} {compensate:<7} {costs[-1]}", flush=True)
+    return np.array(costs)
+
+
+def ratios(title: str, costs: np.ndarray) -> None:
+    print("{}: {:.1f}x wall, {:.1f}x CPU, {:.1f}x memory".format(title, *costs))
 
 
 def main() -> None:
@@ -95,13 +104,13 @@ def main() -> None:
             if not figures:
                 figures.append(measure(f"{frames} frames, compiling", run, cache))
             figures.append(measure(f"{frames} frames", run, cache))
-    met = figures[0].wall_s < 30 and figures[0].peak_gb < 2
+    wall_s, _, peak_gb = figures[0][0]
+    met = wall_s < 30 and peak_gb < 2
     print(f"synthetic runs, {os.cpu_count()} cores; under 30 s and 2 GB: {'yes' if met else 'NO'}")
+    ratios("tracked over stale, at most 3", figures[1][1] / figures[1][0])
     if options.factor > 1:
-        wall, cpu, memory = np.divide(figures[2], figures[1])
-        print(
-            f"{options.factor}x the frames: {wall:.1f}x wall, {cpu:.1f}x CPU, {memory:.1f}x memory"
-        )
+        for kind, growth in zip(("stale", "tracked"), figures[2] / figures[1], strict=True):
+            ratios(f"{kind}, {options.factor}x the frames", growth)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from tamp.perception.evaluation.settings import Ranking
 
 IOU_THRESHOLDS = (0.3, 0.5, 0.7)
 UNSCORED = 128  # outcome of a detection whose frame does not count; else bit k is a hit at IoU k
+_BOXES_PER_BLOCK = 4096
 _Bits = NDArray[np.uint8]
 
 
@@ -34,12 +35,14 @@ class RankedDetections:
     ) -> None:
         found = frames if isinstance(frames, FrameBoxes) else FrameBoxes.of(frames)
         boxes, scores, self._starts = found
-        self._footprints = footprints(boxes)
+        # In blocks that stay in the cache, which is several times quicker for a tracked table.
+        blocks = np.array_split(boxes, 1 + len(boxes) // _BOXES_PER_BLOCK)
+        self._footprints = np.concatenate([footprints(block) for block in blocks])
         self._frame_groups = np.asarray(groups, dtype=np.int64)
 
         self._ends_tie = np.ones(len(scores), dtype=np.bool_)
         if ranking is Ranking.GLOBAL:
-            self._order = np.argsort(-scores, kind="stable")
+            self._order = np.argsort(-scores)  # need not be stable, as equal scores enter together
             self._ends_tie[:-1] = np.diff(scores[self._order]) != 0
         else:
             self._order = np.arange(len(scores))

@@ -201,6 +201,7 @@ def forecast_steps(
     scratch: Floats,
     boxes: Floats,
     scores: Floats,
+    box_starts: Ints,
 ) -> None:
     """Forecast the tracks of some steps.
 
@@ -210,31 +211,35 @@ def forecast_steps(
         starts: The same.
         steps: (Q,) whose tracks to take.
         ages_s: (Q,) how far ahead.
-        scratch: (4, the most tracks of a step).
+        scratch: (5, the most tracks of a step).
         boxes: (M, 7) receives the boxes, query after query and best score first.
         scores: (M,) receives their scores.
+        box_starts: (Q + 1,) zeros, which receive each query's first row.
     """
-    written = 0
     for query in range(len(steps)):
         step, moved = steps[query], kalman.transition(ages_s[query])
-        scene, begin, count = scenes[step], starts[step], starts[step + 1] - starts[step]
-        for i in range(count):
-            x, y, yaw, chance = kalman.forecast(tracks[begin + i], scene, moved)
+        scene, count = scenes[step], 0
+        for i in range(starts[step], starts[step + 1]):
+            track = tracks[i]
+            if track.misses >= track.hits:  # too likely a false alarm to be shown unseen
+                continue
+            x, y, yaw, chance = kalman.forecast(track, scene, moved)
             # Where nothing was ever detected, the truth has probably ended too.
             beyond_m = max(scene.low_x - x, x - scene.high_x, scene.low_y - y, y - scene.high_y)
             beyond = max(beyond_m, 0.0) / _BEYOND_VIEW_M
-            chance *= 0.5 + 0.5 / (1 + beyond * beyond)
-            scratch[0, i], scratch[1, i], scratch[2, i] = x, y, yaw
-            scratch[3, i] = tracks[begin + i].confidence * chance
+            scratch[0, count] = track.confidence * chance * (0.5 + 0.5 / (1 + beyond * beyond))
+            scratch[1, count], scratch[2, count], scratch[3, count] = x, y, yaw
+            scratch[4, count] = i
+            count += 1
         for i in range(count):
-            track, score, row = tracks[begin + i], scratch[3, i], written
-            for j in range(count):
-                row += (scratch[3, j] > score) | ((scratch[3, j] == score) & (j < i))
-            boxes[row, 0], boxes[row, 1], boxes[row, 6] = (
-                scratch[0, i],
-                scratch[1, i],
-                scratch[2, i],
-            )
-            boxes[row, 2], boxes[row, 3], boxes[row, 4] = track.z, track.length, track.width
-            boxes[row, 5], scores[row] = track.height, score
-        written += count
+            scores[box_starts[query] + i] = -1
+        for i in range(count):
+            score, row = scratch[0, i], box_starts[query]
+            for j in range(count):  # sorts by counting the better ones, in vector instructions
+                row += scratch[0, j] > score
+            while scores[row] == score:  # taken by an equal one
+                row += 1
+            track, box = tracks[int(scratch[4, i])], boxes[row]
+            box[0], box[1], box[2], box[6] = scratch[1, i], scratch[2, i], track.z, scratch[3, i]
+            box[3], box[4], box[5], scores[row] = track.length, track.width, track.height, score
+        box_starts[query + 1] = box_starts[query] + count

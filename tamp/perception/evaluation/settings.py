@@ -12,7 +12,7 @@ from tamp._errors import InputError
 from tamp._settings import Settings, option
 
 DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
-LATER_AGES_S = (1.2, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0)  # if tracked
+LATER_AGES_S = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0)  # if tracked
 FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 10_000
 
 

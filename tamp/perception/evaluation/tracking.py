@@ -44,12 +44,12 @@ class Tracks:
         steps = np.arange(len(self._scenes))[np.asarray(steps, dtype=np.int64)]
         ages_s = np.full(len(steps), ages_s, dtype=np.float64)
         counts = np.diff(self._starts)[steps]
-        starts = np.concatenate([[0], np.cumsum(counts)])
-        found = FrameBoxes(np.empty((starts[-1], 7)), np.empty(starts[-1]), starts)
-        scratch = np.empty((4, counts.max(initial=0)))
+        boxes, scores = np.empty((counts.sum(), 7)), np.empty(counts.sum())
+        scratch, starts = np.empty((5, counts.max(initial=0))), np.zeros(len(steps) + 1, np.int64)
         association.forecast_steps(
-            self._scenes, self._tracks, self._starts, steps, ages_s, scratch, *found[:2]
+            self._scenes, self._tracks, self._starts, steps, ages_s, scratch, boxes, scores, starts
         )
+        found = FrameBoxes(boxes[: starts[-1]], scores[: starts[-1]], starts)
         if self._receiver_from_world is None:
             return found
         found = _moved(found, self._receiver_from_world[steps])

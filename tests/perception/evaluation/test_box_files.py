@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp.perception import ap_table_from_boxes
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 
@@ -24,16 +23,6 @@ def boxes(sequences=("a",), frames=5, speed_mps=10.0, step_s=0.1):
         for frame in range(frames)
         for track, speed in enumerate([speed_mps, 0])
     )
-
-
-@pytest.fixture
-def table(tmp_path):
-    def measure(detections, truth, aoi_s=(0,), **options):
-        for name, rows in (("d.csv", detections), ("t.csv", truth)):
-            rows.to_csv(tmp_path / name, index=False)
-        return ap_table_from_boxes(tmp_path / "d.csv", tmp_path / "t.csv", aoi_s=aoi_s, **options)
-
-    return measure
 
 
 def values(table, *columns):

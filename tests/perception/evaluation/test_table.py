@@ -166,6 +166,59 @@ def test_truth_beyond_the_detectors_reach_is_counted_and_reported(data, tmp_path
         ap_table(part(data, tmp_path / "b", "11-12/seq-0", max_extent_m=4.0))
 
 
+def test_the_share_of_labels_that_the_truth_range_drops_is_said(data, tmp_path, cli):
+    fill(opened(data, sequences=["11-12/seq-0"], truth_range_m=(-99, -99, -9, 99, 3, 0)), tmp_path)
+    for command in ("table", "export"):
+        said = cli(command, tmp_path, "--out", tmp_path / "t.csv").err
+        assert "corridor: 5 of 20 labelled boxes (25%) are dropped" in said
+    assert ap_table(tmp_path).protocol["scenarios"]["corridor"]["truth_dropped_share"] == 0.25
+
+
+def test_what_was_said_of_the_dataset_reaches_the_protocol(data, tmp_path):
+    dataset = opened(data, sequences=["11-12/seq-0"])
+    note = "14 of 48 corridor validation sequences are present"
+    fill(replace(dataset, notes=(note,)), tmp_path, [0])
+    with pytest.warns(TampWarning, match=note):
+        assert note in ap_table(tmp_path).protocol["notes"]
+    fill(dataset, tmp_path, [0, 0.5])
+    earlier = f"{tmp_path}, in an earlier pass of `tamp infer`: {note}"
+    assert earlier in ap_table(tmp_path).protocol["notes"]
+
+
+def test_a_method_with_one_volume_has_a_row_an_age_and_shares_no_table(data, run, tmp_path):
+    late = {"method": "late", "one_volume": True, "bytes_per_cell": None, "range_m": None}
+    late |= {"thresholds": [0], "volumes_mb": []}
+    table = ap_table(part(data, tmp_path / "late", "1-2-3-4", **late), aoi_s=[0, 0.3])
+    assert table.rows[["threshold", "aoi_s"]].values.tolist() == [[0, 0], [0, 0.3]]
+    facts = table.protocol["scenarios"]["intersection"]
+    assert (facts["method"], facts["one_volume"], facts["mean_senders"]) == ("late", True, 3)
+    with pytest.raises(InputError, match=r"method late, not where2comm.*`tamp compare`"):
+        ap_table([run, tmp_path / "late"])
+    alone = part(data, tmp_path / "alone", "11-12/seq-0", **late | {"no_fusion": True})
+    with pytest.raises(InputError, match=r"is of late with no fusion and .*`tamp compare`"):
+        ap_table([alone, tmp_path / "late"])
+
+
+def test_the_digest_of_the_truth_tells_truths_apart_and_not_their_sources(run, table, tmp_path):
+    def digest(result):
+        return result.protocol["scenarios"]["corridor"]["truth_sha256"]
+
+    export_run(run, tmp_path / "a.csv", truth_out=tmp_path / "b.csv", scenario="corridor")
+    found, truth = pd.read_csv(tmp_path / "a.csv"), pd.read_csv(tmp_path / "b.csv")
+    own = digest(ap_table(run, aoi_s=[0], scenario="corridor"))
+    assert digest(table(found, truth[::-1].assign(track_id=truth.track_id + 5))) == own
+    assert own not in {digest(table(found, other)) for other in (truth[1:], truth.assign(h=1))}
+
+
+def test_a_released_runs_protocol_says_how_its_volume_was_counted():
+    protocol = ap_table(FORMATS / "run-v1", aoi_s=[0]).protocol
+    facts = protocol["scenarios"]["corridor"]
+    assert facts["volume_counting"]["formula"].startswith("volume_bytes = bytes_per_cell x")
+    assert facts["volume_counting"]["bytes_per_cell"] == facts["bytes_per_cell"]
+    assert facts["mean_senders"] == facts["sensors"] - 1
+    assert "log2(volume_bytes / mean_senders)" in protocol["volume"]["log2"]
+
+
 def test_a_run_whose_detections_match_nothing_warns(data, run, tmp_path):
     with pytest.warns(TampWarning, match="frame mismatch"):
         ap_table(part(data, tmp_path, "11-12/seq-0", detector=StandIn(shift_m=30)))

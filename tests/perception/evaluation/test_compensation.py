@@ -1,0 +1,93 @@
+"""Tables of tracked boxes."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tamp import InputError, TampWarning
+from tamp.perception import ap_table, ap_table_from_boxes
+from tests.perception.evaluation.test_box_files import boxes, values
+
+pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+
+FORMATS = Path(__file__).parents[2] / "fixtures" / "formats"
+
+
+def test_steady_cars_score_1_at_every_age_after_two_frames_of_each_sequence(table):
+    rows = boxes("ab", frames=10)
+    result = table(rows, rows, [0, 0.25, 0.7], compensate="kalman")
+    assert values(result, "ap_70", "frames") == [[1, 16], [1, 10], [1, 2]]
+    assert values(table(rows, rows, [0.7], labels="later"), "ap_70") == [[0.25]]
+
+
+def test_the_tracker_does_not_see_the_truth(table):
+    stopped = boxes(frames=10).assign(x=lambda rows: rows.x.clip(upper=4))
+    assert values(table(boxes(), stopped, [0.5], compensate="kalman"), "ap_30")[0][0] <= 0.5
+
+
+def test_default_ages_go_on_until_ap_is_level_or_to_half_a_sequence(table):
+    def ages(found, truth):
+        return table(found, truth, None, compensate="kalman").rows["aoi_s"].tolist()[10:]
+
+    steady = boxes(frames=60, step_s=0.5)
+    assert ages(steady, steady) == [1, 1.5, 2, 3]
+    # Each car is replaced by another every 4 s, so AP reaches 0 at that age.
+    brief = steady.assign(y=steady.y + 20 * ((steady.time_s - 1.7e9) // 4))
+    brief["track_id"] = brief.y
+    assert ages(brief, brief) == [1, 1.5, 2, 3, 4, 6, 8]
+    with pytest.warns(TampWarning, match=r"too short to show tracked AP level off.* 2\.5 s"):
+        assert ages(brief[:22], brief[:22]) == [1, 1.5, 2, 2.5]
+
+
+def test_a_run_too_short_names_the_cause(table):
+    with pytest.raises(InputError, match=r"too short to compensate: the first 2 frames.* has 2"):
+        table(boxes(frames=2), boxes(), None, compensate="kalman")
+    with pytest.raises(InputError, match=r"the age 0\.3 s.*too short for any age over 0\.2 s"):
+        table(boxes(), boxes(), [0.3], compensate="kalman")
+
+
+def test_the_files_say_that_they_are_compensated_and_earlier_labels_are_refused(cli, tmp_path):
+    path, out = tmp_path / "boxes.csv", tmp_path / "t.csv"
+    boxes().to_csv(path, index=False)
+    both = ("table", "--detections", path, "--truth", path, "--aoi", "0,0.2", "--out", out)
+
+    def written(*options):
+        assert cli(*both, *options).code == 0
+        protocol = json.loads(out.with_suffix(".protocol.json").read_text())
+        facts = [protocol[key] for key in ("version", "compensate", "labels")]
+        return facts, set(pd.read_csv(out).get("compensate", []))
+
+    assert written() == ([1, "none", "earlier"], set())
+    assert written("--compensate", "kalman") == ([2, "kalman", "later"], {"kalman"})
+    refused = cli(*both, "--compensate", "kalman", "--labels", "earlier")
+    assert refused.code == 2
+    assert "cannot be scored against 'earlier' labels" in refused.err
+
+
+def test_a_version_2_table_keeps_its_columns_and_keys_and_fits_as_compensated():
+    from tamp.fitting import fit_table
+
+    new = ap_table(FORMATS / "run-v1", compensate="kalman", aoi_s=[0])
+    kept = json.loads((FORMATS / "table-v2.protocol.json").read_text())
+    assert kept.keys() - {"csv_sha256", "resamples_sha256"} <= new.protocol.keys()
+    assert kept["scenarios"]["corridor"].keys() <= new.protocol["scenarios"]["corridor"].keys()
+    assert set(pd.read_csv(FORMATS / "table-v2.csv")) <= set(new.rows)
+    [fit] = fit_table(FORMATS / "table-v2.csv", model="monotone-table")
+    assert fit.model.compensated
+
+
+def test_v2v4real_is_well_above_a_plain_kalman_filter(shared, tmp_path):
+    folder = shared / "v2v4real"
+    found = pd.read_csv(folder / "detections.csv")
+    thin = found[((10 * found["time_s"]).round() % 10).isin([0, 3, 6])]
+    thin.to_csv(tmp_path / "detections.csv", index=False)
+    for rate_hz, plain in pd.read_csv(folder / "kalman_ap.csv").groupby("detections_hz"):
+        files = (folder if rate_hz == 10 else tmp_path) / "detections.csv", folder / "truth.csv"
+        ours = ap_table_from_boxes(*files, aoi_s=plain["aoi_s"], compensate="kalman", resamples=0)
+        print(rate_hz, "Hz", ours.rows["ap_50"].round(3).tolist())
+        gains = np.subtract(ours.rows["ap_50"].to_numpy(), plain["ap_50_kalman"].to_numpy())
+        assert gains.min() >= 0.015
+        assert gains.mean() >= 0.045
