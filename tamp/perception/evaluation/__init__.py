@@ -1,1 +1,1 @@
-"""From boxes to AP, with no torch: matching, ageing, the bootstrap, tables and box files."""
+"""From boxes to AP, with no torch: matching, ageing, tracking, the bootstrap, tables, box files."""

@@ -7,11 +7,11 @@ import numpy as np
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit, jit_inner
 from tamp.perception.evaluation import kalman
-from tamp.perception.evaluation.kalman import Record
+from tamp.perception.evaluation.track_records import Record, add_sample
 
 _GATE = 12.0  # a squared distance, in variances
 _GATE_MARGIN_M, _GATE_SIDE_M_S = 0.3, 4.0  # the second is for a track with no velocity yet
-_COAST_S = 1.5
+_COAST_S = 2.0
 _CONFIDENCE_LASTS_S, _FIRST_CONFIDENCE = 0.8, 0.5
 _MOST_NOISE = 4.0  # of a box with a low score, relative to the usual
 
@@ -68,7 +68,7 @@ def run_steps(
         scene, end = scenes[step], begin
         scene.frames += 1
         for j in range(low, high):
-            kalman.add_sample(scene.score, scores[j], 1.0)
+            add_sample(scene.score, scores[j], 1.0)
             x, y = boxes[j, 0], boxes[j, 1]
             scene.low_x, scene.high_x = min(scene.low_x, x), max(scene.high_x, x)
             scene.low_y, scene.high_y = min(scene.low_y, y), max(scene.high_y, y)
@@ -100,7 +100,7 @@ def run_steps(
             if claims[count + j - low].partner < 0:
                 track, noise = tracks[end], min(scene.score.value / scores[j], _MOST_NOISE)
                 kalman.start(track, boxes[j], scene, noise)
-                _borrow_velocity(track, tracks, begin, begin + count, scene.score.value)
+                _borrow_velocity(track, tracks, begin, begin + count)
                 track.confidence, track.range_m = first_gain * scores[j], ranges_m[j]
                 end += 1
         starts[step + 1] = end
@@ -168,7 +168,7 @@ def _associate(
 
 
 @jit_inner
-def _borrow_velocity(new: Record, tracks: Record, begin: int, end: int, usual_score: float) -> None:
+def _borrow_velocity(new: Record, tracks: Record, begin: int, end: int) -> None:
     cos, sin = math.cos(new.yaw), math.sin(new.yaw)
     total, speed, side = _OWN_LANE_WEIGHT, 0.0, 0.0
     squares = total * new.along.vv
@@ -180,7 +180,7 @@ def _borrow_velocity(new: Record, tracks: Record, begin: int, end: int, usual_sc
             ahead = (dx * cos + dy * sin) / _LANE_LENGTH_M
             angle = kalman.half_turns_off(other.yaw - new.yaw) / _LANE_ANGLE
             apart = 1 + ahead * ahead + aside * aside + angle * angle
-            weight = other.confidence / (usual_score * apart * apart)
+            weight = 1 / (apart * apart)
             along, across = math.cos(other.yaw - new.yaw), math.sin(other.yaw - new.yaw)
             its_speed = other.along.rate * along - other.across.rate * across
             total += weight

@@ -5,72 +5,22 @@ works in place on records, and is compiled into the loops of `association`.
 """
 
 import math
-from typing import Any
-
-import numpy as np
 
 from tamp._arrays import Floats
 from tamp._jit import jit_inner
-
-Record = Any  # one element of an array of the types below, which mypy cannot describe
-
-
-def _floats(names: str) -> list[tuple[str, type]]:
-    return [(name, np.float64) for name in names.split()]
-
-
-# The covariance of position (p), rate (v) and acceleration (a); the last innovation in standard
-# deviations; and the logarithm of the factor on this axis's process noise.
-_AXIS = np.dtype(_floats("rate acceleration pp pv pa vv va aa innovation agility"))
-TRACK = np.dtype(
-    [
-        *_floats("x y z length width height yaw"),
-        *_floats("range_m confidence misfit size_weight hits misses unseen_s"),
-        *[(name, _AXIS) for name in ("along", "across", "turn")],
-    ]
-)
-# What is estimated from all boxes so far, each as a running mean. `slip` is the variance of the
-# speed across the heading: near 0 on the ground, but not as seen from a turning receiver.
-_MEAN = np.dtype(_floats("value weight"))
-SCENE = np.dtype(
-    [
-        *_floats("frames low_x low_y high_x high_y"),
-        *[(name, _MEAN) for name in ("along", "across", "turn", "slip", "score")],
-    ]
-)
-
-# The estimates before any box, as standard deviations. Each is worth a box or two.
-_FIRST_GUESSES = {"along": (0.2, 1), "across": (0.2, 1), "turn": (0.1, 1), "slip": (1.0, 2)}
+from tamp.perception.evaluation.track_records import Record, add_sample
 
 # How road vehicles move. Standard deviations, and for a `NOISE` the variance gained a second.
 _SPEED_M_S = 15.0
 _ACCELERATION_M_S2, _SIDE_ACCELERATION_M_S2, _ACCELERATION_LASTS_S = 1.0, 0.1, 4.0
-_TURN_RAD_S, _TURN_LASTS_S = 0.2, 0.75
-_SPEED_NOISE, _SIDE_SPEED_NOISE, _TURN_NOISE = 0.1, 0.03, 0.0025
+_TURN_RAD_S, _TURN_LASTS_S = 0.2, 2.0
+_SPEED_NOISE, _SIDE_SPEED_NOISE, _TURN_NOISE = 0.1, 0.03, 0.007
 _SWAY_NOISE = 5e-5  # across, per m² of range and (m/s)² of slip: the receiver's own turning
 _STANDING_M_S = 4.0  # at a speed of 0 ± this, standing and moving are equally likely
 
 _OUTLIER = 9.0  # a squared innovation, in variances
-_AGILITY_GAIN, _AGILITY_LASTS_S, _MOST_AGILITY = 0.6, 2.0, 3.0
+_AGILITY_GAIN, _AGILITY_LASTS_S, _MOST_AGILITY = 0.6, 2.0, 4.0
 _MISFIT_GAIN, _SIZE_GAIN = 0.2, 0.1
-_LEAST_VARIANCE = 1e-6
-
-
-def new_scenes(count: int) -> Record:
-    """Make the estimates that a sequence starts from.
-
-    Args:
-        count: How many copies.
-
-    Returns:
-        (count,) of type `SCENE`.
-    """
-    scenes = np.zeros(count, SCENE)
-    scenes["low_x"] = scenes["low_y"] = math.inf
-    scenes["high_x"] = scenes["high_y"] = -math.inf
-    for name, (deviation, weight) in _FIRST_GUESSES.items():
-        scenes[name] = deviation**2, weight
-    return scenes
 
 
 @jit_inner
@@ -84,19 +34,6 @@ def half_turns_off(angle: float) -> float:
         Its equal within ±π/2.
     """
     return angle - math.pi * math.floor(angle / math.pi + 0.5)
-
-
-@jit_inner
-def add_sample(mean: Record, value: float, weight: float) -> None:
-    """Update one of a scene's running means.
-
-    Args:
-        mean: Its value, which stays positive, and its weight so far.
-        value: The sample.
-        weight: How many samples it is worth.
-    """
-    mean.weight += weight
-    mean.value = max(mean.value + weight / mean.weight * (value - mean.value), _LEAST_VARIANCE)
 
 
 @jit_inner
@@ -151,7 +88,8 @@ def advance(track: Record, scene: Record, step: tuple[float, ...]) -> None:
         step: From `transition`.
     """
     time_s, push, turn_s = step[0], step[1], step[7]
-    along, across, turned = track.along, track.across, track.turn.rate * turn_s
+    along, across, turn = track.along, track.across, track.turn
+    turned = turn.rate * turn_s * _trust(turn.rate, 2 * turn.vv)  # most vehicles go straight
     ahead_m = along.rate * time_s + along.acceleration * push
     aside_m = across.rate * time_s + across.acceleration * push
     cos, sin = math.cos(track.yaw + turned / 2), math.sin(track.yaw + turned / 2)
@@ -161,7 +99,13 @@ def advance(track: Record, scene: Record, step: tuple[float, ...]) -> None:
     track.unseen_s += time_s
     _advance_axis(along, step, time_s, 1.0, _SPEED_NOISE, _ACCELERATION_M_S2)
     _advance_axis(across, step, time_s, 1.0, _side_noise(track, scene), _SIDE_ACCELERATION_M_S2)
-    _advance_axis(track.turn, step, turn_s, step[8], _TURN_NOISE, 0.0)
+    _advance_axis(turn, step, turn_s, step[8], _TURN_NOISE, 0.0)
+
+
+@jit_inner
+def _trust(value: float, variance: float) -> float:
+    """From 0 for an estimate that is lost in its noise, to 1 for one that stands out."""
+    return value * value / (value * value + variance)
 
 
 @jit_inner
@@ -292,14 +236,15 @@ def forecast(track: Record, scene: Record, step: tuple[float, ...]) -> tuple[flo
     surprise = speed * speed / along.vv + side * side / across.vv
     moving = 1 / (1 + _STANDING_M_S / math.sqrt(along.vv) * math.exp(-surprise / 2))
 
-    acceleration *= acceleration * acceleration / (acceleration * acceleration + along.aa / 2)
+    acceleration *= _trust(acceleration, along.aa / 2)
     ahead_m = speed * age_s + acceleration * push
     if speed * (speed + acceleration * speed_up) < 0:  # braking ends in a stop, not in reverse
         stop_s = -_ACCELERATION_LASTS_S * math.log(1 + speed / acceleration / _ACCELERATION_LASTS_S)
         ahead_m = speed * stop_s + acceleration * _decay(stop_s, _ACCELERATION_LASTS_S)[0]
     slip = side * side + scene.slip.value
     aside_m = (side * age_s + across.acceleration * push) * slip / (slip + 3 * across.vv)
-    turned = moving * track.turn.rate * turn_s
+    turning = _trust(track.turn.rate, 2 * track.turn.vv)
+    turned = moving * turning * turning * track.turn.rate * turn_s
     cos, sin = math.cos(track.yaw + turned / 2), math.sin(track.yaw + turned / 2)
 
     doubt = track.misfit * (0.2 + moving)

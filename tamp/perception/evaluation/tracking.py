@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from tamp._arrays import Bools, Floats, Ints
 from tamp.data.benchmarks import Benchmark
 from tamp.data.geometry import corners
-from tamp.perception.evaluation import association, kalman
+from tamp.perception.evaluation import association
 from tamp.perception.evaluation.frame_boxes import FrameBoxes
+from tamp.perception.evaluation.track_records import TRACK, Record, new_scenes
 
 WARM_UP_FRAMES = 2  # only start the tracker, and are not scored
 _LEAST_SCORE = 1e-6
@@ -19,8 +20,8 @@ _LEAST_SCORE = 1e-6
 class Tracks:
     """What the tracker knew after each of its K steps. `track` makes one."""
 
-    _scenes: kalman.Record
-    _tracks: kalman.Record
+    _scenes: Record
+    _tracks: Record
     _starts: Ints
     _receiver_from_world: Floats | None  # (K, 4, 4)
     _benchmark: Benchmark | None
@@ -107,10 +108,10 @@ def track(
     spans = np.column_stack([frames.starts[shown], frames.starts[shown + 1]])
     given = np.ascontiguousarray(frames.boxes), scores, ranges_m, spans, elapsed_s, previous
 
-    scenes, starts = kalman.new_scenes(len(previous)), np.zeros(len(previous) + 1, dtype=np.int64)
+    scenes, starts = new_scenes(len(previous)), np.zeros(len(previous) + 1, dtype=np.int64)
     counts = np.diff(spans)
     # Pages that are never written cost nothing, so these may be generous.
-    tracks = np.zeros(4 * counts.sum(), kalman.TRACK)
+    tracks = np.zeros(4 * counts.sum(), TRACK)
     most_pairs, step = 16 * counts.max(initial=0) ** 2, 0
     while True:
         scratch = np.empty(most_pairs, association.PAIR), np.empty(len(tracks), association.CLAIM)

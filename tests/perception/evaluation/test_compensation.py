@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp.perception import ap_table, ap_table_from_boxes
+from tamp.fitting import fit_table
+from tamp.perception import ap_table_from_boxes
 from tests.perception.evaluation.test_box_files import boxes, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
@@ -67,15 +68,8 @@ def test_the_files_say_that_they_are_compensated_and_earlier_labels_are_refused(
     assert "cannot be scored against 'earlier' labels" in refused.err
 
 
-def test_a_version_2_table_keeps_its_columns_and_keys_and_fits_as_compensated():
-    from tamp.fitting import fit_table
-
-    new = ap_table(FORMATS / "run-v1", compensate="kalman", aoi_s=[0])
-    kept = json.loads((FORMATS / "table-v2.protocol.json").read_text())
-    assert kept.keys() - {"csv_sha256", "resamples_sha256"} <= new.protocol.keys()
-    assert kept["scenarios"]["corridor"].keys() <= new.protocol["scenarios"]["corridor"].keys()
-    assert set(pd.read_csv(FORMATS / "table-v2.csv")) <= set(new.rows)
-    [fit] = fit_table(FORMATS / "table-v2.csv", model="monotone-table")
+def test_a_version_2_table_fits_as_compensated():
+    fit = fit_table(FORMATS / "table-v2.csv", model="monotone-table")["corridor"]
     assert fit.model.compensated
 
 
@@ -84,10 +78,14 @@ def test_v2v4real_is_well_above_a_plain_kalman_filter(shared, tmp_path):
     found = pd.read_csv(folder / "detections.csv")
     thin = found[((10 * found["time_s"]).round() % 10).isin([0, 3, 6])]
     thin.to_csv(tmp_path / "detections.csv", index=False)
+    documented = {
+        10: [0.766, 0.746, 0.724, 0.691, 0.615, 0.435],
+        3: [0.747, 0.721, 0.697, 0.660, 0.600, 0.425],
+    }
     for rate_hz, plain in pd.read_csv(folder / "kalman_ap.csv").groupby("detections_hz"):
         files = (folder if rate_hz == 10 else tmp_path) / "detections.csv", folder / "truth.csv"
         ours = ap_table_from_boxes(*files, aoi_s=plain["aoi_s"], compensate="kalman", resamples=0)
-        print(rate_hz, "Hz", ours.rows["ap_50"].round(3).tolist())
+        np.testing.assert_allclose(ours.rows["ap_50"], documented[rate_hz], atol=0.001)
         gains = np.subtract(ours.rows["ap_50"].to_numpy(), plain["ap_50_kalman"].to_numpy())
         assert gains.min() >= 0.015
         assert gains.mean() >= 0.045

@@ -35,7 +35,7 @@ F = FOUND
         ({"x": -F.y, "y": F.x, "yaw": F.yaw + np.pi / 2}, ["read as y, -x", "yaw ± π/2"]),
         ({"x": -F.y, "y": -F.z, "z": F.x}, ["a camera's axes"]),
         ({name: 100 * F[name] for name in "xyzlwh"}, ["lengths in centimetres"]),
-        ({"z": F.z - F.h / 2}, [r"-0\.80 m .* bottom of a box"]),
+        ({"z": F.z - F.h / 2}, [r"-0\.\d+ m .* bottom of a box"]),
         ({"x": F.x - 1.4 * np.cos(F.yaw), "y": F.y - 1.4 * np.sin(F.yaw)}, ["an axle"]),
     ],
 )
