@@ -1,6 +1,6 @@
 """What the schedules deliver, in words and table cells, for the report and the terminal."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from tamp.fitting import Fit
 from tamp.fitting.formulas import FORMULAS
@@ -10,6 +10,7 @@ from tamp.scheduler.policies import BASELINES
 
 POLICY_HEADS = ("replayed", "simulated", "worst region", "time capped")
 _LEVEL_AP = 0.005  # a smaller difference is no lead
+_AGREEMENT_AP = 0.03
 
 
 def replayed(result: PipelineResult) -> dict[str, Delivery]:
@@ -96,6 +97,39 @@ def delivery_sentences(delivery: Delivery) -> str:
     return f"{text} and starves " + (f"up to {starved} region(s)." if starved else "no region.")
 
 
+def gap_sentence(result: PipelineResult) -> str | None:
+    """Explain the largest gap between a simulated and a replayed AP.
+
+    Args:
+        result: What the pipeline found.
+
+    Returns:
+        None if there is no replay, or all agree.
+    """
+    gaps = [
+        (abs(one.streaming_ap - one.simulated.mean_ap), boxes, one)
+        for boxes, delivery in replayed(result).items()
+        for one in delivery.replays
+    ]
+    gap, boxes, one = max(gaps, key=lambda entry: entry[0], default=(0, "", None))
+    if one is None or gap <= _AGREEMENT_AP:
+        return None
+    text = (
+        f"Simulated and replayed AP differ most for {one.policy} with {boxes} boxes, by {gap:.3f}."
+    )
+    if abs(one.unpooled_ap - one.simulated.mean_ap) < gap / 2:
+        return (
+            f"{text} A replay pools all slots, so old false boxes also outrank young correct "
+            f"ones; averaged over ages, as in a simulation, the same slots give {one.unpooled_ap:.3f}."
+        )
+    beyond = one.simulated.beyond_fitted_ages or 0
+    return (
+        f"{text} It spends {beyond:.0%} of the time at ages older than its models were fitted on"
+        + ", and the table's tracker sees every frame" * (boxes == TRACKED)
+        + ". Trust the replayed figure."
+    )
+
+
 def formula_rows(result: PipelineResult) -> tuple[list[str], list[list[str]]]:
     """Lay out how closely each formula follows each measured table.
 
@@ -162,7 +196,8 @@ def caveats(result: PipelineResult) -> list[str]:
     found = list(result.warnings)
     failures: dict[str, list[str]] = {}
     for boxes, delivery in result.deliveries.items():
-        found += [f"{boxes} boxes: {note}" for note in delivery.notes if note not in found]
+        notes = _merged([note for note in delivery.notes if note not in found], result.summaries)
+        found += [f"{boxes} boxes: {note}" for note in notes]
         if delivery.failure:
             failures.setdefault(delivery.failure, []).append(boxes)
     found += [f"no replay of {' or '.join(both)} boxes: {why}" for why, both in failures.items()]
@@ -173,3 +208,14 @@ def caveats(result: PipelineResult) -> list[str]:
         for policy in ("tamp", "planner"):
             found += result.policies[policy].warnings if policy in result.policies else ()
     return list(dict.fromkeys(found))
+
+
+def _merged(notes: list[str], scenarios: Collection[str]) -> list[str]:
+    """A note that several scenarios share stands once, after all their names."""
+    names: dict[str, list[str]] = {}
+    for note in notes:
+        name, _, text = note.partition(": ")
+        names.setdefault(text if name in scenarios else note, []).extend(
+            [name] * (name in scenarios)
+        )
+    return [f"{' and '.join(each)}: {text}" if each else text for text, each in names.items()]

@@ -118,6 +118,7 @@ def summary_text(result: PipelineResult, *, as_json: bool = False) -> str:
             f"{boxes} boxes{mark}: {delivered.delivery_sentences(one)}"
             for boxes, one in replays.items()
         ),
+        delivered.gap_sentence(result),
         *(f"{name}{mark}: {perception_sentences(one)}" for name, one in result.summaries.items()),
         delivered.formula_sentence(result),
         f"{'scenario.toml, not replayed' if replays else 'scheduling'}{mark}: "

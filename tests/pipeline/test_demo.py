@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from tamp.fitting import load_model
+from tamp.pipeline import replay
 from tamp.scheduler import load_scenario, simulate
 from tests.report.browser import find_chromium, inspect_page
 
@@ -19,6 +20,9 @@ def test_the_demo(cli, tmp_path, absent):
     assert "(synthetic)" in outcome.out
     check_ap(pd.read_csv(out / "ap_table.csv"))
     check_results(out)
+    check_replays(out)
+    assert outcome.out.startswith("AP@0.5 that each policy delivers")
+    assert outcome.err.count("warning:") <= 2 and "poor fit" not in outcome.err
     check_page(find_chromium(absent), out, tmp_path)
 
 
@@ -51,6 +55,24 @@ def check_results(out):
     assert again.mean_ap == pytest.approx(results["mean_ap"])
 
 
+def check_replays(out):
+    """What docs/replay.md says of the agreement between simulation and replay."""
+    both = json.loads((out / "results.json").read_text())["replay"]
+    stale, tracked = ({row["policy"]: row for row in both[key]["results"]} for key in both)
+    assert len(stale) == len(tracked) == 8
+    for name, row in stale.items():
+        assert abs(tracked[name]["streaming_ap"] - tracked[name]["simulated_ap"]) <= 0.03
+        assert tracked[name]["streaming_ap"] > row["streaming_ap"] + 0.15
+        if name in ("planner", "tamp", "tamp-monotone", "max-weight"):
+            assert abs(row["streaming_ap"] - row["simulated_ap"]) <= 0.03
+        if name != "tamp-definition":  # its starved regions each show a single frame
+            assert abs(row["unpooled_ap"] - row["simulated_ap"]) <= 0.03
+    assert stale["tamp"]["starved_regions"] > 0 == tracked["tamp"]["starved_regions"]
+    options = {"compensate": "kalman", "seeds": both["tracked"]["seeds"]}
+    again = replay(out / "tracked" / "scenario.toml", (out / "runs").iterdir(), **options)
+    assert again.streaming_ap == both["tracked"]["streaming_ap"]
+
+
 def check_page(chromium, out, folder):
     results = json.loads((out / "results.json").read_text())
     for seen in inspect_page(chromium, (out / "report.html").read_text("utf-8"), folder):
@@ -66,8 +88,11 @@ def check_page(chromium, out, folder):
             f"{results['upper_bound_ap']:.3f}",
             f"{results['fits']['corridor']['estimates']['nu']['value']:.5g}",
             "edge: a base station",
+            f"TAMP delivers {results['replay']['tracked']['streaming_ap']:.3f}",
+            "sigmoid-hill fits best",
         ):
             assert words in seen["text"]
+        assert seen["text"].index("delivers 0.") < seen["text"].index("Before you quote")
 
 
 def test_the_browser_check_sees_faults(tmp_path, absent):

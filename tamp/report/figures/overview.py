@@ -108,7 +108,7 @@ def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) ->
             rows = tracked[name].levels[-1]
             by_age.plot(rows["aoi_s"], rows[column], "--", color=colour, linewidth=1.3)
     if tracked:
-        by_age.plot([], [], "--", color=style.GREY, linewidth=1.3, label="tracked")
+        by_age.plot([], [], "--", color=style.GREY, linewidth=1.3, label="tracked, by age")
     style.tidy(by_age).set(xlabel="Age (s)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
     style.tidy(by_volume).set(xlabel="Volume (Mb)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
     if not every_mb:
@@ -116,7 +116,8 @@ def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) ->
     else:
         by_volume.set_xscale("log")
         log_ticks(by_volume.xaxis, np.array(every_mb))
-    by_age.legend(frameon=False, fontsize=9, loc="center right" if tracked else "best")
+    keys = by_age.get_legend_handles_labels()  # tracked curves leave that chart no free corner
+    (by_volume if tracked else by_age).legend(*keys, frameon=False, fontsize=9)
     _title(by_age, "What age costs")
     _title(by_volume, "What volume buys")
 

@@ -97,6 +97,7 @@ def _answer(result: PipelineResult) -> dict[str, Any] | None:
         "deliveries": replays,
         "words": {boxes: delivered.delivery_sentences(one) for boxes, one in replays.items()},
         "chart": _Image.of(delivered_figure(result), about),
+        "gap": delivered.gap_sentence(result),
         "heads": delivered.POLICY_HEADS,
         "rows": delivered.policy_rows(result),
         "seeds": len(next(iter(replays.values())).best.ap_by_seed),
