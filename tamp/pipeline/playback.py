@@ -73,6 +73,7 @@ class Playback:
             "sequences": len(np.unique(self._loop.recording)),
             "frames": len(self._loop.index),
             "volumes_mb": self.levels.volumes_mb,
+            "truth_dropped_share": self.scenario.provenance.get("truth_dropped_share"),
             "oldest_age_s": round(self.oldest_s, 9),
         }
 

@@ -156,7 +156,8 @@ class Player:
             oldest_s = sorted({f"{one.oldest_s:.3g}" for one in self._playbacks.values()})
             yield (
                 f"{policy} spends {capped.mean():.0%} of the time at ages that the recordings are "
-                f"too short for. They are scored as {' or '.join(oldest_s)} s, which may flatter them"
+                f"too short for. They are scored as {' or '.join(oldest_s)} s, which may flatter "
+                "them"
             )
         if outside.mean() > 0.01:
             yield (

@@ -31,9 +31,9 @@ def scenario_for(
         warn(f"{path} has been edited, so it is kept and simulated; delete it for a fresh one")
         return load_scenario(path).with_channel(channel), None
     scale = scale or fitting_scale(models)
-    about = "The paper's settings"
+    about, scaled = "The paper's settings", "budget" if channel.rate_trace else "rates and budget"
     if scale != 1:
-        about += f", with rates and budget times {scale:g} to suit these models' volumes"
+        about += f", with {scaled} times {scale:g} to suit these models' volumes"
     advice = f"Edit it, then: tamp simulate {path.name} --policy tamp"
     system = paper_scenario(models, scale=scale).with_channel(channel)
     return _write(system, path, f"{about}.", advice), scale

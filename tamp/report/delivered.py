@@ -120,7 +120,8 @@ def gap_sentence(result: PipelineResult) -> str | None:
     if abs(one.unpooled_ap - one.simulated.mean_ap) < gap / 2:
         return (
             f"{text} A replay pools all slots, so old false boxes also outrank young correct "
-            f"ones; averaged over ages, as in a simulation, the same slots give {one.unpooled_ap:.3f}."
+            "ones; averaged over ages, as in a simulation, the same slots give "
+            f"{one.unpooled_ap:.3f}."
         )
     beyond = one.simulated.beyond_fitted_ages or 0
     return (

@@ -60,7 +60,8 @@ def scheduling_sentences(result: PipelineResult) -> str:
         text += f" The best baseline, {best.policy}, has {best.mean_ap:.3f}."
     text += f" The planner has {planner.mean_ap:.3f}"
     if (bound := result.upper_bound_ap) is None:
-        text += f". There is no upper bound: {result.comparison.no_bound}."
+        why = result.comparison.no_bound or "there is no bound"
+        text += f". {why[0].upper()}{why[1:]}."
     else:
         text += f", {planner.mean_ap / bound:.1%} of" if bound > 0 else ", against"
         text += f" the {bound:.3f} that no policy within the budget can exceed in the long run."
@@ -83,6 +84,11 @@ def scale_sentence(result: PipelineResult) -> str | None:
     if result.scale is None:
         return "The simulated system is the one in scenario.toml, as it was edited."
     needed_mb = max(summary.enough_mb for summary in result.summaries.values())
+    if any(group.rate_trace for group in result.scenario.regions):
+        return (
+            f"The paper's budget is scaled by {result.scale:g} to suit this network's volumes. The "
+            "recorded links are not: --trace-mean-mbps sets their mean rate."
+        )
     return (
         f"The paper's rates and budget are made for tasks of 8 to 14 Mb, and this network needs "
         f"at most {megabits(needed_mb)} Mb for {ENOUGH:.0%} of its AP. Both are scaled by "

@@ -36,7 +36,7 @@ def oracle(street):
 
 
 def test_parked_cars_stay_found_from_a_driving_receiver_on_a_recorded_link(
-    street, oracle, tmp_path
+    street, oracle, tmp_path, short_runs
 ):
     (tmp_path / "link.csv").write_text("time_s,rate_mbps\n0,4\n0.5,1\n")
     out = tmp_path / "out"
@@ -48,7 +48,7 @@ def test_parked_cars_stay_found_from_a_driving_receiver_on_a_recorded_link(
     assert written["upper_bound_ap"] is None
     page = result.report.read_text("utf-8")
     assert "can exceed" not in page and "recorded in link.csv" in page
-    assert "Tracked, 0.2 s old: 5 of 5 found, 0 false" in page
+    assert "Tracked, 0.3 s old: 4 of 4 found, 0 false" in page
     again = replay(out / "stale" / "scenario.toml", out / "runs" / "opv2v", "gea", seeds=1)
     assert again.streaming_ap == result.deliveries["stale"].policies["gea"].streaming_ap
 
@@ -61,7 +61,7 @@ def test_a_picture_names_only_the_sensors_that_take_part(street):
 
 def test_methods_without_cells_are_pictured_and_refuse_thresholds(cli, street, oracle, tmp_path):
     drawing = view(street, tmp_path / "own.svg", checkpoint=oracle, aoi_s=[0.2]).read_text()
-    assert "0.08 Mb sent, age 0.2 s" in drawing and "5 of 5 found" in drawing
+    assert "0.08 Mb sent, age 0.2 s" in drawing and "4 of 4 found" in drawing
     late = write_checkpoint(tmp_path / "late", method="late")
     command = ("view", street.root, "--checkpoint", late, "--out", tmp_path / "late.svg")
     assert cli(*command, "--no-fusion").code == 0

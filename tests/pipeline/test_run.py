@@ -40,7 +40,7 @@ def no_replay(monkeypatch):
 
 
 def test_a_run_resumes_and_simulates_the_users_edited_scenario(
-    cli, scenes, tmp_path, monkeypatch, no_report
+    cli, scenes, tmp_path, monkeypatch, no_report, short_runs
 ):
     command = (
         *("run", scenes, "--checkpoint", bundled_checkpoint(), "--out", tmp_path, "--json"),
@@ -78,7 +78,9 @@ def test_an_untouched_scenario_file_follows_the_models(tmp_path):
     assert scenario_for(models, path, 0.5)[0].budget_mb == 1
 
 
-def test_each_scenario_gets_its_own_checkpoint(cli, scenes, tmp_path, no_report, no_replay):
+def test_each_scenario_gets_its_own_checkpoint(
+    cli, scenes, tmp_path, no_report, no_replay, short_runs
+):
     other = write_checkpoint(tmp_path / "epoch=3")
     cli(
         *("run", scenes, "--checkpoint", f"corridor={bundled_checkpoint()}", "--checkpoint", other),

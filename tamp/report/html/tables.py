@@ -142,6 +142,11 @@ def _protocol(protocol: dict[str, Any], facts: dict[str, Any]) -> list[tuple[str
     passes, truth = facts["inference"], facts["truth"]
     versions = {**protocol["versions"], **passes[-1]["versions"]}
     shortcuts = [f"--{name}" for name in ("fast", "tf32") if facts[name]]
+    beyond, dropped = truth["beyond_reach"], facts["truth_dropped_share"]
+    beyond = "" if beyond is None else f", of which {beyond:,} beyond reach"
+    dropped = "" if dropped is None else f"; {dropped:.1%} of the labels are dropped by range"
+    counting = dict(facts["volume_counting"])
+    volume = [counting.pop("formula"), *(f"{name}: {value}" for name, value in counting.items())]
     devices = sorted({one["device"] for one in passes})
     return [
         (
@@ -150,10 +155,12 @@ def _protocol(protocol: dict[str, Any], facts: dict[str, Any]) -> list[tuple[str
             f"{facts['sequences']} sequence(s), {facts['sensors']} sensors; "
             f"{len(facts['skipped_frames'])} frames skipped",
         ),
-        ("True boxes", f"{truth['boxes']:,}, of which {truth['beyond_reach']:,} beyond reach"),
+        ("True boxes", f"{truth['boxes']:,}{beyond}{dropped}"),
+        ("Method", facts["method"] + ", with no fusion" * facts["no_fusion"]),
         ("Weights", f"SHA-256 {facts['checkpoint_sha256']}"),
         ("Receiver", _RECEIVERS[facts["receiver"]]),
-        ("Volume", f"{facts['bytes_per_cell']:,} bytes per cell sent, before compression"),
+        ("Volume", "; ".join(volume)),
+        ("Compensation", protocol["compensate"]),
         ("Labels", _LABELS[protocol["labels"]]),
         ("Ranking", _RANKINGS[protocol["ranking"]]),
         (
