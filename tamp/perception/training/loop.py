@@ -144,6 +144,7 @@ class TrainingLoop:
                 "validation, which covers the whole range. Repeat the command with "
                 "--validation-frames 0 to go on without it"
             ) from error
+        state.out_of_memory = False
         self.group.on_rank_0(write)
 
     def _validate(self, state: State) -> dict[str, dict[str, float]]:
