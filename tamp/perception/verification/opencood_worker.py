@@ -122,8 +122,9 @@ class _Reference:
             return _BOX_BYTES * sum(int((each > job["score_threshold"]).sum()) for each in scores)
         if job["method"] == "early":
             return int(job["point_bytes"] * sum(len(self._in_range(c)) for c in clouds[first:]))
-        if job["method"] != "where2comm":
-            return self.map_bytes * len(clouds[first:])
+        if job["method"] != "where2comm":  # it makes no map for empty sensors at the end
+            maps = max(i + 1 for i, one in enumerate(clouds) if not i or len(self._in_range(one)))
+            return int(self.map_bytes * (maps - first))
         if self.masks is None:  # `fully`
             cells = len(clouds[first:]) * self.outputs["ego"]["psm"][0, 0].numel()
         else:
