@@ -68,7 +68,7 @@ def infer(options: argparse.Namespace, run: Path, *more: object) -> Cost:
 def stored_boxes(run: Path) -> dict[tuple, tuple]:
     """Boxes and scores by sequence, time and threshold, in the order of the frames."""
     export_run(run, run.with_suffix(".csv"))
-    rows = pd.read_csv(run.with_suffix(".csv"), float_precision="round_trip")
+    rows = pd.read_csv(run.with_suffix(".csv"))
     return {
         key: (own[BOX].dropna().to_numpy(), own.score.dropna().to_numpy())
         for key, own in rows.groupby(["sequence", "time_s", "threshold"], sort=False)
