@@ -1,5 +1,6 @@
 """The truth in a box file as tracks, and the poses of its receiver."""
 
+import json
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pydantic import TypeAdapter, ValidationError
+from pydantic import TypeAdapter
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
@@ -28,6 +29,12 @@ from tamp.perception.evaluation.recordings import LabelledFrame
 
 _SUSPECT_SHARE = 0.05  # of the boxes
 _SIDEWAYS_M_S = 0.5
+_UNUSED_RULES = {
+    "name": "",
+    "communication_range_m": 0,
+    "max_extent_m": None,
+    "box_z_range_m": None,
+}
 
 
 class SequenceTruth(NamedTuple):
@@ -102,6 +109,22 @@ def sequence_truth(rows: pd.DataFrame, detections: pd.DataFrame, place: str) -> 
     return SequenceTruth(truth, int((missing & counts).sum()) if len(times_s) > 1 else 0)
 
 
+def rules_cell(benchmark: Benchmark) -> str:
+    """Write the range tests for `truth_rules` to read. It is short, as every row repeats it.
+
+    Args:
+        benchmark: The rules of a run.
+
+    Returns:
+        JSON of the fields that ageing depends on, but for those at their defaults.
+    """
+    names = ["on_vehicle", "truth_range_m", "truth_corners", "truth_in_sensor_frame"]
+    names += ["truth_crop", "point_range_m"] * (benchmark.truth_crop != "none")
+    rules = {name: getattr(benchmark, name) for name in names}
+    stated = {k: value for k, value in rules.items() if value != getattr(Benchmark, k, None)}
+    return json.dumps(stated, separators=(",", ":"))
+
+
 def truth_rules(sequences: list[pd.DataFrame], path: Path) -> Benchmark | None:
     """The range tests that an exported truth was made with.
 
@@ -118,15 +141,16 @@ def truth_rules(sequences: list[pd.DataFrame], path: Path) -> Benchmark | None:
     for line, cell in cells[cells != ""].items():
         place = f"{path}: line {line}, column {RULES_COLUMN}"
         try:
-            found.add(rules := TypeAdapter(Benchmark).validate_json(cell))
-        except ValidationError:
+            fields = _UNUSED_RULES | json.loads(cell)
+            found.add(rules := TypeAdapter(Benchmark).validate_python(fields))
+        except (ValueError, TypeError, RecursionError):
             raise InputError(f"{place}: is not as `tamp export` writes it") from None
         if len(found) > 1 or len(rules.truth_range_m) != 6:
             raise InputError(f"{place}: a scenario must have one set of rules, with a whole range")
     if not found and any(rows.get("outside_x", pd.Series()).notna().any() for rows in sequences):
         raise InputError(
             f"{path}: has boxes outside the truth range, but no {RULES_COLUMN} to give that "
-            "range; `tamp export` writes them in the first row of each sequence"
+            "range; keep that column as `tamp export` writes it"
         )
     return found.pop() if found else None
 

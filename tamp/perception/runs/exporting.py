@@ -1,8 +1,6 @@
 """A run's detections and truth as CSV files of boxes."""
 
-import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +20,7 @@ from tamp.perception.evaluation.box_rows import (
     POSE_COLUMNS,
     RULES_COLUMN,
 )
+from tamp.perception.evaluation.box_truth import rules_cell
 from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario, Recording
 from tamp.perception.evaluation.settings import Labels
 from tamp.perception.runs.folder import Run
@@ -114,10 +113,8 @@ def _truth_with_poses(scenario: RecordedScenario, recording: Recording) -> Any:
     }
     per_frame = dict(zip(POSE_COLUMNS, map(_cells, np.transpose(poses)), strict=True))
     table = _rows(scenario, recording, times_s, [one[:, :7] for one in boxes], per_box, per_frame)
-    rules = scenario.benchmark and json.dumps(asdict(scenario.benchmark), separators=(",", ":"))
-    return table.append_column(
-        RULES_COLUMN, pa.array([rules] + [None] * (len(table) - 1), pa.string())
-    )
+    rules = rules_cell(scenario.benchmark) if scenario.benchmark else ""
+    return table.append_column(RULES_COLUMN, pa.repeat(rules, len(table)))
 
 
 def _cells(values: Any) -> Any:

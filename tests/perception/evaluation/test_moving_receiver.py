@@ -71,10 +71,11 @@ def test_labels_out_of_range_are_exported_apart_and_need_their_rules(parked, tab
     inside = sum(len(frame.load_truth().boxes) for frame in dataset.sequences[0].frames)
     assert (truth["x"].count(), truth["outside_x"].count()) == (inside, 28 - inside)
     assert table(found, truth.dropna(subset="x").iloc[:, :-1], [0.4]).rows["ap_70"][0] < 1
+    assert values(table(found, truth[1:], [0.4], labels="later"), "ap_70") == [[1]]
     with pytest.raises(InputError, match=r"t\.csv: has boxes outside the truth range, but no"):
         table(found, truth.drop(columns="truth_rules"))
     with pytest.raises(InputError, match="line 2, column truth_rules: is not as"):
-        table(found, truth.assign(truth_rules=truth["truth_rules"].str[:50]))
+        table(found, truth.assign(truth_rules=truth["truth_rules"].str[:30]))
 
 
 def test_the_protocol_counts_the_senders_that_took_part(parked):
