@@ -29,6 +29,22 @@ Learner.step = step_or_die
 main()
 """
 
+SECOND_WORKER_HAS_NO_ROOM = """
+import itertools, os
+from tamp.cli import main
+from tamp.perception.training import learner
+
+frame_loss, calls = learner.frame_loss, itertools.count()
+
+def loss_or_no_room(*arguments, **options):
+    if next(calls) == 2 and os.environ["RANK"] == "1":
+        raise MemoryError
+    return frame_loss(*arguments, **options)
+
+learner.frame_loss = loss_or_no_room
+main()
+"""
+
 
 def torchrun(*arguments):
     with socket.socket() as probe:
@@ -71,6 +87,15 @@ def test_bad_input_that_only_rank_0_sees_stops_both(scenes, network, tmp_path):
     stopped = torchrun("-m", "tamp", "train", scenes, "--out", tmp_path, "--network", network)
     assert stopped.returncode != 0 and "is not empty" in stopped.stderr
     assert "Connection" not in stopped.stderr
+
+
+@pytest.mark.exhaustive
+def test_one_process_out_of_memory_stops_both_with_every_step_saved(scenes, network, tmp_path):
+    (tmp_path / "full.py").write_text(SECOND_WORKER_HAS_NO_ROOM)
+    arguments = "train", scenes, "--out", tmp_path / "out", "--network", network, "--batch", 2
+    stopped = torchrun(tmp_path / "full.py", *arguments, "--device", "cpu")
+    assert stopped.returncode != 0 and "it goes on after step 2" in stopped.stderr
+    assert read_state(tmp_path / "out" / STATE).step == 2
 
 
 def test_torchrun_takes_none_of_the_options_for_its_own():
