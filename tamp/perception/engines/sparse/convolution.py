@@ -27,7 +27,7 @@ _TILE_VALUES = 2**12  # the same at any width, so that loading the kernels is sp
 
 
 class Convolution:
-    """One layer on `Maps`.
+    """One layer on `Maps`. Its ids are ready on return, and its vectors after `finish_steps`.
 
     Args:
         layer: Not transposed.
@@ -93,11 +93,11 @@ class Convolution:
             return Maps(self._dense(maps, shape), spread_ids(numbers, pixels, shape))
         table = new_table(maps.vectors, len(firsts), self.width)
         rows = torch.arange(1, len(table), device=device)
-        if self._winograd is not None:
+        if self._winograd is None:
+            self._direct(maps.vectors, padded, starts, table, rows)
+        else:
             grid = numbers.new_zeros(math.prod(shape)).scatter_(0, first_pixels, rows.int())
-            rows = self._tiled(self._winograd, maps.vectors, padded, grid.view(shape), table)
-            starts = starts.index_select(0, rows - 1)
-        self._direct(maps.vectors, padded, starts, table, rows)
+            self._tiled(maps.vectors, padded, starts, table, grid.view(shape))
         return Maps(table, spread_ids(numbers, pixels, shape))
 
     def _dense(self, maps: Maps, shape: Sequence[int]) -> Tensor:
@@ -127,12 +127,14 @@ class Convolution:
         in_steps(fill, len(starts), len(self._matrix), table.device)
 
     def _tiled(
-        self, winograd: Winograd, vectors: Tensor, padded: Tensor, grid: Tensor, table: Tensor
-    ) -> Tensor:
-        """Fill the rows that `grid` names at their pixels. Returns those left to direct sums."""
+        self, vectors: Tensor, padded: Tensor, starts: Tensor, table: Tensor, grid: Tensor
+    ) -> None:
+        """Start filling the rows that `grid` names at their pixels, by tiles where that pays."""
+        winograd = self._winograd
+        assert winograd is not None
         grid = nn.functional.pad(grid, (0, -grid.shape[2] % TILE, 0, -grid.shape[1] % TILE))
         tiles = grid.unfold(1, TILE, TILE).unfold(2, TILE, TILE)
-        starts = _window_starts(padded, tiles.shape[:3], TILE * self.stride)
+        corners = _window_starts(padded, tiles.shape[:3], TILE * self.stride)
         tiles = tiles.reshape(-1, TILE**2)
         counts = tiles.sign().sum(1, dtype=torch.int32)
         # On another device, finding the strays would cost one more wait than they are worth.
@@ -142,14 +144,14 @@ class Convolution:
 
         def fill(step: slice) -> None:
             own = chosen[step]
-            window_ids = padded.take(starts.index_select(0, own)[:, None] + offsets)
+            window_ids = padded.take(corners.index_select(0, own)[:, None] + offsets)
             winograd(vectors, window_ids, table, tiles.index_select(0, own))
 
-        in_steps(fill, len(chosen), _TILE_VALUES * self.stride, table.device)
-        if fewest == 1:
-            return chosen[:0]
-        strays = tiles[(counts > 0) & (counts < fewest)]
-        return strays[strays > 0].long()
+        if fewest > 1:
+            strays = tiles[(counts > 0) & (counts < fewest)]
+            rows = strays[strays > 0].long()
+            self._direct(vectors, padded, starts.index_select(0, rows - 1), table, rows)
+        in_steps(fill, len(chosen), _TILE_VALUES * self.stride, table.device, wait=False)
 
     def _activate(self, sums: Tensor) -> Tensor:
         return sums if self._bias is None else sums.add_(self._bias).relu_()

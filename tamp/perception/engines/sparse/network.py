@@ -12,7 +12,7 @@ from typing_extensions import override
 from tamp.perception.engines.folded import SKIPPED_LOGIT, Encoding, FoldedNetwork
 from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
 from tamp.perception.engines.sparse.maps import Maps, Wanted, combine, merge_zeros, new_table, weigh
-from tamp.perception.engines.sparse.steps import cores_take_steps, in_steps
+from tamp.perception.engines.sparse.steps import cores_take_steps, finish_steps, in_steps
 from tamp.perception.models.pillars import Pillars
 from tamp.perception.models.stages import PointPillars, Prediction, attend
 from tamp.perception.models.where2comm import resize_masks
@@ -37,6 +37,7 @@ class _Chain:
     def __call__(self, maps: Maps, plan: Sequence[Wanted] | None = None) -> Maps:
         for layer, wanted in zip(self._layers, (plan or self.plan(None))[1:], strict=True):
             maps = layer(maps, wanted)
+        finish_steps()
         return maps
 
 

@@ -5,7 +5,7 @@ all cores share each of those small operations, and the rounding does not depend
 """
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -15,7 +15,14 @@ import torch
 _CPU_STEP_VALUES = 2**20
 _DEVICE_STEP_VALUES = 2**26
 
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+class _Pool(ThreadPoolExecutor):
+    def __init__(self, threads: int) -> None:
+        super().__init__(threads, "tamp-step", torch.set_num_threads, (1,))
+        self.pending: list[Future[object]] = []
+
+
+_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 
 
 @contextmanager
@@ -31,11 +38,12 @@ def cores_take_steps(device: torch.device) -> Iterator[None]:
     if device.type != "cpu" or threads == 1:
         yield
         return
-    with ThreadPoolExecutor(threads, "tamp-step", torch.set_num_threads, (1,)) as pool:
+    with _Pool(threads) as pool:
         torch.set_num_threads(1)
         token = _pool.set(pool)
         try:
             yield
+            finish_steps()
         finally:
             _pool.reset(token)
             pool.shutdown(cancel_futures=True)
@@ -43,16 +51,24 @@ def cores_take_steps(device: torch.device) -> Iterator[None]:
 
 
 def in_steps(
-    work: Callable[[slice], object], count: int, values_each: int, device: torch.device
+    work: Callable[[slice], object],
+    count: int,
+    values_each: int,
+    device: torch.device,
+    *,
+    wait: bool = True,
 ) -> None:
-    """Call `work` on equal slices that cover `count` items, in any order.
+    """Call `work` on equal slices that cover `count` items, in any order, after all earlier steps.
 
     Args:
         work: Writes the results of its own items only.
         count: Items in all.
         values_each: Numbers that the work on one item touches.
         device: Where that work is done.
+        wait: If False, the caller may go on to group the next layer's ids meanwhile. It must not
+            read the results before the next `in_steps` or `finish_steps`.
     """
+    finish_steps()
     budget = _CPU_STEP_VALUES if device.type == "cpu" else _DEVICE_STEP_VALUES
     parts = -(-count // max(budget // values_each, 1))
     steps = (slice(count * part // parts, count * (part + 1) // parts) for part in range(parts))
@@ -61,4 +77,14 @@ def in_steps(
         for step in steps:
             work(step)
     else:
-        list(pool.map(torch.inference_mode()(work), steps))  # the mode is each thread's own
+        in_thread = torch.inference_mode()(work)  # the mode is each thread's own
+        pool.pending += [pool.submit(in_thread, step) for step in steps]
+        if wait:
+            finish_steps()
+
+
+def finish_steps() -> None:
+    """Wait for the steps that are still running, and raise their errors."""
+    pool = _pool.get()
+    while pool is not None and pool.pending:
+        pool.pending.pop().result()
