@@ -87,6 +87,7 @@ def main() -> None:
                 opencood=options.opencood,
                 opencood_python=options.opencood_python,
                 device=options.device,
+                engine="sparse" if options.device == "cpu" else "auto",  # as `infer` chooses
             )
             ratio, memory = checked.reference_frame_s / checked.frame_s, ""
             missed |= ratio < TARGET_RATIO or bool(checked.failures)

@@ -15,7 +15,12 @@ from tamp.perception.selection import select_cells
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 BOX, AP = ["x", "y", "z", "l", "w", "h"], ["ap_30", "ap_50", "ap_70"]
 SMALL = [("scenes", c, r) for c in ("multi-scale", "single-scale") for r in ("ego", "edge")]
-CASES = [*SMALL, pytest.param("roadside-real", "full-size", "ego", marks=pytest.mark.exhaustive)]
+CASES = [
+    *((*case, "sparse") for case in SMALL),
+    ("scenes", "single-scale", "edge", "dense"),
+    pytest.param("scenes", "multi-scale", "ego", "dense", marks=pytest.mark.exhaustive),
+    pytest.param("roadside-real", "full-size", "ego", "sparse", marks=pytest.mark.exhaustive),
+]
 
 
 @pytest.fixture
@@ -75,10 +80,13 @@ def assert_tables_agree(cli, run, expected, tolerance):
         assert ours.frames.tolist() == rows.frames.tolist()
 
 
-@pytest.mark.parametrize(("dataset", "checkpoint", "receiver"), CASES)
-def test_boxes_ap_and_volume_are_the_references(cli, shared, infer, dataset, checkpoint, receiver):
+@pytest.mark.parametrize(("dataset", "checkpoint", "receiver", "engine"), CASES)
+def test_boxes_ap_and_volume_are_the_references(
+    cli, shared, infer, dataset, checkpoint, receiver, engine
+):
     boxes, table = expected_files(shared, dataset, checkpoint, receiver)
-    run = infer(dataset, checkpoint, table.threshold.unique(), "--receiver", receiver)
+    options = "--receiver", receiver, "--engine", engine
+    run = infer(dataset, checkpoint, table.threshold.unique(), *options)
     assert share_of_equal_boxes(output(cli, "export", run), boxes) >= 0.995
     assert_tables_agree(cli, run, table, 0.002)
 
@@ -100,10 +108,10 @@ def test_each_other_method_gives_the_references_boxes_and_ap(cli, shared, infer,
     assert_tables_agree(cli, run, table[table.scenario == scenario], 0.002)
 
 
-@pytest.mark.parametrize("name", ["opv2v", "v2xset"])
-def test_on_vehicles_boxes_ap_and_volume_are_the_references(cli, shared, infer, name):
+@pytest.mark.parametrize(("name", "engine"), [("opv2v", "sparse"), ("v2xset", "dense")])
+def test_on_vehicles_boxes_ap_and_volume_are_the_references(cli, shared, infer, name, engine):
     boxes, table = expected_files(shared, "vehicle", name, "ego")
-    run = infer(f"vehicle-scenes/{name}", "vehicle", table.threshold.unique())
+    run = infer(f"vehicle-scenes/{name}", "vehicle", table.threshold.unique(), "--engine", engine)
     assert share_of_equal_boxes(output(cli, "export", run), boxes) >= 0.995
     assert_tables_agree(cli, run, table, 0.002)
 
@@ -114,6 +122,7 @@ def test_where2comm_with_no_fusion_scores_the_receiver_alone(cli, infer):
     assert (row.ap_50, row.volume_bytes) == (pytest.approx(0.520, abs=0.001), 0)
 
 
+@pytest.mark.exhaustive  # small networks take no shortcut; engines/test_shortcut.py forces it
 @pytest.mark.parametrize("checkpoint", ["multi-scale", "single-scale"])
 def test_fast_keeps_ap_within_0_005(cli, shared, infer, checkpoint):
     _, table = expected_files(shared, "scenes", checkpoint, "edge")
@@ -131,12 +140,15 @@ def test_fast_keeps_ap_within_0_005_at_full_size_and_twelve_thresholds(cli, shar
         assert fast.volume_bytes.equals(exact.volume_bytes)
 
 
-@pytest.mark.parametrize("options", [(), ("--fast",)])
-def test_the_first_frames_at_full_size(cli, shared, infer, options):
+# `--fast` audits its first frames exactly, and meets the shortcut at the third.
+@pytest.mark.parametrize(("frames", "options"), [(1, ()), (3, ("--fast",))])
+def test_the_first_frames_at_full_size(cli, shared, infer, frames, options):
     boxes, table = expected_files(shared, "roadside-real", "full-size", "ego")
-    run = infer("roadside-real", "full-size", table.threshold.unique(), "--max-frames", 2, *options)
+    run = infer(
+        "roadside-real", "full-size", table.threshold.unique(), "--max-frames", frames, *options
+    )
     ours = output(cli, "export", run)
-    theirs = boxes[boxes.time_s.isin(boxes.time_s.unique()[:2])]
+    theirs = boxes[boxes.time_s.isin(boxes.time_s.unique()[:frames])]
     assert share_of_equal_boxes(ours, theirs) >= 0.995
     volumes = [
         side.groupby(["time_s", "threshold"]).volume_bytes.first() for side in (ours, theirs)
