@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from tamp._errors import InputError, warn
-from tamp._files.documents import read_yaml
+from tamp._files.documents import read_json, read_yaml
 from tamp._files.hashes import file_sha256
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.method import Method
 from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.opencood_schema import value_at
 from tamp.perception.models.registry import method_of
-from tamp.perception.models.weight_choice import CONFIG, find_weights, some_names
+from tamp.perception.models.weight_choice import CONFIG, TRAINING_RECORD, find_weights, some_names
 from tamp.perception.models.weight_files import read_weights
 from tamp.perception.models.where2comm import Where2comm
 
@@ -41,6 +41,16 @@ class Checkpoint:
     def max_sensors(self) -> int:
         """How many sensors of a scene OpenCOOD would use: `train_params.max_cav`."""
         return int(value_at(self.opencood_config, "train_params.max_cav") or _DEFAULT_MAX_CAV)
+
+    @property
+    def trained_with_intensity(self) -> bool | None:
+        """What `tamp train` recorded beside the weights; None if there is no such record."""
+        try:
+            record = read_json(self.path.with_name(TRAINING_RECORD))
+        except (InputError, OSError):
+            return None
+        stated = value_at(record, "settings.keep_intensity")
+        return stated if isinstance(stated, bool) else None
 
 
 def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:

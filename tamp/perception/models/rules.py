@@ -98,6 +98,12 @@ def method_rules(
         )
     if settings.keep_intensity:
         benchmark = replace(benchmark, keep_intensity=True)
+    if checkpoint.trained_with_intensity is (not benchmark.keep_intensity):
+        trained, run = ("without", "with") if benchmark.keep_intensity else ("with", "without")
+        warn(
+            f"{checkpoint.path}: was trained {trained} the points' intensity, and is run {run} it; "
+            "on RCooper --intensity keeps it, and vehicle datasets always do"
+        )
     if config.max_extent_m != RCOOPER.max_extent_m:  # no file sets it, but a program may
         benchmark = replace(benchmark, max_extent_m=config.max_extent_m)
     own_frames = method.fusion == "late"

@@ -6,7 +6,7 @@ from pathlib import Path
 from tamp._errors import InputError, warn
 from tamp.perception.models.weight_files import OWN_WEIGHTS
 
-CONFIG = "config.yaml"
+CONFIG, TRAINING_RECORD = "config.yaml", "training.json"
 # In order of preference, and among those of one pattern the highest epoch.
 _USUAL_NAMES = (
     re.escape(OWN_WEIGHTS),
@@ -37,7 +37,7 @@ def find_weights(path: Path) -> Path:
         raise InputError(f"{path}: holds no latest.pth, net_epoch<N>.pth or {OWN_WEIGHTS}")
     taken, *others = sorted(names, key=_rank)
     # `tamp train --opencood` writes one set of weights in two formats.
-    copies = 1 if taken == OWN_WEIGHTS and (path / "training.json").is_file() else 0
+    copies = 1 if taken == OWN_WEIGHTS and (path / TRAINING_RECORD).is_file() else 0
     if len(others) > copies:
         listed = some_names(others[::-1])  # unusual names first: one may be the one meant
         if _rank(taken)[0] == len(_USUAL_NAMES):

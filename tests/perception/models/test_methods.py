@@ -222,3 +222,13 @@ def test_a_range_made_for_another_mounting_is_named(checkpoint):
         method_rules(checkpoint("where2comm"), OPV2V)
     with pytest.warns(TampWarning, match="-7 to 1 m, suits a LiDAR on a car.*rcooper"):
         method_rules(checkpoint("where2comm", **CAR_RANGE), RCOOPER)
+
+
+@pytest.mark.parametrize(("trained", "said"), [(True, "with the"), (False, "without the")])
+def test_an_intensity_other_than_in_training_is_named(checkpoint, tmp_path, recwarn, trained, said):
+    moved = replace(checkpoint("where2comm"), path=tmp_path / "weights.safetensors")
+    (tmp_path / "training.json").write_text(json.dumps({"settings": {"keep_intensity": trained}}))
+    method_rules(moved, RCOOPER, DetectorSettings(keep_intensity=trained))
+    assert not recwarn
+    with pytest.warns(TampWarning, match=f"trained {said} points' intensity"):
+        method_rules(moved, RCOOPER, DetectorSettings(keep_intensity=not trained))
