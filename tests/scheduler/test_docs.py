@@ -7,14 +7,17 @@ from pathlib import Path
 import pytest
 
 from tamp.scheduler import RegionGroup, Scenario, load_scenario, simulate
-from tests.scheduler.systems import CORRIDOR, INTERSECTION
+from tests.scheduler.systems import CORRIDOR, FIXTURES, INTERSECTION
 
 DOCS = Path(__file__).parents[2] / "docs"
 MANUAL = (DOCS / "scheduler.md").read_text(encoding="utf-8")
 
 
-def blocks(language):
-    return re.findall(rf"^```{language}\n(.*?)^```", MANUAL, re.DOTALL | re.MULTILINE)
+CHANNELS = (DOCS / "channels.md").read_text(encoding="utf-8")
+
+
+def blocks(language, page=MANUAL):
+    return re.findall(rf"^```{language}\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture
@@ -48,6 +51,18 @@ def test_the_other_examples_run(city, capsys):
     exec(deciding, {})
     region, _, share = capsys.readouterr().out.split()
     assert (region, float(share)) == ("2", 1 / 3)
+
+
+def test_the_examples_of_channels_run(cli, city, capsys):
+    shutil.copy(FIXTURES / "bursts.up", "drive.up")
+    shutil.copy(FIXTURES / "fading.csv", "parked.csv")
+    Path("road.toml").write_text(blocks("toml", CHANNELS)[0])
+    assert [len(group.channels) for group in load_scenario("road.toml").regions] == [2, 1]
+    command = re.search(r"^tamp (simulate city.*)$", CHANNELS, re.MULTILINE)[1]
+    groups = json.loads(cli(*command.split(), "--json").out)["scenario"]["regions"]
+    assert [group["trace_mean_mbps"] for group in groups] == [10.5, 10.5]
+    exec(blocks("python", CHANNELS)[0], {"__name__": "example"})
+    assert 0 < float(capsys.readouterr().out) < 1
 
 
 def test_every_scenario_key_is_documented():

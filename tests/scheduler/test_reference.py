@@ -2,6 +2,7 @@
 
 import csv
 import math
+from functools import cache
 
 import pytest
 
@@ -32,6 +33,9 @@ def test_policies_match_the_independent_simulator(shared, name):
         for key in ("mean_ap", "worst_region_ap", "mean_volume_mb_per_slot"):
             # Two 95% half widths of a difference, as 198 figures are compared; theirs has 6 digits.
             error = 2 * math.sqrt(2) * getattr(result, f"{key}_ci95") + 1e-6
+            if name in RECORDED and key == "worst_region_ap":
+                # One seed in twenty can starve another kind of region, which ours may not show.
+                error = max(error, float(row["mean_ap_sd_between_seeds"]))
             assert getattr(result, key) == pytest.approx(float(row[key]), abs=error), (row, key)
 
 
@@ -47,20 +51,29 @@ def test_planner_is_within_two_percent_of_the_bound_and_ahead_of_every_baseline(
 
 
 @pytest.mark.parametrize(
-    ("name", "other_trace", "leads"),
+    ("name", "learned_from", "lead"),
     [
-        ("lte-mixed", "ATT-LTE-driving-2016.up", (1.04, 1.0)),
-        ("lte-outages", "Verizon-LTE-short.up", (1.14, 1.0)),
+        ("lte-mixed", None, 1.044),
+        ("lte-outages", None, 1.15),
+        ("lte-outages", "Verizon-LTE-short.up", 1.13),
+        pytest.param("lte-mixed", "ATT-LTE-driving-2016.up", 1.034, marks=pytest.mark.exhaustive),
     ],
 )
-def test_planner_leads_on_recorded_links_wherever_it_learned(shared, name, other_trace, leads):
+def test_planner_leads_on_recorded_links_wherever_it_learned(shared, name, learned_from, lead):
     scenario, _ = expected(shared, name)
-    baselines = compare(scenario, policies=[*BASELINES]).results
-    training = shared / "traces" / other_trace
-    elsewhere = [group.replace(planner_trace=training) for group in scenario.regions]
-    for system, lead in zip((scenario, scenario.replace(regions=elsewhere)), leads, strict=True):
-        planner = simulate(system, "planner")
-        assert planner.mean_ap >= lead * max(one.mean_ap for one in baselines)
-        assert (planner.regions["volume_mb_per_slot"] <= scenario.budget_mb).all()
-        assert planner.starved_regions == 0
-        assert planner.worst_region_ap > max(one.worst_region_ap for one in baselines) - 0.01
+    best = best_baseline(scenario)
+    if learned_from:
+        training = shared / "traces" / learned_from
+        groups = [group.replace(planner_trace=training) for group in scenario.regions]
+        scenario = scenario.replace(regions=groups)
+    planner = simulate(scenario, "planner")
+    assert planner.mean_ap >= lead * best.mean_ap
+    assert (planner.regions["volume_mb_per_slot"] <= scenario.budget_mb).all()
+    assert planner.starved_regions == 0
+    assert planner.regions["peak_aoi_s"].max() < 6.5
+    assert planner.worst_region_ap > best.worst_region_ap - 0.005
+
+
+@cache
+def best_baseline(scenario):
+    return max(compare(scenario, policies=[*BASELINES]).results, key=lambda one: one.mean_ap)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tamp._arrays import Floats
+from tamp._arrays import Floats, Ints
 
 Records = NDArray[np.void]
 
@@ -39,6 +39,7 @@ class System(NamedTuple):
     penalty: Floats
     penalty_sum: Floats
     seen_mbps: Floats  # by trace and slot
+    slot_step: Ints  # by trace and slot: the step in which the slot begins
     steps: Floats  # (3, by trace and step): time in ms, kbit carried until then, and Mbit/s
     volumes: int
     capacity: int

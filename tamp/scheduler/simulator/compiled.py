@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tamp._arrays import Floats
+from tamp._arrays import Floats, Ints
 from tamp.scheduler.channels.traces import RateTrace, TraceChannel
 from tamp.scheduler.channels.uniform import UniformChannel
 from tamp.scheduler.region import Region, regions_of
@@ -80,7 +80,7 @@ class CompiledSimulator:
             if isinstance(region.channel, TraceChannel)
         }
         played = tuple(dict.fromkeys(traces.values()))
-        seen_mbps, steps, places = _pack_traces(played, scenario.slot_ms, scenario.slots)
+        seen_mbps, slot_step, steps, places = _pack_traces(played, scenario.slot_ms, scenario.slots)
         sites = {
             key: _site(
                 region, first_rows[region._curves], fixed_mb, places.get(traces.get(key), {})
@@ -96,6 +96,7 @@ class CompiledSimulator:
             penalty=penalty,
             penalty_sum=penalty_sum,
             seen_mbps=seen_mbps,
+            slot_step=slot_step,
             steps=steps,
             volumes=scenario.volumes,
             capacity=scenario.capacity,
@@ -130,9 +131,9 @@ class CompiledSimulator:
 @lru_cache(maxsize=2)
 def _pack_traces(
     traces: tuple[RateTrace, ...], slot_ms: float, slots: int
-) -> tuple[Floats, Floats, dict[RateTrace | None, dict[str, int]]]:
-    """The rates seen from any start to the end of a run, the steps, and each trace's place."""
-    seen, steps = [np.empty(0)], [np.empty((3, 0))]
+) -> tuple[Floats, Ints, Floats, dict[RateTrace | None, dict[str, int]]]:
+    """The arrays of `System`, long enough for a run from any start, and each trace's place."""
+    seen, slot_step, steps = [np.empty(0)], [np.empty(0, np.int64)], [np.empty((3, 0))]
     places: dict[RateTrace | None, dict[str, int]] = {}
     for trace in traces:
         first = sum(part.shape[1] for part in steps)
@@ -140,8 +141,10 @@ def _pack_traces(
         places[trace]["last_step"] = first + len(trace.rates_mbps)
         length = math.ceil(trace.period_ms / slot_ms) + slots
         seen.append(trace.seen_mbps(np.arange(length), slot_ms))
+        within_ms = np.arange(length) * slot_ms % trace.period_ms
+        slot_step.append(first + np.searchsorted(trace.times_ms, within_ms, side="right") - 1)
         steps.append(np.stack([trace.times_ms, trace.carried_kbit, np.append(trace.rates_mbps, 0)]))
-    return np.concatenate(seen), np.concatenate(steps, axis=1), places
+    return np.concatenate(seen), np.concatenate(slot_step), np.concatenate(steps, axis=1), places
 
 
 def _site(

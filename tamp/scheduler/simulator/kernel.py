@@ -24,6 +24,7 @@ ALL_BUT_ROUNDING = 1 - 1e-9  # nor must the last bit of a message wait out an ou
 NEVER = 1e15
 
 _RATE, _EXTRACTION, _DETECTION = range(3)  # what a draw is for
+_NEAR_STEPS = 64
 _WAITS = (0.0, -1)  # a bid is a score and the row of the volume to send
 _Site = Any  # one record of `arrays.SITE`
 
@@ -214,20 +215,24 @@ def _sending_slots(system: System, site: _Site, slot: int, extraction_ms: float)
         return volume_mb / site.rate_mbps * system.slots_per_mb_at_1_mbps
     period_ms, period_kbit = steps[0, site.last_step], steps[1, site.last_step]
     start_ms = np.fmod((site.first_slot + slot) * system.slot_ms + extraction_ms, period_ms)
-    step = _step_at(steps, 0, site.first_step, site.last_step, start_ms)
+    step = system.slot_step[site.first_seen + site.first_slot + slot]
+    step = _step_at(steps, 0, site, step, start_ms)
     target = steps[1, step] + (start_ms - steps[0, step]) * steps[2, step]
     target += volume_mb * system.slots_per_mb_at_1_mbps * system.slot_ms * ALL_BUT_ROUNDING
     rest = np.fmod(target, period_kbit)
-    step = _step_at(steps, 1, site.first_step, site.last_step, rest)
+    step = _step_at(steps, 1, site, step, rest)
     end_ms = steps[0, step] + (rest - steps[1, step]) / steps[2, step]
     laps = np.rint((target - rest) / period_kbit)
     return (laps * period_ms + end_ms - start_ms) / system.slot_ms
 
 
 @jit_inner
-def _step_at(steps: Floats, row: int, first: int, end: int, value: float) -> int:
-    """The last step before `end` that begins at or below `value`, by bisection."""
-    count = end - first
+def _step_at(steps: Floats, row: int, site: _Site, near: int, value: float) -> int:
+    """The last step that begins at or below `value`. Mostly it comes soon after `near`."""
+    first: int = near if steps[row, near] <= value else site.first_step
+    count = site.last_step - first
+    if count > _NEAR_STEPS and steps[row, first + _NEAR_STEPS] > value:
+        count = _NEAR_STEPS
     while count > 1:
         half = count >> 1
         first += half * (steps[row, first + half] <= value)
@@ -328,9 +333,11 @@ def _rate_cell(site: _Site, plan: Any) -> Any:
 
 @jit_inner
 def _link_state(system: System, rule: Rule, site: _Site, plan: Any, slot: int) -> Any:
-    level = 0
-    for above in range(plan.first_level, plan.first_level + plan.levels):
-        level += site.rate_mbps > rule.edges[above, 0]
+    level, count = 0, plan.levels
+    while count > 1:
+        half = count >> 1
+        level += half * (site.rate_mbps > rule.edges[plan.first_level + level + half - 1, 0])
+        count -= half
     before = system.seen_mbps[site.first_seen + site.first_slot + slot - (slot > 0)]
     change, row = site.rate_mbps - before, plan.first_level + level
     return 3 * level + (change > rule.edges[row, 1]) + (change > rule.edges[row, 2])
