@@ -138,7 +138,7 @@ class Runner:
                 raise
             raise InputError(
                 f"{self._path}: this network runs out of memory on {self.device}, even one level "
-                "at a time; free some, or try --precision fp16 or another --device"
+                "at a time; free some, or try --precision fp16, another --engine or --device"
             ) from error
 
     def _stages(self, engine: Engine) -> FoldedNetwork[Any]:
