@@ -104,7 +104,7 @@ def track(
     receiver_from_world = None
     if world_from_receiver is not None:
         frames = _moved(frames, world_from_receiver)
-        receiver_from_world = np.linalg.inv(world_from_receiver)[shown]
+        receiver_from_world = np.asarray(np.linalg.inv(world_from_receiver)[shown], np.float64)
     spans = np.column_stack([frames.starts[shown], frames.starts[shown + 1]])
     given = np.ascontiguousarray(frames.boxes), scores, ranges_m, spans, elapsed_s, previous
 
