@@ -149,7 +149,8 @@ def _score(
     show: bool,
 ) -> PipelineResult:
     """Write the AP table, and start the result with it."""
-    table = score_scenarios(recorded, settings, show)
+    with held_back():  # the dataset has issued some of these
+        table = score_scenarios(recorded, settings, show)
     table.write(out / outcome.TABLE)
     warnings = [*dataset.notes, *table.protocol["notes"]]
     for name, run in runs.items():
@@ -159,7 +160,10 @@ def _score(
                 f"{name}: the table covers all {run.frames} frames in the run folder, not only "
                 f"the {selected} selected now; choose another --out to score those alone"
             )
-            warn(warnings[-1])
+    warnings = list(dict.fromkeys(warnings))
+    for message in warnings:
+        if message not in dataset.notes:
+            warn(message)
     return PipelineResult(
         out=out,
         dataset=dataset.root,
@@ -170,7 +174,7 @@ def _score(
         scenario=None,
         scale=None,
         comparison=None,
-        warnings=tuple(dict.fromkeys(warnings)),
+        warnings=tuple(warnings),
     )
 
 

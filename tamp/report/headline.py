@@ -29,7 +29,7 @@ def perception_sentences(summary: ScenarioSummary) -> str:
         )
         left = f"{summary.oldest_ap:.3f}" if summary.oldest_ap >= 0.005 else "next to nothing"
         text += f" {half or 'Of that, '}{left} is left after {summary.oldest_s:g} s."
-    if summary.enough_mb == 0:
+    if summary.enough_mb == 0 < summary.full_mb:
         text += f" The receiver alone, with nothing sent, has {ENOUGH:.0%} of the fresh AP or more."
     elif summary.enough_mb < summary.full_mb:
         share = _share(summary.enough_mb / summary.full_mb)

@@ -29,3 +29,4 @@ def test_nothing_is_claimed_that_the_table_does_not_show():
     assert "Half" not in perception_sentences(summary_of({8: (0.8, 0.7, 0.6)}))
     assert perception_sentences(summary_of({8: (0.8,)})).endswith("at 8 Mb a frame.")
     assert "receiver alone" in perception_sentences(summary_of({8: (0.8,), 0: (0.79,)}))
+    assert "receiver alone" not in perception_sentences(summary_of({0: (0.8,)}))
