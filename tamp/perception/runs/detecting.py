@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.data import Frame
 from tamp.perception.evaluation.recordings import LevelKey
@@ -146,6 +146,8 @@ def _prepare(job: Job, detector: FrameDetector, content: FrameContent | str) -> 
 
 def _entries(task: Task, prepared: _Prepared | str, detector: FrameDetector) -> list[Entry]:
     if isinstance(prepared, str):
+        if not task.levels:
+            warn(f"{prepared}; this frame keeps the truth that tamp 0.1 stored")
         return [Entry(task.time_s, *level, problem=prepared) for level in task.levels]
     levels = [level.level() for level in task.levels]
     try:

@@ -181,8 +181,10 @@ def _version_1_misleads(sequence: "data.Sequence", stored: dict[float, StoredFra
     old = [f for f in sequence.frames if stored.get(f.time_s, StoredFrame()).truth_version == 1]
     if not old:
         return False
-    poses = old[0].world_from_receiver(), old[-1].world_from_receiver()
-    return bool(old[0].load_truth().untracked) or not np.allclose(*poses, rtol=0, atol=1e-3)
+    sample = old[0], old[len(old) // 2], old[-1]  # reading every label file would take minutes
+    poses = np.array([frame.world_from_receiver() for frame in sample])
+    moves = bool(np.ptp(poses, axis=0).max() > 1e-3)
+    return moves or any(frame.load_truth().untracked for frame in sample)
 
 
 def _check_origins(run: Path, manifest: Manifest) -> None:

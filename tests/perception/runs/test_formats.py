@@ -79,10 +79,21 @@ def test_version_1_resumes_and_extends_at_the_cost_of_what_is_new(data, old):
 
 def test_a_finished_run_of_version_1_gets_its_truth_corrected(data, old, monkeypatch):
     load = Frame.load_truth
-    monkeypatch.setattr(Frame, "load_truth", lambda self: replace(load(self), untracked=4))
+    monkeypatch.setattr(  # in all but the first frame of each sequence
+        Frame, "load_truth", lambda self: replace(load(self), untracked=int(self.time_s % 1 > 0))
+    )
     fill(data, old, [], detector=(detector := StandIn()))
     assert (detector.prepared, version(old)) == (0, 2)
     assert {len(values) for key, values in contents(old).items() if key[2] == "truth"} == {7}
+
+
+def test_old_truth_that_cannot_be_read_again_is_kept_with_a_warning(data, old, tmp_path):
+    shutil.rmtree(old / "results" / "11-12%2Fseq-4")
+    broken = shutil.copytree(data, tmp_path / "broken")
+    max(broken.glob("label/*/12/seq-0/*")).write_text("[")
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(TampWarning, match="keeps the truth"):
+        patch.setattr(planning, "_version_1_misleads", lambda *_: False)
+        assert fill(broken, old, [], skip_unreadable=True).complete
 
 
 def test_version_1_with_intensity_warns_before_it_is_extended(data, old):
