@@ -103,6 +103,7 @@ def test_each_scenario_gets_its_own_checkpoint(
         (("--checkpoint", "W", "--iou", "0.6"), "iou: 0.6"),
         (("--checkpoint", "W", "--aoi", "-1"), "aoi"),
         (("--checkpoint", "W", "--ranking", "best"), "ranking"),
+        (("--checkpoint", "W", "--compensate", "kalman", "--labels", "earlier"), "later"),
         (("--checkpoint", "W", "--seeds", "0"), "seeds"),
         (("--checkpoint", "W", "--scale", "0"), "scale"),
     ],
