@@ -27,7 +27,8 @@ class EngineChoice:
     def __init__(self, engine: Engine, device: torch.device) -> None:
         if engine == Engine.AUTO and device.type == "cpu":
             engine = Engine.SPARSE
-        self._engines = [Engine.DENSE, Engine.SPARSE] if engine == Engine.AUTO else [engine]
+        both: list[Engine] = [Engine.DENSE, Engine.SPARSE]
+        self._engines: list[Engine] = both if engine == Engine.AUTO else [engine]
         self._frames_to_time = TIMED_FRAMES if engine == Engine.AUTO else 0
         self._elapsed_ns: Counter[Engine] = Counter()
         self.reason = ""

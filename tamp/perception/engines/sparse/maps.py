@@ -157,7 +157,7 @@ def merge_zeros(maps: Maps) -> Maps:
     def mark(step: slice) -> None:
         kept[step].mul_(vectors[step].amax(1) != 0)
 
-    in_steps(mark, *vectors.shape, vectors.device)
+    in_steps(mark, len(vectors), maps.width, vectors.device)
     return maps.with_ids(kept.index_select(0, maps.ids.flatten()).view_as(maps.ids))
 
 

@@ -6,6 +6,7 @@ even inputs along an axis meet two taps and the odd ones a single tap; F(4, 2) o
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +42,7 @@ def _algorithm(stride: int) -> _Algorithm:
         finite = np.vander(_POINTS[: points - 1], terms, increasing=True)
         return np.vstack([finite, np.eye(terms)[-1]])
 
-    window, tile = np.linalg.inv(evaluation(points)).T, evaluation(TILE).T
+    window, tile = np.linalg.inv(evaluation(points)).T.astype(np.float64), evaluation(TILE).T
     if stride == 1:
         return _Algorithm(window, evaluation(3), np.arange(points), tile)
     # The single tap is a constant polynomial, which is 0 at infinity: one product fewer.
@@ -115,8 +116,9 @@ class _Transform:
 
     def __call__(self, source: Tensor, reads: Tensor, target: Tensor, writes: Tensor) -> None:
         if source.device.type == "cpu":
-            tables = (each.numpy() for each in (source, reads, target, writes, self._bias))
-            _transform(*tables, np.float32(self._floor), self._terms, self._weights)
+            tables = source.numpy(), reads.numpy(), target.numpy(), writes.numpy()
+            floor = np.float32(self._floor)
+            _transform(*tables, self._bias.numpy(), floor, self._terms, self._weights)
             return
         squares = source.index_select(0, reads.flatten()).view(*reads.shape, -1)
         results = torch.baddbmm(self._bias, self._both_axes.expand(len(reads), -1, -1), squares)
@@ -125,7 +127,16 @@ class _Transform:
 
 
 @jit
-def _transform(source, reads, target, writes, bias, floor, terms, weights):  # type: ignore[no-untyped-def]
+def _transform(
+    source: NDArray[np.float32],
+    reads: NDArray[np.int32],
+    target: NDArray[np.float32],
+    writes: NDArray[np.int32],
+    bias: NDArray[np.float32],
+    floor: np.float32,
+    terms: NDArray[np.int64],
+    weights: NDArray[np.float32],
+) -> None:
     """Gather, both axes, bias, ReLU and scatter in one pass, whose middle stays in the cache."""
     side, width = round(reads.shape[1] ** 0.5), source.shape[1]
     outputs = len(terms)
@@ -156,5 +167,5 @@ def _transform(source, reads, target, writes, bias, floor, terms, weights):  # t
 
 
 @jit
-def _five(matrix, row):  # type: ignore[no-untyped-def]
+def _five(matrix: NDArray[Any], row: int) -> tuple[Any, ...]:
     return matrix[row, 0], matrix[row, 1], matrix[row, 2], matrix[row, 3], matrix[row, 4]
