@@ -40,7 +40,7 @@ from tamp.perception.evaluation.recordings import (
 
 DEFAULT_SCENARIO = "default"
 
-_RCOOPER_NAME = re.compile(r"(\d+(?:-\d+)+)[/_]seq-\d+")
+_RCOOPER_NAME = re.compile(r"(?!(?:19|20)\d\d-\d\d-\d\d)(\d+(?:-\d+)+)[/_]seq-\d+")  # not a date
 _NOTHING = FrameResult(np.empty((0, 7)), np.empty(0), math.nan, math.nan)
 
 

@@ -147,6 +147,7 @@ def test_scenarios_come_from_the_option_a_column_or_rcoopers_names(table):
     assert scenarios(boxes("ab")) == [["default", 10]]
     assert scenarios(boxes("ab"), scenario="=ring") == [["=ring", 10]]
     assert scenarios(boxes("ab").assign(scenario=["x"] * 10 + ["y"] * 10)) == [["x", 5], ["y", 5]]
+    assert scenarios(boxes(["2024-05-06_seq-0"])) == [["default", 5]]
     assert scenarios(rcooper) == [["corridor", 5], ["intersection", 5]]
     assert scenarios(rcooper, scenario="corridor") == [["corridor", 5]]
     with pytest.warns(TampWarning, match="scored as one"):
