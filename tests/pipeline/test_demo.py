@@ -51,6 +51,10 @@ def check_results(out):
         model = load_model(out / "models" / f"{scenario}.json")
         assert (model.synthetic, model.sensors) == (True, sensors)
         assert results["fits"][scenario]["interval_method"] == "sequences"
+        for folder in ("stale", "tracked"):
+            fit = json.loads((out / folder / "models" / f"{scenario}.json").read_text())["fit"]
+            (hill,) = (one for one in fit["alternatives"] if one["name"] == "sigmoid-hill")
+            assert hill["quality"]["rmse"] <= 0.028
     again = simulate(load_scenario(out / "scenario.toml"), "tamp")
     assert again.mean_ap == pytest.approx(results["mean_ap"])
 
