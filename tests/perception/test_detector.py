@@ -12,7 +12,7 @@ from tamp.perception.engines import shortcut
 from tamp.perception.engines.reference import detect_by_reference
 from tamp.perception.engines.sparse import steps
 from tamp.perception.engines.sparse.network import SparseNetwork
-from tamp.perception.engines.sparse.winograd import Winograd
+from tamp.perception.engines.sparse.winograd import CompiledWinograd
 from tamp.perception.models.checkpoint import build_network
 from tests.perception.other_device import DEVICE, other_device
 from tests.perception.tiny import clumps, write_checkpoint
@@ -93,8 +93,9 @@ def test_the_other_methods_equal_their_reference_on_any_engine_and_device(tmp_pa
 
 def test_rounding_does_not_depend_on_the_number_of_cores(checkpoint, monkeypatch):
     monkeypatch.setattr(steps, "_CPU_STEP_VALUES", 2**14)
-    tiles = Winograd.__call__  # delayed, so that a layer that did not wait for them would show
-    monkeypatch.setattr(Winograd, "__call__", lambda *given: time.sleep(0.003) or tiles(*given))
+    # Delayed, so that a layer that did not wait for them would show.
+    tiles = CompiledWinograd.__call__
+    monkeypatch.setattr(CompiledWinograd, "__call__", lambda *given: time.sleep(0.003) or tiles(*given))
     before, scores = torch.get_num_threads(), []
     try:
         for threads in (1, 3):

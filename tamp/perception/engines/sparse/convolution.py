@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tamp.perception.engines.folded import Layer
 from tamp.perception.engines.sparse.grouping import group_windows
+from tamp.perception.engines.sparse.kernels import Weights, pack_weights, sum_windows
 from tamp.perception.engines.sparse.maps import (
     Maps,
     Wanted,
@@ -17,12 +19,12 @@ from tamp.perception.engines.sparse.maps import (
     wanted_pixels,
 )
 from tamp.perception.engines.sparse.steps import in_steps
-from tamp.perception.engines.sparse.winograd import TILE, Winograd
+from tamp.perception.engines.sparse.winograd import TILE, CompiledWinograd, Winograd
 from tamp.perception.models.config import convolved_size
 
 DENSE_SHARE = 0.7  # with more of the windows distinct, the library's convolution is quicker
-WINOGRAD_WIDTH = 64  # with fewer channels, the transforms cost more than they save
-WINOGRAD_PIXELS = {1: 6, 2: 11}  # by stride: on a CPU, a tile costs as much as so many direct sums
+WIDE_CHANNELS = 64  # with fewer, neither Winograd's transforms nor compiled sums pay
+WINOGRAD_PIXELS = 6  # on a CPU, a tile costs as much as so many direct sums
 _TILE_VALUES = 2**12  # the same at any width, so that loading the kernels is spread as thinly
 
 
@@ -32,17 +34,22 @@ class Convolution:
     Args:
         layer: Not transposed.
         winograd: Whether Winograd's algorithm may be used where it pays.
+        period: The stride of the upsampler whose output this layer reads, if any.
     """
 
-    def __init__(self, layer: Layer, *, winograd: bool) -> None:
+    def __init__(self, layer: Layer, *, winograd: bool, period: int = 1) -> None:
         self.width, input_width, self.kernel, _ = layer.weight.shape
-        self.stride, self.padding = layer.stride, layer.padding
+        self.stride, self.padding, self._period = layer.stride, layer.padding, period
         self._weight = layer.weight.contiguous(memory_format=torch.channels_last)
         self._matrix = self._weight.permute(0, 2, 3, 1).flatten(1).T  # (tap x input, output)
         self._bias = layer.bias
-        wide = min(self.width, input_width) >= WINOGRAD_WIDTH
-        suits = wide and self.kernel == 3 and self.stride in WINOGRAD_PIXELS
-        self._winograd = Winograd(layer) if winograd and suits else None
+        self._compiled = _compiled(self._matrix.unflatten(0, (-1, input_width)), layer.bias)
+        self._winograd: Winograd | CompiledWinograd | None = None
+        if winograd and self.kernel == 3 and min(self.width, input_width) >= WIDE_CHANNELS:
+            if self._compiled is None and self.stride <= 2:
+                self._winograd = Winograd(layer)
+            elif self.stride == 1:  # with stride 2, direct sums save as much by skipping zeros
+                self._winograd = CompiledWinograd(layer)
 
     def output_size(self, size: Sequence[int]) -> tuple[int, int]:
         """Apply the kernel, stride and padding to a size.
@@ -86,9 +93,7 @@ class Convolution:
             starts = starts.index_select(0, pixels)
         numbers, firsts = group_windows(padded.flatten(), starts, _offsets(padded, self.kernel))
         starts, first_pixels = starts.index_select(0, firsts), pixels.index_select(0, firsts)
-        # cuDNN has its own Winograd; the CPU's library has none.
-        tiles_win = self._winograd is not None and device.type == "cpu"
-        if len(firsts) > DENSE_SHARE * math.prod(shape) and not tiles_win:
+        if len(firsts) > DENSE_SHARE * math.prod(shape) and self._compiled is None:
             numbers = (first_pixels + 1).int().index_select(0, numbers - 1)
             return Maps(self._dense(maps, shape), spread_ids(numbers, pixels, shape))
         table = new_table(maps.vectors, len(firsts), self.width)
@@ -124,7 +129,18 @@ class Convolution:
             sums = windows.view(-1, len(self._matrix)) @ self._matrix
             table.index_copy_(0, rows[step], self._activate(sums))
 
-        in_steps(fill, len(starts), len(self._matrix), table.device)
+        def fill_compiled(weights: Weights, step: slice) -> None:
+            own, targets = starts[step].numpy(), rows[step].numpy()
+            if self._period > 1:  # pixels of one phase of the upsampler share the most zeros
+                y, x = np.divmod(own % padded.stride(0), padded.stride(1))
+                phase = y % self._period * self._period + x % self._period
+                order = phase.argsort(kind="stable")
+                own, targets = own[order], targets[order]
+            window_ids = padded.numpy().take(own[:, None] + offsets.numpy())
+            sum_windows(vectors.numpy(), window_ids, table.numpy(), targets, weights)
+
+        work = fill if self._compiled is None else partial(fill_compiled, self._compiled)
+        in_steps(work, len(starts), len(self._matrix), table.device)
 
     def _tiled(
         self, vectors: Tensor, padded: Tensor, starts: Tensor, table: Tensor, grid: Tensor
@@ -138,7 +154,7 @@ class Convolution:
         tiles = tiles.reshape(-1, TILE**2)
         counts = tiles.sign().sum(1, dtype=torch.int32)
         # On another device, finding the strays would cost one more wait than they are worth.
-        fewest = WINOGRAD_PIXELS[self.stride] if table.device.type == "cpu" else 1
+        fewest = WINOGRAD_PIXELS if table.device.type == "cpu" else 1
         chosen = (counts >= fewest).nonzero()[:, 0]
         offsets = _offsets(padded, winograd.window)
 
@@ -169,6 +185,7 @@ class Upsampler:
         self.width, self.stride = len(layer.bias), layer.stride
         self._matrix = layer.weight.permute(0, 2, 3, 1).flatten(1)  # (input, phase x output)
         self._bias = layer.bias.repeat(self.stride**2)
+        self._compiled = _compiled(self._matrix[None], self._bias)
 
     def reads(self, wanted: Tensor) -> Tensor:
         """The input pixels on which the `wanted` outputs depend.
@@ -189,13 +206,25 @@ class Upsampler:
         outputs = table[1:].view(len(inputs), phases * self.width)
 
         def fill(step: slice) -> None:
-            torch.mm(inputs[step], self._matrix, out=outputs[step]).add_(self._bias).relu_()
+            if self._compiled is None:
+                torch.mm(inputs[step], self._matrix, out=outputs[step]).add_(self._bias).relu_()
+            else:
+                rows = np.arange(step.start, step.stop)
+                ids = (rows[:, None] + 1).astype(np.int32)
+                sum_windows(maps.vectors.numpy(), ids, outputs.numpy(), rows, self._compiled)
 
         in_steps(fill, len(inputs), phases * self.width, table.device)
         # Vector n becomes vectors (n - 1) x phases + 1 and on; 0 stays 0.
         phase = torch.arange(1 - phases, 1, dtype=torch.int32, device=table.device)
         ids = maps.ids[:, :, None, :, None] * phases + phase.view(self.stride, 1, self.stride)
         return Maps(table, ids.clamp_(min=0).flatten(3, 4).flatten(1, 2))
+
+
+def _compiled(matrices: Tensor, bias: Tensor | None) -> Weights | None:
+    """The (tap, input, output) matrices for the compiled sums, if those serve this layer."""
+    suits = matrices.device.type == "cpu" and matrices.dtype == torch.float32
+    wide = min(matrices.shape[1:]) >= WIDE_CHANNELS
+    return pack_weights(matrices, bias) if suits and wide else None
 
 
 def _window_starts(padded: Tensor, shape: Sequence[int], stride: int) -> Tensor:

@@ -65,7 +65,10 @@ class SparseNetwork(FoldedNetwork[Maps]):
         size = config.upsampled_sizes[0]
         for first in self._shrinks[:1]:
             weights = first.weight.split([each.width for each in self._to_neck], 1)
-            self._shares = [convolution(replace(first, weight=own, bias=None)) for own in weights]
+            self._shares = [
+                convolution(replace(first, weight=own, bias=None), period=upsampler.stride)
+                for own, upsampler in zip(weights, self._to_neck, strict=True)
+            ]
             size = self._shares[0].output_size(size)
         self._shrink = _Chain(list(map(convolution, self._shrinks[1:])), size)
 

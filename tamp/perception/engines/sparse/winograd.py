@@ -6,7 +6,6 @@ even inputs along an axis meet two taps and the odd ones a single tap; F(4, 2) o
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,14 +13,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tamp._arrays import Floats
-from tamp._jit import jit
 from tamp.perception.engines.folded import Layer
+from tamp.perception.engines.sparse.kernels import pack_transform, pack_weights, sum_tiles
 from tamp.perception.engines.sparse.maps import new_table
 
 TILE = 4
 # With infinity, the points of interpolation. These round less than the usual 0, ±1, ±2.
 _POINTS = (0.625, -0.625, 1.5, -1.5, 0.0)
-_TERMS = 5  # no row of a transform has more entries that are not zero
 
 
 @dataclass(frozen=True)
@@ -52,8 +50,34 @@ def _algorithm(stride: int) -> _Algorithm:
     return _Algorithm(from_window, from_kernel, np.r_[:5, :4], tile)
 
 
+def _transformed_kernels(layer: Layer) -> Tensor:
+    """(product, input, output)."""
+    from_kernel = _algorithm(layer.stride).from_kernel
+    both_axes = torch.from_numpy(np.kron(from_kernel, from_kernel)).to(layer.weight)
+    taps = layer.weight.permute(2, 3, 1, 0).flatten(0, 1)
+    return (both_axes @ taps.flatten(1)).unflatten(1, taps.shape[1:])
+
+
+class CompiledWinograd:
+    """One layer, tile by tile, on a CPU. It is called as `Winograd` is.
+
+    Args:
+        layer: In float32, with a 3x3 kernel and a stride of 1.
+    """
+
+    def __init__(self, layer: Layer) -> None:
+        algorithm = _algorithm(1)
+        self.window = algorithm.from_window.shape[1]
+        self._weights = pack_weights(_transformed_kernels(layer), layer.bias)
+        self._transforms = pack_transform(algorithm.from_window), pack_transform(algorithm.to_tile)
+
+    def __call__(self, vectors: Tensor, window_ids: Tensor, table: Tensor, rows: Tensor) -> None:
+        tables = vectors.numpy(), window_ids.numpy(), table.numpy(), rows.numpy()
+        sum_tiles(*tables, self._weights, *self._transforms)
+
+
 class Winograd:
-    """One layer, tile by tile.
+    """One layer, tile by tile, in torch's operations.
 
     Args:
         layer: In float32, with a 3x3 kernel and a stride of 1 or 2.
@@ -72,9 +96,7 @@ class Winograd:
         point = (along[:, None] * (along.max() + 1) + along).flatten()
         depth = np.bincount(point)
         order = np.lexsort((point, depth[point]))
-        from_kernel = np.kron(algorithm.from_kernel, algorithm.from_kernel)[order]
-        taps = layer.weight.permute(2, 3, 1, 0).reshape(9, -1)
-        kernels = torch.from_numpy(from_kernel).float().to(device) @ taps
+        kernels = _transformed_kernels(layer).index_select(0, torch.from_numpy(order).to(device))
         depths, counts = (each.tolist() for each in np.unique(depth[point], return_counts=True))
         self._batches = [
             (own, batch.view(-1, own * inputs, self._width))
@@ -109,63 +131,11 @@ class _Transform:
     """A small matrix along both axes of squares of vectors, which are rows of tables."""
 
     def __init__(self, matrix: Floats, bias: Tensor, *, relu: bool = False) -> None:
-        self._terms = np.argsort(-np.abs(matrix), 1)[:, :_TERMS].copy()
-        self._weights = np.take_along_axis(matrix, self._terms, 1).astype(np.float32)
         self._both_axes = torch.from_numpy(np.kron(matrix, matrix)).float().to(bias.device)
         self._bias, self._floor = bias, 0.0 if relu else -np.inf
 
     def __call__(self, source: Tensor, reads: Tensor, target: Tensor, writes: Tensor) -> None:
-        if source.device.type == "cpu":
-            tables = source.numpy(), reads.numpy(), target.numpy(), writes.numpy()
-            floor = np.float32(self._floor)
-            _transform(*tables, self._bias.numpy(), floor, self._terms, self._weights)
-            return
         squares = source.index_select(0, reads.flatten()).view(*reads.shape, -1)
         results = torch.baddbmm(self._bias, self._both_axes.expand(len(reads), -1, -1), squares)
         target.index_put_((writes,), results.clamp_(min=self._floor))
         target[0].zero_()
-
-
-@jit
-def _transform(
-    source: NDArray[np.float32],
-    reads: NDArray[np.int32],
-    target: NDArray[np.float32],
-    writes: NDArray[np.int32],
-    bias: NDArray[np.float32],
-    floor: np.float32,
-    terms: NDArray[np.int64],
-    weights: NDArray[np.float32],
-) -> None:
-    """Gather, both axes, bias, ReLU and scatter in one pass, whose middle stays in the cache."""
-    side, width = round(reads.shape[1] ** 0.5), source.shape[1]
-    outputs = len(terms)
-    line = np.empty((side, width), np.float32)
-    for tile in range(len(reads)):
-        for y in range(outputs):
-            a, b, c, d, e = _five(weights, y)
-            above = _five(terms, y)
-            for x in range(side):
-                i, j = reads[tile, above[0] * side + x], reads[tile, above[1] * side + x]
-                k, m = reads[tile, above[2] * side + x], reads[tile, above[3] * side + x]
-                n = reads[tile, above[4] * side + x]
-                for z in range(width):
-                    line[x, z] = (a * source[i, z] + b * source[j, z] + c * source[k, z]) + (
-                        d * source[m, z] + e * source[n, z]
-                    )
-            for x in range(outputs):
-                row = writes[tile, y * outputs + x]
-                if not row:
-                    continue
-                a, b, c, d, e = _five(weights, x)
-                i, j, k, m, n = _five(terms, x)
-                for z in range(width):
-                    value = (a * line[i, z] + b * line[j, z] + c * line[k, z]) + (
-                        d * line[m, z] + e * line[n, z] + bias[z]
-                    )
-                    target[row, z] = floor if value < floor else value  # keeps NaN
-
-
-@jit
-def _five(matrix: NDArray[Any], row: int) -> tuple[Any, ...]:
-    return matrix[row, 0], matrix[row, 1], matrix[row, 2], matrix[row, 3], matrix[row, 4]
