@@ -12,19 +12,16 @@ import argparse
 import json
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
-from torch.utils.flop_counter import FlopCounterMode
 from whole_command import Cost, whole_command
 
 from tamp import TampWarning
 from tamp.data import open_dataset
-from tamp.perception import Detector, Level, export_run, load_checkpoint
+from tamp.perception import export_run, load_checkpoint
 from tamp.perception.models.rules import method_rules
 from tamp.perception.verification.comparison import MATCHED_SHARE, matched_boxes
 from tamp.perception.verification.opencood import run_opencood
@@ -82,34 +79,6 @@ def agreeing_share(first: list[tuple], second: list[tuple]) -> float:
     )
 
 
-def peak_macs_per_s(device: torch.device) -> float:
-    """The best float32 rate that the device shows on a large convolution or matrix product."""
-    maps = torch.randn(1, 256, 128, 128, device=device).to(memory_format=torch.channels_last)
-    kernel = torch.randn(256, 256, 3, 3, device=device).to(memory_format=torch.channels_last)
-    matrix = torch.randn(3072, 3072, device=device)
-    torch.backends.cudnn.allow_tf32 = False
-    rates = []
-    for work, macs in 5 * [
-        (lambda: torch.conv2d(maps, kernel, padding=1), kernel.numel() * 128**2),
-        (lambda: matrix @ matrix, 3072**3),
-    ]:
-        started_s = time.perf_counter()
-        work().flatten()[0].item()
-        rates.append(macs / (time.perf_counter() - started_s))
-    return max(rates)
-
-
-def macs_per_frame(detector: Detector, frames: list, levels: list[Level]) -> float:
-    """The multiply-adds of the engine's matrix products and convolutions."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the counter sees its own thread only
-    with FlopCounterMode(display=False) as counter:
-        for frame in frames:
-            detector.detect(detector.prepare_frame(frame), levels)
-    torch.set_num_threads(threads)
-    return counter.get_total_flops() / 2 / len(frames)
-
-
 def measure(options: argparse.Namespace, scratch: Path) -> bool:
     """Print the figures, and return whether all targets are met."""
     if options.double_sensors:
@@ -156,14 +125,6 @@ def measure(options: argparse.Namespace, scratch: Path) -> bool:
             flush=True,
         )
         met &= reference_s / frame_s >= target and share >= MATCHED_SHARE
-        if options.count:
-            detector = Detector(checkpoint, rules=rules, settings=settings, fast=fast)
-            macs = macs_per_frame(detector, frames, list(map(Level, thresholds)))
-            peak = peak_macs_per_s(detector.device)
-            print(
-                f"{'':8} {macs / 1e9:.0f} GMAC a frame, "
-                f"{macs / frame_s / peak:.0%} of the peak {peak / 1e9:.0f} GMAC/s"
-            )
     return met
 
 
@@ -181,7 +142,6 @@ def main() -> None:
     parser.add_argument(
         "--double-sensors", action="store_true", help="make four of two, by turned copies"
     )
-    parser.add_argument("--count", action="store_true", help="also count multiply-adds (slow)")
     warnings.simplefilter("ignore", TampWarning)
     with tempfile.TemporaryDirectory() as scratch:
         sys.exit(not measure(parser.parse_args(), Path(scratch)))
