@@ -95,7 +95,9 @@ def test_rounding_does_not_depend_on_the_number_of_cores(checkpoint, monkeypatch
     monkeypatch.setattr(steps, "_CPU_STEP_VALUES", 2**14)
     # Delayed, so that a layer that did not wait for them would show.
     tiles = CompiledWinograd.__call__
-    monkeypatch.setattr(CompiledWinograd, "__call__", lambda *given: time.sleep(0.003) or tiles(*given))
+    monkeypatch.setattr(
+        CompiledWinograd, "__call__", lambda *given: time.sleep(0.003) or tiles(*given)
+    )
     before, scores = torch.get_num_threads(), []
     try:
         for threads in (1, 3):
