@@ -1,5 +1,7 @@
 """The `tamp` command. Each subcommand is the function `command` of the module of its name."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -28,6 +30,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """
     if arguments is None:
         restart_in_utf8()
+        # Searching torch's and numba's objects for cycles costs over a second, at import and exit.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow code page must not cost a result
         sys.stdout.reconfigure(errors="backslashreplace")
