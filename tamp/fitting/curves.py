@@ -48,6 +48,7 @@ AGE_CURVES = {
         terms=lambda shapes, h, x: (2 * SIGMOID_HILL.terms((0.0, 0.0, *shapes), h, _ONE)[0],),
         trials=lambda h, x: SIGMOID_HILL.trials(h, _ANY_LEVELS)[2:],
         shares=("floor",),
+        divisors=("half_life",),
         on_request=True,
     ),
 }

@@ -177,8 +177,8 @@ class _Problem:
         self, shapes: Sequence[float], limits: Sequence[float]
     ) -> tuple[float, ...]:
         """The optimiser stays strictly inside its bounds: move onto those that it ran into."""
-        for place, limit in enumerate(limits):
-            for bound in (0.0, limit):
+        for place, (name, limit) in enumerate(zip(self._formula.shapes, limits, strict=True)):
+            for bound in (limit,) if name in self._formula.divisors else (0.0, limit):
                 moved = (*shapes[:place], bound, *shapes[place + 1 :])
                 near = abs(shapes[place] - bound) < 1e-4 * limit
                 if near and self.cost(moved) <= self.cost(shapes) * (1 + 1e-9):

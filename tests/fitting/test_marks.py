@@ -28,7 +28,7 @@ def test_sigmoid_hill_by_hand():
     assert model.ap([0.25, 0, 1e4], [2**18 * 8e-6, 1e6, 1e6]) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("name", "value"), [("floor", 20), ("high", 0.1)])
+@pytest.mark.parametrize(("name", "value"), [("floor", 20), ("high", 0.1), ("half_life", 0)])
 def test_a_typed_sigmoid_hill_must_fall_with_age_and_rise_with_volume(name, value):
     with pytest.raises(InputError, match=rf"parameters\.{name}"):
         PenaltyModel(

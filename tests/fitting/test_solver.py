@@ -54,7 +54,7 @@ def test_never_worse_than_the_truth_and_intervals_cover_it(model, cases):
 @pytest.mark.parametrize("cases", [8, pytest.param(300, marks=pytest.mark.exhaustive)])
 def test_never_worse_than_the_truth_on_hard_surfaces(model, cases):
     """Few, uneven levels; rates over decades; a midpoint that may lie outside the volumes."""
-    for seed in seeds(model, cases):
+    for seed in [*seeds(model, cases), 151]:  # which pulls `half_life` toward 0
         rng = np.random.default_rng(seed)
         levels = np.sort(rng.uniform(9, 26, rng.integers(3, 10)))
         aoi_s, x = grid([0, *rng.uniform(0.02, 2, rng.integers(2, 7))], levels)

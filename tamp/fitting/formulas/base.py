@@ -99,14 +99,14 @@ class Formula:
     default_for: str | None = None  # a scenario name
     logarithmic: tuple[str, ...] = ()  # parameters that span decades: intervals are on their log
     shares: tuple[str, ...] = ()  # shapes that lie in 0..1
+    divisors: tuple[str, ...] = ()  # shapes that the equation divides by, so never 0
     rising_weights: bool = False  # whether each weight is at least the one before it
     # Groups of shapes to search in turn, where one grid over all of them would be too large
     searches: tuple[tuple[str, ...], ...] = ()
     # parameters -> what is wrong with them, beyond being negative
     fault: Callable[[Mapping[str, float]], str | None] | None = None
-    on_request: bool = (
-        False  # taken only by name, so that the default and `best` keep their results
-    )
+    # Taken only by name, so that the default and `best` keep their results
+    on_request: bool = False
 
     def ap(self, parameters: Mapping[str, float], aoi_s: Floats, log2_bytes: Floats) -> Floats:
         """Evaluate the formula.

@@ -15,7 +15,7 @@ def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequen
     slope, midpoint, floor, half_life_s, sharpness = shapes
     risen = sigmoid(slope * (log2_bytes - midpoint))
     log_half_lives = np.log(np.maximum(aoi_s, 1e-300)) - math.log(max(half_life_s, 1e-300))
-    at_age_0 = 1.0 if sharpness and half_life_s else 0.5  # as 0^0 = 1, and 0 / 0 taken as 1
+    at_age_0 = 1.0 if sharpness else 0.5  # as 0^0 = 1
     fresh_share = np.where(aoi_s > 0, sigmoid(-sharpness * log_half_lives), at_age_0)
     remaining = floor + (1 - floor) * fresh_share
     return (1 - risen) * remaining, risen * remaining
@@ -36,6 +36,8 @@ def _fault(parameters: Mapping[str, float]) -> str | None:
         return f"floor: {parameters['floor']} is a share of fresh AP, so at most 1"
     if parameters["high"] < parameters["low"]:
         return f"high: {parameters['high']} is below low, so AP would fall with volume"
+    if not parameters["half_life"]:
+        return "half_life: divides the age, so it must be above 0"
     return None
 
 
@@ -51,6 +53,7 @@ SIGMOID_HILL = Formula(
     searches=(("floor", "half_life", "sharpness"), ("slope", "midpoint")),
     rising_weights=True,
     shares=("floor",),
+    divisors=("half_life",),
     fault=_fault,
     on_request=True,
 )
