@@ -41,14 +41,13 @@ def multiply_group(
             context.make_array(kind)(context, builder, value)
             for kind, value in zip(signature.args[:5], values, strict=False)
         ]
-        _emit(builder, *arrays, add=values[5], lanes=lanes.literal_value)
+        _emit(builder, arrays, add=values[5], lanes=lanes.literal_value)
 
     return signature, generate
 
 
-def _emit(
-    builder: Any, source: Any, rows: Any, channels: Any, panel: Any, sums: Any, add: Any, lanes: int
-) -> None:
+def _emit(builder: Any, arrays: list[Any], add: Any, lanes: int) -> None:
+    source, rows, channels, panel, sums = arrays
     int32, int64, byte_pointer = cgutils.int32_t, ir.IntType(64), cgutils.voidptr_t
     vector = ir.VectorType(ir.FloatType(), lanes)
 

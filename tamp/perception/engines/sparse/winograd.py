@@ -55,7 +55,7 @@ def _transformed_kernels(layer: Layer) -> Tensor:
     from_kernel = _algorithm(layer.stride).from_kernel
     both_axes = torch.from_numpy(np.kron(from_kernel, from_kernel)).to(layer.weight)
     taps = layer.weight.permute(2, 3, 1, 0).flatten(0, 1)
-    return (both_axes @ taps.flatten(1)).unflatten(1, taps.shape[1:])
+    return (both_axes @ taps.flatten(1)).view(-1, *taps.shape[1:])
 
 
 class CompiledWinograd:
