@@ -166,6 +166,14 @@ def test_no_bound_is_given_for_a_link_with_memory(cli):
     assert "there is no bound" in text and "of bound" not in text
 
 
+def test_a_traces_mean_does_not_depend_on_the_order_of_summing():
+    rng = np.random.default_rng(0)
+    rates = rng.uniform(0, 20, 1000)
+    assert (
+        len({RateTrace.of(range(1001), rng.permutation(rates)).mean_mbps for _ in range(20)}) == 1
+    )
+
+
 def test_the_planner_does_not_see_the_future_of_its_link(tmp_path):
     """Two recordings differ only after a point. Up to there, the decisions are the same."""
     rates = np.random.default_rng(0).choice([0, 3, 9, 20], 400)
@@ -179,7 +187,7 @@ def test_the_planner_does_not_see_the_future_of_its_link(tmp_path):
         return seen, list(zip(schedule.start_slot, schedule.volume_mb, strict=True))
 
     (seen, one), (other_seen, other) = tasks("a.csv", rates), tasks("b.csv", altered)
-    parting = np.flatnonzero(seen != other_seen)[0]
+    parting = np.flatnonzero(~np.isclose(seen, other_seen))[0]
     before = [task for task in one if task[0] < parting]
     assert len(before) > 20
     assert before == other[: len(before)] and one != other

@@ -60,7 +60,8 @@ class RateTrace:
             raise InputError("a trace needs rates that are finite, 0 or more, and not all 0")
         changes = np.flatnonzero(np.diff(rates, prepend=-1.0))
         times, rates = np.append(times[changes], times[-1]) - times[0], rates[changes]
-        mean = float(rates @ (np.diff(times) / times[-1]))
+        # Not a dot product, whose last digit depends on the processor.
+        mean = math.fsum(rates * (np.diff(times) / times[-1]))
         if mean_mbps is not None:
             rates, mean = rates / mean * mean_mbps, mean_mbps
         carried = np.append(0.0, np.cumsum(rates * np.diff(times)))
