@@ -68,7 +68,7 @@ def test_never_worse_than_the_truth_on_hard_surfaces(model, cases):
         noise = rng.normal(0, 10 ** rng.uniform(-3.5, -1.3), len(x))
         points = Points(aoi_s, x, true_ap(model, truth, aoi_s, x) + noise)
         found = solve(FORMULAS[model], points).parameters
-        assert squared_error(model, found, points) <= noise @ noise, seed
+        assert squared_error(model, found, points) <= squared_error(model, truth, points), seed
 
 
 @pytest.mark.parametrize("cases", [1, pytest.param(12, marks=pytest.mark.exhaustive)])
