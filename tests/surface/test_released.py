@@ -10,8 +10,9 @@ import pytest
 from tests.surface import describe
 from tests.surface.describe import REQUIRED
 
-RELEASED = json.loads(Path(__file__).with_name("released-0.1.0.json").read_text())
-IN_THE_MANUAL = Path(__file__).with_name("released-0.1.0-manual.txt").read_text().split()
+# The first two releases were both called 0.1.0, so their commits name them.
+RELEASES = sorted(Path(__file__).parent.glob("released-*.json"))
+MANUALS = sorted(Path(__file__).parent.glob("released-*-manual.txt"))
 
 
 def breaks(released, now):
@@ -38,17 +39,19 @@ def test_breaks_are_seen():
 
 
 @pytest.mark.parametrize("part", ["names", "commands"])
-def test_what_was_released_is_still_there(part):
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_what_was_released_is_still_there(release, part):
     now = getattr(describe, part)()
     faults = {
         name: breaks(released, now[name]) if name in now else ["is gone"]
-        for name, released in RELEASED[part].items()
+        for name, released in json.loads(release.read_text())[part].items()
     }
     assert {name: found for name, found in faults.items() if found} == {}
 
 
-def test_inner_names_that_the_released_manual_gave_still_resolve():
-    assert all(pkgutil.resolve_name(name) is not None for name in IN_THE_MANUAL)
+@pytest.mark.parametrize("manual", MANUALS, ids=lambda path: path.stem)
+def test_inner_names_that_a_released_manual_gave_still_resolve(manual):
+    assert all(pkgutil.resolve_name(name) is not None for name in manual.read_text().split())
 
 
 @pytest.mark.parametrize("package", describe.PACKAGES)
