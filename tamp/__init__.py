@@ -2,5 +2,5 @@
 
 from tamp._errors import InputError, TampWarning
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "TampWarning", "__version__"]

@@ -1,41 +1,22 @@
 """Options, declared once: as fields of a frozen object, from which keywords and flags follow."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from enum import StrEnum
 from types import NoneType, UnionType
-from typing import Any, Self, TypeVar, get_args, get_origin
+from typing import Any, Self, get_args, get_origin
 
 from tamp._errors import InputError
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
 
 def option(default: Any, help: str, *, flag: str | None = None, unset: str = "") -> Any:
-    """Declare one field of a `Settings` class.
-
-    Args:
-        default: The value when none is given.
-        help: One or two sentences, for `--help`.
-        flag: The command-line flag, if it is not the field's name with hyphens.
-        unset: What a default of None amounts to, for `--help`.
-
-    Returns:
-        The dataclass field.
-    """
+    """Declare a field of a `Settings` class. `unset` tells `--help` what None amounts to."""
     return field(default=default, metadata={"help": help, "flag": flag, "unset": unset})
 
 
 def value_type(annotation: Any) -> Any:
-    """The type that a field has once it is normalised.
-
-    Args:
-        annotation: The field's annotation, in which a union names that type first.
-
-    Returns:
-        The type; never None.
-    """
+    """The type that a field is normalised to: the first member of a union, other than None."""
     members = get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
     return next(member for member in members if member is not NoneType)
 
@@ -49,30 +30,31 @@ class Settings:
 
     def __init_subclass__(cls) -> None:
         """Put each option's help into the docstring, for `help` and the API reference."""
-        declared = {one.name: one for base in cls.__bases__ for one in fields(base)}
-        declared |= {name: one for name, one in vars(cls).items() if isinstance(one, Field)}
-        lines = (f"    {name}: {one.metadata.get('help', '')}" for name, one in declared.items())
+        declared = {spec.name: spec for base in cls.__bases__ for spec in fields(base)}
+        declared |= {name: spec for name, spec in vars(cls).items() if isinstance(spec, Field)}
+        lines = (f"    {name}: {spec.metadata.get('help', '')}" for name, spec in declared.items())
         cls.__doc__ = "\n".join([inspect.cleandoc(cls.__doc__ or ""), "", "Attributes:", *lines])
 
     def __post_init__(self) -> None:
-        for one in fields(self):
-            value, kind = getattr(self, one.name), value_type(one.type)
-            if value is None and one.default is None:
+        for spec in fields(self):
+            value, kind = getattr(self, spec.name), value_type(spec.type)
+            if value is None and spec.default is None:
                 continue
             if get_origin(kind) is tuple and isinstance(value, Iterable):
                 items = [value] if isinstance(value, str) else value
-                object.__setattr__(self, one.name, tuple(items))
+                object.__setattr__(self, spec.name, tuple(items))
             elif inspect.isclass(kind) and issubclass(kind, StrEnum):
                 if value not in list(kind):
-                    raise InputError(f"{one.name}: {value!r} is not one of {', '.join(kind)}")
-                object.__setattr__(self, one.name, kind(value))
+                    raise InputError(f"{spec.name}: {value!r} is not one of {', '.join(kind)}")
+                object.__setattr__(self, spec.name, kind(value))
 
     @classmethod
     def of(cls, settings: "Settings | None", options: Mapping[str, Any]) -> Self:
         """Combine a settings object with keywords.
 
         Args:
-            settings: Supplies the fields that it shares with this class; None for the defaults.
+            settings: Of this class, a subclass or a base class; None for the defaults. Another
+                class is refused if it sets an option that this class lacks.
             options: Values by field name, which win over `settings`.
 
         Returns:
@@ -80,25 +62,13 @@ class Settings:
         """
         if settings is not None and not isinstance(settings, Settings):
             raise TypeError(f"settings: expected {cls.__name__}, not {type(settings).__name__}")
-        shared = (one.name for one in fields(cls) if hasattr(settings, one.name))
-        return cls(**{name: getattr(settings, name) for name in shared} | dict(options))
-
-
-def keywords_of(kind: type[Settings]) -> Callable[[_Function], _Function]:
-    """Let `help` and completion show a function's `**options` as the fields of a settings class.
-
-    Args:
-        kind: The class whose `of` the function gives its options to.
-
-    Returns:
-        A decorator that changes the signature alone.
-    """
-
-    def decorate(function: _Function) -> _Function:
-        signature = inspect.signature(function)
-        own = {k: v for k, v in signature.parameters.items() if v.kind is not v.VAR_KEYWORD}
-        added = [v for k, v in inspect.signature(kind).parameters.items() if k not in own]
-        vars(function)["__signature__"] = signature.replace(parameters=[*own.values(), *added])
-        return function
-
-    return decorate
+        known = {spec.name for spec in fields(cls)}
+        given = {spec.name: spec for spec in fields(settings)} if settings else {}
+        if not isinstance(settings, cls):
+            changed = (key for key, spec in given.items() if getattr(settings, key) != spec.default)
+            if dropped := [key for key in changed if key not in known]:
+                raise TypeError(
+                    f"settings: {type(settings).__name__} sets {', '.join(dropped)}, "
+                    f"which {cls.__name__} does not have"
+                )
+        return cls(**{key: getattr(settings, key) for key in given if key in known} | dict(options))

@@ -13,6 +13,7 @@ import typer
 
 from tamp._errors import InputError
 from tamp._settings import Settings, value_type
+from tamp.cli._options import LIST
 
 
 def with_flags(
@@ -23,13 +24,7 @@ def with_flags(
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Turn each parameter of a command that is a `Settings` class into one flag a field.
 
-    Args:
-        without: Fields that get no flag, and so keep their defaults.
-        only: If given, the only fields that get one.
-        aliases: A second flag for some fields, by field name.
-
-    Returns:
-        A decorator. The command receives the settings objects, already checked.
+    Fields in `without`, or outside `only`, keep their defaults. `aliases` adds flags by field name.
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
@@ -39,9 +34,9 @@ def with_flags(
         for name, parameter in signature.parameters.items():
             kind = parameter.annotation
             if inspect.isclass(kind) and issubclass(kind, Settings):
-                names = set(only or (one.name for one in fields(kind))) - set(without)
-                groups[name] = [one for one in fields(kind) if one.name in names]
-                parameters |= {one.name: _parameter(one, aliases or {}) for one in groups[name]}
+                names = set(only or (spec.name for spec in fields(kind))) - set(without)
+                groups[name] = [spec for spec in fields(kind) if spec.name in names]
+                parameters |= {spec.name: _parameter(spec, aliases or {}) for spec in groups[name]}
             else:
                 parameters[name] = parameter.replace(kind=parameter.KEYWORD_ONLY)
 
@@ -49,46 +44,46 @@ def with_flags(
         def run(**given: Any) -> None:
             own = {name: given[name] for name in signature.parameters if name not in groups}
             for name, group in groups.items():
-                values = {one.name: _parsed(one, given[one.name]) for one in group}
+                values = {spec.name: _parsed(spec, given[spec.name]) for spec in group}
                 own[name] = signature.parameters[name].annotation(**values)
             command(**own)
 
         vars(run)["__signature__"] = signature.replace(parameters=list(parameters.values()))
-        run.__annotations__ = {name: one.annotation for name, one in parameters.items()}
+        run.__annotations__ = {name: spec.annotation for name, spec in parameters.items()}
         return run
 
     return decorate
 
 
-def _flag(one: Field[Any]) -> str:
-    return str(one.metadata["flag"] or "--" + one.name.replace("_", "-"))
+def _flag(spec: Field[Any]) -> str:
+    return str(spec.metadata["flag"] or "--" + spec.name.replace("_", "-"))
 
 
-def _parameter(one: Field[Any], aliases: dict[str, str]) -> inspect.Parameter:
-    kind = value_type(one.type)
-    default: Any = one.default
-    if get_origin(kind) is tuple:  # typed as one comma-separated word
-        kind = str
-        default = default and ",".join(str(item).removesuffix(".0") for item in default)
+def _parameter(spec: Field[Any], aliases: dict[str, str]) -> inspect.Parameter:
+    kind = value_type(spec.type)
+    default: Any = spec.default
     metavar = None
+    if get_origin(kind) is tuple:  # typed as a comma-separated word
+        kind, metavar = str, LIST
+        default = default and ",".join(str(item).removesuffix(".0") for item in default)
     if inspect.isclass(kind) and issubclass(kind, StrEnum):  # the settings check it themselves
         metavar = f"[{'|'.join(kind.__members__.values())}]"
         kind, default = str, default and str(default)
-    flags = [_flag(one), *([aliases[one.name]] if one.name in aliases else [])]
-    unset = f" [default: {one.metadata['unset']}]" if one.metadata["unset"] else ""
-    described = typer.Option(*flags, help=one.metadata["help"] + unset, metavar=metavar)
+    flags = [_flag(spec), *([aliases[spec.name]] if spec.name in aliases else [])]
+    unset = f" [default: {spec.metadata['unset']}]" if spec.metadata["unset"] else ""
+    described = typer.Option(*flags, help=spec.metadata["help"] + unset, metavar=metavar)
     annotation = Annotated[kind | None if default is None else kind, described]  # type: ignore[valid-type]
     return inspect.Parameter(
-        one.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+        spec.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
     )
 
 
-def _parsed(one: Field[Any], value: Any) -> Any:
-    kind = value_type(one.type)
+def _parsed(spec: Field[Any], value: Any) -> Any:
+    kind = value_type(spec.type)
     if value is None or get_origin(kind) is not tuple:
         return value
     items = [item.strip() for item in value.split(",")]
-    return items if get_args(kind)[0] is str else [_number(item, _flag(one)) for item in items]
+    return items if get_args(kind)[0] is str else [_number(item, _flag(spec)) for item in items]
 
 
 def _number(text: str, flag: str) -> float:

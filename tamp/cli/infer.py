@@ -7,7 +7,7 @@ import typer
 
 from tamp.cli._settings import with_flags
 from tamp.data.settings import DatasetSettings
-from tamp.perception.settings import InferenceSettings
+from tamp.perception.runs.settings import InferenceSettings
 
 
 @with_flags()

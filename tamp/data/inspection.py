@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp._progress import progress
-from tamp._settings import keywords_of
 from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
 from tamp.data.dataset import Frame, Sequence
 from tamp.data.labels import SensorLabels, extents_m, read_labels
@@ -41,7 +40,6 @@ class _Tally:
     untracked: int = 0
 
 
-@keywords_of(DatasetSettings)
 def inspect(
     path: str | Path,
     *,

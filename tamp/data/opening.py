@@ -10,7 +10,6 @@ from typing import Any
 
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
-from tamp._settings import keywords_of
 from tamp.data.benchmarks import Benchmark
 from tamp.data.dataset import Dataset, Frame, Sequence, announce
 from tamp.data.layouts import LAYOUTS
@@ -27,7 +26,6 @@ class NotADataset(InputError):
     """The folder is in none of the layouts."""
 
 
-@keywords_of(DatasetSettings)
 def open_dataset(
     path: str | Path, *, settings: DatasetSettings | None = None, **options: Any
 ) -> Dataset:

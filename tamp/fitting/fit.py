@@ -11,7 +11,6 @@ import pandas as pd
 
 from tamp import __version__
 from tamp._errors import InputError, warn
-from tamp._settings import keywords_of
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.candidates import Fitted, best_of, fit_formula, fit_monotone_table
 from tamp.fitting.curves import AGE_CURVES, FLAT_OVER_VOLUME, VOLUME_CURVES
@@ -35,7 +34,6 @@ _ALL_ZERO = (
 )
 
 
-@keywords_of(FitSettings)
 def fit_table(
     path: str | PathLike[str],
     *,

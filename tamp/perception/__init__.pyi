@@ -22,8 +22,8 @@ from .runs.folder import Run as Run
 from .runs.folder import SkippedFrame as SkippedFrame
 from .runs.folder import open_run as open_run
 from .runs.scoring import ap_table as ap_table
+from .runs.settings import InferenceSettings as InferenceSettings
 from .settings import DetectorSettings as DetectorSettings
-from .settings import InferenceSettings as InferenceSettings
 from .training import TrainingResult as TrainingResult
 from .training import TrainingSettings as TrainingSettings
 from .training import train as train

@@ -11,7 +11,6 @@ import torch
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp._settings import keywords_of
 from tamp.data.dataset import Frame
 from tamp.perception.engines.runner import Runner
 from tamp.perception.levels import Audit, Detections, Engine, Level
@@ -44,7 +43,6 @@ class Detector:
         **options: Fields of `DetectorSettings`, which win over `settings`.
     """
 
-    @keywords_of(DetectorSettings)
     def __init__(
         self,
         checkpoint: Checkpoint,

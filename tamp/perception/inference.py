@@ -12,7 +12,6 @@ import torch
 
 from tamp import __version__
 from tamp._errors import InputError, warn
-from tamp._settings import keywords_of
 from tamp.data.dataset import Dataset
 from tamp.data.opening import open_dataset
 from tamp.perception.detector import Detector
@@ -26,7 +25,7 @@ from tamp.perception.runs.folder import Run
 from tamp.perception.runs.job import FrameDetector, Job
 from tamp.perception.runs.manifest import Pass, StoredSettings
 from tamp.perception.runs.reading import Load, points_and_poses
-from tamp.perception.settings import InferenceSettings
+from tamp.perception.runs.settings import InferenceSettings
 
 # A worker that is done waits for the slowest one's whole share.
 INFERENCE_PATIENCE = timedelta(days=14)
@@ -42,7 +41,6 @@ class Setup(NamedTuple):
     detector: Callable[[], FrameDetector]
 
 
-@keywords_of(InferenceSettings)
 def infer(
     dataset: Dataset | str | Path,
     checkpoint: Checkpoint | OwnModel | str | Path,

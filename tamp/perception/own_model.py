@@ -18,7 +18,7 @@ from tamp.perception.levels import Detections, Level, Receiver
 from tamp.perception.models.registry import METHODS
 from tamp.perception.own_weights import weights_sha256
 from tamp.perception.runs.manifest import StoredSettings
-from tamp.perception.settings import InferenceSettings
+from tamp.perception.runs.settings import InferenceSettings
 
 _NOT_FOR_OWN_MODELS = ("volumes_mb", "precision", "engine", "fast", "plugin")
 

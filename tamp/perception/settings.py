@@ -1,8 +1,7 @@
-"""The options of detection and of inference. Needs no torch."""
+"""The options of detection. Needs no torch."""
 
 from dataclasses import dataclass
 
-from tamp._errors import InputError
 from tamp._settings import Settings, option
 from tamp.perception.levels import Engine, Level, Plugin, Precision, Receiver
 
@@ -52,20 +51,3 @@ class LevelSettings(Settings):
         """The thresholds, then the volumes."""
         by_threshold = [Level(threshold=value + 0.0) for value in self.thresholds or ()]
         return by_threshold + [Level(volume_mb=value + 0.0) for value in self.volumes_mb or ()]
-
-
-@dataclass(frozen=True, kw_only=True)
-class InferenceSettings(DetectorSettings, LevelSettings):
-    """How a run folder is filled."""
-
-    skip_unreadable: bool = option(False, "List unreadable frames and go on.")
-    readers: int | None = option(
-        None,
-        "Processes that read frames ahead, for each worker; with 0 one thread does.",
-        unset="0 on a CPU, else the spare cores up to 8",
-    )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.readers is not None and self.readers < 0:
-            raise InputError(f"--readers {self.readers}: must be 0 or more")

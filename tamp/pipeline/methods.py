@@ -12,7 +12,6 @@ import pandas as pd
 
 from tamp._errors import InputError, TampWarning, warn
 from tamp._progress import progress
-from tamp._settings import keywords_of
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.table import ApTable, score_scenarios
 from tamp.perception.runs.folder import Run
@@ -37,7 +36,6 @@ class _Scored(NamedTuple):
         return dict(self.protocol["scenarios"][self.scenario])
 
 
-@keywords_of(MethodComparisonSettings)
 def compare_methods(
     runs: Iterable[_Folder] | Mapping[str, _Folder],
     *,

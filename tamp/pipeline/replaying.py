@@ -6,7 +6,6 @@ from typing import Any
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp._settings import keywords_of
 from tamp.perception.evaluation.box_files import read_box_files
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
@@ -19,7 +18,6 @@ from tamp.scheduler.simulator.simulation import PolicyChoice
 _Runs = Run | str | Path | Iterable[Run | str | Path]
 
 
-@keywords_of(ReplaySettings)
 def replay(
     scenario: Scenario | str | Path,
     runs: _Runs = (),
@@ -58,7 +56,6 @@ def replay(
     return result
 
 
-@keywords_of(ReplaySettings)
 def replay_all(
     scenario: Scenario | str | Path,
     runs: _Runs = (),

@@ -12,7 +12,6 @@ from tamp._files.atomic import write_json
 from tamp._files.documents import suggestion
 from tamp._files.names import safe_name
 from tamp._progress import progress
-from tamp._settings import keywords_of
 from tamp.data import Dataset, open_dataset
 from tamp.fitting import fit_table
 from tamp.perception import Checkpoint, Run, infer
@@ -40,7 +39,6 @@ _Model = Checkpoint | OwnModel
 _SCENARIOS = ("corridor", "intersection", "opv2v", "v2xset", "v2v4real")
 
 
-@keywords_of(PipelineSettings)
 def run_pipeline(
     dataset: Dataset | _Path,
     checkpoint: _Path | OwnModel | Mapping[str, _Path | OwnModel],

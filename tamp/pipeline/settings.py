@@ -7,7 +7,8 @@ from tamp._errors import InputError
 from tamp._settings import option
 from tamp.fitting.settings import FitSettings
 from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
-from tamp.perception.settings import DetectorSettings, InferenceSettings, LevelSettings
+from tamp.perception.runs.settings import InferenceSettings
+from tamp.perception.settings import DetectorSettings, LevelSettings
 from tamp.scheduler.settings import MAX_SEEDS, ChannelSettings, SimulationSettings
 
 _IOUS = (0.3, 0.5, 0.7)

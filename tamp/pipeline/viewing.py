@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tamp._errors import InputError
-from tamp._settings import keywords_of
 from tamp.data.dataset import Dataset
-from tamp.perception.settings import InferenceSettings
+from tamp.perception.runs.settings import InferenceSettings
 from tamp.pipeline.frame_views import view_frame, with_age
 from tamp.pipeline.settings import ViewSettings
 from tamp.report.figures import style, window3d
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
     _Model = str | Path | OwnModel
 
 
-@keywords_of(ViewSettings)
 def view(
     dataset: Dataset,
     out: str | Path,

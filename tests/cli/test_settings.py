@@ -1,6 +1,5 @@
 """An option is declared once, and reaches both keywords and flags."""
 
-import inspect
 from dataclasses import FrozenInstanceError, replace
 
 import pytest
@@ -8,11 +7,11 @@ import typer
 from typer.testing import CliRunner
 
 from tamp import InputError
-from tamp._settings import keywords_of
 from tamp.cli._settings import with_flags
 from tamp.data.settings import DatasetSettings
 from tamp.perception import Receiver
-from tamp.perception.settings import DetectorSettings, InferenceSettings
+from tamp.perception.runs.settings import InferenceSettings
+from tamp.perception.settings import DetectorSettings
 
 
 def test_values_are_normalised_and_frozen():
@@ -32,13 +31,7 @@ def test_keywords_win_over_the_object_and_unknown_ones_are_refused():
         DetectorSettings.of(None, {"reciever": "edge"})
 
 
-def test_the_signature_shows_each_option_with_its_default():
-    @keywords_of(DetectorSettings)
-    def detect(checkpoint, *, settings=None, **options): ...
-
-    parameters = inspect.signature(detect).parameters
-    assert parameters["device"].default == "auto"
-    assert "options" not in parameters
+def test_the_docstring_lists_each_option():
     assert "tf32: Allow TF32" in InferenceSettings.__doc__
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import inspect
 import json
+import typing
 from importlib import import_module
 from types import FunctionType
 
@@ -34,6 +35,10 @@ def parameters(function):
         found = inspect.signature(function).parameters
     except ValueError:  # an exception class
         return {}
+    if "options" in found and "settings" in found:  # each field of the settings is a keyword too
+        kind = typing.get_args(found["settings"].annotation)[0]
+        own = {name: one for name, one in found.items() if name != "options"}
+        found = own | {k: v for k, v in inspect.signature(kind).parameters.items() if k not in own}
     return {name: f"{one.kind.name} {plain(one.default)}" for name, one in found.items()}
 
 

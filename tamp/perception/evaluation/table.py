@@ -14,7 +14,6 @@ from tamp._files.atomic import atomic_path, write_json
 from tamp._files.hashes import file_sha256
 from tamp._files.tables import write_csv
 from tamp._progress import progress
-from tamp._settings import keywords_of
 from tamp.perception.evaluation.box_files import read_box_files
 from tamp.perception.evaluation.protocol import describe_scenario, describe_table
 from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario
@@ -59,7 +58,6 @@ class ApTable:
         write_json(path.with_suffix(".protocol.json"), self.protocol | hashes)
 
 
-@keywords_of(TableSettings)
 def ap_table_from_boxes(
     detections: str | Path,
     truth: str | Path,

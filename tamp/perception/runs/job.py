@@ -11,7 +11,7 @@ from tamp.perception.levels import Audit, Detections, Engine, Level
 from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs.manifest import Pass, StoredSettings
 from tamp.perception.runs.reading import Load
-from tamp.perception.settings import InferenceSettings
+from tamp.perception.runs.settings import InferenceSettings
 
 
 class FrameDetector(Protocol):

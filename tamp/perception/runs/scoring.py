@@ -5,14 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from tamp._errors import InputError
-from tamp._settings import keywords_of
 from tamp.perception.evaluation.settings import TableSettings
 from tamp.perception.evaluation.table import ApTable, score_scenarios
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
 
 
-@keywords_of(TableSettings)
 def ap_table(
     runs: Run | str | Path | Iterable[Run | str | Path],
     *,

@@ -13,7 +13,6 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
-from tamp._settings import keywords_of
 from tamp.data import Dataset, Frame
 from tamp.perception.devices import describe_device, resolve_device, tf32_allowed
 from tamp.perception.models.config import NetworkConfig
@@ -41,7 +40,6 @@ class TrainingResult:
     leader: bool  # this process is rank 0, which wrote the folder
 
 
-@keywords_of(TrainingSettings)
 def train(
     dataset: Dataset | str | Path,
     out: str | Path,

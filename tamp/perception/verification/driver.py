@@ -9,7 +9,6 @@ from os import PathLike
 from typing import Any
 
 from tamp._errors import InputError, warn
-from tamp._settings import keywords_of
 from tamp.data import Dataset, Frame
 from tamp.perception.detector import Detector
 from tamp.perception.devices import describe_device, resolve_device
@@ -25,7 +24,6 @@ from tamp.perception.verification.sides import Workload, engine_name
 _THRESHOLDS = 4
 
 
-@keywords_of(VerificationSettings)
 def verify(
     dataset: Dataset,
     checkpoint: str | PathLike[str] | Checkpoint,

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp._settings import keywords_of
 from tamp.scheduler.policies import BASELINES, has_compiled_twin, policy_names
 from tamp.scheduler.policies.planner import why_no_planner
 from tamp.scheduler.region import common_range_mb
@@ -73,7 +72,6 @@ class Comparison:
         return header("tamp-comparison", self.scenario, keys)
 
 
-@keywords_of(SimulationSettings)
 def compare(
     scenario: Scenario,
     *,

@@ -14,7 +14,6 @@ import pandas as pd
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp._progress import progress
-from tamp._settings import keywords_of
 from tamp.fitting.model_file import FORMAT as MODEL_FORMAT
 from tamp.scheduler.channels.markov import MarkovChannel
 from tamp.scheduler.experiments.claims import Outcomes, judge_claims
@@ -59,7 +58,6 @@ class _Point:
     fixed_mb: tuple[float, ...]
 
 
-@keywords_of(SweepSettings)
 def sweep(
     models: str | PathLike[str],
     *,

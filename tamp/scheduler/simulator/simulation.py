@@ -7,7 +7,6 @@ import numpy as np
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp._settings import keywords_of
 from tamp.scheduler.policies import BASELINES, has_compiled_twin, make_policy
 from tamp.scheduler.policies.base import Policy
 from tamp.scheduler.policies.compiled import CompiledPolicy
@@ -26,7 +25,6 @@ _QUICK_REGION_SLOTS = {True: 10**8, False: 5 * 10**5}  # compiled, reference: no
 _SCOUTING_SEEDS = 3
 
 
-@keywords_of(SimulationSettings)
 def simulate(
     scenario: Scenario,
     policy: PolicyChoice = "tamp",
