@@ -12,9 +12,5 @@ class TampWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `TampWarning`, which the command line prints on standard error.
-
-    Args:
-        message: What the user should know, and where it applies.
-    """
+    """Issue a `TampWarning`, which the command line prints on standard error."""
     warnings.warn(message, TampWarning, stacklevel=2)

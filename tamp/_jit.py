@@ -10,14 +10,7 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def jit(function: _Function) -> _Function:
-    """Compile on first call, release the GIL, and cache on disk where a folder is writable.
-
-    Args:
-        function: Code that numba can compile.
-
-    Returns:
-        The compiled function, typed as the original.
-    """
+    """Compile on first call, release the GIL, and cache on disk where a folder is writable."""
     try:
         return cast(_Function, numba.njit(cache=True, nogil=True)(function))
     except RuntimeError:  # a read-only install with no home folder has nowhere to cache
@@ -25,13 +18,6 @@ def jit(function: _Function) -> _Function:
 
 
 def jit_inner(function: _Function) -> _Function:
-    """Mark a part of a compiled loop, which is inlined there and so compiles quickly.
-
-    Args:
-        function: Code that numba can compile, and that allocates no array.
-
-    Returns:
-        The function, which `jit` functions can call.
-    """
+    """Mark a part of a compiled loop, which is inlined there and so compiles quickly."""
     options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
     return cast(_Function, register_jitable(**options)(function))

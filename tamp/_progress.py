@@ -11,16 +11,7 @@ _LOG_EVERY_S = 10.0
 
 @contextmanager
 def progress(description: str, total: int, *, show: bool = True) -> Iterator[Callable[[int], None]]:
-    """Show progress while the block runs.
-
-    Args:
-        description: What is being done.
-        total: The number of steps.
-        show: False keeps it silent.
-
-    Yields:
-        A function to call with the number of steps just finished.
-    """
+    """Show progress while the block runs."""
     if not show or total <= 0:
         yield lambda steps: None
     elif sys.stderr.isatty():

@@ -10,14 +10,7 @@ _NEVER_WRAP = 1_000_000
 
 
 def text_table(rows: Iterable[Sequence[str]]) -> str:
-    """Align cells in columns, by their width on screen.
-
-    Args:
-        rows: The cells, with the heads first if there are any. They are text, never markup.
-
-    Returns:
-        The lines, each indented by two spaces, with no line end after the last.
-    """
+    """Align cells in columns, by their width on screen."""
     table = Table.grid(padding=(0, 2))
     for row in rows:
         table.add_row(*(Text(cell if cell.isprintable() else repr(cell)) for cell in row))

@@ -16,14 +16,7 @@ PARTIAL_PREFIX = ".partial-"  # what a killed writer leaves behind
 
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
-    """Replace a file with what the block writes, if the block ends without an error.
-
-    Args:
-        path: The file to make or replace. Missing folders are made.
-
-    Yields:
-        The path to write to: a hidden neighbour with the same suffix.
-    """
+    """Replace a file with what the block writes, if the block ends without an error."""
     path = Path(on_disk(str(path)))
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file to write")
@@ -51,23 +44,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 def write_text(path: str | Path, text: str) -> None:
-    """Write UTF-8 with Unix line ends.
-
-    Args:
-        path: The file to make or replace.
-        text: Its whole content.
-    """
+    """Write UTF-8 with Unix line ends."""
     with atomic_path(path) as partial:
         partial.write_text(name_as_text(text), encoding="utf-8", newline="\n")
 
 
 def write_json(path: str | Path, value: object) -> None:
-    """Write a JSON file.
-
-    Args:
-        path: The file to make or replace.
-        value: Anything that `json_text` takes.
-    """
+    """Write a JSON file."""
     write_text(path, json_text(value) + "\n")
 
 

@@ -39,26 +39,12 @@ class CsvHeader:
 
 
 def folded(cell: str) -> str:
-    """Make spellings that look alike equal.
-
-    Args:
-        cell: Any text.
-
-    Returns:
-        The text in composed form, with ordinary spaces and ASCII letters.
-    """
+    """Make spellings that look alike equal."""
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_LOOK_ALIKES))
 
 
 def unguard(cell: str) -> str:
-    """Undo `tables.guard`.
-
-    Args:
-        cell: As the file has it.
-
-    Returns:
-        The trimmed and folded text.
-    """
+    """Undo `tables.guard`."""
     cell = folded(cell).strip()
     return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
@@ -80,15 +66,7 @@ def _meaning(cell: str, units: Mapping[str, Quantity]) -> str:
 
 
 def row_reader(lines: Iterable[str], separator: str) -> Any:
-    """Split lines into cells.
-
-    Args:
-        lines: Decoded text.
-        separator: One character; a space stands for any run of spaces.
-
-    Returns:
-        A `csv.reader`.
-    """
+    """Split lines into cells."""
     if separator == " ":
         lines = (line.strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -101,18 +79,7 @@ def find_header(
     units: Mapping[str, Quantity],
     path: str | Path,
 ) -> CsvHeader:
-    """Find the line and separator that show the most of the columns asked for.
-
-    Args:
-        content: The file as UTF-8.
-        asked: All columns to look for.
-        required: Those that must exist.
-        units: Those that may come in another unit.
-        path: The file, for messages.
-
-    Returns:
-        The header. One that lacks a required column is an `InputError`.
-    """
+    """Find the line and separator that show the most of the columns asked for."""
     stream = io.BytesIO(content)
     known = set(map(_key, asked))
     needed = {_key(name) for name in required}
@@ -152,17 +119,7 @@ def find_header(
 def column_names(
     header: CsvHeader, asked: Sequence[str], units: Mapping[str, Quantity], path: str | Path
 ) -> tuple[list[str], dict[str, Conversion]]:
-    """Name the columns.
-
-    Args:
-        header: From `find_header`.
-        asked: Columns that get the spelling given here.
-        units: Those that may come in another unit.
-        path: The file, for messages.
-
-    Returns:
-        One name per column, empty for those to leave out; and how to convert some of them.
-    """
+    """Name the columns."""
     known = {_key(name): name for name in asked}
     names: list[str] = []
     conversions = {}

@@ -32,14 +32,7 @@ _TOML_LONG_KEY = re.compile(rf"^(?:[^.=#\n,]*+\.){{{MAX_DEPTH}}}", re.MULTILINE)
 
 
 def read_json(path: str | Path) -> Any:
-    """Read JSON, in which comments and trailing commas are allowed.
-
-    Args:
-        path: The file, in any common encoding.
-
-    Returns:
-        Its dicts, lists and scalars.
-    """
+    """Read JSON, in which comments and trailing commas are allowed."""
     text = read_utf8(path, max_bytes=MAX_JSON_BYTES).decode()
 
     def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -72,14 +65,7 @@ def read_json(path: str | Path) -> Any:
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
-    """Read TOML.
-
-    Args:
-        path: The file, in any common encoding.
-
-    Returns:
-        Its top-level table.
-    """
+    """Read TOML."""
     text = read_utf8(path, max_bytes=MAX_TOML_BYTES).decode()
     if _TOML_LONG_KEY.search(text):  # tomllib takes quadratic time over a.b.c.d...
         raise _too_deep(path)
@@ -102,14 +88,7 @@ def read_toml(path: str | Path) -> dict[str, Any]:
 
 
 def read_yaml(path: str | Path) -> Any:
-    """Read YAML without running any code.
-
-    Args:
-        path: A file of one document, in any common encoding.
-
-    Returns:
-        Its plain data; numpy's tags become lists and numbers.
-    """
+    """Read YAML without running any code."""
     from tamp._files.safe_yaml import parse_yaml
 
     content = read_utf8(path, max_bytes=MAX_YAML_BYTES).replace("\u00a0".encode(), b" ")
@@ -117,16 +96,7 @@ def read_yaml(path: str | Path) -> Any:
 
 
 def validate(model: type[_Model], data: object, path: str | Path) -> _Model:
-    """Check a document, or raise an `InputError` that names each key and its fault.
-
-    Args:
-        model: The pydantic class that describes the document.
-        data: What was read.
-        path: The file, for messages.
-
-    Returns:
-        The data as an instance of `model`.
-    """
+    """Check a document, or raise an `InputError` that names each key and its fault."""
     from pydantic import ValidationError
 
     try:
@@ -142,17 +112,7 @@ def validate(model: type[_Model], data: object, path: str | Path) -> _Model:
 
 
 def check_format(data: object, path: str | Path, name: str, newest_version: int) -> int:
-    """Refuse a document of another format, or of a version newer than we know.
-
-    Args:
-        data: What was read.
-        path: The file, for messages.
-        name: The value that its `format` key must have.
-        newest_version: The highest version that this tamp reads.
-
-    Returns:
-        The document's `version`.
-    """
+    """Refuse a document of another format, or of a version newer than we know."""
     if not isinstance(data, Mapping):
         raise InputError(f"{path}: not a {name} file: expected keys and values")
     if data.get("format") != name:
@@ -173,15 +133,7 @@ def check_format(data: object, path: str | Path, name: str, newest_version: int)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The end of a message about a word that may be misspelt.
-
-    Args:
-        word: What the user wrote.
-        choices: What would have been valid.
-
-    Returns:
-        ` (did you mean 'x'?)` for the nearest choice; empty if none is near.
-    """
+    """The end of a message about a word that may be misspelt."""
     by_lower = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(word[:100].strip().lower(), by_lower, n=1)
     return f" (did you mean {by_lower[near[0]]!r}?)" if near else ""

@@ -14,13 +14,6 @@ def exclusive(path: Path, *, busy: str) -> Iterator[bool]:
     """Hold a lock that the system frees if the process dies.
 
     Some cluster file systems have no locks. There the block runs unguarded, after a warning.
-
-    Args:
-        path: The lock file, in a folder that exists.
-        busy: The message of the `InputError` if another holds the lock.
-
-    Yields:
-        Whether the lock is held.
     """
     from filelock import FileLock, Timeout
 

@@ -15,12 +15,6 @@ def safe_name(text: str) -> str:
 
     Letters, digits, `-`, `_` and inner dots and spaces stay; the rest is percent-encoded.
     Texts that differ only in case still meet on a file system that ignores case.
-
-    Args:
-        text: Any text, such as a scenario's name.
-
-    Returns:
-        The name, at most 150 bytes long, which leaves room for a suffix.
     """
     # macOS treats the composed and the decomposed spelling of an accent as one name.
     composed = unicodedata.is_normalized("NFC", text)
@@ -44,14 +38,7 @@ def safe_name(text: str) -> str:
 
 
 def on_disk(path: str) -> str:
-    """Make a path usable in a locale that lacks some of its characters, such as `LC_ALL=C`.
-
-    Args:
-        path: Any text.
-
-    Returns:
-        The same text if the locale can spell it; else what stands for its UTF-8 bytes.
-    """
+    """Make a path usable in a locale that lacks some of its characters, such as `LC_ALL=C`."""
     try:
         os.fsencode(path)
     except UnicodeEncodeError:
@@ -60,14 +47,7 @@ def on_disk(path: str) -> str:
 
 
 def name_as_text(text: str) -> str:
-    """Undo `on_disk`, so that a name can be stored and shown.
-
-    Args:
-        text: A file's name, or text that holds some.
-
-    Returns:
-        Valid Unicode. Bytes that are not UTF-8 are spelt like `\\xe9`.
-    """
+    """Undo `on_disk`, so that a name can be stored and shown."""
     return text if text.isascii() else _utf8(text).decode(errors="backslashreplace")
 
 

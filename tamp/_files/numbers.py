@@ -19,14 +19,7 @@ _PLAIN = {
 
 
 def decimal_marks(cells: Iterable[str]) -> str:
-    """Find the decimal marks that a file proves to be in use.
-
-    Args:
-        cells: The file's numbers, as text.
-
-    Returns:
-        ".", ",", both or none.
-    """
+    """Find the decimal marks that a file proves to be in use."""
     proven: set[str] = set()
     for cell in cells:
         if "," in cell or "." in cell:

@@ -36,16 +36,7 @@ class _Collection:
 
 
 def parse_yaml(content: bytes, path: str | Path, *, max_depth: int) -> Any:
-    """Parse one YAML document.
-
-    Args:
-        content: UTF-8 text.
-        path: The file, for messages.
-        max_depth: The deepest nesting that is allowed.
-
-    Returns:
-        Its dicts, lists and scalars.
-    """
+    """Parse one YAML document."""
     try:
         return _build(_Parser(content), max_depth)
     except yaml.MarkedYAMLError as error:

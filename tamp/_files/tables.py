@@ -105,12 +105,7 @@ def read_csv(
 
 
 def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
-    """Write a table. Text that a spreadsheet would run gets a leading apostrophe.
-
-    Args:
-        path: The file to make or replace.
-        frame: The rows; the index is not written.
-    """
+    """Write a table. Text that a spreadsheet would run gets a leading apostrophe."""
     guarded = frame.rename(columns=guard)
     for name in guarded.columns:
         column = guarded[name]
@@ -125,14 +120,7 @@ def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
 
 
 def guard(cell: Any) -> Any:
-    """Keep a spreadsheet from running a cell, for code that streams its own rows.
-
-    Args:
-        cell: Text or a number.
-
-    Returns:
-        The cell as `write_csv` writes it.
-    """
+    """Keep a spreadsheet from running a cell, for code that streams its own rows."""
     return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
 
 

@@ -27,15 +27,7 @@ _FENCED = re.compile(rb"```\w*(\n.*\n)```\s*", re.DOTALL)  # pasted from a chat 
 
 
 def read_bytes(path: str | Path, *, max_bytes: int) -> bytes:
-    """Read a file, or raise an `InputError` that says why not.
-
-    Args:
-        path: A file or a pipe.
-        max_bytes: A larger file is refused unread.
-
-    Returns:
-        Its content.
-    """
+    """Read a file, or raise an `InputError` that says why not."""
     path = Path(on_disk(str(path)))
     try:
         size = path.stat().st_size
@@ -59,15 +51,7 @@ def read_bytes(path: str | Path, *, max_bytes: int) -> bytes:
 
 
 def read_utf8(path: str | Path, *, max_bytes: int) -> bytes:
-    """Read a text file in any common encoding.
-
-    Args:
-        path: A file or a pipe.
-        max_bytes: A larger file is refused unread.
-
-    Returns:
-        The text as UTF-8, with Unix line ends and no byte-order mark.
-    """
+    """Read a text file in any common encoding."""
     content = read_bytes(path, max_bytes=max_bytes)
     encoding = _wide_encoding(content)
     if encoding:

@@ -223,11 +223,7 @@ class Dataset:
 
 
 def announce(notes: Iterable[str]) -> None:
-    """Issue notes as warnings; under torchrun, on rank 0 alone.
-
-    Args:
-        notes: What was assumed or left out.
-    """
+    """Issue notes as warnings; under torchrun, on rank 0 alone."""
     if os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1":
         for note in notes:
             warn(note)

@@ -19,16 +19,7 @@ _SEQUENCES_SHOWN = 3
 def doubts_about(
     sequences: Iterable[Sequence], benchmark: Benchmark, *, read_clouds: bool = True
 ) -> list[str]:
-    """Check sequences against the rules by which they will be read.
-
-    Args:
-        sequences: With their frames under `benchmark`.
-        benchmark: The rules.
-        read_clouds: False skips the check of intensity.
-
-    Returns:
-        One sentence for each doubt.
-    """
+    """Check sequences against the rules by which they will be read."""
     firsts: dict[str, Sequence] = {}
     crowded = []
     for sequence in sequences:

@@ -173,17 +173,7 @@ def footprint_iou(a: Floats, i: int, b: Floats, j: int, scratch: Floats) -> floa
 
 @jit
 def clipped_area(scratch: Floats, half_x: float, half_y: float) -> float:
-    """Clip a convex quadrilateral to a rectangle around the origin, for compiled loops.
-
-    Args:
-        scratch: Of `POLYGON_SCRATCH_SHAPE`, with the vertices in `scratch[0, :4]`. It is
-            overwritten.
-        half_x: Half the rectangle's size along x.
-        half_y: Half its size along y.
-
-    Returns:
-        The area that is left; 0 if none is.
-    """
+    """Clip a convex quadrilateral to a rectangle around the origin, for compiled loops."""
     count = 4
     for side in range(4):
         # Keep what has x <= limit, and turn it a quarter so that the next side comes to lie there.

@@ -57,14 +57,7 @@ class Annotations(Protocol):
         """
 
     def labels(self, label_path: Path) -> SensorLabels:
-        """Read the sensor's labels.
-
-        Args:
-            label_path: The sensor's label file in the frame that is asked about.
-
-        Returns:
-            The boxes in the sensor's frame.
-        """
+        """Read the sensor's labels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +84,7 @@ class Truth:
 
 
 def read_labels(path: str | Path) -> SensorLabels:
-    """Read an RCooper label file.
-
-    Args:
-        path: A JSON list with one entry per box.
-
-    Returns:
-        Its boxes, in the sensor's frame.
-    """
+    """Read an RCooper label file."""
     data = read_json(path)
     if not isinstance(data, list):
         raise InputError(f"{path}: not a label file: expected a list with one entry per box")
@@ -106,14 +92,7 @@ def read_labels(path: str | Path) -> SensorLabels:
 
 
 def collect(labels: Iterable[Label]) -> SensorLabels:
-    """Keep each track's last label, and all that have no track, unless they have no size.
-
-    Args:
-        labels: One file's labels, in its order.
-
-    Returns:
-        The kept labels as arrays, and counts of the others.
-    """
+    """Keep each track's last label, and all that have no track, unless they have no size."""
     listed = list(labels)
     last = {
         (label.track_id, row * (label.track_id == NO_TRACK)): label

@@ -48,15 +48,7 @@ def open_dataset(
 
 
 def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, list[str]]:
-    """`open_dataset` without the warnings.
-
-    Args:
-        path: The dataset's folder.
-        settings: Which frames are kept.
-
-    Returns:
-        The dataset, and "path: why" for every frame, file or folder that was left out.
-    """
+    """`open_dataset` without the warnings."""
     root = Path(path).expanduser()
     layout, listed, findings = _find(root, settings.frame_rate_hz)
     synthetic = (root / "synthetic.json").is_file()

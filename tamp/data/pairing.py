@@ -18,16 +18,7 @@ class _Chain(NamedTuple):
 
 
 def pair_by_time(times_s: Sequence[float], others_s: Sequence[float]) -> dict[int, int]:
-    """Pair two lists of times: nearest in time, one to one, and in order.
-
-    Args:
-        times_s: One sensor's rising time stamps.
-        others_s: Another's.
-
-    Returns:
-        Index in `times_s` to index in `others_s`. A time with no partner within `MAX_OFFSET_S` is
-        absent.
-    """
+    """Pair two lists of times: nearest in time, one to one, and in order."""
     best = [_Chain(0.0, None, None)]  # best[j]: the best pairing that uses only others_s[:j]
     for index, time_s in enumerate(times_s):
         first = bisect_left(others_s, time_s - MAX_OFFSET_S)

@@ -47,15 +47,7 @@ class Malformed(Exception):
 
 
 def parse_header(content: bytes, path: str | Path) -> PcdHeader:
-    """Read the header, or raise `Malformed`.
-
-    Args:
-        content: The whole file.
-        path: The file, for warnings.
-
-    Returns:
-        Its fields, its number of points and where the data begins.
-    """
+    """Read the header, or raise `Malformed`."""
     if not content:
         raise Malformed("the file is empty")
     stream = io.BytesIO(content[:MAX_HEADER_BYTES])

@@ -34,15 +34,7 @@ def split_of(listed: ListedSequence) -> str | None:
 
 
 def missing_validation(present: list[ListedSequence], asked: str | None) -> list[str]:
-    """Compare some sequences with RCooper's validation set.
-
-    Args:
-        present: The sequences that have frames.
-        asked: The one scenario or scene that was asked for, if any.
-
-    Returns:
-        A sentence for each scenario that is incomplete; none if no scene is RCooper's.
-    """
+    """Compare some sequences with RCooper's validation set."""
     found = {(one.scene, one.number) for one in present if one.scene in _VALIDATION}
     notes = []
     for scenario, sensors in (("corridor", 2), ("intersection", 4)):

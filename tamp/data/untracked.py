@@ -27,16 +27,7 @@ class SequenceLabels:
     key: str = field(default_factory=secrets.token_hex)  # finds the cached links after pickling
 
     def with_track_ids(self, time_s: float, sensor: int, labels: SensorLabels) -> SensorLabels:
-        """Replace the ids of one file where they are no track ids.
-
-        Args:
-            time_s: The frame's time.
-            sensor: The sensor's place in the frame.
-            labels: What the file holds.
-
-        Returns:
-            The same labels if their ids are usable; else all the file's boxes, linked by position.
-        """
+        """Replace the ids of one file where they are no track ids."""
         ids = labels.track_ids
         doubtful = len(ids) == 1 or (len(ids) > 1 and are_row_numbers(ids))
         if NO_TRACK not in ids and not (doubtful and sensor in _without_tracks(self)):

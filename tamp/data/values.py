@@ -15,16 +15,7 @@ MAX_MAGNITUDE = 1e9  # beyond any coordinate on Earth, and far from overflow
 
 
 def entry(mapping: object, key: str, place: str | Path) -> Any:
-    """Look up a key in any case.
-
-    Args:
-        mapping: What the file holds at this place.
-        key: In lower case.
-        place: The file and the mapping within it, for messages.
-
-    Returns:
-        Its value.
-    """
+    """Look up a key in any case."""
     if not isinstance(mapping, dict):
         raise InputError(f"{place}: expected keys such as {key!r}, not {reprlib.repr(mapping)}")
     if key in mapping:
@@ -37,31 +28,12 @@ def entry(mapping: object, key: str, place: str | Path) -> Any:
 
 
 def number(mapping: object, key: str, place: str | Path) -> float:
-    """Look up a finite number, which the file may spell as a string.
-
-    Args:
-        mapping: What the file holds at this place.
-        key: In lower case.
-        place: The file and the mapping within it, for messages.
-
-    Returns:
-        Its value.
-    """
+    """Look up a finite number, which the file may spell as a string."""
     return _finite(entry(mapping, key, place), key, place)
 
 
 def numbers(mapping: object, key: str, place: str | Path, *, counts: tuple[int, ...]) -> Floats:
-    """Look up a list of finite numbers, or a list of equal rows.
-
-    Args:
-        mapping: What the file holds at this place.
-        key: In lower case.
-        place: The file and the mapping within it, for messages.
-        counts: How many there may be.
-
-    Returns:
-        The numbers, flattened.
-    """
+    """Look up a list of finite numbers, or a list of equal rows."""
     value = entry(mapping, key, place)
     items = value if isinstance(value, list) else [value]
     if all(isinstance(row, list) and len(row) == len(items[0]) for row in items):

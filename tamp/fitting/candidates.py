@@ -92,15 +92,7 @@ class Fitted:
     grid: ApGrid | None = None
 
     def resampled(self, tables: Sequence[Points], sequences: int | None) -> "Fitted":
-        """Take the errors from the bootstrap.
-
-        Args:
-            tables: The points of each bootstrap resample.
-            sequences: How many sequences each resample drew, if known.
-
-        Returns:
-            The same fit with those errors.
-        """
+        """Take the errors from the bootstrap."""
         if not (self.formula and self.optimum):
             return self
         estimates = self.candidate.estimates
@@ -109,15 +101,7 @@ class Fitted:
 
 
 def fit_formula(formula: Formula, points: Points) -> Fitted:
-    """Fit one formula and assess it.
-
-    Args:
-        formula: What to fit.
-        points: The measurements.
-
-    Returns:
-        The global optimum, with errors from the residuals.
-    """
+    """Fit one formula and assess it."""
     optimum = solve(formula, points)
     surface = partial(formula.ap, optimum.parameters)
 
@@ -141,14 +125,7 @@ def fit_formula(formula: Formula, points: Points) -> Fitted:
 
 
 def fit_monotone_table(points: Points) -> Fitted:
-    """Fit the `monotone-table` and assess it.
-
-    Args:
-        points: The measurements.
-
-    Returns:
-        The grid and its quality.
-    """
+    """Fit the `monotone-table` and assess it."""
     grid = fit_grid(points)
     candidate = Candidate(
         name=MONOTONE_TABLE,
@@ -161,14 +138,7 @@ def fit_monotone_table(points: Points) -> Fitted:
 
 
 def best_of(fitted: dict[str, Fitted]) -> tuple[str, str]:
-    """Find the candidate that predicts best.
-
-    Args:
-        fitted: Candidates fitted to the same points, by key.
-
-    Returns:
-        Its key, and how it was chosen.
-    """
+    """Find the candidate that predicts best."""
     held_out = {
         key: error * (_TABLE_HANDICAP if one.grid else 1)
         for key, one in fitted.items()

@@ -33,15 +33,7 @@ class Measurements:
         return bool(np.ptp(self.points.log2_bytes) > _SAME_VOLUME_LOG2)
 
     def resampled(self, resamples: pd.DataFrame | None, ap_column: str) -> list[Points]:
-        """Look these rows up in the bootstrap.
-
-        Args:
-            resamples: The table's bootstrap resamples, if it has any.
-            ap_column: Their column to take.
-
-        Returns:
-            The points of each resample; empty if there are too few resamples.
-        """
+        """Look these rows up in the bootstrap."""
         if resamples is None:
             return []
         drawn = resamples.rename(columns={ap_column: "ap"}).merge(self.rows[["row", "aoi_s"]])
@@ -54,14 +46,7 @@ class Measurements:
 
 
 def usable(rows: pd.DataFrame) -> Measurements:
-    """Leave out the rows that no model can take, and say which.
-
-    Args:
-        rows: One scenario, as `read_table` gives it.
-
-    Returns:
-        The remaining rows, by volume and then age, with that account.
-    """
+    """Leave out the rows that no model can take, and say which."""
     notes: list[str] = []
     warnings: list[str] = []
 

@@ -17,21 +17,12 @@ from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
 
 
 def model_names() -> tuple[str, ...]:
-    """List every kind of penalty model.
-
-    Returns:
-        The formulas, then the table.
-    """
+    """List every kind of penalty model."""
     return (*FORMULAS, MONOTONE_TABLE)
 
 
 def check_model_name(name: str, *, also: tuple[str, ...] = ()) -> None:
-    """Refuse a name that is not a model's, suggesting the nearest.
-
-    Args:
-        name: What the user gave.
-        also: Further names to accept.
-    """
+    """Refuse a name that is not a model's, suggesting the nearest."""
     known = (*model_names(), *also)
     if name not in known:
         near = get_close_matches(name.lower(), known, n=1)

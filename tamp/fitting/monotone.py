@@ -20,14 +20,7 @@ _GAP_WEIGHT = 0.01  # a cell that was filled in gives way to measured ones
 
 
 def fit_grid(points: Points) -> ApGrid:
-    """Isotonic regression on both axes. Measurements that keep the order are kept as they are.
-
-    Args:
-        points: The measurements.
-
-    Returns:
-        The grid, with a knot at each measured level of age and of volume.
-    """
+    """Isotonic regression on both axes. Measurements that keep the order are kept as they are."""
     (ages_s, row), (log2_bytes, column) = _levels(points)
     counts, sums = np.zeros((2, len(ages_s), len(log2_bytes)))
     np.add.at(counts, (row, column), 1)

@@ -34,16 +34,7 @@ class Quality:
 
 
 def assess(points: Points, surface: Surface, refit: Callable[[Points], Surface]) -> Quality:
-    """Measure how well a surface fits and predicts.
-
-    Args:
-        points: The measurements.
-        surface: What was fitted to them.
-        refit: Fits the same kind of surface to fewer points.
-
-    Returns:
-        Its errors on the points, and on levels left out.
-    """
+    """Measure how well a surface fits and predicts."""
     errors = surface(points.aoi_s, points.log2_bytes) - points.ap
     held_out = []
     for left_out in _folds(points):

@@ -10,14 +10,7 @@ BEST = "best"
 
 
 def ap_column(iou: float) -> str:
-    """Name the AP table's column for an IoU threshold.
-
-    Args:
-        iou: The threshold, between 0 and 1.
-
-    Returns:
-        A name like "ap_50".
-    """
+    """Name the AP table's column for an IoU threshold."""
     if not 0.005 <= iou < 1:
         raise InputError(f"iou: {iou:g} is not between 0 and 1; write like 0.5")
     return f"ap_{round(iou * 100)}"

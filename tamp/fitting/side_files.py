@@ -42,15 +42,7 @@ class SideFiles:
 
 
 def read_side_files(table: Path, ap_column: str) -> SideFiles:
-    """Read the protocol and the resamples that lie beside a table.
-
-    Args:
-        table: The table's CSV.
-        ap_column: The column of the resamples to keep.
-
-    Returns:
-        What was found. Resamples are included only if they belong to these very bytes.
-    """
+    """Read the protocol and the resamples that lie beside a table."""
     sha256 = file_sha256(table)
     path = table.with_suffix(".protocol.json")
     if not path.is_file():

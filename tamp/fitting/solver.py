@@ -54,15 +54,7 @@ class Optimum:
 
 
 def solve(formula: Formula, points: Points) -> Optimum:
-    """Search for the global optimum.
-
-    Args:
-        formula: What to fit.
-        points: The measurements.
-
-    Returns:
-        The parameters of least squared error.
-    """
+    """Search for the global optimum."""
     problem = _Problem(formula, points)
     trials = formula.trials(points.aoi_s, points.log2_bytes)
     limits = tuple(float(values[-1]) for values in trials)
@@ -87,16 +79,7 @@ def solve(formula: Formula, points: Points) -> Optimum:
 
 
 def refit(formula: Formula, points: Points, near: Optimum) -> dict[str, float]:
-    """Fit again, from the best of the local optima already known.
-
-    Args:
-        formula: What to fit.
-        points: The measurements.
-        near: The optimum of similar measurements.
-
-    Returns:
-        The parameters, by name.
-    """
+    """Fit again, from the best of the local optima already known."""
     problem = _Problem(formula, points)
     shapes, _ = problem.descend(min(near.optima, key=problem.cost), near.limits, 1e-5)
     return problem.parameters(shapes)

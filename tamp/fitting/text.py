@@ -11,14 +11,7 @@ QUALITY_HEADS = ("model", "RMSE", "R²", "largest error", "level left out")
 
 
 def parameter_cells(chosen: Candidate | None) -> list[tuple[str, ...]]:
-    """Tabulate a model's parameters.
-
-    Args:
-        chosen: The fitted model, if there is one.
-
-    Returns:
-        One row under `PARAMETER_HEADS` per parameter.
-    """
+    """Tabulate a model's parameters."""
     return [
         (
             name,
@@ -32,15 +25,7 @@ def parameter_cells(chosen: Candidate | None) -> list[tuple[str, ...]]:
 
 
 def quality_cells(candidates: Sequence[Candidate], chosen: Candidate | None) -> list[list[str]]:
-    """Set models side by side.
-
-    Args:
-        candidates: Models fitted to the same rows.
-        chosen: The one to mark.
-
-    Returns:
-        One row under `QUALITY_HEADS` per candidate.
-    """
+    """Set models side by side."""
     errors = ("rmse", "r_squared", "largest_error", "held_out_rmse")
     return [
         [one.name + " (chosen)" * (one is chosen)]
@@ -50,14 +35,7 @@ def quality_cells(candidates: Sequence[Candidate], chosen: Candidate | None) -> 
 
 
 def coverage(rows: pd.DataFrame) -> str:
-    """Say what a fit covers.
-
-    Args:
-        rows: `Fit.rows`.
-
-    Returns:
-        Their number and their ranges of age and volume, in words.
-    """
+    """Say what a fit covers."""
 
     def span(column: str, unit: str) -> str:
         low, high = rows[column].min(), rows[column].max()

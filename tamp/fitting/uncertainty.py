@@ -38,14 +38,6 @@ def from_residuals(formula: Formula, points: Points, optimum: Optimum) -> dict[s
 
     lmfit gives none at all, or meaningless ones, once a single parameter has no effect. Taking
     the covariance apart by singular values keeps the errors of the others.
-
-    Args:
-        formula: What was fitted.
-        points: The measurements.
-        optimum: The fit.
-
-    Returns:
-        The estimate of each parameter, by name.
     """
     values = optimum.parameters
     jacobian = _jacobian(formula, points, values)
@@ -92,18 +84,7 @@ def from_resamples(
     resamples: Sequence[Points],
     sequences: int | None,
 ) -> dict[str, Estimate]:
-    """Errors from the bootstrap: refits of the table on sequences drawn with replacement.
-
-    Args:
-        formula: What was fitted.
-        optimum: The fit to the whole table.
-        estimates: Those from its residuals.
-        resamples: The points of each bootstrap resample.
-        sequences: How many sequences each resample drew, if known.
-
-    Returns:
-        The estimate of each parameter, by name.
-    """
+    """Errors from the bootstrap: refits of the table on sequences drawn with replacement."""
     refits = [refit(formula, points, optimum) for points in resamples]
     # Percentiles of a few sequences are too narrow twice over: their variance divides by n,
     # not n - 1, and is itself uncertain.

@@ -20,13 +20,6 @@ def resolve_device(name: str | torch.device = "auto") -> torch.device:
     """Find a device, and prove it usable by computing on it.
 
     Warns if `auto` passes over a GPU that does not work.
-
-    Args:
-        name: A torch device, or `auto` for CUDA if it works and else the CPU. Under torchrun,
-            `auto` and `cuda` mean the process's own GPU.
-
-    Returns:
-        The device; with an index if it is a GPU.
     """
     device, fault = _try_device("cuda" if name == "auto" else name)
     if not fault:
@@ -41,15 +34,7 @@ def resolve_device(name: str | torch.device = "auto") -> torch.device:
 
 
 def describe_device(device: torch.device, asked: str | torch.device = "") -> str:
-    """Say which device is used.
-
-    Args:
-        device: From `resolve_device`.
-        asked: The name that it was resolved from.
-
-    Returns:
-        Like `cuda:0 (NVIDIA A100)`, or `cpu` with the reason why `auto` took no GPU.
-    """
+    """Say which device is used."""
     if device.type == "cuda":
         return f"{device} ({torch.cuda.get_device_name(device)})"
     if asked == "auto" and (fault := _try_device("cuda")[1]):
@@ -113,11 +98,7 @@ def _has_gpu(fault: str) -> bool:
 
 @contextmanager
 def tf32_allowed(allowed: bool) -> Iterator[None]:
-    """Switch TF32, which cuDNN uses by default and which keeps only 10 bits, then switch back.
-
-    Args:
-        allowed: Whether convolutions and matrix products on CUDA may use it within the block.
-    """
+    """Switch TF32, which cuDNN uses by default and which keeps only 10 bits, then switch back."""
     backends = torch.backends
     # Since torch 2.9 the old switches raise an error once anyone has used the new ones.
     new = hasattr(backends.cudnn, "conv")

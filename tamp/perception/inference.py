@@ -91,14 +91,7 @@ def infer(
 
 
 def find_model(given: Checkpoint | OwnModel | str | Path) -> Checkpoint | OwnModel:
-    """Load a checkpoint, or look up a registered model. No code is imported by name.
-
-    Args:
-        given: Either of those, a checkpoint's path, or a registered name.
-
-    Returns:
-        What `set_up` takes.
-    """
+    """Load a checkpoint, or look up a registered model. No code is imported by name."""
     if isinstance(given, Checkpoint | OwnModel):
         return given
     if callable(given):
@@ -111,16 +104,7 @@ def find_model(given: Checkpoint | OwnModel | str | Path) -> Checkpoint | OwnMod
 
 
 def set_up(dataset: Dataset, model: Checkpoint | OwnModel, settings: InferenceSettings) -> Setup:
-    """Settle the rules of one model on one dataset, and refuse options that do not fit them.
-
-    Args:
-        dataset: From `open_dataset`.
-        model: From `find_model`.
-        settings: As the user gave them.
-
-    Returns:
-        All that detecting takes. No network is built until its `detector` is called.
-    """
+    """Settle the rules of one model on one dataset, and refuse options that do not fit them."""
     if not any(sequence.frames for sequence in dataset.sequences):
         raise InputError(f"{dataset.root}: no frames are selected")
     if isinstance(model, OwnModel):

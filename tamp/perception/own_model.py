@@ -78,16 +78,7 @@ def register_model(
 def own_settings(
     own: OwnModel, benchmark: Benchmark, settings: InferenceSettings
 ) -> tuple[InferenceSettings, StoredSettings]:
-    """Check the options against an own model, and describe it for a run folder.
-
-    Args:
-        own: The model, with the weights that will be used.
-        benchmark: The dataset's rules.
-        settings: As the user gave them.
-
-    Returns:
-        The settings with the model's levels filled in, and what the run records.
-    """
+    """Check the options against an own model, and describe it for a run folder."""
     one_volume = settings.no_fusion or not own.levels
     for name in _NOT_FOR_OWN_MODELS:
         if getattr(settings, name) not in (getattr(InferenceSettings(), name), ()):
@@ -142,27 +133,12 @@ class OwnDetector:
         return points[:used], receiver_from_sensor[:used], len(points)
 
     def detect(self, prepared: Any, levels: Sequence[Level]) -> list[Detections]:
-        """Call the model once for each level.
-
-        Args:
-            prepared: From `prepare`.
-            levels: Thresholds, which stand for the model's own levels.
-
-        Returns:
-            The detections at each.
-        """
+        """Call the model once for each level."""
         with torch.no_grad(), tf32_allowed(self._settings.tf32):
             return [self._at(level.threshold or 0.0, *prepared) for level in levels]
 
     def choose_thresholds(self, prepared: Iterable[Any]) -> list[float]:
-        """Name the model's levels.
-
-        Args:
-            prepared: Not needed.
-
-        Returns:
-            Those that it was registered with.
-        """
+        """Name the model's levels."""
         return list(self._own.levels) or [0.0]
 
     def _at(self, level: float, points: Sequence[Any], poses: Floats, sensors: int) -> Detections:

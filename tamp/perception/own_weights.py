@@ -14,14 +14,7 @@ _DEEPEST = 4  # enough for a function, its helper, a dict, and the module in tha
 
 
 def weights_sha256(model: Any) -> str:
-    """Hash the tensors of a module, or of the modules that a function or an object refers to.
-
-    Args:
-        model: Any callable.
-
-    Returns:
-        Hex digits that are the same on every device.
-    """
+    """Hash the tensors of a module, or of the modules that a function or an object refers to."""
     content = hashlib.sha256()
     for module in dict.fromkeys(_modules(model, _DEEPEST)):
         for name, value in module.state_dict().items():

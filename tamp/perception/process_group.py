@@ -34,14 +34,7 @@ class ProcessGroup:
         return self.rank == 0
 
     def gather(self, work: Callable[[], _T]) -> list[_T]:
-        """Do some work in every process. Bad input for one is raised in all.
-
-        Args:
-            work: Its result must be picklable.
-
-        Returns:
-            Every process's result, by rank.
-        """
+        """Do some work in every process. Bad input for one is raised in all."""
         if self.size == 1:
             return [work()]
         from torch import distributed
@@ -60,27 +53,13 @@ class ProcessGroup:
         return outcomes
 
     def on_rank_0(self, work: Callable[[], _T]) -> _T:
-        """Do some work in rank 0 alone, while the others wait.
-
-        Args:
-            work: Its result must be picklable.
-
-        Returns:
-            That result, in every process.
-        """
+        """Do some work in rank 0 alone, while the others wait."""
         results: list[Any] = self.gather(lambda: work() if self.is_rank_0 else None)
         result: _T = results[0]
         return result
 
     def on_every_rank(self, work: Callable[[], _T]) -> _T:
-        """Do some work in every process, and wait until all have succeeded.
-
-        Args:
-            work: Its result stays in its process.
-
-        Returns:
-            This process's own result.
-        """
+        """Do some work in every process, and wait until all have succeeded."""
         own: list[_T] = []
         self.gather(lambda: own.append(work()))
         return own[0]
@@ -115,12 +94,7 @@ class ProcessGroup:
 
 
 def spare_cores() -> int:
-    """Count the cores that this process can keep busy.
-
-    Returns:
-        Its CPU affinity or its container's quota, whichever is less, shared among the processes
-        that torchrun started on this host. At least 1.
-    """
+    """Count the cores that this process can keep busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = float(cores or 1)
     for names in _QUOTA_FILES:
@@ -135,15 +109,7 @@ def spare_cores() -> int:
 def join_process_group(
     device: "torch.device | None" = None, *, patience: timedelta = timedelta(minutes=30)
 ) -> Iterator[ProcessGroup]:
-    """Join the process group that the environment describes, if there is one.
-
-    Args:
-        device: Give it if tensors on it are to be exchanged.
-        patience: How long a process waits for the others.
-
-    Yields:
-        The group; of size 1 outside torchrun.
-    """
+    """Join the process group that the environment describes, if there is one."""
     import torch
     from torch import distributed
 

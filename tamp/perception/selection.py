@@ -19,14 +19,7 @@ _CLEARANCE = 1e-4  # relative distance that a threshold keeps from a flat backgr
 
 
 def first_sender(receiver: Receiver) -> int:
-    """The index of the first sensor that is masked and paid for.
-
-    Args:
-        receiver: Where the features are fused.
-
-    Returns:
-        1 for `ego`, 0 for `edge`.
-    """
+    """The index of the first sensor that is masked and paid for."""
     return 1 if receiver == Receiver.EGO else 0
 
 

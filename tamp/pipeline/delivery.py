@@ -30,11 +30,7 @@ _SEEDS = 5
 
 @contextmanager
 def held_back() -> Iterator[None]:
-    """Silence the warnings of a step whose result keeps them, for its caller to choose from.
-
-    Yields:
-        Nothing.
-    """
+    """Silence the warnings of a step whose result keeps them, for its caller to choose from."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TampWarning)
         yield
@@ -43,18 +39,7 @@ def held_back() -> Iterator[None]:
 def measure(
     recorded: Sequence[RecordedScenario], out: Path, settings: PipelineSettings, show_progress: bool
 ) -> dict[str, Delivery]:
-    """Write an AP table and its models for stale boxes, and again for tracked ones.
-
-    Args:
-        recorded: The detections and their truth.
-        out: The pipeline's folder.
-        settings: The ages, the model and the IoU.
-        show_progress: Report on standard error.
-
-    Returns:
-        The two, not yet replayed. One that the data is too short for says so in `failure`.
-        Neither, if the settings ask for no replay.
-    """
+    """Write an AP table and its models for stale boxes, and again for tracked ones."""
     if settings.replay_seeds == 0:
         return {}
     with held_back():
@@ -102,17 +87,7 @@ def replay_measured(
     settings: PipelineSettings,
     show_progress: bool,
 ) -> dict[str, Delivery]:
-    """Plan each policy on the stale and on the tracked models, and replay its schedules.
-
-    Args:
-        result: Gives the system, and the `deliveries` of `measure`.
-        recorded: The detections and their truth.
-        settings: The IoU and the seeds.
-        show_progress: Report on standard error.
-
-    Returns:
-        The deliveries with their replays, or with the reason why there are none.
-    """
+    """Plan each policy on the stale and on the tracked models, and replay its schedules."""
     seeds = settings.replay_seeds or min(settings.seeds, _SEEDS)
     deliveries = dict(result.deliveries)
     for boxes, found in result.deliveries.items():

@@ -28,15 +28,7 @@ _FRAMES_COMPARED = 40
 
 
 def choose_frame(dataset: Dataset, settings: ViewSettings) -> tuple[Sequence, int]:
-    """Find the frame that the settings name, or a busy one that can serve most of their ages.
-
-    Args:
-        dataset: The frames to choose from.
-        settings: With `frame` alone, the first sequence is meant.
-
-    Returns:
-        The sequence, and the frame's place in it.
-    """
+    """Find the frame that the settings name, or a busy one that can serve most of their ages."""
     named = [one for one in dataset.sequences if settings.sequence in (None, one.name)]
     if not named:
         near = suggestion(settings.sequence or "", (one.name for one in dataset.sequences))
@@ -81,17 +73,7 @@ def busy_frame(sequences: abc.Sequence[Sequence], offsets_s: Floats) -> tuple[Se
 def backdrop_of(
     dataset: Dataset, sequence: Sequence, index: int, width_m: float | None = None
 ) -> Backdrop:
-    """Read what every panel of a frame shows.
-
-    Args:
-        dataset: Says whether the frame is synthetic.
-        sequence: Holds the frame.
-        index: The frame's place in it.
-        width_m: Of the ground shown; by default it fits the traffic.
-
-    Returns:
-        The points and places of the sensors that take part, and the window on them.
-    """
+    """Read what every panel of a frame shows."""
     frame = sequence.frames[index]
     sensors_m = frame.receiver_from_sensor()[:, :3, 3]
     return Backdrop(
@@ -144,15 +126,7 @@ def view_frame(
 
 
 def with_age(volume: Panel, age: Panel) -> Panel:
-    """Cross a level with an age.
-
-    Args:
-        volume: Gives the cells sent and the detections.
-        age: Gives the truth.
-
-    Returns:
-        A panel in which those are matched anew.
-    """
+    """Cross a level with an age."""
     title = age.title if volume.detections is None else f"{volume.title}, {age.title.lower()}"
     return matched_panel(volume.backdrop, title, age.truth, volume.detections, volume.sent)
 

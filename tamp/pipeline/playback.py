@@ -62,11 +62,7 @@ class Playback:
         self._truth = lru_cache(_TRUTHS_KEPT)(self._truth_at)
 
     def describe(self) -> dict[str, Any]:
-        """Say what is played.
-
-        Returns:
-            Plain data: the source, its size, its levels and the oldest age that it serves.
-        """
+        """Say what is played."""
         return {
             "scenario": self.scenario.name,
             "source": self.scenario.source,
@@ -80,17 +76,7 @@ class Playback:
     def score(
         self, tasks: Tasks, slots: int, samples: int, random: np.random.Generator
     ) -> RegionScore:
-        """Pool what a region has on show into one AP.
-
-        Args:
-            tasks: The region's, without those that end after the run.
-            slots: The length of the run.
-            samples: How many slots to score at most.
-            random: Draws the region's place in the loop, its scored slots and its levels.
-
-        Returns:
-            The AP, and the share of it that was scored at a capped age.
-        """
+        """Pool what a region has on show into one AP."""
         offset_s = random.random() * self._loop.period_s
         # One slot from each equal span: a fixed step could fall in time with a periodic schedule.
         edges = np.linspace(0, slots, min(samples, slots) + 1).astype(np.int64)

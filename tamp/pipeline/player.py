@@ -45,14 +45,7 @@ class Player:
         self._samples = settings.scored_slots or share
 
     def play_all(self, show_progress: bool) -> tuple[ReplayResult, ...]:
-        """Simulate and replay every built-in policy.
-
-        Args:
-            show_progress: Report on standard error.
-
-        Returns:
-            The results, in the order of `compare`.
-        """
+        """Simulate and replay every built-in policy."""
         results = compare(
             self.scenario, settings=self._settings, with_bound=False, show_progress=show_progress
         ).results
@@ -63,16 +56,7 @@ class Player:
     def play(
         self, simulated: Result, policy: PolicyChoice, advance: Callable[[int], None]
     ) -> ReplayResult:
-        """Play the schedules of a simulated result over the recordings.
-
-        Args:
-            simulated: Gives the seeds, and a baseline's volume.
-            policy: The one that was simulated.
-            advance: Called with 1 after each seed.
-
-        Returns:
-            The replay, with its warnings left in it.
-        """
+        """Play the schedules of a simulated result over the recordings."""
         seeds, column = simulated.seeds, IOU_THRESHOLDS.index(self._settings.iou)
         ap, unpooled, capped, outside = np.zeros((4, len(seeds), len(self._regions)))
         made = schedules(self.scenario, policy, seeds, simulated.volume_mb)

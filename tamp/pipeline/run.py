@@ -79,19 +79,7 @@ def run_steps(
     show_progress: bool,
     start: Start = in_this_process,
 ) -> PipelineResult | None:
-    """Do the work of `run_pipeline`.
-
-    Args:
-        dataset: The frames.
-        models: The loaded model of each of its scenarios.
-        out: The folder for everything.
-        settings: The options of every step.
-        show_progress: Report on standard error.
-        start: Starts the steps that can run beside the others.
-
-    Returns:
-        What `run_pipeline` returns.
-    """
+    """Do the work of `run_pipeline`."""
     # Inference can take hours, so whatever a later step would refuse is refused now.
     with held_back():  # those steps repeat the warnings
         for trace in settings.rate_trace or ():
@@ -201,15 +189,7 @@ def _only(dataset: Dataset, scenario: str) -> Dataset:
 def load_models(
     dataset: Dataset, given: _Path | OwnModel | Mapping[str, _Path | OwnModel]
 ) -> dict[str, _Model]:
-    """Give each scenario its model.
-
-    Args:
-        dataset: Has the scenarios.
-        given: One path or own model for all, or one per scenario name.
-
-    Returns:
-        The loaded models, by scenario.
-    """
+    """Give each scenario its model."""
     names = sorted({sequence.scenario for sequence in dataset.sequences})
     chosen = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name in chosen:

@@ -40,17 +40,7 @@ def scenario_for(
 
 
 def variant_of(scenario: Scenario, replaced: Mapping[Path, Path], path: Path) -> Scenario:
-    """Write a system again with measured models and no assumed compensation, unless edited.
-
-    Args:
-        scenario: The system.
-        replaced: The model file that takes the place of each of the pipeline's. A group with a
-            model of the user's own keeps it.
-        path: The variant's TOML file.
-
-    Returns:
-        The scenario that the file holds.
-    """
+    """Write a system again with measured models and no assumed compensation, unless edited."""
     if is_edited(path):
         return load_scenario(path)
     new = {old.resolve(): one for old, one in replaced.items()}
@@ -63,14 +53,7 @@ def variant_of(scenario: Scenario, replaced: Mapping[Path, Path], path: Path) ->
 
 
 def is_edited(path: Path) -> bool:
-    """Tell a user's scenario file from a generated one.
-
-    Args:
-        path: It need not exist.
-
-    Returns:
-        Whether it exists and differs from what was written there.
-    """
+    """Tell a user's scenario file from a generated one."""
     if not path.exists():
         return False
     content = path.read_bytes()

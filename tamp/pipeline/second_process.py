@@ -25,24 +25,13 @@ class Start(Protocol):
 
 
 def in_this_process(job: Callable[[], _T]) -> Callable[[], _T]:
-    """Leave a job until its result is asked for.
-
-    Args:
-        job: The work.
-
-    Returns:
-        The job itself.
-    """
+    """Leave a job until its result is asked for."""
     return job
 
 
 @contextmanager
 def second_process() -> Iterator[Start]:
-    """Run that process for the length of a block. A job that fails there is done here instead.
-
-    Yields:
-        What starts a job. Only one that can be pickled, with its result, runs there.
-    """
+    """Run that process for the length of a block. A job that fails there is done here instead."""
     from tamp.perception.process_group import spare_cores  # the second process needs no torch
 
     if not sys.executable or getattr(sys, "frozen", False) or spare_cores() < 2:

@@ -16,29 +16,12 @@ _T = TypeVar("_T")
 
 
 def summarise_table(table: ApTable, iou: float) -> dict[str, ScenarioSummary]:
-    """Sum up each scenario of a table.
-
-    Args:
-        table: The measurements.
-        iou: Selects the AP column.
-
-    Returns:
-        The summaries, by scenario.
-    """
+    """Sum up each scenario of a table."""
     return {name: summarise_scenario(table.rows, name, iou) for name in table.protocol["scenarios"]}
 
 
 def summarise_scenario(rows: pd.DataFrame, scenario: str, iou: float) -> ScenarioSummary:
-    """Work out what age and volume cost.
-
-    Args:
-        rows: An AP table's rows.
-        scenario: The name of the one to sum up.
-        iou: Selects the AP column.
-
-    Returns:
-        The scenario's rows by level, and its headline figures.
-    """
+    """Work out what age and volume cost."""
     rows = rows[rows["scenario"] == scenario]
     rows = rows.assign(volume_mb=rows["volume_bytes"] / BYTES_PER_MEGABIT)
     levels = [one.sort_values("aoi_s") for _, one in rows.groupby(rows.groupby("aoi_s").cumcount())]
@@ -64,15 +47,7 @@ def summarise_scenario(rows: pd.DataFrame, scenario: str, iou: float) -> Scenari
 
 
 def pictured(summary: ScenarioSummary, labels: Labels) -> ViewSettings:
-    """Choose up to four of the table's levels and four of its ages.
-
-    Args:
-        summary: The scenario's.
-        labels: The table's direction of ageing.
-
-    Returns:
-        The settings of the report's pictures of one frame.
-    """
+    """Choose up to four of the table's levels and four of its ages."""
     *smaller, largest = summary.levels
     # Most of the change lies below the volume that is enough, so that is where the panels go.
     rising = [level for level in smaller if 0 < _volume_mb(level) <= summary.enough_mb]

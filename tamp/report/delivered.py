@@ -26,14 +26,7 @@ def replayed(result: PipelineResult) -> dict[str, Delivery]:
 
 
 def ranked_policies(result: PipelineResult) -> list[str]:
-    """Order the replayed policies.
-
-    Args:
-        result: What the pipeline found.
-
-    Returns:
-        Their names, the best first by stale and tracked streaming AP together.
-    """
+    """Order the replayed policies."""
     totals: dict[str, float] = {}
     for delivery in replayed(result).values():
         for name, one in delivery.policies.items():
@@ -42,15 +35,7 @@ def ranked_policies(result: PipelineResult) -> list[str]:
 
 
 def policy_rows(result: PipelineResult) -> list[list[str]]:
-    """Lay out the answer.
-
-    Args:
-        result: What the pipeline found.
-
-    Returns:
-        Per policy: its name, the cells of `POLICY_HEADS` for each kind of boxes replayed, and
-        its mean AP as simulated on scenario.toml.
-    """
+    """Lay out the answer."""
     rows = []
     for name in ranked_policies(result):
         cells = [
@@ -74,14 +59,7 @@ def _cells(one: ReplayResult | None) -> tuple[str, ...]:
 
 
 def delivery_sentences(delivery: Delivery) -> str:
-    """Say which policy delivers most, and how TAMP stands against the best baseline.
-
-    Args:
-        delivery: One with replays.
-
-    Returns:
-        Two or three sentences, all of replayed AP.
-    """
+    """Say which policy delivers most, and how TAMP stands against the best baseline."""
     best, tamp = delivery.best, delivery.policies["tamp"]
     text = (
         f"The best policy, {best.policy}, delivers {best.streaming_ap:.3f}, where its simulation "
@@ -132,14 +110,7 @@ def gap_sentence(result: PipelineResult) -> str | None:
 
 
 def formula_rows(result: PipelineResult) -> tuple[list[str], list[list[str]]]:
-    """Lay out how closely each formula follows each measured table.
-
-    Args:
-        result: What the pipeline found.
-
-    Returns:
-        The heads, and per formula its name and its RMSE in AP on each table.
-    """
+    """Lay out how closely each formula follows each measured table."""
     errors = {label: _errors(fit) for label, fit in _surfaces(result)}
     rows = [
         [name, *(f"{one[name]:.3f}" if name in one else "" for one in errors.values())]
@@ -187,12 +158,6 @@ def caveats(result: PipelineResult) -> list[str]:
 
     With a replay, that does not rest on the models of scenario.toml, and their warnings stand
     beside them instead.
-
-    Args:
-        result: What the pipeline found.
-
-    Returns:
-        Each once, starting with `result.warnings`.
     """
     found = list(result.warnings)
     failures: dict[str, list[str]] = {}

@@ -10,14 +10,7 @@ from tamp.scheduler.policies import BASELINES
 
 
 def perception_sentences(summary: ScenarioSummary) -> str:
-    """Say what age and volume cost.
-
-    Args:
-        summary: One scenario's figures.
-
-    Returns:
-        Up to three sentences, which claim only what the table shows.
-    """
+    """Say what age and volume cost."""
     when = "when fresh" if summary.youngest_s == 0 else f"at an age of {summary.youngest_s:g} s"
     text = f"AP@{summary.iou:g} is {summary.fresh_ap:.3f} {when}, "
     text += f"at {megabits(summary.full_mb)} Mb a frame."
@@ -39,14 +32,7 @@ def perception_sentences(summary: ScenarioSummary) -> str:
 
 
 def scheduling_sentences(result: PipelineResult) -> str:
-    """Say how TAMP, the best baseline and the planner stand against the bound.
-
-    Args:
-        result: What the pipeline found.
-
-    Returns:
-        One paragraph; if nothing was simulated, why.
-    """
+    """Say how TAMP, the best baseline and the planner stand against the bound."""
     tamp, planner = result.policies.get("tamp"), result.policies.get("planner")
     if not (result.comparison and result.scenario and tamp and planner):
         return "The table determines no complete model, so nothing was simulated."
@@ -101,15 +87,7 @@ def _share(part: float) -> str:
 
 
 def summary_text(result: PipelineResult, *, as_json: bool = False) -> str:
-    """Write the result for a terminal.
-
-    Args:
-        result: What the pipeline found.
-        as_json: Give results.json's content instead.
-
-    Returns:
-        The headline, and where the files are.
-    """
+    """Write the result for a terminal."""
     if as_json:
         return json_text(result.to_dict())
     mark = " (synthetic)" * result.synthetic

@@ -69,11 +69,7 @@ class Delivery:
         return max(self.replays, key=lambda one: one.streaming_ap)
 
     def to_dict(self) -> dict[str, Any]:
-        """Convert to plain data.
-
-        Returns:
-            The entry in results.json. `streaming_ap` at its top is that of the `tamp` policy.
-        """
+        """Convert to plain data."""
         tamp = self.policies.get("tamp")
         return {
             "streaming_ap": tamp and tamp.streaming_ap,

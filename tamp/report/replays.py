@@ -91,27 +91,13 @@ class ReplayResult:
 
 
 def replays_dict(results: Sequence[ReplayResult]) -> dict[str, Any]:
-    """Convert the replays of several policies to plain data.
-
-    Args:
-        results: Of one scenario, on the same seeds.
-
-    Returns:
-        What `tamp replay --policy all --json` prints.
-    """
+    """Convert the replays of several policies to plain data."""
     rows = [result.row() for result in results]
     return _headed("tamp-replay-comparison", results[0], {"results": rows})
 
 
 def replays_text(results: Sequence[ReplayResult]) -> str:
-    """Write replays for a terminal.
-
-    Args:
-        results: Of one scenario, on the same seeds.
-
-    Returns:
-        One line per policy, the best first; for a single policy, also its regions.
-    """
+    """Write replays for a terminal."""
     first = results[0]
     seeds, system = len(first.ap_by_seed), first.simulated.scenario
     boxes = "stale" if first.compensate == "none" else "tracked"

@@ -60,15 +60,7 @@ class SlotCurves:
         return compensated_ap(self.model, ages_s, volume_mb, compensation=self.compensation)
 
     def settled_age(self, oldest: int, tolerance: float) -> int:
-        """The age in slots at which the AP has levelled off, at every volume.
-
-        Args:
-            oldest: The last age to consider, in slots.
-            tolerance: The fall in AP that may remain.
-
-        Returns:
-            A power of two, or else `oldest`.
-        """
+        """The age in slots at which the AP has levelled off, at every volume."""
         ages = np.append(2 ** np.arange(1, oldest.bit_length()), oldest)
         ap = self.at(ages[:, None], np.geomspace(*self.model.volume_range_mb, 33))
         return int(ages[np.argmax((ap - ap[-1]).max(axis=1) <= tolerance)])

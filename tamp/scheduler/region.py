@@ -193,14 +193,7 @@ def common_range_mb(scenario: Scenario) -> tuple[float, float] | None:
 
 @lru_cache(maxsize=4)
 def regions_of(scenario: Scenario) -> tuple[Region, ...]:
-    """Fill in each region's settings.
-
-    Args:
-        scenario: The system.
-
-    Returns:
-        One entry per region, in order; equal regions of a group share one object.
-    """
+    """Fill in each region's settings."""
     slot_s = scenario.slot_ms / 1000
     curves = {
         model: SlotCurves(model, slot_s, scenario.compensation, last_age=1)

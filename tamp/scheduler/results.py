@@ -96,16 +96,7 @@ class Result:
 
 
 def header(name: str, scenario: Scenario, keys: Mapping[str, object]) -> dict[str, Any]:
-    """`keys` between the format's name and the settings that produced them.
-
-    Args:
-        name: The format's name.
-        scenario: The system that the keys are about.
-        keys: The figures.
-
-    Returns:
-        Plain data for a JSON file.
-    """
+    """`keys` between the format's name and the settings that produced them."""
     return {
         "format": name,
         "version": RESULTS_VERSION,
@@ -118,14 +109,7 @@ def header(name: str, scenario: Scenario, keys: Mapping[str, object]) -> dict[st
 
 
 def is_synthetic(scenario: Scenario) -> bool:
-    """Whether any model was fitted on generated data.
-
-    Args:
-        scenario: The system.
-
-    Returns:
-        True if its figures must be called synthetic.
-    """
+    """Whether any model was fitted on generated data."""
     return any(group.penalty_model.synthetic for group in scenario.regions)
 
 
@@ -156,19 +140,7 @@ def summarise(
     volume_mb: float | None,
     seeds: range,
 ) -> Result:
-    """From the sums of each seed's run to means, intervals and warnings.
-
-    Args:
-        scenario: The system.
-        regions: Its regions.
-        tallies: One per seed.
-        policy: The policy's name.
-        volume_mb: Its fixed volume, if it has one.
-        seeds: The seeds of the tallies.
-
-    Returns:
-        The result, with the trace of the first tally.
-    """
+    """From the sums of each seed's run to means, intervals and warnings."""
     slots, slot_s = scenario.slots, scenario.slot_ms / 1000
 
     def stacked(name: str) -> Floats:

@@ -10,15 +10,7 @@ _MOST_REGIONS_LISTED = 40
 
 
 def describe_result(result: Result, ceiling: Bound | None = None) -> str:
-    """The headline figures, then the regions: all of a few, or the worst of many.
-
-    Args:
-        result: A simulation.
-        ceiling: The bound to compare it with, if any.
-
-    Returns:
-        Lines of text.
-    """
+    """The headline figures, then the regions: all of a few, or the worst of many."""
     at = f" at {result.volume_mb:g} Mb" if result.volume_mb else ""
     volume = f"{result.mean_volume_mb_per_slot:.4g} Mb per slot and region"
     facts = [
@@ -61,14 +53,7 @@ def describe_result(result: Result, ceiling: Bound | None = None) -> str:
 
 
 def describe_comparison(comparison: Comparison) -> str:
-    """One line per policy, best first.
-
-    Args:
-        comparison: What `compare` returned.
-
-    Returns:
-        Lines of text.
-    """
+    """One line per policy, best first."""
     rows = [
         (
             result.policy,
@@ -90,14 +75,7 @@ def describe_comparison(comparison: Comparison) -> str:
 
 
 def describe_bound(ceiling: Bound) -> str:
-    """The bound, what it covers, and the relaxed system that attains it.
-
-    Args:
-        ceiling: What `bound` returned.
-
-    Returns:
-        Lines of text.
-    """
+    """The bound, what it covers, and the relaxed system that attains it."""
     scenario = ceiling.scenario
     volumes = "any volume" if ceiling.any_volume else f"the {scenario.volumes} candidate volumes"
     floor = f" and a floor of {scenario.floor_ap:g}" if scenario.floor_ap else ""

@@ -58,27 +58,11 @@ class Layout(Protocol):
     def find(
         self, root: Path, frame_rate_hz: float | None, findings: Findings
     ) -> list[ListedSequence]:
-        """List the sequences under a folder.
-
-        Args:
-            root: The folder that the user named.
-            frame_rate_hz: What the user gave, if anything.
-            findings: Takes what is assumed or left out.
-
-        Returns:
-            The sequences; none if the folder is not in this layout.
-        """
+        """List the sequences under a folder."""
 
 
 def folders(parent: Path) -> list[Path]:
-    """List the folders that no operating system put there.
-
-    Args:
-        parent: A folder, which need not exist.
-
-    Returns:
-        Their paths, in text order.
-    """
+    """List the folders that no operating system put there."""
     return [parent / item.name for item in _entries(parent) if item.is_dir()]
 
 
@@ -101,17 +85,7 @@ def child_folder(parent: Path, *names: str) -> Path | None:
 def numbered_files(
     folder: Path, suffix: str, findings: Findings, ignored: re.Pattern[str] | None = None
 ) -> list[tuple[float, Path]]:
-    """List the files named `<number><suffix>`.
-
-    Args:
-        folder: A folder, which need not exist.
-        suffix: In lower case, like ".pcd".
-        findings: Takes the files with this suffix that are named otherwise.
-        ignored: Matches the stems of files that belong there and are no frames.
-
-    Returns:
-        Each number and its file, by rising number.
-    """
+    """List the files named `<number><suffix>`."""
     found: dict[float, Path] = {}
     for item in _entries(folder):
         if item.name.lower().endswith(suffix):

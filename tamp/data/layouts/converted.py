@@ -40,16 +40,7 @@ class _YamlSensor:
 
 
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
-    """List the folders named `<scene>_seq-<n>`, a few levels down too.
-
-    Args:
-        root: The folder that the user named.
-        frame_rate_hz: What the user gave, if anything.
-        findings: Takes what is assumed or left out.
-
-    Returns:
-        One sequence for each.
-    """
+    """List the folders named `<scene>_seq-<n>`, a few levels down too."""
     found = {
         folder: (
             name_as_text(match[1]),

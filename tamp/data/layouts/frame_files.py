@@ -52,14 +52,7 @@ class FrameFile(NamedTuple):
 
 
 def read_frame_yaml(path: Path) -> FrameFile:
-    """Read one sensor's pose and vehicles.
-
-    Args:
-        path: A YAML file with `lidar_pose` and `vehicles`.
-
-    Returns:
-        The numbers as they are stored.
-    """
+    """Read one sensor's pose and vehicles."""
     return _read_block_style(path) or _read_any_style(path)
 
 
@@ -81,15 +74,7 @@ def benchmark_of(path: Path) -> Benchmark | None:
 
 
 def sensor_folders(parent: Path, findings: Findings) -> list[str]:
-    """List the folders that are named by a whole number.
-
-    Args:
-        parent: A sequence's folder.
-        findings: Takes the other folders that hold clouds.
-
-    Returns:
-        Their names, in text order.
-    """
+    """List the folders that are named by a whole number."""
     names = []
     for folder in folders(parent):
         if SENSOR_NUMBER.fullmatch(folder.name):
@@ -100,16 +85,7 @@ def sensor_folders(parent: Path, findings: Findings) -> list[str]:
 
 
 def list_files(sensors: Sequence[Path], findings: Findings) -> list[dict[float, Path]]:
-    """List a sequence's files.
-
-    Args:
-        sensors: Each sensor's folder.
-        findings: Takes what is left out.
-
-    Returns:
-        Each sensor's clouds, then each sensor's YAML files, by frame number. Nothing if some
-        sensor has none.
-    """
+    """List a sequence's files."""
     files = []
     for suffix in (".pcd", ".yaml"):
         for folder in sensors:
@@ -125,15 +101,7 @@ def list_files(sensors: Sequence[Path], findings: Findings) -> list[dict[float, 
 def complete_frames(
     files: list[dict[float, Path]], findings: Findings
 ) -> Iterator[tuple[float, tuple[Path, ...], tuple[Path, ...]]]:
-    """Pair the sensors' files by frame number.
-
-    Args:
-        files: From `list_files`.
-        findings: Takes the frames that lack a file.
-
-    Yields:
-        A frame's number, its clouds and its YAML files.
-    """
+    """Pair the sensors' files by frame number."""
     for number in sorted(set().union(*files)):
         paths = tuple(found[number] for found in files if number in found)
         if len(paths) == len(files):
@@ -146,15 +114,7 @@ def complete_frames(
 def frame_positions(
     files: list[dict[float, Path]], known_step: int = 0
 ) -> tuple[dict[float, int], float]:
-    """Count frames from the first, whatever step their numbers take. A lost one keeps its place.
-
-    Args:
-        files: From `list_files`.
-        known_step: The step that the dataset is known to take, if any.
-
-    Returns:
-        The position of each frame number, and the step from one frame's number to the next.
-    """
+    """Count frames from the first, whatever step their numbers take. A lost one keeps its place."""
     found = sorted(set().union(*files))
     gaps = [after - before for before, after in pairwise(found)]
     step = min(gaps, default=known_step or 1)

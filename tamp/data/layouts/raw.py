@@ -45,16 +45,7 @@ class _FixedSensor:
 
 
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
-    """List the sequences of every scene in `data/`.
-
-    Args:
-        root: The folder that the user named.
-        frame_rate_hz: What the user gave, if anything.
-        findings: Takes what is assumed or left out.
-
-    Returns:
-        The sequences; none if there is no such folder.
-    """
+    """List the sequences of every scene in `data/`."""
     data = child_folder(root, "data")
     if data is None:
         return []

@@ -40,14 +40,7 @@ class Vehicle:
     admitted: bool = False  # too near on green to stop, so the junction is theirs until they leave
 
     def box(self, later_s: float = 0.0) -> tuple[float, ...]:
-        """The vehicle's box.
-
-        Args:
-            later_s: A moment from now, over which its speed holds.
-
-        Returns:
-            x, y, z, l, w, h, yaw in the site's frame.
-        """
+        """The vehicle's box."""
         x, y, yaw = self.route.pose(self.along_m + self.speed_m_s * later_s)
         x, y = x - self.sideways_m * math.sin(yaw), y + self.sideways_m * math.cos(yaw)
         return (x, y, self.size_m[2] / 2, *self.size_m, yaw)
@@ -81,11 +74,7 @@ class Traffic:
         return np.array([vehicle.box(later_s) for vehicle in self.vehicles]).reshape(-1, 7)
 
     def advance(self, steps: int) -> None:
-        """Let vehicles arrive, drive and leave.
-
-        Args:
-            steps: How many of `STEP_S`.
-        """
+        """Let vehicles arrive, drive and leave."""
         for _ in range(steps):
             self._switch_signal()
             ahead = self._vehicles_ahead()

@@ -39,11 +39,7 @@ class EngineChoice:
         return Engine.AUTO if self._frames_to_time else self._engines[0]
 
     def time(self, work: Callable[[Engine], object]) -> None:
-        """Time each engine on one frame, unless the choice is made.
-
-        Args:
-            work: Has no side effects, and ends by reading from the device, which synchronises it.
-        """
+        """Time each engine on one frame, unless the choice is made."""
         for engine in list(self._engines):
             if self._frames_to_time and self._try(work, engine):  # warms up on these very shapes
                 started_ns = time.perf_counter_ns()
@@ -57,14 +53,7 @@ class EngineChoice:
                 self.reason = f"{best:.0f} ms a frame against {other:.0f} ms for {self._engines[1]}"
 
     def run(self, work: Callable[[Engine], _Result]) -> _Result:
-        """Run with the preferred engine, or with the other if that fails.
-
-        Args:
-            work: May be started again after an error.
-
-        Returns:
-            Its result. The last engine's error is raised.
-        """
+        """Run with the preferred engine, or with the other if that fails."""
         while not (results := self._try(work, self._engines[0])):
             pass
         return results[0]

@@ -59,14 +59,7 @@ class FoldedNetwork(Stages[M], ABC):
         self._anchors = len(network.config.anchor_yaws_rad)
 
     def encode(self, pillars: Pillars) -> Encoding[M]:
-        """Run every sensor through the whole network alone.
-
-        Args:
-            pillars: On the engine's device.
-
-        Returns:
-            What `fuse` needs, and each sensor's own scores.
-        """
+        """Run every sensor through the whole network alone."""
         scales = self.scales(pillars)
         shrunk = self.neck(scales)
         fused = scales if self._config.multi_scale else [shrunk]
@@ -88,14 +81,7 @@ class FoldedNetwork(Stages[M], ABC):
 
     @abstractmethod
     def level_bytes(self, senders: int) -> int:
-        """Estimate what one more level in a batch costs `fuse`.
-
-        Args:
-            senders: The sensors that are masked.
-
-        Returns:
-            Bytes at the peak, in float32.
-        """
+        """Estimate what one more level in a batch costs `fuse`."""
 
     def _fused_values(self) -> list[int]:
         """The numbers in one map of each of an encoding's scales."""

@@ -16,15 +16,7 @@ _GLIBC_REUSES_BYTES = 32 * 2**20  # freed blocks up to this size, with no help
 
 
 def levels_that_fit(level_bytes: int, device: torch.device) -> int:
-    """A first guess at the batch size; running out of memory lowers it.
-
-    Args:
-        level_bytes: What each level of a batch takes at the peak.
-        device: Whose free memory counts; a host has a fixed budget.
-
-    Returns:
-        Levels in one batch, at least 1.
-    """
+    """A first guess at the batch size; running out of memory lowers it."""
     budget_bytes = _HOST_BUDGET_BYTES
     if device.type == "cuda":
         cached_bytes = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -33,14 +25,7 @@ def levels_that_fit(level_bytes: int, device: torch.device) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Recognise each device's way of saying that its memory is full.
-
-    Args:
-        error: Raised by torch or numpy.
-
-    Returns:
-        True if a smaller batch might succeed.
-    """
+    """Recognise each device's way of saying that its memory is full."""
     phrases = ("out of memory", "can't allocate memory", "alloc_failed")
     return isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or any(
         phrase in str(error).lower() for phrase in phrases
@@ -52,9 +37,6 @@ def keep_freed_memory(config: NetworkConfig) -> None:
 
     By default it hands each back to the system, and the next layer pays for every page again.
     This holds for the rest of the process.
-
-    Args:
-        config: The network's sizes.
     """
     upsampled_bytes = 4 * math.prod(config.upsampled_sizes[0]) * config.upsampled_width
     if upsampled_bytes > _GLIBC_REUSES_BYTES and platform.libc_ver()[0] == "glibc":

@@ -20,18 +20,7 @@ def detect_by_reference(
     receiver: Receiver,
     benchmark: Benchmark = RCOOPER,
 ) -> list[Detections]:
-    """Detect in one frame with nothing shared between levels but the encoding.
-
-    Args:
-        network: In evaluation mode.
-        frame: The pillars of each sensor, on the network's device.
-        levels: How much to send.
-        receiver: Where the features are fused.
-        benchmark: Gives the limits on output boxes.
-
-    Returns:
-        The detections at each level.
-    """
+    """Detect in one frame with nothing shared between levels but the encoding."""
     config, anchors = network.config, anchor_boxes(network.config)
     encoding = network.encode(frame)
     confidence = network.confidence(encoding.alone.score_logits)

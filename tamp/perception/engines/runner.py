@@ -82,14 +82,7 @@ class Runner:
             self._shortcut.dropped = True
 
     def predict(self, pillars: Pillars) -> Prediction:
-        """Run a method that has no levels.
-
-        Args:
-            pillars: Of each cloud, on the host.
-
-        Returns:
-            The heads' output, on the device.
-        """
+        """Run a method that has no levels."""
 
         def work(engine: Engine) -> Prediction:
             stages = self._stages(engine)
@@ -112,16 +105,7 @@ class Runner:
             return self._choice.run(lambda engine: self._encode(engine, pillars)[1].cpu())
 
     def detect(self, pillars: Pillars, levels: Sequence[Level], decode: Decode) -> list[Detections]:
-        """Encode a frame once, and fuse it at every level.
-
-        Args:
-            pillars: Of each sensor, on the host.
-            levels: How much to send; at least one.
-            decode: Makes the boxes of a batch of levels.
-
-        Returns:
-            The detections at each level.
-        """
+        """Encode a frame once, and fuse it at every level."""
         work = partial(self._detect, pillars=pillars, levels=levels, decode=decode)
         audited = self._shortcut is not None and self._shortcut.next_frame(pillars.clouds, levels)
         with self._computing():

@@ -28,14 +28,7 @@ _FIRST_GAP, _LONGEST_GAP = 8, 50  # frames from one audit to the next
 
 
 def is_worthwhile(config: NetworkConfig) -> bool:
-    """Whether guessing would save real time. A small network is better left exact.
-
-    Args:
-        config: The network's sizes.
-
-    Returns:
-        False where `--fast` stays exact.
-    """
+    """Whether guessing would save real time. A small network is better left exact."""
     layer_macs = math.prod(config.cells) * 9 * config.head_width**2
     return config.multi_scale and layer_macs >= WORTHWHILE_MACS
 
@@ -70,16 +63,7 @@ class Checked:
 
 
 def check(prediction: Prediction, cells: Tensor, decode: Decode) -> list[Checked]:
-    """Decode exact levels with and without the cells that the shortcut skips.
-
-    Args:
-        prediction: Exact, with one map a level.
-        cells: From `plausible_cells`.
-        decode: Makes the boxes.
-
-    Returns:
-        One result a level.
-    """
+    """Decode exact levels with and without the cells that the shortcut skips."""
     logits = prediction.score_logits
     guessed = replace(prediction, score_logits=logits.masked_fill(~cells[:, None], SKIPPED_LOGIT))
     return [
@@ -117,26 +101,12 @@ class Shortcut:
         return plausible_cells(score_logits, self._config, self._margin)
 
     def next_frame(self, sensors: int, levels: Sequence[Level]) -> bool:
-        """Count a frame.
-
-        Args:
-            sensors: How many it has.
-            levels: Those asked for.
-
-        Returns:
-            Whether to audit it: its turn has come, or nothing like it was audited yet.
-        """
+        """Count a frame."""
         self._frames_to_go -= 1
         return self._frames_to_go <= 0 or any((sensors, one) not in self._boxes for one in levels)
 
     def learn(self, score_logits: Tensor, levels: Sequence[Level], checks: list[Checked]) -> None:
-        """Drop the shortcut if it loses boxes, and widen it if it nearly does.
-
-        Args:
-            score_logits: What each sensor of the audited frame scores alone.
-            levels: Those of the frame.
-            checks: From `check`, one a level.
-        """
+        """Drop the shortcut if it loses boxes, and widen it if it nearly does."""
         for level, checked in zip(levels, checks, strict=True):
             self._boxes[len(score_logits), level] += len(checked.found[1])
             self._lost[len(score_logits), level] += checked.lost

@@ -80,14 +80,7 @@ class AgedScenario:
         return move_boxes(boxes, np.linalg.solve(pose, labelled.world_from_receiver))
 
     def truth(self, aoi_s: float) -> FrameTruth:
-        """The truth of every frame of detections.
-
-        Args:
-            aoi_s: The age.
-
-        Returns:
-            The frames of all recordings, end to end.
-        """
+        """The truth of every frame of detections."""
         return FrameTruth.of(
             [
                 self.truth_at(index, time_s, aoi_s) if frame >= self._warm_up_frames else None
@@ -97,14 +90,7 @@ class AgedScenario:
         )
 
     def unservable(self, aoi_s: float) -> InputError:
-        """Explain why no frame has a true box at some age.
-
-        Args:
-            aoi_s: That age.
-
-        Returns:
-            The error to raise.
-        """
+        """Explain why no frame has a true box at some age."""
         place = f"{self.scenario.source}: scenario {self.scenario.name!r}"
         pairs = list(zip(self.scenario.recordings, self.tracks, strict=True))
         if not any(len(boxes) for tracks in self.tracks for boxes in tracks.boxes):

@@ -45,16 +45,7 @@ _NOTHING = FrameResult(np.empty((0, 7)), np.empty(0), math.nan, math.nan)
 
 
 def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[RecordedScenario]:
-    """Read and check the two files.
-
-    Args:
-        detections: CSV of boxes with `score`.
-        truth: CSV of boxes with `track_id`.
-        scenario: Picks that scenario if the detections have it, and otherwise names the whole.
-
-    Returns:
-        The scenarios, by name.
-    """
+    """Read and check the two files."""
     if scenario is not None and not scenario.strip():
         raise InputError("scenario: the name is empty")
     found, labels = read_detections(detections), read_truth(truth)

@@ -79,15 +79,7 @@ def read_truth(path: Path) -> pd.DataFrame:
 
 
 def doubts_about(rows: pd.DataFrame, path: Path) -> Iterator[str]:
-    """Look for signs that a file means something else than it is read as.
-
-    Args:
-        rows: From `read_detections` or `read_truth`.
-        path: The file.
-
-    Yields:
-        One sentence for each.
-    """
+    """Look for signs that a file means something else than it is read as."""
     boxes = rows["has_box"].sum()
     for name in ("yaw", *POSE_COLUMNS[3:]):
         if name in rows and (rows[name].abs() > 2.1 * math.pi).sum() > _SUSPECT_SHARE * boxes:

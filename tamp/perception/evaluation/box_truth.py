@@ -71,16 +71,7 @@ def receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) -
 
 
 def sequence_truth(rows: pd.DataFrame, detections: pd.DataFrame, place: str) -> SequenceTruth:
-    """Make frames of one sequence's rows, with ids that follow the vehicles.
-
-    Args:
-        rows: From `read_truth`.
-        detections: The same sequence's, which may have the poses.
-        place: The file and the sequence, for messages.
-
-    Returns:
-        The frames in order of time.
-    """
+    """Make frames of one sequence's rows, with ids that follow the vehicles."""
     times_s, frames = split_frames(rows)
     poses = receiver_poses(times_s, [rows, detections], place)
     counts, boxes = rows["has_box"].to_numpy(), rows[BOX_COLUMNS].to_numpy()
@@ -110,14 +101,7 @@ def sequence_truth(rows: pd.DataFrame, detections: pd.DataFrame, place: str) -> 
 
 
 def rules_cell(benchmark: Benchmark) -> str:
-    """Write the range tests for `truth_rules` to read. It is short, as every row repeats it.
-
-    Args:
-        benchmark: The rules of a run.
-
-    Returns:
-        JSON of the fields that ageing depends on, but for those at their defaults.
-    """
+    """Write the range tests for `truth_rules` to read. It is short, as every row repeats it."""
     names = ["on_vehicle", "truth_range_m", "truth_corners", "truth_in_sensor_frame"]
     names += ["truth_crop", "point_range_m"] * (benchmark.truth_crop != "none")
     rules = {name: getattr(benchmark, name) for name in names}
@@ -156,15 +140,7 @@ def truth_rules(sequences: list[pd.DataFrame], path: Path) -> Benchmark | None:
 
 
 def doubts_about_truth(rows: pd.DataFrame, path: Path) -> Iterator[str]:
-    """Look for frames that have merged.
-
-    Args:
-        rows: From `read_truth`.
-        path: The file.
-
-    Yields:
-        One sentence, if many ids repeat within a frame.
-    """
+    """Look for frames that have merged."""
     repeats = rows.duplicated(["sequence", "time_s", "track_id"]) & rows["has_box"]
     repeats &= rows["track_id"] != ""
     if repeats.sum() > _SUSPECT_SHARE * rows["has_box"].sum():
@@ -175,14 +151,7 @@ def doubts_about_truth(rows: pd.DataFrame, path: Path) -> Iterator[str]:
 
 
 def poses_misfit(frames: list[LabelledFrame]) -> bool:
-    """Check poses against the labels: on the ground, vehicles do not move sideways.
-
-    Args:
-        frames: One sequence.
-
-    Returns:
-        Whether they do so in the world frame, and clearly more than in the receiver's.
-    """
+    """Check poses against the labels: on the ground, vehicles do not move sideways."""
     in_world, as_seen = [np.empty(0)], [np.empty(0)]
     for before, now in pairwise(frames):
         if before.world is not None and now.world is not None:

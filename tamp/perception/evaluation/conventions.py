@@ -45,14 +45,7 @@ _Frames = list[tuple[Floats, Floats]]  # detections, and their truth
 
 
 def convention_doubts(scenario: RecordedScenario) -> Iterator[str]:
-    """Compare a sample of the detections with their truth. Nothing is corrected.
-
-    Args:
-        scenario: Read from box files.
-
-    Yields:
-        One sentence for each convention in which they seem to differ.
-    """
+    """Compare a sample of the detections with their truth. Nothing is corrected."""
     frames = _sample(scenario)
     if not frames:
         return

@@ -45,14 +45,7 @@ def _decay(time_s: float, lasts_s: float) -> tuple[float, float, float]:
 
 @jit_inner
 def transition(time_s: float) -> tuple[float, ...]:
-    """Work out what moving on needs, once for all tracks.
-
-    Args:
-        time_s: How far to move on.
-
-    Returns:
-        That time, then the decay of an acceleration over all and half of it, then of a turn.
-    """
+    """Work out what moving on needs, once for all tracks."""
     whole, half = _decay(time_s, _ACCELERATION_LASTS_S), _decay(time_s / 2, _ACCELERATION_LASTS_S)
     turn = _decay(time_s, _TURN_LASTS_S)
     return time_s, whole[0], whole[1], whole[2], half[0], half[1], half[2], turn[1], turn[2]
@@ -80,13 +73,7 @@ def start(track: Record, box: Floats, scene: Record, noise: float) -> None:
 
 @jit_inner
 def advance(track: Record, scene: Record, step: tuple[float, ...]) -> None:
-    """The prediction step.
-
-    Args:
-        track: Is moved on, and grows less certain.
-        scene: The estimates so far.
-        step: From `transition`.
-    """
+    """The prediction step."""
     time_s, push, turn_s = step[0], step[1], step[7]
     along, across, turn = track.along, track.across, track.turn
     turned = turn.rate * turn_s * _trust(turn.rate, 2 * turn.vv)  # most vehicles go straight

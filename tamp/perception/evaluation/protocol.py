@@ -31,16 +31,7 @@ _VOLUME = {
 def describe_table(
     settings: TableSettings, scenarios: dict[str, dict[str, Any]], notes: list[str]
 ) -> dict[str, Any]:
-    """Make the protocol.
-
-    Args:
-        settings: How the table was scored.
-        scenarios: From `describe_scenario`, by name.
-        notes: Every warning.
-
-    Returns:
-        Plain data for JSON.
-    """
+    """Make the protocol."""
     tracked = settings.compensate is not Compensation.NONE
     return {
         "format": _FORMAT,
@@ -66,15 +57,7 @@ def describe_table(
 
 
 def describe_scenario(aged: AgedScenario, resamples: int) -> dict[str, Any]:
-    """Make one scenario's part of the protocol.
-
-    Args:
-        aged: The scenario and its truth.
-        resamples: The bootstrap draws that were made.
-
-    Returns:
-        Plain data for JSON, with the scenario's provenance.
-    """
+    """Make one scenario's part of the protocol."""
     scenario = aged.scenario
     return {
         "synthetic": scenario.synthetic,

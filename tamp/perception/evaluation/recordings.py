@@ -21,24 +21,13 @@ class LevelKey(NamedTuple):
 
     @classmethod
     def of(cls, level: Level) -> "LevelKey":
-        """Convert a level.
-
-        Args:
-            level: A threshold or a target volume.
-
-        Returns:
-            Its key.
-        """
+        """Convert a level."""
         if level.threshold is not None:
             return cls(THRESHOLD, float(level.threshold))
         return cls(VOLUME, float(level.volume_mb or 0))
 
     def level(self) -> Level:
-        """Convert back.
-
-        Returns:
-            The threshold or the target volume, as a detector takes it.
-        """
+        """Convert back."""
         return Level(**{self.kind: self.value})
 
     def __str__(self) -> str:
@@ -106,12 +95,5 @@ class RecordedScenario:
         )
 
     def results(self, level: LevelKey) -> list[FrameResult]:
-        """Join the recordings.
-
-        Args:
-            level: One of `levels`.
-
-        Returns:
-            Its result in every frame, recording after recording.
-        """
+        """Join the recordings."""
         return [result for one in self.recordings for result in one.results[level]]

@@ -76,14 +76,7 @@ class ScenarioScorer:
             )
 
     def rows(self, advance: Callable[[int], None]) -> list[Row]:
-        """Score every level at every age.
-
-        Args:
-            advance: Called with 1 as each level finishes.
-
-        Returns:
-            The rows, by level and then by age.
-        """
+        """Score every level at every age."""
         rows: list[Row] = []
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
         try:

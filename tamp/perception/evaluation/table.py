@@ -88,16 +88,7 @@ def ap_table_from_boxes(
 def score_scenarios(
     scenarios: Sequence[RecordedScenario], settings: TableSettings, show_progress: bool
 ) -> ApTable:
-    """Make the table of boxes in memory, with a warning for each reason to doubt it.
-
-    Args:
-        scenarios: From run folders or from box files.
-        settings: An age that no frame can serve is an error, unless it is a default one.
-        show_progress: Draw a bar on standard error.
-
-    Returns:
-        One row per scenario, level and age.
-    """
+    """Make the table of boxes in memory, with a warning for each reason to doubt it."""
     notes: list[str] = []
 
     def note(message: str) -> None:

@@ -41,16 +41,7 @@ def count_truth(scenario: RecordedScenario) -> dict[str, int | None]:
 
 
 def doubts(aged: AgedScenario, rows: list[Row], resamples: int) -> Iterator[str]:
-    """Look for reasons to doubt a scenario's rows.
-
-    Args:
-        aged: The scenario.
-        rows: Its scores.
-        resamples: The bootstrap draws that were asked for.
-
-    Yields:
-        One sentence for each.
-    """
+    """Look for reasons to doubt a scenario's rows."""
     scenario, truth = aged.scenario, count_truth(aged.scenario)
     if not any(row.detections for row in rows):
         yield "nothing was detected in any frame; does the checkpoint belong to this data?"

@@ -58,12 +58,6 @@ def new_scenes(count: int) -> Record:
 
 @jit_inner
 def add_sample(mean: Record, value: float, weight: float) -> None:
-    """Update one of a scene's running means.
-
-    Args:
-        mean: Its value, which stays positive, and its weight so far.
-        value: The sample.
-        weight: How many samples it is worth.
-    """
+    """Update one of a scene's running means."""
     mean.weight += weight
     mean.value = max(mean.value + weight / mean.weight * (value - mean.value), _LEAST_VARIANCE)

@@ -69,16 +69,7 @@ def encode_boxes(boxes: Floats, anchors: Floats) -> Floats:
 def candidate_boxes(
     prediction: Prediction, anchors: Floats, config: NetworkConfig
 ) -> list[ScoredBoxes]:
-    """Decode the boxes above the score threshold. All maps leave the device at once.
-
-    Args:
-        prediction: The heads' output.
-        anchors: From `anchor_boxes`.
-        config: Gives the threshold.
-
-    Returns:
-        The boxes and scores of each map, in the anchors' order.
-    """
+    """Decode the boxes above the score threshold. All maps leave the device at once."""
     scores = prediction.score_logits.detach().permute(0, 2, 3, 1).float().sigmoid()
     deltas = prediction.box_deltas.detach().permute(0, 2, 3, 1).unflatten(3, (-1, BOX_VALUES))
     above = (scores > config.score_threshold).nonzero(as_tuple=True)
@@ -91,16 +82,6 @@ def candidate_boxes(
 def final_boxes(
     prediction: Prediction, anchors: Floats, config: NetworkConfig, benchmark: Benchmark = RCOOPER
 ) -> list[ScoredBoxes]:
-    """Decode, filter and suppress each map on its own.
-
-    Args:
-        prediction: The heads' output, in the receiver's frame.
-        anchors: From `anchor_boxes`.
-        config: Gives the score threshold and the IoU of NMS.
-        benchmark: Gives the limits on boxes.
-
-    Returns:
-        The boxes and scores of each map, best first.
-    """
+    """Decode, filter and suppress each map on its own."""
     found = candidate_boxes(prediction, anchors, config)
     return [suppress([one], None, config.nms_iou, benchmark) for one in found]

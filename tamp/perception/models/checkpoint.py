@@ -81,14 +81,7 @@ def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
 
 
 def build_network(checkpoint: Checkpoint) -> Method:
-    """Build the reference network of a checkpoint's method.
-
-    Args:
-        checkpoint: From `load_checkpoint`.
-
-    Returns:
-        The network with its own copy of the weights, on the CPU, in evaluation mode.
-    """
+    """Build the reference network of a checkpoint's method."""
     network = _without_storage(checkpoint.method, checkpoint.config)
     weights = {name: tensor.clone() for name, tensor in checkpoint.weights.items()}
     network.load_state_dict(weights, assign=True)

@@ -69,25 +69,11 @@ class NetworkConfig:
     max_extent_m: float | None = RCOOPER.max_extent_m  # of an output box, along x and along y
 
     def pillars_along(self, axis: int) -> int:
-        """The number of pillars along one axis.
-
-        Args:
-            axis: 0, 1 or 2, for x, y or z.
-
-        Returns:
-            The range's extent in pillars, rounded.
-        """
+        """The number of pillars along one axis."""
         return round((self.range_m[axis + 3] - self.range_m[axis]) / self.pillar_m[axis])
 
     def reach_m(self, benchmark: Benchmark) -> tuple[float, ...]:
-        """The part of the range where points are used and boxes may be put out.
-
-        Args:
-            benchmark: Has the limits on boxes.
-
-        Returns:
-            The lowest x, y, z, then the highest.
-        """
+        """The part of the range where points are used and boxes may be put out."""
         x_m, y_m = benchmark.output_limit_m
         floor_m, ceiling_m = benchmark.box_z_range_m or (-math.inf, math.inf)
         highest_m = x_m, y_m, min(ceiling_m, self.range_m[2] + self.pillar_m[2])
@@ -145,16 +131,6 @@ class NetworkConfig:
 def convolved_size(
     size: tuple[int, int], kernel: int, stride: int, padding: int
 ) -> tuple[int, int]:
-    """The size of a convolution's output.
-
-    Args:
-        size: The input's rows and columns.
-        kernel: The side of the square kernel.
-        stride: In both directions.
-        padding: On every side.
-
-    Returns:
-        Rows and columns.
-    """
+    """The size of a convolution's output."""
     rows, columns = ((side + 2 * padding - kernel) // stride + 1 for side in size)
     return rows, columns

@@ -31,15 +31,7 @@ class Method(PointPillars):
 
     @classmethod
     def configure(cls, shared: NetworkConfig, arguments: Any) -> NetworkConfig:
-        """Add the method's own sizes. A `ValueError` that starts with a key refuses the config.
-
-        Args:
-            shared: The sizes of the shared stages.
-            arguments: `model.args`, as an instance of `cls.arguments`.
-
-        Returns:
-            The config to build the network from.
-        """
+        """Add the method's own sizes. A `ValueError` that starts with a key refuses the config."""
         return shared
 
     @classmethod
@@ -57,27 +49,12 @@ class Method(PointPillars):
 
     @classmethod
     def plugin_of(cls, document: Mapping[str, Any]) -> tuple[Plugin, str | None]:
-        """Tell which of RCooper's code bases a checkpoint comes from. No key names it.
-
-        Args:
-            document: Its parsed `config.yaml`.
-
-        Returns:
-            The plugin, and what that rests on if it is only a guess.
-        """
+        """Tell which of RCooper's code bases a checkpoint comes from. No key names it."""
         return cls.plugins[0], None
 
     @classmethod
     def bytes_per_unit(cls, config: NetworkConfig, keep_intensity: bool) -> int:
-        """The size of one `unit`, in float32.
-
-        Args:
-            config: The sizes of the network.
-            keep_intensity: Whether points carry their intensity.
-
-        Returns:
-            Bytes.
-        """
+        """The size of one `unit`, in float32."""
         return config.bytes_per_cell
 
     @classmethod

@@ -14,15 +14,7 @@ _MAX_PILLARS_A_SIDE = 8192  # ten times RCooper's
 
 
 def network_config(document: object, path: Path) -> NetworkConfig:
-    """Read the sizes of a network of any registered method.
-
-    Args:
-        document: A parsed `config.yaml`.
-        path: Its file, for messages.
-
-    Returns:
-        Sizes that agree with each other.
-    """
+    """Read the sizes of a network of any registered method."""
     method = method_of(document, path)
     schema = OpenCoodConfig[method.arguments]  # type: ignore[name-defined]
     source = validate(schema, document, f"{path} (model.core_method {method.core_method})")

@@ -27,14 +27,7 @@ class Pillars:
     clouds: int
 
     def to(self, device: torch.device) -> Self:
-        """Copy to a device. From pinned memory, this does not block.
-
-        Args:
-            device: Where to.
-
-        Returns:
-            The same pillars there.
-        """
+        """Copy to a device. From pinned memory, this does not block."""
         # Only CUDA orders a non-blocking copy with the freeing of its source.
         return self._map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
 

@@ -18,15 +18,7 @@ METHODS: dict[str, type[Method]] = {
 
 
 def method_of(document: object, path: Path) -> type[Method]:
-    """Recognise a config's method. Its names are looked up here, and never imported.
-
-    Args:
-        document: A parsed `config.yaml`.
-        path: Its file, for messages.
-
-    Returns:
-        The method's network class.
-    """
+    """Recognise a config's method. Its names are looked up here, and never imported."""
     core = value_at(document, "model.core_method")
     if core is None:
         raise InputError(f"{path}: not an OpenCOOD config; the key 'model.core_method' is missing")

@@ -125,17 +125,7 @@ def method_rules(
 def volume_counting(
     size_bytes: int, receiver: Receiver, unit: str = "cell", counted: str = "the selected cells"
 ) -> dict[str, Any]:
-    """Say how a frame's volume is counted. The defaults are Where2comm's.
-
-    Args:
-        size_bytes: Of one unit.
-        receiver: Decides which sensors send.
-        unit: What a volume is made of.
-        counted: Which of these a sender sends.
-
-    Returns:
-        `formula`, and its inputs by name.
-    """
+    """Say how a frame's volume is counted. The defaults are Where2comm's."""
     size = f"bytes_per_{unit}"
     return {
         "formula": f"volume_bytes = {size} x ({counted}), summed over the senders",

@@ -99,26 +99,11 @@ class PointPillars(nn.Module):
         return [pair.get_submodule("double_conv") for pair in self.shrink_conv["layers"].children()]
 
     def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
-        """Run one frame with everything sent. A method that fuses features overrides this.
-
-        Args:
-            stages: This network itself, or an engine's version of it.
-            pillars: The frame's clouds.
-
-        Returns:
-            One map a cloud; a single map if features are fused.
-        """
+        """Run one frame with everything sent. A method that fuses features overrides this."""
         return stages.heads(stages.neck(stages.scales(pillars)))
 
     def scales(self, pillars: Pillars) -> list[Tensor]:
-        """Run each cloud through the backbone alone.
-
-        Args:
-            pillars: Of any number of clouds.
-
-        Returns:
-            Each block's output, with one map a cloud.
-        """
+        """Run each cloud through the backbone alone."""
         vectors = self.pillar_net(pillars)
         rows, columns = self.config.grid
         canvas = vectors.new_zeros(pillars.clouds * rows * columns, vectors.shape[1])
@@ -133,14 +118,7 @@ class PointPillars(nn.Module):
         return scales
 
     def neck(self, scales: Sequence[Tensor]) -> Tensor:
-        """Upsample, concatenate and shrink.
-
-        Args:
-            scales: The maps of each block.
-
-        Returns:
-            Maps of `config.head_width` channels and `config.cells` pixels.
-        """
+        """Upsample, concatenate and shrink."""
         maps = torch.cat([up(scale) for up, scale in zip(self.upsamplers, scales, strict=True)], 1)
         for shrink in self.shrinks:
             maps = shrink(maps)
@@ -159,14 +137,7 @@ class PointPillars(nn.Module):
         return fuse(maps.permute(0, 2, 3, 1))[None].permute(0, 3, 1, 2)
 
     def heads(self, maps: Tensor) -> Prediction:
-        """Score and place every anchor.
-
-        Args:
-            maps: As `neck` gives them.
-
-        Returns:
-            The heads' output for each map.
-        """
+        """Score and place every anchor."""
         return Prediction(self.cls_head(maps), self.reg_head(maps))
 
     def dense(self, maps: Tensor) -> Tensor:

@@ -18,14 +18,7 @@ _NAMES_SHOWN = 5
 
 
 def find_weights(path: Path) -> Path:
-    """Choose the weights file, and say which where there is a choice.
-
-    Args:
-        path: A checkpoint folder, its config, or the weights file itself.
-
-    Returns:
-        The weights file.
-    """
+    """Choose the weights file, and say which where there is a choice."""
     if path.is_file():
         if path.name != CONFIG:
             return path
@@ -47,14 +40,7 @@ def find_weights(path: Path) -> Path:
 
 
 def some_names(names: list[str]) -> str:
-    """Shorten a list for a message.
-
-    Args:
-        names: Of files or tensors.
-
-    Returns:
-        The first few, and how many more there are.
-    """
+    """Shorten a list for a message."""
     more = len(names) - _NAMES_SHOWN
     return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
 

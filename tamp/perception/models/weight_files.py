@@ -18,24 +18,12 @@ _SAFE_TORCH = (2, 10)  # before it: CVE-2025-32434 and CVE-2026-24747
 
 
 def read_weights(path: Path) -> dict[str, Tensor]:
-    """Read tensors as data.
-
-    Args:
-        path: A `.safetensors` file, or a state dict saved by torch.
-
-    Returns:
-        The tensors by name, on the CPU.
-    """
+    """Read tensors as data."""
     return _read_safetensors(path) if path.suffix == ".safetensors" else _read_torch(path)
 
 
 def write_weights(path: Path, weights: Mapping[str, Tensor]) -> None:
-    """Write a versioned `.safetensors` file. Equal weights give equal bytes.
-
-    Args:
-        path: The file, which is replaced atomically.
-        weights: Tensors by name, on any device.
-    """
+    """Write a versioned `.safetensors` file. Equal weights give equal bytes."""
     from safetensors.torch import save
 
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in weights.items()}

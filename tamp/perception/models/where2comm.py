@@ -69,15 +69,7 @@ class Where2comm(Method):
 
     @classmethod
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> NetworkConfig:
-        """Add where features are fused, and how the confidence is smoothed.
-
-        Args:
-            shared: The sizes of the shared stages.
-            arguments: `model.args`.
-
-        Returns:
-            The whole config.
-        """
+        """Add where features are fused, and how the confidence is smoothed."""
         fusion, key = arguments.where2comm_fusion, "model.args.where2comm_fusion"
         require_equal("model.args.head_dim", arguments.head_dim, shared.head_width)
         if fusion.multi_scale:
@@ -116,29 +108,14 @@ class Where2comm(Method):
         return nn.ModuleDict({"naive_communication": communication})
 
     def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
-        """Run one frame with no mask.
-
-        Args:
-            stages: This network itself, or an engine's version of it.
-            pillars: One cloud a sensor, the receiver's first.
-
-        Returns:
-            One map.
-        """
+        """Run one frame with no mask."""
         scales = stages.scales(pillars)
         if self.config.multi_scale:
             return stages.heads(stages.neck([stages.fuse_pixels(maps, attend) for maps in scales]))
         return stages.heads(stages.fuse_pixels(stages.neck(scales), attend))
 
     def encode(self, pillars: Pillars) -> Encoding:
-        """Run every cloud through the whole network alone.
-
-        Args:
-            pillars: The clouds of any number of frames.
-
-        Returns:
-            Each cloud's features, and what it detects alone.
-        """
+        """Run every cloud through the whole network alone."""
         scales = self.scales(pillars)
         shrunk = self.neck(scales)
         return Encoding(scales[0] if self.config.multi_scale else shrunk, self.heads(shrunk))

@@ -81,37 +81,17 @@ class StoredFrame:
     problems: dict[LevelKey, str] = field(default_factory=dict)
 
     def lacks(self, levels: Sequence[LevelKey]) -> list[LevelKey]:
-        """What is left to compute.
-
-        Args:
-            levels: Those that the frame should have.
-
-        Returns:
-            The ones with no result.
-        """
+        """What is left to compute."""
         return [level for level in levels if level not in self.results]
 
     def skipped_for(self, levels: Sequence[LevelKey]) -> str:
-        """Why the frame was skipped.
-
-        Args:
-            levels: Those that the frame should have.
-
-        Returns:
-            The cause, if it lacks some and was skipped at all of those; else empty.
-        """
+        """Why the frame was skipped."""
         reasons = [self.problems.get(level, "") for level in self.lacks(levels)]
         return reasons[0] if reasons and all(reasons) else ""
 
 
 def write_chunk(run: Path, sequence: str, entries: Sequence[Entry]) -> None:
-    """Add one file of results, atomically.
-
-    Args:
-        run: The run folder.
-        sequence: The name of the sequence that all entries belong to.
-        entries: At least one row.
-    """
+    """Add one file of results, atomically."""
     columns = dict(zip(Entry._fields, zip(*entries, strict=True), strict=True))
     arrays = {name: _text_array(columns[name]) for name in _TEXTS}
     arrays |= {name: _array(np.array(columns[name], dtype=np.float64)) for name in _NUMBERS}
@@ -157,46 +137,24 @@ def read_frames(run: Path, sequence: str, *, with_boxes: bool) -> dict[float, St
 
 
 def has_results(run: Path) -> bool:
-    """Look for any file of results.
-
-    Args:
-        run: The run folder, which need not exist.
-
-    Returns:
-        Whether there is one.
-    """
+    """Look for any file of results."""
     return any(_chunks(run / RESULTS, "*/*.parquet"))
 
 
 def void_shortcut(run: Path) -> None:
-    """Make every result that the shortcut of `--fast` gave count as missing, in one atomic step.
-
-    Args:
-        run: The run folder. Any of its workers may call this.
-    """
+    """Make every result that the shortcut of `--fast` gave count as missing, in one atomic step."""
     if not shortcut_is_void(run):
         reason = "--fast lost boxes in this run, so only exact results count. Keep this file.\n"
         write_text(run / RESULTS / _VOID, reason)
 
 
 def shortcut_is_void(run: Path) -> bool:
-    """Look for the mark of `void_shortcut`.
-
-    Args:
-        run: The run folder.
-
-    Returns:
-        Whether only exact results count there.
-    """
+    """Look for the mark of `void_shortcut`."""
     return (run / RESULTS / _VOID).exists()
 
 
 def remove_partial_files(run: Path) -> None:
-    """Clear what killed writers left.
-
-    Args:
-        run: A run folder whose lock the caller holds.
-    """
+    """Clear what killed writers left."""
     places = (f"{PARTIAL_PREFIX}*.json", f"{RESULTS}/**/{PARTIAL_PREFIX}*")
     for path in [path for place in places for path in run.glob(place)]:
         path.unlink(missing_ok=True)

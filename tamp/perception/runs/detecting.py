@@ -43,16 +43,7 @@ class _Prepared(NamedTuple):
 
 
 def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGroup) -> ShareReport:
-    """Compute and store this worker's frames. Whatever stops it, finished frames are saved.
-
-    Args:
-        job: The command.
-        work: Each task with its frame, sequence by sequence.
-        group: Gives this worker's rank; no other worker is waited for.
-
-    Returns:
-        The engines that were used, the audit if a shortcut was, and counts of the truth.
-    """
+    """Compute and store this worker's frames. Whatever stops it, finished frames are saved."""
     detector = job.detector()
     audited = not chunks.shortcut_is_void(job.run)
     engines: list[Engine] = []
@@ -93,14 +84,7 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
 
 
 def choose_levels(job: Job) -> list[LevelKey]:
-    """Let the detector choose thresholds on a few frames spread over each scenario.
-
-    Args:
-        job: A command that names no levels.
-
-    Returns:
-        The levels of a new run.
-    """
+    """Let the detector choose thresholds on a few frames spread over each scenario."""
     by_scenario: dict[str, list[Frame]] = {}
     for sequence in job.dataset.sequences:
         by_scenario.setdefault(sequence.scenario, []).extend(sequence.frames)

@@ -22,15 +22,7 @@ SHARED_FOLDER_PATIENCE_S = 70.0  # NFS may show another host's write only after 
 
 
 def fill_run(job: Job, group: ProcessGroup) -> Run:
-    """Do this worker's share of what the folder lacks, and wait for the others.
-
-    Args:
-        job: The same in every worker.
-        group: The workers. Rank 0 plans, and shares out the work.
-
-    Returns:
-        The state of the folder once every worker has finished.
-    """
+    """Do this worker's share of what the folder lacks, and wait for the others."""
     with ExitStack() as locks:
         group.on_rank_0(lambda: locks.enter_context(write_lock(job.run, 0)))
         manifest, shares = group.on_rank_0(lambda: _begin(job, group.size))

@@ -10,28 +10,14 @@ _HEX_DIGITS = 24
 
 
 def stamp(frame: Frame) -> str:
-    """Hash the sizes and dates of a frame's files, which is quick.
-
-    Args:
-        frame: Its files must exist.
-
-    Returns:
-        Hex digits that change with the content, but also when the files are copied.
-    """
+    """Hash the sizes and dates of a frame's files, which is quick."""
     states = [path.stat() for path in (*frame.cloud_paths, *frame.label_paths)]
     text = repr([(state.st_size, state.st_mtime_ns, state.st_ino) for state in states])
     return hashlib.sha256(text.encode()).hexdigest()[:_HEX_DIGITS]
 
 
 def digest(frame: Frame) -> str:
-    """Hash the bytes of a frame's clouds and labels, and its sensors' poses, which is slow.
-
-    Args:
-        frame: Its files must exist.
-
-    Returns:
-        Hex digits that are the same for a copy on any machine.
-    """
+    """Hash the bytes of a frame's clouds and labels, and its sensors' poses, which is slow."""
     # Rounded, because another machine's matrix inverse differs in the last bits.
     poses = np.rint(frame.receiver_from_sensor() * 1e5).astype("<i8")
     content = hashlib.sha256(poses.tobytes())

@@ -84,12 +84,7 @@ def open_run(path: str | Path) -> Run:
 
 @contextmanager
 def write_lock(run: Path, rank: int) -> Iterator[None]:
-    """Hold one worker's lock, which the system frees if the process dies.
-
-    Args:
-        run: The run folder, which is made if need be.
-        rank: The worker's. Rank 0 also makes sure that no worker of an earlier command is alive.
-    """
+    """Hold one worker's lock, which the system frees if the process dies."""
     try:
         (run / _LOCKS).mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError):

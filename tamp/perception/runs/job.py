@@ -41,25 +41,10 @@ class FrameDetector(Protocol):
         """
 
     def detect(self, prepared: Any, levels: Sequence[Level], /) -> list[Detections]:
-        """Detect in one frame.
-
-        Args:
-            prepared: From `prepare`.
-            levels: How much the sensors send.
-
-        Returns:
-            The detections at each level.
-        """
+        """Detect in one frame."""
 
     def choose_thresholds(self, prepared: Iterable[Any], /) -> list[float]:
-        """Choose the levels of a run that was given none.
-
-        Args:
-            prepared: A few frames from `prepare`.
-
-        Returns:
-            Thresholds that span the volumes which the detector can send.
-        """
+        """Choose the levels of a run that was given none."""
 
 
 @dataclass(frozen=True)
@@ -76,12 +61,7 @@ class Job:
     show_progress: bool = False
 
     def say(self, text: str, group: ProcessGroup | None = None) -> None:
-        """Tell the user on standard error, unless progress is hidden.
-
-        Args:
-            text: One line.
-            group: Give it for a line about this worker, which is named if there are several.
-        """
+        """Tell the user on standard error, unless progress is hidden."""
         if self.show_progress:
             worker = f"[worker {group.rank}] " if group and group.size > 1 else ""
             print(worker + text, file=sys.stderr, flush=True)

@@ -49,27 +49,12 @@ class StoredSettings(_Frozen):
 
     @classmethod
     def of(cls, settings: DetectorSettings, **facts: Any) -> Self:
-        """Record the options that change results.
-
-        Args:
-            settings: As the user gave them.
-            **facts: The other fields, which also win over `settings`.
-
-        Returns:
-            What `run.json` holds under `settings`.
-        """
+        """Record the options that change results."""
         given = {name: value for name, value in vars(settings).items() if name in cls.model_fields}
         return cls(**given | facts)
 
     def differences(self, other: "StoredSettings") -> str:
-        """Compare two runs' settings.
-
-        Args:
-            other: The settings that are asked for, where these are the stored ones.
-
-        Returns:
-            Each difference, like "receiver ego, not edge"; empty if there is none.
-        """
+        """Compare two runs' settings."""
         mine, theirs = self._compared(), other._compared()
         if self.method != other.method:
             return f"method {self.method}, not {other.method}"
@@ -127,14 +112,7 @@ class Manifest(_Frozen):
 
 
 def read_manifest(run: Path) -> Manifest:
-    """Read and check `run.json`.
-
-    Args:
-        run: The run folder.
-
-    Returns:
-        What the run is meant to hold.
-    """
+    """Read and check `run.json`."""
     path = run / MANIFEST
     if not run.is_dir():
         hint = "; for a CSV of boxes use --detections and --truth" if run.suffix == ".csv" else ""
@@ -163,23 +141,13 @@ def _from_version_1(manifest: Manifest) -> Manifest:
 
 
 def write_manifest(run: Path, manifest: Manifest) -> None:
-    """Replace `run.json`, atomically.
-
-    Args:
-        run: A run folder whose lock the caller holds.
-        manifest: What the run is meant to hold.
-    """
+    """Replace `run.json`, atomically."""
     content = manifest.model_dump(mode="json")
     write_json(run / MANIFEST, {"format": _FORMAT, "version": _VERSION, **content})
 
 
 def amend_last_pass(run: Path, **facts: Any) -> None:
-    """Record what is known of a pass only once it is under way.
-
-    Args:
-        run: A run folder whose lock the caller holds as rank 0.
-        **facts: Fields of `Pass`.
-    """
+    """Record what is known of a pass only once it is under way."""
     manifest = read_manifest(run)
     *earlier, last = manifest.passes
     if (amended := last.model_copy(update=facts)) != last:

@@ -39,19 +39,7 @@ def plan_run(
     choose_levels: Callable[[], Sequence[LevelKey]],
     show_progress: bool,
 ) -> tuple[Manifest, list[Task]]:
-    """Extend a run by a dataset and levels, refusing what cannot be mixed with its results.
-
-    Args:
-        run: The run folder, to which nothing is written.
-        dataset: The selected frames.
-        settings: What decides the results that will be added.
-        asked: The levels to add; may be empty.
-        choose_levels: Called if neither the run nor `asked` has a level.
-        show_progress: Report on the check of finished frames' files.
-
-    Returns:
-        The extended manifest, and the work that this dataset can do for it.
-    """
+    """Extend a run by a dataset and levels, refusing what cannot be mixed with its results."""
     started = has_results(run)
     old = read_manifest(run) if (run / MANIFEST).exists() else None
     if old is None and started:
@@ -112,16 +100,7 @@ def plan_run(
 
 
 def share_tasks(tasks: Sequence[Task], manifest: Manifest, workers: int) -> list[list[Task]]:
-    """Deal out whole sequences: the costliest first, each to whoever has least so far.
-
-    Args:
-        tasks: The frames left to do.
-        manifest: Gives each sequence's number of sensors.
-        workers: The size of the process group.
-
-    Returns:
-        The tasks of each rank, in their order.
-    """
+    """Deal out whole sequences: the costliest first, each to whoever has least so far."""
     sensors = {sequence.name: len(sequence.sensors) for sequence in manifest.sequences}
     costs = dict.fromkeys((task.sequence for task in tasks), 0)
     for task in tasks:

@@ -77,16 +77,7 @@ def read_ahead(
     finish: Callable[[FrameContent | str], _T],
     processes: int,
 ) -> Generator[_T, None, None]:
-    """Read frames in the background, a bounded number ahead of the caller.
-
-    Args:
-        requests: The arguments of `read_frame`, for each frame.
-        finish: Applied to each result, in a thread of this process.
-        processes: How many read at once; with 0, one thread does.
-
-    Yields:
-        What `finish` returns, in the order of `requests`.
-    """
+    """Read frames in the background, a bounded number ahead of the caller."""
     lanes = max(min(processes, len(requests)), 1)
     warned: set[str] = set()
     with ExitStack() as stack:

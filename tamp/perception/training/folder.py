@@ -86,11 +86,7 @@ class TrainingFolder:
         self._lock.close()
 
     def save_state(self, state: State) -> None:
-        """Replace the saved state, atomically.
-
-        Args:
-            state: Its tensors must be on the CPU.
-        """
+        """Replace the saved state, atomically."""
         tensors = {f"weights/{name}": tensor for name, tensor in state.weights.items()}
         tensors |= {f"moments/{name}": tensor for name, tensor in state.moments.items()}
         header = {"format": _STATE_FORMAT, "version": _VERSION, "step": state.step}
@@ -100,12 +96,7 @@ class TrainingFolder:
             partial.write_bytes(save(tensors, metadata={"state": json.dumps(header)}))
 
     def publish(self, state: State, *, opencood: bool) -> None:
-        """Make the folder a checkpoint.
-
-        Args:
-            state: Gives the weights and the history.
-            opencood: Whether to write the weights as a `.pth` file too.
-        """
+        """Make the folder a checkpoint."""
         # Through JSON, so that a list used twice is not written as a YAML alias.
         document = json.loads(json.dumps(completed(self._document), default=str))
         text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None)
@@ -147,14 +138,7 @@ _DIFFERENCES = {
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """Read what a run was begun with.
-
-    Args:
-        path: Its `training.json`.
-
-    Returns:
-        The recipe, the network and the fingerprints of the data, by their stored keys.
-    """
+    """Read what a run was begun with."""
     record = read_json(path)
     check_format(record, path, _RECORD_FORMAT, _VERSION)
     settings = record.get("settings")
@@ -164,14 +148,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def read_state(path: Path) -> State:
-    """Read where a run stopped.
-
-    Args:
-        path: Its `training-state.safetensors`.
-
-    Returns:
-        The state, on the CPU.
-    """
+    """Read where a run stopped."""
     parts: dict[str, dict[str, Tensor]] = {"weights": {}, "moments": {}}
     try:
         with safe_open(path, "pt") as file:

@@ -40,14 +40,7 @@ class Holdout:
         return [frame for sequence in self.training for frame in sequence.frames]
 
     def validation_frames(self, most: int) -> list[tuple[str, Frame]]:
-        """Choose the frames to score, spread evenly over the held-out sequences.
-
-        Args:
-            most: The limit for each scenario.
-
-        Returns:
-            Each frame with its scenario.
-        """
+        """Choose the frames to score, spread evenly over the held-out sequences."""
         frames: dict[str, list[Frame]] = {}
         for sequence in self.validation:
             frames.setdefault(sequence.scenario, []).extend(sequence.frames)
@@ -55,15 +48,7 @@ class Holdout:
 
 
 def spread(items: Many[_T], most: int) -> list[_T]:
-    """Thin a list evenly.
-
-    Args:
-        items: In the order along which to spread.
-        most: How many to keep at most.
-
-    Returns:
-        The kept items, in order, starting with the first.
-    """
+    """Thin a list evenly."""
     count = min(most, len(items))
     return [items[index * len(items) // count] for index in range(count)]
 
@@ -74,14 +59,6 @@ def hold_out(
     """Divide by whole sequences, since neighbouring frames are nearly the same.
 
     In order of preference: the `validation` given, the dataset's own split, every tenth sequence.
-
-    Args:
-        dataset: Opened, or a path. Only a path is divided by a published split.
-        validation: Other data to validate on, if any.
-        scenario: Keep only this one, of data given as a path.
-
-    Returns:
-        The sequences to learn from, and those to validate on.
     """
     published = None if isinstance(dataset, Dataset) else _split(dataset, "train", scenario)
     if published and validation is None:

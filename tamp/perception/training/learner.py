@@ -63,11 +63,7 @@ class Learner:
             }
 
     def weights(self) -> dict[str, Tensor]:
-        """Copy the weights to the CPU.
-
-        Returns:
-            Every tensor of the network, under OpenCOOD's names.
-        """
+        """Copy the weights to the CPU."""
         return {
             # Each process counts only its own frames, and nothing reads the count.
             name: _on_host(tensor if tensor.is_floating_point() else torch.zeros_like(tensor))
@@ -87,15 +83,7 @@ class Learner:
         }
 
     def step(self, step: int, samples: Iterable[Sample | InputError | OSError]) -> float:
-        """Learn from one step's frames. Every process of the group makes this call.
-
-        Args:
-            step: Counted from 0 over all epochs.
-            samples: This process's share of the frames, or the error that reading one gave.
-
-        Returns:
-            The mean loss over the frames of all processes.
-        """
+        """Learn from one step's frames. Every process of the group makes this call."""
         for norm in self._norms:
             norm.momentum = self._recipe.norm_momentum_at(step)
         totals, error = self._add_up_frames(step, samples)

@@ -41,12 +41,7 @@ class TrainingLoop:
     show_progress: bool
 
     def finish(self, state: State, samples: Samples) -> None:
-        """Take a run to its last step.
-
-        Args:
-            state: New or resumed. It is updated in place.
-            samples: The frames to learn from.
-        """
+        """Take a run to its last step."""
         recipe = self.recipe
         if state.step:
             self.say(f"Resuming after step {state.step} of {recipe.steps}")
@@ -64,11 +59,7 @@ class TrainingLoop:
             ) from error
 
     def say(self, line: str) -> None:
-        """Print on standard error, if progress is shown.
-
-        Args:
-            line: Without its end.
-        """
+        """Print on standard error, if progress is shown."""
         if self.show_progress:
             print(line, file=sys.stderr, flush=True)
 

@@ -21,17 +21,7 @@ _LEAST_POSITIVES = 4.0  # keeps a nearly empty frame from outweighing a busy one
 def frame_loss(
     network: Where2comm, sample: Sample, receiver: Receiver, *, norms_frozen: bool
 ) -> Tensor:
-    """The sensors' own detections are trained too, since they decide which cells are sent.
-
-    Args:
-        network: On the sample's device.
-        sample: One frame with its targets.
-        receiver: Decides whether the first sensor is masked.
-        norms_frozen: Whether batch norm uses its stored statistics rather than this frame's.
-
-    Returns:
-        The scalar loss.
-    """
+    """The sensors' own detections are trained too, since they decide which cells are sent."""
     whole, network.config = network.config, sample.window
     try:
         encoding = network.train(not norms_frozen).encode(sample.pillars)

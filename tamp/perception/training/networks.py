@@ -45,15 +45,7 @@ class Start:
     learning_rate: float  # that suits it
 
     def checkpoint(self, path: Path, weights: dict[str, Tensor]) -> Checkpoint:
-        """Make what `infer` will load from the output folder.
-
-        Args:
-            path: That folder, for messages.
-            weights: The network's, at some step.
-
-        Returns:
-            The checkpoint, with no hash.
-        """
+        """Make what `infer` will load from the output folder."""
         return Checkpoint(path, self.config, "", weights, completed(self.document))
 
 

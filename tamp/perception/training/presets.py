@@ -35,16 +35,7 @@ PRESETS = {
 
 
 def preset_document(preset: Preset, range_m: Sequence[float], side_m: float) -> dict[str, Any]:
-    """Write a preset out as a config.
-
-    Args:
-        preset: The network's sizes.
-        range_m: Least x, y, z, then greatest, in the receiver's frame.
-        side_m: Of a pillar, in x and y.
-
-    Returns:
-        The sections that describe the network and its input, in OpenCOOD's schema.
-    """
+    """Write a preset out as a config."""
     own_range = tuple(range_m) == preset.range_m
     height_m = preset.pillar_height_m if own_range else round(range_m[5] - range_m[2], 6)
     pillar_m, limits_m = [side_m, side_m, height_m], list(range_m)
@@ -119,14 +110,7 @@ def preset_document(preset: Preset, range_m: Sequence[float], side_m: float) -> 
 
 
 def completed(document: dict[str, Any]) -> dict[str, Any]:
-    """Add the keys that OpenCOOD insists on.
-
-    Args:
-        document: A config in OpenCOOD's schema, whose own keys win.
-
-    Returns:
-        A config that OpenCOOD's inference loads.
-    """
+    """Add the keys that OpenCOOD insists on."""
     return {
         "name": "point_pillar_where2comm",
         "yaml_parser": "load_point_pillar_params",

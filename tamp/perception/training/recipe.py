@@ -31,26 +31,12 @@ class Recipe(RecipeSettings):
         return self.epochs * self.steps_per_epoch
 
     def places(self, step: int) -> range:
-        """Find a step's frames.
-
-        Args:
-            step: Counted from 0 over all epochs.
-
-        Returns:
-            Their places in the epoch's shuffled order.
-        """
+        """Find a step's frames."""
         first = step % self.steps_per_epoch * self.batch
         return range(first, min(first + self.batch, self.frames))
 
     def learning_rate_at(self, step: int) -> float:
-        """A linear rise, then half a cosine.
-
-        Args:
-            step: Counted from 0 over all epochs.
-
-        Returns:
-            The learning rate of that step.
-        """
+        """A linear rise, then half a cosine."""
         rise = min((step + 1) / (_WARM_UP_SHARE * self.steps), 1.0)
         return self.learning_rate * rise * (1 + math.cos(math.pi * step / self.steps)) / 2
 
@@ -59,12 +45,6 @@ class Recipe(RecipeSettings):
 
         A car's maps are so sparse that the first variance of 1 would outweigh the measured one for
         a hundred steps, during which the network detects nothing.
-
-        Args:
-            step: Counted from 0 over all epochs.
-
-        Returns:
-            The weight of that step's statistics.
         """
         return max(_NORM_MOMENTUM, self.on_vehicle / (step + 1))
 
@@ -72,12 +52,6 @@ class Recipe(RecipeSettings):
         """Batch norm sees one frame at a time, so later steps use the statistics of inference.
 
         A checkpoint keeps the statistics that it came with.
-
-        Args:
-            step: Counted from 0 over all epochs.
-
-        Returns:
-            Whether that step leaves the statistics alone.
         """
         least, most = (share * self.steps for share in _FREE_NORM_SHARES)
         return self.fine_tuning or step >= min(max(_FREE_NORM_STEPS, least), most)

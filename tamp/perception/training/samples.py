@@ -41,22 +41,11 @@ class Sample:
     seen: Tensor  # (sensor + 1, K): that sensor, or lastly all together, has points on the vehicle
 
     def pin_memory(self) -> "Sample":
-        """Called by the loader, so that the copy to a GPU is quick.
-
-        Returns:
-            The sample with its pillars in page-locked memory.
-        """
+        """Called by the loader, so that the copy to a GPU is quick."""
         return replace(self, pillars=self.pillars.pin_memory())
 
     def to(self, device: torch.device) -> "Sample":
-        """Move the sample.
-
-        Args:
-            device: Where the network is.
-
-        Returns:
-            The sample with all its tensors there.
-        """
+        """Move the sample."""
         moved = (each.to(device) for each in (self.anchors, self.positive, self.deltas, self.seen))
         return Sample(self.window, self.pillars.to(device), self.sent_share, *moved)
 

@@ -15,16 +15,7 @@ _Outcome = tuple[str, tuple[Floats, Floats], Floats]  # scenario, boxes and scor
 def validation_ap(
     detector: Detector, frames: Sequence[tuple[str, Frame]], group: ProcessGroup
 ) -> dict[str, dict[str, float]]:
-    """Score held-out frames at age 0, with everything sent.
-
-    Args:
-        detector: Holds the weights to score.
-        frames: Each with its scenario.
-        group: Its processes share the frames, and all make this call.
-
-    Returns:
-        `ap_30`, `ap_50` and `ap_70` by scenario. One with no vehicle at all is left out.
-    """
+    """Score held-out frames at age 0, with everything sent."""
 
     def detect_share() -> list[_Outcome]:
         share, outcomes = frames[group.rank :: group.size], []

@@ -38,18 +38,7 @@ def run_opencood(
     settings: VerificationSettings,
     show_progress: bool,
 ) -> Side:
-    """Let OpenCOOD detect in some frames.
-
-    Args:
-        checkpoint: Its config and weights are handed over as data.
-        rules: Those that tamp's side runs under.
-        frames: Of the dataset under `rules.benchmark`.
-        settings: Names the checkout, its Python, the device and the thresholds.
-        show_progress: Whether to show a bar on standard error.
-
-    Returns:
-        What it found, with a note on each part of it that had to be replaced.
-    """
+    """Let OpenCOOD detect in some frames."""
     checkout, thresholds = Path(settings.opencood or ""), settings.thresholds or ()
     config, benchmark, model = checkpoint.config, rules.benchmark, checkpoint.method.core_method
     job = {

@@ -199,11 +199,7 @@ def _results(folder: Path, job: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 def main(folder: Path) -> None:
-    """Work through a job.
-
-    Args:
-        folder: Holds `job.json`, the config, the weights and the frames.
-    """
+    """Work through a job."""
     job = json.loads((folder / "job.json").read_text())
     sys.path.insert(0, job["checkout"])
     job["spconv"] = bool(find_spec("spconv"))

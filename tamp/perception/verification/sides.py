@@ -29,14 +29,7 @@ class Workload:
     show_progress: bool
 
     def by_engine(self, settings: DetectorSettings) -> Side:
-        """Detect as `infer` does.
-
-        Args:
-            settings: With one engine, and a resolved device.
-
-        Returns:
-            What it found, and its time once warmed up.
-        """
+        """Detect as `infer` does."""
         detector = Detector(self.checkpoint, rules=self.rules, settings=settings)
         # A GPU chooses kernels for each shape, and `fast` computes its first frame exactly.
         on_cpu = detector.device.type == "cpu"
@@ -51,14 +44,7 @@ class Workload:
         return side
 
     def by_reference(self, settings: DetectorSettings) -> Side:
-        """Detect with the method's own `torch.nn.Module` on the CPU, with no engine.
-
-        Args:
-            settings: Gives the receiver.
-
-        Returns:
-            What it found, and its time.
-        """
+        """Detect with the method's own `torch.nn.Module` on the CPU, with no engine."""
         network, rules = build_network(self.checkpoint), self.rules
         name = "the reference network on cpu"
         if rules.has_levels:

@@ -45,40 +45,19 @@ _Look = dict[str, Any]  # keyword arguments of a matplotlib artist
 
 
 def sensor_colour(place: int) -> str:
-    """Pick a sensor's colour.
-
-    Args:
-        place: Its place in the frame; the receiver's is 0.
-
-    Returns:
-        A hex colour. They repeat after six sensors.
-    """
+    """Pick a sensor's colour."""
     return _SENSOR_COLOURS[place % len(_SENSOR_COLOURS)]
 
 
 def panel_figure(panel: Panel) -> Figure:
-    """Draw one panel, for pages that arrange panels themselves.
-
-    Args:
-        panel: What to show.
-
-    Returns:
-        A figure with a title and no key.
-    """
+    """Draw one panel, for pages that arrange panels themselves."""
     figure = style.new_figure(_PANEL_IN, _PANEL_IN * panel.backdrop.window.shape + _TITLE_IN)
     draw_panel(figure.add_subplot(), panel, _PANEL_IN)
     return figure
 
 
 def legend_figure(panels: Sequence[Panel]) -> Figure:
-    """Draw the key to some panels.
-
-    Args:
-        panels: Of one frame.
-
-    Returns:
-        A figure as wide as one of them.
-    """
+    """Draw the key to some panels."""
     keys = _keys(panels)
     figure = style.new_figure(_PANEL_IN, _LEGEND_ROW_IN * math.ceil(len(keys) / 2) + 0.1)
     figure.legend(handles=keys, loc="center", ncols=2, frameon=False, fontsize=9)
@@ -86,15 +65,7 @@ def legend_figure(panels: Sequence[Panel]) -> Figure:
 
 
 def panels_figure(panels: Sequence[Panel], *, columns: int | None = None) -> Figure:
-    """Draw panels in a grid.
-
-    Args:
-        panels: Of one frame, row by row.
-        columns: By default up to three.
-
-    Returns:
-        A figure with the frame's name above and one key below.
-    """
+    """Draw panels in a grid."""
     columns = columns or (2 if len(panels) == 4 else min(len(panels), 3))
     rows = math.ceil(len(panels) / columns)
     panel_in = _PANEL_IN * (2 if len(panels) == 1 else 1)
@@ -117,13 +88,7 @@ def panels_figure(panels: Sequence[Panel], *, columns: int | None = None) -> Fig
 
 
 def draw_panel(axes: Axes, panel: Panel, width_in: float) -> None:
-    """Draw one panel on any axes.
-
-    Args:
-        axes: Empty ones.
-        panel: What to show.
-        width_in: The axes' rough width in inches, which sets the size of dots and lines.
-    """
+    """Draw one panel on any axes."""
     width_m, height_m = panel.backdrop.window.size_m
     points_per_m = 72 * width_in / width_m
     axes.set_facecolor(_GROUND)

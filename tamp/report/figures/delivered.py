@@ -15,26 +15,14 @@ _BAR = 0.4
 
 
 def delivered_figure(result: PipelineResult) -> Figure:
-    """Draw each policy's replayed AP beside its simulated one.
-
-    Args:
-        result: With at least one replay.
-
-    Returns:
-        A bar chart.
-    """
+    """Draw each policy's replayed AP beside its simulated one."""
     figure = style.new_figure(4.8, 4.0)
     draw_delivered(figure.add_subplot(), result)
     return figure
 
 
 def draw_delivered(axes: Axes, result: PipelineResult) -> None:
-    """Draw that chart on any axes.
-
-    Args:
-        axes: Empty ones.
-        result: With at least one replay.
-    """
+    """Draw that chart on any axes."""
     names, deliveries = ranked_policies(result), replayed(result)
     right = max(
         max(one.streaming_ap, one.simulated.mean_ap, 0.01)

@@ -44,14 +44,7 @@ def save_fit_figures(
 
 
 def fit_figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
-    """Draw a fit.
-
-    Args:
-        fit: From `fit_table`.
-
-    Yields:
-        Each picture with its name. A curve has only its own and the residuals.
-    """
+    """Draw a fit."""
     if fit.chosen is None:
         return
     pictures = {"surface": _surface} if fit.kind == "surface" else {}
@@ -69,13 +62,7 @@ def fit_figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
 
 
 def draw_against_age(axes: Axes, fit: Fit, chosen: Candidate) -> None:
-    """Measured points and fitted lines, one colour per volume.
-
-    Args:
-        axes: Where to draw.
-        fit: Gives the points.
-        chosen: Gives the lines.
-    """
+    """Measured points and fitted lines, one colour per volume."""
     ages_s, volumes_mb, ap = _columns(fit)
     smooth_s = np.linspace(ages_s.min(), ages_s.max(), 120)
     if fit.kind == "surface":

@@ -19,14 +19,7 @@ _Looks = Mapping[str, dict[str, Any]]
 
 
 def link_text(settings: Mapping[str, Any]) -> str:
-    """Describe the link.
-
-    Args:
-        settings: Those of the comparison, by name.
-
-    Returns:
-        Its rate, and its compression and processing time where it has any.
-    """
+    """Describe the link."""
     return str(
         f"at {settings['rate_mbps']:g} Mbit/s"
         + f", compressed {settings['compression']:g} times" * (settings["compression"] != 1)
@@ -37,17 +30,7 @@ def link_text(settings: Mapping[str, Any]) -> str:
 def methods_figure(
     rows: pd.DataFrame, best_on_link: pd.DataFrame, settings: Mapping[str, Any], synthetic: bool
 ) -> Figure:
-    """Draw a comparison of methods.
-
-    Args:
-        rows: `MethodComparison.rows`.
-        best_on_link: Each method's best row on the link.
-        settings: Those of the comparison, by name.
-        synthetic: Whether to mark the data as generated.
-
-    Returns:
-        One row of four panels for each scenario.
-    """
+    """Draw a comparison of methods."""
     names = {ap_column(settings["iou"]): "ap"}
     rows, best_on_link = rows.rename(columns=names), best_on_link.rename(columns=names)
     rows = rows[rows["rate_mbps"].isna()].assign(volume_mb=rows["volume_bytes"] / BYTES_PER_MEGABIT)

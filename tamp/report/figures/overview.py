@@ -16,14 +16,7 @@ from tamp.scheduler import Comparison
 
 
 def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
-    """Draw all scenarios' AP against age and against volume.
-
-    Args:
-        result: What the pipeline found.
-
-    Returns:
-        The two figures, by their captions.
-    """
+    """Draw all scenarios' AP against age and against volume."""
     by_age, by_volume = style.new_figure(4.8, 2.9), style.new_figure(4.8, 2.9)
     _draw_measurements(by_age.add_subplot(), by_volume.add_subplot(), result)
     return {
@@ -33,15 +26,7 @@ def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
 
 
 def policies_figure(comparison: Comparison, synthetic: bool) -> Figure:
-    """Draw each policy's simulated mean AP, under the bound if there is one.
-
-    Args:
-        comparison: The policies' results.
-        synthetic: Whether the title says so.
-
-    Returns:
-        A bar chart.
-    """
+    """Draw each policy's simulated mean AP, under the bound if there is one."""
     figure = style.new_figure(4.8, 3.6)
     _draw_policies(figure.add_subplot(), comparison)
     figure.suptitle(f"Simulated policies{' (synthetic)' * synthetic}", fontsize=10.5)

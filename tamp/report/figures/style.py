@@ -24,42 +24,20 @@ DIVERGING = "RdBu"
 
 
 def plain(text: str) -> str:
-    """Make a user's text safe for a title or legend.
-
-    Args:
-        text: A name, as the user wrote it.
-
-    Returns:
-        Text in which `$` starts no formula and `_` hides no entry.
-    """
+    """Make a user's text safe for a title or legend."""
     shown = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
     return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
 
 
 def new_figure(width_in: float = 5.0, height_in: float = 3.6) -> Figure:
-    """Start a figure.
-
-    Args:
-        width_in: In inches.
-        height_in: In inches.
-
-    Returns:
-        An empty figure that lays itself out and needs no display.
-    """
+    """Start a figure."""
     figure = Figure(figsize=(width_in, height_in), layout="constrained", facecolor="white")
     FigureCanvasAgg(figure)
     return figure
 
 
 def tidy(axes: Axes) -> Axes:
-    """Give a chart its light grid and open frame.
-
-    Args:
-        axes: The chart's, changed in place.
-
-    Returns:
-        The same axes.
-    """
+    """Give a chart its light grid and open frame."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#E5E7EB", linewidth=0.7)
     axes.set_axisbelow(True)
@@ -70,17 +48,7 @@ def tidy(axes: Axes) -> Axes:
 def save(
     figure: Figure, stem: Path, formats: Sequence[str] = ("png",), *, dpi: int = 150
 ) -> list[Path]:
-    """Write a figure atomically.
-
-    Args:
-        figure: What to write.
-        stem: The path without its suffix; a dot in the name stays.
-        formats: Suffixes that matplotlib knows.
-        dpi: Pixels per inch.
-
-    Returns:
-        One path per format.
-    """
+    """Write a figure atomically."""
     paths = [stem.with_name(f"{stem.name}.{kind}") for kind in formats]
     for path, kind in zip(paths, formats, strict=True):
         with atomic_path(path) as temporary, _rendering():
@@ -90,15 +58,7 @@ def save(
 
 
 def png_bytes(figure: Figure, *, dpi: int = 150) -> bytes:
-    """Render a figure in memory.
-
-    Args:
-        figure: What to render.
-        dpi: Pixels per inch.
-
-    Returns:
-        The content of a PNG file.
-    """
+    """Render a figure in memory."""
     buffer = io.BytesIO()
     with _rendering():
         figure.savefig(buffer, format="png", dpi=dpi)

@@ -48,15 +48,7 @@ def save_sweep_figures(sweep: Sweep, folder: str | PathLike[str]) -> list[Path]:
 
 
 def sweep_figure(sweep: Sweep, experiment: str) -> Figure:
-    """The figure of one experiment, with 95% intervals and the bound.
-
-    Args:
-        sweep: From `sweep` or `load_sweep`.
-        experiment: The name of one of its experiments.
-
-    Returns:
-        The figure, two IEEE columns wide.
-    """
+    """The figure of one experiment, with 95% intervals and the bound."""
     rows = sweep.results[sweep.results["experiment"] == experiment]
     figure = new_figure(*_SIZE_IN)
     if experiment == V_EXPERIMENT:

@@ -22,14 +22,7 @@ _ROW_IN = 0.48
 
 
 def timeline_format(path: str | PathLike[str]) -> str:
-    """Check the name of a figure's file, before any work is done.
-
-    Args:
-        path: Ends in .png, .pdf or .svg.
-
-    Returns:
-        That ending, with no dot.
-    """
+    """Check the name of a figure's file, before any work is done."""
     if (ending := Path(path).suffix[1:]).lower() not in _FORMATS:
         raise InputError(f"{path}: a plot's name should end in .{', .'.join(_FORMATS)}")
     return ending

@@ -22,11 +22,7 @@ _UNSENT = "#B4BCC8"
 
 
 def load_open3d() -> Any:
-    """Import Open3D, or raise an `InputError` that says what a window lacks here.
-
-    Returns:
-        The module.
-    """
+    """Import Open3D, or raise an `InputError` that says what a window lacks here."""
     try:
         import open3d
     except (ImportError, OSError) as error:
@@ -44,11 +40,7 @@ def load_open3d() -> Any:
 
 
 def show(panel: Panel) -> None:
-    """Open the window and return when the user closes it.
-
-    Args:
-        panel: What to show.
-    """
+    """Open the window and return when the user closes it."""
     open3d = load_open3d()
     viewer = open3d.visualization.Visualizer()
     title = f"tamp: {panel.backdrop.title}: {panel.title}"

@@ -25,14 +25,7 @@ _RANKINGS = {
 
 
 def ap_tables(summary: ScenarioSummary) -> list[dict[str, Any]]:
-    """Lay out a scenario's AP by volume and age.
-
-    Args:
-        summary: Holds its rows.
-
-    Returns:
-        One table per IoU threshold, the fitted one first.
-    """
+    """Lay out a scenario's AP by volume and age."""
     levels = summary.levels[::-1]
     tables = []
     for iou in sorted(IOU_THRESHOLDS, key=lambda iou: ap_column(iou) != ap_column(summary.iou)):
@@ -92,14 +85,7 @@ def policy_rows(result: PipelineResult) -> list[tuple[str, ...]]:
 
 
 def system_rows(result: PipelineResult) -> list[tuple[str, str]]:
-    """List the settings that were simulated.
-
-    Args:
-        result: What the pipeline found.
-
-    Returns:
-        Pairs of name and value.
-    """
+    """List the settings that were simulated."""
     if (system := result.scenario) is None:
         return []
     rows = [
@@ -126,14 +112,7 @@ def _rates(system: Scenario, group: RegionGroup) -> str:
 
 
 def protocol_rows(result: PipelineResult) -> dict[str, list[tuple[str, str]]]:
-    """List how the AP was measured.
-
-    Args:
-        result: What the pipeline found.
-
-    Returns:
-        Pairs of name and value, by scenario.
-    """
+    """List how the AP was measured."""
     protocol = result.table.protocol
     return {name: _protocol(protocol, facts) for name, facts in protocol["scenarios"].items()}
 

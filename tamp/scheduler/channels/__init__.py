@@ -14,14 +14,7 @@ CHANNELS: dict[str, type[Channel]] = {
 
 
 def channel_from_keys(keys: object) -> object:
-    """Make the channel that a group's `channel` key names.
-
-    Args:
-        keys: A name in `CHANNELS`, a table with that `name` and the channel's keys, or a channel.
-
-    Returns:
-        The channel. Anything else comes back as it is, for the scenario's check to refuse.
-    """
+    """Make the channel that a group's `channel` key names."""
     keys = {"name": keys} if isinstance(keys, str) else keys
     if not isinstance(keys, Mapping):
         return keys

@@ -21,15 +21,7 @@ _ONE_NUMBER = re.compile(rb"[-+]?[\d.]+(e[-+]?\d+)?\s*(#.*)?", re.IGNORECASE)
 
 
 def read_trace(path: Path, mean_mbps: float | None = None) -> RateTrace:
-    """Read a recorded link. Its content, and not its name, tells the format.
-
-    Args:
-        path: A millisecond for each 1,500-byte packet, or a CSV with `time_s` and `rate_mbps`.
-        mean_mbps: Scales the rates to this mean over time.
-
-    Returns:
-        The trace.
-    """
+    """Read a recorded link. Its content, and not its name, tells the format."""
     content = read_utf8(path, max_bytes=MAX_TRACE_BYTES)
     if not (first := _FIRST_LINE.search(content)):
         raise InputError(f"{path}: the file is empty but for comments")

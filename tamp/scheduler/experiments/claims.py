@@ -28,15 +28,7 @@ class Gain(NamedTuple):
     ci95: float = math.nan
 
     def within(self, least: float, most: float = math.inf) -> str:
-        """Whether the whole interval lies in this range of percent, none of it, or part.
-
-        Args:
-            least: Percent.
-            most: Percent.
-
-        Returns:
-            "yes", "no", "unclear" or "not measured".
-        """
+        """Whether the whole interval lies in this range of percent, none of it, or part."""
         if math.isnan(self.percent):
             return "not measured"
         half_width = 0.0 if math.isnan(self.ci95) else self.ci95
@@ -47,15 +39,7 @@ class Gain(NamedTuple):
 
 
 def gain_over(results: Sequence[Result], others: Sequence[Result]) -> Gain:
-    """Of the mean over `results` against the mean over `others`.
-
-    Args:
-        results: Results on common seeds.
-        others: As many, on the same seeds.
-
-    Returns:
-        The relative gain, paired by seed.
-    """
+    """Of the mean over `results` against the mean over `others`."""
     ours, theirs = (np.mean([one.ap_by_seed for one in side], axis=0) for side in (results, others))
     if theirs.mean() <= 0:
         return Gain()
@@ -70,39 +54,15 @@ class Outcomes:
         self._results: dict[_Place, dict[str, list[Result]]] = {}
 
     def add(self, experiment: str, paper_x: float, volume: str, result: Result) -> None:
-        """Keep a result.
-
-        Args:
-            experiment: Its name.
-            paper_x: The setting, in the paper's units.
-            volume: "adaptive", "preset" or "best".
-            result: What was measured.
-        """
+        """Keep a result."""
         self._results.setdefault((experiment, paper_x), defaultdict(list))[volume].append(result)
 
     def places(self, prefix: str, low: float = 0, high: float = math.inf) -> list[_Place]:
-        """Find where results were measured.
-
-        Args:
-            prefix: How the experiments' names begin.
-            low: The least setting.
-            high: The largest.
-
-        Returns:
-            Each experiment and setting, in the order added.
-        """
+        """Find where results were measured."""
         return [key for key in self._results if key[0].startswith(prefix) and low <= key[1] <= high]
 
     def of(self, policy: str, place: _Place) -> Result:
-        """Look up a result.
-
-        Args:
-            policy: A policy that chooses its volumes.
-            place: An experiment and a setting in the paper's units.
-
-        Returns:
-            Its result there.
-        """
+        """Look up a result."""
         return next(one for one in self._results[place]["adaptive"] if one.policy == policy)
 
     def lead(self, policy: str, places: Sequence[_Place], volume: str) -> Gain:
@@ -133,14 +93,7 @@ class _Claim(NamedTuple):
 
 
 def judge_claims(outcomes: Outcomes) -> pd.DataFrame:
-    """One row per claim, experiment and reading of TAMP.
-
-    Args:
-        outcomes: What the sweep measured.
-
-    Returns:
-        A table with `CLAIM_COLUMNS`.
-    """
+    """One row per claim, experiment and reading of TAMP."""
     rows = [
         (
             *(policy, one.claim, one.experiment, one.paper, *one.measured, *one.at_best_volume),

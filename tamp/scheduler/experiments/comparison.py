@@ -154,14 +154,6 @@ def share_of_bound(result: Result, ceiling: Bound | None) -> float | None:
 
 
 def result_row(result: Result, ceiling: Bound | None) -> dict[str, Any]:
-    """The figures of a result that fit in one line of a table.
-
-    Args:
-        result: A simulation.
-        ceiling: The bound of its scenario.
-
-    Returns:
-        Values by column.
-    """
+    """The figures of a result that fit in one line of a table."""
     row = {name: getattr(result, name) for name in _COLUMNS}
     return {**row, "share_of_bound": share_of_bound(result, ceiling)}

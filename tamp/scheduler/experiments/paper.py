@@ -64,13 +64,5 @@ def fitting_scale(model_paths: Sequence[str | PathLike[str]]) -> float:
 
 
 def scaled(value: float, factor: float) -> float:
-    """The product without the digits that only rounding put there.
-
-    Args:
-        value: A setting.
-        factor: Its factor.
-
-    Returns:
-        The product, to twelve digits.
-    """
+    """The product without the digits that only rounding put there."""
     return float(f"{value * factor:.12g}")

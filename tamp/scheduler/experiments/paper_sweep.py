@@ -121,14 +121,7 @@ def sweep(
 
 
 def find_models(folder: Path) -> list[Path]:
-    """The corridor and the intersection if both are there; else every model, a corridor first.
-
-    Args:
-        folder: Where to look.
-
-    Returns:
-        At least one model file.
-    """
+    """The corridor and the intersection if both are there; else every model, a corridor first."""
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder; give the one that `tamp fit` wrote")
     files = sorted(

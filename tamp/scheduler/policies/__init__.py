@@ -27,14 +27,7 @@ _COMPILED = (Planner, Tamp, TampMonotone, TampDefinition, AgePrio, RatePrio, Gea
 
 
 def has_compiled_twin(name: str) -> bool:
-    """Whether the kernel takes this policy's decisions. A subclass may decide otherwise.
-
-    Args:
-        name: A registered name.
-
-    Returns:
-        True only if the name stands for a built-in class itself.
-    """
+    """Whether the kernel takes this policy's decisions. A subclass may decide otherwise."""
     return POLICIES.get(name, BASELINES.get(name)) in _COMPILED
 
 

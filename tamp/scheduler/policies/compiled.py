@@ -12,9 +12,5 @@ class CompiledPolicy(IndexPolicy):
     code: ClassVar[int]
 
     def rule(self) -> Rule:
-        """The policy for the compiled simulator.
-
-        Returns:
-            Its code, and the tables that it needs to take the same decisions.
-        """
+        """The policy for the compiled simulator."""
         return Rule(self.code)

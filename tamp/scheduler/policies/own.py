@@ -12,14 +12,7 @@ from tamp.scheduler.scenario import Scenario
 
 
 def policy_from_text(text: str) -> str | Callable[[Scenario], Policy]:
-    """The class or function that `FILE.py:NAME` names, once the file has run; else `text`.
-
-    Args:
-        text: What was given as `--policy`.
-
-    Returns:
-        A maker of policies, or a name in lower case.
-    """
+    """The class or function that `FILE.py:NAME` names, once the file has run; else `text`."""
     file, _, name = text.rpartition(":")
     if text.endswith(".py"):
         raise InputError(f"policy: name the class too, like {text}:MyPolicy")

@@ -47,14 +47,7 @@ _WORTH_SENDING = 1e-9
 
 @lru_cache(maxsize=2)
 def planned_rule(scenario: Scenario) -> Rule:
-    """For every state and rate, the gain of sending now over waiting and the volume to send.
-
-    Args:
-        scenario: The system.
-
-    Returns:
-        The planner's tables, which both simulators read.
-    """
+    """For every state and rate, the gain of sending now over waiting and the volume to send."""
     dual, regions = find_prices(scenario, ()), regions_of(scenario)
     planners = [lru_cache(maxsize=4)(alike.planner()) for alike in dual.classes]
     class_numbers = {alike.region: number for number, alike in enumerate(dual.classes)}

@@ -37,17 +37,7 @@ def choose_volume(region: Region, aoi_slots: int, rate_mbps: float) -> float:
 
 
 def worth(region: Region, aoi_slots: int, volume_mb: float, delay_slots: float) -> float:
-    """W = h·f(h + D) - F(h + D) + F(D).
-
-    Args:
-        region: The region.
-        aoi_slots: The age h, in slots.
-        volume_mb: Megabits before compression.
-        delay_slots: The expected delay D, in slots.
-
-    Returns:
-        AP·slots, 0 or more.
-    """
+    """W = h·f(h + D) - F(h + D) + F(D)."""
     value = aoi_slots * region.penalty(aoi_slots + delay_slots, volume_mb)
     value -= region.penalty_sum(aoi_slots + delay_slots, volume_mb)
     value += region.penalty_sum(delay_slots, volume_mb)
@@ -56,17 +46,7 @@ def worth(region: Region, aoi_slots: int, volume_mb: float, delay_slots: float) 
 
 
 def closed_form(aoi_slots: float, amplitude: float, decay: float, delay_slots: float) -> float:
-    """The paper's printed U for an AP of a·exp(-c·h) + floor, with c per slot.
-
-    Args:
-        aoi_slots: The age h, in slots.
-        amplitude: The a of that AP.
-        decay: Its c, per slot.
-        delay_slots: The expected delay D, in slots.
-
-    Returns:
-        U, in AP per slot.
-    """
+    """The paper's printed U for an AP of a·exp(-c·h) + floor, with c per slot."""
     if decay == 0:
         return 0.0
     fallen = -math.expm1(-decay * aoi_slots)
@@ -77,17 +57,7 @@ def closed_form(aoi_slots: float, amplitude: float, decay: float, delay_slots: f
 def largest_closed_form(
     aoi_slots: int, amplitude: float, decay: float, delay_slots: float
 ) -> float:
-    """The largest `closed_form` over the ages 1..h. It has one peak, which bisection finds.
-
-    Args:
-        aoi_slots: The age h, in slots.
-        amplitude: The amplitude a.
-        decay: The decay c, per slot.
-        delay_slots: The expected delay D, in slots.
-
-    Returns:
-        U, in AP per slot.
-    """
+    """The largest `closed_form` over the ages 1..h. It has one peak, which bisection finds."""
     low, high = 1, aoi_slots
     middle = high - 1
     while low < high:
@@ -125,17 +95,7 @@ def _decay(model: PenaltyModel, volume_mb: float, slot_ms: float) -> tuple[float
 class _TampFamily(CompiledPolicy):
     @abstractmethod
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
-        """The paper's U.
-
-        Args:
-            region: The region.
-            aoi_slots: The age h, in slots.
-            volume_mb: Megabits before compression.
-            delay: The expected delay D, in slots.
-
-        Returns:
-            AP per slot.
-        """
+        """The paper's U."""
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
         volume_mb = choose_volume(region, state.aoi_slots, state.rate_mbps)

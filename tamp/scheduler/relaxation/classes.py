@@ -35,30 +35,14 @@ class RegionClass(ABC):
 
     @abstractmethod
     def respond(self, prices: Prices, start: BestResponse) -> BestResponse:
-        """A quick answer, for the search.
-
-        Args:
-            prices: What a region earns and pays.
-            start: The answer to similar prices.
-
-        Returns:
-            The best policy found.
-        """
+        """A quick answer, for the search."""
 
     @abstractmethod
     def planner(self) -> Callable[[Prices], BestResponse]:
-        """Prepare careful answers, for prices near the final ones.
-
-        Returns:
-            A function whose tables cover all of the region's candidate volumes.
-        """
+        """Prepare careful answers, for prices near the final ones."""
 
     def extend_ages(self) -> bool:
-        """Tabulate older ages, if the best mixture spends time there.
-
-        Returns:
-            Whether the search must go on.
-        """
+        """Tabulate older ages, if the best mixture spends time there."""
         return False
 
 
@@ -112,16 +96,7 @@ class IndependentClass(RegionClass):
         return self.usage.beyond * float((self.problem.ap[:, -1] - settled).max())
 
     def finer(self, volumes: Volumes, *, most_cells: int, optimistic: bool) -> Problem:
-        """Tables as fine as time and memory allow, most so where the present policy sends.
-
-        Args:
-            volumes: The choices to tabulate.
-            most_cells: The most rate cells.
-            optimistic: Round so that the tables bound the real region.
-
-        Returns:
-            The tables.
-        """
+        """Tables as fine as time and memory allow, most so where the present policy sends."""
         size = len(volumes.low_mb) * self.problem.last_age
         cells = min(most_cells, 2**26 // (size * len(volumes.low_mb)))
         return tabulate(

@@ -44,13 +44,6 @@ class LagrangianDual:
         """What the regions earn plus what their allowances are worth, per region.
 
         Whatever the prices, no policy that keeps the constraints has a higher mean AP.
-
-        Args:
-            prices: One set per class.
-            ceilings: The most that a region of each class earns per slot at its prices.
-
-        Returns:
-            A mean AP.
         """
         total = prices[0].busy_slot * self.capacity
         for alike, price, ceiling in zip(self.classes, prices, ceilings, strict=True):
@@ -59,11 +52,7 @@ class LagrangianDual:
         return total / sum(alike.count for alike in self.classes)
 
     def check_floor(self, reachable_ap: float) -> None:
-        """Refuse a floor above what the regions can be given.
-
-        Args:
-            reachable_ap: An AP that no policy exceeds for its worst region.
-        """
+        """Refuse a floor above what the regions can be given."""
         if reachable_ap < self.floor_ap:
             worst = min(self.classes, key=lambda alike: alike.usage.ap)
             raise InputError(
@@ -85,15 +74,7 @@ class LagrangianDual:
 
 @lru_cache(maxsize=2)
 def find_prices(scenario: Scenario, extra_mb: tuple[float, ...]) -> LagrangianDual:
-    """Search on coarse tables: at a steady price, then at one that follows the slot's rates.
-
-    Args:
-        scenario: The system.
-        extra_mb: Volumes to offer beside the candidates.
-
-    Returns:
-        The classes of regions, at the prices with the least dual value.
-    """
+    """Search on coarse tables: at a steady price, then at one that follows the slot's rates."""
     counts = Counter(regions_of(scenario))
     if len(counts) > MAX_CLASSES:
         raise InputError(

@@ -109,18 +109,7 @@ def solve_chain(
     tolerance: float = 1e-4,
     most_sweeps: int = 40,
 ) -> BestResponse:
-    """Sweep back through the ages, then follow the policy for a cycle, until both are steady.
-
-    Args:
-        problem: The region's tables.
-        prices: What it earns and pays.
-        start: An answer to similar prices, to start from.
-        tolerance: In AP per slot.
-        most_sweeps: The most sweeps.
-
-    Returns:
-        The best policy found, whose rate cells are the link's states. Its `ceiling` is an estimate.
-    """
+    """Sweep back through the ages, then follow the policy for a cycle, until both are steady."""
     ap, (count, ages), size = (
         prices.ap_weight * problem.ap,
         problem.ap.shape,

@@ -56,18 +56,6 @@ def tabulate(
 
     Optimistic tables give a cell its best rate and round air times down. The others take the
     middle of a cell and the nearest air time, which is closer to the truth but bounds nothing.
-
-    Args:
-        region: The region.
-        volumes: Its choices.
-        last_age: The oldest age, in slots.
-        rate_cells: Into how many cells the rates are cut.
-        air_times: The most points in the grid of air times.
-        optimistic: Which way to round.
-        focus_slots: The air times that matter most.
-
-    Returns:
-        The tables.
     """
     low, high = region.rate_mbps
     edges = np.linspace(low, high, (rate_cells if high > low else 1) + 1)

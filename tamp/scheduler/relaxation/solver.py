@@ -80,19 +80,7 @@ def solve(
     tolerance: float = 1e-6,
     most_sweeps: int = 60,
 ) -> BestResponse:
-    """Sweep until nothing changes by more than `tolerance`; the ceiling holds wherever it stops.
-
-    Args:
-        problem: The region's tables.
-        prices: What it earns and pays.
-        multiplier: How the price of a busy slot varies.
-        start: An answer to similar prices, to start from.
-        tolerance: In AP per slot.
-        most_sweeps: The most sweeps.
-
-    Returns:
-        The best policy found, and a ceiling on what any earns.
-    """
+    """Sweep until nothing changes by more than `tolerance`; the ceiling holds wherever it stops."""
     ap, cells = prices.ap_weight * problem.ap, problem.air_index.shape[1]
     resting = float(ap[:, -1].max())  # what a region earns that is never served again
     gain, value, arrivals = resting, np.zeros_like(ap), np.zeros_like(ap)

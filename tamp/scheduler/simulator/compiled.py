@@ -37,14 +37,7 @@ def table_rows(regions: Sequence[Region], fixed_mb: float | None) -> list[tuple[
 
 
 def has_compiled_channels(scenario: Scenario) -> bool:
-    """Whether the kernel can stand in for every channel.
-
-    Args:
-        scenario: The system.
-
-    Returns:
-        False if any channel has code of its own for rates or sending times.
-    """
+    """Whether the kernel can stand in for every channel."""
     return all(
         any(
             (type(channel).rate_mbps, type(channel).sending_slots)
@@ -107,18 +100,7 @@ class CompiledSimulator:
     def run(
         self, rule: Rule, slots: int, seed: int, *, trace: bool = False, log_tasks: bool = False
     ) -> Tally:
-        """One run, equal to `run_reference` with the policy that `rule` stands for.
-
-        Args:
-            rule: The policy's compiled form.
-            slots: The length of the run; at most the scenario's.
-            seed: Decides every draw.
-            trace: Also keep every slot's details.
-            log_tasks: Also keep every task.
-
-        Returns:
-            The run's sums.
-        """
+        """One run, equal to `run_reference` with the policy that `rule` stands for."""
         sites, by_slot, stream = self._sites.copy(), np.empty((2, slots)), stream_of(seed)
         sites["first_slot"] = first_slots(stream, sites["period_slots"])
         best, details = np.empty(len(sites), np.int64), empty_trace(slots * trace, len(sites))

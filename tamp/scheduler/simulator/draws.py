@@ -12,14 +12,7 @@ from tamp.scheduler.simulator.kernel import GOLDEN, MIX_1, MIX_2, SLOT_SHIFT
 
 
 def stream_of(seed: int) -> np.uint64:
-    """Where in the generator's period a seed starts.
-
-    Args:
-        seed: From 0 up.
-
-    Returns:
-        The offset of the seed's first draw.
-    """
+    """Where in the generator's period a seed starts."""
     return np.uint64(_mix(np.array([seed + 1], dtype=np.uint64) * MIX_1)[0])
 
 

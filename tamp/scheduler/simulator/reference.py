@@ -51,19 +51,7 @@ def run_reference(
     trace: bool = False,
     log_tasks: bool = False,
 ) -> Tally:
-    """One run of `scenario.slots` slots.
-
-    Args:
-        scenario: The system.
-        regions: Its regions.
-        policy: A fresh policy, which is asked once in every slot.
-        seed: Decides every draw.
-        trace: Also keep every slot's details.
-        log_tasks: Also keep every task.
-
-    Returns:
-        The run's sums.
-    """
+    """One run of `scenario.slots` slots."""
     stream, log = stream_of(seed), []
     firsts = first_slots(stream, [region.channel.period_slots(region) for region in regions])
     sites = [
@@ -106,26 +94,14 @@ def run_reference(
 
 
 def end_task(site: _Site, slot: int) -> None:
-    """A task that is due puts its result on show, as old as the task took.
-
-    Args:
-        site: The region, which is updated.
-        slot: The present slot.
-    """
+    """A task that is due puts its result on show, as old as the task took."""
     if site.task and site.task.end_slot == slot:
         site.aoi_slots, site.shown_mb = site.task.delay_slots, site.task.volume_mb
         site.task = None
 
 
 def earn(site: _Site) -> float:
-    """Count this slot's AP and age.
-
-    Args:
-        site: The region, whose sums are updated.
-
-    Returns:
-        The AP of what it shows.
-    """
+    """Count this slot's AP and age."""
     site.ap = site.region.ap(site.aoi_slots, site.shown_mb)
     site.earned_ap += site.ap
     site.aoi_sum += site.aoi_slots
@@ -135,12 +111,7 @@ def earn(site: _Site) -> float:
 
 
 def advance(site: _Site, started_mb: float) -> None:
-    """The virtual queue and the age move on to the next slot.
-
-    Args:
-        site: The region, which is updated.
-        started_mb: What it started in this slot; 0 if nothing.
-    """
+    """The virtual queue and the age move on to the next slot."""
     site.queue_mb = max(site.queue_mb + started_mb - site.region.budget_mb, 0.0)
     site.aoi_slots += 1
     site.previous_rate_mbps = site.rate_mbps

@@ -110,20 +110,7 @@ def runs(
     trace: bool = False,
     log_tasks: bool = False,
 ) -> Iterator[Tally]:
-    """Run each seed, in the compiled simulator if it can take the same decisions.
-
-    Args:
-        scenario: The system.
-        policy: A registered name, or a class or function that makes a policy from the scenario and
-            is called anew for each seed.
-        seeds: The seeds to run.
-        volume_mb: A baseline's volume.
-        trace: Keep every slot of the first run.
-        log_tasks: Keep every task of every run.
-
-    Yields:
-        Each seed's sums.
-    """
+    """Run each seed, in the compiled simulator if it can take the same decisions."""
 
     def fresh() -> Policy:
         if isinstance(policy, str):

@@ -52,16 +52,7 @@ class Maps:
 
 
 def new_table(like: Tensor, count: int, width: int) -> Tensor:
-    """Room for `count` vectors after the zero vector.
-
-    Args:
-        like: Gives the device and dtype.
-        count: Vectors to make room for.
-        width: Channels.
-
-    Returns:
-        A tensor (count + 1, width) in which only row 0 is filled.
-    """
+    """Room for `count` vectors after the zero vector."""
     size = (count + 1) * width * like.element_size()
     if like.device.type == "cpu" and size > 2 * _HUGE_PAGE_BYTES:
         # Unlike torch, numpy asks the system for huge pages, which are much quicker to touch first.
@@ -143,14 +134,7 @@ def combine(
 
 
 def merge_zeros(maps: Maps) -> Maps:
-    """Give id 0 to the vectors in which a ReLU left nothing, so that they count as equal.
-
-    Args:
-        maps: With no negative value.
-
-    Returns:
-        The same values.
-    """
+    """Give id 0 to the vectors in which a ReLU left nothing, so that they count as equal."""
     vectors = maps.vectors
     kept = torch.arange(len(vectors), dtype=torch.int32, device=vectors.device)
 

@@ -30,9 +30,6 @@ def cores_take_steps(device: torch.device) -> Iterator[None]:
     """Within this, `in_steps` has as many threads as torch had, and torch has one.
 
     Torch's idle threads would otherwise spin on the cores that the steps need.
-
-    Args:
-        device: Nothing changes unless it is the CPU.
     """
     threads = torch.get_num_threads()
     if device.type != "cpu" or threads == 1:
@@ -58,16 +55,7 @@ def in_steps(
     *,
     wait: bool = True,
 ) -> None:
-    """Call `work` on equal slices that cover `count` items, in any order, after all earlier steps.
-
-    Args:
-        work: Writes the results of its own items only.
-        count: Items in all.
-        values_each: Numbers that the work on one item touches.
-        device: Where that work is done.
-        wait: If False, the caller may go on to group the next layer's ids meanwhile. It must not
-            read the results before the next `in_steps` or `finish_steps`.
-    """
+    """Call `work` on equal slices that cover `count` items, in any order, after all earlier steps."""
     finish_steps()
     budget = _CPU_STEP_VALUES if device.type == "cpu" else _DEVICE_STEP_VALUES
     parts = -(-count // max(budget // values_each, 1))
