@@ -36,7 +36,7 @@ def parameters(function):
     except ValueError:  # an exception class
         return {}
     # Each field of the settings is a keyword too.
-    if "options" in found and found["options"].kind.name == "VAR_KEYWORD":
+    if {"settings", "options"} <= set(found) and found["options"].kind.name == "VAR_KEYWORD":
         kind = typing.get_args(found["settings"].annotation)[0]
         own = {name: one for name, one in found.items() if name != "options"}
         found = own | {k: v for k, v in inspect.signature(kind).parameters.items() if k not in own}
