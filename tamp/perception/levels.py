@@ -79,6 +79,7 @@ class Detections:
     sensor_bytes: tuple[int, ...]  # per sensor; 0 for an `ego` receiver's own
     masks: NDArray[np.bool_]  # (sensor, y, x): the cells that entered the fusion
     exact: bool = True  # False if the shortcut of `--fast` made them
+    counted_bytes: int | None = None  # with a codec: the frame's volume as counted without one
 
     @property
     def volume_bytes(self) -> int:

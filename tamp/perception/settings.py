@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
+from tamp._errors import InputError
 from tamp._settings import Settings, option
 from tamp.perception.levels import Engine, Level, Plugin, Precision, Receiver
 
 
 @dataclass(frozen=True, kw_only=True)
 class DetectorSettings(Settings):
-    """How a checkpoint is run."""
+    """How a checkpoint is run, and what its sensors send."""
 
     receiver: Receiver = option(Receiver.EGO, "Fuse at the first sensor, or at a base station.")
     device: str = option("auto", "auto, cpu, cuda, cuda:1, mps or any torch device.")
@@ -29,6 +30,26 @@ class DetectorSettings(Settings):
     plugin: Plugin | None = option(
         None, "Which of RCooper's code bases trained the checkpoint.", unset="told from its config"
     )
+    codec: str | None = option(
+        None,
+        "Send real messages: float32, transform, boxes, or FILE.py:CLASS.",
+        unset="none; volumes count float32 cells",
+    )
+    codec_step: float | None = option(
+        None, "The codec's quantiser step; larger is coarser.", unset="1, as calibrated"
+    )
+    selection: str = option(
+        "confidence", "The rule that ranks the cells to send: confidence, or FILE.py:CLASS."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.codec is not None and self.no_fusion:
+            raise InputError("with --no-fusion nothing is sent, so leave out --codec")
+        if self.codec_step is not None and self.codec is None:
+            raise InputError("--codec-step needs --codec transform")
+        if self.codec_step is not None and not 1e-3 <= self.codec_step <= 1e3:
+            raise InputError(f"--codec-step {self.codec_step}: must be from 0.001 to 1000")
 
 
 @dataclass(frozen=True, kw_only=True)
