@@ -5,14 +5,17 @@ A range is the lowest x, y, z and then the highest, in metres, and includes its 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from tamp._arrays import Bools, Floats
 
+_FUSIONS = ("intermediate", "early", "late")
 _OWN_CAR_M = (-1.95, -1.1, 2.95, 1.1)
-_V2V4REAL_PLUGIN_RANGE_M = (-200.0, -200.0, -8.0, 200.0, 200.0, 0.0)
+# A run stores the rules that were applied, and not how they were chosen. Pydantic reads this key.
+_NOT_STORED: dict[str, Any] = {"compare": False, "repr": False, "metadata": {"exclude": True}}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,8 +25,8 @@ class Benchmark:
     `dataclasses.asdict` gives JSON, and `Benchmark(**that)` an equal object.
 
     Attributes:
-        name: "rcooper", "opv2v", "v2xset" or "v2v4real".
-        on_vehicle: The receiver is a car's LiDAR, not a roadside one.
+        name: Like "rcooper" or "opv2v".
+        on_vehicle: The receiver rides on a vehicle: it moves, and is level with the traffic.
         communication_range_m: From the receiver, in the world's x and y.
         drops_distant_sensors: A sensor beyond that range takes no part in the frame.
         max_sensors: Only the first so many take part (OpenCOOD's `max_cav`).
@@ -40,6 +43,13 @@ class Benchmark:
             track id, or after it.
         max_extent_m: Of a detection, along x and along y, before NMS.
         box_z_range_m: Of a detection's corners, before NMS.
+        union_iou: If set, the union is by place and not by track id: a label is added if its
+            bird's-eye IoU with each label of the sensors before it is at most this.
+        max_intensity: Files that exceed it get a warning, where intensity is kept.
+        code_bases: For each code base that scores the benchmark, "opencood" or "v2v4real", the
+            fields that it changes for "intermediate", "early" or "late" fusion. With two,
+            `--plugin` chooses. By default no kind of fusion changes anything.
+        all_sensor_methods: Names of methods that take the rules as they stand, with no `max_cav`.
     """
 
     name: str
@@ -58,6 +68,12 @@ class Benchmark:
     truth_crop: Literal["none", "before_union", "after_union"] = "none"
     max_extent_m: float | None
     box_z_range_m: tuple[float, float] | None
+    union_iou: float | None = None
+    max_intensity: float | None = field(default=None, **_NOT_STORED)
+    code_bases: Mapping[str, Mapping[str, Mapping[str, Any]]] = field(
+        default_factory=lambda: {"opencood": {}}, **_NOT_STORED
+    )
+    all_sensor_methods: tuple[str, ...] = field(default=(), **_NOT_STORED)
 
     def __post_init__(self) -> None:
         for name in ("own_car_m", "point_range_m", "truth_range_m", "box_z_range_m"):
@@ -116,38 +132,44 @@ class Benchmark:
             fusion: What the sensors share: features, points or boxes.
             point_range_m: The checkpoint's `cav_lidar_range`.
             max_sensors: Its `max_cav`.
-            v2v4real_plugin: It was scored with RCooper's V2V4Real plugin, not its OpenCOOD one.
-                The other benchmarks have one code base each.
+            v2v4real_plugin: Take the "v2v4real" entry of `code_bases`, if it has one.
 
         Returns:
             The rules for `Dataset.under`.
         """
-        rules, v2v4real_code = self, self.name == V2V4REAL.name
-        if v2v4real_plugin and not self.on_vehicle:
-            rules, v2v4real_code = self._in_v2v4real_plugin(masked=fusion != "late"), True
-        crops_sensors = v2v4real_code and fusion == "intermediate"
-        crop: Literal["none", "before_union"] = "before_union" if crops_sensors else "none"
-        return replace(
-            rules,
-            point_range_m=point_range_m,
-            max_sensors=max_sensors,
-            drops_distant_sensors=not v2v4real_code or fusion == "intermediate",
-            drops_empty_sensors=crops_sensors,
-            truth_in_sensor_frame=fusion == "late",
-            truth_crop="after_union" if fusion == "early" else crop,
-        )
+        in_v2v4real = v2v4real_plugin and "v2v4real" in self.code_bases
+        code_base = "v2v4real" if in_v2v4real else next(iter(self.code_bases))
+        by_fusion = self.code_bases[code_base]
+        # Every kind of fusion starts from today's values, so that a second call undoes the first.
+        before = {name: getattr(self, name) for changes in by_fusion.values() for name in changes}
+        by_fusion = {kind: before | dict(by_fusion.get(kind, {})) for kind in _FUSIONS}
+        changes = {"point_range_m": point_range_m, "max_sensors": max_sensors, **by_fusion[fusion]}
+        if self.truth_range_given:
+            changes["truth_range_m"] = self.truth_range_m
+        return replace(self, code_bases={**self.code_bases, code_base: by_fusion}, **changes)
 
-    def _in_v2v4real_plugin(self, *, masked: bool) -> Benchmark:
-        range_m = self.truth_range_m if self.truth_range_given else _V2V4REAL_PLUGIN_RANGE_M
-        return replace(
-            self,
-            own_car_m=_OWN_CAR_M if masked else None,
-            truth_range_m=range_m,
-            truth_corners=2,
-            max_extent_m=None,
-            box_z_range_m=None,
-        )
 
+_OPENCOOD_CODE: dict[str, dict[str, Any]] = {
+    "intermediate": {},
+    "early": {"truth_crop": "after_union"},
+    "late": {"truth_in_sensor_frame": True},
+}
+_ALL_SENSORS = {"drops_distant_sensors": False, "drops_empty_sensors": False}
+_V2V4REAL_CODE: dict[str, dict[str, Any]] = {
+    "intermediate": {
+        "drops_distant_sensors": True,
+        "drops_empty_sensors": True,
+        "truth_crop": "before_union",
+    },
+    "early": _ALL_SENSORS | {"truth_crop": "after_union"},
+    "late": _ALL_SENSORS | {"truth_crop": "none", "truth_in_sensor_frame": True},
+}
+_RCOOPER_V2V4REAL_PLUGIN = {
+    "truth_range_m": (-200.0, -200.0, -8.0, 200.0, 200.0, 0.0),
+    "truth_corners": 2,
+    "max_extent_m": None,
+    "box_z_range_m": None,
+}
 
 RCOOPER = Benchmark(
     name="rcooper",
@@ -155,6 +177,19 @@ RCOOPER = Benchmark(
     truth_range_m=(-200.0, -200.0, -20.0, 200.0, 200.0, 0.0),
     max_extent_m=6.0,
     box_z_range_m=(-8.0, 1.0),
+    code_bases={
+        "opencood": {
+            kind: changes | {"drops_distant_sensors": True}
+            for kind, changes in _OPENCOOD_CODE.items()
+        },
+        "v2v4real": {
+            kind: changes
+            | _RCOOPER_V2V4REAL_PLUGIN
+            | {"own_car_m": None if kind == "late" else _OWN_CAR_M}
+            for kind, changes in _V2V4REAL_CODE.items()
+        },
+    },
+    all_sensor_methods=("where2comm",),
 )
 OPV2V = Benchmark(
     name="opv2v",
@@ -167,6 +202,8 @@ OPV2V = Benchmark(
     truth_range_m=(-140.0, -40.0, -3.0, 140.0, 40.0, 1.0),
     max_extent_m=6.0,
     box_z_range_m=(-3.0, 1.0),
+    max_intensity=1.0,
+    code_bases={"opencood": _OPENCOOD_CODE},
 )
 V2XSET = replace(OPV2V, name="v2xset")
 V2V4REAL = replace(
@@ -179,4 +216,13 @@ V2V4REAL = replace(
     truth_crop="before_union",
     max_extent_m=None,
     box_z_range_m=None,
+    code_bases={"v2v4real": _V2V4REAL_CODE},
+)
+DAIR_V2X = replace(  # HEAL's LiDAROnly configs, with 1 m more above and below for the labels
+    OPV2V,
+    name="dair-v2x",
+    communication_range_m=100.0,
+    truth_range_m=(-102.4, -51.2, -4.5, 102.4, 51.2, 2.5),
+    union_iou=0.05,
+    code_bases={"opencood": {}},
 )

@@ -91,6 +91,7 @@ def _intensity(frame: Frame) -> Iterator[str]:
         if len(values) and (np.all(values == 1) or np.all(values == 0)):
             yield f"intensity is to be kept, but {path} has none: it is {values[0]:g} everywhere"
             return
-        if frame.benchmark.on_vehicle and (highest := np.nanmax(values, initial=0)) > 1:
-            yield f"intensity reaches {highest:g} in {path}, but this benchmark's runs from 0 to 1"
+        limit = frame.benchmark.max_intensity or np.inf
+        if (highest := np.nanmax(values, initial=0)) > limit:
+            yield f"intensity reaches {highest:g} in {path}, but should run from 0 to {limit:g}"
             return

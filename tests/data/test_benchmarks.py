@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, replace
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -173,3 +174,29 @@ def test_a_roadside_receiver_keeps_rcoopers_rule_unless_it_moves():
         pairs = zip(labels, poses, strict=True)
         tracks = tracked([merge_truth(a, np.eye(4)[None], RCOOPER, b) for a, b in pairs], RCOOPER)
         assert (tracks.moving, len(tracks.at(0.0, 1))) == (shift_m > 1, boxes_at_start)
+
+
+@pytest.mark.parametrize("on_vehicle", [False, True])
+@pytest.mark.parametrize("fusion", ["intermediate", "early", "late"])
+def test_a_new_benchmark_keeps_its_own_rules_under_every_method(fusion, on_vehicle):
+    own = Benchmark(
+        name="own",
+        on_vehicle=on_vehicle,
+        communication_range_m=50,
+        drops_empty_sensors=True,
+        truth_range_m=(-9, -9, -9, 9, 9, 9),
+        truth_crop="before_union",
+        max_extent_m=7,
+        box_z_range_m=None,
+    )
+    for plugin in (False, True):
+        assert rules(fusion, plugin, own) == replace(
+            own, point_range_m=POINT_RANGE_M, max_sensors=4
+        )
+
+
+@pytest.mark.parametrize("benchmark", [RCOOPER, OPV2V, V2V4REAL])
+def test_one_methods_rules_do_not_linger_under_the_next(benchmark):
+    for first, second in permutations(["intermediate", "early", "late"], 2):
+        after_another = rules(second, benchmark=rules(first, benchmark=benchmark))
+        assert after_another == rules(second, benchmark=benchmark)
