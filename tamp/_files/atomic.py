@@ -4,7 +4,7 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -17,7 +17,45 @@ PARTIAL_PREFIX = ".partial-"  # what a killed writer leaves behind
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """Replace a file with what the block writes, if the block ends without an error."""
-    path = Path(on_disk(str(path)))
+    with atomic_paths(path) as (partial,):
+        yield partial
+
+
+@contextmanager
+def atomic_paths(*paths: str | Path, remove: Iterable[Path] = ()) -> Iterator[list[Path]]:
+    """Replace several files, and delete those in `remove`, once the block has written them all.
+
+    The block writes the paths that are yielded. If it fails, every file stays as it was.
+    """
+    targets = [_prepared(Path(on_disk(str(path)))) for path in paths]
+    partials = [
+        target.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(6)}{target.suffix[:16]}")
+        for target in targets
+    ]
+    try:
+        yield partials
+        for partial in partials:  # a network disk may report that it is full only now
+            _sync(partial, os.O_RDWR)
+        for partial, target in zip(partials, targets, strict=True):
+            partial.replace(target)
+        for outdated in remove:
+            outdated.unlink(missing_ok=True)
+    except OSError as error:
+        if error.errno:  # the user has never heard of the partial files
+            names = {str(partial): str(path) for partial, path in zip(partials, paths, strict=True)}
+            error.filename = names.get(str(error.filename), error.filename or str(paths[0]))
+        raise
+    finally:
+        for partial in partials:
+            with suppress(OSError):
+                partial.unlink(missing_ok=True)
+    for folder in {target.parent for target in targets}:
+        with suppress(OSError):  # Windows and some network file systems cannot sync a folder
+            _sync(folder, os.O_RDONLY)
+
+
+def _prepared(path: Path) -> Path:
+    """The file that `path` stands for, with its folder made."""
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name a file to write")
     if path.exists() and not path.is_file():
@@ -27,20 +65,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError):
         raise InputError(f"{path}: a file stands where its folder should be") from None
-    partial = target.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(6)}{target.suffix[:16]}")
-    try:
-        yield partial
-        _sync(partial, os.O_RDWR)
-        partial.replace(target)
-    except OSError as error:
-        if error.errno and (error.filename is None or str(error.filename) == str(partial)):
-            error.filename = str(path)  # the user has never heard of the partial file
-        raise
-    finally:
-        with suppress(OSError):
-            partial.unlink(missing_ok=True)
-    with suppress(OSError):  # Windows and some network file systems cannot sync a folder
-        _sync(target.parent, os.O_RDONLY)
+    return target
 
 
 def write_text(path: str | Path, text: str) -> None:
@@ -55,14 +80,7 @@ def write_json(path: str | Path, value: object) -> None:
 
 
 def json_text(value: object) -> str:
-    """Strict, indented JSON.
-
-    Args:
-        value: Plain data, numpy values and paths.
-
-    Returns:
-        The text, in which NaN and infinity are null.
-    """
+    """Strict, indented JSON of plain data, numpy values and paths. NaN and infinity are null."""
     return json.dumps(_plain(value), indent=2, ensure_ascii=False, allow_nan=False)
 
 

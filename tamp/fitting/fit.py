@@ -144,8 +144,15 @@ def _fit_scenario(
     )
     if not whole:
         return fit
-    compensated = side.compensated or bool(measured.rows["compensated"].any())
-    return _with_model(fit, key, chosen.grid, sensors or facts.sensors, compensated, path)
+    # The CSV repeats these in columns, since it may be parted from its protocol.
+    first = measured.rows.iloc[0]
+    interval_s = first["update_interval_s"]
+    marks = {
+        "compensated": side.compensated or bool(measured.rows["compensated"].any()),
+        "codec": facts.codec or first["codec"] or None,
+        "update_interval_s": float(interval_s) if interval_s > 0 else side.update_interval_s,
+    }
+    return _with_model(fit, key, chosen.grid, sensors or facts.sensors, marks, path)
 
 
 def _what_is_determined(measured: Measurements) -> tuple[Kind, str | None]:
@@ -229,7 +236,7 @@ def _doubts(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> li
 
 
 def _with_model(
-    fit: Fit, name: str, grid: ApGrid | None, sensors: int | None, compensated: bool, path: Path
+    fit: Fit, name: str, grid: ApGrid | None, sensors: int | None, marks: dict[str, Any], path: Path
 ) -> Fit:
     assert fit.chosen
     parameters = {key: found.value for key, found in fit.chosen.estimates.items()}
@@ -242,14 +249,18 @@ def _with_model(
         if not grid:
             flat = FLAT_OVER_VOLUME[name](parameters)
             parameters = {key: flat.get(key, 0.0) for key in FORMULAS[name].parameters}
-    if compensated:
+    if marks["codec"]:
+        notes += (
+            f"volumes are real bytes of the codec {marks['codec']}, so no compression is assumed",
+        )
+    if marks["compensated"]:
         notes += ("the table was scored with a tracker, so the simulator assumes no compensation",)
     volumes_mb, ages_s = fit.rows["volume_mb"], fit.rows["aoi_s"]
     model = PenaltyModel(
         name=name,
         parameters=parameters,
         table=grid,
-        compensated=compensated,
+        **marks,
         volume_range_mb=(float(volumes_mb.min()), float(volumes_mb.max())),
         aoi_range_s=(float(ages_s.min()), float(ages_s.max())),
         sensors=sensors,

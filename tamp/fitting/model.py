@@ -37,6 +37,8 @@ class PenaltyModel:
     `parameters` are the paper's, by name; a `monotone-table` has none and holds a `table`.
     `volume_range_mb` and `aoi_range_s` are what the model was fitted on. `compensated` says that
     its table was scored with a tracker, so that the simulator assumes no compensation on top.
+    `update_interval_s` is how often that tracker was fed; None for every frame. With a `codec`,
+    volumes are the bytes of real messages, which the simulator does not compress again.
     """
 
     name: str
@@ -48,6 +50,8 @@ class PenaltyModel:
     source: str = ""
     table: ApGrid | None = None
     compensated: bool = False
+    codec: str | None = None
+    update_interval_s: float | None = None
 
     def __post_init__(self) -> None:
         check_model_name(self.name)
@@ -59,6 +63,10 @@ class PenaltyModel:
             raise InputError(f"aoi_range_s: {[*self.aoi_range_s]} must be >= 0, youngest first")
         if self.sensors < 1:
             raise InputError(f"sensors: {self.sensors} must be 1 or more")
+        if self.update_interval_s is not None and not 0 < self.update_interval_s < math.inf:
+            raise InputError(f"update_interval_s: {self.update_interval_s} must be above 0")
+        if self.codec == "":
+            raise InputError("codec: is empty; name it, or leave the key out")
         if (self.table is not None) != (self.name == MONOTONE_TABLE):
             raise InputError(f"table: {MONOTONE_TABLE} needs one, and no other model takes one")
         # A fit may overshoot 1 a little; several times that is a slip of units.

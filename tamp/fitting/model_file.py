@@ -15,7 +15,7 @@ from tamp.fitting.grid import ApGrid
 from tamp.fitting.model import PenaltyModel
 
 FORMAT = "tamp-penalty"
-VERSION = 1
+VERSION = 2  # adds codec and update_interval_s
 
 
 def _no_boolean(value: object) -> object:
@@ -48,6 +48,8 @@ class _ModelFile(_Keys):
     sensors: Annotated[int, BeforeValidator(_no_boolean)]
     synthetic: bool = False
     compensated: bool = False
+    codec: str | None = None
+    update_interval_s: _Number | None = None
     source: str | None = None
     fit: dict[str, Any] = {}  # this and the next are for people; nothing is computed from them
     provenance: dict[str, Any] = {}
@@ -67,7 +69,7 @@ def load_model(path: str | PathLike[str]) -> PenaltyModel:
     check_format(data, path, FORMAT, VERSION)
     keys = validate(_ModelFile, data, path)
     try:
-        same = keys.model_dump(include={one.name for one in fields(PenaltyModel)})
+        same = keys.model_dump(include={spec.name for spec in fields(PenaltyModel)})
         table = ApGrid(**dict(keys.table)) if keys.table else None
         same.update(name=keys.model, table=table, source=keys.source or "")
         return PenaltyModel(**same)
@@ -91,7 +93,8 @@ def save_model(
         provenance: Where the model came from, stored as it is.
     """
     keys = asdict(replace(model, parameters=dict(model.parameters)))
-    document = {"format": FORMAT, "version": VERSION, "model": keys.pop("name"), **keys}
-    # A tamp that lacks this key refuses the file, so only the models that need it have it.
+    # A model takes the oldest version and the fewest keys that hold it, so older releases read it.
+    version = VERSION if model.codec or model.update_interval_s else 1
+    document = {"format": FORMAT, "version": version, "model": keys.pop("name"), **keys}
     document |= {"compensated": model.compensated or None, "fit": fit, "provenance": provenance}
     write_json(Path(path), {key: value for key, value in document.items() if value is not None})

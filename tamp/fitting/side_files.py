@@ -18,6 +18,7 @@ class ScenarioFacts(BaseModel):
     sequences: int | None = None
     synthetic: bool | None = None
     one_volume: bool = False  # the method has no levels
+    codec: str | None = None
 
 
 class _Protocol(BaseModel):
@@ -27,6 +28,7 @@ class _Protocol(BaseModel):
     resamples_sha256: str | None = None
     synthetic: bool = False
     compensate: str = "none"
+    update_interval_s: float | None = None
     scenarios: dict[str, ScenarioFacts] = {}
 
 
@@ -39,6 +41,7 @@ class SideFiles:
     resamples: pd.DataFrame | None = None  # resample, row, volume_bytes and the AP column
     warning: str | None = None
     compensated: bool = False
+    update_interval_s: float | None = None
 
 
 def read_side_files(table: Path, ap_column: str) -> SideFiles:
@@ -48,18 +51,15 @@ def read_side_files(table: Path, ap_column: str) -> SideFiles:
     if not path.is_file():
         return SideFiles(sha256)
     protocol = read_json(path)
-    check_format(protocol, path, "tamp-table-protocol", 2)
+    check_format(protocol, path, "tamp-table-protocol", 3)
     keys = validate(_Protocol, protocol, path)
     resamples, warning = None, None
     compensated = keys.compensate != "none"
     if keys.csv_sha256 != sha256:
         protocol = {}
-        marks = (
-            "the marks of synthetic data and compensation" if compensated else "the synthetic mark"
-        )
         warning = (
-            f"{table.name} has changed since {path.name} was written, so only the number of "
-            f"sensors and {marks} are taken from it, and no resamples are used"
+            f"{table.name} has changed since {path.name} was written, so its resamples are not "
+            "used. The sensors, codec, tracker and synthetic mark are still taken from it"
         )
     elif keys.resamples_sha256:
         parquet = table.with_suffix(".resamples.parquet")
@@ -70,7 +70,14 @@ def read_side_files(table: Path, ap_column: str) -> SideFiles:
         else:
             resamples = _read_resamples(parquet, ap_column)
     return SideFiles(
-        sha256, protocol, keys.synthetic, keys.scenarios, resamples, warning, compensated
+        sha256,
+        protocol,
+        keys.synthetic,
+        keys.scenarios,
+        resamples,
+        warning,
+        compensated,
+        keys.update_interval_s,
     )
 
 

@@ -36,16 +36,16 @@ def read_table(
 
     Returns:
         The rows, and what was assumed about them. The columns are scenario, threshold (text),
-        volume_bytes (NaN if unknown), aoi_s, ap (NaN if empty), compensated and row
-        (0-based place in the file). The index is the line number.
+        volume_bytes (NaN if unknown), aoi_s, ap (NaN if empty), compensated, codec,
+        update_interval_s and row (0-based place in the file). The index is the line number.
     """
     wanted = ap_column(iou)
     ap_names = (wanted, f"ap@{iou:g}", f"ap@{iou:.2f}", "ap")
     found = read_csv(
         path,
         required=(),
-        numeric=(*_UNITS, *ap_names),
-        text=("scenario", "method", "threshold", "frames", *_PREFERRED),
+        numeric=(*_UNITS, *ap_names, "update_interval_s"),
+        text=("scenario", "method", "threshold", "frames", "codec", *_PREFERRED),
         units=_UNITS,
     )
     notes: list[str] = []
@@ -71,6 +71,8 @@ def read_table(
             "aoi_s": found[age].round(9),  # 0.1 + 0.2 is the age 0.3
             "ap": found[ap],
             "compensated": ~tracker.str.lower().isin(("", "none", "no", "false", "0")),
+            "codec": found.get("codec", ""),
+            "update_interval_s": found.get("update_interval_s", np.nan),
             "row": np.arange(len(found)),
         }
     )
@@ -78,10 +80,11 @@ def read_table(
     rows = _one_protocol(_selected(rows, scenario, path), found, notes)
     if volume is None and rows.duplicated(["scenario", "aoi_s"]).any():
         _column(found, ("volume_bytes",), path)  # the rows differ in something: name what is absent
-    if "method" in found:
-        methods = found.loc[rows.index, "method"].groupby(rows["scenario"]).unique()
-        if mixed := [", ".join(names)[:200] for names in methods if len(names) > 1]:
-            raise InputError(f"{path}: mixes the methods {mixed[0]}; fit a table of one method")
+    for column in found.columns.intersection(["method", "codec", "update_interval_s"]):
+        for values in found.loc[rows.index, column].groupby(rows["scenario"]).unique():
+            if len(values) > 1:
+                listed = ", ".join(str(value or "none") for value in values)[:200]
+                raise InputError(f"{path}: mixes the {column}s {listed}; fit each on its own")
     if not measured:
         notes += _doubted_units(rows, found.attrs["headers"].get(volume, ""), path)
     return rows, notes

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import tamp
 from tamp import InputError
-from tamp._files.atomic import atomic_path, write_json, write_text
+from tamp._files.atomic import atomic_path, atomic_paths, write_json, write_text
 from tamp._files.names import safe_name
 
 
@@ -26,6 +26,23 @@ def test_a_failed_write_keeps_the_old_file_and_names_it(tmp_path):
     assert failure.value.filename == str(path)
     assert path.read_text() == "old"
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_several_files_are_all_old_or_all_new(tmp_path):
+    first, second, outdated = (tmp_path / name for name in "abc")
+    for path in (first, second, outdated):
+        write_text(path, "old")
+    with pytest.raises(OSError) as failure, atomic_paths(first, second, remove=[outdated]) as new:
+        write_text(new[0], "new")
+        with atomic_path(new[1]):
+            raise OSError(errno.ENOSPC, "No space left on device")
+    assert failure.value.filename == str(second)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"] * 3
+
+    with atomic_paths(first, second, remove=[outdated]) as new:
+        for partial in new:
+            write_text(partial, "new")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["new"] * 2
 
 
 def test_a_link_stays_a_link(tmp_path):

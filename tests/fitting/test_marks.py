@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp.fitting import PenaltyModel, fit_table, load_model
+from tamp.fitting import PenaltyModel, fit_table, load_model, save_model
 from tamp.fitting.formulas import FORMULAS
 from tamp.fitting.solver import Points, solve
 from tests.fitting.tables import DUAL, FORMATS, HILL, SIGMOID, TABLE, TRUTH, rows, write
@@ -56,6 +56,38 @@ def test_a_tracked_table_is_known_by_its_protocol_even_once_edited(tmp_path):
     table = write(tmp_path, rows(DUAL, "intersection", **FEW))
     fit = fit_table(with_protocol(table, compensate="kalman"))["intersection"]
     assert load_model(fit.write(tmp_path)).compensated
+
+
+@pytest.mark.parametrize("parted_from_protocol", [False, True])
+def test_codec_and_update_interval_reach_a_model_of_version_2(parted_from_protocol, tmp_path):
+    frame = rows(DUAL, "intersection", **FEW)
+    if parted_from_protocol:
+        table = write(tmp_path, frame.assign(codec="transform", update_interval_s=0.6))
+    else:
+        keys = {"update_interval_s": 0.6, "scenarios": {"intersection": {"codec": "transform"}}}
+        table = with_protocol(write(tmp_path, frame), version=3, **keys)
+    path = fit_table(table)["intersection"].write(tmp_path)
+    assert (load_model(path).codec, load_model(path).update_interval_s) == ("transform", 0.6)
+    assert json.loads(path.read_text())["version"] == 2
+
+
+def test_a_model_with_neither_stays_readable_by_older_releases(tmp_path):
+    save_model(load_model(FORMATS / "penalty-v1.json"), tmp_path / "model.json")
+    document = json.loads((tmp_path / "model.json").read_text())
+    assert document["version"] == 1
+    assert not {"codec", "update_interval_s"} & set(document)
+
+
+def test_counted_and_real_bytes_are_not_fitted_as_one_surface(tmp_path):
+    frame = rows(DUAL, "road", **FEW)
+    with pytest.raises(InputError, match="mixes the codecs none, transform"):
+        fit_table(write(tmp_path, frame, frame.assign(codec="transform")))
+
+
+def test_a_stored_codec_model_opens():
+    model = load_model(FORMATS / "penalty-codec-v2.json")
+    assert (model.codec, model.update_interval_s) == ("transform", 0.5)
+    assert model.ap(0, 1e9) == pytest.approx(0.7)
 
 
 def test_a_stored_tracked_model_opens():

@@ -69,7 +69,7 @@ def test_a_typed_file_may_have_a_bom_and_numbers_as_strings(tmp_path):
 @pytest.mark.parametrize(
     ("source", "old", "new", "message"),
     [
-        (FORMULA_FILE, '"version": 1', '"version": 2', "version 2 is newer"),
+        (FORMULA_FILE, '"version": 1', '"version": 3', "version 3 is newer"),
         (FORMULA_FILE, "sigmoid-exponential", "sigmoid_exp", "mean 'sigmoid-exponential'"),
         (FORMULA_FILE, '"sensors"', '"sensor"', "did you mean 'sensors'"),
         (FORMULA_FILE, '"sensors": 3', '"sensors": 0', "sensors"),
