@@ -34,6 +34,7 @@ class AgedScenario:
     def __init__(self, scenario: RecordedScenario, labels: Labels, warm_up_frames: int = 0) -> None:
         self.scenario, self._labels, self._warm_up_frames = scenario, labels, warm_up_frames
         times_s = [[frame.time_s for frame in one.truth] for one in scenario.recordings]
+        self.scored = np.ones(sum(len(one.times_s) for one in scenario.recordings), dtype=np.bool_)
         self.usual_spacing_s = usual_spacing(times_s)
         self.tracks = [
             TrackedTruth(
@@ -81,11 +82,12 @@ class AgedScenario:
 
     def truth(self, aoi_s: float) -> FrameTruth:
         """The truth of every frame of detections."""
+        scored = iter(self.scored)
         return FrameTruth.of(
             [
-                self.truth_at(index, time_s, aoi_s) if frame >= self._warm_up_frames else None
+                self.truth_at(index, time_s, aoi_s) if next(scored) else None
                 for index, one in enumerate(self.scenario.recordings)
-                for frame, time_s in enumerate(one.times_s)
+                for time_s in one.times_s
             ]
         )
 

@@ -202,6 +202,7 @@ def forecast_steps(
     boxes: Floats,
     scores: Floats,
     box_starts: Ints,
+    details: Floats,
 ) -> None:
     """Forecast the tracks of some steps.
 
@@ -215,6 +216,7 @@ def forecast_steps(
         boxes: (M, 7) receives the boxes, query after query and best score first.
         scores: (M,) receives their scores.
         box_starts: (Q + 1,) zeros, which receive each query's first row.
+        details: (M, 8) receives the other fields of `Forecast`, unless it is empty.
     """
     for query in range(len(steps)):
         step, moved = steps[query], kalman.transition(ages_s[query])
@@ -223,7 +225,7 @@ def forecast_steps(
             track = tracks[i]
             if track.misses >= track.hits:  # too likely a false alarm to be shown unseen
                 continue
-            x, y, yaw, chance = kalman.forecast(track, scene, moved)
+            x, y, yaw, chance = kalman.forecast(track, scene, moved)[:4]
             # Where nothing was ever detected, the truth has probably ended too.
             beyond_m = max(scene.low_x - x, x - scene.high_x, scene.low_y - y, y - scene.high_y)
             beyond = max(beyond_m, 0.0) / _BEYOND_VIEW_M
@@ -242,4 +244,9 @@ def forecast_steps(
             track, box = tracks[int(scratch[4, i])], boxes[row]
             box[0], box[1], box[2], box[6] = scratch[1, i], scratch[2, i], track.z, scratch[3, i]
             box[3], box[4], box[5], scores[row] = track.length, track.width, track.height, score
+            if len(details):
+                more = kalman.forecast(track, scene, moved)
+                for k in range(6):
+                    details[row, k] = more[3 + k]
+                details[row, 6], details[row, 7] = track.hits, track.unseen_s + ages_s[query]
         box_starts[query + 1] = box_starts[query] + count

@@ -244,6 +244,11 @@ def forecast(track: Record, scene: Record, step: tuple[float, ...]) -> tuple[flo
         track.y + moving * (ahead_m * sin + aside_m * cos),
         track.yaw + turned,
         1 / math.sqrt(odds),
+        moving * speed * cos,
+        moving * speed * sin,
+        track.turn.rate,
+        math.sqrt(along_m2),
+        math.sqrt(across_m2),
     )
 
 

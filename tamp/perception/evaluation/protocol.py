@@ -40,6 +40,7 @@ def describe_table(
         "labels": str(settings.labels),
         "ranking": str(settings.ranking),
         "compensate": str(settings.compensate),
+        "update_interval_s": settings.update_interval_s,
         "warm_up_frames": WARM_UP_FRAMES * tracked,
         "iou": list(IOU_THRESHOLDS),
         "same_frame_s": SAME_FRAME_S,

@@ -20,7 +20,7 @@ from tamp.perception.evaluation.settings import (
     Compensation,
     TableSettings,
 )
-from tamp.perception.evaluation.tracking import WARM_UP_FRAMES, track
+from tamp.perception.evaluation.tracking import WARM_UP_FRAMES, feeding, track
 
 _MOST_THREADS = 4  # each holds a sorted copy of one level
 _LEVEL_AP, _LEVEL_FROM_S = 0.01, 3.0  # AP is level once doubling an age this old costs less
@@ -57,6 +57,13 @@ class ScenarioScorer:
         self._scenario, self._settings = scenario, settings
         self._tracked = settings.compensate is Compensation.KALMAN
         self.aged = AgedScenario(scenario, settings.labels, WARM_UP_FRAMES * self._tracked)
+        self._previous = np.empty(0, np.int64)
+        if self._tracked:
+            fed = [feeding(one.times_s, settings.update_interval_s) for one in scenario.recordings]
+            self.aged.scored = np.concatenate([scored for _, scored in fed])
+            for previous, _ in fed:
+                previous[previous >= 0] += len(self._previous)
+                self._previous = np.append(self._previous, previous)
         self.notes: list[str] = []
         # Numbered by name, so that the draws do not depend on the order of the sequences.
         numbers = np.argsort(np.argsort([one.name for one in scenario.recordings]))
@@ -127,7 +134,7 @@ class ScenarioScorer:
         tracks = track(
             frames,
             np.concatenate([one.times_s for one in self._scenario.recordings]),
-            np.where(np.diff(groups, prepend=-1) == 0, np.arange(len(groups)) - 1, -1),
+            self._previous,
             world_from_receiver=self.aged.world_from_receiver,
             benchmark=self._scenario.benchmark,
         )

@@ -59,12 +59,22 @@ class TableSettings(Settings):
     compensate: Compensation = option(
         Compensation.NONE, "kalman moves boxes on by a tracker, and implies later labels."
     )
+    update_interval_s: float | None = option(
+        None, "Feed the tracker one frame this often, as a schedule would.", unset="every frame"
+    )
     resamples: int = option(200, "Bootstrap draws of sequences for 95% intervals; 0 for none.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.compensate is Compensation.KALMAN:
             object.__setattr__(self, "labels", Labels.LATER)
+        if self.update_interval_s is not None:
+            if not 0 < self.update_interval_s < math.inf:
+                raise InputError(f"update_interval_s: {self.update_interval_s:g} must be above 0")
+            if self.compensate is Compensation.NONE:
+                raise InputError(
+                    "update_interval_s: only a tracker is fed; add compensate 'kalman'"
+                )
         if self.aoi_s is not None:
             object.__setattr__(self, "aoi_s", (*sorted({float(age) + 0.0 for age in self.aoi_s}),))
         if self.aoi_s == ():

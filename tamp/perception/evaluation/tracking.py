@@ -1,6 +1,7 @@
 """Compensation of age: a causal tracker that moves each box to where its vehicle should be."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,12 +9,14 @@ from numpy.typing import ArrayLike
 from tamp._arrays import Bools, Floats, Ints
 from tamp.data.benchmarks import Benchmark
 from tamp.data.geometry import corners
+from tamp.data.tracks import SAME_FRAME_S
 from tamp.perception.evaluation import association
 from tamp.perception.evaluation.frame_boxes import FrameBoxes
 from tamp.perception.evaluation.track_records import TRACK, Record, new_scenes
 
 WARM_UP_FRAMES = 2  # only start the tracker, and are not scored
 _LEAST_SCORE = 1e-6
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +45,121 @@ class Tracks:
             Q frames, each in the receiver's frame of its step. A score is the track's recent
             scores, lowered as its forecast grows uncertain.
         """
+        return self._predict(steps, ages_s, detailed=False)[0]
+
+    def _predict(
+        self, steps: ArrayLike, ages_s: ArrayLike, *, detailed: bool
+    ) -> tuple[FrameBoxes, Floats]:
         steps = np.arange(len(self._scenes))[np.asarray(steps, dtype=np.int64)]
         ages_s = np.full(len(steps), ages_s, dtype=np.float64)
         counts = np.diff(self._starts)[steps]
         boxes, scores = np.empty((counts.sum(), 7)), np.empty(counts.sum())
         scratch, starts = np.empty((5, counts.max(initial=0))), np.zeros(len(steps) + 1, np.int64)
-        association.forecast_steps(
-            self._scenes, self._tracks, self._starts, steps, ages_s, scratch, boxes, scores, starts
-        )
+        details = np.empty((len(scores) if detailed else 0, 8))
+        known = self._scenes, self._tracks, self._starts
+        association.forecast_steps(*known, steps, ages_s, scratch, boxes, scores, starts, details)
+        details = details[: starts[-1]]
         found = FrameBoxes(boxes[: starts[-1]], scores[: starts[-1]], starts)
         if self._receiver_from_world is None:
-            return found
+            return found, details
         found = _moved(found, self._receiver_from_world[steps])
+        if detailed:
+            details[:, 1:3] = details[:, 1:3] @ self._receiver_from_world[0, :2, :2].T
         if self._benchmark is None:
-            return found
-        return found.where(self._benchmark.within_xy(corners(found.boxes)))
+            return found, details
+        kept = self._benchmark.within_xy(corners(found.boxes))
+        return found.where(kept), details[kept] if detailed else details
+
+
+class Forecast(NamedTuple):
+    """A tracker's N tracks at some time, best score first, in the last frame's coordinates."""
+
+    boxes: Floats  # (N, 7)
+    scores: Floats  # (N,) from 0 to 1
+    velocity_m_s: Floats  # (N, 2) along x and y
+    turn_rate_rad_s: Floats  # (N,)
+    position_std_m: Floats  # (N, 2) along and across the heading
+    overlap_chance: Floats  # (N,) that the box still overlaps its vehicle by an IoU of 0.5
+    hits: Floats  # (N,) how many detections the track has had
+    unseen_s: Floats  # (N,) since the last of them
+
+
+class Tracker:
+    """The tracker, one frame at a time. `copy.copy` gives an independent one.
+
+    Args:
+        benchmark: With poses, forecasts that leave its range are dropped, as detections are.
+    """
+
+    def __init__(self, benchmark: Benchmark | None = None) -> None:
+        self.frames, self.time_s = 0, -np.inf
+        self._now = Tracks(
+            new_scenes(1), np.zeros(0, TRACK), np.zeros(2, np.int64), None, benchmark
+        )
+        self._before = self._now, 0.0
+
+    def update(
+        self, boxes: Floats, scores: Floats, time_s: float, pose: Floats | None = None
+    ) -> None:
+        """Take (N, 7) boxes, (N,) scores and a (4, 4) world_from_receiver, in order of time.
+
+        A frame with the time of the last one replaces it: it is no second measurement.
+        """
+        if time_s < self.time_s:
+            raise ValueError("a frame must not be older than the previous one")
+        if time_s > self.time_s:
+            self._before = self._now, time_s - self.time_s if self.frames else 0.0
+            self.frames, self.time_s = self.frames + 1, time_s
+        (before, elapsed_s), frame = self._before, FrameBoxes.of([(boxes, scores)])
+        ranges_m, count = np.hypot(frame.boxes[:, 0], frame.boxes[:, 1]), len(before._tracks)
+        frame = frame if pose is None else _moved(frame, pose[None])
+        scenes, starts = np.repeat(before._scenes, 2), np.array([0, count, 0])
+        tracks = np.zeros(2 * count + len(scores), TRACK)
+        tracks[:count] = before._tracks
+        association.run_steps(
+            frame.boxes, np.maximum(frame.scores, _LEAST_SCORE), ranges_m,
+            np.tile(frame.starts, (2, 1)), np.full(2, elapsed_s), np.array([-1, 0]), 1, scenes,
+            tracks, starts, np.empty(count * len(scores), association.PAIR),
+            np.empty(len(tracks), association.CLAIM),
+        )  # fmt: skip
+        back = None if pose is None else np.linalg.inv(pose)[None]
+        kept = tracks[count : starts[2]]
+        self._now = Tracks(scenes[1:], kept, starts[1:] - count, back, before._benchmark)
+
+    def forecast(self, time_s: float) -> Forecast:
+        """The tracks at a time from the last frame's on; none before the first frame."""
+        found, more = self._now._predict([0], max(time_s - self.time_s, 0), detailed=True)
+        motion = more[:, 1:3], more[:, 3], more[:, 4:6]
+        return Forecast(found.boxes, found.scores, *motion, more[:, 0], more[:, 6], more[:, 7])
+
+    def boxes_at(self, times_s: ArrayLike) -> FrameBoxes:
+        """The boxes and scores of `forecast` for (Q,) times at once."""
+        ages_s = np.maximum(np.asarray(times_s) - self.time_s, 0)
+        return self._now.predict(np.zeros(len(ages_s)), ages_s)
+
+
+def lead_in_s(span_s: float) -> float:
+    """How much of the start of a sequence a replay does not score."""
+    return min(3.0, span_s / 3)
+
+
+def feeding(times_s: ArrayLike, interval_s: float | None) -> tuple[Ints, Bools]:
+    """Feed trackers one sequence's (F,) frames, one every `interval_s`, at every phase.
+
+    Returns (F,) the frame that each frame's tracker saw before it, or -1, and (F,) whether it is
+    past the warm-up. An interval between two frames takes either, so that the mean is right.
+    """
+    since_s = np.asarray(times_s, dtype=np.float64) - np.asarray(times_s)[0]
+    frames = np.arange(len(since_s))
+    previous = frames - 1
+    if interval_s is None:
+        return previous, frames >= WARM_UP_FRAMES
+    wanted = np.interp(since_s - interval_s + SAME_FRAME_S, since_s, frames, left=-1)
+    dither = 0.85 * (frames * _GOLDEN_RATIO % 1)
+    previous = np.minimum(np.floor(wanted + dither).astype(np.int64), previous)
+    warm = (previous >= 0) & (previous[previous] >= 0)
+    # A replay scores what is still the latest result after its lead-in, warmed up or not.
+    return previous, warm | (since_s + interval_s + SAME_FRAME_S >= lead_in_s(since_s[-1]))
 
 
 def track(
