@@ -1,12 +1,24 @@
 """What the simulators ask of a channel: the rate that a policy sees, and a task's sending time."""
 
+import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING
+from typing import Protocol
+
+from typing_extensions import override
 
 from tamp.scheduler.keys import Keys
 
-if TYPE_CHECKING:
-    from tamp.scheduler.region import Region
+
+class Uplink(Protocol):
+    """What a channel reads of a `Region`."""
+
+    @property
+    def rate_mbps(self) -> tuple[float, float]: ...
+
+    @property
+    def slot_ms(self) -> float: ...
+
+    def transmission_slots(self, volume_mb: float, rate_mbps: float) -> float: ...
 
 
 class Channel(Keys):
@@ -18,7 +30,7 @@ class Channel(Keys):
     name: str
 
     @abstractmethod
-    def rate_mbps(self, region: "Region", slot: int, draw: float) -> float:
+    def rate_mbps(self, region: Uplink, slot: int, draw: float) -> float:
         """The rate that the policy sees.
 
         Args:
@@ -31,7 +43,7 @@ class Channel(Keys):
         """
 
     def sending_slots(
-        self, region: "Region", slot: int, extraction_ms: float, volume_mb: float, rate_mbps: float
+        self, region: Uplink, slot: int, extraction_ms: float, volume_mb: float, rate_mbps: float
     ) -> float:
         """A task's time on the air. By default the rate that was seen holds until the end.
 
@@ -47,7 +59,7 @@ class Channel(Keys):
         """
         return region.transmission_slots(volume_mb, rate_mbps)
 
-    def typical_rate_mbps(self, region: "Region") -> float:
+    def typical_rate_mbps(self, region: Uplink) -> float:
         """The one rate that stands for the link where a policy ignores the present one.
 
         Args:
@@ -58,7 +70,7 @@ class Channel(Keys):
         """
         return sum(region.rate_mbps) / 2
 
-    def period_slots(self, region: "Region") -> int:
+    def period_slots(self, region: Uplink) -> int:
         """Each region's clock starts at a slot below this one, which the seed draws.
 
         Args:
@@ -70,9 +82,22 @@ class Channel(Keys):
         return 1
 
     def for_training(self) -> "Channel":
-        """The link that the planner learns from.
-
-        Returns:
-            By default this one.
-        """
+        """The link that the planner learns from: by default this one."""
         return self
+
+
+class UniformChannel(Channel):
+    """The paper's channel: in each slot a new rate, uniform over the region's `rate_mbps`."""
+
+    name: str = "uniform"
+
+    @override
+    def rate_mbps(self, region: Uplink, slot: int, draw: float) -> float:
+        low, high = region.rate_mbps
+        return low + (high - low) * draw
+
+    @override
+    def typical_rate_mbps(self, region: Uplink) -> float:
+        """The harmonic mean, at which a task has the mean delay."""
+        low, high = region.rate_mbps
+        return (high - low) / math.log1p((high - low) / low) if high > low else low

@@ -1,6 +1,7 @@
 """Recorded links on disk: Mahimahi's packet times, or a CSV of rates."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError, warn
 from tamp._files.text import read_utf8
+from tamp.scheduler.channels.settings import TraceReading
 from tamp.scheduler.channels.traces import RateTrace
+from tamp.scheduler.keys import Keys, Positive
 
 MAX_TRACE_BYTES = 2**31
 _PACKET_KBIT = 12.0  # 1,500 bytes
@@ -18,6 +21,22 @@ _GAP_STEPS = 10
 _REMARK = re.compile(rb"#[^\n]*")
 _FIRST_LINE = re.compile(rb"^[ \t]*+([^#\n][^\n]*)", re.MULTILINE)
 _ONE_NUMBER = re.compile(rb"[-+]?[\d.]+(e[-+]?\d+)?\s*(#.*)?", re.IGNORECASE)
+
+
+class TraceKeys(Keys):
+    """How a group's logs are read. `ChannelSettings` has the same as options, with their help."""
+
+    trace_mean_mbps: Positive | None = None
+    trace_column: str | int | None = None
+    trace_unit: str | None = None
+    trace_time_unit: str | None = None
+    trace_step_s: Positive | None = None
+    trace_reading: TraceReading | None = None
+
+
+def read_traces(paths: Iterable[Path], keys: TraceKeys) -> dict[Path, RateTrace]:
+    """Read recorded links."""
+    return {path: read_trace(path, keys.trace_mean_mbps) for path in set(paths)}
 
 
 def read_trace(path: Path, mean_mbps: float | None = None) -> RateTrace:

@@ -5,23 +5,20 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import InstanceOf
 from typing_extensions import override
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
-from tamp.scheduler.channels.base import Channel
-from tamp.scheduler.simulator.kernel import ALL_BUT_ROUNDING
-
-if TYPE_CHECKING:
-    from tamp.scheduler.region import Region
+from tamp.scheduler.channels.base import Channel, Uplink
 
 WINDOW_MS = 100.0  # a policy sees the mean rate of this much of the past
 LEAST_SEEN_SHARE = 0.01  # of the mean rate
-MAX_PERIOD_SLOTS = 20_000_000
+MAX_PERIOD_SLOTS = 20_000_000  # of a recording
+ALL_BUT_ROUNDING = 1 - 1e-9  # so that the last bit of a message does not wait out an outage
 _BLOCK_SLOTS = 2048
 
 
@@ -135,7 +132,7 @@ class TraceChannel(Channel):
     """
 
     @abstractmethod
-    def trace(self, region: "Region") -> RateTrace:
+    def trace(self, region: Uplink) -> RateTrace:
         """The link's rate over time. It is asked for often, so keep it in a cache.
 
         Args:
@@ -146,19 +143,19 @@ class TraceChannel(Channel):
         """
 
     @override
-    def period_slots(self, region: "Region") -> int:
+    def period_slots(self, region: Uplink) -> int:
         """The trace's length."""
         return math.ceil(self.trace(region).period_ms / region.slot_ms)
 
     @override
-    def rate_mbps(self, region: "Region", slot: int, draw: float) -> float:
+    def rate_mbps(self, region: Uplink, slot: int, draw: float) -> float:
         """The mean rate of the last 100 ms, and at least 1% of the trace's mean."""
         block, place = divmod(slot, _BLOCK_SLOTS)
         return _seen_in_block(self.trace(region), region.slot_ms, block).item(place)
 
     @override
     def sending_slots(
-        self, region: "Region", slot: int, extraction_ms: float, volume_mb: float, rate_mbps: float
+        self, region: Uplink, slot: int, extraction_ms: float, volume_mb: float, rate_mbps: float
     ) -> float:
         """From the end of extraction until the trace has carried the compressed volume."""
         start_ms = slot * region.slot_ms + extraction_ms
@@ -166,11 +163,11 @@ class TraceChannel(Channel):
         return float(self.trace(region).sending_ms(start_ms, kbit)) / region.slot_ms
 
     @override
-    def typical_rate_mbps(self, region: "Region") -> float:
+    def typical_rate_mbps(self, region: Uplink) -> float:
         """The trace's mean."""
         return self.trace(region).mean_mbps
 
-    def is_down(self, region: "Region", slots: Ints) -> Bools:
+    def is_down(self, region: Uplink, slots: Ints) -> Bools:
         """Where the link carries next to nothing.
 
         Args:
@@ -183,6 +180,22 @@ class TraceChannel(Channel):
         trace, start_ms = self.trace(region), slots.astype(np.float64) * region.slot_ms
         rate_mbps = trace.kbit_between(start_ms, start_ms + region.slot_ms) / region.slot_ms
         return rate_mbps < LEAST_SEEN_SHARE * trace.mean_mbps
+
+
+class RecordedChannel(TraceChannel):
+    """The planner learns from `training` if there is one, and else from the recording itself."""
+
+    name: str = "recorded"
+    recording: InstanceOf[RateTrace]
+    training: InstanceOf[RateTrace] | None = None
+
+    @override
+    def trace(self, region: Uplink) -> RateTrace:
+        return self.recording
+
+    @override
+    def for_training(self) -> "RecordedChannel":
+        return RecordedChannel(recording=self.training) if self.training else self
 
 
 @lru_cache(maxsize=1024)
