@@ -8,4 +8,5 @@ from .opening import open_dataset as open_dataset
 from .pcd import read_pcd as read_pcd
 from .scenes import generate_scenes as generate_scenes
 from .settings import DatasetSettings as DatasetSettings
+from .settings import PerturbationSettings as PerturbationSettings
 from .truth import WorldTruth as WorldTruth

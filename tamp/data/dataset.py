@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tamp._arrays import Floats
-from tamp._errors import warn
+from tamp._errors import InputError, warn
 from tamp._files.text import file_version
 from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.labels import Annotations, SensorLabels, Truth, collect
 from tamp.data.pcd import read_pcd
-from tamp.data.poses import move_points
+from tamp.data.perturbation import delay_notes, perturb
+from tamp.data.poses import from_zyx_radians, move_points
+from tamp.data.settings import PerturbationSettings
 from tamp.data.untracked import SequenceLabels
 
 # A sensor's origin this far away means that its points are in map coordinates, where float32
@@ -33,6 +35,9 @@ class Frame:
         cloud_paths: Of all sensors, whether they take part or not.
         label_paths: Likewise.
         benchmark: The rules by which the frame is read.
+        senders_from: With late senders, the earlier frame that gives their clouds and poses.
+        pose_errors: With pose noise, what is added to each sender's world x, y, z in metres and
+            to its yaw in radians.
     """
 
     time_s: float
@@ -41,6 +46,13 @@ class Frame:
     _annotations: tuple[Annotations, ...] = field(repr=False, compare=False)
     benchmark: Benchmark = field(default=RCOOPER, repr=False)
     _sequence: SequenceLabels | None = field(default=None, repr=False, compare=False)
+    senders_from: "Frame | None" = field(default=None, repr=False)
+    pose_errors: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+
+    @property
+    def sender_delay_s(self) -> float:
+        """How much older than this frame the senders' scans are."""
+        return self.time_s - (self.senders_from or self).time_s
 
     def taking_part(self) -> tuple[int, ...]:
         """Choose the sensors that give points, labels and bytes in this frame.
@@ -56,10 +68,10 @@ class Frame:
         Returns:
             A (4, 4) matrix, in metres.
         """
-        return self._annotations[0].world_from_sensor(self.label_paths[0]).copy()
+        return self._world_from(0).copy()
 
     def receiver_from_sensor(self) -> Floats:
-        """Read the poses of the sensors that take part.
+        """Read the poses of the sensors that take part, as the receiver believes them to be.
 
         Returns:
             (S, 4, 4) matrices that move each sensor's coordinates to the receiver's, in metres.
@@ -99,24 +111,40 @@ class Frame:
         """
         from tamp.data.truth import merge_truth  # numba takes a while to import
 
-        labels, poses = self.load_labels(), self.receiver_from_sensor()
+        # Labels are of the present and at their true poses, whatever the senders' scans are.
+        sensors = self.taking_part()
+        labels = [self._labels(sensor) for sensor in sensors]
+        in_world = np.stack([self._world_from(sensor) for sensor in sensors])
+        poses = np.linalg.inv(in_world[0]) @ in_world
+        poses[0] = np.eye(4)
         if self.benchmark.drops_empty_sensors and self._is_empty(0, poses[0]):
             labels[0] = collect([])
-        return merge_truth(labels, poses, self.benchmark, self.world_from_receiver())
+        return merge_truth(labels, poses, self.benchmark, in_world[0])
+
+    def _world_from(self, sensor: int) -> Floats:
+        return self._annotations[sensor].world_from_sensor(self.label_paths[sensor])
 
     def _poses(self) -> dict[int, Floats]:
         """`receiver_from_sensor` of each sensor that takes part, by its place."""
         rules = self.benchmark
-        files = list(zip(self._annotations, self.label_paths, strict=True))[: rules.max_sensors]
-        in_world = np.stack([source.world_from_sensor(path) for source, path in files])
+        senders = range(1, len(self.label_paths[: rules.max_sensors]))
+        scanned = self.senders_from or self
+        in_world = np.stack([self._world_from(0), *map(scanned._world_from, senders)])
         poses = np.linalg.inv(in_world[0]) @ in_world
         distant = np.hypot(*(in_world - in_world[0])[:, :2, 3].T) > rules.communication_range_m
-        return {0: np.eye(4)} | {
-            sensor: poses[sensor]
-            for sensor in range(1, len(poses))
+        used = [
+            sensor
+            for sensor in senders
             if not (rules.drops_distant_sensors and distant[sensor])
             and not (rules.drops_empty_sensors and self._is_empty(sensor, poses[sensor]))
-        }
+        ]
+        if self.pose_errors:  # only now, or senders and their labels would flicker at the limits
+            for pose, (x, y, z, yaw) in zip(in_world[1:], self.pose_errors, strict=False):
+                turn = from_zyx_radians(np.array([0, 0, 0, yaw, 0, 0]))
+                pose[:3, :3] = turn[:3, :3] @ pose[:3, :3]
+                pose[:3, 3] += x, y, z
+            poses = np.linalg.inv(in_world[0]) @ in_world
+        return {0: np.eye(4)} | {sensor: poses[sensor] for sensor in used}
 
     def _labels(self, sensor: int) -> SensorLabels:
         labels = self._annotations[sensor].labels(self.label_paths[sensor])
@@ -191,6 +219,7 @@ class Dataset:
         notes: What was assumed or left out; each was also issued as a warning.
         sequences: At least one.
         benchmark: The rules by which every frame is read.
+        perturbation: What `perturbed` has done to the senders' data.
     """
 
     root: Path
@@ -199,6 +228,7 @@ class Dataset:
     notes: tuple[str, ...]
     sequences: tuple[Sequence, ...] = field(repr=False)
     benchmark: Benchmark = field(default=RCOOPER, repr=False)
+    perturbation: PerturbationSettings = field(default=PerturbationSettings(), repr=False)
 
     def under(self, benchmark: Benchmark) -> "Dataset":
         """Read the same frames by other rules, such as those of a checkpoint's method.
@@ -220,6 +250,38 @@ class Dataset:
         notes = [note for note in doubts_about(sequences, benchmark) if note not in self.notes]
         announce(notes)
         return replace(self, notes=(*self.notes, *notes), sequences=sequences, benchmark=benchmark)
+
+    def perturbed(self, settings: PerturbationSettings | None = None, **options: Any) -> "Dataset":
+        """Make the senders late, or their poses wrong. The labels stay as they are.
+
+        A late sender gives the cloud and the pose of the recorded frame that is nearest to the
+        delay, so a sequence's first frames have a shorter one. A warning gives the real delays.
+
+        Args:
+            settings: The delay and the noise.
+            **options: Fields of `PerturbationSettings`, which win over `settings`.
+
+        Returns:
+            The dataset whose frames give such clouds and poses to any model.
+        """
+        settings = PerturbationSettings.of(settings, options)
+        if settings == self.perturbation:
+            return self
+        if self.perturbation != PerturbationSettings():
+            raise InputError(
+                f"{self.root}: is perturbed already, with {self.perturbation}; give the same "
+                "options here, or pass the dataset as it was opened"
+            )
+        sequences = tuple(perturb(sequence, settings) for sequence in self.sequences)
+        with_senders = [sequence for sequence in sequences if len(sequence.sensors) > 1]
+        if not with_senders:
+            raise InputError(f"{self.root}: has one sensor, so no sender can be late or misplaced")
+        delay_s = settings.sender_delay_s
+        notes = delay_notes(with_senders, delay_s) if delay_s else []
+        announce(notes)
+        return replace(
+            self, notes=(*self.notes, *notes), sequences=sequences, perturbation=settings
+        )
 
 
 def announce(notes: Iterable[str]) -> None:

@@ -38,7 +38,9 @@ def doubts_about(
         if not sequence.frames:
             continue
         every_sensor = replace(benchmark, drops_distant_sensors=False, drops_empty_sensors=False)
-        frame = replace(sequence.frames[0], benchmark=every_sensor)
+        frame = replace(
+            sequence.frames[0], benchmark=every_sensor, senders_from=None, pose_errors=()
+        )
         checks = (
             [] if benchmark.on_vehicle else [_distances(frame, sequence, benchmark), _ids(frame)]
         )

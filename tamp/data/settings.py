@@ -1,7 +1,8 @@
-"""The options that choose frames from a dataset."""
+"""The options that choose a dataset's frames, and those that perturb them."""
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 from tamp._errors import InputError
 from tamp._settings import Settings, option
@@ -50,3 +51,25 @@ class DatasetSettings(Settings):
                 f"truth range {','.join(f'{limit:g}' for limit in limits)}: must be the lowest "
                 "x,y,z and then the highest, like -200,-200,-20,200,200,3"
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerturbationSettings(Settings):
+    """What is wrong with the senders' data. The receiver's own sensor is never changed."""
+
+    sender_delay_s: float = option(
+        0.0, "The senders' scans are this many seconds older than the receiver's."
+    )
+    pose_noise: tuple[float, ...] | None = option(
+        None, "METRES,DEGREES: standard deviations of each sender's x, y, z and of its yaw."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.sender_delay_s < math.inf:
+            raise InputError(f"--sender-delay-s {self.sender_delay_s}: must be 0 or more")
+        if (noise := self.pose_noise) is not None:
+            pair = isinstance(noise, tuple) and len(noise) == 2
+            if not (pair and all(isinstance(x, Real) and 0 <= float(x) < math.inf for x in noise)):
+                raise InputError(f"--pose-noise {noise}: give METRES,DEGREES, like 0.2,0.2")
+            object.__setattr__(self, "pose_noise", tuple(map(float, noise)) if any(noise) else None)
