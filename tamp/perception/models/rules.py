@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
-from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
+from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.dataset import Frame
 from tamp.perception.levels import Level, Plugin, Receiver
 from tamp.perception.settings import DetectorSettings
@@ -88,8 +88,7 @@ def method_rules(
     method, config = checkpoint.method, checkpoint.config
     _check_range(checkpoint, benchmark)
     plugin, guessed = _plugin(checkpoint, benchmark, settings.plugin)
-    # On RCooper, Where2comm takes every sensor of a scene, whatever its distance and `max_cav`.
-    if benchmark.on_vehicle or method.name != "where2comm":
+    if method.name not in benchmark.all_sensor_methods:
         benchmark = benchmark.for_method(
             method.fusion,
             point_range_m=config.range_m,
@@ -152,8 +151,8 @@ def _plugin(
 ) -> tuple[Plugin, bool]:
     """The plugin in force, and whether it is a guess."""
     method = checkpoint.method
-    if benchmark.on_vehicle:
-        own = Plugin.V2V4REAL if benchmark.name == V2V4REAL.name else Plugin.OPENCOOD
+    if len(benchmark.code_bases) == 1:
+        [own] = map(Plugin, benchmark.code_bases)
         if asked not in (None, own):
             raise InputError(f"--plugin {asked} is for RCooper; {benchmark.name} has its own rules")
         return own, False
