@@ -52,3 +52,10 @@ def test_flags_arrive_as_settings_objects():
         InferenceSettings(thresholds=(0, 0.5), keep_intensity=True),
     ]
     assert CliRunner().invoke(app, ["x", "--tf32"]).exit_code == 2
+
+
+def test_settings_of_another_class_are_refused_where_an_option_would_be_lost():
+    assert InferenceSettings.of(DetectorSettings(fast=True), {}).fast
+    assert DetectorSettings.of(DatasetSettings(), {}) == DetectorSettings()
+    with pytest.raises(TypeError, match="DatasetSettings sets split, which DetectorSettings"):
+        DetectorSettings.of(DatasetSettings(split="val"), {})
