@@ -14,9 +14,14 @@ def command(
     scenario: Annotated[
         str | None, typer.Option(help="corridor or intersection. [default: both]")
     ] = None,
+    traffic: Annotated[
+        str, typer.Option(help="steady, or urban: a roundabout, a crossing and uneven demand.")
+    ] = "steady",
 ) -> None:
     """Write synthetic roadside LiDAR scenes in the raw RCooper layout."""
     from tamp.data.scenes import generate_scenes
 
-    generate_scenes(out, seed=seed, sequences=sequences, frames=frames, scenario=scenario)
+    generate_scenes(
+        out, seed=seed, sequences=sequences, frames=frames, scenario=scenario, traffic=traffic
+    )
     print(f"Synthetic scenes: {out}")

@@ -15,10 +15,11 @@ from tamp._errors import InputError
 from tamp._files.documents import check_format, read_json
 from tamp._progress import progress
 from tamp.data.scenes.lidar import GROUND, scan
-from tamp.data.scenes.sites import SITES, Sensor, Site, street_furniture
+from tamp.data.scenes.sites import SITES, URBAN_SITES, Sensor, Site, street_furniture
 from tamp.data.scenes.traffic import STEP_S, Traffic, Vehicle
 
-_FORMAT, _VERSION = "tamp-synthetic-scenes", 1
+_FORMAT, _VERSION = "tamp-synthetic-scenes", 2
+_SITES = {"steady": SITES, "urban": URBAN_SITES}
 _MARKER = "synthetic.json"
 _FRAME_STEPS = (3, 3, 4)  # RCooper labels three of every ten turns of a 10 Hz LiDAR
 _WARM_UP_STEPS = (600, 1100)  # fills the roads, and ends anywhere in the signal's cycle
@@ -34,6 +35,7 @@ def generate_scenes(
     sequences: int = 4,
     frames: int = 12,
     scenario: str | None = None,
+    traffic: str = "steady",
     show_progress: bool = True,
 ) -> Path:
     """Write a synthetic dataset in the raw RCooper layout.
@@ -44,6 +46,8 @@ def generate_scenes(
         sequences: How many of each scenario.
         frames: How many in each sequence, three a second.
         scenario: "corridor" or "intersection"; None for both.
+        traffic: "steady" is a free-flowing road and a junction with signals. "urban" is a street
+            with a crossing and side streets, and a roundabout, under demand that comes and goes.
         show_progress: Show a progress bar on standard error.
 
     Returns:
@@ -59,11 +63,15 @@ def generate_scenes(
             raise InputError(f"{name} {value}: must be {least} or more")
     if scenario is not None and scenario not in SITES:
         raise InputError(f"scenario {scenario!r}: must be {' or '.join(SITES)}")
+    if traffic not in _SITES:
+        raise InputError(f"traffic {traffic!r}: must be {' or '.join(_SITES)}")
     scenarios = [scenario] if scenario else list(SITES)
-    marker = {"format": _FORMAT, "version": _VERSION, "seed": seed}
-    marker |= {"sequences": sequences, "frames": frames, "scenarios": scenarios}
-    if _already_there(out, marker):
+    options = {"seed": seed, "sequences": sequences, "frames": frames, "scenarios": scenarios}
+    if _already_there(out, {"traffic": traffic, **options}):
         return out
+    marker = {"format": _FORMAT, "version": 1, **options}
+    if traffic != "steady":  # which is all that version 1 can hold
+        marker |= {"version": _VERSION, "traffic": traffic}
 
     # Built aside and moved in, so that an interrupted run never looks like a dataset.
     out.mkdir(parents=True, exist_ok=True)
@@ -72,7 +80,8 @@ def generate_scenes(
         total = len(scenarios) * sequences * frames
         with progress("Generating scenes", total, show=show_progress) as advance:
             for name in scenarios:
-                _record(draft, name, seed, sequences, frames, advance)
+                random = np.random.default_rng([seed, list(SITES).index(name)])
+                _record(draft, _SITES[traffic][name], random, sequences, frames, advance)
         _write(draft / _MARKER, json.dumps(marker, indent=2).encode() + b"\n")
         for part in ("calib", "label", _MARKER, "data"):
             (draft / part).rename(out / part)
@@ -81,7 +90,7 @@ def generate_scenes(
     return out
 
 
-def _already_there(out: Path, marker: dict[str, object]) -> bool:
+def _already_there(out: Path, options: dict[str, object]) -> bool:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; name a new or empty folder for the scenes")
     if not out.exists() or all(entry.name.startswith(".") for entry in out.iterdir()):
@@ -90,7 +99,8 @@ def _already_there(out: Path, marker: dict[str, object]) -> bool:
         raise InputError(f"{out}: is not empty; name a new or empty folder for the scenes")
     found = read_json(out / _MARKER)
     check_format(found, out / _MARKER, _FORMAT, _VERSION)
-    for key, value in marker.items():
+    found.setdefault("traffic", "steady")
+    for key, value in options.items():
         if found.get(key) != value:
             raise InputError(
                 f"{out}: holds scenes generated with {key} {found.get(key)}, not {value}; "
@@ -102,10 +112,14 @@ def _already_there(out: Path, marker: dict[str, object]) -> bool:
 
 
 def _record(
-    root: Path, name: str, seed: int, sequences: int, frames: int, advance: Callable[[int], None]
+    root: Path,
+    site: Site,
+    random: np.random.Generator,
+    sequences: int,
+    frames: int,
+    advance: Callable[[int], None],
 ) -> None:
-    site = SITES[name]
-    driving, sensing = np.random.default_rng([seed, list(SITES).index(name)]).spawn(2)
+    driving, sensing = random.spawn(2)
     for sensor in site.sensors:
         _write_calibration(root, site, sensor)
     traffic = Traffic(site, driving)
@@ -135,8 +149,8 @@ def _observe(
     site_from_sensor = sensor.site_from_sensor()
     solids = np.concatenate([_bodies_and_cabins(vehicles, boxes), furniture])
     points, hits = scan(site_from_sensor, solids, random)
-    on_vehicle = hits[(hits != GROUND) & (hits < 2 * len(vehicles))]
-    returns = np.bincount(on_vehicle // 2, minlength=len(vehicles))
+    vehicle_hits = hits[(hits != GROUND) & (hits < 2 * len(vehicles))]
+    returns = np.bincount(vehicle_hits // 2, minlength=len(vehicles))
     return points, [
         _label(vehicles[index], boxes[index], site_from_sensor)
         for index in np.flatnonzero(returns >= _LEAST_RETURNS)

@@ -1,10 +1,11 @@
-"""The two places: their lanes, signal phases, sensor poles and street furniture.
+"""The simulated places: their lanes, signal phases, sensor poles and street furniture.
 
 A site's frame has its origin on the ground in the middle of the site, z up. Traffic keeps right.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -15,6 +16,8 @@ APPROACH_M = 70.0  # from where vehicles appear to the stop line: well beyond th
 _STOP_LINE_M = 11.0  # from the middle of the site
 _INNER_M, _OUTER_M = 1.75, 5.25  # lane centres, from the middle of the road
 _POLE_M = 5.5
+_RING_M, _BEND_M = 12.0, 10.0  # radii of a roundabout's lane, and of the bends into and out of it
+_GIVE_WAY_M = 2.0  # from the start of the entry bend
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,7 @@ class Route:
         return (self.arm + self.turn) % 4, self.offset_m
 
     def pose(self, along_m: float) -> tuple[float, float, float]:
-        """Follow the route.
-
-        Args:
-            along_m: The distance from the route's start.
-
-        Returns:
-            x and y in metres and the heading in radians, in the site's frame.
-        """
+        """x, y (m) and heading (radians) in the site's frame, that far from the route's start."""
         x, y, heading = along_m - APPROACH_M - _STOP_LINE_M, -self.offset_m, 0.0
         if self.turn and along_m > APPROACH_M:
             angle = min((along_m - APPROACH_M) / self.radius_m, math.pi / 2)
@@ -56,9 +52,52 @@ class Route:
             x = self.radius_m * math.sin(angle) - _STOP_LINE_M
             y += self.turn * (self.radius_m * (1 - math.cos(angle)) + beyond_m)
             heading = self.turn * angle
+        return self._on_arm(x, y, heading)
+
+    def _on_arm(self, x: float, y: float, heading: float) -> tuple[float, float, float]:
         arm = self.arm * math.pi / 2
         cos, sin = math.cos(arm), math.sin(arm)
         return cos * x - sin * y, sin * x + cos * y, heading + arm
+
+
+@dataclass(frozen=True)
+class RingRoute(Route):
+    """One way through a roundabout: a bend to the right, the ring, and a bend to the right."""
+
+    @property
+    def radius_m(self) -> float:
+        """Of the ring."""
+        return _RING_M
+
+    @cached_property
+    def _arcs(self) -> tuple[tuple[float, float], ...]:
+        """The length (m) and curvature (1/m, to the left) of the three arcs."""
+        bend = math.acos((self.offset_m + _BEND_M) / (_RING_M + _BEND_M))
+        ring = (2 * bend + self.turn * math.pi / 2) * _RING_M, 1 / _RING_M
+        return (bend * _BEND_M, -1 / _BEND_M), ring, (bend * _BEND_M, -1 / _BEND_M)
+
+    @property
+    def exit_m(self) -> float:
+        """The distance along the route at which the last bend ends."""
+        return APPROACH_M - _GIVE_WAY_M + sum(length_m for length_m, _ in self._arcs)
+
+    @cached_property
+    def merges_m(self) -> dict[int, float]:
+        """For each arm whose entry the route passes, its own first, the distance to there."""
+        own_m = APPROACH_M - _GIVE_WAY_M + self._arcs[0][0]
+        return {(self.arm + n) % 4: own_m + n * _RING_M * math.pi / 2 for n in range(self.turn + 2)}
+
+    def pose(self, along_m: float) -> tuple[float, float, float]:
+        """x, y (m) and heading (radians) in the site's frame, that far from the route's start."""
+        x = -math.sqrt((_RING_M + _BEND_M) ** 2 - (self.offset_m + _BEND_M) ** 2)
+        y, heading, left_m = -self.offset_m, 0.0, along_m - APPROACH_M + _GIVE_WAY_M
+        for length_m, curvature in self._arcs:
+            driven_m = min(max(left_m, 0.0), length_m)
+            turned = heading + curvature * driven_m
+            x += (math.sin(turned) - math.sin(heading)) / curvature
+            y -= (math.cos(turned) - math.cos(heading)) / curvature
+            heading, left_m = turned, left_m - driven_m
+        return self._on_arm(x + left_m * math.cos(heading), y + left_m * math.sin(heading), heading)
 
 
 @dataclass(frozen=True)
@@ -81,11 +120,7 @@ class Sensor:
     stamp_offset_ms: int
 
     def site_from_sensor(self) -> Floats:
-        """The sensor's pose on its pole.
-
-        Returns:
-            A (4, 4) matrix, in metres.
-        """
+        """The (4, 4) pose on its pole, in metres."""
         pose = np.eye(4)
         pose[:3, :3] = Rotation.from_euler("ZYX", self.yaw_pitch_roll_deg, degrees=True).as_matrix()
         pose[:3, 3] = (*self.position_m, _POLE_M)
@@ -98,6 +133,7 @@ class Site:
     lanes: tuple[Lane, ...]
     green_s: tuple[float, ...]  # per phase; empty where there is no signal
     origin_m: tuple[float, float, float]  # in the world
+    uneven: bool = False  # demand and the signal's phases vary at random
 
     @property
     def scene(self) -> str:
@@ -141,18 +177,40 @@ SITES = {
     ),
 }
 
+URBAN_SITES = {
+    "corridor": Site(  # with side streets, and a crossing whose phase 1 lets no vehicle go
+        sensors=tuple(
+            replace(sensor, name=f"street{number}")
+            for number, sensor in enumerate(SITES["corridor"].sensors, 1)
+        ),
+        lanes=tuple(
+            Lane(tuple(Route(arm, offset_m, turn) for turn in turns), 0.16, (6.0, 14.0))
+            for arm in (0, 2)
+            for offset_m, turns in ((_INNER_M, (0,)), (_OUTER_M, (0, -1)))
+        ),
+        green_s=(9.0, 7.0),
+        origin_m=(600.0, 1400.0, 12.0),
+        uneven=True,
+    ),
+    "intersection": Site(
+        sensors=tuple(
+            replace(sensor, name=f"ring{number}", position_m=(1.2 * x, 1.2 * y))
+            for number, sensor in enumerate(SITES["intersection"].sensors, 1)
+            for x, y in [sensor.position_m]
+        ),
+        lanes=tuple(
+            Lane(tuple(RingRoute(arm, 2.0, turn) for turn in (-1, 0, 1)), 0.17) for arm in range(4)
+        ),
+        green_s=(),
+        origin_m=(-900.0, 700.0, 21.0),
+        uneven=True,
+    ),
+}
+
 
 def street_furniture(site: Site, random: np.random.Generator) -> Floats:
-    """Place buildings, trees, shelters and hedges beside the roads.
-
-    Args:
-        site: Gives the roads, and the poles to keep clear of.
-        random: Draws their places and sizes.
-
-    Returns:
-        (N, 7) boxes in the site's frame.
-    """
-    junction = bool(site.green_s)
+    """(N, 7) buildings, trees, shelters and hedges beside the roads, in the site's frame."""
+    junction = any(route.turn for lane in site.lanes for route in lane.routes)
     boxes = []
     for arm in sorted({lane.routes[0].arm for lane in site.lanes}):
         cos, sin = math.cos(arm * math.pi / 2), math.sin(arm * math.pi / 2)

@@ -1,13 +1,14 @@
-"""Car following by the Intelligent Driver Model, with a signal that waits for a clear junction."""
+"""Car following by the Intelligent Driver Model, through a signal or a roundabout."""
 
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import itemgetter
 
 import numpy as np
 
 from tamp._arrays import Floats
-from tamp.data.scenes.sites import APPROACH_M, Lane, Route, Site
+from tamp.data.scenes.sites import APPROACH_M, Lane, RingRoute, Route, Site
 
 STEP_S = 0.1
 _ACCELERATION = 2.0  # m/s², as are the next two
@@ -16,6 +17,8 @@ _CORNERING = 3.0
 _HEADWAY_S = 1.0
 _STANDING_GAP_M = 2.0
 _SLOWDOWNS_PER_S = 0.07
+_DEMAND_CHANGES_PER_S = 0.05
+_RING_GAP_M = 7.0  # between centres: the least that a driver accepts on entering a roundabout
 
 # share, least and greatest (length, width, height). None is longer than Where2comm's 6 m limit.
 _KINDS = {
@@ -46,6 +49,23 @@ class Vehicle:
         return (x, y, self.size_m[2] / 2, *self.size_m, yaw)
 
 
+# By arm of a roundabout, the vehicles that pass its entry, with their distance to it (m).
+_Entries = dict[int, list[tuple[float, Vehicle]]]
+
+
+def _finds_gap(vehicle: Vehicle, entries: _Entries) -> bool:
+    """A driver enters a roundabout if those on the ring are well ahead or well behind."""
+    route = vehicle.route
+    if vehicle.admitted or not isinstance(route, RingRoute):
+        return True
+    own_m = route.merges_m[route.arm] - vehicle.along_m
+    return own_m < 3 * _RING_GAP_M and not any(
+        -_RING_GAP_M < other_m - own_m < _RING_GAP_M + 1.5 * _HEADWAY_S * other.speed_m_s
+        for other_m, other in entries[route.arm]
+        if other.route.arm != route.arm
+    )
+
+
 class Traffic:
     """The vehicles of one site, starting from empty roads."""
 
@@ -56,6 +76,7 @@ class Traffic:
         self._next_track_id = 0
         self._phase = 0
         self._green_left_s = site.green_s[0] if site.green_s else math.inf
+        self._demand = np.ones(len(site.lanes))  # multiplies each lane's arrivals
 
     @property
     def vehicles(self) -> list[Vehicle]:
@@ -63,27 +84,28 @@ class Traffic:
         return [vehicle for queue in self._queues for vehicle in queue]
 
     def boxes(self, later_s: float = 0.0) -> Floats:
-        """Every vehicle's box.
-
-        Args:
-            later_s: A moment from now, over which speeds hold.
-
-        Returns:
-            (N, 7) in the site's frame, in the order of `vehicles`.
-        """
+        """(N, 7) boxes of `vehicles` in the site's frame, a moment from now at their speeds."""
         return np.array([vehicle.box(later_s) for vehicle in self.vehicles]).reshape(-1, 7)
 
     def advance(self, steps: int) -> None:
         """Let vehicles arrive, drive and leave."""
         for _ in range(steps):
             self._switch_signal()
-            ahead = self._vehicles_ahead()
-            for lane, queue in zip(self._site.lanes, self._queues, strict=True):
+            if self._site.uneven and self._random.random() < _DEMAND_CHANGES_PER_S * STEP_S:
+                overall = self._random.uniform(0.4, 1.6)
+                self._demand = overall * self._random.gamma(2.0, 0.5, len(self._demand))
+            entries = self._ring_entries()
+            ahead = self._vehicles_ahead(entries)
+            for lane, queue, demand in zip(
+                self._site.lanes, self._queues, self._demand, strict=True
+            ):
                 green = lane.phase == self._phase and self._green_left_s > 0
                 for vehicle in queue:
-                    self._drive(vehicle, ahead[vehicle.track_id], green)
+                    may_go = green and _finds_gap(vehicle, entries)
+                    self._drive(vehicle, ahead[vehicle.track_id], may_go)
                 queue[:] = [each for each in queue if each.along_m < each.exit_m + APPROACH_M]
-                self._arrive(lane, queue)
+                if self._random.random() < demand * lane.arrivals_per_s * STEP_S:
+                    self._arrive(lane, queue)
 
     def _switch_signal(self) -> None:
         self._green_left_s -= STEP_S
@@ -92,9 +114,20 @@ class Traffic:
         ):
             self._phase = (self._phase + 1) % len(self._site.green_s)
             self._green_left_s = self._site.green_s[self._phase]
+            if self._site.uneven:
+                self._green_left_s *= self._random.uniform(0.3, 1.7)
 
-    def _vehicles_ahead(self) -> dict[int, list[tuple[float, float]]]:
-        """By track id, the gap to and the speed of whoever leads on the approach and the exit."""
+    def _ring_entries(self) -> _Entries:
+        entries: _Entries = {arm: [] for arm in range(4)}
+        for vehicle in self.vehicles:
+            if vehicle.admitted and isinstance(vehicle.route, RingRoute):
+                for arm, merge_m in vehicle.route.merges_m.items():
+                    if vehicle.along_m < merge_m + 3 * _RING_GAP_M:
+                        entries[arm].append((merge_m - vehicle.along_m, vehicle))
+        return {arm: sorted(passing, key=itemgetter(0)) for arm, passing in entries.items()}
+
+    def _vehicles_ahead(self, entries: _Entries) -> dict[int, list[tuple[float, float]]]:
+        """By track id, the gap to and the speed of whoever leads on the approach, ring and exit."""
         ahead: dict[int, list[tuple[float, float]]] = {}
         exits: dict[tuple[int, float], list[Vehicle]] = {}
 
@@ -111,6 +144,9 @@ class Traffic:
                 if vehicle.admitted:
                     exits.setdefault(vehicle.route.exit_lane, []).append(vehicle)
                 leader = vehicle
+        for passing in entries.values():
+            for (leader_m, leader), (own_m, vehicle) in pairwise(passing):
+                follow(vehicle, leader, own_m - leader_m)
         for leaving in exits.values():
             leaving.sort(key=lambda vehicle: vehicle.along_m - vehicle.exit_m)
             for vehicle, leader in pairwise(leaving):
@@ -144,7 +180,8 @@ class Traffic:
             vehicle.slow_for_s = self._random.uniform(2.0, 5.0)
             vehicle.slow_share = self._random.uniform(0.3, 0.7)
         wanted = vehicle.cruise_m_s * (vehicle.slow_share if vehicle.slow_for_s > 0 else 1.0)
-        if vehicle.route.turn and vehicle.along_m < vehicle.exit_m:
+        bends = vehicle.route.turn or isinstance(vehicle.route, RingRoute)
+        if bends and vehicle.along_m < vehicle.exit_m:
             to_bend_m = max(APPROACH_M - vehicle.along_m, 0.0)
             bend = math.sqrt(_CORNERING * vehicle.route.radius_m + _BRAKING * to_bend_m)
             wanted = min(wanted, bend)
@@ -152,8 +189,6 @@ class Traffic:
 
     def _arrive(self, lane: Lane, queue: list[Vehicle]) -> None:
         random = self._random
-        if random.random() >= lane.arrivals_per_s * STEP_S:
-            return
         room_m = queue[-1].along_m - 8.0 if queue else math.inf
         if room_m <= 0:
             return

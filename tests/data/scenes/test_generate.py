@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -95,7 +96,8 @@ def test_an_interrupted_run_leaves_nothing(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("option", "value"), [("seed", -1), ("frames", 0), ("sequences", 0), ("scenario", "tunnel")]
+    ("option", "value"),
+    [("seed", -1), ("frames", 0), ("sequences", 0), ("scenario", "tunnel"), ("traffic", "jam")],
 )
 def test_bad_settings_are_named(cli, tmp_path, option, value):
     outcome = cli("generate", "--out", tmp_path, f"--{option}={value}")
@@ -110,3 +112,21 @@ def test_version_1_is_recognised_and_a_newer_one_refused(tmp_path):
     (tmp_path / "synthetic.json").write_text(marker.replace('"version": 1', '"version": 99'))
     with pytest.raises(InputError, match="version 99"):
         generate_scenes(tmp_path, seed=1, sequences=12, frames=2)
+
+
+def test_the_released_options_give_the_released_scenes(tmp_path):
+    scenes = generate_scenes(tmp_path, seed=3, sequences=2, frames=2)
+    # Labels are rounded, so alike on every machine, and follow from all earlier random draws.
+    files = [path for path in sorted(scenes.rglob("*.json")) if "calib" not in path.parts]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in files))
+    assert digest.hexdigest().startswith("0550427dc5292513")  # as tamp 0.1.0 wrote them
+
+
+def test_one_kind_of_traffic_is_not_taken_for_the_other(tmp_path, cli):
+    (tmp_path / "data").mkdir()
+    shutil.copy(FORMATS / "synthetic-scenes-v2.json", tmp_path / "synthetic.json")
+    options = ("generate", "--out", tmp_path, "--seed", 2025, "--sequences", 12, "--frames", 3)
+    assert cli(*options, "--traffic", "urban").code == 0
+    assert "traffic urban, not steady" in cli(*options).err
+    shutil.copy(FORMATS / "synthetic-scenes-v1.json", tmp_path / "synthetic.json")
+    assert "traffic steady, not urban" in cli(*options, "--traffic", "urban").err

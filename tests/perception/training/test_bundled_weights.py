@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
 
 from tamp.data import generate_scenes, open_dataset
-from tamp.perception import ap_table, infer, load_checkpoint
+from tamp.data.geometry import bev_iou
+from tamp.perception import Detector, Level, ap_table, infer, load_checkpoint
+from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.training import TrainingSettings
 from tamp.perception.training.networks import choose_start
 from tamp.perception.weights import bundled_checkpoint
@@ -49,3 +52,25 @@ def test_ap_is_high_when_fresh_and_falls_with_volume_and_age(
     assert corridor[0.2] < intersection[0.2] - 0.2
     assert intersection[1] > corridor[1] + 0.05
     assert intersection[0.5] - intersection[1] < (intersection[0] - intersection[0.5]) / 3
+
+
+@pytest.mark.parametrize(
+    ("seed", "sequences"),
+    [(100, 4), *(pytest.param(seed, 30, marks=pytest.mark.exhaustive) for seed in (101, 102))],
+)
+def test_urban_traffic_is_detected_at_every_heading(tmp_path, seed, sequences):
+    scenes = generate_scenes(tmp_path, seed=seed, sequences=sequences, frames=2, traffic="urban")
+    detector = Detector(load_checkpoint(bundled_checkpoint()), receiver="edge")
+    found, truths = [], []
+    for frame in (f for sequence in open_dataset(scenes).sequences for f in sequence.frames):
+        [result] = detector.detect(detector.prepare_frame(frame), [Level(threshold=0)])
+        found.append((result.boxes, result.scores))
+        truths.append(frame.load_truth().boxes)
+    hits = np.concatenate(
+        [bev_iou(t, d).max(1, initial=0) >= 0.5 for t, (d, _) in zip(truths, found, strict=True)]
+    )
+    octant = np.rint(np.concatenate(truths)[:, 6] / (np.pi / 4)) % 4
+    recalls = [hits[octant == heading].mean() for heading in range(4)]
+    ap_50 = score_frames(found, truths)[1]
+    print(seed, f"AP@0.5 {ap_50:.3f}, recall at 0, 45, 90 and 135 degrees", np.round(recalls, 3))
+    assert ap_50 >= 0.95 and min(recalls) >= 0.9
