@@ -16,7 +16,7 @@ from tamp._files.units import Conversion, Quantity
 MAX_COLUMNS = 1000
 MAX_TITLE_LINES = 100
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
+SEPARATORS = (",", ";", "\t", "|", " ")
 _MAX_HEADER_BYTES = 100_000
 _MAX_NAME = 100
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -90,7 +90,7 @@ def find_header(
             raise InputError(f"{path}: line {line}: longer than {_MAX_HEADER_BYTES:,} bytes")
         if not row.strip():
             continue
-        for separator in _SEPARATORS:
+        for separator in SEPARATORS:
             cells = next(row_reader([row.decode()], separator))
             keys = {_meaning(cell, units) for cell in cells[: MAX_COLUMNS + 1]}
             # Spaces must show every column, or a title that mentions some would win.

@@ -30,15 +30,7 @@ def decimal_marks(cells: Iterable[str]) -> str:
 
 
 def parse_number(cell: str, marks: str = "") -> float:
-    """Read one number, or raise `ValueError` with the cause.
-
-    Args:
-        cell: The number as it was typed.
-        marks: From `decimal_marks`; settles what 1,234 means.
-
-    Returns:
-        The value; NaN if the cell is empty.
-    """
+    """Read a number, NaN if empty, or raise `ValueError`. `decimal_marks` settle what 1,234 is."""
     if cell.strip().lower() in _MISSING:
         return math.nan
     readings = _readings(cell)

@@ -38,25 +38,18 @@ def read_csv(
     numeric: Sequence[str] = (),
     text: Sequence[str] = (),
     units: Mapping[str, Quantity] | None = None,
+    header: CsvHeader | None = None,
 ) -> pd.DataFrame:
     """Read a table. Named columns are found in any case and punctuation, and spelt as asked.
 
-    Args:
-        path: The file, with any common separator and encoding.
-        required: Columns that must exist.
-        numeric: Columns read as float64, with NaN for an empty cell and 0.5 for `50%`. Infinities
-            pass.
-        text: Further columns to look for.
-        units: Numeric columns that a header may give in another unit, from which they are
-            converted.
-
-    Returns:
-        The rows, indexed by their line number. Columns that are not numeric are trimmed text, "" if
-        empty. `attrs["headers"]` has each column's header as it is written.
+    `numeric` columns are float64, with NaN for an empty cell and 0.5 for `50%`; those in `units`
+    are converted from their header's unit. All others are trimmed text, "" if empty. For a file
+    with no header, the caller makes one up, with line and end 0. Rows are indexed by their line
+    number, and `attrs["headers"]` has each column's header as it is written.
     """
     content = read_utf8(path, max_bytes=MAX_CSV_BYTES)
     asked = (*required, *numeric, *text)
-    header = find_header(content, asked, required, units or {}, path)
+    header = header or find_header(content, asked, required, units or {}, path)
     names, conversions = column_names(header, asked, units or {}, path)
     is_number = [name in numeric for name in names]
 

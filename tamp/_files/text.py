@@ -75,14 +75,7 @@ def read_utf8(path: str | Path, *, max_bytes: int) -> bytes:
 
 
 def file_version(path: Path) -> tuple[int, int] | None:
-    """A key for caching what was read from a file.
-
-    Args:
-        path: The file.
-
-    Returns:
-        Its date and size; None if it is not there, which reading it will report.
-    """
+    """A file's date and size, to cache what was read from it; None if it is not there."""
     try:
         status = path.stat()
     except OSError:

@@ -45,14 +45,7 @@ class Conversion(NamedTuple):
     doubt: str = ""  # what was assumed
 
     def apply(self, values: Floats) -> Floats:
-        """Convert a column.
-
-        Args:
-            values: (N,) as the file has them.
-
-        Returns:
-            (N,) in the unit that was asked for.
-        """
+        """Bring a column, as the file has it, to the unit that was asked for."""
         values = 2.0**values if self.log2 else values
         if self.given >= self.wanted:
             return values * (self.given / self.wanted)
@@ -62,12 +55,7 @@ class Conversion(NamedTuple):
 
 
 class Quantity:
-    """A column that a file may give in any unit of one kind.
-
-    Args:
-        unit: The unit wanted, like "s", "m", "rad", "B" or "Mbit/s".
-        *stems: What a header may call the quantity, like "time" and "timestamp".
-    """
+    """A column wanted in `unit` ("s", "B", "Mbit/s"), which headers call one of the `stems`."""
 
     def __init__(self, unit: str, *stems: str) -> None:
         self._stems = {"".join(_WORD.findall(stem)).casefold() for stem in stems}
@@ -75,14 +63,7 @@ class Quantity:
         self._size = _size(unit, self._kind) or 1.0
 
     def conversion(self, header: str) -> Conversion | None:
-        """Read a header, or raise `ValueError` if it names this quantity in an unknown unit.
-
-        Args:
-            header: One cell of the header row.
-
-        Returns:
-            How to convert its column; None if it is not this quantity with a unit.
-        """
+        """None if the header is no such quantity with a unit; `ValueError` for an unknown unit."""
         words = _WORD.findall(_CAMEL.sub(" ", header.replace("₂", "2")))
         rest = [word for word in words if word.lower() not in ("log2", "in", "of")]
         log2 = self._kind == "data" and "log2" in map(str.lower, words)
@@ -90,7 +71,7 @@ class Quantity:
         for cut in range(len(words), -1 if log2 else 0, -1):
             if cut and "".join(words[:cut]).casefold() not in self._stems:
                 continue
-            unit = "".join(words[cut:]) or "B" * log2
+            unit = "".join(words[cut:]) or ("B" if log2 else "")
             doubt = ""
             if self._kind in ("data", "rate") and _is_caseless(header, unit):
                 unit = unit.lower()
