@@ -30,9 +30,9 @@ from tamp.scheduler import (
     sweep,
 )
 from tamp.scheduler.channels.trace_files import read_trace
+from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.policies import BASELINES
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.simulator.draws import stream_of, uniforms
 
 Value = TypeVar("Value")
 

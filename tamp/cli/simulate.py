@@ -8,7 +8,8 @@ import typer
 from tamp import InputError
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
-from tamp.scheduler.settings import ChannelSettings, PolicySettings, SimulationSettings
+from tamp.scheduler.channels.settings import ChannelSettings
+from tamp.scheduler.settings import PolicySettings, SimulationSettings
 
 
 @with_flags()
@@ -29,52 +30,58 @@ def command(
     ] = None,
     json: Json = False,
 ) -> None:
-    """Simulate a scheduling policy on a scenario."""
+    """Simulate scheduling policies on a scenario."""
     from tamp import scheduler
     from tamp._errors import warn
     from tamp._files.atomic import json_text
-    from tamp.scheduler.policies.own import policy_from_text
+    from tamp.scheduler.experiments.comparison import share_of_bound
+    from tamp.scheduler.policies import expand_policies
+    from tamp.scheduler.relaxation.upper_bound import bound_keys, why_no_bound
+    from tamp.scheduler.results import merged_warnings
     from tamp.scheduler.text import describe_comparison, describe_result
 
     system = scheduler.load_scenario(scenario).with_channel(channel)
-    chosen = policy_from_text(choice.policy)
-    if plot:
-        from tamp.report.figures.timeline import save_timeline, timeline_format
-
-        timeline_format(plot)
-    if chosen == "all":
+    (policy, *others), left_out = expand_policies(choice.policy, system)
+    if others or left_out:
         if trace or plot:
             raise InputError(
                 f"--{'trace' if trace else 'plot'} follows one policy; name it with --policy"
             )
-        comparison = scheduler.compare(system, settings=settings, show_progress=True)
-        for message in dict.fromkeys(text for one in comparison.results for text in one.warnings):
+        with_bound |= "all" in map(str.lower, choice.policy)
+        comparison = scheduler.compare(
+            system,
+            settings=settings,
+            policies=choice.policy,
+            with_bound=with_bound,
+            show_progress=True,
+        )
+        for message in merged_warnings(comparison.results):
             warn(message)
         print(json_text(comparison.to_dict()) if json else describe_comparison(comparison))
         return
 
-    result = scheduler.simulate(
-        system, chosen, settings=settings, trace=bool(trace or plot), show_progress=True
-    )
-    keys, ceiling = result.to_dict(), None
-    if with_bound:
-        from tamp.scheduler.experiments.comparison import share_of_bound
-        from tamp.scheduler.relaxation.upper_bound import bound_keys, why_no_bound
+    if plot:
+        from tamp.report.figures.timeline import save_timeline, timeline_format
 
-        if reason := why_no_bound(system):
-            warn(reason)
-        else:
-            ceiling = scheduler.bound(
-                result.scenario,
-                any_volume=not isinstance(chosen, str),
-                extra_volumes_mb=[result.volume_mb] if result.volume_mb else [],
-            )
-        keys |= bound_keys(system, ceiling)
-        keys["share_of_bound"] = share_of_bound(result, ceiling)
-    print(json_text(keys) if json else describe_result(result, ceiling))
+        timeline_format(plot)
+    result = scheduler.simulate(
+        system, policy, settings=settings, trace=bool(trace or plot), show_progress=True
+    )
     if trace:
         from tamp._files.tables import write_csv
 
         write_csv(trace, result.trace)
     if plot:
         save_timeline(result, plot)
+    keys, ceiling = result.to_dict(), None
+    if with_bound:
+        if reason := why_no_bound(system):
+            warn(reason)
+        else:
+            ceiling = scheduler.bound(
+                result.scenario,
+                any_volume=not policy.is_compiled,
+                extra_volumes_mb=[result.volume_mb] if result.volume_mb else [],
+            )
+        keys |= bound_keys(system, ceiling) | {"share_of_bound": share_of_bound(result, ceiling)}
+    print(json_text(keys) if json else describe_result(result, ceiling))

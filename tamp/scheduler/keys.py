@@ -53,15 +53,17 @@ Rates = Annotated[
 Delay = Annotated[tuple[Milliseconds, Milliseconds], _pair("shift, scale", second=0.0)]
 
 
-class Keys(BaseModel):
+if TYPE_CHECKING:
+    _Checked = type
+else:
+
+    class _Checked(type(BaseModel)):
+        def __call__(cls, **keys):
+            """Bad values raise `InputError` in Python too, with the same words as in a file."""
+            return validate(cls, keys, cls.__name__)
+
+
+class Keys(BaseModel, metaclass=_Checked):
     """A table of a scenario file: frozen, and an unknown key is an error."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    if not TYPE_CHECKING:
-
-        def __init__(self, **keys):
-            """Bad values raise `InputError` in Python too, with the same words as in a file."""
-            self.__setstate__(validate(type(self), keys, type(self).__name__).__getstate__())
-
-        __init__.__pydantic_base_init__ = True  # validation itself must not come through here

@@ -6,17 +6,18 @@ from functools import lru_cache
 from itertools import chain
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.fitting import PenaltyModel
-from tamp.scheduler.channels.base import Channel
-from tamp.scheduler.channels.recorded import RecordedChannel
-from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, MAX_PERIOD_SLOTS
-from tamp.scheduler.channels.uniform import UniformChannel
+from tamp.scheduler.channels.base import Channel, UniformChannel
+from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, MAX_PERIOD_SLOTS, RecordedChannel
 from tamp.scheduler.curves import SlotCurves
 from tamp.scheduler.scenario import RegionGroup, Scenario
-from tamp.scheduler.simulator.kernel import NEVER, ROUNDING_SLOTS
 
+ROUNDING_SLOTS = 1e-9  # a delay of exactly three slots must not become four by a rounding error
+NEVER = 1e15
 MAX_TABLE_CELLS = 2**25
 MAX_SENSORS = 1000
 _MOST_AGES_FOR_DELAYS = 2**16  # a task this long is scored as if the AP had levelled off by then
@@ -39,17 +40,24 @@ class Region:
     detection_ms: tuple[float, float]
     slot_ms: float
     compression: float
+    scan_rate_hz: float | None = None
     channel: Channel = field(default_factory=UniformChannel)
     _curves: SlotCurves = field(repr=False, compare=False)
     _processing_slots: float = field(repr=False)
     _oldest_fitted_slots: float = field(repr=False)
+
+    @property
+    def scan_period_slots(self) -> float:
+        """From one scan to the next; 0 if every slot has a new one."""
+        period = 1000 / self.scan_rate_hz / self.slot_ms if self.scan_rate_hz else 0.0
+        return period if period > 1 else 0.0
 
     def ap(self, aoi_slots: int, volume_mb: float) -> float:
         """The compensated AP of a result of this age and volume.
 
         Args:
             aoi_slots: The age h, in slots.
-            volume_mb: The volume on show, in Mb.
+            volume_mb: The result's volume, in Mb.
 
         Returns:
             AP in 0..1.
@@ -61,7 +69,7 @@ class Region:
 
         Args:
             aoi_slots: The age h, in slots.
-            volume_mb: The volume on show, in Mb.
+            volume_mb: The result's volume, in Mb.
 
         Returns:
             The AP lost against a fresh result at the largest volume.
@@ -78,7 +86,7 @@ class Region:
 
         Args:
             aoi_slots: The age h, in slots.
-            volume_mb: The volume on show, in Mb.
+            volume_mb: The result's volume, in Mb.
 
         Returns:
             AP·slots.
@@ -175,15 +183,40 @@ class Region:
             )
 
 
+class Regions:
+    """All regions of a scenario, for a policy that works on arrays.
+
+    Attributes:
+        volumes_mb: (regions, candidates), rising.
+        budget_mb: (regions,) Γ.
+        v: (regions,) V.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        regions = regions_of(scenario)
+        self.volumes_mb = np.array([region.volumes_mb for region in regions])
+        self.budget_mb = np.array([region.budget_mb for region in regions])
+        self.v = np.array([region.v for region in regions])
+        self._processing_slots = np.array([region._processing_slots for region in regions])
+        self._slots_per_mb = np.array([region.transmission_slots(1.0, 1.0) for region in regions])
+
+    def expected_delay_slots(self, volume_mb: ArrayLike, rate_mbps: ArrayLike) -> Floats:
+        """D(b, r), not rounded. The arguments broadcast, with the regions on the last axis.
+
+        Args:
+            volume_mb: (..., regions) megabits before compression.
+            rate_mbps: (..., regions) in Mbit/s.
+
+        Returns:
+            (..., regions) slots.
+        """
+        return self._processing_slots + np.divide(volume_mb, rate_mbps) * self._slots_per_mb
+
+
 def common_range_mb(scenario: Scenario) -> tuple[float, float] | None:
-    """The fixed volumes that a baseline can send. A model with one volume sends that in any case.
+    """The lowest and highest fixed Mb that a baseline can send, which cross if there is none.
 
-    Args:
-        scenario: The system.
-
-    Returns:
-        The lowest and the highest Mb, which cross if the models' ranges share none. None if each
-        model has one volume, and those differ.
+    A model with one volume sends that in any case. None if all have one, and those differ.
     """
     ranges = {group.penalty_model.volume_range_mb for group in scenario.regions}
     if wide := [(low, high) for low, high in ranges if low < high]:
@@ -200,7 +233,7 @@ def regions_of(scenario: Scenario) -> tuple[Region, ...]:
         for model in dict.fromkeys(group.penalty_model for group in scenario.regions)
     }
     groups = [
-        [_region(scenario, group, curves[group.penalty_model], one) for one in group.channels]
+        [_region(scenario, group, curves[group.penalty_model], link) for link in group.channels]
         for group in scenario.regions
     ]
     longest = max(
@@ -246,19 +279,20 @@ def _region(scenario: Scenario, group: RegionGroup, curves: SlotCurves, channel:
         extraction_ms=extraction_ms,
         detection_ms=detection_ms,
         slot_ms=scenario.slot_ms,
-        compression=scenario.compression,
+        compression=scenario.compression_of(group),
+        scan_rate_hz=group.scan_rate_hz or scenario.scan_rate_hz,
         channel=channel,
         _curves=curves,
         _processing_slots=processing_ms / scenario.slot_ms,
         _oldest_fitted_slots=oldest_fitted_s / curves.slot_s + ROUNDING_SLOTS,
     )
-    if (period := channel.period_slots(region)) > MAX_PERIOD_SLOTS:
-        files = "".join(f" of {file}" for file in (group.rate_trace or ())[:1])
-        raise InputError(
-            f"the {channel.name} channel{files} repeats after {period:,} slots, which is over the "
-            f"limit of {MAX_PERIOD_SLOTS:,}; are its times in the unit that they should be?"
-        )
     if isinstance(channel, RecordedChannel):
+        if (period := channel.period_slots(region)) > MAX_PERIOD_SLOTS:
+            files = "".join(f" of {file}" for file in (group.rate_trace or ())[:1])
+            raise InputError(
+                f"the recorded channel{files} repeats after {period:,} slots, which is over the "
+                f"limit of {MAX_PERIOD_SLOTS:,}; are its times in the unit that they should be?"
+            )
         rates, least = channel.recording.rates_mbps, LEAST_SEEN_SHARE * channel.recording.mean_mbps
         region = replace(region, rate_mbps=(max(float(rates.min()), least), float(rates.max())))
         if len(rates) == 1:  # a constant has no memory, and so has a bound

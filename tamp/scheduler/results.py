@@ -1,19 +1,20 @@
 """What a policy achieved over several seeds, and what the user should know about it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tamp import __version__
 from tamp._arrays import Floats
+from tamp.scheduler.assumptions import assumptions_line
 from tamp.scheduler.channels.traces import TraceChannel
+from tamp.scheduler.draws import first_slots, scan_ages, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.draws import first_slots, stream_of
-from tamp.scheduler.simulator.tally import TRACE_COLUMNS, Tally
+from tamp.scheduler.simulator.tally import TRACE_COLUMNS, Schedule, Tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +25,18 @@ _STARVED_CYCLES = 10
 _STARVED_SHARE_OF_RUN = 0.1
 _MUCH_BEYOND_FIT = 0.05
 _NAMED_REGIONS = 5
+_FAR_FACTOR, _FAR_S = 1.5, 0.1  # a task interval is far from the model's if it is both
+_EVERY_FRAME_S = 0.3  # the longest usual frame spacing, for a tracker that saw every frame
+
+# A kind of fault, as it is said of several policies at once.
+_STARVE = "starve regions; read the worst region's AP beside the mean"
+_OVERSPEND = "miss a region's budget; raise `v`, or compare them with that in mind"
+_MISS_FLOOR = "miss the floor, which only the planner aims for"
+_EXTRAPOLATE = "spend much time beyond the fitted ages; refit on a table with older ages"
+_OTHER_INTERVAL = (
+    "feed the tracker at intervals far from the models', so their simulated AP may be wrong; "
+    "run one policy to see its interval, and refit on `tamp table --update-interval-s`"
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,6 +45,8 @@ class Result:
 
     `worst_region_ap` is the mean over seeds of each run's lowest region. `beyond_fitted_ages` is
     the share of time at ages older than the models were fitted on, None if none of them says.
+    `task_interval_s` has the mean time between a region's tasks for each group, None with no task.
+    `schedules` has each seed's tasks, if they were logged.
     """
 
     scenario: Scenario = field(repr=False)
@@ -51,8 +66,17 @@ class Result:
     synthetic: bool
     warnings: tuple[str, ...]
     ap_by_seed: Floats = field(repr=False)
+    baseline: bool = False
+    task_interval_s: tuple[float | None, ...] = ()
+    schedules: tuple[Schedule, ...] = field(default=(), repr=False)
+    _faults: Mapping[str, str] = field(default_factory=dict, repr=False)
     _regions: Mapping[str, Any] = field(repr=False)
     _trace: Floats = field(repr=False)
+
+    @property
+    def assumptions(self) -> str:
+        """What the figures rest on, in one line: scans, compression, compensation and channel."""
+        return assumptions_line(self.scenario)
 
     @property
     def regions(self) -> "pd.DataFrame":
@@ -77,16 +101,16 @@ class Result:
             for index, link in links.items():
                 down[:, index] = link.is_down(regions[index], firsts[index] + np.arange(len(down)))
             frame["stalled"] = frame["active"] & down.ravel()
+        if any(scan_periods := [region.scan_period_slots for region in regions]):
+            slots = np.arange(len(self._trace))
+            ages = scan_ages(stream_of(self.seeds.start), np.array(scan_periods), slots)
+            frame["scan_age_slots"] = ages.ravel()
         return frame
 
     def to_dict(self) -> dict[str, Any]:
-        """What `tamp simulate --json` prints.
-
-        Returns:
-            Plain data: the figures, a row per region, and the scenario.
-        """
+        """What `tamp simulate --json` prints: the figures, a row per region, and the scenario."""
         keys = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        del keys["scenario"]
+        del keys["scenario"], keys["schedules"]
         keys.update(seeds=len(self.seeds), first_seed=self.seeds.start)
         keys.update(ap_by_seed=self.ap_by_seed.tolist(), warnings=list(self.warnings))
         columns = [np.asarray(column).tolist() for column in self._regions.values()]
@@ -100,6 +124,7 @@ def header(name: str, scenario: Scenario, keys: Mapping[str, object]) -> dict[st
     return {
         "format": name,
         "version": RESULTS_VERSION,
+        "assumptions": assumptions_line(scenario),
         "synthetic": is_synthetic(scenario),
         "compensation": scenario.compensation_used,
         **keys,
@@ -114,14 +139,7 @@ def is_synthetic(scenario: Scenario) -> bool:
 
 
 def ci95(samples: ArrayLike) -> Floats:
-    """Half width of Student's 95% interval for the mean along the first axis; NaN with one.
-
-    Args:
-        samples: (seeds, ...).
-
-    Returns:
-        (...), in the unit of the samples.
-    """
+    """Half width of Student's 95% interval for the mean along the first axis; NaN with one."""
     from scipy.special import stdtrit
 
     values = np.asarray(samples, dtype=np.float64)
@@ -129,6 +147,44 @@ def ci95(samples: ArrayLike) -> Floats:
         return np.full(values.shape[1:], np.nan)
     error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
     return np.asarray(stdtrit(len(values) - 1, 0.975) * error)
+
+
+class Lead(NamedTuple):
+    """A difference in mean AP, and the half width of its 95% interval (None with one seed)."""
+
+    lead: float
+    lead_ci95: float | None
+
+
+def paired_lead(ap_by_seed: ArrayLike, rival_by_seed: ArrayLike) -> Lead:
+    """One policy's lead over another. They share each seed's luck, which pairing takes out.
+
+    Args:
+        ap_by_seed: (seeds,) mean AP of each run.
+        rival_by_seed: (seeds,) the other's, on the same seeds.
+
+    Returns:
+        The mean difference, with Student's interval.
+    """
+    differences = np.subtract(ap_by_seed, rival_by_seed)
+    return Lead(float(differences.mean()), _interval(differences))
+
+
+def merged_warnings(results: Iterable[Result]) -> list[str]:
+    """The warnings of several policies, with one for each kind of fault that they share."""
+    found: list[str] = []
+    by_kind: dict[str, dict[str, str]] = {}
+    for result in results:
+        found += result.scenario.warnings
+        for kind, text in result._faults.items():
+            by_kind.setdefault(kind, {})[result.policy] = f"{result.policy} {text}"
+    for kind, texts in by_kind.items():
+        found += texts.values() if len(texts) == 1 else [f"{', '.join(texts)} {kind}"]
+    return [*dict.fromkeys(found)]
+
+
+def _interval(samples: Floats) -> float | None:
+    return float(ci95(samples)) if len(samples) > 1 else None
 
 
 def summarise(
@@ -139,15 +195,14 @@ def summarise(
     policy: str,
     volume_mb: float | None,
     seeds: range,
+    baseline: bool = False,
+    logged: bool = False,
 ) -> Result:
     """From the sums of each seed's run to means, intervals and warnings."""
     slots, slot_s = scenario.slots, scenario.slot_ms / 1000
 
     def stacked(name: str) -> Floats:
         return np.array([getattr(tally, name) for tally in tallies], dtype=np.float64)
-
-    def interval(samples: Floats) -> float | None:
-        return float(ci95(samples)) if len(samples) > 1 else None
 
     ap, volume = stacked("earned_ap") / slots, stacked("sent_mb") / slots
     tasks, peak_aoi = stacked("tasks"), stacked("peak_aoi")
@@ -172,23 +227,31 @@ def summarise(
         "over_budget": volume.mean(axis=0) > budget_mb * (1 + _BUDGET_TOLERANCE),
     }
     beyond_fit = float(beyond[ranged].mean()) if ranged.any() else None
+    ends = np.cumsum([group.count for group in scenario.regions])
+    counts = [float(part.mean()) for part in np.split(tasks, ends[:-1], axis=1)]
+    intervals_s = tuple(slots * slot_s / count if count else None for count in counts)
+    faults = _faults(scenario, columns, ap, starved, beyond_fit, intervals_s)
     return Result(
         scenario=scenario,
         policy=policy,
         volume_mb=volume_mb,
         seeds=seeds,
         mean_ap=float(ap.mean()),
-        mean_ap_ci95=interval(ap.mean(axis=1)),
+        mean_ap_ci95=_interval(ap.mean(axis=1)),
         worst_region_ap=float(ap.min(axis=1).mean()),
-        worst_region_ap_ci95=interval(ap.min(axis=1)),
+        worst_region_ap_ci95=_interval(ap.min(axis=1)),
         mean_volume_mb_per_slot=float(volume.mean()),
-        mean_volume_mb_per_slot_ci95=interval(volume.mean(axis=1)),
+        mean_volume_mb_per_slot_ci95=_interval(volume.mean(axis=1)),
         mean_aoi_s=float(columns["mean_aoi_s"].mean()),
         beyond_fitted_ages=beyond_fit,
         starved_regions=int(starved.sum(axis=1).max()),
         regions_over_budget=int(columns["over_budget"].sum()),
         synthetic=is_synthetic(scenario),
-        warnings=tuple(_warnings(policy, scenario, columns, ap, starved, beyond_fit)),
+        warnings=(*scenario.warnings, *(f"{policy} {text}" for text in faults.values())),
+        baseline=baseline,
+        task_interval_s=intervals_s,
+        schedules=tuple(tally.schedule for tally in tallies) if logged else (),
+        _faults=faults,
         ap_by_seed=ap.mean(axis=1),
         _regions=columns,
         _trace=tallies[0].trace,
@@ -207,37 +270,45 @@ def _starved(peak_aoi: Floats, tasks: Floats, slots: int) -> Floats:
     return np.where(waited | (tasks == 0), 1.0, 0.0)
 
 
-def _warnings(
-    policy: str,
+def _faults(
     scenario: Scenario,
     columns: Mapping[str, Any],
     ap: Floats,
     starved: Floats,
     beyond_fit: float | None,
-) -> list[str]:
-    found, worst_ap = [*scenario.warnings], ap.min(axis=1).mean()
+    intervals_s: Sequence[float | None],
+) -> dict[str, str]:
+    """What to say after a policy's name, by kind of fault."""
+    found, worst_ap = {}, ap.min(axis=1).mean()
     if starved.any():
         runs, oldest_s = int(starved.any(axis=1).sum()), columns["peak_aoi_s"].max()
-        found.append(
-            f"{policy} starves {_named(starved.any(axis=0))} in {runs} of {len(starved)} runs: "
-            f"results grow up to {oldest_s:.3g} s old, and the worst region's AP is "
-            f"{worst_ap:.3f} against a mean of {ap.mean():.3f}"
+        found[_STARVE] = (
+            f"starves {_named(starved.any(axis=0))} in {runs} of {len(starved)} runs: "
+            f"results grow up to {oldest_s:.3g} s old, and the worst region's AP is {worst_ap:.3f}"
         )
-    if columns["over_budget"].any():
+    if (over := columns["over_budget"]).any():
         excess = (columns["volume_mb_per_slot"] / columns["budget_mb"]).max() - 1
-        found.append(
-            f"{policy} misses the budget of {_named(columns['over_budget'])}, by up to {excess:.1%}"
-        )
+        found[_OVERSPEND] = f"misses the budget of {_named(over)}, by up to {excess:.1%}"
     if worst_ap < scenario.floor_ap:
-        found.append(
-            f"{policy} misses the floor of {scenario.floor_ap:g}: "
-            f"the worst region's AP is {worst_ap:.4f}"
+        found[_MISS_FLOOR] = (
+            f"misses the floor of {scenario.floor_ap:g}: the worst region's AP is {worst_ap:.4f}"
         )
     if beyond_fit is not None and beyond_fit > _MUCH_BEYOND_FIT:
-        found.append(
-            f"{policy} spends {beyond_fit:.0%} of the time at ages older than the models were "
-            "fitted on, where their AP is extrapolated"
+        found[_EXTRAPOLATE] = (
+            f"spends {beyond_fit:.0%} of the time at ages older than the models were fitted on; "
+            "refit on a table with older ages"
         )
+    for group, interval_s in zip(scenario.regions, intervals_s, strict=True):
+        fed_s = group.penalty_model.update_interval_s
+        if interval_s and group.penalty_model.compensated:
+            short_s, long_s = sorted([interval_s, fed_s or min(interval_s, _EVERY_FRAME_S)])
+            if long_s > max(_FAR_FACTOR * short_s, short_s + _FAR_S):
+                found[_OTHER_INTERVAL] = (
+                    f"serves {group.name or group.model.stem!r} every {interval_s:.2g} s, but its "
+                    f"model's tracker was fed every {f'{fed_s:g} s' if fed_s else 'frame'}, so the "
+                    f"simulated AP may be wrong; refit on `tamp table --update-interval-s "
+                    f"{interval_s:.2g}`"
+                )
     return found
 
 

@@ -3,14 +3,12 @@
 import os
 import re
 from collections.abc import Mapping
-from functools import cache
-from itertools import cycle
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import tomli_w
-from pydantic import BeforeValidator, Field, PrivateAttr, SerializeAsAny, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 from typing_extensions import override
 
 from tamp._errors import InputError
@@ -18,34 +16,28 @@ from tamp._files.atomic import write_text
 from tamp._files.documents import check_format, read_toml, validate
 from tamp._files.names import on_disk
 from tamp.fitting import PenaltyModel, load_model
-from tamp.scheduler.channels import channel_from_keys
 from tamp.scheduler.channels.base import Channel
-from tamp.scheduler.channels.recorded import RecordedChannel
-from tamp.scheduler.channels.trace_files import read_trace
-from tamp.scheduler.channels.uniform import UniformChannel
+from tamp.scheduler.channels.links import LinkKeys
+from tamp.scheduler.channels.settings import ChannelSettings
 from tamp.scheduler.keys import NUMBER, Delay, Keys, Positive, Rates, Weight
-from tamp.scheduler.settings import ChannelSettings
+from tamp.scheduler.settings import SimulationSettings
 
 FORMAT = "tamp-scenario"
-VERSION = 2  # has the keys of channels; a scenario without them is written as 1
+VERSION = 3  # a scenario is written in the lowest version that has its keys
 MAX_SLOTS = 10_000_000
 MAX_REGIONS = 100_000
 MAX_VOLUMES = 256
 
 
 _TRACE_KEYS = ("rate_trace", "planner_trace")
+_FIRST_VERSION = {
+    **dict.fromkeys(("model", "count", "name", "budget_mb", "v", "rate_mbps"), 1),
+    **dict.fromkeys(("extraction_ms", "detection_ms"), 1),
+    **dict.fromkeys(("channel", "trace_mean_mbps", *_TRACE_KEYS), 2),
+}
 
 
-def _several(files: object) -> object:
-    if files in ([], ()):
-        raise ValueError("should be a file or a list of files, not an empty list")
-    return [files] if isinstance(files, str | PathLike) else files
-
-
-_Files = Annotated[tuple[Path, ...] | None, BeforeValidator(_several)]
-
-
-class RegionGroup(Keys):
+class RegionGroup(LinkKeys):
     """`count` regions that share a penalty model. A setting left at None is the scenario's.
 
     Their link is `channel`, or the files of `rate_trace` in turn; see docs/channels.md.
@@ -59,10 +51,8 @@ class RegionGroup(Keys):
     rate_mbps: Rates | None = None
     extraction_ms: Delay | None = None
     detection_ms: Delay | None = None
-    channel: Annotated[SerializeAsAny[Channel] | None, BeforeValidator(channel_from_keys)] = None
-    rate_trace: _Files = None
-    trace_mean_mbps: Positive | None = None
-    planner_trace: _Files = None
+    compression: Positive | None = None
+    scan_rate_hz: Positive | None = None
 
     _loaded: PenaltyModel = PrivateAttr()
     _channels: tuple[Channel, ...] = PrivateAttr()
@@ -85,24 +75,7 @@ class RegionGroup(Keys):
                 if not os.path.isfile(path):  # noqa: PTH113 (Path raises on a name that is too long)
                     raise ValueError(f"{key}: there is no {key.split('_')[-1]} file {path}")
         self._files = tuple((key, (*map(Path.resolve, own),)) for key, own in files.items() if own)
-        self._loaded, self._channels = load_model(self.model), self._read_channels()
-
-    def _read_channels(self) -> tuple[Channel, ...]:
-        if not self.rate_trace:
-            for key in ("trace_mean_mbps", "planner_trace"):
-                if getattr(self, key):
-                    raise ValueError(f"{key}: needs a rate_trace in the same group")
-            return (self.channel or UniformChannel(),)
-        for key in ("channel", "rate_mbps"):
-            if getattr(self, key):
-                raise ValueError(f"{key}: give this or rate_trace, which sets the rates too")
-        if len(self.planner_trace or ()) not in (0, 1, len(self.rate_trace)):
-            raise ValueError("planner_trace: should be one file, or one for each rate_trace")
-        read = cache(lambda path: path and read_trace(path, self.trace_mean_mbps))
-        return tuple(
-            RecordedChannel(recording=read(played), training=read(learned))
-            for played, learned in zip(self.rate_trace, cycle(self.planner_trace or [None]))
-        )
+        self._loaded, self._channels = load_model(self.model), self.read_channels()
 
     def replace(self, **changes: object) -> "RegionGroup":
         """A checked copy with some keys changed, for which the files are read again.
@@ -144,12 +117,13 @@ class Scenario(Keys):
     compensation: bool = True
     volumes: Annotated[int, Field(ge=2, le=MAX_VOLUMES), NUMBER] = 32
     floor_ap: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.0
+    scan_rate_hz: Positive | None = None
     regions: tuple[RegionGroup, ...]
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_keys_of_a_group(cls, keys: Any) -> Any:
-        for key in ("channel", "trace_mean_mbps", *_TRACE_KEYS):
+        for key in LinkKeys.model_fields:
             if isinstance(keys, Mapping) and key in keys:
                 raise ValueError(f"{key!r} belongs to a group: put it below a [[regions]]")
         return keys
@@ -172,19 +146,25 @@ class Scenario(Keys):
         """What makes up for latency: "assumed", "tracked", "none", or two of these with "and"."""
         others = "assumed" if self.compensation else "none"
         tracked = {group.penalty_model.compensated for group in self.regions}
-        return " and ".join("tracked" if one else others for one in sorted(tracked))
+        return " and ".join("tracked" if flag else others for flag in sorted(tracked))
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What the scenario asks for and does not get."""
-        if not (self.compensation and "compensation" in self.model_fields_set):
-            return ()
-        files = [group.model for group in self.regions if group.penalty_model.compensated]
-        return tuple(
-            f"compensation = true would compensate {file} twice, as it was fitted on tracked "
-            "boxes; the assumed compensation is left out for it"
-            for file in dict.fromkeys(files)
-        )
+        found = []
+        tracked = [group for group in self.regions if group.penalty_model.compensated]
+        if tracked and self.compensation and "compensation" in self.model_fields_set:
+            found.append(
+                f"compensation = true would compensate {_models(tracked)} twice, as it was fitted "
+                "on tracked boxes; the assumed compensation is left out for it"
+            )
+        coded = [group for group in self.regions if group.penalty_model.codec]
+        if twice := [group for group in coded if group.compression not in (None, 1)]:
+            found.append(
+                f"compression is not applied to {_models(twice)}, whose volumes are a codec's real "
+                "bytes; remove the key from that group"
+            )
+        return tuple(found)
 
     def replace(self, **changes: object) -> "Scenario":
         """A checked copy with some keys changed. What a group sets for itself stays.
@@ -209,22 +189,55 @@ class Scenario(Keys):
         """
         return self if floor_ap is None else self.replace(floor_ap=floor_ap)
 
+    def with_settings(self, settings: SimulationSettings) -> "Scenario":
+        """The scenario under the options that override its keys.
+
+        Args:
+            settings: Its floor and scan rate hold for all regions, where they are given.
+
+        Returns:
+            A checked copy, or the scenario itself.
+        """
+        if settings.scan_rate_hz is None:
+            return self.with_floor(settings.floor_ap)
+        groups = [group.model_copy(update={"scan_rate_hz": None}) for group in self.regions]
+        scanning = self.replace(scan_rate_hz=settings.scan_rate_hz, regions=groups)
+        return scanning.with_floor(settings.floor_ap)
+
+    def compression_of(self, group: RegionGroup) -> float:
+        """By how much a group's volumes shrink on the air.
+
+        Args:
+            group: One of `regions`.
+
+        Returns:
+            1 for a model with a codec, whose volumes are real bytes; else the `compression` key.
+        """
+        return 1.0 if group.penalty_model.codec else group.compression or self.compression
+
     def with_channel(self, settings: ChannelSettings) -> "Scenario":
         """The scenario on recorded links, in place of each group's own rates.
 
         Args:
-            settings: The files, which the regions take in turn, and their mean rate.
+            settings: The files, which the regions take in turn, and how to read them. With no
+                files, the other options apply to the scenario's own.
 
         Returns:
-            A checked copy, or the scenario itself if no file is given.
+            A checked copy, or the scenario itself if no option is set.
         """
-        if not (files := settings.rate_trace):
+        files, keys, groups, first = settings.rate_trace or (), settings.trace_keys, [], 0
+        given = {key: value for key, value in keys.items() if value is not None}
+        if not (files or given):
             return self
-        keys: dict[str, Any] = dict.fromkeys(("channel", "rate_mbps", "planner_trace"))
-        keys["trace_mean_mbps"], groups, first = settings.trace_mean_mbps, [], 0
+        if not (files or any(group.rate_trace for group in self.regions)):
+            raise InputError(f"{next(iter(given))}: needs a rate_trace, and the scenario has none")
+        keys |= dict.fromkeys(("channel", "rate_mbps", "planner_trace"))
         for group in self.regions:
-            groups.append(group.replace(**keys, rate_trace=files[first:] + files[:first]))
-            first = (first + group.count) % len(files)
+            if files:
+                groups.append(group.replace(**keys, rate_trace=files[first:] + files[:first]))
+                first = (first + group.count) % len(files)
+            else:
+                groups.append(group.replace(**given) if group.rate_trace else group)
         return self.replace(regions=groups)
 
     def write(self, path: str | PathLike[str]) -> None:
@@ -241,10 +254,11 @@ class Scenario(Keys):
             for key, files in group._files:
                 names = [_relative(file, path.parent.resolve()) for file in files]
                 own[key] = names if len(names) > 1 else names[0]
-            if group.channel or group.rate_trace:
-                keys["version"] = VERSION
+        used = {key for own in keys["regions"] for key in own} | (keys.keys() & {"scan_rate_hz"})
+        keys["version"] = max(_FIRST_VERSION.get(key, VERSION) for key in used)
         # One by one, since short tables would be written inline, where they are hard to edit.
-        groups = [f"\n[[regions]]\n{_toml(own)}" for own in keys.pop("regions")]
+        tables = [{"model": own["model"]} | own for own in keys.pop("regions")]
+        groups = [f"\n[[regions]]\n{_toml(own)}" for own in tables]
         write_text(path, _toml(keys) + "".join(groups))
 
 
@@ -267,6 +281,10 @@ def load_scenario(path: str | PathLike[str]) -> Scenario:
         for key in {"model", *_TRACE_KEYS} & set(group if isinstance(group, dict) else ()):
             group[key] = _beside(path, group[key])
     return validate(Scenario, keys, path)
+
+
+def _models(groups: list[RegionGroup]) -> str:
+    return ", ".join(dict.fromkeys(str(group.model) for group in groups))
 
 
 def _beside(scenario: Path, names: object) -> object:

@@ -1,11 +1,10 @@
 """The options of a simulation and of a sweep. Needs no compiler."""
 
-import os
 from dataclasses import dataclass
-from typing import Any
 
 from tamp._errors import InputError
 from tamp._settings import Settings, option
+from tamp.scheduler.channels.settings import ChannelSettings as ChannelSettings
 
 MAX_SEEDS = 10_000
 MAX_SEED = 2**48  # the planner's rollouts use the seeds above
@@ -13,12 +12,12 @@ MAX_SEED = 2**48  # the planner's rollouts use the seeds above
 
 @dataclass(frozen=True, kw_only=True)
 class PolicySettings(Settings):
-    """A policy as text, which `tamp.scheduler.policies.own.policy_from_text` resolves."""
+    """Policies as text, which `tamp.scheduler.PolicySpec` reads."""
 
-    policy: str = option(
-        "tamp",
-        "tamp, tamp-monotone, tamp-definition, planner, age-prio, rate-prio, gea, max-weight; "
-        "all, to compare them; or FILE.py:CLASS for your own.",
+    policy: tuple[str, ...] = option(
+        ("tamp",),
+        "tamp, tamp-monotone, tamp-definition, planner, age-prio, rate-prio, gea, max-weight, all; "
+        "in a replay also scene-planner; or your own, like FILE.py:CLASS:weight=2.",
     )
 
 
@@ -32,11 +31,16 @@ class SimulationSettings(Settings):
     floor_ap: float | None = option(
         None, "The least AP that the planner gives any region.", unset="the scenario's"
     )
+    scan_rate_hz: float | None = option(
+        None, "How often the sensors of every region scan.", unset="the scenario's"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not 1 <= self.seeds <= MAX_SEEDS:
             raise InputError(f"seeds: {self.seeds} should be from 1 to {MAX_SEEDS}")
+        if self.scan_rate_hz is not None and not self.scan_rate_hz > 0:
+            raise InputError(f"scan_rate_hz: should be above 0, not {self.scan_rate_hz:g}")
         last = MAX_SEED - self.seeds
         if not 0 <= self.first_seed <= last:
             raise InputError(f"first_seed: {self.first_seed} should be from 0 to {last}")
@@ -45,29 +49,6 @@ class SimulationSettings(Settings):
     def seed_range(self) -> range:
         """The seeds to run."""
         return range(self.first_seed, self.first_seed + self.seeds)
-
-
-@dataclass(frozen=True, kw_only=True)
-class ChannelSettings(Settings):
-    """Recorded links for all regions of a scenario."""
-
-    rate_trace: tuple[str, ...] | None = option(
-        None,
-        "Recorded links, in Mahimahi's format or as CSV, which the regions take in turn.",
-        unset="the scenario's rates",
-    )
-    trace_mean_mbps: float | None = option(
-        None, "Scale each recorded link to this mean rate.", unset="as recorded"
-    )
-
-    def __post_init__(self) -> None:
-        if self.rate_trace is not None:  # a Path is welcome too
-            files = self.rate_trace
-            given: Any = [files] if isinstance(files, str | os.PathLike) else files
-            object.__setattr__(self, "rate_trace", [*map(os.fspath, given)])
-        super().__post_init__()
-        if self.trace_mean_mbps is not None and not self.rate_trace:
-            raise InputError("trace_mean_mbps: needs a rate_trace to scale")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,12 +1,16 @@
 """Results as text for a terminal."""
 
+from numpy.typing import ArrayLike
+
 from tamp._text import text_table
+from tamp.scheduler.assumptions import assumptions_line
 from tamp.scheduler.experiments.comparison import Comparison, share_of_bound
 from tamp.scheduler.relaxation.upper_bound import Bound
-from tamp.scheduler.results import Result, is_synthetic
+from tamp.scheduler.results import Result, is_synthetic, paired_lead
 from tamp.scheduler.scenario import Scenario
 
 _MOST_REGIONS_LISTED = 40
+_REMARKS = {"starved_share_of_seeds": "starved", "over_budget": "over budget"}
 
 
 def describe_result(result: Result, ceiling: Bound | None = None) -> str:
@@ -19,6 +23,9 @@ def describe_result(result: Result, ceiling: Bound | None = None) -> str:
         ("mean volume", volume),
         ("mean age", f"{result.mean_aoi_s:.3g} s"),
     ]
+    if intervals_s := [interval_s for interval_s in result.task_interval_s if interval_s]:
+        ends = dict.fromkeys(f"{end:.3g}" for end in (min(intervals_s), max(intervals_s)))
+        facts.append(("a region's task every", f"{' to '.join(ends)} s"))
     if result.beyond_fitted_ages is not None:
         facts.append(("beyond the fitted ages", f"{result.beyond_fitted_ages:.1%} of the time"))
     if ceiling:
@@ -31,19 +38,17 @@ def describe_result(result: Result, ceiling: Bound | None = None) -> str:
         listed = sorted(regions, key=lambda region: region["ap"])[:10]
     rows = [
         (
-            *(str(one["region"]), one["name"], _with_interval(one["ap"], one["ap_ci95"])),
-            f"{one['mean_aoi_s']:.3g}",
-            f"{one['volume_mb_per_slot']:.3g} of {one['budget_mb']:.3g}",
-            f"{one['task_share']:.1%}",
-            ", ".join(
-                ["starved"] * (one["starved_share_of_seeds"] > 0)
-                + ["over budget"] * one["over_budget"]
-            ),
+            *(str(row["region"]), row["name"], _with_interval(row["ap"], row["ap_ci95"])),
+            f"{row['mean_aoi_s']:.3g}",
+            f"{row['volume_mb_per_slot']:.3g} of {row['budget_mb']:.3g}",
+            f"{row['task_share']:.1%}",
+            ", ".join(word for key, word in _REMARKS.items() if row[key]),
         )
-        for one in listed
+        for row in listed
     ]
     return "\n".join(
         [
+            result.assumptions,
             f"{result.policy}{at}: {_setting(result.scenario, len(result.seeds))}",
             text_table(facts),
             "" if listed is regions else f"\nThe {len(listed)} worst regions:",
@@ -54,24 +59,36 @@ def describe_result(result: Result, ceiling: Bound | None = None) -> str:
 
 def describe_comparison(comparison: Comparison) -> str:
     """One line per policy, best first."""
-    rows = [
+    against, ceiling = comparison.against, comparison.bound
+    rows = [("policy", "fixed Mb", "mean AP", "of bound", "worst region", "Mb per slot", "lead")]
+    if ceiling:
+        rows.append(("bound", "", f"{ceiling.upper_bound_ap:.4f}", "", "", "", ""))
+    rows += [
         (
             result.policy,
             f"{result.volume_mb:g}" if result.volume_mb else "",
             _with_interval(result.mean_ap, result.mean_ap_ci95),
-            _share(result, comparison.bound),
+            _share(result, ceiling),
             f"{result.worst_region_ap:.4f}",
             f"{result.mean_volume_mb_per_slot:.3g}",
+            "" if result is against else describe_lead(result.ap_by_seed, against.ap_by_seed),
         )
         for result in sorted(comparison.results, key=lambda result: -result.mean_ap)
     ]
-    head = ("policy", "fixed Mb", "mean AP", "of bound", "worst region", "Mb per slot")
-    setting = _setting(comparison.scenario, len(comparison.results[0].seeds))
-    if comparison.bound:
-        ceiling = ("bound", "", f"{comparison.bound.upper_bound_ap:.4f}", "", "", "")
-        return f"{setting}\n{text_table([head, ceiling, *rows])}"
-    table = text_table([(*row[:3], *row[4:]) for row in (head, *rows)])
-    return "\n".join(filter(None, [setting, table, comparison.no_bound]))
+    rival = "the best baseline" if against.baseline else "the first policy named"
+    lines = [
+        against.assumptions,
+        _setting(comparison.scenario, len(against.seeds)),
+        text_table(rows if ceiling else [(*row[:3], *row[4:]) for row in rows]),
+        f"The lead is over {against.policy}, {rival}, paired by seed.",
+        comparison.no_bound,
+    ]
+    return "\n".join(filter(None, lines))
+
+
+def describe_lead(ap_by_seed: ArrayLike, rival_by_seed: ArrayLike) -> str:
+    """Like "+0.0123 ± 0.0004"."""
+    return _with_interval(*paired_lead(ap_by_seed, rival_by_seed), sign="+")
 
 
 def describe_bound(ceiling: Bound) -> str:
@@ -88,6 +105,7 @@ def describe_bound(ceiling: Bound) -> str:
     ]
     return "\n".join(
         [
+            assumptions_line(scenario, scans="scans at any moment"),
             f"upper bound on the long-run mean AP: {ceiling.upper_bound_ap:.4f}{_origin(scenario)}",
             f"for policies that send {volumes} and keep the capacity, the budgets{floor}",
             f"price of a busy slot: {ceiling.busy_slot_price:.3g}",
@@ -104,11 +122,7 @@ def _setting(scenario: Scenario, seeds: int) -> str:
 
 
 def _origin(scenario: Scenario) -> str:
-    notes = ["models fitted on synthetic data"] * is_synthetic(scenario)
-    if (used := scenario.compensation_used).endswith("tracked"):
-        which = "models" if used == "tracked" else "some models"
-        notes.append(f"{which} of tracked boxes, for which no compensation is assumed")
-    return f" ({'; '.join(notes)})" if notes else ""
+    return " (models fitted on synthetic data)" if is_synthetic(scenario) else ""
 
 
 def _share(result: Result, ceiling: Bound | None) -> str:
@@ -116,5 +130,5 @@ def _share(result: Result, ceiling: Bound | None) -> str:
     return "-" if share is None else f"{share:.1%}"
 
 
-def _with_interval(mean: float, half_width: float | None) -> str:
-    return f"{mean:.4f}" if half_width is None else f"{mean:.4f} ± {half_width:.4f}"
+def _with_interval(mean: float, half_width: float | None, sign: str = "") -> str:
+    return f"{mean:{sign}.4f}" + ("" if half_width is None else f" ± {half_width:.4f}")

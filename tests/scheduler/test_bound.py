@@ -3,13 +3,13 @@ import pytest
 
 from tamp import InputError
 from tamp.scheduler import RegionGroup, Scenario, bound, policy_names, simulate
+from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.delays import delay_survival
 from tamp.scheduler.relaxation.dual import find_prices
 from tamp.scheduler.relaxation.problem import Volumes, tabulate
 from tamp.scheduler.relaxation.solver import Prices, solve
 from tamp.scheduler.relaxation.state_multiplier import state_chances
-from tamp.scheduler.simulator.draws import stream_of, uniforms
 from tests.scheduler.exact import exact_optimum
 from tests.scheduler.systems import INTERSECTION, alike, town, write_model, write_table
 

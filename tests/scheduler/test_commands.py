@@ -58,7 +58,7 @@ def test_all_policies_side_by_side(cli, small):
     assert tuple(row["policy"] for row in printed["results"]) == policy_names()
     assert all(0 < row["share_of_bound"] < 1 for row in printed["results"])
     lines = cli("simulate", small, "--policy", "all", "--seeds", 2).out.splitlines()
-    assert lines[2].split() == ["bound", f"{printed['upper_bound_ap']:.4f}"]
+    assert lines[3].split() == ["bound", f"{printed['upper_bound_ap']:.4f}"]
 
 
 def test_a_comparison_of_some_policies_without_the_bound():
@@ -91,7 +91,7 @@ def test_models_with_no_volume_in_common_are_compared_without_baselines(tmp_path
         (("--first-seed", -1), "first_seed: -1"),
         (("--floor-ap", 35), "floor_ap: should be less than or equal to 1"),
         (("--policy", "gone.py:Mine"), "there is no file gone.py"),
-        (("--policy", "mine.py"), "like mine.py:MyPolicy"),
+        (("--policy", "mine.py"), "like mine.py:NAME"),
         (("--policy", "all", "--trace", "t.csv"), "--trace follows one policy"),
     ],
 )

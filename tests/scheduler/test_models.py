@@ -52,7 +52,7 @@ def test_asking_for_compensation_twice_is_called_out(cli, tracked, tmp_path):
     path = tmp_path / "city.toml"
     alike(tracked, **SMALL).replace(slots=50).write(path)
     quiet = cli("simulate", path, "--policy", "gea", "--floor-ap", 0)
-    assert "models of tracked boxes, for which no compensation is assumed" in quiet.out
+    assert "compensation by a tracker fed every frame" in quiet.out
     assert "twice" not in quiet.err
     path.write_text("compensation = true\n" + path.read_text())
     asked = cli("simulate", path, "--policy", "gea", "--floor-ap", 0)

@@ -21,7 +21,7 @@ def load(tmp_path):
 
 
 def test_defaults_are_the_papers(load):
-    assert load(REGION).model_dump(exclude={"regions"}) == {
+    assert load(REGION).model_dump(exclude_none=True, exclude={"regions"}) == {
         **{"slots": 5000, "slot_ms": 10, "capacity": 5, "budget_mb": 2, "v": 0.001},
         **{"compression": 32, "rate_mbps": (1, 20), "extraction_ms": (2, 8)},
         **{"detection_ms": (2, 8), "compensation": True, "volumes": 32, "floor_ap": 0},
@@ -78,7 +78,7 @@ def test_what_people_type_gives_the_clean_result(load, typed, clean):
         ("regions = []\n", "regions: there is none"),
         ("slots = 10_000_001\n" + REGION, "slots: .*10000000"),
         (2 * (REGION + "count = 60_000\n"), "120000 are over the limit of 100000"),
-        ("version = 3\nnew_key = 1\n" + REGION, "tamp-scenario version 3 is newer"),
+        ("version = 4\nnew_key = 1\n" + REGION, "tamp-scenario version 4 is newer"),
         ('format = "other"\n' + REGION, "not a tamp-scenario file"),
     ],
 )
@@ -105,7 +105,7 @@ def test_a_written_scenario_reads_back_after_its_folder_moves(tmp_path):
     (tmp_path / "a").rename(tmp_path / "b")
     back = load_scenario(tmp_path / "b" / "out" / "city.toml")
     paths = {"regions": {0: {"model"}}}
-    assert back.model_dump(exclude=paths) == scenario.model_dump(exclude=paths)
+    assert back.model_dump(exclude_none=True, exclude=paths) == scenario.model_dump(exclude=paths)
     assert back.regions[0].penalty_model == group.penalty_model
 
 

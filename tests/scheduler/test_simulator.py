@@ -18,11 +18,11 @@ from tamp.scheduler import (
     simulate,
 )
 from tamp.scheduler.channels import CHANNELS
+from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.policies import BASELINES, POLICIES
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.simulator.arrays import Rule
 from tamp.scheduler.simulator.compiled import CompiledSimulator
-from tamp.scheduler.simulator.draws import stream_of, uniforms
 from tests.scheduler.systems import (
     CORRIDOR,
     INTERSECTION,

@@ -1,4 +1,4 @@
-"""Every built-in policy on one scenario, against the bound."""
+"""Several policies on one scenario, against each other and the bound."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp.scheduler.policies import BASELINES, has_compiled_twin, policy_names
-from tamp.scheduler.policies.planner import why_no_planner
-from tamp.scheduler.region import common_range_mb
+from tamp.scheduler.policies import BASELINES, PolicyChoice, PolicySpec, expand_policies
 from tamp.scheduler.relaxation.upper_bound import Bound, bound, bound_keys, why_no_bound
-from tamp.scheduler.results import Result, header
+from tamp.scheduler.results import Result, header, paired_lead
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
-from tamp.scheduler.simulator.simulation import evaluate
+from tamp.scheduler.simulator.simulation import check_policy, evaluate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,30 +42,36 @@ class Comparison:
         """Why no bound holds for this scenario, as a sentence; None if one does."""
         return why_no_bound(self.scenario)
 
-    def table(self) -> "pd.DataFrame":
-        """One row per result.
+    @property
+    def against(self) -> Result:
+        """What leads are measured from: the best baseline, or else the first policy."""
+        baselines = [result for result in self.results if result.baseline]
+        return max(baselines or self.results[:1], key=lambda result: result.mean_ap)
 
-        Returns:
-            The policy, its volume, its figures and its share of the bound.
-        """
-        import pandas as pd
-
-        frame = pd.DataFrame([result_row(result, self.bound) for result in self.results])
-        optional = ("volume_mb", "mean_ap_ci95", "worst_region_ap_ci95", "beyond_fitted_ages")
-        return frame.astype(dict.fromkeys((*optional, "share_of_bound"), float))
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `tamp simulate --policy all --json` prints.
-
-        Returns:
-            Plain data: the bound, a row per result, and the scenario.
-        """
-        rows = [
-            {**result_row(result, self.bound), "warnings": list(result.warnings)}
+    def _rows(self) -> list[dict[str, Any]]:
+        rival = self.against.ap_by_seed
+        return [
+            result_row(result, self.bound) | paired_lead(result.ap_by_seed, rival)._asdict()
             for result in self.results
         ]
+
+    def table(self) -> "pd.DataFrame":
+        """One row per result: its figures, its share of the bound, and its lead over `against`."""
+        import pandas as pd
+
+        optional = ("volume_mb", "mean_ap_ci95", "worst_region_ap_ci95", "beyond_fitted_ages")
+        floats = dict.fromkeys((*optional, "share_of_bound", "lead_ci95"), float)
+        return pd.DataFrame(self._rows()).astype(floats)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `tamp simulate --policy all --json` prints: the bound, the rows and the scenario."""
+        rows = [
+            row | {"task_interval_s": result.task_interval_s, "warnings": list(result.warnings)}
+            for row, result in zip(self._rows(), self.results, strict=True)
+        ]
         seeds = self.results[0].seeds
-        keys = {"seeds": len(seeds), "first_seed": seeds.start, "results": rows}
+        keys: dict[str, Any] = {"seeds": len(seeds), "first_seed": seeds.start}
+        keys |= {"against": self.against.policy, "results": rows}
         keys = bound_keys(self.scenario, self.bound) | keys
         return header("tamp-comparison", self.scenario, keys)
 
@@ -77,7 +81,7 @@ def compare(
     *,
     settings: SimulationSettings | None = None,
     volumes_mb: Sequence[float] = (),
-    policies: Sequence[str] | None = None,
+    policies: Sequence[PolicyChoice] | None = None,
     with_bound: bool = True,
     show_progress: bool = False,
     **options: Any,
@@ -88,66 +92,60 @@ def compare(
 
     Args:
         scenario: The system.
-        settings: Seeds and floor. Its `volume_mb` joins `volumes_mb`.
+        settings: Seeds, floor and scan rate. Its `volume_mb` joins `volumes_mb`.
         volumes_mb: Fixed volumes at which to run each baseline too.
-        policies: Only these names; None for all.
+        policies: Each as for `simulate`, or "all"; None for all.
         with_bound: False saves the time of the bound, which is then None.
         show_progress: Show a progress bar on standard error.
         **options: Fields of `SimulationSettings`, which win over `settings`.
 
     Returns:
         The results in that order, and the bound where one holds.
+
+    Example:
+        >>> compare(scenario, policies=["all", "mine.py:Gain"], seeds=5).table()
     """
     settings = SimulationSettings.of(settings, options)
-    scenario = scenario.with_floor(settings.floor_ap)
+    scenario = scenario.with_settings(settings)
     if settings.volume_mb is not None:
         volumes_mb = [*volumes_mb, settings.volume_mb]
-    names = [*dict.fromkeys(policy_names() if policies is None else policies)]
-    low, high = common_range_mb(scenario) or (0, 0)
-    if low > high and set(names) & set(BASELINES):
-        warn("the baselines are left out: they send one volume, and the models' ranges share none")
-        names = [name for name in names if name not in BASELINES]
-    if policies is None and (reason := why_no_planner(scenario)):
-        warn(reason)
-        names.remove("planner")
-    if not names:
-        raise InputError("policies: there is none to compare")
-    jobs: list[tuple[str, float | None]] = [(name, None) for name in names]
-    jobs += [(name, volume_mb) for volume_mb in volumes_mb for name in names if name in BASELINES]
-    wanted = with_bound and not why_no_bound(scenario)
+    specs, warnings = expand_policies(["all"] if policies is None else policies, scenario)
+    for message in warnings:
+        warn(message)
+    free = [spec for spec in specs if spec.is_baseline and "volume_mb" not in dict(spec.parameters)]
+    if settings.volume_mb is not None and not (free or warnings):
+        raise InputError(f"a fixed volume is for {', '.join(BASELINES)}, and none is named")
+    jobs: list[tuple[PolicySpec, float | None]] = [(spec, None) for spec in specs]
+    jobs += [(spec, volume_mb) for volume_mb in volumes_mb for spec in free]
+    for spec in specs:
+        check_policy(spec)
+    built_in = all(spec.is_compiled for spec in specs)
     work = settings.seeds * scenario.slots * scenario.region_count
-    threaded = work <= _MOST_THREADED_WORK and all(map(has_compiled_twin, names))
     with (
         progress("Comparing policies", len(jobs) + 1, show=show_progress) as advance,
         ThreadPoolExecutor(1) as pool,
     ):
 
-        def run(job: tuple[str, float | None]) -> tuple[tuple[str, float | None], Result]:
-            result = evaluate(scenario, job[0], settings.seed_range, job[1])
+        def run(number: int) -> tuple[int, Result]:
+            result = evaluate(scenario, jobs[number][0], settings.seed_range, jobs[number][1])
             advance(1)
-            return job, result
+            return number, result
 
         # The baselines and then the bound take about as long as the other policies beside them.
-        others = [job for job in jobs if job[0] not in BASELINES]
-        beside = pool.map(run, others) if threaded else map(run, others)
-        results = dict(run(job) for job in jobs if job not in others)
+        others = [number for number, (spec, _) in enumerate(jobs) if not spec.is_baseline]
+        beside = (pool.map if built_in and work <= _MOST_THREADED_WORK else map)(run, others)
+        results = dict(run(number) for number in range(len(jobs)) if number not in others)
         sent_mb = [result.volume_mb for result in results.values() if result.volume_mb]
-        ceiling = bound(scenario, extra_volumes_mb=sent_mb) if wanted else None
+        ceiling = None
+        if with_bound and not why_no_bound(scenario):
+            ceiling = bound(scenario, any_volume=not built_in, extra_volumes_mb=sent_mb)
         advance(1)
         results.update(beside)
-    return Comparison(bound=ceiling, results=tuple(results[job] for job in jobs))
+    return Comparison(bound=ceiling, results=tuple(results[number] for number in sorted(results)))
 
 
 def share_of_bound(result: Result, ceiling: Bound | None) -> float | None:
-    """A result's mean AP over the bound.
-
-    Args:
-        result: A simulation.
-        ceiling: The bound of its scenario.
-
-    Returns:
-        The ratio; None where there is no bound, or the models give no AP at all.
-    """
+    """A result's mean AP over the bound; None with no bound, or one of 0."""
     return (
         result.mean_ap / ceiling.upper_bound_ap if ceiling and ceiling.upper_bound_ap > 0 else None
     )

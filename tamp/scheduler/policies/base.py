@@ -1,22 +1,39 @@
 """The policy interface: observations in, decisions out. Nothing here needs the simulator."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Protocol
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
-from tamp.scheduler.region import Region, regions_of
+from tamp.scheduler.region import Region, Regions, regions_of
 from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.simulator.arrays import Rule
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class RegionState:
-    """An idle region at the start of a slot.
+    """A region at the start of slot k.
 
-    `shown_mb` is the volume of the result on show, `queue_mb` the paper's virtual queue Q,
-    `sent_mb` all volume started so far and `earned_ap` the AP summed over slots 0..k.
-    `previous_rate_mbps` is the rate of the slot before, if there was one.
+    Attributes:
+        index: Its number, from 0.
+        aoi_slots: The age h of its latest result.
+        rate_mbps: The rate that the policy sees.
+        shown_mb: The volume of its latest result.
+        queue_mb: The paper's virtual queue Q.
+        sent_mb: All volume started so far.
+        earned_ap: Its model's AP, summed over slots 0..k.
+        previous_rate_mbps: The rate of the slot before, if there was one.
+        scan_age_slots: The age s of the scan that a task would send. It is new if s < h.
+        sending_mb: The volume of its running task; 0 if it is idle.
+        start_slot: When its latest task began; -1 before the first.
+        tracks: In a replay, its tracks as forecast to the present; None in a simulation.
     """
 
     index: int
@@ -27,15 +44,88 @@ class RegionState:
     sent_mb: float = 0.0
     earned_ap: float = 0.0
     previous_rate_mbps: float | None = None
+    scan_age_slots: int = 0
+    sending_mb: float = 0.0
+    start_slot: int = -1
+    tracks: Any = None
+
+
+class RegionStates(NamedTuple):
+    """The fields of `RegionState` as (regions,) arrays. In slot 0 the previous rate is the rate."""
+
+    aoi_slots: Ints
+    rate_mbps: Floats
+    shown_mb: Floats
+    queue_mb: Floats
+    sent_mb: Floats
+    earned_ap: Floats
+    previous_rate_mbps: Floats
+    scan_age_slots: Ints
+    sending_mb: Floats
+    start_slot: Ints
+
+
+class LazyStates(Sequence[RegionState]):
+    """The idle or the busy regions' states, built only if a policy looks at them."""
+
+    def __init__(
+        self, states: RegionStates, slot: int, tracks: Callable[[int], Any] | None, *, busy: bool
+    ) -> None:
+        self._states, self._slot, self._tracks, self._busy = states, slot, tracks, busy
+
+    @cached_property
+    def _items(self) -> list[RegionState]:
+        rows = enumerate(zip(*(column.tolist() for column in self._states), strict=True))
+        return [
+            RegionState(
+                index=index,
+                aoi_slots=age,
+                rate_mbps=rate,
+                shown_mb=shown,
+                queue_mb=queue,
+                sent_mb=sent,
+                earned_ap=earned,
+                previous_rate_mbps=before if self._slot else None,
+                scan_age_slots=scan,
+                sending_mb=sending,
+                start_slot=start,
+                tracks=self._tracks and self._tracks(index),
+            )
+            for index, (age, rate, shown, queue, sent, earned, before, scan, sending, start) in rows
+            if bool(sending) == self._busy
+        ]
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._items[place]
+
+    def __iter__(self) -> Iterator[RegionState]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Observation:
-    """What the base station knows in slot k. A region that is not in `idle` is at work."""
+    """What the base station knows in slot k.
+
+    Attributes:
+        slot: k, from 0.
+        free_places: How many tasks may start.
+        idle: The regions that may start one.
+        busy: The regions at work.
+        states: All regions as arrays.
+        tracks: In a replay, gives a region's forecast tracks by its index.
+        rng: A generator seeded by the run's seed, for a policy that draws lots.
+    """
 
     slot: int
     free_places: int
     idle: Sequence[RegionState]
+    busy: Sequence[RegionState] = ()
+    states: RegionStates | None = None
+    tracks: Callable[[int], Any] | None = None
+    rng: np.random.Generator = field(default_factory=np.random.default_rng, compare=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -48,13 +138,16 @@ class Decision:
 
 
 class Policy(Protocol):
-    """Anything that maps observations to decisions. It is asked once in every slot."""
+    """Anything that maps observations to decisions. It is asked once in every slot.
+
+    A class that sets `sees_scene = True` gets each region's tracks, and so runs only in a replay.
+    """
 
     def decide(self, observation: Observation, /) -> Sequence[Decision]:
         """The tasks to start now: idle regions only, and no more than there are free places.
 
         Args:
-            observation: The slot, the free places and the idle regions.
+            observation: The slot, the free places and the regions' states.
 
         Returns:
             One decision per task; none to wait.
@@ -62,7 +155,16 @@ class Policy(Protocol):
 
 
 class IndexPolicy(ABC):
-    """A policy that lets each idle region bid, and gives the free places to the best bids."""
+    """A policy that lets each idle region bid, and gives the free places to the best bids.
+
+    A region with no scan newer than its latest result is not asked. While it bids, `self.rng` is
+    the run's seeded generator.
+
+    Example:
+        >>> class Oldest(IndexPolicy):
+        ...     def bid(self, region, state, slot):
+        ...         return state.aoi_slots, region.volumes_mb[0]
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -92,18 +194,95 @@ class IndexPolicy(ABC):
         """
         if observation.free_places <= 0:
             return []
+        vars(self).setdefault("rng", observation.rng)  # a subclass may have one of its own
         bids = []
         for state in observation.idle:
-            bid = self.bid(self.regions[state.index], state, observation.slot)
+            stale = 0 < state.aoi_slots <= state.scan_age_slots
+            bid = None if stale else self.bid(self.regions[state.index], state, observation.slot)
             if bid is not None:
-                score, volume_mb = bid
-                if score != score:
-                    raise InputError(
-                        f"the policy scored region {state.index} NaN in slot {observation.slot}"
-                    )
-                bids.append((-score, state.index, volume_mb))
-        share = 1 / self.scenario.capacity
-        return [
-            Decision(region=index, volume_mb=volume_mb, bandwidth_share=share)
-            for _, index, volume_mb in sorted(bids)[: observation.free_places]
+                bids.append((-bid[0], state.index, bid[1]))
+        return _best(bids, observation, self.scenario.capacity)
+
+
+class ArrayPolicy(ABC):
+    """An `IndexPolicy` that bids for all regions at once, on arrays, which is several times faster.
+
+    Example:
+        >>> class Oldest(ArrayPolicy):
+        ...     def bids(self, regions, states, slot):
+        ...         return states.aoi_slots, regions.volumes_mb[:, 0]
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.regions = Regions(scenario)
+
+    @abstractmethod
+    def bids(
+        self, regions: Regions, states: RegionStates, slot: int, /
+    ) -> tuple[ArrayLike, ArrayLike]:
+        """What every region offers. Bids of busy regions, and of those with no new scan, are void.
+
+        Args:
+            regions: The regions' settings and AP.
+            states: Their ages, rates and sums so far.
+            slot: The present slot, from 0.
+
+        Returns:
+            (regions,) scores, -inf to wait; and the Mb to send, (regions,) or one number.
+        """
+
+    def decide(self, observation: Observation, /) -> list[Decision]:
+        """Best score first, ties to the lower index; each task gets 1/M of the band.
+
+        Args:
+            observation: With its `states`.
+
+        Returns:
+            At most one decision per free place.
+        """
+        if observation.free_places <= 0:
+            return []
+        if (states := observation.states) is None:
+            raise InputError("an ArrayPolicy needs an observation that has `states`")
+        vars(self).setdefault("rng", observation.rng)
+        ready = ((states.sending_mb == 0) & (states.scan_age_slots < states.aoi_slots)).tolist()
+        scores, volumes_mb = (
+            np.asarray(part).tolist() for part in self.bids(self.regions, states, observation.slot)
+        )
+        if not isinstance(volumes_mb, list):
+            volumes_mb = [volumes_mb] * len(ready)
+        for part in (scores, volumes_mb):
+            if not isinstance(part, list) or len(part) != len(ready) or isinstance(part[0], list):
+                raise InputError(
+                    f"the policy's bids have shape {np.shape(part)}, not ({len(ready)},)"
+                )
+        bids = [
+            (-score, index, volumes_mb[index])
+            for index, score in enumerate(scores)
+            if ready[index] and score != -math.inf
         ]
+        return _best(bids, observation, self.scenario.capacity)
+
+
+class CompiledPolicy(IndexPolicy):
+    """`bid` says what the policy does; `code` names its twin in `simulator/kernel.py`."""
+
+    code: ClassVar[int]
+
+    def rule(self) -> Rule:
+        """The policy for the compiled simulator."""
+        return Rule(self.code)
+
+
+def _best(
+    bids: list[tuple[float, int, float]], observation: Observation, capacity: int
+) -> list[Decision]:
+    """Fill the free places from bids of (-score, region, Mb)."""
+    for rank, index, _ in bids:
+        if rank != rank:
+            raise InputError(f"the policy scored region {index} NaN in slot {observation.slot}")
+    return [
+        Decision(region=index, volume_mb=volume_mb, bandwidth_share=1 / capacity)
+        for _, index, volume_mb in sorted(bids)[: observation.free_places]
+    ]

@@ -1,11 +1,14 @@
-"""The paper's four baselines, each of which always sends the same volume."""
+"""The paper's four baselines, each of which always sends the same volume.
+
+The age of the scan counts as part of the expected delay D.
+"""
 
 from abc import abstractmethod
 
 from typing_extensions import override
 
-from tamp.scheduler.policies.base import RegionState
-from tamp.scheduler.policies.compiled import CompiledPolicy
+from tamp._errors import InputError
+from tamp.scheduler.policies.base import CompiledPolicy, RegionState
 from tamp.scheduler.policies.tamp import priority, worth
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
@@ -20,6 +23,8 @@ class Baseline(CompiledPolicy):
 
     def __init__(self, scenario: Scenario, volume_mb: float | None) -> None:
         super().__init__(scenario)
+        if isinstance(volume_mb, str | bool):
+            raise InputError(f"volume_mb: {volume_mb!r} is not a number")
         self.volume_mb = None if volume_mb is None else float(volume_mb)
         choosing = [region for region in self.regions if len(set(region.model.volume_range_mb)) > 1]
         if self.volume_mb is not None:
@@ -47,8 +52,8 @@ class AgePrio(_Greedy):
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
-        """The age h."""
-        return state.aoi_slots
+        """The age h, less that of the scan."""
+        return state.aoi_slots - state.scan_age_slots
 
 
 class RatePrio(_Greedy):
@@ -71,7 +76,8 @@ class Gea(_Greedy):
     def score(self, region: Region, state: RegionState) -> float:
         """h + 1 - D(b, r)."""
         volume_mb = region.fixed_volume_mb(self.volume_mb)
-        return state.aoi_slots + 1 - region.expected_delay_slots(volume_mb, state.rate_mbps)
+        delay = region.expected_delay_slots(volume_mb, state.rate_mbps) + state.scan_age_slots
+        return state.aoi_slots + 1 - delay
 
 
 class MaxWeight(Baseline):
@@ -83,7 +89,7 @@ class MaxWeight(Baseline):
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
         """W / D - V·Q·b, with the delay D at the typical rate."""
         volume_mb = region.fixed_volume_mb(self.volume_mb)
-        delay = region.mean_delay_slots(volume_mb)
+        delay = region.mean_delay_slots(volume_mb) + state.scan_age_slots
         utility = worth(region, state.aoi_slots, volume_mb, delay) / delay
         score = priority(utility, region, state, volume_mb)
         return (score, volume_mb) if score >= 0 else None

@@ -6,8 +6,7 @@ from typing import Any
 from typing_extensions import override
 
 from tamp._errors import InputError
-from tamp.scheduler.policies.base import RegionState
-from tamp.scheduler.policies.compiled import CompiledPolicy
+from tamp.scheduler.policies.base import CompiledPolicy, RegionState
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.simulator.arrays import PLAN, Rule
@@ -70,14 +69,7 @@ class Planner(CompiledPolicy):
 
 
 def why_no_planner(scenario: Scenario) -> str | None:
-    """The planner needs a link's statistics, and the compiled simulator for its rollouts.
-
-    Args:
-        scenario: The system.
-
-    Returns:
-        A sentence for the user if there is no planner for this scenario, else None.
-    """
+    """Why not, as a sentence, or None. It needs a link's statistics and compiled rollouts."""
     if has_compiled_channels(scenario):
         return None
     return "the planner cannot learn this channel: it takes the uniform one or a TraceChannel"

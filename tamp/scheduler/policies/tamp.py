@@ -1,4 +1,7 @@
-"""TAMP, in the three readings that the paper allows. Ages and delays are in slots."""
+"""TAMP, in the three readings that the paper allows. Ages and delays are in slots.
+
+The age of the scan counts as part of the expected delay D.
+"""
 
 import math
 from abc import abstractmethod
@@ -8,28 +11,20 @@ import numpy as np
 from typing_extensions import override
 
 from tamp.fitting import PenaltyModel
-from tamp.scheduler.policies.base import RegionState
-from tamp.scheduler.policies.compiled import CompiledPolicy
+from tamp.scheduler.policies.base import CompiledPolicy, RegionState
 from tamp.scheduler.region import Region
 from tamp.scheduler.simulator import kernel
 from tamp.scheduler.simulator.arrays import Rule
 from tamp.scheduler.simulator.compiled import table_rows
 
 
-def choose_volume(region: Region, aoi_slots: int, rate_mbps: float) -> float:
-    """b*: the candidate with the least penalty over a cycle like the present one.
-
-    Args:
-        region: The region.
-        aoi_slots: The age h, in slots.
-        rate_mbps: The rate that the policy sees, in Mbit/s.
-
-    Returns:
-        One of `region.volumes_mb`.
-    """
+def choose_volume(
+    region: Region, aoi_slots: int, rate_mbps: float, scan_age_slots: int = 0
+) -> float:
+    """b* (the paper's Lemma 1): the candidate with the least penalty over a cycle like this."""
 
     def cycle_penalty(volume_mb: float) -> float:
-        delay = region.expected_delay_slots(volume_mb, rate_mbps)
+        delay = region.expected_delay_slots(volume_mb, rate_mbps) + scan_age_slots
         until_next = region.penalty_sum(aoi_slots + delay, volume_mb)
         return until_next - region.penalty_sum(delay, volume_mb)
 
@@ -37,7 +32,7 @@ def choose_volume(region: Region, aoi_slots: int, rate_mbps: float) -> float:
 
 
 def worth(region: Region, aoi_slots: int, volume_mb: float, delay_slots: float) -> float:
-    """W = h·f(h + D) - F(h + D) + F(D)."""
+    """W = h·f(h + D) - F(h + D) + F(D), the numerator of the paper's index U (its Lemma 2)."""
     value = aoi_slots * region.penalty(aoi_slots + delay_slots, volume_mb)
     value -= region.penalty_sum(aoi_slots + delay_slots, volume_mb)
     value += region.penalty_sum(delay_slots, volume_mb)
@@ -71,17 +66,7 @@ def largest_closed_form(
 
 
 def priority(utility: float, region: Region, state: RegionState, volume_mb: float) -> float:
-    """Π = U - V·Q·b.
-
-    Args:
-        utility: The index U.
-        region: Gives the weight V.
-        state: Gives the virtual queue Q.
-        volume_mb: The volume b, in Mb.
-
-    Returns:
-        The score; a region waits while it is negative.
-    """
+    """Π = U - V·Q·b (the paper's Theorem 1). A region waits while it is negative."""
     return utility - region.v * state.queue_mb * volume_mb
 
 
@@ -98,8 +83,8 @@ class _TampFamily(CompiledPolicy):
         """The paper's U."""
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        volume_mb = choose_volume(region, state.aoi_slots, state.rate_mbps)
-        delay = region.expected_delay_slots(volume_mb, state.rate_mbps)
+        volume_mb = choose_volume(region, state.aoi_slots, state.rate_mbps, state.scan_age_slots)
+        delay = region.expected_delay_slots(volume_mb, state.rate_mbps) + state.scan_age_slots
         utility = self.utility(region, state.aoi_slots, volume_mb, delay)
         score = priority(utility, region, state, volume_mb)
         return (score, volume_mb) if score >= 0 else None

@@ -6,8 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from tamp._arrays import Floats
-from tamp.scheduler.region import Region
-from tamp.scheduler.simulator.kernel import ROUNDING_SLOTS
+from tamp.scheduler.region import ROUNDING_SLOTS, Region
 
 _SCALES_TO_CERTAINTY = 25  # an exponential outlasts this many scales once in 10^11 draws
 _MOST_TERMS = 4096

@@ -13,12 +13,11 @@ from scipy.sparse import csr_array
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp.scheduler.channels.traces import RateTrace
-from tamp.scheduler.region import Region
+from tamp.scheduler.draws import stream_of, uniforms
+from tamp.scheduler.region import NEVER, ROUNDING_SLOTS, Region
 from tamp.scheduler.relaxation.problem import ap_in_flight
 from tamp.scheduler.relaxation.solver import BestResponse, Flow, Prices, Usage, best_task
 from tamp.scheduler.settings import MAX_SEED
-from tamp.scheduler.simulator.draws import stream_of, uniforms
-from tamp.scheduler.simulator.kernel import NEVER, ROUNDING_SLOTS
 
 _SAMPLED_TASKS = 2**15
 _LEAST_LOSS_AP = 1e-4  # of waiting a slot at the last age, so that no region waits for ever

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tamp._arrays import Floats, Ints
-from tamp.scheduler.region import Region
+from tamp.scheduler.region import NEVER, Region
 from tamp.scheduler.relaxation.delays import delay_survival
-from tamp.scheduler.simulator.kernel import NEVER
 
 
 class Volumes(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, cast
 
 from tamp._errors import InputError, warn
-from tamp.scheduler.channels.uniform import UniformChannel
+from tamp.scheduler.channels.base import UniformChannel
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.classes import IndependentClass, used_range
 from tamp.scheduler.relaxation.dual import find_prices

@@ -16,13 +16,14 @@ def _record(whole: str, real: str) -> np.dtype[np.void]:
 
 # A region's settings, then its state and its sums. `shown` and `sending` are rows of the tables.
 # On a trace, `first_seen` and the two steps say which part of the system's arrays is its link's.
+# `slots_per_mb` is the time on the air at 1 Mbit/s.
 SITE = _record(
     "first_row sensors aoi_slots shown sending delay_slots end_slot chosen_slot "
     "tasks aoi_sum peak_aoi beyond_fit_slots "
-    "period_slots first_slot first_seen first_step last_step",
+    "period_slots first_slot first_seen first_step last_step scan_age",
     "budget_mb v rate_low rate_high processing_slots mean_delay_slots extraction_shift "
     "extraction_scale detection_shift detection_scale oldest_fitted_slots "
-    "rate_mbps score queue_mb sent_mb earned_ap",
+    "slots_per_mb scan_period scan_phase rate_mbps score queue_mb sent_mb earned_ap",
 )
 # Where a region's part of the planner's tables starts, and how debt and lag change its score.
 PLAN = _record(
@@ -44,7 +45,6 @@ class System(NamedTuple):
     volumes: int
     capacity: int
     slot_ms: float
-    slots_per_mb_at_1_mbps: float
 
 
 class Rule(NamedTuple):

@@ -1,33 +1,29 @@
 """Pack a system into arrays and run a built-in policy on it in compiled code."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
 
 from tamp._arrays import Floats, Ints
+from tamp.scheduler.channels.base import UniformChannel
 from tamp.scheduler.channels.traces import RateTrace, TraceChannel
-from tamp.scheduler.channels.uniform import UniformChannel
+from tamp.scheduler.draws import first_slots, scan_phases, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.simulator import kernel
-from tamp.scheduler.simulator.arrays import SITE, Rule, System
-from tamp.scheduler.simulator.draws import first_slots, stream_of
-from tamp.scheduler.simulator.tally import REGION_SUMS, Tally, empty_trace
+from tamp.scheduler.simulator.arrays import SITE, Records, Rule, System
+from tamp.scheduler.simulator.tally import REGION_SUMS, TRACE_COLUMNS, Tally, Task
+
+_REGION_SLOTS_A_CALL = 2**18  # compiled code does not notice Ctrl-C
+_SHORT_PERIOD_SLOTS = 2**20
+_Span = tuple[RateTrace, int, int, int]  # a trace, its first step, a first slot and a length
 
 
 def table_rows(regions: Sequence[Region], fixed_mb: float | None) -> list[tuple[Region, float]]:
-    """Lay out the rows of the compiled tables.
-
-    Args:
-        regions: The scenario's.
-        fixed_mb: A baseline's volume, which gets a row after each model's candidates.
-
-    Returns:
-        For each row, a region that has its model, and its volume in Mb.
-    """
+    """A region and a volume in Mb for each row: a model's candidates, and then the fixed one."""
     models = {region._curves: region for region in regions}
     return [
         (region, volume_mb)
@@ -72,15 +68,17 @@ class CompiledSimulator:
             for key, region in distinct.items()
             if isinstance(region.channel, TraceChannel)
         }
-        played = tuple(dict.fromkeys(traces.values()))
-        seen_mbps, slot_step, steps, places = _pack_traces(played, scenario.slot_ms, scenario.slots)
+        self._traces = [traces.get(id(region)) for region in regions]
+        steps, self._first_steps = _pack_steps(tuple(dict.fromkeys(traces.values())))
         sites = {
-            key: _site(
-                region, first_rows[region._curves], fixed_mb, places.get(traces.get(key), {})
-            )
+            key: _site(region, first_rows[region._curves], fixed_mb)
             for key, region in distinct.items()
         }
         self._sites = np.array([sites[id(region)] for region in regions], dtype=SITE)
+        for site, link in zip(self._sites, self._traces, strict=True) if traces else ():
+            if link:
+                site["first_step"] = self._first_steps[link]
+                site["last_step"] = site["first_step"] + len(link.rates_mbps)
         curves = [region._curves.rows(volume_mb) for region, volume_mb in rows]
         ap, penalty, penalty_sum = (np.stack(part) for part in zip(*curves, strict=True))
         self._system = System(
@@ -88,13 +86,12 @@ class CompiledSimulator:
             ap=ap,
             penalty=penalty,
             penalty_sum=penalty_sum,
-            seen_mbps=seen_mbps,
-            slot_step=slot_step,
+            seen_mbps=np.empty(0),
+            slot_step=np.empty(0, np.int64),
             steps=steps,
             volumes=scenario.volumes,
             capacity=scenario.capacity,
             slot_ms=scenario.slot_ms,
-            slots_per_mb_at_1_mbps=regions[0].transmission_slots(1.0, 1.0),
         )
 
     def run(
@@ -103,39 +100,63 @@ class CompiledSimulator:
         """One run, equal to `run_reference` with the policy that `rule` stands for."""
         sites, by_slot, stream = self._sites.copy(), np.empty((2, slots)), stream_of(seed)
         sites["first_slot"] = first_slots(stream, sites["period_slots"])
-        best, details = np.empty(len(sites), np.int64), empty_trace(slots * trace, len(sites))
-        log = np.empty((log_tasks * slots * min(self._system.capacity, len(sites)), 4))
-        kernel.run(self._system, rule, stream, sites, best, by_slot, details, log)
+        sites["scan_phase"] = scan_phases(stream, sites["scan_period"])
+        details = np.zeros((slots * trace, len(sites), len(TRACE_COLUMNS)))
+        most_tasks = slots * min(self._system.capacity, len(sites))
+        log = np.empty((most_tasks if log_tasks else 0, len(Task._fields)))
+        system = self._with_links(sites, slots)
+        length = max(_REGION_SLOTS_A_CALL // len(sites), 1)
+        for first in range(0, slots, length):
+            end = min(first + length, slots)
+            kernel.run(system, rule, stream, sites, first, end, by_slot, details, log)
         sums = [sites[name].copy() for name in REGION_SUMS]
-        return Tally._make([*sums, *by_slot, details, log[: sites["tasks"].sum()]])
+        return Tally._make([*sums, *by_slot, details, log[: sites["tasks"].sum()].copy()])
+
+    def _with_links(self, sites: Records, slots: int) -> System:
+        """Tabulate each trace for a run from any start, or only this run's part if it is long."""
+        if not self._first_steps:
+            return self._system
+        places, size = dict[_Span, int](), 0
+        clocks = zip(sites["period_slots"].tolist(), sites["first_slot"].tolist(), strict=True)
+        for index, (link, (period, first)) in enumerate(zip(self._traces, clocks, strict=True)):
+            if link:
+                long = period > max(_SHORT_PERIOD_SLOTS, len(sites) * slots)
+                start, length = (first, slots) if long else (0, period + slots)
+                span = (link, self._first_steps[link], start, length)
+                if span not in places:
+                    places[span], size = size, size + length
+                sites["first_seen"][index] = places[span] - start
+        seen_mbps, slot_step = _pack_slots(tuple(places), self._system.slot_ms)
+        return self._system._replace(seen_mbps=seen_mbps, slot_step=slot_step)
 
 
 @lru_cache(maxsize=2)
-def _pack_traces(
-    traces: tuple[RateTrace, ...], slot_ms: float, slots: int
-) -> tuple[Floats, Ints, Floats, dict[RateTrace | None, dict[str, int]]]:
-    """The arrays of `System`, long enough for a run from any start, and each trace's place."""
-    seen, slot_step, steps = [np.empty(0)], [np.empty(0, np.int64)], [np.empty((3, 0))]
-    places: dict[RateTrace | None, dict[str, int]] = {}
-    for trace in traces:
-        first = sum(part.shape[1] for part in steps)
-        places[trace] = {"first_seen": sum(map(len, seen)), "first_step": first}
-        places[trace]["last_step"] = first + len(trace.rates_mbps)
-        length = math.ceil(trace.period_ms / slot_ms) + slots
-        seen.append(trace.seen_mbps(np.arange(length), slot_ms))
-        within_ms = np.arange(length) * slot_ms % trace.period_ms
-        slot_step.append(first + np.searchsorted(trace.times_ms, within_ms, side="right") - 1)
-        steps.append(np.stack([trace.times_ms, trace.carried_kbit, np.append(trace.rates_mbps, 0)]))
-    return np.concatenate(seen), np.concatenate(slot_step), np.concatenate(steps, axis=1), places
+def _pack_steps(traces: tuple[RateTrace, ...]) -> tuple[Floats, dict[RateTrace, int]]:
+    """`System.steps`, and where each trace's begin."""
+    steps = [[link.times_ms, link.carried_kbit, np.append(link.rates_mbps, 0)] for link in traces]
+    firsts = accumulate((len(link.times_ms) for link in traces), initial=0)
+    return np.hstack([np.empty((3, 0)), *steps]), dict(zip(traces, firsts, strict=False))
 
 
-def _site(
-    region: Region, first_row: int, fixed_mb: float | None, trace_place: dict[str, int]
-) -> tuple[float, ...]:
+@lru_cache(maxsize=2)
+def _pack_slots(spans: tuple[_Span, ...], slot_ms: float) -> tuple[Floats, Ints]:
+    """`System.seen_mbps` and `System.slot_step`."""
+    seen, slot_step = [], []
+    for link, first_step, start, length in spans:
+        slots = np.arange(start, start + length)
+        seen.append(link.seen_mbps(slots, slot_ms))
+        within_ms = slots * slot_ms % link.period_ms
+        slot_step.append(first_step + np.searchsorted(link.times_ms, within_ms, side="right") - 1)
+    return np.concatenate(seen), np.concatenate(slot_step)
+
+
+def _site(region: Region, first_row: int, fixed_mb: float | None) -> tuple[float, ...]:
     values: dict[str, float] = {"first_row": first_row, "shown": first_row, "aoi_slots": 1}
-    values |= {**trace_place, "period_slots": region.channel.period_slots(region)}
+    values["period_slots"] = region.channel.period_slots(region)
     values |= {"end_slot": -1, "chosen_slot": -1, "sensors": region.model.sensors}
     values |= {"budget_mb": region.budget_mb, "v": region.v}
+    values["slots_per_mb"] = region.transmission_slots(1.0, 1.0)
+    values["scan_period"] = region.scan_period_slots
     values["rate_low"], values["rate_high"] = region.rate_mbps
     values["extraction_shift"], values["extraction_scale"] = region.extraction_ms
     values["detection_shift"], values["detection_scale"] = region.detection_ms

@@ -11,17 +11,12 @@ import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit, jit_inner
+from tamp.scheduler.channels.traces import ALL_BUT_ROUNDING
+from tamp.scheduler.draws import GOLDEN, MIX_1, MIX_2, SLOT_SHIFT
+from tamp.scheduler.region import NEVER, ROUNDING_SLOTS
 from tamp.scheduler.simulator.arrays import Records, Rule, System
 
 AGE_PRIO, RATE_PRIO, GEA, MAX_WEIGHT, TAMP, TAMP_MONOTONE, TAMP_DEFINITION, PLANNER = range(8)
-
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
-MIX_2 = np.uint64(0x94D049BB133111EB)
-SLOT_SHIFT = 24  # below it: four draws for each region
-ROUNDING_SLOTS = 1e-9  # a delay of exactly three slots must not become four by a rounding error
-ALL_BUT_ROUNDING = 1 - 1e-9  # nor must the last bit of a message wait out an outage
-NEVER = 1e15
 
 _RATE, _EXTRACTION, _DETECTION = range(3)  # what a draw is for
 _NEAR_STEPS = 64
@@ -35,25 +30,22 @@ def run(
     rule: Rule,
     stream: np.uint64,
     sites: Records,
-    best: Ints,
+    first_slot: int,
+    end_slot: int,
     by_slot: Floats,
     trace: Floats,
     task_log: Floats,
 ) -> None:
-    """Simulate one seed.
+    """Play some slots of one seed, updating `sites` (regions,) and filling in the other arrays.
 
-    Args:
-        system: The tables of the models.
-        rule: The policy.
-        stream: Where the seed's draws start.
-        sites: (regions,) as they are at the start; their state and sums are updated.
-        best: (regions,) scratch space.
-        by_slot: (2, slots), filled with the AP earned and the Mb started by all regions.
-        trace: (slots, regions, columns) to be filled, or an array of no slots.
-        task_log: (tasks, 4) to be filled from the top, or an array of no rows.
+    `by_slot` is (2, slots): the AP earned and the Mb started. `trace` and `task_log` are as in
+    `Tally`, and may be empty.
     """
-    free, logged = system.capacity, 0
-    for slot in range(by_slot.shape[1]):
+    free, logged, best = system.capacity, 0, np.empty(len(sites), np.int64)
+    for index in range(len(sites)):
+        free -= sites[index].end_slot >= first_slot
+        logged += sites[index].tasks
+    for slot in range(first_slot, end_slot):
         ended, by_slot[0, slot] = _end_tasks_and_earn(system, sites, slot)
         free += ended
         if free > 0:
@@ -68,12 +60,12 @@ def run(
 
 @jit_inner
 def _end_tasks_and_earn(system: System, sites: Records, slot: int) -> tuple[int, float]:
-    """A task that is due puts its result on show; then each region earns the AP that it shows."""
+    """Tasks that are due end; then each region earns the AP of its latest result."""
     ended, earned_ap = 0, 0.0
     for index in range(len(sites)):
         site = sites[index]
         if site.end_slot == slot:
-            site.aoi_slots, site.shown = site.delay_slots, site.sending
+            site.aoi_slots, site.shown = site.scan_age + site.delay_slots, site.sending
             ended += 1
         ap = _shown_ap(system, site)
         earned_ap += ap
@@ -96,6 +88,10 @@ def _choose(
         site = sites[index]
         if site.end_slot > slot:
             continue
+        if site.scan_period:
+            site.scan_age = _scan_age(site, slot)
+            if site.scan_age >= site.aoi_slots:
+                continue
         site.rate_mbps = _rate_mbps(system, site, stream, slot, index)
         if rule.code <= GEA:
             score, row = _greedy_bid(system, rule, site, slot)
@@ -148,7 +144,7 @@ def _log_tasks(system: System, sites: Records, slot: int, log: Floats, logged: i
         site = sites[index]
         if site.chosen_slot == slot:
             log[logged, 0], log[logged, 1], log[logged, 2] = index, slot, site.end_slot
-            log[logged, 3] = system.volume_mb[site.sending]
+            log[logged, 3], log[logged, 4] = system.volume_mb[site.sending], site.scan_age
             logged += 1
     return logged
 
@@ -201,6 +197,13 @@ def _uniform(stream: np.uint64, slot: int, counter: int) -> float:
 
 
 @jit_inner
+def _scan_age(site: _Site, slot: int) -> int:
+    number = np.floor((slot + site.scan_phase) / site.scan_period)
+    age: int = slot - math.ceil(number * site.scan_period - site.scan_phase)
+    return age if age > 0 else 0
+
+
+@jit_inner
 def _rate_mbps(system: System, site: _Site, stream: np.uint64, slot: int, index: int) -> Any:
     if site.last_step:
         return system.seen_mbps[site.first_seen + site.first_slot + slot]
@@ -212,13 +215,13 @@ def _rate_mbps(system: System, site: _Site, stream: np.uint64, slot: int, index:
 def _sending_slots(system: System, site: _Site, slot: int, extraction_ms: float) -> Any:
     volume_mb, steps = system.volume_mb[site.sending], system.steps
     if not site.last_step:
-        return volume_mb / site.rate_mbps * system.slots_per_mb_at_1_mbps
+        return volume_mb / site.rate_mbps * site.slots_per_mb
     period_ms, period_kbit = steps[0, site.last_step], steps[1, site.last_step]
     start_ms = np.fmod((site.first_slot + slot) * system.slot_ms + extraction_ms, period_ms)
     step = system.slot_step[site.first_seen + site.first_slot + slot]
     step = _step_at(steps, 0, site, step, start_ms)
     target = steps[1, step] + (start_ms - steps[0, step]) * steps[2, step]
-    target += volume_mb * system.slots_per_mb_at_1_mbps * system.slot_ms * ALL_BUT_ROUNDING
+    target += volume_mb * site.slots_per_mb * system.slot_ms * ALL_BUT_ROUNDING
     rest = np.fmod(target, period_kbit)
     step = _step_at(steps, 1, site, step, rest)
     end_ms = steps[0, step] + (rest - steps[1, step]) / steps[2, step]
@@ -262,7 +265,7 @@ def _greedy_bid(system: System, rule: Rule, site: _Site, slot: int) -> tuple[flo
     if site.sent_mb > site.budget_mb * slot:
         return _WAITS
     if rule.code == AGE_PRIO:
-        return float(site.aoi_slots), row
+        return float(site.aoi_slots - site.scan_age), row
     if rule.code == RATE_PRIO:
         return site.rate_mbps, row
     if rule.code == GEA:
@@ -274,6 +277,7 @@ def _greedy_bid(system: System, rule: Rule, site: _Site, slot: int) -> tuple[flo
 def _lyapunov_bid(system: System, rule: Rule, site: _Site) -> tuple[float, int]:
     """Max-Weight and the TAMPs: a utility less the virtual queue's cost."""
     age, row, delay = site.aoi_slots, site.first_row + system.volumes, site.mean_delay_slots
+    delay += site.scan_age
     if rule.code != MAX_WEIGHT:
         least = math.inf
         for candidate in range(site.first_row, site.first_row + system.volumes):
@@ -345,8 +349,8 @@ def _link_state(system: System, rule: Rule, site: _Site, plan: Any, slot: int) -
 
 @jit_inner
 def _expected_delay_slots(system: System, site: _Site, row: int) -> Any:
-    air_slots = system.volume_mb[row] / site.rate_mbps * system.slots_per_mb_at_1_mbps
-    return site.processing_slots + air_slots
+    air_slots = system.volume_mb[row] / site.rate_mbps * site.slots_per_mb
+    return site.processing_slots + air_slots + site.scan_age
 
 
 @jit_inner

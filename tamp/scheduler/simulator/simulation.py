@@ -1,15 +1,15 @@
 """Run a policy over seeds, in compiled code where it has a twin there."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp.scheduler.policies import BASELINES, has_compiled_twin, make_policy
-from tamp.scheduler.policies.base import Policy
-from tamp.scheduler.policies.compiled import CompiledPolicy
+from tamp.scheduler.policies import PolicyChoice as PolicyChoice
+from tamp.scheduler.policies import PolicySpec
+from tamp.scheduler.policies.base import CompiledPolicy, Policy
 from tamp.scheduler.region import common_range_mb, regions_of
 from tamp.scheduler.results import Result, summarise
 from tamp.scheduler.scenario import Scenario
@@ -17,8 +17,6 @@ from tamp.scheduler.settings import SimulationSettings
 from tamp.scheduler.simulator.compiled import CompiledSimulator, has_compiled_channels
 from tamp.scheduler.simulator.reference import run_reference
 from tamp.scheduler.simulator.tally import Schedule, Tally
-
-PolicyChoice = str | Callable[[Scenario], Policy]
 
 MAX_TRACE_ROWS = 20_000_000
 _QUICK_REGION_SLOTS = {True: 10**8, False: 5 * 10**5}  # compiled, reference: no bar for less
@@ -40,18 +38,22 @@ def simulate(
 
     Args:
         scenario: The system.
-        policy: A registered name, or a class or function that makes a policy from the scenario and
-            is called anew for each seed.
-        settings: Seeds, floor and fixed volume. A baseline with no volume gets its best.
+        policy: A registered name, text like `mine.py:Gain:weight=2`, a `PolicySpec`, or a class or
+            function that makes a policy from the scenario. Each seed gets a fresh policy.
+        settings: Seeds, floor, scan rate and fixed volume. A baseline with no volume gets its best.
         trace: Keep every slot of the first run, as `Result.trace`.
         show_progress: Show a progress bar on standard error.
         **options: Fields of `SimulationSettings`, which win over `settings`.
 
     Returns:
         Means and intervals over the seeds, overall and by region.
+
+    Example:
+        >>> result = simulate(load_scenario("road.toml"), "planner", seeds=5, scan_rate_hz=10)
+        >>> print(result.assumptions, result.mean_ap)
     """
     settings = SimulationSettings.of(settings, options)
-    scenario = scenario.with_floor(settings.floor_ap)
+    scenario = scenario.with_settings(settings)
     if trace and scenario.slots * scenario.region_count > MAX_TRACE_ROWS:
         raise InputError(
             f"a trace of {scenario.slots} slots × {scenario.region_count} regions is over the "
@@ -72,33 +74,22 @@ def evaluate(
     volume_mb: float | None = None,
     *,
     trace: bool = False,
+    log_tasks: bool = False,
     show: bool = False,
 ) -> Result:
-    """`simulate` with its warnings left in the result.
-
-    Args:
-        scenario: The system.
-        policy: A registered name, or a class or function that makes a policy from the scenario and
-            is called anew for each seed.
-        seeds: The seeds to run.
-        volume_mb: A baseline's volume; None for its best.
-        trace: Keep every slot of the first run.
-        show: Show a progress bar if the work is long.
-
-    Returns:
-        Means and intervals over the seeds.
-    """
-    volume_mb = _fixed_volume_mb(scenario, policy, seeds, volume_mb)
-    name = policy if isinstance(policy, str) else getattr(policy, "__name__", "own policy")
+    """`simulate` with its warnings left in the result. `log_tasks` fills `Result.schedules`."""
+    spec = PolicySpec.of(policy)
+    volume_mb = baseline_volume_mb(scenario, spec, seeds, volume_mb)
     work = len(seeds) * scenario.slots * scenario.region_count
-    slow = work > _QUICK_REGION_SLOTS[_is_compiled(scenario, policy)]
+    slow = work > _QUICK_REGION_SLOTS[_is_compiled(scenario, spec)]
     tallies = []
-    with progress(f"Simulating {name}", len(seeds), show=show and slow) as advance:
-        for tally in runs(scenario, policy, seeds, volume_mb, trace=trace):
+    with progress(f"Simulating {spec.name}", len(seeds), show=show and slow) as advance:
+        for tally in runs(scenario, spec, seeds, volume_mb, trace=trace, log_tasks=log_tasks):
             tallies.append(tally._replace(ap_by_slot=np.empty(0), mb_by_slot=np.empty(0)))
             advance(1)
-    regions = regions_of(scenario)
-    return summarise(scenario, regions, tallies, policy=name, volume_mb=volume_mb, seeds=seeds)
+    about: dict[str, Any] = {"policy": spec.name, "volume_mb": volume_mb, "seeds": seeds}
+    about |= {"baseline": spec.is_baseline, "logged": log_tasks}
+    return summarise(scenario, regions_of(scenario), tallies, **about)
 
 
 def runs(
@@ -110,32 +101,20 @@ def runs(
     trace: bool = False,
     log_tasks: bool = False,
 ) -> Iterator[Tally]:
-    """Run each seed, in the compiled simulator if it can take the same decisions."""
-
-    def fresh() -> Policy:
-        if isinstance(policy, str):
-            return make_policy(policy, scenario, volume_mb=volume_mb)
-        if volume_mb is not None:
-            raise InputError(
-                f"a fixed volume is for {', '.join(BASELINES)}, not a policy of your own"
-            )
-        if not callable(policy):
-            raise InputError(
-                "policy: give a name, or a class or function that makes a policy from the "
-                "scenario, so that each seed starts with a fresh one"
-            )
-        return policy(scenario)
-
-    first, regions = fresh(), regions_of(scenario)
-    if _is_compiled(scenario, policy):
-        simulator, rule = CompiledSimulator(scenario, volume_mb), cast(CompiledPolicy, first).rule()
+    """Run each seed once, in the compiled simulator if it can take the same decisions."""
+    spec = PolicySpec.of(policy)
+    if _is_compiled(scenario, spec):
+        rule = cast(CompiledPolicy, spec.make(scenario, volume_mb)).rule()
+        simulator = CompiledSimulator(scenario, dict(spec.parameters).get("volume_mb", volume_mb))
         for seed in seeds:
             traced = trace and seed == seeds[0]
             yield simulator.run(rule, scenario.slots, seed, trace=traced, log_tasks=log_tasks)
-    else:
-        yield run_reference(scenario, regions, first, seeds[0], trace=trace, log_tasks=log_tasks)
-        for seed in seeds[1:]:
-            yield run_reference(scenario, regions, fresh(), seed, log_tasks=log_tasks)
+        return
+    for seed in seeds:
+        fresh, regions = spec.make(scenario, volume_mb), regions_of(scenario)
+        refuse_scene(spec.name, fresh)  # a function may make one, and not say so itself
+        traced = trace and seed == seeds[0]
+        yield run_reference(scenario, regions, fresh, seed, trace=traced, log_tasks=log_tasks)
 
 
 def schedules(
@@ -152,40 +131,51 @@ def schedules(
     Yields:
         Each seed's tasks. Before its first result a region shows its smallest volume, from age 1.
     """
-    volume_mb = _fixed_volume_mb(scenario, policy, seeds, volume_mb)
+    volume_mb = baseline_volume_mb(scenario, PolicySpec.of(policy), seeds, volume_mb)
     for tally in runs(scenario, policy, seeds, volume_mb, log_tasks=True):
-        region, start_slot, end_slot = tally.task_log[:, :3].T.astype(np.int64, order="C")
-        yield Schedule(region, start_slot, end_slot, tally.task_log[:, 3].copy())
+        yield tally.schedule
 
 
-def _fixed_volume_mb(
-    scenario: Scenario, policy: PolicyChoice, seeds: range, volume_mb: float | None
+def check_policy(spec: PolicySpec) -> None:
+    """Name a policy that cannot be simulated, or a wrong parameter, before any other is run."""
+    refuse_scene(spec.name, spec)
+    spec.check_parameters()
+
+
+def refuse_scene(name: str, policy: Policy | PolicySpec) -> None:
+    """A simulation has ages and models, but no vehicles."""
+    if getattr(policy, "sees_scene", False):
+        raise InputError(
+            f"{name} looks at the scene, and a simulation has none; run it with `tamp replay`"
+        )
+
+
+def _is_compiled(scenario: Scenario, spec: PolicySpec) -> bool:
+    check_policy(spec)
+    return spec.is_compiled and has_compiled_channels(scenario)
+
+
+def baseline_volume_mb(
+    scenario: Scenario, spec: PolicySpec, seeds: range, volume_mb: float | None
 ) -> float | None:
-    if isinstance(policy, str) and policy in BASELINES and volume_mb is None:
-        return _best_volume_mb(scenario, policy, seeds)
-    return volume_mb
-
-
-def _is_compiled(scenario: Scenario, policy: PolicyChoice) -> bool:
-    return isinstance(policy, str) and has_compiled_twin(policy) and has_compiled_channels(scenario)
-
-
-def _best_volume_mb(scenario: Scenario, baseline: str, seeds: range) -> float | None:
-    """The fixed volume with the highest mean AP, to about 4%, on these very seeds.
+    """A baseline's volume: as given, or the best to about 4% on these very seeds.
 
     Choosing and measuring on the same seeds can only favour the baseline.
     """
-    if not (common := common_range_mb(scenario)):
-        return None
+    if not spec.is_baseline:
+        return volume_mb
+    volume_mb = dict(spec.parameters).get("volume_mb", volume_mb)
+    if volume_mb is not None or not (common := common_range_mb(scenario)):
+        return volume_mb
     low, high = common
     if low == high:
         return low
     if low > high:
-        raise InputError(f"{baseline} sends one fixed volume, but the models' ranges share none")
+        raise InputError(f"{spec.name} sends one fixed volume, but the models' ranges share none")
 
     def best_of(volumes_mb: list[float], seeds: range) -> float:
         def earned(volume_mb: float) -> float:
-            return sum(run.earned_ap.sum() for run in runs(scenario, baseline, seeds, volume_mb))
+            return sum(run.earned_ap.sum() for run in runs(scenario, spec, seeds, volume_mb))
 
         rounded = {min(max(float(f"{volume_mb:.3g}"), low), high) for volume_mb in volumes_mb}
         return max(sorted(rounded), key=earned)
