@@ -64,12 +64,13 @@ def _dataset(report: dict[str, Any]) -> _Rows:
     origin = ", synthetic" if report["synthetic"] else ""
     yield "dataset", f"{report['layout']} layout{origin}"
     yield "rules", report["benchmark"]["name"]
+    yield from report["facts"].items()
     yield "frames", f"{report['frames']:,} in {report['sequences']:,} sequence(s)"
     yield "left out", f"{len(report['left_out']):,}"
     yield "unreadable", f"{len(report['problems']):,}"
     for name, scene in report["scenes"].items():
         yield "", ""
-        if report["benchmark"]["on_vehicle"]:
+        if name == scene["scenario"]:
             yield "scenario", name
         else:
             yield "scene", f"{name}: {scene['scenario']}, receiver {scene['sensors'][0]}"
@@ -91,7 +92,7 @@ def _dataset(report: dict[str, Any]) -> _Rows:
                     "  with no track id",
                     f"{scene['untracked_labels']:,} labels, linked by position",
                 )
-            yield "not in the truth", ""
+            yield "not in ground truth", ""
             labelled = truth["boxes"] + truth["out_of_range"]
             yield "  out of range", _share(truth["out_of_range"], labelled)
             yield from _skipped(truth)
@@ -105,7 +106,8 @@ def _skipped(counts: dict[str, Any]) -> _Rows:
 def _sizes(counts: dict[str, Any], *, limited: bool = True) -> _Rows:
     yield "  longer than 6 m", _share(counts["longer_than_6_m"], counts["boxes"])
     share = _share(counts["spanning_over_6_m"], counts["boxes"])
-    yield "  over 6 m in x or y", share + ", larger than the detector may output" * limited
+    remark = ", larger than the detector may output" if limited else ""
+    yield "  over 6 m in x or y", share + remark
 
 
 def _share(part: int, whole: int) -> str:

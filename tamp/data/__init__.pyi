@@ -1,9 +1,16 @@
+from .benchmarks import OPV2V as OPV2V
+from .benchmarks import RCOOPER as RCOOPER
 from .benchmarks import Benchmark as Benchmark
 from .dataset import Dataset as Dataset
 from .dataset import Frame as Frame
 from .dataset import Sequence as Sequence
 from .inspection import inspect as inspect
+from .labels import SensorLabels as SensorLabels
+from .labels import SensorReader as SensorReader
 from .labels import Truth as Truth
+from .layouts import register_layout as register_layout
+from .layouts.base import Findings as Findings
+from .layouts.base import ListedSequence as ListedSequence
 from .opening import open_dataset as open_dataset
 from .pcd import read_pcd as read_pcd
 from .scenes import generate_scenes as generate_scenes

@@ -222,6 +222,7 @@ DAIR_V2X = replace(  # HEAL's LiDAROnly configs, with 1 m more above and below f
     OPV2V,
     name="dair-v2x",
     communication_range_m=100.0,
+    point_range_m=(-102.4, -51.2, -3.5, 102.4, 51.2, 1.5),
     truth_range_m=(-102.4, -51.2, -4.5, 102.4, 51.2, 2.5),
     union_iou=0.05,
     code_bases={"opencood": {}},

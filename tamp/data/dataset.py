@@ -1,7 +1,7 @@
 """A dataset is sequences of frames, and a frame reads its files only when asked."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -14,8 +14,7 @@ from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._files.text import file_version
 from tamp.data.benchmarks import RCOOPER, Benchmark
-from tamp.data.labels import Annotations, SensorLabels, Truth, collect
-from tamp.data.pcd import read_pcd
+from tamp.data.labels import SensorLabels, SensorReader, Truth, collect
 from tamp.data.perturbation import delay_notes, perturb
 from tamp.data.poses import from_zyx_radians, move_points
 from tamp.data.settings import PerturbationSettings
@@ -24,11 +23,15 @@ from tamp.data.untracked import SequenceLabels
 # A sensor's origin this far away means that its points are in map coordinates, where float32
 # has steps of up to half a metre.
 _MAP_COORDINATES_M = 1000.0
+_PCD_READER = SensorReader()
 
 
 @dataclass(frozen=True)
 class Frame:
     """One scan of every sensor. The paths are in sensor order, and the first is the receiver's.
+
+    A layout makes one as `Frame(time_s, cloud_paths, label_paths, readers)`, with a `SensorReader`
+    for each sensor.
 
     Attributes:
         time_s: The receiver's time stamp.
@@ -43,7 +46,7 @@ class Frame:
     time_s: float
     cloud_paths: tuple[Path, ...]
     label_paths: tuple[Path, ...]
-    _annotations: tuple[Annotations, ...] = field(repr=False, compare=False)
+    _annotations: tuple[SensorReader, ...] = field(repr=False, compare=False)
     benchmark: Benchmark = field(default=RCOOPER, repr=False)
     _sequence: SequenceLabels | None = field(default=None, repr=False, compare=False)
     senders_from: "Frame | None" = field(default=None, repr=False)
@@ -104,7 +107,7 @@ class Frame:
         return [self._labels(sensor) for sensor in self._poses()]
 
     def load_truth(self) -> Truth:
-        """Read the labels of the sensors that take part, and apply the benchmark's rules.
+        """Read the ground truth: the labels of the sensors that take part, under the rules.
 
         Returns:
             Their union by track, in the receiver's frame.
@@ -148,16 +151,12 @@ class Frame:
 
     def _labels(self, sensor: int) -> SensorLabels:
         labels = self._annotations[sensor].labels(self.label_paths[sensor])
-        if self._sequence is None or self.time_s not in self._sequence.paths:
+        if self._sequence is None or self.time_s not in self._sequence.files:
             return labels
         return self._sequence.with_track_ids(self.time_s, sensor, labels)
 
     def _points(self, sensor: int, dtype: type) -> NDArray[Any]:
-        path = self.cloud_paths[sensor]
-        if self.benchmark.drops_empty_sensors:
-            points = _recent_cloud(path.absolute(), file_version(path), dtype).copy()
-        else:
-            points = read_pcd(path, dtype=dtype)
+        points = read_cloud(self, sensor, dtype)
         if self.benchmark.own_car_m is None:
             return points
         (x, y), (x0, y0, x1, y1) = points[:, :2].T, self.benchmark.own_car_m
@@ -180,9 +179,19 @@ class Frame:
         return not (inside(points[::64]) or inside(points))  # a sample nearly always settles it
 
 
-@lru_cache(maxsize=16)  # where the points decide who takes part, poses and truth need them too
-def _recent_cloud(path: Path, _version: object, dtype: type) -> NDArray[Any]:
-    return read_pcd(path, dtype=dtype)
+def read_cloud(frame: Frame, sensor: int, dtype: type = np.float32) -> NDArray[Any]:
+    """One sensor's (N, 4) points as its layout reads them, before any rule is applied."""
+    reader, path = frame._annotations[sensor], frame.cloud_paths[sensor]
+    if not hasattr(reader, "points"):  # written before `SensorReader` was there to inherit from
+        reader = _PCD_READER
+    if frame.benchmark.drops_empty_sensors and isinstance(reader, Hashable):
+        return _recent_cloud(reader, path.absolute(), file_version(path), dtype).copy()
+    return np.asarray(reader.points(path, dtype), dtype)
+
+
+@lru_cache(maxsize=16)  # where the points decide who takes part, poses and labels need them too
+def _recent_cloud(reader: SensorReader, path: Path, _version: object, dtype: type) -> NDArray[Any]:
+    return np.asarray(reader.points(path, dtype), dtype)
 
 
 @dataclass(frozen=True)
@@ -191,7 +200,7 @@ class Sequence:
 
     Attributes:
         name: Like "106-105/seq-0", or a vehicle dataset's scenario folder.
-        scenario: "corridor", "intersection", "opv2v", "v2xset" or "v2v4real".
+        scenario: "corridor", "intersection", "opv2v", "v2xset", "v2v4real" or "dair-v2x".
         sensors: Their names, the receiver's first.
         frames: At least one.
     """
@@ -214,7 +223,7 @@ class Dataset:
 
     Attributes:
         root: The folder that was opened.
-        layout: "raw", "converted" or "vehicle".
+        layout: "raw", "converted", "vehicle", "dair-v2x", or a registered one.
         synthetic: It was generated.
         notes: What was assumed or left out; each was also issued as a warning.
         sequences: At least one.
@@ -241,13 +250,13 @@ class Dataset:
         Returns:
             The dataset with those rules, and with the warnings added to its notes.
         """
-        from tamp.data.doubts import doubts_about
+        from tamp.data.checks import check_sequences
 
         sequences = tuple(
-            replace(one, frames=tuple(replace(frame, benchmark=benchmark) for frame in one.frames))
-            for one in self.sequences
+            replace(old, frames=tuple(replace(frame, benchmark=benchmark) for frame in old.frames))
+            for old in self.sequences
         )
-        notes = [note for note in doubts_about(sequences, benchmark) if note not in self.notes]
+        notes = [note for note in check_sequences(sequences, benchmark) if note not in self.notes]
         announce(notes)
         return replace(self, notes=(*self.notes, *notes), sequences=sequences, benchmark=benchmark)
 

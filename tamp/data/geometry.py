@@ -1,13 +1,17 @@
-"""Upright boxes: their corners, changes of frame, bird's-eye overlap and suppression.
+"""Boxes: their corners, changes of frame, bird's-eye overlap and suppression.
 
 A box is `x, y, z, l, w, h, yaw`: its centre and size in metres, with `l` along `yaw` (radians).
+A tilted box adds `pitch, roll`, and its rotation is Rz(yaw) Ry(pitch) Rx(roll).
 """
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp._jit import jit
+from tamp.data.poses import from_zyx_radians, zyx_radians
 
 _UNIT_CORNERS = 0.5 * np.array(
     [[x, y, z] for z in (-1, 1) for x, y in ((1, -1), (1, 1), (-1, 1), (-1, -1))]
@@ -18,14 +22,7 @@ POLYGON_SCRATCH_SHAPE = (2, 32, 2)
 
 
 def as_boxes(boxes: ArrayLike) -> Floats:
-    """Check the shape of some boxes.
-
-    Args:
-        boxes: One box, a list of boxes, or an empty list.
-
-    Returns:
-        (N, 7) float64; N may be 0.
-    """
+    """One box, a list of boxes or an empty list, as (N, 7) float64."""
     array = np.asarray(boxes, dtype=np.float64)
     if array.size and array.shape[-1] != 7:
         raise ValueError(f"boxes must have shape (N, 7), not {array.shape}")
@@ -33,15 +30,7 @@ def as_boxes(boxes: ArrayLike) -> Floats:
 
 
 def corners(boxes: ArrayLike) -> Floats:
-    """The corners of boxes.
-
-    Args:
-        boxes: (N, 7) boxes.
-
-    Returns:
-        (N, 8, 3) in metres: the bottom face anticlockwise from the front right corner, then the top
-        face.
-    """
+    """The (N, 8, 3) corners of (N, 7) boxes: bottom, then top, anticlockwise from front right."""
     boxes = as_boxes(boxes)
     local = boxes[:, None, 3:6] * _UNIT_CORNERS
     cos, sin = np.cos(boxes[:, 6:]), np.sin(boxes[:, 6:])
@@ -51,17 +40,10 @@ def corners(boxes: ArrayLike) -> Floats:
 
 
 def move_boxes(boxes: ArrayLike, target_from_source: ArrayLike) -> Floats:
-    """Move boxes to another frame, where they stay upright.
+    """Move (N, 7) boxes by a (4, 4) transform, and keep them upright even if it tilts.
 
     The centre moves exactly. Length, width and yaw are those of the moved edges seen from above,
     and the height is the vertical part of the moved upright edge.
-
-    Args:
-        boxes: (N, 7) boxes in the source frame.
-        target_from_source: A (4, 4) transform, which may tilt them.
-
-    Returns:
-        (N, 7) boxes in the target frame.
     """
     boxes = as_boxes(boxes)
     transform = np.asarray(target_from_source, dtype=np.float64)
@@ -81,15 +63,7 @@ def move_boxes(boxes: ArrayLike, target_from_source: ArrayLike) -> Floats:
 
 
 def bev_iou(a: ArrayLike, b: ArrayLike) -> Floats:
-    """Intersection over union, seen from above.
-
-    Args:
-        a: (N, 7) boxes.
-        b: (M, 7) boxes.
-
-    Returns:
-        (N, M) in 0..1; 0 for a box that has no finite area.
-    """
+    """The (N, M) bird's-eye IoU of (N, 7) and (M, 7) boxes; 0 for a box with no finite area."""
     first, second = footprints(a), footprints(b)
     overlaps = np.empty((len(first), len(second)))
     _fill_overlaps(first, second, np.empty(POLYGON_SCRATCH_SHAPE), overlaps)
@@ -97,15 +71,9 @@ def bev_iou(a: ArrayLike, b: ArrayLike) -> Floats:
 
 
 def rotated_nms(boxes: ArrayLike, scores: ArrayLike, iou_threshold: float) -> Ints:
-    """Non-maximum suppression by bird's-eye IoU.
+    """Non-maximum suppression of (N, 7) boxes by bird's-eye IoU. Of equal scores the first wins.
 
-    Args:
-        boxes: (N, 7) boxes.
-        scores: (N,). Of equal scores, the earlier box counts as the better.
-        iou_threshold: A box that overlaps a better kept box by more than this is dropped.
-
-    Returns:
-        Indices of the kept boxes, best first.
+    Returns the indices, best first, of those that overlap no better kept box by over the threshold.
     """
     boxes = as_boxes(boxes)
     order = np.argsort(-np.asarray(scores, dtype=np.float64), kind="stable")
@@ -117,14 +85,7 @@ def rotated_nms(boxes: ArrayLike, scores: ArrayLike, iou_threshold: float) -> In
 
 
 def footprints(boxes: ArrayLike) -> Floats:
-    """Prepare boxes for `footprint_iou`.
-
-    Args:
-        boxes: (N, 7) boxes.
-
-    Returns:
-        (N, 8): x, y, half length, half width, cos and sin of yaw, half extent along x and y.
-    """
+    """(N, 8) for `footprint_iou`: x, y, half l and w, cos and sin of yaw, half x and y extents."""
     boxes = as_boxes(boxes)
     result = np.empty((len(boxes), 8))
     result[:, :2] = boxes[:, :2]
@@ -139,18 +100,7 @@ def footprints(boxes: ArrayLike) -> Floats:
 
 @jit
 def footprint_iou(a: Floats, i: int, b: Floats, j: int, scratch: Floats) -> float:
-    """The bird's-eye IoU of one pair, for compiled loops.
-
-    Args:
-        a: (N, 8) from `footprints`.
-        i: A row of `a`.
-        b: (M, 8) from `footprints`.
-        j: A row of `b`.
-        scratch: Working space of `POLYGON_SCRATCH_SHAPE`.
-
-    Returns:
-        The IoU, in 0..1.
-    """
+    """The IoU of `footprints` a[i] and b[j], in compiled loops. See `POLYGON_SCRATCH_SHAPE`."""
     dx, dy = b[j, 0] - a[i, 0], b[j, 1] - a[i, 1]
     if not (abs(dx) < a[i, 6] + b[j, 6] and abs(dy) < a[i, 7] + b[j, 7]):
         return 0.0
@@ -217,3 +167,67 @@ def _suppress(ranked: Floats, threshold: float, scratch: Floats, kept: Bools) ->
             for j in range(i + 1, len(ranked)):
                 if kept[j] and footprint_iou(ranked, i, ranked, j, scratch) > threshold:
                     kept[j] = False
+
+
+def move_tilted(boxes: Floats, target_from_source: Floats) -> Floats:
+    """Move (N, 9) tilted or (N, 7) upright boxes by a (4, 4) transform, to (N, 9) tilted ones."""
+    moved = np.zeros((len(boxes), 9))
+    moved[:, : boxes.shape[1]] = boxes
+    pose = target_from_source @ from_zyx_radians(moved[:, [0, 1, 2, 6, 7, 8]])
+    moved[:, :3], moved[:, 6:] = pose[:, :3, 3], zyx_radians(pose)
+    return moved
+
+
+def move_upright(boxes: Floats, target_from_source: Floats) -> Floats:
+    """Move (N, 9) tilted boxes in one step, and only then make them (N, 7) as `move_boxes` does."""
+    moved = np.empty((len(boxes), 7))
+    _fill_upright(_writable(boxes), _writable(target_from_source), moved)
+    return moved
+
+
+def corners_inside(boxes: Floats, range_m: tuple[float, ...]) -> Ints:
+    """(N,) how many corners of (N, 7) boxes lie in a range, its limits included."""
+    counts = np.zeros(len(boxes), np.int64)
+    _count_corners(_writable(boxes), np.array(range_m, np.float64), counts)
+    return counts
+
+
+def _writable(array: Floats) -> Floats:
+    """numba compiles anew for each memory order, and for read-only arrays."""
+    return np.array(array, np.float64, order="C")
+
+
+@jit
+def _fill_upright(boxes: Floats, pose: Floats, moved: Floats) -> None:
+    for n in range(len(boxes)):
+        cy, cp, cr = math.cos(boxes[n, 6]), math.cos(boxes[n, 7]), math.cos(boxes[n, 8])
+        sy, sp, sr = math.sin(boxes[n, 6]), math.sin(boxes[n, 7]), math.sin(boxes[n, 8])
+        along = (cy * cp, sy * cp, -sp)
+        across = (cy * sp * sr - sy * cr, sy * sp * sr + cy * cr, cp * sr)
+        up = (cy * sp * cr + sy * sr, sy * sp * cr - cy * sr, cp * cr)
+        along_x = along_y = across_x = across_y = up_z = 0.0
+        for k in range(3):
+            along_x, along_y = along_x + pose[0, k] * along[k], along_y + pose[1, k] * along[k]
+            across_x += pose[0, k] * across[k]
+            across_y += pose[1, k] * across[k]
+            up_z += pose[2, k] * up[k]
+            turned = pose[k, 0] * boxes[n, 0] + pose[k, 1] * boxes[n, 1] + pose[k, 2] * boxes[n, 2]
+            moved[n, k] = turned + pose[k, 3]
+        moved[n, 3] = boxes[n, 3] * math.hypot(along_x, along_y)
+        moved[n, 4] = boxes[n, 4] * math.hypot(across_x, across_y)
+        moved[n, 5] = boxes[n, 5] * abs(up_z)
+        moved[n, 6] = math.atan2(along_y, along_x)
+
+
+@jit
+def _count_corners(boxes: Floats, limits: Floats, counts: Ints) -> None:
+    for n in range(len(boxes)):
+        cos, sin = math.cos(boxes[n, 6]), math.sin(boxes[n, 6])
+        for corner in range(8):
+            along = boxes[n, 3] * (0.5 if corner & 1 else -0.5)
+            across = boxes[n, 4] * (0.5 if corner & 2 else -0.5)
+            x = boxes[n, 0] + (along * cos - across * sin)
+            y = boxes[n, 1] + (along * sin + across * cos)
+            z = boxes[n, 2] + boxes[n, 5] * (0.5 if corner & 4 else -0.5)
+            if limits[0] <= x <= limits[3] and limits[1] <= y <= limits[4]:
+                counts[n] += limits[2] <= z <= limits[5]

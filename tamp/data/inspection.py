@@ -16,13 +16,13 @@ from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp._progress import progress
 from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
-from tamp.data.dataset import Frame, Sequence
-from tamp.data.labels import SensorLabels, extents_m, read_labels
+from tamp.data.dataset import Frame, Sequence, read_cloud
+from tamp.data.labels import SensorLabels, read_labels
 from tamp.data.layouts import converted, frame_files, vehicle
 from tamp.data.layouts.base import child_folder, folders
 from tamp.data.layouts.raw import LABEL_FOLDERS, NOT_SENSORS
 from tamp.data.opening import NotADataset, survey
-from tamp.data.pcd import read_pcd, read_pcd_with_header
+from tamp.data.pcd import read_pcd_with_header
 from tamp.data.settings import DatasetSettings
 
 _LABEL_DEPTH = 4  # label/<scene>/<sensor>/seq-<n>
@@ -70,19 +70,19 @@ def inspect(
             return _labels_report(path, [read_labels(path)], [], settings)
         if path.suffix.lower() in (".yaml", ".yml"):
             kind = frame_files.benchmark_of(path) or RCOOPER
-            if kind.on_vehicle:
+            if kind != RCOOPER:
                 labels = vehicle.read_frame_file(path, v2v4real=kind == V2V4REAL)[1]
             else:
                 labels = converted.read_frame_file(path)[1]
             return _labels_report(path, [labels], [], settings, kind)
         return _cloud_report(path)
     try:
-        dataset, left_out = survey(path, settings)
+        dataset, findings = survey(path, settings)
     except NotADataset:
         if report := _label_folder_report(path, settings, show_progress):
             return report
         raise
-    from tamp.data.doubts import doubts_about
+    from tamp.data.checks import check_sequences
 
     benchmark = dataset.benchmark
     if not read_clouds:
@@ -92,7 +92,10 @@ def inspect(
         by_scene.setdefault(sequence.scene, []).append(sequence)
     frames = sum(len(sequence.frames) for sequence in dataset.sequences)
     scenes, problems = {}, list[str]()
-    notes = [*dataset.notes, *doubts_about(dataset.sequences, benchmark, read_clouds=read_clouds)]
+    notes = [
+        *dataset.notes,
+        *check_sequences(dataset.sequences, benchmark, read_clouds=read_clouds),
+    ]
     with progress("Checking frames", frames, show=show_progress) as advance:
         for name, sequences in by_scene.items():
             tally = _Tally()
@@ -100,7 +103,7 @@ def inspect(
                 _check_frame(replace(frame, benchmark=benchmark), tally, problems, read_clouds)
                 advance(1)
             scenes[name] = _scene_report(sequences, tally)
-            notes.extend(f"scene {name}: {doubt}" for doubt in _doubts(tally, benchmark))
+            notes.extend(f"scene {name}: {warning}" for warning in _warnings(tally, benchmark))
     return {
         "kind": "dataset",
         "path": str(path),
@@ -111,7 +114,8 @@ def inspect(
         "frames": frames,
         "scenes": scenes,
         "notes": notes,
-        "left_out": left_out,
+        "facts": findings.facts,
+        "left_out": findings.left_out,
         "problems": list(dict.fromkeys(problems)),
     }
 
@@ -138,9 +142,9 @@ def _check_frame(frame: Frame, tally: _Tally, problems: list[str], read_clouds: 
         tally.sensors.append(len(distances_m))
         tally.untracked += truth.untracked
         tally.farthest_sensor_m = max(tally.farthest_sensor_m, float(distances_m.max()))
-    for path in frame.cloud_paths if read_clouds else ():
+    for sensor in range(len(frame.cloud_paths)) if read_clouds else ():
         with _noting(problems):
-            finite = _finite(read_pcd(path))
+            finite = _finite(read_cloud(frame, sensor))
             tally.points.append(len(finite))
             tally.non_finite_points += int((~finite).sum())
 
@@ -150,10 +154,12 @@ def _finite(points: NDArray[np.float32]) -> Bools:
 
 
 def _size_counts(boxes: Floats) -> dict[str, int]:
+    from tamp.data.geometry import footprints  # numba takes a while to import
+
     limit_m = RCOOPER.max_extent_m or 0.0  # the same in every benchmark that has one
     return {
         "longer_than_6_m": int((boxes[:, 3] > limit_m).sum()),
-        "spanning_over_6_m": int((extents_m(boxes)[:, :2] > limit_m).any(axis=1).sum()),
+        "spanning_over_6_m": int((2 * footprints(boxes)[:, 6:] > limit_m).any(axis=1).sum()),
     }
 
 
@@ -180,7 +186,7 @@ def _scene_report(sequences: list[Sequence], tally: _Tally) -> dict[str, Any]:
     }
 
 
-def _doubts(tally: _Tally, benchmark: Benchmark) -> Iterator[str]:
+def _warnings(tally: _Tally, benchmark: Benchmark) -> Iterator[str]:
     from tamp.data.truth import dropped_note
 
     if tally.boxes["out_of_range"] > tally.boxes["boxes"]:

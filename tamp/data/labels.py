@@ -1,4 +1,4 @@
-"""One sensor's labels, and the form in which a frame's truth is handed out."""
+"""One sensor's labels, and the form in which a frame's ground truth is handed out."""
 
 from __future__ import annotations
 
@@ -8,14 +8,15 @@ import reprlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
-from tamp._files.documents import read_json
-from tamp.data.values import entry, number
+from tamp.data.pcd import read_pcd
+from tamp.data.values import entry, number, read_list
 
 if TYPE_CHECKING:
     from tamp.data.truth import WorldTruth
@@ -31,7 +32,7 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SensorLabels:
-    """One file's boxes in its sensor's frame."""
+    """One sensor's labels of one frame, in its own coordinates. A layout makes them with `of`."""
 
     boxes: Floats  # (N, 7)
     track_ids: Ints  # (N,)
@@ -42,9 +43,31 @@ class SensorLabels:
     untracked: int = 0  # boxes whose id comes from linking by position
     unmerged: SensorLabels | None = None  # every box, if the file gives them all the same id
 
+    @staticmethod
+    def of(boxes: ArrayLike, track_ids: ArrayLike | None = None) -> SensorLabels:
+        """Check some boxes. Those of zero size are skipped, and of a repeated id the last stays.
 
-class Annotations(Protocol):
-    """How a layout stores one sensor's pose and labels. Must be picklable."""
+        Args:
+            boxes: (N, 7) x, y, z of the centre and l, w, h in metres, and yaw in radians.
+            track_ids: (N,) numbers or names that all sensors share. Without them, boxes are
+                linked by position.
+
+        Returns:
+            The labels.
+        """
+        rows = np.asarray(boxes, np.float64)
+        if (rows.size and rows.shape[-1:] != (7,)) or not np.isfinite(rows).all():
+            raise InputError(f"labels must be (N, 7) finite numbers, not {reprlib.repr(boxes)}")
+        rows = rows.reshape(-1, 7)
+        ids = np.full(len(rows), NO_TRACK) if track_ids is None else np.ravel(track_ids)
+        if len(ids) != len(rows):
+            raise InputError(f"{len(rows)} labels have {len(ids)} track ids")
+        pairs = zip(ids.tolist(), rows.tolist(), strict=True)
+        return collect(make_label(track, box, "vehicle", f"label {box}") for track, box in pairs)
+
+
+class SensorReader:
+    """How a layout reads one sensor's files. A subclass must be picklable."""
 
     def world_from_sensor(self, label_path: Path) -> Floats:
         """Read the sensor's pose.
@@ -55,9 +78,30 @@ class Annotations(Protocol):
         Returns:
             A (4, 4) matrix, in metres.
         """
+        raise NotImplementedError(f"{type(self).__name__} must define world_from_sensor")
 
     def labels(self, label_path: Path) -> SensorLabels:
-        """Read the sensor's labels."""
+        """Read the sensor's labels.
+
+        Args:
+            label_path: One of `Frame.label_paths`.
+
+        Returns:
+            The boxes in the sensor's frame.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define labels")
+
+    def points(self, cloud_path: Path, dtype: type) -> NDArray[Any]:
+        """Read the sensor's cloud; by default a PCD file.
+
+        Args:
+            cloud_path: One of `Frame.cloud_paths`.
+            dtype: Of the result: float32, or float64 where the points are in map coordinates.
+
+        Returns:
+            (N, 4) x, y, z in metres in the sensor's frame, and intensity.
+        """
+        return read_pcd(cloud_path, dtype=dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +129,7 @@ class Truth:
 
 def read_labels(path: str | Path) -> SensorLabels:
     """Read an RCooper label file."""
-    data = read_json(path)
-    if not isinstance(data, list):
-        raise InputError(f"{path}: not a label file: expected a list with one entry per box")
-    return collect(_label(item, f"{path}: label {n}") for n, item in enumerate(data, 1))
+    return collect(parse_label(*item) for item in read_list(path, "label"))
 
 
 def collect(labels: Iterable[Label]) -> SensorLabels:
@@ -113,17 +154,7 @@ def collect(labels: Iterable[Label]) -> SensorLabels:
 
 
 def make_label(track_id: object, box: Sequence[float], category: object, place: str) -> Label:
-    """Check one label.
-
-    Args:
-        track_id: A number or a name.
-        box: x, y, z, l, w, h in metres, and yaw in radians.
-        category: The class that the file gives.
-        place: The file and the label within it, for messages.
-
-    Returns:
-        The label. An id that is no whole number becomes a stable, large negative one.
-    """
+    """Check one label. An id that is no whole number becomes a stable, large negative one."""
     if min(box[3:6]) < 0:
         raise InputError(f"{place}: a size is negative: l {box[3]:g}, w {box[4]:g}, h {box[5]:g}")
     text = str(track_id).strip()
@@ -136,21 +167,8 @@ def make_label(track_id: object, box: Sequence[float], category: object, place: 
     return Label(-(2**48) - int.from_bytes(digest), box, str(category))
 
 
-def extents_m(boxes: Floats) -> Floats:
-    """Measure boxes along the axes.
-
-    Args:
-        boxes: (N, 7) boxes.
-
-    Returns:
-        (N, 3) sizes along x, y and z.
-    """
-    length, width, height, yaw = boxes[:, 3:].T
-    cos, sin = np.abs(np.cos(yaw)), np.abs(np.sin(yaw))
-    return np.stack([length * cos + width * sin, length * sin + width * cos, height], axis=1)
-
-
-def _label(item: Any, place: str) -> Label:
+def parse_label(item: Any, place: str) -> Label:
+    """Check one entry of a label file in RCooper's form."""
     centre, size = entry(item, "3d_location", place), entry(item, "3d_dimensions", place)
     box = [
         *(number(centre, axis, f"{place}, 3d_location") for axis in "xyz"),

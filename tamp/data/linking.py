@@ -22,17 +22,11 @@ _FEWEST_RECURRING = 0.1
 
 
 def link_by_position(times_s: ArrayLike, boxes: Sequence[Floats]) -> list[Ints]:
-    """Give the boxes of one sequence track ids.
+    """Give each frame's (N, 7) boxes (N,) track ids, from 0 in order of appearance.
 
     Neighbouring frames are matched one to one, by how well a box's place, size and heading follow
-    from a track at constant velocity. A track ends at the first frame that lacks it.
-
-    Args:
-        times_s: (F,) rising.
-        boxes: Each frame's (N, 7) boxes; in the world frame, if that is known.
-
-    Returns:
-        Each frame's (N,) ids, from 0 in order of appearance.
+    from a track at constant velocity. A track ends at the first frame that lacks it. Times must
+    rise; give boxes in the world frame if that is known.
     """
     track_ids: list[Ints] = []
     velocities = np.empty((0, 2))
@@ -51,16 +45,10 @@ def link_by_position(times_s: ArrayLike, boxes: Sequence[Floats]) -> list[Ints]:
 
 
 def ids_are_tracks(times_s: ArrayLike, boxes: Sequence[Floats], track_ids: Sequence[Ints]) -> bool:
-    """Tell track ids from row numbers, running numbers, or one id for all.
+    """Tell a sequence's track ids from row numbers, running numbers, or one id for all.
 
-    Args:
-        times_s: (F,) rising times of one sequence.
-        boxes: Each frame's (N, 7) boxes.
-        track_ids: Each frame's (N,) ids.
-
-    Returns:
-        False if most ids repeat within a frame, hardly any recurs in the next, or many jump as no
-        vehicle does. A few faults, as real labels have, leave it True.
+    Each frame has (N, 7) boxes and (N,) ids. False if most ids repeat within a frame, hardly any
+    recurs in the next, or many jump as no vehicle does. A few faults, as real labels have, pass.
     """
     total = sum(map(len, track_ids))
     if sum(len(set(ids.tolist())) for ids in track_ids) <= total / 2 and total:
@@ -90,28 +78,13 @@ def ids_are_tracks(times_s: ArrayLike, boxes: Sequence[Floats], track_ids: Seque
 
 
 def are_row_numbers(track_ids: Ints) -> bool:
-    """Tell whether ids could be mere places in a list.
-
-    Args:
-        track_ids: (N,) ids of one frame.
-
-    Returns:
-        Whether they are 0 to N - 1, or 1 to N, in any order.
-    """
+    """Whether one frame's (N,) ids are 0 to N - 1, or 1 to N, in any order."""
     ids = sorted(track_ids.tolist())
     return ids in (list(range(len(ids))), list(range(1, len(ids) + 1)))
 
 
 def assign(costs: Floats, limit: float) -> tuple[Ints, Ints]:
-    """Match one to one at the least cost.
-
-    Args:
-        costs: (N, M) of each pair.
-        limit: The cost of leaving a pair unmatched.
-
-    Returns:
-        The rows and the columns of the matched pairs.
-    """
+    """The rows and columns that match one to one at the least (N, M) cost, each under `limit`."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
 
     rows, columns = linear_sum_assignment(np.fmin(costs, limit))

@@ -9,15 +9,7 @@ MAX_EXPANSION = 88  # the longest back reference takes 3 bytes and gives 264
 
 
 def decompress(packed: bytes | memoryview, size: int) -> NDArray[np.uint8]:
-    """Expand an LZF stream, or raise `ValueError` if it is damaged.
-
-    Args:
-        packed: The stream.
-        size: The number of bytes that it must expand to.
-
-    Returns:
-        (size,) bytes.
-    """
+    """Expand an LZF stream to (size,) bytes, or raise `ValueError` if it is damaged."""
     if size > MAX_EXPANSION * len(packed):
         raise ValueError(f"{len(packed):,} compressed bytes cannot hold {size:,}")
     out = np.empty(size, np.uint8)

@@ -16,7 +16,7 @@ from tamp.data.layouts import LAYOUTS
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders
 from tamp.data.layouts.raw import LABEL_FOLDERS
 from tamp.data.settings import DatasetSettings
-from tamp.data.splits import missing_validation, split_of
+from tamp.data.splits import missing_validation, mixed_splits, of_split
 from tamp.data.untracked import SequenceLabels
 
 _LEFT_OUT_SHOWN = 5
@@ -41,21 +41,26 @@ def open_dataset(
 
     Returns:
         The chosen sequences, each with at least one complete frame.
+
+    Example:
+        >>> frame = open_dataset("RCooper", split="val").sequences[0].frames[0]
+        >>> clouds, boxes = frame.load_points(), frame.load_truth().boxes
     """
     dataset, _ = survey(path, DatasetSettings.of(settings, options))
     announce(dataset.notes)
     return dataset
 
 
-def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, list[str]]:
-    """`open_dataset` without the warnings."""
+def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, Findings]:
+    """`open_dataset` without the warnings, and with all that the layout found."""
     root = Path(path).expanduser()
     layout, listed, findings = _find(root, settings.frame_rate_hz)
     synthetic = (root / "synthetic.json").is_file()
 
     listed = _named(listed, settings.sequences, root)
     listed = _of_scenario(listed, settings.scenario, root)
-    listed = _of_split(listed, settings.split, root, findings)
+    if settings.split != "all":
+        listed = of_split(listed, settings.split, root, findings.notes)
     for first, second in pairwise(listed):
         if first.name == second.name:
             raise InputError(f"{root}: holds {first.name} twice; remove one, or name a subfolder")
@@ -64,9 +69,9 @@ def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, list[s
     if settings.truth_range_m is not None:
         benchmark = benchmark.with_truth_range(settings.truth_range_m)
     found = [
-        Sequence(one.name, one.scenario, one.sensors, _prepared(frames, benchmark))
-        for one in listed
-        if (frames := one.list_frames())
+        Sequence(entry.name, entry.scenario, entry.sensors, _prepared(entry, frames, benchmark))
+        for entry in listed
+        if (frames := entry.list_frames())
     ]
     if not found:
         raise InputError(f"{root}: no complete frame: {_first_few(findings.left_out)}")
@@ -77,37 +82,29 @@ def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, list[s
     if settings.max_frames is not None:
         found = _first_frames(found, settings.max_frames, findings)
     if settings.split == "all" and not synthetic:
-        findings.notes += _mixed_splits(_used(listed, found))
+        findings.notes += mixed_splits(_used(listed, found))
     notes = tuple(dict.fromkeys(findings.notes))
-    return Dataset(root, layout, synthetic, notes, tuple(found), benchmark), findings.left_out
+    return Dataset(root, layout, synthetic, notes, tuple(found), benchmark), findings
 
 
-def _prepared(frames: list[Frame], benchmark: Benchmark) -> tuple[Frame, ...]:
+def _prepared(
+    listed: ListedSequence, frames: list[Frame], benchmark: Benchmark
+) -> tuple[Frame, ...]:
     """The frames with their rules, and with what they need to link labels that have no ids."""
-    labels = None
-    if not benchmark.on_vehicle:  # those datasets define their own ids
-        paths = {frame.time_s: tuple(map(str, frame.label_paths)) for frame in frames}
-        labels = SequenceLabels(frames[0]._annotations, paths)
+    if not all(before.time_s < after.time_s for before, after in pairwise(frames)):
+        raise InputError(f"{listed.name}: its layout must list frames in order of rising time")
+    sensors, files = len(listed.sensors), {}
+    for frame in frames:
+        if {len(frame.cloud_paths), len(frame.label_paths), len(frame._annotations)} != {sensors}:
+            raise InputError(f"{listed.name}: each sensor needs a cloud, a label file and a reader")
+        files[frame.time_s] = [*zip(frame._annotations, map(str, frame.label_paths), strict=True)]
+    labels = None if listed.trusted_ids else SequenceLabels(sensors, files)
     return tuple(replace(frame, benchmark=benchmark, _sequence=labels) for frame in frames)
 
 
 def _used(listed: list[ListedSequence], found: list[Sequence]) -> list[ListedSequence]:
     names = {sequence.name for sequence in found}
-    return [one for one in listed if one.name in names]
-
-
-def _mixed_splits(used: list[ListedSequence]) -> list[str]:
-    splits = Counter(filter(None, map(split_of, used)))
-    if used[0].benchmark.on_vehicle:
-        counts = ", ".join(f"{count} {split}" for split, count in sorted(splits.items()))
-        return [
-            f"the sequences are of several splits ({counts}), which published AP never mixes; "
-            "choose one with --split"
-        ] * (len(splits) > 1)
-    return [
-        f"{splits['train']} of {len(used)} sequences are RCooper training sequences, on which its "
-        "checkpoints score too high; use --split val for AP that you report"
-    ] * (splits["train"] > 0)
+    return [entry for entry in listed if entry.name in names]
 
 
 def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequence], Findings]:
@@ -117,20 +114,23 @@ def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequ
     for name, layout in LAYOUTS.items():
         findings = Findings()
         if listed := layout.find(root, frame_rate_hz, findings):
-            return name, sorted(listed, key=lambda one: (one.scene, one.number or 0)), findings
-    if child_folder(root, *LABEL_FOLDERS):
-        hint = "; it has labels but no point clouds"
-    else:
-        nearby = (*root.absolute().parents[:5], *folders(root))
-        roots = [near for near in nearby if _looks_like_root(near)]
-        hint = f"; did you mean {roots[0]}?" if roots else ""
+            return (
+                name,
+                sorted(listed, key=lambda entry: (entry.scene, entry.number or 0)),
+                findings,
+            )
+    nearby = (*root.absolute().parents[:5], *folders(root))
+    hint = "; it has labels but no point clouds" if child_folder(root, *LABEL_FOLDERS) else ""
+    if roots := [near for near in nearby if _looks_like_root(near)]:
+        hint = f"; did you mean {roots[0]}?"
     shapes = " or ".join(layout.SHAPE for layout in LAYOUTS.values())
     raise NotADataset(f"{root}: not a dataset: expected {shapes}{hint}")
 
 
 def _looks_like_root(folder: Path) -> bool:
     try:
-        return (folder / "calib").is_dir() and (folder / "data").is_dir()
+        marks = ("calib", "data"), ("cooperative", "vehicle-side")
+        return any(all((folder / name).is_dir() for name in names) for names in marks)
     except OSError:
         return False
 
@@ -140,7 +140,7 @@ def _named(
 ) -> list[ListedSequence]:
     if names is None:
         return listed
-    known = {name for one in listed for name in (one.name, one.scene)}
+    known = {name for entry in listed for name in (entry.name, entry.scene)}
     wanted = set()
     for name in names:
         plain = name.strip()
@@ -151,7 +151,7 @@ def _named(
         wanted.add(plain)
     if not wanted:
         raise InputError(f"{root}: the list of sequences to use is empty")
-    return [one for one in listed if {one.name, one.scene} & wanted]
+    return [entry for entry in listed if {entry.name, entry.scene} & wanted]
 
 
 def _of_scenario(
@@ -159,36 +159,10 @@ def _of_scenario(
 ) -> list[ListedSequence]:
     if scenario is None:
         return listed
-    kept = [one for one in listed if scenario.lower() in (one.scenario, one.scene.lower())]
+    kept = [entry for entry in listed if scenario.lower() in (entry.scenario, entry.scene.lower())]
     if not kept:
-        present = ", ".join(sorted({one.scenario for one in listed}))
+        present = ", ".join(sorted({entry.scenario for entry in listed}))
         raise InputError(f"{root}: no scenario {scenario!r}; it has {present}")
-    return kept
-
-
-def _of_split(
-    listed: list[ListedSequence], split: str, root: Path, findings: Findings
-) -> list[ListedSequence]:
-    if split == "all":
-        return listed
-    kept = [one for one in listed if split_of(one) == split]
-    unknown = ", ".join(sorted({one.scene for one in listed if split_of(one) is None}))
-    if listed[0].benchmark.on_vehicle:
-        if not kept:
-            present = ", ".join(sorted({one.split for one in listed if one.split})) or "none"
-            raise InputError(f"{root}: no {split} split; its split folders are: {present}")
-        if unknown:
-            findings.notes.append(f"{unknown} is left out: it is in no split's folder")
-        return kept
-    if split not in ("train", "val"):
-        raise InputError(
-            f"split {split!r}: for RCooper's layouts it must be one of all, train, val"
-        )
-    if not kept:
-        cause = f" (RCooper's split does not cover scene {unknown})" if unknown else ""
-        raise InputError(f"{root}: no sequence is in the {split} split{cause}; use --split all")
-    if unknown:
-        findings.notes.append(f"scene {unknown} is left out: RCooper's split does not cover it")
     return kept
 
 

@@ -16,15 +16,10 @@ _LOWER_CASE = 0x20
 
 
 def parse_rows(body: bytes | memoryview, rows: int) -> Floats | None:
-    """Parse rows of numbers, to the same float32 values as `numpy.loadtxt`.
+    """Parse the text after the header to (rows, values) float64, as float32 the same as `loadtxt`.
 
-    Args:
-        body: The text after the header.
-        rows: How many rows the header promises.
-
-    Returns:
-        (rows, values a row) float64. None for anything else than so many equal rows of ordinary
-        numbers: the general reader then reads the file, or names its fault.
+    None for anything but so many equal rows of ordinary numbers: the general reader then reads the
+    file, or names its fault.
     """
     width = len(bytes(body[:4096]).partition(b"\n")[0].split())
     if not 0 < rows * width <= len(body):

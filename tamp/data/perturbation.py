@@ -1,9 +1,9 @@
 """Late senders and wrong poses, as in OpenCOOD's `wild_setting`."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -67,6 +67,34 @@ def delay_notes(sequences: Iterable["Sequence"], asked_s: float) -> list[str]:
         return []
     mean = f"The mean delay is {delays_s.mean():.3f} s"
     return [f"--sender-delay-s {asked_s:g}: {'. '.join([*facts, mean])}"]
+
+
+def config_notes(config: Mapping[str, Any], settings: PerturbationSettings) -> list[str]:
+    """Say that the delay or noise of an OpenCOOD or HEAL config is not applied, and what is."""
+
+    def section(parent: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+        return parent[key] if isinstance(parent.get(key), Mapping) else {}
+
+    wild, heal = section(config, "wild_setting"), section(config, "noise_setting")
+    asked = []
+    if wild.get("async"):
+        delay_ms = wild.get("async_overhead")
+        seconds = f"{delay_ms // 100 / 10:g}" if isinstance(delay_ms, int | float) else "SECONDS"
+        asked.append(f"wild_setting.async (like --sender-delay-s {seconds})")
+    if wild.get("loc_err"):
+        noise = f"{wild.get('xyz_std', 'METRES')},{wild.get('ryp_std', 'DEGREES')}"
+        asked.append(f"wild_setting.loc_err (like --pose-noise {noise})")
+    if heal.get("add_noise"):
+        sizes = section(heal, "args")
+        noise = f"{sizes.get('pos_std', 'METRES')},{sizes.get('rot_std', 'DEGREES')}"
+        asked.append(f"noise_setting.add_noise (like --pose-noise {noise}, on the receiver too)")
+    if not asked:
+        return []
+    metres, degrees = settings.pose_noise or (0, 0)
+    return [
+        f"the config switches on {' and '.join(asked)}. That is not applied: only the options are,"
+        f" here --sender-delay-s {settings.sender_delay_s:g} --pose-noise {metres:g},{degrees:g}"
+    ]
 
 
 def _pose_error(key: str, metres: float, degrees: float) -> tuple[float, ...]:

@@ -1,8 +1,12 @@
-"""RCooper's published division into training and validation sequences."""
+"""Training and validation splits: a layout's own, or RCooper's published list of sequences."""
 
-from __future__ import annotations
-
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+from tamp._errors import InputError
+from tamp.data.benchmarks import RCOOPER
 
 if TYPE_CHECKING:
     from tamp.data.layouts.base import ListedSequence
@@ -19,23 +23,48 @@ _VALIDATION = {
 RCOOPER_SCENES = frozenset(_VALIDATION)
 
 
-def split_of(listed: ListedSequence) -> str | None:
-    """Tell a sequence's split: by the folder that it is in, else by RCooper's list.
-
-    Args:
-        listed: The sequence.
-
-    Returns:
-        A name like "train" or "val", or None if neither says.
-    """
-    if listed.split or listed.scene not in _VALIDATION:
-        return listed.split
-    return "val" if listed.number in _VALIDATION[listed.scene] else "train"
+class NoSuchSplit(InputError):
+    """No sequence is in the split that was asked for."""
 
 
-def missing_validation(present: list[ListedSequence], asked: str | None) -> list[str]:
-    """Compare some sequences with RCooper's validation set."""
-    found = {(one.scene, one.number) for one in present if one.scene in _VALIDATION}
+def of_split(
+    listed: list["ListedSequence"], split: str, root: Path, notes: list[str]
+) -> list["ListedSequence"]:
+    """Keep one split's frames, and note the scenes that are in no split."""
+    kept = [
+        replace(sequence, list_frames=sequence.by_split.get(split, sequence.list_frames))
+        for sequence in listed
+        if split in _splits_of(sequence)
+    ]
+    if not kept:
+        present = ", ".join(sorted({name for sequence in listed for name in _splits_of(sequence)}))
+        cause = f"it has {present}" if present else "it has no split folders or lists"
+        raise NoSuchSplit(f"{root}: no sequence is in the {split} split: {cause}; use --split all")
+    if unknown := sorted({sequence.scene for sequence in listed if not _splits_of(sequence)}):
+        notes.append(f"no split covers {', '.join(unknown)}, which is therefore left out")
+    return kept
+
+
+def mixed_splits(used: list["ListedSequence"]) -> list[str]:
+    """Warn where AP over all these sequences would include training data."""
+    counts = Counter(split for sequence in used for split in _splits_of(sequence))
+    if used[0].benchmark.name == RCOOPER.name and counts["train"]:
+        return [
+            f"{counts['train']} of {len(used)} sequences are RCooper training sequences, on which "
+            "its checkpoints score too high; use --split val for AP that you report"
+        ]
+    if len(counts) > 1:
+        shares = ", ".join(f"{count} {split}" for split, count in sorted(counts.items()))
+        return [
+            f"the sequences are of several splits ({shares}), which published AP never mixes; "
+            "choose one with --split"
+        ]
+    return []
+
+
+def missing_validation(used: list["ListedSequence"], asked: str | None) -> list[str]:
+    """Warn where these sequences are only part of RCooper's validation set for a scenario."""
+    found = {(listed.scene, listed.number) for listed in used if listed.scene in _VALIDATION}
     notes = []
     for scenario, sensors in (("corridor", 2), ("intersection", 4)):
         wanted = {
@@ -50,3 +79,9 @@ def missing_validation(present: list[ListedSequence], asked: str | None) -> list
                 "present, so AP from --split val does not compare with RCooper's published figures"
             )
     return notes
+
+
+def _splits_of(listed: "ListedSequence") -> set[str]:
+    if listed.split or listed.scene not in _VALIDATION:
+        return {listed.split} if listed.split else set(listed.by_split)
+    return {"val" if listed.number in _VALIDATION[listed.scene] else "train"}

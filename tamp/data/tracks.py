@@ -1,4 +1,4 @@
-"""The truth of one sequence at any time, between its labelled frames too."""
+"""The ground truth of one sequence at any time, between its labelled frames too."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Floats, Ints
 from tamp.data.benchmarks import Benchmark
-from tamp.data.geometry import as_boxes
-from tamp.data.tilted import move_upright
+from tamp.data.geometry import as_boxes, move_upright
 from tamp.data.truth import WorldTruth, in_truth_range, within_xy
 
 SAME_FRAME_S = 0.005
@@ -24,16 +23,10 @@ class TrackedTruth:
     With a receiver that moves, boxes are interpolated in the world frame and the range tests come
     last, so that the receiver's own motion does not count as age.
 
-    Args:
-        times_s: (F,) rising.
-        boxes: Each frame's (N, 7) truth in the receiver's frame.
-        track_ids: Each frame's (N,) ids.
-        usual_spacing_s: Decides which gaps are too long to bridge; by default the median gap.
-        world: Each frame's `Truth.world`. Unless all are there, boxes stay in each time's frame.
-        benchmark: Gives the range tests for a moving receiver; None for no test.
-
-    Attributes:
-        moving: The receiver moves or is a car, so the world frame is used.
+    Each of the rising `times_s` has (N, 7) `boxes` in the receiver's frame, (N,) `track_ids`, and
+    perhaps its `Truth.world`; unless all have that, boxes stay in each time's own frame. Gaps of
+    many times `usual_spacing_s`, by default the median, are not bridged. `moving` tells whether
+    the world frame is used.
     """
 
     def __init__(
@@ -69,18 +62,11 @@ class TrackedTruth:
             self._receiver_from_world = np.linalg.inv(poses)
 
     def at(self, time_s: float, frame: int | None = None) -> Floats | None:
-        """The truth at one time.
+        """The (N, 7) boxes at one time; None outside the labelled span or inside a long gap.
 
         The tracks are those of the nearer frame. Those also in the other neighbour are
-        interpolated, and the rest move on at their last velocity.
-
-        Args:
-            time_s: On the clock of the frames.
-            frame: The frame in whose receiver's coordinates the boxes are wanted: that of the
-                detections. By default the one nearest in time.
-
-        Returns:
-            (N, 7) boxes; None outside the labelled span or inside a long gap.
+        interpolated, and the rest move on at their last velocity. The boxes are in the receiver's
+        coordinates at `frame`, by default the nearest.
         """
         if not self.times_s:
             return None
@@ -148,13 +134,6 @@ class TrackedTruth:
 
 
 def usual_spacing(times_s: Sequence[ArrayLike]) -> float:
-    """The usual time between frames.
-
-    Args:
-        times_s: Each sequence's rising frame times.
-
-    Returns:
-        The lower median of the gaps, in seconds; 0 if there are none.
-    """
+    """The lower median of the gaps in several sequences' rising times (s); 0 if there is none."""
     gaps_s = np.sort(np.concatenate([np.empty(0), *(np.diff(times) for times in times_s)]))
     return float(gaps_s[(len(gaps_s) - 1) // 2]) if len(gaps_s) else 0.0

@@ -1,4 +1,4 @@
-"""The truth that all sensors' labels make together, under a benchmark's rules."""
+"""The ground truth that all sensors' labels make together, under a benchmark's rules."""
 
 import math
 from collections.abc import Sequence
@@ -10,9 +10,15 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp.data.benchmarks import RCOOPER, Benchmark
-from tamp.data.geometry import as_boxes, move_boxes
+from tamp.data.geometry import (
+    as_boxes,
+    bev_iou,
+    corners_inside,
+    move_boxes,
+    move_tilted,
+    move_upright,
+)
 from tamp.data.labels import SensorLabels, Truth
-from tamp.data.tilted import corners_inside, move_tilted, move_upright
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +68,10 @@ def merge_truth(
     benchmark: Benchmark = RCOOPER,
     world_from_receiver: Floats | None = None,
 ) -> Truth:
-    """Take the union by track id.
+    """Take each object from the first sensor that labels it within the benchmark's ranges.
 
-    Args:
-        labels: Each sensor's labels, the receiver's first.
-        receiver_from_sensor: (S, 4, 4) poses.
-        benchmark: Gives the range tests and their order.
-        world_from_receiver: The receiver's (4, 4) pose; by default it is the world's origin.
-
-    Returns:
-        Each track as the first sensor that has it in range labels it.
+    The (S, 4, 4) poses go with the labels, the receiver's first. By default it is at the world's
+    origin.
     """
     world_from_receiver = np.eye(4) if world_from_receiver is None else world_from_receiver
     tested, moved, in_world = [], [], []
@@ -87,62 +87,47 @@ def merge_truth(
     boxes, track_ids = np.concatenate(moved), np.concatenate([own.track_ids for own in labels])
 
     inside = _passes(np.concatenate(tested), benchmark, crop=benchmark.truth_crop == "before_union")
-    kept = np.flatnonzero(inside)[np.unique(track_ids[inside], return_index=True)[1]]
+    sensors = np.repeat(np.arange(len(labels)), [len(own.boxes) for own in labels])
+
+    def union(rows: Ints) -> Ints:
+        """The rows that stand for their objects, by rising track id."""
+        if benchmark.union_iou is None:
+            return rows[np.unique(track_ids[rows], return_index=True)[1]]
+        before = sensors[rows] < sensors[rows, None]
+        rows = rows[~(before & (bev_iou(boxes[rows], boxes[rows]) > benchmark.union_iou)).any(1)]
+        return rows[np.argsort(track_ids[rows], kind="stable")]
+
+    kept = union(np.flatnonzero(inside))
     if benchmark.truth_crop == "after_union":
         kept = kept[_passes(boxes[kept], benchmark, crop=True)]
     kept = kept[within_xy(boxes[kept], benchmark)]
 
-    all_ids, first = np.unique(track_ids, return_index=True)
+    every = union(np.arange(len(boxes)))
     return Truth(
         boxes=boxes[kept],
         track_ids=track_ids[kept],
-        out_of_range=len(all_ids) - len(kept),
+        out_of_range=int(np.isin(track_ids[every], track_ids[kept], invert=True).sum()),
         zero_size=sum(own.zero_size for own in labels),
         repeated_ids=sum(own.repeated_ids for own in labels),
         untracked=sum(own.untracked for own in labels),
-        world=WorldTruth(world_from_receiver, np.concatenate(in_world)[first], all_ids),
+        world=WorldTruth(world_from_receiver, np.concatenate(in_world)[every], track_ids[every]),
     )
 
 
 def in_truth_range(boxes: Floats, benchmark: Benchmark = RCOOPER) -> Bools:
-    """Apply all of a benchmark's range tests in one frame.
-
-    Args:
-        boxes: (N, 7) upright boxes in the receiver's frame.
-        benchmark: Gives the ranges.
-
-    Returns:
-        (N,) whether a box counts.
-    """
+    """(N,) whether (N, 7) boxes in the receiver's frame pass all of a benchmark's range tests."""
     passes = _passes(boxes, benchmark, crop=benchmark.truth_crop != "none")
     return passes if benchmark.truth_corners == 8 else passes & within_xy(boxes, benchmark)
 
 
 def within_xy(boxes: Floats, benchmark: Benchmark) -> Bools:
-    """Apply the last test of a true box.
-
-    Args:
-        boxes: (N, 7) upright boxes in the receiver's frame.
-        benchmark: Gives the truth range.
-
-    Returns:
-        (N,) whether all corners lie in its x and y.
-    """
+    """(N,) whether all corners of (N, 7) boxes lie in the truth range's x and y: the last test."""
     x0, y0, _, x1, y1, _ = benchmark.truth_range_m
     return np.equal(corners_inside(boxes, (x0, y0, -math.inf, x1, y1, math.inf)), 8)
 
 
 def dropped_note(kept: int, out_of_range: int, benchmark: Benchmark) -> str | None:
-    """Say what share of the labels the range tests took out of the truth.
-
-    Args:
-        kept: True boxes that count, over all frames.
-        out_of_range: Those that do not.
-        benchmark: Gives the range.
-
-    Returns:
-        One sentence; None if nothing was dropped.
-    """
+    """A sentence on the share of labels that the range tests dropped; None if there is none."""
     if not out_of_range:
         return None
     total = kept + out_of_range
@@ -151,7 +136,7 @@ def dropped_note(kept: int, out_of_range: int, benchmark: Benchmark) -> str | No
     cropped = "" if benchmark.truth_crop == "none" else " or the checkpoint's range"
     return (
         f"{out_of_range:,} of {total:,} labelled boxes ({out_of_range / total:.0%}) are dropped "
-        f"from the truth, as they leave the truth range ({spans} m){cropped}; "
+        f"from the ground truth, as they leave the truth range ({spans} m){cropped}; "
         "--truth-range sets another when detecting"
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
-from tamp.data.labels import NO_TRACK, Annotations, SensorLabels
+from tamp.data.labels import NO_TRACK, SensorLabels, SensorReader
 from tamp.data.linking import are_row_numbers, assign, ids_are_tracks, link_by_position
 
 _SAME_OBJECT_M = 1.0  # centres this near are one object, even if the boxes do not overlap
@@ -22,34 +22,26 @@ _SAME_OBJECT_IOU = 0.1
 class SequenceLabels:
     """Where one sequence's labels are. They are read together only if a frame's ids look wrong."""
 
-    annotations: tuple[Annotations, ...] = field(compare=False)
-    paths: dict[float, tuple[str, ...]] = field(compare=False)  # by the frame's time
+    sensors: int
+    files: dict[float, list[tuple[SensorReader, str]]] = field(compare=False)  # by time, by sensor
     key: str = field(default_factory=secrets.token_hex)  # finds the cached links after pickling
 
     def with_track_ids(self, time_s: float, sensor: int, labels: SensorLabels) -> SensorLabels:
         """Replace the ids of one file where they are no track ids."""
         ids = labels.track_ids
-        doubtful = len(ids) == 1 or (len(ids) > 1 and are_row_numbers(ids))
-        if NO_TRACK not in ids and not (doubtful and sensor in _without_tracks(self)):
+        suspect = len(ids) == 1 or (len(ids) > 1 and are_row_numbers(ids))
+        if NO_TRACK not in ids and not (suspect and sensor in _without_tracks(self)):
             return labels
         if sensor in _without_tracks(self):
             labels = _forgetting_ids(labels)
         linked = _linked_ids(self).get((time_s, sensor))
         if linked is None or len(linked) != len(labels.boxes):
-            raise InputError(f"{self.paths[time_s][sensor]}: changed while it was being read")
+            raise InputError(f"{self.files[time_s][sensor][1]}: changed while it was being read")
         return replace(labels, track_ids=linked, untracked=int(sum(labels.track_ids == NO_TRACK)))
 
 
 def same_objects(a: Floats, b: Floats) -> tuple[Ints, Ints]:
-    """Match two sensors' boxes of one frame by position.
-
-    Args:
-        a: (N, 7) boxes.
-        b: (M, 7) boxes in the same frame.
-
-    Returns:
-        The rows of `a` and of `b` that show the same objects.
-    """
+    """The rows of two sensors' (N, 7) and (M, 7) boxes, in one frame, that show the same object."""
     from tamp.data.geometry import bev_iou
 
     apart_m = np.linalg.norm(a[:, None, :2] - b[:, :2], axis=2)
@@ -58,13 +50,10 @@ def same_objects(a: Floats, b: Floats) -> tuple[Ints, Ints]:
 
 
 def id_agreement(frame: Sequence[tuple[Floats, Ints]]) -> tuple[int, int]:
-    """Compare the receiver's ids with the other sensors' in one frame.
+    """Count the pairs of boxes that share both id and place, and those that share only one.
 
-    Args:
-        frame: Each sensor's (N, 7) boxes, all in one frame, and their (N,) ids.
-
-    Returns:
-        How many pairs have both the id and the place in common, and how many only one of these.
+    `frame` has each sensor's (N, 7) boxes, all in one frame, and (N,) ids. The first sensor is
+    compared with each of the others.
     """
     agreeing = differing = 0
     (boxes, ids), *others = frame
@@ -83,11 +72,10 @@ def _forgetting_ids(labels: SensorLabels) -> SensorLabels:
 
 def _files(sequence: SequenceLabels, sensor: int) -> Iterator[tuple[float, SensorLabels, Floats]]:
     """Each readable file's time, labels and `world_from_sensor`."""
-    source = sequence.annotations[sensor]
-    for time_s, paths in sequence.paths.items():
+    for time_s, files in sequence.files.items():
+        reader, path = files[sensor]
         with suppress(InputError):  # reported when that frame is loaded
-            path = Path(paths[sensor])
-            yield time_s, source.labels(path), source.world_from_sensor(path)
+            yield time_s, reader.labels(Path(path)), reader.world_from_sensor(Path(path))
 
 
 def _in_world(labels: SensorLabels, world_from_sensor: Floats) -> tuple[Floats, Ints]:
@@ -117,7 +105,7 @@ def _other_pattern(frame: Sequence[tuple[Floats, Ints]]) -> bool:
 def _without_tracks(sequence: SequenceLabels) -> frozenset[int]:
     """The sensors that give all boxes one id, or number them anew in each file."""
     found, numbered = set(), {}
-    for sensor in range(len(sequence.annotations)):
+    for sensor in range(sequence.sensors):
         files, ids = {}, set()
         repeats, row_numbers = False, True
         for time_s, labels, pose in _files(sequence, sensor):
@@ -125,8 +113,8 @@ def _without_tracks(sequence: SequenceLabels) -> frozenset[int]:
             ids.update(labels.track_ids.tolist())
             repeats |= labels.unmerged is not None
             row_numbers &= are_row_numbers(labels.track_ids)
-            if len(ids) > 1 and not row_numbers:
-                break  # real track ids show at once, so the rest is not read
+            if not row_numbers and (len(ids) > 1 or ids == {NO_TRACK}):
+                break  # real track ids, or none, show at once, so the rest is not read
         if len(ids) == 1 and repeats:
             found.add(sensor)
         elif files and row_numbers:
@@ -147,8 +135,8 @@ def _without_tracks(sequence: SequenceLabels) -> frozenset[int]:
 @lru_cache(maxsize=4096)
 def _linked_ids(sequence: SequenceLabels) -> dict[tuple[float, int], Ints]:
     """Every file's ids, by time and sensor. Real track ids stay."""
-    frames: dict[float, dict[int, tuple[Floats, Ints]]] = {time_s: {} for time_s in sequence.paths}
-    for sensor in range(len(sequence.annotations)):
+    frames: dict[float, dict[int, tuple[Floats, Ints]]] = {time_s: {} for time_s in sequence.files}
+    for sensor in range(sequence.sensors):
         for time_s, labels, pose in _files(sequence, sensor):
             usable = _forgetting_ids(labels) if sensor in _without_tracks(sequence) else labels
             frames[time_s][sensor] = _in_world(usable, pose)

@@ -8,10 +8,18 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp._files.documents import suggestion
+from tamp._files.documents import read_json, suggestion
 from tamp._files.numbers import parse_number
 
 MAX_MAGNITUDE = 1e9  # beyond any coordinate on Earth, and far from overflow
+
+
+def read_list(path: str | Path, what: str) -> list[tuple[Any, str]]:
+    """The items of a JSON list, each with its place in the file for messages."""
+    data = read_json(path)
+    if not isinstance(data, list):
+        raise InputError(f"{path}: not a {what} file: expected a list with one item per {what}")
+    return [(item, f"{path}: {what} {count}") for count, item in enumerate(data, 1)]
 
 
 def entry(mapping: object, key: str, place: str | Path) -> Any:
@@ -27,9 +35,9 @@ def entry(mapping: object, key: str, place: str | Path) -> Any:
     return found[0]
 
 
-def number(mapping: object, key: str, place: str | Path) -> float:
+def number(mapping: object, key: str, place: str | Path, limit: float = MAX_MAGNITUDE) -> float:
     """Look up a finite number, which the file may spell as a string."""
-    return _finite(entry(mapping, key, place), key, place)
+    return _finite(entry(mapping, key, place), key, place, limit)
 
 
 def numbers(mapping: object, key: str, place: str | Path, *, counts: tuple[int, ...]) -> Floats:
@@ -44,14 +52,14 @@ def numbers(mapping: object, key: str, place: str | Path, *, counts: tuple[int, 
     return np.array([_finite(item, key, place) for item in items])
 
 
-def _finite(value: object, key: str, place: str | Path) -> float:
+def _finite(value: object, key: str, place: str | Path, limit: float = MAX_MAGNITUDE) -> float:
     try:
         parsed = parse_number(value) if isinstance(value, str) else value
     except ValueError as error:
         raise InputError(f"{place}: {key}: {error}") from None
     if isinstance(parsed, (float, int)) and not isinstance(parsed, bool):
-        if abs(parsed) <= MAX_MAGNITUDE:
+        if abs(parsed) <= limit:
             return float(parsed)
-        if abs(parsed) > MAX_MAGNITUDE:  # NaN is neither
-            raise InputError(f"{place}: {key}: {reprlib.repr(value)} is beyond ±{MAX_MAGNITUDE:g}")
+        if abs(parsed) > limit:  # NaN is neither
+            raise InputError(f"{place}: {key}: {reprlib.repr(value)} is beyond ±{limit:g}")
     raise InputError(f"{place}: {key}: {reprlib.repr(value)} is not a number")

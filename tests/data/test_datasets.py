@@ -175,7 +175,7 @@ def test_splits_and_the_hint(rcooper):
         "val": ["106-105/seq-1", "136-137-138-139/seq-0"],
         "train": ["106-105/seq-0", "136-137-138-139/seq-1"],
     }.items():
-        with pytest.warns(TampWarning, match="scene 1-2 is left out"):
+        with pytest.warns(TampWarning, match="no split covers 1-2"):
             assert list(sizes(open_dataset(rcooper, split=split))) == names
     assert open_dataset(rcooper, sequences=["106-105_seq-001", "1-2"]).notes == ()
 
@@ -202,8 +202,8 @@ def test_scenario(rcooper):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"split": "test"}, "must be one of all, train, val"),
-        ({"split": "val", "sequences": ["1-2"]}, "split does not cover scene 1-2"),
+        ({"split": "test"}, "test split: it has train, val"),
+        ({"split": "val", "sequences": ["1-2"]}, "it has no split folders or lists"),
         ({"scenario": "highway"}, "it has corridor, intersection"),
         ({"sequences": ["106-105/seq1"]}, "did you mean '106-105/seq-1'"),
         ({"max_frames": 0}, "must be 1 or more"),

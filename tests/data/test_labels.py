@@ -5,8 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tamp import InputError, TampWarning
+from tamp._files.documents import read_json
 from tamp.data.labels import Label, collect, read_labels
-from tamp.data.poses import from_xzy_degrees, move_points, read_calibration
+from tamp.data.poses import from_xzy_degrees, move_points, parse_pose
 from tamp.data.truth import in_truth_range, merge_truth
 from tests.data.builders import label
 
@@ -122,3 +123,7 @@ def test_points_move_to_float32_rounding():
     assert moved.dtype == np.float32 and (moved[:, 3] == points[:, 3]).all()
     exact = points[:, :3] @ pose[:3, :3].T + pose[:3, 3]
     np.testing.assert_allclose(moved[:, :3], exact, rtol=0, atol=2 * np.spacing(np.float32(128)))
+
+
+def read_calibration(path):
+    return parse_pose(read_json(path), path)

@@ -3,7 +3,7 @@ from itertools import accumulate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tamp.data.pairing import MAX_OFFSET_S, pair_by_time
+from tamp.data.layouts.raw import MAX_OFFSET_S, pair_by_time
 
 
 def test_a_missing_file_shifts_nothing():

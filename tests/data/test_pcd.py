@@ -213,3 +213,11 @@ def test_intensity_in_the_red_byte(read, encoding, name, kind):
 def test_a_colour_written_as_a_whole_number_under_type_f(read):
     content = pcd_bytes([*COLUMNS[:3], ("rgb", np.full((3, 1), 0xFF330000, "<u4"))], "ascii")
     assert read(content.replace(b"F F F U", b"F F F F"))[0, 3] == np.float32(0.2)
+
+
+def test_a_published_opv2v_cloud(shared):
+    points = read_pcd(shared / "public-files/clouds/opv2v-000070-first5000.pcd")
+    assert len(points) == 5000
+    assert points.mean(axis=0, dtype=float) == pytest.approx(
+        [-6.9518, 3.6959, 0.4551, 0.7938], abs=1e-4
+    )

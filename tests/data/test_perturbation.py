@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from tamp import InputError, TampWarning
 from tamp.data import PerturbationSettings, open_dataset
+from tamp.data.perturbation import config_notes
 from tests.data.builders import convert_dataset, vehicle_boxes, write_dataset
 from tests.data.vehicle_builders import agent_poses, write_vehicle_dataset
 
@@ -149,6 +150,17 @@ def test_noise_depends_on_the_sequence_and_not_on_what_else_is_chosen(layouts):
         return pickle.loads(pickle.dumps(dataset.sequences[sequence].frames[1])).pose_errors
 
     assert poses(1) == poses(0, sequences=["11-12-13/seq-1"], max_frames=2) != poses(0)
+
+
+def test_a_configs_own_delay_and_noise_are_named_with_the_options_that_give_them():
+    wild = {"async": True, "async_overhead": 250, "loc_err": True, "xyz_std": 0.2, "ryp_std": 0.4}
+    [note] = config_notes({"wild_setting": wild}, PerturbationSettings(sender_delay_s=0.1))
+    assert "like --sender-delay-s 0.2)" in note and "like --pose-noise 0.2,0.4)" in note
+    assert note.endswith("here --sender-delay-s 0.1 --pose-noise 0,0")
+    heal = {"add_noise": True, "args": {"pos_std": 0.6, "rot_std": 1}}
+    assert "--pose-noise 0.6,1" in config_notes({"noise_setting": heal}, PerturbationSettings())[0]
+    off = {"wild_setting": wild | {"async": False, "loc_err": False}, "noise_setting": None}
+    assert config_notes(off, PerturbationSettings()) == []
 
 
 @pytest.mark.parametrize("delay_s", [0.1, 0.2])

@@ -166,7 +166,7 @@ def test_splits(street):
     assert names(street, split="train") == ["in_train_01"]
     assert names(street, split="test_culver_city") == ["in_test_culvercity"]
     assert names(street / "test") == names(street / "test" / NAME, split="test") == [NAME]
-    with pytest.raises(InputError, match="no train split; its split folders are: test"):
+    with pytest.raises(InputError, match="train split: it has test"):
         names(street / "test", split="train")
 
 
@@ -236,3 +236,25 @@ def test_truth_is_within_a_millimetre_of_the_references(shared, kind):
         difference = truth.boxes - rows[[*"xyzlwh", "yaw"]].to_numpy()
         difference[:, 6] = 2 * np.sin(difference[:, 6] / 2)
         assert np.abs(difference).max() < 1e-4
+
+
+def test_a_roadside_unit_that_receives_is_named(street):
+    folder = street / "test" / NAME
+    for unit, old in (("-1", "641"), ("-2", "650")):
+        (folder / old).rename(folder / unit)
+    with pytest.warns(TampWarning, match=f"receiver is a roadside unit.* -2 in {NAME}"):
+        assert open_dataset(street).sequences[0].sensors == ("-2", "1045", "-1")
+
+
+@pytest.mark.parametrize("key", ["true_ego_pose", "gps"])
+def test_the_layout_with_other_keys_is_read_as_opv2v_and_says_so(street, key):
+    expected = open_dataset(street).sequences[0].frames[0].load_truth().boxes
+    for path in street.rglob("*.yaml"):
+        path.write_text(path.read_text().replace("true_ego_pos:", f"{key}:"))
+    with pytest.warns(TampWarning, match="none of the keys true_ego_pos.* opv2v are assumed"):
+        frame = open_dataset(street).sequences[0].frames[0]
+    assert np.array_equal(frame.load_truth().boxes, expected)
+    for path in street.rglob("*.yaml"):
+        path.write_text(path.read_text().replace("speed: 0.0", "object_type: car"))
+    with pytest.raises(InputError, match=r"object_type.*<scene>_seq-<n>"):
+        open_dataset(street)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -17,22 +17,42 @@ _NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?")
 
 @dataclass
 class Findings:
-    """What a layout tells the user about a dataset."""
+    """What a layout tells the user about a dataset.
+
+    Attributes:
+        notes: What was assumed. Each is issued as a warning.
+        left_out: "path: why", for each frame, file or folder that cannot be used.
+        facts: Further rows for `tamp inspect`, by name.
+    """
 
     notes: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)  # "path: why", one per frame, file or folder
+    left_out: list[str] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class ListedSequence:
-    """A sequence that is known by name. Its files are listed only if it is chosen."""
+    """A sequence that a layout has found. Its files are listed only if it is chosen.
+
+    Attributes:
+        scene: The name of the place, or of the drive.
+        number: Among the scene's sequences; None if the scene is the one sequence.
+        sensors: Their names, the receiver's first.
+        list_frames: Gives the complete frames, in time order.
+        split: Like "train" or "val", if all its frames are in one.
+        benchmark: The ranges and limits under which it is scored.
+        by_split: Where splits go by frame, a `list_frames` for each.
+        trusted_ids: Its track ids are never questioned, nor replaced by linking.
+    """
 
     scene: str
-    number: int | None  # None where the scene is the one sequence
+    number: int | None
     sensors: tuple[str, ...]
     list_frames: Callable[[], list[Frame]]
-    split: str | None = None  # where the layout itself says so
+    split: str | None = None
     benchmark: Benchmark = RCOOPER
+    by_split: Mapping[str, Callable[[], list[Frame]]] = field(default_factory=dict, compare=False)
+    trusted_ids: bool = False
 
     @property
     def name(self) -> str:
@@ -48,17 +68,17 @@ class ListedSequence:
 
 
 Candidate = ListedSequence  # the name that layouts written for tamp 0.1 import
+Find = Callable[[Path, float | None, Findings], list[ListedSequence]]
 
 
 class Layout(Protocol):
-    """A module with these two names."""
+    """A module with these two names; see `register_layout`."""
 
-    SHAPE: str  # one example path, for the message when no layout fits
+    SHAPE: str
 
     def find(
         self, root: Path, frame_rate_hz: float | None, findings: Findings
-    ) -> list[ListedSequence]:
-        """List the sequences under a folder."""
+    ) -> list[ListedSequence]: ...
 
 
 def folders(parent: Path) -> list[Path]:
@@ -67,15 +87,7 @@ def folders(parent: Path) -> list[Path]:
 
 
 def child_folder(parent: Path, *names: str) -> Path | None:
-    """Find a folder by name, in any case.
-
-    Args:
-        parent: The folder to look in.
-        names: Its possible names, in lower case.
-
-    Returns:
-        The first that exists, or None.
-    """
+    """The first child that has one of these lower-case names, in any case; or None."""
     for name in names:
         if (parent / name).is_dir():
             return parent / name
@@ -85,7 +97,7 @@ def child_folder(parent: Path, *names: str) -> Path | None:
 def numbered_files(
     folder: Path, suffix: str, findings: Findings, ignored: re.Pattern[str] | None = None
 ) -> list[tuple[float, Path]]:
-    """List the files named `<number><suffix>`."""
+    """The files named `<number><suffix>`, with their numbers and in that order."""
     found: dict[float, Path] = {}
     for item in _entries(folder):
         if item.name.lower().endswith(suffix):

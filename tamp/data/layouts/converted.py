@@ -17,7 +17,7 @@ from tamp._files.names import name_as_text
 from tamp._files.text import file_version
 from tamp.data.benchmarks import RCOOPER
 from tamp.data.dataset import Frame
-from tamp.data.labels import SensorLabels, collect, make_label
+from tamp.data.labels import SensorLabels, SensorReader, collect, make_label
 from tamp.data.layouts import frame_files
 from tamp.data.layouts.base import Findings, ListedSequence, folders
 from tamp.data.poses import from_xzy_degrees, rigid
@@ -31,7 +31,7 @@ _SPLITS = {"train": "train", "val": "val", "validate": "val", "validation": "val
 _MAX_DEPTH = 4  # reaches data/corridor/val/<sequence>
 
 
-class _YamlSensor:
+class _YamlSensor(SensorReader):
     def world_from_sensor(self, label_path: Path) -> Floats:
         return read_frame_file(label_path)[0]
 
@@ -68,18 +68,11 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
 
 
 def read_frame_file(path: Path) -> tuple[Floats, SensorLabels]:
-    """Read one sensor's YAML file.
-
-    Args:
-        path: The file, from either of RCooper's converters.
-
-    Returns:
-        The (4, 4) `world_from_sensor`, and the labels in the sensor's frame.
-    """
+    """One sensor's (4, 4) `world_from_sensor` and its labels, from either converter's file."""
     return _parse(path.absolute(), file_version(path))
 
 
-@lru_cache(maxsize=64)  # points and truth both need the file, and YAML is slow
+@lru_cache(maxsize=64)  # points and labels both need the file, and YAML is slow
 def _parse(path: Path, _version: object) -> tuple[Floats, SensorLabels]:
     stored, track_ids, rows, details = frame_files.read_frame_yaml(path)
     if stored.ndim == 1:

@@ -57,14 +57,7 @@ def read_frame_yaml(path: Path) -> FrameFile:
 
 
 def benchmark_of(path: Path) -> Benchmark | None:
-    """Tell whose conventions a YAML file follows.
-
-    Args:
-        path: One sensor's file for one frame.
-
-    Returns:
-        `RCOOPER`, `OPV2V` (for V2XSet too) or `V2V4REAL`; None if no key tells.
-    """
+    """Whose keys a YAML file has: `RCOOPER`, `OPV2V` (V2XSet's too), `V2V4REAL`, or None."""
     content = read_utf8(path, max_bytes=MAX_YAML_BYTES)
     if _RCOOPER_KEY.search(content):
         return RCOOPER
@@ -85,7 +78,7 @@ def sensor_folders(parent: Path, findings: Findings) -> list[str]:
 
 
 def list_files(sensors: Sequence[Path], findings: Findings) -> list[dict[float, Path]]:
-    """List a sequence's files."""
+    """By frame number, each sensor's clouds and then each sensor's YAML files; [] if any lack."""
     files = []
     for suffix in (".pcd", ".yaml"):
         for folder in sensors:
@@ -101,7 +94,7 @@ def list_files(sensors: Sequence[Path], findings: Findings) -> list[dict[float, 
 def complete_frames(
     files: list[dict[float, Path]], findings: Findings
 ) -> Iterator[tuple[float, tuple[Path, ...], tuple[Path, ...]]]:
-    """Pair the sensors' files by frame number."""
+    """The number, clouds and YAML files of each frame that all sensors have."""
     for number in sorted(set().union(*files)):
         paths = tuple(found[number] for found in files if number in found)
         if len(paths) == len(files):
@@ -144,10 +137,10 @@ def _read_block_style(path: Path) -> FrameFile | None:
 
     head, _, block = read_utf8(path, max_bytes=MAX_YAML_BYTES).decode().partition("\nvehicles:\n")
     found, poses = _VEHICLE.findall(block), _POSE.findall(head + "\n")
-    if not found or sum(len(one[0]) for one in found) != len(block) or len(poses) != 1:
+    if not found or sum(len(car[0]) for car in found) != len(block) or len(poses) != 1:
         return None
-    keys = [int(one[1]) for one in found]
-    values = np.array([[float(cell) for cell in one[2:5] + one[6:15]] for one in found])
+    keys = [int(car[1]) for car in found]
+    values = np.array([[float(cell) for cell in car[2:5] + car[6:15]] for car in found])
     if len(set(keys)) < len(keys) or not np.abs(values).max() <= MAX_MAGNITUDE:
         return None
     try:
@@ -156,8 +149,8 @@ def _read_block_style(path: Path) -> FrameFile | None:
         return None
     angle, center, extent, location = np.hsplit(values, 4)
     details = [
-        ({"ass_id": int(one[5])} if one[5] else {}) | ({"obj_type": one[15]} if one[15] else {})
-        for one in found
+        ({"ass_id": int(car[5])} if car[5] else {}) | ({"obj_type": car[15]} if car[15] else {})
+        for car in found
     ]
     rows = np.hstack([location + center, angle, 2 * extent])
     return FrameFile(_pose(data, path), keys, rows, details)

@@ -1,24 +1,31 @@
 """RCooper as it is downloaded: files named by time stamp, labels in each sensor's own frame."""
 
 import re
-from collections.abc import Callable
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
+from tamp._files.documents import read_json
 from tamp._files.names import name_as_text
 from tamp.data.dataset import Frame
-from tamp.data.labels import SensorLabels, read_labels
+from tamp.data.labels import SensorLabels, SensorReader, read_labels
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders, numbered_files
-from tamp.data.pairing import MAX_OFFSET_S, pair_by_time
-from tamp.data.poses import read_calibration, rigid
+from tamp.data.poses import parse_pose, rigid
 from tamp.data.splits import RCOOPER_SCENES
 
 SHAPE = "data/<scene>/<sensor>/seq-<n>/lidar/<unix seconds>.pcd"
 LABEL_FOLDERS = ("label", "labels")
 NOT_SENSORS = {"coop", "infos"}  # the same vehicles again, and no labels at all
+MAX_OFFSET_S = 0.1  # RCooper's sensors are up to 76 ms apart
+
+# A pair is worth this much, less its offset. Where frames come 0.1 s apart, a sensor that runs
+# 76 ms late is nearer to the next frame, and only the worth of a further pair keeps it in step.
+_PAIR_WORTH_S = 0.2
 
 _SEQUENCE = re.compile(r"seq-([0-9]+)", re.IGNORECASE)
 _LATEST_TIME_S = 1e11
@@ -26,7 +33,7 @@ _WITHIN = f"within {MAX_OFFSET_S * 1000:.0f} ms"
 
 
 @dataclass(frozen=True, eq=False)
-class _FixedSensor:
+class _FixedSensor(SensorReader):
     pose: Floats
     stretch: Floats  # (3, 3): what the calibration does beyond the rigid pose
 
@@ -37,7 +44,7 @@ class _FixedSensor:
         return self._stretched(read_labels(label_path))
 
     def _stretched(self, labels: SensorLabels) -> SensorLabels:
-        # The benchmark's truth puts centres through the calibration as written, rounded or not.
+        # The benchmark's labels go through the calibration as it is written, rounded or not.
         boxes = labels.boxes.copy()
         boxes[:, :3] = boxes[:, :3] @ self.stretch.T
         unmerged = labels.unmerged and self._stretched(labels.unmerged)
@@ -75,7 +82,7 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
 def _sensors(root: Path, scene: str, findings: Findings) -> list[str]:
     """The parts of the scene's name that are sensors; if none is, its folders."""
     home = (child_folder(root, "data") or root) / scene
-    present = [one.name for one in folders(home) if one.name not in NOT_SENSORS]
+    present = [child.name for child in folders(home) if child.name not in NOT_SENSORS]
     sensors = parts = scene.split("-")
     if present and scene not in RCOOPER_SCENES:
         real = [part for part in parts if part in present or _calibration(root, part).exists()]
@@ -99,7 +106,7 @@ def _calibrated(root: Path, sensor: str) -> _FixedSensor:
     path = _calibration(root, sensor)
     if not path.exists():
         raise InputError(f"{path}: the calibration of sensor {sensor} is missing")
-    written = read_calibration(path)
+    written = parse_pose(read_json(path), path)
     pose = rigid(written)
     return _FixedSensor(pose, pose[:3, :3].T @ written[:3, :3])
 
@@ -170,3 +177,28 @@ def _report_unpaired(
 ) -> None:
     for index in sorted(set(range(len(files))) - set(pairs.values())):
         findings.left_out.append(f"{files[index][1]}: no free cloud {whose} {_WITHIN}")
+
+
+class _Chain(NamedTuple):
+    worth_s: float
+    pair: tuple[int, int] | None
+    before: "_Chain | None"
+
+
+def pair_by_time(times_s: Sequence[float], others_s: Sequence[float]) -> dict[int, int]:
+    """Pair two lists of times: nearest in time, one to one, and in order."""
+    best = [_Chain(0.0, None, None)]  # best[j]: the best pairing that uses only others_s[:j]
+    for index, time_s in enumerate(times_s):
+        first = bisect_left(others_s, time_s - MAX_OFFSET_S)
+        end = bisect_right(others_s, time_s + MAX_OFFSET_S)
+        best.extend([best[-1]] * (end + 1 - len(best)))
+        for other, before in enumerate(best[first:end], first):
+            worth_s = before.worth_s + _PAIR_WORTH_S - abs(others_s[other] - time_s)
+            options = (best[other + 1], best[other], _Chain(worth_s, (index, other), before))
+            best[other + 1] = max(options, key=lambda chain: chain.worth_s)
+    pairs = []
+    chain: _Chain | None = best[-1]
+    while chain and chain.pair:
+        pairs.append(chain.pair)
+        chain = chain.before
+    return dict(reversed(pairs))

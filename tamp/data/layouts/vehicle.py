@@ -16,7 +16,7 @@ from tamp._files.names import name_as_text
 from tamp._files.text import file_version
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, V2XSET, Benchmark
 from tamp.data.dataset import Frame
-from tamp.data.labels import SensorLabels, make_label
+from tamp.data.labels import SensorLabels, SensorReader, make_label
 from tamp.data.layouts import frame_files
 from tamp.data.layouts.base import Findings, ListedSequence, folders, numbered_files
 from tamp.data.poses import from_zyx_radians
@@ -32,7 +32,7 @@ _IDS_PER_AGENT = 100
 
 
 @dataclass(frozen=True)
-class _Agent:
+class _Agent(SensorReader):
     v2v4real: bool
 
     def world_from_sensor(self, label_path: Path) -> Floats:
@@ -43,35 +43,37 @@ class _Agent:
 
 
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
-    """List the scenario folders in a download, in a split, or the one that `root` is.
-
-    Args:
-        root: The folder that the user named.
-        frame_rate_hz: Replaces the datasets' 10 Hz.
-        findings: Takes what is assumed or left out.
-
-    Returns:
-        One sequence for each scenario; none if no YAML file has these datasets' keys.
-    """
-    scenarios = dict(_scenarios(root, _MAX_DEPTH, findings))
+    """List the scenario folders in a download, in a split, or the one that `root` is."""
+    found = list(_scenarios(root, _MAX_DEPTH, findings))
+    scenarios = {folder: kind for folder, kind, _ in found}
     if set(scenarios.values()) <= {RCOOPER}:
-        return []
+        if not found or any("_seq-" in _whole(folder).name.lower() for folder in scenarios):
+            return []
+        scenarios = dict.fromkeys(scenarios, _assumed_benchmark(found[0][2], findings))
     for folder in [folder for folder, kind in scenarios.items() if kind == RCOOPER]:
         findings.left_out.append(f"{folder}: its files are not those of a vehicle dataset")
         del scenarios[folder]
     agents = {folder: frame_files.sensor_folders(folder, findings) for folder in scenarios}
     benchmark = _one_benchmark(root, scenarios, agents)
     repeated = Counter(_whole(folder).name for folder in scenarios)
-    listed = []
+    listed, on_poles = [], []
     for folder, names in agents.items():
-        if names[0].startswith("-"):  # a roadside unit is never the receiver
+        if names[0].startswith("-"):  # OpenCOOD moves only this one roadside unit to the end
             names = [*names[1:], names[0]]
+        if names[0].startswith("-"):
+            on_poles.append(f"{names[0]} in {_whole(folder).name}")
         whole = _whole(folder)
         name = f"{whole.parent.name}/{whole.name}" if repeated[whole.name] > 1 else whole.name
         frames = partial(_frames, folder, names, benchmark, frame_rate_hz, findings)
-        split = _split(whole.parent.name)
+        name, split = name_as_text(name), _split(whole.parent.name)
         listed.append(
-            ListedSequence(name_as_text(name), None, tuple(names), frames, split, benchmark)
+            ListedSequence(name, None, tuple(names), frames, split, benchmark, trusted_ids=True)
+        )
+    if on_poles:
+        findings.notes.append(
+            f"the receiver is a roadside unit, as in OpenCOOD, in {len(on_poles)} scenario(s), "
+            f"such as {on_poles[0]}. The ranges suit a car's LiDAR, so labels may fall below "
+            "them; for a car to receive, rename all units' folders but one to numbers like 99999"
         )
     if frame_rate_hz not in (None, RATE_HZ):
         findings.notes.append(
@@ -82,21 +84,13 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
 
 
 def read_frame_file(path: Path, *, v2v4real: bool) -> tuple[Floats, SensorLabels]:
-    """Read one agent's YAML file.
-
-    Args:
-        path: The file, in the agent's folder.
-        v2v4real: Its boxes are in the agent's frame, with ids of the agent's own.
-
-    Returns:
-        The (4, 4) `world_from_sensor`, and the labels in the agent's frame, with their tilt.
-    """
+    """One agent's (4, 4) `world_from_sensor`, and its labels in its own frame, with their tilt."""
     return _parse(path.absolute(), file_version(path), v2v4real)
 
 
-@lru_cache(maxsize=64)  # poses, points and truth all need the file
+@lru_cache(maxsize=64)  # poses, points and labels all need the file
 def _parse(path: Path, _version: object, v2v4real: bool) -> tuple[Floats, SensorLabels]:
-    from tamp.data.tilted import move_tilted  # numba takes a while to import
+    from tamp.data.geometry import move_tilted  # numba takes a while to import
 
     stored, keys, rows, details = frame_files.read_frame_yaml(path)
     if (stored.ndim == 2) != v2v4real:
@@ -149,19 +143,38 @@ def _split(folder_name: str) -> str | None:
     return "val" if match[1].startswith("val") else match[1].replace("culvercity", "culver_city")
 
 
-def _scenarios(folder: Path, depth: int, findings: Findings) -> Iterator[tuple[Path, Benchmark]]:
-    """Each folder of agents. `RCOOPER` stands for any that lacks a vehicle dataset's keys."""
-    children, has_files = folders(folder), False
+def _assumed_benchmark(path: Path, findings: Findings) -> Benchmark:
+    """The rules for folders that are laid out as OPV2V, with the keys of no known dataset."""
+    pose, _, _, details = frame_files.read_frame_yaml(path)
+    if any("object_type" in more for more in details):
+        raise InputError(
+            f"{path}: has the key object_type of RCooper's converters, whose angles differ from "
+            "OPV2V's; name each sequence's folder <scene>_seq-<n>"
+        )
+    benchmark = OPV2V if pose.ndim == 1 else V2V4REAL
+    findings.notes.append(
+        f"{path}: none of the keys true_ego_pos, predicted_ego_pos, plan_trajectory or ass_id "
+        f"tells the dataset, so the poses, boxes and ranges of {benchmark.name} are assumed, and "
+        "every class counts; check the result with `tamp view`"
+    )
+    return benchmark
+
+
+def _scenarios(
+    folder: Path, depth: int, findings: Findings
+) -> Iterator[tuple[Path, Benchmark, Path]]:
+    """Each folder of agents, with one of its files. `RCOOPER` stands for any other keys."""
+    children, tried = folders(folder), None
     for agent in children:
         if frame_files.SENSOR_NUMBER.fullmatch(agent.name):
             for _, path in numbered_files(agent, ".yaml", Findings())[:_FILES_TRIED]:
-                has_files = True
+                tried = path
                 with suppress(InputError):  # reported when that frame is loaded
                     if kind := frame_files.benchmark_of(path):
-                        yield folder, kind
+                        yield folder, kind, path
                         return
-    if has_files:
-        yield folder, RCOOPER
+    if tried:
+        yield folder, RCOOPER, tried
     elif any(folder.glob("*[0-9]/*.pcd")):
         findings.left_out.append(f"{folder}: clouds with no .yaml files")
     elif depth:

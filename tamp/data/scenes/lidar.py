@@ -20,16 +20,9 @@ _LOST_SHARE = 0.05
 def scan(
     site_from_sensor: Floats, solids: Floats, random: np.random.Generator
 ) -> tuple[NDArray[np.float32], Ints]:
-    """Cast the rays of one turn.
+    """Cast one turn's rays from a (4, 4) pose at (M, 7) solids in the site's frame.
 
-    Args:
-        site_from_sensor: The sensor's (4, 4) pose.
-        solids: (M, 7) boxes in the site's frame.
-        random: Draws the noise and the lost returns.
-
-    Returns:
-        (N, 4) x, y, z, intensity in the sensor's frame, and (N,) the solid that each hit, or
-        `GROUND`.
+    Returns (N, 4) x, y, z, intensity in the sensor's frame, and (N,) the solid hit, or `GROUND`.
     """
     azimuths = (np.arange(_COLUMNS)[:, None] + random.random()) * (2 * math.pi / _COLUMNS)
     rays = np.empty((_COLUMNS, len(_ELEVATIONS), 3))

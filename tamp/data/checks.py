@@ -8,18 +8,17 @@ import numpy as np
 
 from tamp._errors import InputError
 from tamp.data.benchmarks import Benchmark
-from tamp.data.dataset import Frame, Sequence
+from tamp.data.dataset import Frame, Sequence, read_cloud
 from tamp.data.geometry import move_boxes
-from tamp.data.pcd import read_pcd
 from tamp.data.untracked import id_agreement
 
 _SEQUENCES_SHOWN = 3
 
 
-def doubts_about(
+def check_sequences(
     sequences: Iterable[Sequence], benchmark: Benchmark, *, read_clouds: bool = True
 ) -> list[str]:
-    """Check sequences against the rules by which they will be read."""
+    """Warnings about sequences, given the rules by which they will be read."""
     firsts: dict[str, Sequence] = {}
     crowded = []
     for sequence in sequences:
@@ -41,12 +40,16 @@ def doubts_about(
         frame = replace(
             sequence.frames[0], benchmark=every_sensor, senders_from=None, pose_errors=()
         )
-        checks = (
-            [] if benchmark.on_vehicle else [_distances(frame, sequence, benchmark), _ids(frame)]
-        )
-        for check in checks + [_intensity(frame)] * (benchmark.keep_intensity and read_clouds):
+        checks = []
+        if not benchmark.on_vehicle:  # cars come and go
+            checks.append(_distances(frame, sequence, benchmark))
+        if frame._sequence is not None and benchmark.union_iou is None:
+            checks.append(_ids(frame))
+        if benchmark.keep_intensity and read_clouds:
+            checks.append(_intensity(frame))
+        for check in checks:
             with suppress(InputError):  # reported when the frame is loaded
-                notes.extend(f"scene {scene}: {doubt}" for doubt in check)
+                notes.extend(f"scene {scene}: {warning}" for warning in check)
     return notes
 
 
@@ -82,14 +85,14 @@ def _ids(frame: Frame) -> Iterator[str]:
     if differing > agreeing:
         yield (
             f"in its first frame, {differing} of {agreeing + differing} vehicles have another id "
-            "or another place from sensor to sensor. The truth is the union by id, so check that "
-            "the sensors share their ids, and the calibration"
+            "or another place from sensor to sensor. The ground truth is the union by id, so check "
+            "that the sensors share their ids, and the calibration"
         )
 
 
 def _intensity(frame: Frame) -> Iterator[str]:
-    for path in frame.cloud_paths[: frame.benchmark.max_sensors]:
-        values = read_pcd(path)[:, 3]
+    for sensor, path in enumerate(frame.cloud_paths[: frame.benchmark.max_sensors]):
+        values = read_cloud(frame, sensor)[:, 3]
         if len(values) and (np.all(values == 1) or np.all(values == 0)):
             yield f"intensity is to be kept, but {path} has none: it is {values[0]:g} everywhere"
             return
