@@ -24,6 +24,7 @@ def command(
     opened = open_dataset(dataset, settings=frames)
 
     from tamp.perception import infer  # torch takes seconds, so a mistyped path is told first
+    from tamp.perception.runs.folder import method_title
 
     run = infer(opened, checkpoint, out, settings=settings, show_progress=True)
     if not run.leader:
@@ -31,8 +32,11 @@ def command(
     count = f"{run.frames} {'synthetic ' if run.synthetic else ''}frame(s)"
     skipped = f", {len(run.skipped)} skipped" if run.skipped else ""
     print(f"{out}: {count} of {len(run.sequences)} sequence(s){skipped}")
+    if run.codec:
+        shared_once = f"{run.calibration_bytes / 1000:.1f} kB of calibration shared once"
+        print(f"codec {run.codec}: volumes are real bytes, besides {shared_once}")
     if run.one_volume:
-        print(f"{run.method}{' with no fusion' * run.no_fusion}: one volume")
+        print(f"{method_title(run.method, run.no_fusion)}: one volume")
         return
     for title, values in (
         ("thresholds", [level.threshold for level in run.levels]),

@@ -1,12 +1,11 @@
 """A checkpoint run over a dataset at many levels, into a run folder."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -14,31 +13,21 @@ from tamp import __version__
 from tamp._errors import InputError, warn
 from tamp.data.dataset import Dataset
 from tamp.data.opening import open_dataset
+from tamp.data.settings import PerturbationSettings
 from tamp.perception.detector import Detector
 from tamp.perception.devices import describe_device, resolve_device
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
 from tamp.perception.models.rules import method_rules
-from tamp.perception.own_model import OWN_MODELS, OwnDetector, OwnModel, own_settings
+from tamp.perception.own_model import OWN_MODELS, OwnModel, set_up_own_model
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.filling import fill_run
 from tamp.perception.runs.folder import Run
-from tamp.perception.runs.job import FrameDetector, Job
+from tamp.perception.runs.job import Job, Setup
 from tamp.perception.runs.manifest import Pass, StoredSettings
-from tamp.perception.runs.reading import Load, points_and_poses
 from tamp.perception.runs.settings import InferenceSettings
 
 # A worker that is done waits for the slowest one's whole share.
 INFERENCE_PATIENCE = timedelta(days=14)
-
-
-class Setup(NamedTuple):
-    """One model on one dataset. A frame's input is `detector().prepare(*load(frame))`."""
-
-    dataset: Dataset  # under the model's rules
-    settings: InferenceSettings  # with the levels filled in, if the model has its own
-    stored: StoredSettings
-    load: Load
-    detector: Callable[[], FrameDetector]
 
 
 def infer(
@@ -67,6 +56,10 @@ def infer(
 
     Returns:
         The state of the folder once every worker has finished.
+
+    Example:
+        >>> run = infer("RCooper", "corridor_where2comm", "run", volumes_mb=[0.5, 2, 8])
+        >>> ap_table(run).write("ap_table.csv")
     """
     settings = InferenceSettings.of(settings, options)
     device = resolve_device(settings.device)
@@ -82,10 +75,10 @@ def infer(
             checkpoint=_printable(source),
             device=device.type,
             workers=group.size,
-            versions={"tamp": __version__, "torch": str(torch.__version__)},
+            versions={"tamp": __version__, "torch": str(torch.__version__), **setup.versions},
             notes=tuple(map(_printable, setup.dataset.notes)),
         )
-        job = Job(Path(out), *setup, record, show_progress)
+        job = Job(Path(out), *setup[:5], record, show_progress)
         job.say(f"Device: {describe_device(device, settings.device)}", group)
         return fill_run(job, group)
 
@@ -108,10 +101,13 @@ def set_up(dataset: Dataset, model: Checkpoint | OwnModel, settings: InferenceSe
     if not any(sequence.frames for sequence in dataset.sequences):
         raise InputError(f"{dataset.root}: no frames are selected")
     if isinstance(model, OwnModel):
-        settings, stored = own_settings(model, dataset.benchmark, settings)
-        own = cache(partial(OwnDetector, model, settings))
-        return Setup(dataset.under(dataset.benchmark), settings, stored, points_and_poses, own)
+        setup = set_up_own_model(dataset, model, settings)
+    else:
+        setup = _set_up_checkpoint(dataset, model, settings)
+    return setup._replace(dataset=setup.dataset.perturbed(PerturbationSettings.of(settings, {})))
 
+
+def _set_up_checkpoint(dataset: Dataset, model: Checkpoint, settings: InferenceSettings) -> Setup:
     rules = method_rules(model, dataset.benchmark, settings)
     rules.require_levels(settings.levels)
     if not rules.has_levels:
@@ -124,6 +120,7 @@ def set_up(dataset: Dataset, model: Checkpoint | OwnModel, settings: InferenceSe
         method=rules.method,
         plugin=rules.plugin,
         plugin_guessed=rules.plugin_guessed,
+        code_sha256=getattr(rules, "code_sha256", None),
         one_volume=not rules.has_levels,
         keep_intensity=rules.benchmark.keep_intensity,
         benchmark=rules.benchmark,

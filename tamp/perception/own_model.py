@@ -1,10 +1,13 @@
 """A researcher's own detector, run by `infer` like a checkpoint."""
 
+import gc
+import hashlib
 import inspect
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -12,15 +15,16 @@ import torch
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp.data.benchmarks import Benchmark
+from tamp.data import Dataset
 from tamp.perception.devices import resolve_device, tf32_allowed
 from tamp.perception.levels import Detections, Level, Receiver
 from tamp.perception.models.registry import METHODS
-from tamp.perception.own_weights import weights_sha256
+from tamp.perception.runs.job import Setup
 from tamp.perception.runs.manifest import StoredSettings
-from tamp.perception.runs.settings import InferenceSettings
+from tamp.perception.runs.reading import points_and_poses
+from tamp.perception.runs.settings import NATIVE_OPTIONS, InferenceSettings
 
-_NOT_FOR_OWN_MODELS = ("volumes_mb", "precision", "engine", "fast", "plugin")
+_DEEPEST = 4  # enough for a function, its helper, a dict, and the module in that
 
 
 @dataclass(frozen=True)
@@ -75,15 +79,10 @@ def register_model(
     return own
 
 
-def own_settings(
-    own: OwnModel, benchmark: Benchmark, settings: InferenceSettings
-) -> tuple[InferenceSettings, StoredSettings]:
+def set_up_own_model(dataset: Dataset, own: OwnModel, settings: InferenceSettings) -> Setup:
     """Check the options against an own model, and describe it for a run folder."""
     one_volume = settings.no_fusion or not own.levels
-    for name in _NOT_FOR_OWN_MODELS:
-        if getattr(settings, name) not in (getattr(InferenceSettings(), name), ()):
-            flag = name.replace("_", "-")
-            raise InputError(f"model {own.name}: --{flag} is for checkpoints; leave it out")
+    settings.refuse((*NATIVE_OPTIONS, "plugin", "opencood"), f"model {own.name}")
     if one_volume and any(settings.thresholds or ()):
         cause = "--no-fusion sends nothing" if own.levels else "it was registered without levels"
         raise InputError(f"model {own.name}: has one volume, as {cause}; leave out --thresholds")
@@ -95,21 +94,18 @@ def own_settings(
         plugin=None,
         one_volume=one_volume,
         keep_intensity=True,
-        benchmark=benchmark,
+        benchmark=dataset.benchmark,
         volume_counting={"formula": formula},
         network={"version": own.version},
     )
     thresholds = (0.0,) if one_volume else settings.thresholds or own.levels
-    return replace(settings, thresholds=thresholds), stored
+    settings = replace(settings, thresholds=thresholds)
+    detector = cache(partial(OwnDetector, own, settings))
+    return Setup(dataset.under(dataset.benchmark), settings, stored, points_and_poses, detector)
 
 
 class OwnDetector:
-    """An own model behind the methods of `Detector`, with its answers checked.
-
-    Args:
-        own: The model.
-        settings: From `own_settings`.
-    """
+    """An own model behind the methods of `Detector`, with its answers checked."""
 
     engine, engine_reason, audit = None, "", None
 
@@ -120,15 +116,7 @@ class OwnDetector:
             own.model.to(self._device).eval()
 
     def prepare(self, points: Sequence[Any], receiver_from_sensor: Floats) -> Any:
-        """Leave the senders out if there is no fusion.
-
-        Args:
-            points: Each sensor's (N, 4) cloud in the receiver's frame.
-            receiver_from_sensor: Their (S, 4, 4) poses.
-
-        Returns:
-            What `detect` takes.
-        """
+        """Take (N, 4) clouds and (S, 4, 4) poses; the receiver's alone if there is no fusion."""
         used = 1 if self._settings.no_fusion else len(points)
         return points[:used], receiver_from_sensor[:used], len(points)
 
@@ -148,7 +136,7 @@ class OwnDetector:
         copy: Any = partial(torch.tensor, device=self._device) if is_module else np.array
         extras = {"receiver_from_sensor": copy(poses.astype(np.float32)), "device": self._device}
         if own.levels:  # as it was registered: a number of bits stays an int
-            as_given = (one for one in own.levels if self._settings.no_fusion or one == level)
+            as_given = (given for given in own.levels if self._settings.no_fusion or given == level)
             extras["level"] = next(as_given, level)
         extras = {name: value for name, value in extras.items() if name in self._parameters}
         answer = own.model([copy(cloud) for cloud in points], **extras)
@@ -194,7 +182,7 @@ def _numbers(name: str, value: Any) -> Floats:
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu().double().numpy()
     elif isinstance(value, list | tuple):
-        value = [one.tolist() if isinstance(one, torch.Tensor) else one for one in value]
+        value = [item.tolist() if isinstance(item, torch.Tensor) else item for item in value]
     try:
         numbers = np.array(value, np.float64)
     except (TypeError, ValueError):
@@ -211,3 +199,49 @@ def _parameters(model: Callable[..., Any]) -> set[str]:
         return set(inspect.signature(model).parameters)
     except ValueError:  # TorchScript and builtins have no signature
         return set()
+
+
+def weights_sha256(model: Any) -> str:
+    """Hash the tensors of a module, or of the modules that a function or an object refers to."""
+    content = hashlib.sha256()
+    for module in dict.fromkeys(_modules(model, _DEEPEST)):
+        for name, value in module.state_dict().items():
+            if isinstance(value, torch.Tensor):
+                content.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
+                content.update(value.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+    return content.hexdigest()
+
+
+def _modules(value: Any, depth: int) -> Iterator[torch.nn.Module]:
+    if isinstance(value, torch.nn.Module):
+        yield value
+    elif depth:
+        for referent in _referents(value):
+            yield from _modules(referent, depth - 1)
+
+
+def _referents(value: Any) -> list[Any]:
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if inspect.ismethod(value):
+        return [value.__self__, value.__func__]
+    if inspect.isfunction(value):
+        return [
+            *(held for cell in value.__closure__ or () for held in gc.get_referents(cell)),
+            *(value.__globals__.get(name) for name in _names(value.__code__)),
+            *(value.__defaults__ or ()),
+            *(value.__kwdefaults__ or {}).values(),
+        ]
+    if isinstance(value, list | tuple | dict):
+        return list(value.values() if isinstance(value, dict) else value)
+    if inspect.ismodule(value) or inspect.isclass(value):
+        return []
+    return list(getattr(value, "__dict__", {}).values())
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    """Also those in comprehensions and inner functions."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)

@@ -66,3 +66,20 @@ def test_no_fusion_is_not_the_threshold_that_selects_nothing(shared, tmp_path):
     assert rows.volume_bytes.tolist() == [0, 0]
     assert rows.ap_50.tolist() == pytest.approx([0.433, 0.520], abs=0.001)
     pd.testing.assert_frame_equal(exported(silent)[1], exported(alone)[1])
+
+
+@pytest.mark.parametrize("delay_s", [0.1, 0.2])
+def test_late_senders_give_the_references_boxes_ap_and_volume(shared, tmp_path, delay_s):
+    def expected(name):
+        rows = pd.read_csv(shared / "expected" / "vehicle-opv2v-delay" / f"{name}.csv")
+        return rows[rows.sender_delay_s == delay_s]
+
+    data, checkpoint = shared / "vehicle-scenes" / "opv2v", shared / "checkpoints" / "vehicle"
+    run = infer(data, checkpoint, tmp_path, thresholds=[0.15], sender_delay_s=delay_s)
+    boxes, truth = exported(run)
+    assert share_of_equal_boxes(boxes, expected("detections-ego")) >= 0.995
+    assert truth.x.count() == expected("truth").x.count()
+    for ranking, rows in expected("ap-ego").groupby("ranking"):
+        found = ap_table(run, aoi_s=[0], ranking=ranking, resamples=0).rows
+        np.testing.assert_allclose(found[AP], rows[AP], atol=0.002, rtol=0)
+        np.testing.assert_allclose(found.volume_bytes, rows.volume_bytes, rtol=0.001)

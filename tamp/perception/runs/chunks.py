@@ -28,7 +28,7 @@ DROPPED = ("out_of_range", "zero_size", "repeated_ids")
 
 _VOID = "fast-failed.txt"
 _TEXTS = ("kind", "problem", "stamp", "digest")
-_NUMBERS = ("time_s", "level", "threshold")
+_NUMBERS = ("time_s", "level", "threshold", "counted_bytes")
 _LISTS: dict[str, DTypeLike] = {
     "boxes": np.float64,
     "scores": np.float64,
@@ -62,9 +62,7 @@ class Entry(NamedTuple):
     world_from_receiver: ArrayLike = ()
     world_boxes: ArrayLike = ()
     world_track_ids: ArrayLike = ()
-
-
-_VERSION_1_COLUMNS = Entry._fields[: Entry._fields.index("exact")]
+    counted_bytes: float | None = None  # with a codec: the same cells as float32
 
 
 @dataclass
@@ -78,6 +76,7 @@ class StoredFrame:
     taking_part: tuple[int, ...] = ()  # indices into the sequence's sensors; empty in version 1
     dropped: tuple[int, ...] = ()
     results: dict[LevelKey, FrameResult | None] = field(default_factory=dict)
+    counted_bytes: dict[LevelKey, float] = field(default_factory=dict)  # NaN without a codec
     problems: dict[LevelKey, str] = field(default_factory=dict)
 
     def lacks(self, levels: Sequence[LevelKey]) -> list[LevelKey]:
@@ -111,16 +110,7 @@ def write_chunk(run: Path, sequence: str, entries: Sequence[Entry]) -> None:
 
 
 def read_frames(run: Path, sequence: str, *, with_boxes: bool) -> dict[float, StoredFrame]:
-    """Read all that is stored of one sequence.
-
-    Args:
-        run: The run folder.
-        sequence: The sequence's name.
-        with_boxes: False only tells what is done, which is quicker.
-
-    Returns:
-        Its frames, by the receiver's time stamp in seconds.
-    """
+    """Read one sequence's frames by time. Without boxes this only tells what is done."""
     frames: dict[float, StoredFrame] = {}
     only_exact = shortcut_is_void(run)
     for path in sorted(_chunks(_folder(run, sequence), "*.parquet")):
@@ -155,7 +145,7 @@ def shortcut_is_void(run: Path) -> bool:
 
 def remove_partial_files(run: Path) -> None:
     """Clear what killed writers left."""
-    places = (f"{PARTIAL_PREFIX}*.json", f"{RESULTS}/**/{PARTIAL_PREFIX}*")
+    places = (f"{PARTIAL_PREFIX}*.[jb]*", f"{RESULTS}/**/{PARTIAL_PREFIX}*")  # .json and .bin
     for path in [path for place in places for path in run.glob(place)]:
         path.unlink(missing_ok=True)
 
@@ -175,8 +165,9 @@ def _read_chunk(
     source = pa.BufferReader(path.read_bytes()) if with_boxes else path
     with pq.ParquetFile(source, page_checksum_verification=True) as file:
         version = 2 if "exact" in file.schema_arrow.names else 1
-        if version == 1:
-            names = [name for name in names if name in _VERSION_1_COLUMNS]
+        present = set(file.schema_arrow.names)
+        later = Entry._fields[Entry._fields.index("exact" if version == 1 else "counted_bytes") :]
+        names = [name for name in names if name in present or name not in later]
         table = file.read(names, use_threads=False)
     columns = {
         name: _cells(table[name], _LISTS[name]) if name in _LISTS else table[name].to_pylist()
@@ -199,6 +190,7 @@ def _read_chunk(
                     _take_truth(row, frame)
         elif row.get("exact") or not only_exact:
             frame.results[level] = _result(row) if with_boxes else None
+            frame.counted_bytes[level] = row.get("counted_bytes", math.nan)
 
 
 def _take_truth(row: dict[str, Any], frame: StoredFrame) -> None:
@@ -212,9 +204,9 @@ def _take_truth(row: dict[str, Any], frame: StoredFrame) -> None:
 
 
 def _result(row: dict[str, Any]) -> FrameResult:
-    sent = tuple(row["sensor_bytes"].tolist())
-    boxes = row["boxes"].reshape(-1, 7)
-    return FrameResult(boxes, row["scores"], row["threshold"], sum(sent), sent)
+    sent = tuple(row["sensor_bytes"].tolist())  # empty if the volume is unknown
+    boxes, volume_bytes = row["boxes"].reshape(-1, 7), sum(sent) if sent else math.nan
+    return FrameResult(boxes, row["scores"], row["threshold"], volume_bytes, sent)
 
 
 def _cells(column: Any, dtype: DTypeLike) -> list[NDArray[Any]]:

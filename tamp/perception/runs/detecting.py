@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.data import Frame
-from tamp.perception.evaluation.recordings import LevelKey
-from tamp.perception.levels import Audit, Engine, Level
+from tamp.perception.levels import Audit, Engine
 from tamp.perception.process_group import ProcessGroup, spare_cores
 from tamp.perception.runs import chunks
 from tamp.perception.runs.chunks import DROPPED, TRUTH, Entry
 from tamp.perception.runs.job import FrameDetector, Job
-from tamp.perception.runs.manifest import amend_last_pass
+from tamp.perception.runs.manifest import amend_last_pass, read_calibration
 from tamp.perception.runs.planning import Task
 from tamp.perception.runs.reading import FrameContent, read_ahead, read_frame
 
@@ -26,7 +25,7 @@ SAVE_EVERY_FRAMES = 128
 
 _MOST_READERS = 8
 _FRAMES_PER_READER = 16  # fewer do not repay starting a process
-_MOST_SAMPLES, _FRAMES_PER_SAMPLE = 4, 8  # for choosing thresholds, in each scenario
+_MOST_SAMPLES = 4  # in each scenario
 
 
 class ShareReport(NamedTuple):
@@ -45,6 +44,8 @@ class _Prepared(NamedTuple):
 def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGroup) -> ShareReport:
     """Compute and store this worker's frames. Whatever stops it, finished frames are saved."""
     detector = job.detector()
+    if calibration := read_calibration(job.run):
+        detector.calibration = calibration
     audited = not chunks.shortcut_is_void(job.run)
     engines: list[Engine] = []
     labels: Counter[str] = Counter()
@@ -59,7 +60,7 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
         ):
             for (task, _), prepared in zip(work, frames, strict=True):
                 if job.stored.fast and chunks.shortcut_is_void(job.run):
-                    detector.drop_shortcut()  # type: ignore[attr-defined]
+                    detector.drop_shortcut()
                 entries = _entries(task, prepared, detector)
                 if detector.audit is not None and detector.audit.failed:
                     chunks.void_shortcut(job.run)
@@ -83,14 +84,14 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
     return ShareReport(tuple(engines), detector.audit if audited else None, labels)
 
 
-def choose_levels(job: Job) -> list[LevelKey]:
-    """Let the detector choose thresholds on a few frames spread over each scenario."""
+def sample_frames(job: Job, frames_per_sample: int) -> list[Any]:
+    """Prepare a few frames spread over each scenario, to choose thresholds or calibrate on."""
     by_scenario: dict[str, list[Frame]] = {}
     for sequence in job.dataset.sequences:
         by_scenario.setdefault(sequence.scenario, []).extend(sequence.frames)
     samples, alone, problem = [], [], ""
     for frames in by_scenario.values():
-        count = min(max(len(frames) // _FRAMES_PER_SAMPLE, 1), _MOST_SAMPLES)
+        count = min(max(len(frames) // frames_per_sample, 1), _MOST_SAMPLES)
         for part in range(count):
             for frame in frames[part * len(frames) // count : (part + 1) * len(frames) // count]:
                 prepared = _prepare(job, job.detector(), read_frame(frame, job.load))
@@ -103,7 +104,7 @@ def choose_levels(job: Job) -> list[LevelKey]:
                     break
     if not (samples := samples or alone):
         raise InputError(f"{job.dataset.root}: no frame can be read. The last: {problem}")
-    return [LevelKey.of(Level(value)) for value in job.detector().choose_thresholds(samples)]
+    return samples
 
 
 def _readers(job: Job, frames: int) -> int:
@@ -147,6 +148,7 @@ def _entries(task: Task, prepared: _Prepared | str, detector: FrameDetector) -> 
             found.threshold,
             found.sensor_bytes,
             exact=found.exact,
+            counted_bytes=found.counted_bytes,
         )
         for level, found in zip(task.levels, answers, strict=True)
     ]

@@ -54,14 +54,14 @@ def export_run(
     if truth_out is not None and Path(truth_out).resolve() == Path(out).resolve():
         raise InputError(f"{out}: cannot hold both the detections and the truth")
     scenarios = read_runs(run, scenario=scenario, allow_incomplete=allow_incomplete)
-    for note in dict.fromkeys(note for one in scenarios for note in one.notes):
+    for note in dict.fromkeys(note for each in scenarios for note in each.notes):
         warn(note)
-    by_volume = any(level.kind == VOLUME for one in scenarios for level in one.levels)
-    pairs = [(one, recording) for one in scenarios for recording in one.recordings]
+    by_volume = any(level.kind == VOLUME for each in scenarios for level in each.levels)
+    pairs = [(each, recording) for each in scenarios for recording in each.recordings]
     _write(out, (table for pair in pairs for table in _detections(*pair, by_volume)))
     if truth_out is not None:
-        aged = (AgedScenario(one, Labels.LATER) for one in scenarios)
-        moving = any(one.world_from_receiver is not None for one in aged)
+        aged = (AgedScenario(each, Labels.LATER) for each in scenarios)
+        moving = any(each.world_from_receiver is not None for each in aged)
         _write(truth_out, ((_truth_with_poses if moving else _truth)(*pair) for pair in pairs))
     levels = (results for _, recording in pairs for results in recording.results.values())
     return sum(len(result.scores) for results in levels for result in results)
@@ -71,9 +71,11 @@ def _detections(scenario: RecordedScenario, recording: Recording, by_volume: boo
     for level, results in recording.results.items():
         per_frame = {
             "threshold": pa.array([result.threshold for result in results], pa.float64()),
-            "volume_bytes": pa.array([result.volume_bytes for result in results], pa.int64()),
-            "sensor_bytes": pa.array([" ".join(map(str, one.sensor_bytes)) for one in results]),
+            "volume_bytes": _cells([result.volume_bytes for result in results]).cast(pa.int64()),
+            "sensor_bytes": pa.array([" ".join(map(str, each.sensor_bytes)) for each in results]),
         }
+        if codec := scenario.provenance["codec"]:  # so that nobody compresses these bytes again
+            per_frame["codec"] = pa.repeat(guard(codec), len(results))
         if by_volume:
             target_mb = level.value if level.kind == VOLUME else None
             per_frame["target_volume_mb"] = pa.array([target_mb] * len(results), pa.float64())
@@ -112,7 +114,7 @@ def _truth_with_poses(scenario: RecordedScenario, recording: Recording) -> Any:
         **dict(zip(OUTSIDE_COLUMNS, outside.T, strict=True)),
     }
     per_frame = dict(zip(POSE_COLUMNS, map(_cells, np.transpose(poses)), strict=True))
-    table = _rows(scenario, recording, times_s, [one[:, :7] for one in boxes], per_box, per_frame)
+    table = _rows(scenario, recording, times_s, [box[:, :7] for box in boxes], per_box, per_frame)
     rules = rules_cell(scenario.benchmark) if scenario.benchmark else ""
     return table.append_column(RULES_COLUMN, pa.repeat(rules, len(table)))
 

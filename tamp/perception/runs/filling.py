@@ -8,14 +8,20 @@ from dataclasses import astuple, replace
 from tamp._errors import InputError, warn
 from tamp.data.dataset import Dataset, Frame
 from tamp.data.truth import dropped_note
-from tamp.perception.evaluation.recordings import LevelKey
+from tamp.perception.evaluation.recordings import THRESHOLD, LevelKey
 from tamp.perception.levels import Audit
 from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs.chunks import remove_partial_files, void_shortcut
-from tamp.perception.runs.detecting import ShareReport, choose_levels, detect_share
+from tamp.perception.runs.detecting import ShareReport, detect_share, sample_frames
 from tamp.perception.runs.folder import Run, open_run, write_lock
 from tamp.perception.runs.job import Job
-from tamp.perception.runs.manifest import Manifest, amend_last_pass, read_manifest, write_manifest
+from tamp.perception.runs.manifest import (
+    Manifest,
+    amend_last_pass,
+    read_manifest,
+    write_calibration,
+    write_manifest,
+)
 from tamp.perception.runs.planning import Task, plan_run, share_tasks
 
 SHARED_FOLDER_PATIENCE_S = 70.0  # NFS may show another host's write only after a minute
@@ -44,9 +50,17 @@ def fill_run(job: Job, group: ProcessGroup) -> Run:
 def _begin(job: Job, workers: int) -> tuple[Manifest, list[list[Task]]]:
     remove_partial_files(job.run)
     asked = [LevelKey.of(level) for level in job.settings.levels]
-    manifest, tasks = plan_run(
-        job.run, job.dataset, job.stored, asked, lambda: choose_levels(job), job.show_progress
-    )
+
+    def choose() -> list[LevelKey]:
+        thresholds = job.detector().choose_thresholds(sample_frames(job, frames_per_sample=8))
+        return [LevelKey(THRESHOLD, float(threshold)) for threshold in thresholds]
+
+    manifest, tasks = plan_run(job.run, job.dataset, job.stored, asked, choose, job.show_progress)
+    # Once a run has a result, every later pass and every worker reads the stored calibration.
+    if job.stored.codec and not manifest.passes and job.detector().needs_calibration:
+        job.detector().calibrate(sample_frames(job, frames_per_sample=2))
+        calibration = write_calibration(job.run, job.detector().calibration)
+        manifest = manifest.model_copy(update={"calibration": calibration})
     if tasks:
         manifest = manifest.model_copy(update={"passes": (*manifest.passes, job.record)})
     if tasks or manifest.sequences != read_manifest(job.run).sequences:
@@ -115,7 +129,7 @@ def _check_same_job(job: Job, manifest: Manifest, rank: int) -> None:
 
 
 def _with_frames(dataset: Dataset, tasks: list[Task]) -> list[tuple[Task, Frame]]:
-    frames = {(one.name, frame.time_s): frame for one in dataset.sequences for frame in one.frames}
+    frames = {(seq.name, frame.time_s): frame for seq in dataset.sequences for frame in seq.frames}
     for task in tasks:
         if (task.sequence, task.time_s) not in frames:
             raise InputError(

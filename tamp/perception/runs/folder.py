@@ -38,6 +38,8 @@ class Run:
     method: str = "where2comm"
     no_fusion: bool = False
     one_volume: bool = False  # so its only level is threshold 0
+    codec: str | None = None  # with one, volumes are the bytes of real messages
+    calibration_bytes: int = 0  # shared once, and in no frame's volume
 
     @property
     def complete(self) -> bool:
@@ -79,7 +81,14 @@ def open_run(path: str | Path) -> Run:
         method=manifest.settings.method,
         no_fusion=manifest.settings.no_fusion,
         one_volume=manifest.settings.one_volume,
+        codec=manifest.settings.codec,
+        calibration_bytes=manifest.calibration.size_bytes if manifest.calibration else 0,
     )
+
+
+def method_title(method: str, no_fusion: bool) -> str:
+    """Name a run's method for a message."""
+    return f"{method} with no fusion" if no_fusion else method
 
 
 @contextmanager

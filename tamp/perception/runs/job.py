@@ -1,13 +1,13 @@
 """What one `infer` command asks of a run folder, and what it needs of a detector."""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from tamp.data import Dataset
-from tamp.perception.levels import Audit, Detections, Engine, Level
+from tamp.perception.levels import Detections, Level
 from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs.manifest import Pass, StoredSettings
 from tamp.perception.runs.reading import Load
@@ -15,36 +15,27 @@ from tamp.perception.runs.settings import InferenceSettings
 
 
 class FrameDetector(Protocol):
-    """What filling a run needs of a `Detector`. One that takes `fast` has `drop_shortcut()`."""
-
-    @property
-    def engine(self) -> Engine | None:
-        """The engine in use; `auto` until one is chosen, and None for a user's own model."""
-
-    @property
-    def engine_reason(self) -> str:
-        """Why that one; may be empty."""
-
-    @property
-    def audit(self) -> Audit | None:
-        """The checks of the shortcut of `--fast` so far; None if there is no shortcut."""
+    """What every model gives a run. tamp's own `Detector` also has engines, an audit and codecs."""
 
     def prepare(self, points: Any, receiver_from_sensor: Any, /) -> Any:
-        """Do the host's work on one frame; called from reading threads.
-
-        Args:
-            points: Each sensor's (N, 4) x, y, z, intensity, from `Job.load`.
-            receiver_from_sensor: Their (S, 4, 4) poses or None, from `Job.load`.
-
-        Returns:
-            Whatever `detect` takes.
-        """
+        """Do the host's work on what `Load` read of one frame; called from reading threads."""
 
     def detect(self, prepared: Any, levels: Sequence[Level], /) -> list[Detections]:
         """Detect in one frame."""
 
     def choose_thresholds(self, prepared: Iterable[Any], /) -> list[float]:
         """Choose the levels of a run that was given none."""
+
+
+class Setup(NamedTuple):
+    """One model on one dataset. A frame's input is `detector().prepare(*load(frame))`."""
+
+    dataset: Dataset  # under the model's rules
+    settings: InferenceSettings  # with the levels filled in, if the model has its own
+    stored: StoredSettings
+    load: Load
+    detector: Callable[[], FrameDetector]
+    versions: Mapping[str, str] = {}  # of a checkout, its Python and its torch
 
 
 @dataclass(frozen=True)
@@ -56,7 +47,7 @@ class Job:
     settings: InferenceSettings
     stored: StoredSettings
     load: Load
-    detector: Callable[[], FrameDetector]
+    detector: Callable[[], Any]  # a `FrameDetector`
     record: Pass
     show_progress: bool = False
 

@@ -1,5 +1,6 @@
 """`run.json`: what a run is meant to hold, and the settings that all its results share."""
 
+import hashlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -7,7 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from tamp._errors import InputError
-from tamp._files.atomic import write_json
+from tamp._files.atomic import atomic_path, write_json
 from tamp._files.documents import check_format, read_json, validate
 from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.perception.evaluation.recordings import LevelKey
@@ -15,8 +16,8 @@ from tamp.perception.levels import Audit, Engine, Plugin, Precision, Receiver
 from tamp.perception.models.rules import volume_counting
 from tamp.perception.settings import DetectorSettings
 
-MANIFEST = "run.json"
-_FORMAT, _VERSION = "tamp-run", 2
+MANIFEST, CALIBRATION = "run.json", "calibration.bin"
+_FORMAT, _VERSION = "tamp-run", 3
 
 
 class _Frozen(BaseModel):
@@ -40,6 +41,14 @@ class StoredSettings(_Frozen):
     fast: bool
     keep_intensity: bool  # whether asked for, or the benchmark's rule
     tf32: bool
+    codec: str | None = None
+    codec_step: float | None = None
+    selection: str = "confidence"
+    code_sha256: str | None = None  # of a user's own method, selection rule and codec
+    sender_delay_s: float = 0.0
+    pose_noise: tuple[float, float] | None = None  # metres, degrees
+    from_checkout: bool = False  # then `network` holds a hash of each of the checkout's files
+    sender_bytes: int | None = None
     benchmark: Benchmark = RCOOPER
     volume_counting: dict[str, Any] = {}  # the formula in words, and its inputs
     bytes_per_cell: int | None = None
@@ -51,11 +60,15 @@ class StoredSettings(_Frozen):
     def of(cls, settings: DetectorSettings, **facts: Any) -> Self:
         """Record the options that change results."""
         given = {name: value for name, value in vars(settings).items() if name in cls.model_fields}
+        # A user's file is known by its hash, wherever it lies.
+        given |= {key: Path(given[key]).name for key in ("codec", "selection") if given[key]}
         return cls(**given | facts)
 
     def differences(self, other: "StoredSettings") -> str:
-        """Compare two runs' settings."""
+        """Say what these settings have in place of the other's; empty if they are the same."""
         mine, theirs = self._compared(), other._compared()
+        if self.from_checkout != other.from_checkout:
+            return "a checkout's code (--opencood)" if self.from_checkout else "no checkout"
         if self.method != other.method:
             return f"method {self.method}, not {other.method}"
         if self.checkpoint_sha256 != other.checkpoint_sha256:
@@ -70,6 +83,7 @@ class StoredSettings(_Frozen):
             mode="json", exclude={"volume_counting", "one_volume", "plugin_guessed"}
         )
         rules, network = own.pop("benchmark"), own.pop("network")
+        own["your own code's hash"] = (own.pop("code_sha256") or "none")[:12]
         return {"benchmark": rules.pop("name"), **rules, **own, **network}
 
 
@@ -89,6 +103,7 @@ class Pass(_Frozen):
     started: str
     dataset: str
     checkpoint: str
+    checkout: str | None = None  # for the record only: it never decides what runs
     device: str
     workers: int
     versions: dict[str, str]
@@ -97,11 +112,19 @@ class Pass(_Frozen):
     audit: Audit | None = None  # of all workers, if the pass took a shortcut and reached its end
 
 
+class Calibration(_Frozen):
+    """Names the codec's calibration, which senders and receiver share once."""
+
+    size_bytes: int
+    sha256: str
+
+
 class Manifest(_Frozen):
     """A run is complete when every frame of `sequences` has a result at every level."""
 
     settings: StoredSettings
     levels: tuple[tuple[Literal["threshold", "volume_mb"], float], ...] = Field(min_length=1)
+    calibration: Calibration | None = None
     passes: tuple[Pass, ...]
     sequences: tuple[PlannedSequence, ...]
 
@@ -134,7 +157,7 @@ def _from_version_1(manifest: Manifest) -> Manifest:
         "benchmark": replace(RCOOPER, keep_intensity=old.keep_intensity),
         "volume_counting": volume_counting(old.bytes_per_cell or 0, old.receiver),
     }
-    passes = [one.model_copy(update={"engines": (Engine.SPARSE,)}) for one in manifest.passes]
+    passes = [each.model_copy(update={"engines": (Engine.SPARSE,)}) for each in manifest.passes]
     return manifest.model_copy(
         update={"settings": old.model_copy(update=implied), "passes": tuple(passes)}
     )
@@ -144,6 +167,27 @@ def write_manifest(run: Path, manifest: Manifest) -> None:
     """Replace `run.json`, atomically."""
     content = manifest.model_dump(mode="json")
     write_json(run / MANIFEST, {"format": _FORMAT, "version": _VERSION, **content})
+
+
+def write_calibration(run: Path, content: bytes) -> Calibration:
+    """Store a codec's calibration, and return its entry for the manifest."""
+    with atomic_path(run / CALIBRATION) as partial:
+        partial.write_bytes(content)
+    return Calibration(size_bytes=len(content), sha256=hashlib.sha256(content).hexdigest())
+
+
+def read_calibration(run: Path) -> bytes:
+    """Read the calibration that a run's results were coded with; empty if it has none."""
+    if (stated := read_manifest(run).calibration) is None:
+        return b""
+    path = run / CALIBRATION
+    content = path.read_bytes() if path.is_file() else b""
+    if hashlib.sha256(content).hexdigest() != stated.sha256:
+        raise InputError(
+            f"{path}: missing or changed, and the run's results were coded with it; restore it, "
+            "or choose another folder"
+        )
+    return content
 
 
 def amend_last_pass(run: Path, **facts: Any) -> None:

@@ -16,6 +16,13 @@ from tamp.perception.runs.chunks import DROPPED, StoredFrame, read_frames
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.manifest import Manifest, PlannedSequence, read_manifest
 
+_COMPARABLE = {  # what may differ between the scenarios of one table, with a warning
+    "receiver": "receivers",
+    "codec": "codecs",
+    "sender_delay_s": "sender delays",
+    "pose_noise": "pose noise",
+}
+
 
 @dataclass
 class _Pool:
@@ -36,22 +43,13 @@ def read_runs(
     scenario: str | None,
     allow_incomplete: bool,
 ) -> list[RecordedScenario]:
-    """Pool the runs' frames by scenario. A frame that two runs share counts once.
-
-    Args:
-        runs: One or more run folders.
-        scenario: The one to keep; None for all.
-        allow_incomplete: Take the frames that have every level, where some do not.
-
-    Returns:
-        The scenarios, by name.
-    """
+    """Pool the runs' frames by scenario, or keep one. A frame that two runs share counts once."""
     listed = [runs] if isinstance(runs, Run | str | Path) else list(runs)
     paths = [run.path if isinstance(run, Run) else Path(run) for run in listed]
     if not paths:
         raise InputError("give at least one run folder")
     manifests = {path: read_manifest(path) for path in paths}
-    names = sorted({one.scenario for manifest in manifests.values() for one in manifest.sequences})
+    names = sorted({seq.scenario for manifest in manifests.values() for seq in manifest.sequences})
     if scenario is not None and scenario not in names:
         raise InputError(
             f"{', '.join(map(str, paths))}: no scenario {scenario!r}{suggestion(scenario, names)}, "
@@ -63,18 +61,19 @@ def read_runs(
             if sequence.scenario in pools:
                 _add(pools[sequence.scenario], path, manifest, sequence)
 
-    notes = []
-    receivers = {m.settings.receiver for pool in pools.values() for m in pool.manifests.values()}
-    if len(receivers) > 1:
-        notes.append("the scenarios of this table were run with different receivers")
+    settings = [each.settings for pool in pools.values() for each in pool.manifests.values()]
+    notes = [
+        f"the scenarios of this table were run with different {words}"
+        for key, words in _COMPARABLE.items()
+        if len({getattr(each, key) for each in settings}) > 1
+    ]
     scenarios = [_scenario(name, pool, allow_incomplete, notes) for name, pool in pools.items()]
-    usable = [one for one in scenarios if one.recordings]
+    usable = [each for each in scenarios if each.recordings]
     if not usable:
         raise InputError(f"{scenarios[0].source}: no frame is finished yet")
-    left_out = [
-        f"{one.name}: left out, as no frame is finished" for one in scenarios if not one.recordings
-    ]
-    return [replace(one, notes=(*one.notes, *left_out)) for one in usable]
+    empty = (each.name for each in scenarios if not each.recordings)
+    left_out = [f"{name}: left out, as no frame is finished" for name in empty]
+    return [replace(each, notes=(*each.notes, *left_out)) for each in usable]
 
 
 def _add(pool: _Pool, path: Path, manifest: Manifest, sequence: PlannedSequence) -> None:
@@ -102,6 +101,7 @@ def _add(pool: _Pool, path: Path, manifest: Manifest, sequence: PlannedSequence)
             raise clash(f"they read different data for {sequence.name} at {time_s:.3f} s")
         if first is not frame:
             frame.results |= first.results
+            frame.counted_bytes |= first.counted_bytes
             frame.problems |= first.problems
             if not frame.digest or first.truth_version > frame.truth_version:
                 frame.digest, frame.truth, frame.dropped = first.digest, first.truth, first.dropped
@@ -161,19 +161,25 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
     outside = labels_dropped["out_of_range"]
     if note := dropped_note(kept, outside, settings.benchmark):
         notes.append(f"{name}: {note}")
-    sensors = [len(result.sensor_bytes) for one in recordings for result in one.results[levels[0]]]
+    finished = [frame for _, _, frame in everything if not frame.lacks(levels)]
+    # Version 1 did not store which sensors took part.
+    results = ((frame, result) for frame in finished if (result := frame.results[levels[0]]))
+    sensors = [len(frame.taking_part or result.sensor_bytes) for frame, result in results]
     senders = sum(sensors) / max(len(sensors), 1) - (settings.receiver == Receiver.EGO)
+    calibrations = [each.calibration for each in pool.manifests.values() if each.calibration]
     provenance: dict[str, Any] = {
         **settings.model_dump(mode="json", exclude={"network"}),
+        "calibration_bytes": max((each.size_bytes for each in calibrations), default=0),
+        "measured_compression": list(_measured_compression(finished, levels)),
         "complete": not unfinished,
         "skipped_frames": skipped,
         "labels_dropped": labels_dropped,
         "truth_dropped_share": outside / max(kept + outside, 1),
         "mean_senders": 0.0 if settings.no_fusion else senders,
         "inference": [
-            one.model_dump(mode="json", exclude={"dataset", "checkpoint"})
+            record.model_dump(mode="json", exclude={"dataset", "checkpoint", "checkout"})
             for manifest in pool.manifests.values()
-            for one in manifest.passes
+            for record in manifest.passes
         ],
     }
     return RecordedScenario(
@@ -190,14 +196,22 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
     )
 
 
+def _measured_compression(frames: list[StoredFrame], levels: list[LevelKey]) -> Iterator[Any]:
+    """Each level's mean payload, and how many times larger its cells would be as float32."""
+    for level in levels:
+        sent = sum(result.volume_bytes for frame in frames if (result := frame.results[level]))
+        counted = sum(frame.counted_bytes[level] for frame in frames)
+        if sent > 0 and counted > 0:  # NaN is neither
+            yield {"volume_bytes": sent / len(frames), "ratio": counted / sent}
+
+
 def _dataset_notes(pool: _Pool) -> Iterator[str]:
     """What `infer` said of the data. A fault that only an earlier pass saw may be mended."""
-    latest = [
-        note for one in pool.manifests.values() for last in one.passes[-1:] for note in last.notes
-    ]
+    last_passes = (last for manifest in pool.manifests.values() for last in manifest.passes[-1:])
+    latest = [note for last in last_passes for note in last.notes]
     yield from latest
     for path, manifest in pool.manifests.items():
-        earlier = (note for one in manifest.passes for note in one.notes if note not in latest)
+        earlier = (note for each in manifest.passes for note in each.notes if note not in latest)
         yield from (f"{path}, in an earlier pass of `tamp infer`: {note}" for note in earlier)
 
 
@@ -209,7 +223,7 @@ def _recording(name: str, frames: dict[float, StoredFrame], levels: list[LevelKe
         for level in levels
     }
     truth = [labelled for time_s in in_order if (labelled := frames[time_s].truth)]
-    poses = {one.time_s: one.world.world_from_receiver for one in truth if one.world}
+    poses = {frame.time_s: frame.world.world_from_receiver for frame in truth if frame.world}
     known = times_s and len(poses) == len(truth) and poses.keys() >= set(times_s)
     return Recording(
         name,

@@ -10,7 +10,6 @@ from tamp import data
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.perception.evaluation.recordings import LevelKey
-from tamp.perception.runs import fingerprints
 from tamp.perception.runs.chunks import StoredFrame, has_results, read_frames
 from tamp.perception.runs.manifest import (
     MANIFEST,
@@ -19,6 +18,7 @@ from tamp.perception.runs.manifest import (
     StoredSettings,
     read_manifest,
 )
+from tamp.perception.runs.reading import digest, stamp
 
 _ENCODING_LEVELS = 2  # encoding a frame costs about as much as this many levels
 
@@ -53,12 +53,12 @@ def plan_run(
         old = None
     # A run without any result yet owes nothing to the command that began it, which may have
     # failed for its settings or its selection.
-    planned = {one.name: one for one in old.sequences} if old and started else {}
+    planned = {sequence.name: sequence for sequence in old.sequences} if old and started else {}
     kept = old.level_keys if old and (started or not asked) else []
     levels = tuple(sorted({*kept, *asked} or set(choose_levels())))
 
     tasks, holds_version_1, truth_is_wrong = [], False, False
-    to_check = sum(len(one.frames) for one in dataset.sequences if one.name in planned)
+    to_check = sum(len(each.frames) for each in dataset.sequences if each.name in planned)
     with progress("Checking the data", to_check, show=show_progress) as advance:
         for sequence in dataset.sequences:
             stored = read_frames(run, sequence.name, with_boxes=False)
@@ -91,11 +91,13 @@ def plan_run(
         {
             "settings": settings,
             "levels": [tuple(level) for level in levels],
+            "calibration": old.calibration if old and started else None,
             "passes": old.passes if old and started else (),
             "sequences": [planned[name] for name in sorted(planned)],
         }
     )
-    _check_origins(run, manifest)
+    if len({sequence.synthetic for sequence in manifest.sequences}) > 1:
+        raise InputError(f"{run}: one run cannot hold both synthetic and real data")
     return manifest, tasks
 
 
@@ -144,9 +146,9 @@ def _check_content(
     poses_checked = False  # calibration is in no frame's stamp, so one frame is checked in full
     for frame in sequence.frames:
         known = stored.get(frame.time_s, StoredFrame())
-        if known.digest and not (poses_checked and fingerprints.stamp(frame) == known.stamp):
+        if known.digest and not (poses_checked and stamp(frame) == known.stamp):
             poses_checked = True
-            if fingerprints.digest(frame) != known.digest:
+            if digest(frame) != known.digest:
                 raise InputError(
                     f"{frame.cloud_paths[0]}: a cloud, label or calibration of this frame has "
                     f"changed since {run} stored its results; restore the data, or choose "
@@ -164,8 +166,3 @@ def _version_1_misleads(sequence: "data.Sequence", stored: dict[float, StoredFra
     poses = np.array([frame.world_from_receiver() for frame in sample])
     moves = bool(np.ptp(poses, axis=0).max() > 1e-3)
     return moves or any(frame.load_truth().untracked for frame in sample)
-
-
-def _check_origins(run: Path, manifest: Manifest) -> None:
-    if len({sequence.synthetic for sequence in manifest.sequences}) > 1:
-        raise InputError(f"{run}: one run cannot hold both synthetic and real data")

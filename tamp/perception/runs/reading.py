@@ -1,31 +1,35 @@
 """Reading frames ahead of the detector, in a thread or in other processes. Needs no torch.
 
 Parsing labels holds the GIL, which torch takes back after each operation, so reading threads stall
-the thread that feeds a GPU. The processes are plain subprocesses: a forked one would inherit the
-run's lock and CUDA, and a spawned one would import the user's script again.
+the thread that feeds a GPU. loky's processes inherit neither the run's lock nor CUDA.
 """
 
+import hashlib
 import os
 import pickle
-import subprocess
-import sys
+import signal
+import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from threading import Event
-from typing import IO, Any, NamedTuple, TypeVar
+from contextlib import ExitStack, suppress
+from threading import Thread
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from tamp._errors import InputError, TampWarning, warn
+from tamp._user_code import load_file, loaded_files
 from tamp.data import Frame, Truth
-from tamp.perception.runs import fingerprints
 
 _T = TypeVar("_T")
-_PIPE_BYTES = 2**20  # the most that Linux grants unasked
+_HEX_DIGITS = 24
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 Load = Callable[[Frame], tuple[Any, ...]]  # a frame to the arguments of a detector's `prepare`
+# A reading process gets all its frames at once, so that they share what is cached for a sequence.
+_requests: list[tuple[Frame, Load | None]] = []
 
 
 class FrameContent(NamedTuple):
@@ -39,33 +43,36 @@ class FrameContent(NamedTuple):
 
 
 def points_and_poses(frame: Frame) -> tuple[Any, ...]:
-    """The `Load` of a user's own model.
-
-    Args:
-        frame: Any frame.
-
-    Returns:
-        Each sensor's (N, 4) cloud in the receiver's frame, and their (S, 4, 4) poses.
-    """
+    """Each sensor's (N, 4) cloud in the receiver's frame, and their (S, 4, 4) poses."""
     return frame.load_points(), frame.receiver_from_sensor()
 
 
+def stamp(frame: Frame) -> str:
+    """Hash the sizes and dates of a frame's files, which is quick."""
+    states = [path.stat() for path in (*frame.cloud_paths, *frame.label_paths)]
+    text = repr([(state.st_size, state.st_mtime_ns, state.st_ino) for state in states])
+    return hashlib.sha256(text.encode()).hexdigest()[:_HEX_DIGITS]
+
+
+def digest(frame: Frame) -> str:
+    """Hash the bytes of a frame's clouds and labels, and its sensors' poses, which is slow."""
+    # Rounded, because another machine's matrix inverse differs in the last bits.
+    poses = np.rint(frame.receiver_from_sensor() * 1e5).astype("<i8")
+    content = hashlib.sha256(poses.tobytes())
+    for path in (*frame.cloud_paths, *frame.label_paths):
+        with path.open("rb") as stream:
+            content.update(hashlib.file_digest(stream, "sha256").digest())
+    return content.hexdigest()[:_HEX_DIGITS]
+
+
 def read_frame(frame: Frame, load: Load | None) -> FrameContent | str:
-    """Read one frame's files.
-
-    Args:
-        frame: Of a dataset that is under the run's rules.
-        load: Reads the detector's inputs; None for the truth alone.
-
-    Returns:
-        The content, or the file and the cause if it cannot be read.
-    """
+    """Read a frame, or with no `load` its truth alone. Text names an unreadable file and why."""
     try:
         if load is None:
             return FrameContent(frame.load_truth(), frame.taking_part())
-        stamp = fingerprints.stamp(frame)  # first, so that a change during reading shows later
-        digest, inputs = fingerprints.digest(frame), load(frame)
-        return FrameContent(frame.load_truth(), frame.taking_part(), stamp, digest, inputs)
+        # The stamp comes first, so that a change during reading shows later.
+        hashes, inputs = (stamp(frame), digest(frame)), load(frame)
+        return FrameContent(frame.load_truth(), frame.taking_part(), *hashes, inputs)
     except InputError as error:
         return str(error)
     except OSError as error:
@@ -79,88 +86,59 @@ def read_ahead(
 ) -> Generator[_T, None, None]:
     """Read frames in the background, a bounded number ahead of the caller."""
     lanes = max(min(processes, len(requests)), 1)
-    warned: set[str] = set()
+    pool = _start_pool(requests, lanes) if processes else None
+
+    def read(index: int) -> _T:
+        content = None
+        if pool:
+            with suppress(Exception):  # a fault of the frame's own recurs below, whole
+                content, messages = pool.submit(_read_in_process, index).result()
+                for message in messages:
+                    warn(message)
+        if processes and content is None:
+            warn("frames cannot be read in other processes; a thread takes over, which is slower")
+        return finish(content or read_frame(*requests[index]))
+
     with ExitStack() as stack:
-        threads = [ThreadPoolExecutor(1, "tamp-reader") for _ in range(lanes)]
-        for thread in threads:
-            stack.callback(thread.shutdown, cancel_futures=True)
-        sources = [
-            stack.enter_context(_reading_process(requests[lane::lanes], warned))
-            if processes
-            else (read_frame(*request) for request in requests)
-            for lane in range(lanes)
-        ]
+        if pool:
+            stack.callback(pool.shutdown, kill_workers=True)
+        threads = ThreadPoolExecutor(lanes, "tamp-reader")
+        stack.callback(threads.shutdown, cancel_futures=True)
         ahead: deque[Future[_T]] = deque()
         for index in range(len(requests)):
-            lane = index % lanes
-            ahead.append(threads[lane].submit(lambda one: finish(next(one)), sources[lane]))
+            ahead.append(threads.submit(read, index))
             if len(ahead) > lanes:
                 yield ahead.popleft().result()
         while ahead:
             yield ahead.popleft().result()
 
 
-@contextmanager
-def _reading_process(
-    requests: Sequence[tuple[Frame, Load | None]], warned: set[str]
-) -> Iterator[Iterator[FrameContent | str]]:
-    """The full pipe holds the process back, and a closed one ends it if this one is killed."""
-    child = subprocess.Popen(
-        [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-        process_group=0,  # Ctrl-C is for this process to handle
-    )
-    stopping = Event()
-
-    def results() -> Iterator[FrameContent | str]:
-        assert child.stdin and child.stdout
-        done = 0
-        try:
-            _widen(child.stdout)
-            with child.stdin:
-                pickle.dump(requests, child.stdin)
-            for done in range(len(requests)):  # noqa: B007
-                content, messages = pickle.load(child.stdout)
-                for message in messages:
-                    if message not in warned:
-                        warned.add(message)
-                        warn(message)
-                yield content
-        except (EOFError, OSError, pickle.PickleError, AttributeError, TypeError, ValueError):
-            if stopping.is_set():
-                raise
-            # It was killed, or cannot import a layout of the user's. A fault recurs here, whole.
-            warn("a process that reads frames has stopped; a thread takes over, which is slower")
-            yield from (read_frame(*request) for request in requests[done:])
+def _start_pool(requests: Sequence[tuple[Frame, Load | None]], processes: int) -> Any:
+    from joblib.externals.loky import ProcessPoolExecutor
 
     try:
-        yield results()
-    finally:
-        stopping.set()
-        child.kill()
-        with suppress(OSError), child:  # closes the pipes, and waits
-            pass
+        job = os.getpid(), loaded_files(), pickle.dumps(requests)
+    except (pickle.PickleError, AttributeError, TypeError):  # of a layout of the user's
+        return None
+    return ProcessPoolExecutor(processes, initializer=_set_up, initargs=job, env=_ONE_THREAD)
 
 
-def _widen(pipe: IO[bytes]) -> None:
-    """A cloud then arrives in a few reads, each of which has to wait for the GIL."""
-    if sys.platform == "linux":
-        import fcntl
+def _set_up(parent: int, user_files: list[str], requests: bytes) -> None:
+    def end_with_parent() -> None:  # loky's workers outlive a parent that is killed
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
 
-        with suppress(OSError):
-            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+    Thread(target=end_with_parent, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    for file in user_files:
+        load_file(file)
+    with suppress(AttributeError, ImportError):  # a layout defined in the user's main script
+        _requests.extend(pickle.loads(requests))
 
 
-def _serve() -> None:
-    results = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever a layout prints must not mix with the results
-    for request in pickle.load(sys.stdin.buffer):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", TampWarning)
-            content = read_frame(*request)
-        messages = [str(one.message) for one in caught if one.category is TampWarning]
-        pickle.dump((content, messages), results, pickle.HIGHEST_PROTOCOL)
-        results.flush()
+def _read_in_process(index: int) -> tuple[FrameContent | str, list[str]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TampWarning)
+        content = read_frame(*_requests[index])
+    return content, [str(each.message) for each in caught if each.category is TampWarning]

@@ -7,7 +7,7 @@ from typing import Any
 from tamp._errors import InputError
 from tamp.perception.evaluation.settings import TableSettings
 from tamp.perception.evaluation.table import ApTable, score_scenarios
-from tamp.perception.runs.folder import Run
+from tamp.perception.runs.folder import Run, method_title
 from tamp.perception.runs.merge import read_runs
 
 
@@ -33,12 +33,15 @@ def ap_table(
 
     Returns:
         One row per scenario, level and age.
+
+    Example:
+        >>> ap_table("run", aoi_s=[0, 0.1, 0.3]).write("ap_table.csv")
     """
     settings = TableSettings.of(settings, options)
     scenarios = read_runs(runs, scenario=scenario, allow_incomplete=allow_incomplete)
     methods = {
-        f"{one.provenance['method']}{' with no fusion' * one.provenance['no_fusion']}": one.source
-        for one in scenarios
+        method_title(each.provenance["method"], each.provenance["no_fusion"]): each.source
+        for each in scenarios
     }
     if len(methods) > 1:
         each = " and ".join(f"{source} is of {method}" for method, source in methods.items())

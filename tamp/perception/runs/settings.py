@@ -1,16 +1,43 @@
 """The options of inference. Needs no torch."""
 
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 
 from tamp._errors import InputError
-from tamp._settings import option
+from tamp._settings import Settings, option
+from tamp.data.settings import PerturbationSettings
 from tamp.perception.settings import DetectorSettings, LevelSettings
+
+NATIVE_OPTIONS = ("volumes_mb", "precision", "engine", "fast", "codec", "codec_step", "selection")
 
 
 @dataclass(frozen=True, kw_only=True)
-class InferenceSettings(DetectorSettings, LevelSettings):
+class CheckoutSettings(Settings):
+    """The user's own copy of OpenCOOD, or of a fork of it."""
+
+    opencood: Path | PathLike[str] | str | None = option(
+        None, "Run the checkpoint with this checkout's own code.", unset="with tamp's"
+    )
+    opencood_python: str | PathLike[str] | None = option(
+        None, "The Python that runs the checkout.", unset="this one"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.opencood_python is not None and self.opencood is None:
+            raise InputError("--opencood-python: also give the checkout, with --opencood")
+
+
+@dataclass(frozen=True, kw_only=True)
+class InferenceSettings(CheckoutSettings, PerturbationSettings, DetectorSettings, LevelSettings):
     """How a run folder is filled."""
 
+    sender_bytes: int | None = option(
+        None,
+        "What one sender of a checkout's model transmits a frame, with no cell masked.",
+        unset="counted where possible, else unknown",
+    )
     skip_unreadable: bool = option(False, "List unreadable frames and go on.")
     readers: int | None = option(
         None,
@@ -22,3 +49,16 @@ class InferenceSettings(DetectorSettings, LevelSettings):
         super().__post_init__()
         if self.readers is not None and self.readers < 0:
             raise InputError(f"--readers {self.readers}: must be 0 or more")
+        if self.sender_bytes is not None and self.opencood is None:
+            raise InputError("--sender-bytes is for the model of a checkout; see --opencood")
+        if self.sender_bytes is not None and (self.sender_bytes < 1 or self.sender_bytes % 1):
+            raise InputError(f"--sender-bytes {self.sender_bytes}: must be whole bytes, 1 or more")
+        if self.no_fusion and (self.sender_delay_s or self.pose_noise):
+            raise InputError("--no-fusion has no senders; leave out --sender-delay-s, --pose-noise")
+
+    def refuse(self, names: tuple[str, ...], model: str) -> None:
+        """Refuse the options that a model which tamp does not run itself would ignore."""
+        for name in names:
+            if getattr(self, name) not in (getattr(InferenceSettings(), name), ()):
+                flag = name.replace("_", "-")
+                raise InputError(f"{model}: --{flag} is for checkpoints that tamp runs itself")

@@ -18,7 +18,7 @@ from tamp import InputError, TampWarning
 from tamp.data.benchmarks import RCOOPER
 from tamp.perception import Engine, Level, ap_table, export_run, open_run
 from tamp.perception.process_group import ProcessGroup
-from tamp.perception.runs import detecting, filling, fingerprints
+from tamp.perception.runs import detecting, filling, planning, reading
 from tamp.perception.runs.folder import write_lock
 from tamp.perception.runs.manifest import read_manifest
 from tamp.perception.runs.planning import Task, share_tasks
@@ -355,11 +355,13 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
     dataset = replace(dataset, sequences=(replace(dataset.sequences[0], frames=frames),))
     points, truth, poses = frame.load_points(), frame.load_truth(), frame.receiver_from_sensor()
     monkeypatch.setattr(type(frame), "receiver_from_sensor", lambda self: poses)
-    monkeypatch.setattr(fingerprints, "stamp", lambda frame: "same")
+    for module in (reading, planning):
+        monkeypatch.setattr(module, "stamp", lambda frame: "same")
     monkeypatch.setattr(type(frame), "taking_part", lambda self: (0, 1))
     monkeypatch.setattr(type(frame), "load_points", lambda self: [one.copy() for one in points])
     monkeypatch.setattr(type(frame), "load_truth", lambda self: truth)
-    monkeypatch.setattr(fingerprints, "digest", lambda frame: "same")
+    for module in (reading, planning):
+        monkeypatch.setattr(module, "digest", lambda frame: "same")
     monkeypatch.setattr(detecting, "SAVE_EVERY_S", 1e9)
     window = 2 * detecting.SAVE_EVERY_FRAMES
     early, late = 1 + window, 1 + 11 * window

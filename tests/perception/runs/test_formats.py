@@ -66,7 +66,7 @@ def test_version_1_resumes_and_extends_at_the_cost_of_what_is_new(data, old):
     shutil.rmtree(old / "results" / "11-12%2Fseq-4")
     kept = {path: content for path, content in files(old).items() if path.suffix == ".parquet"}
     fill(data, old, [], detector=(detector := StandIn()))
-    assert (detector.calls, detector.prepared, version(old)) == ([LEVELS] * 2, 2, 2)
+    assert (detector.calls, detector.prepared, version(old)) == ([LEVELS] * 2, 2, 3)
     fill(data, old, [0.7], detector=(detector := StandIn()))
     assert detector.calls == [(Level(0.7),)] * 10
     assert kept.items() <= files(old).items()
@@ -83,7 +83,7 @@ def test_a_finished_run_of_version_1_gets_its_truth_corrected(data, old, monkeyp
         Frame, "load_truth", lambda self: replace(load(self), untracked=int(self.time_s % 1 > 0))
     )
     fill(data, old, [], detector=(detector := StandIn()))
-    assert (detector.prepared, version(old)) == (0, 2)
+    assert (detector.prepared, version(old)) == (0, 3)
     assert {len(values) for key, values in contents(old).items() if key[2] == "truth"} == {7}
 
 
