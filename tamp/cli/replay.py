@@ -7,7 +7,7 @@ import typer
 
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
-from tamp.pipeline.settings import ReplaySettings
+from tamp.pipeline.replaying.settings import ReplaySettings
 from tamp.scheduler.settings import PolicySettings
 
 
@@ -28,17 +28,18 @@ def command(
     from tamp._errors import warn
     from tamp._files.atomic import json_text
     from tamp.pipeline import replay, replay_all
-    from tamp.report.replays import replays_dict, replays_text
-    from tamp.scheduler.policies.own import policy_from_text
+    from tamp.report.replays import merged_warnings, replays_dict, replays_text
 
-    policy = policy_from_text(choice.policy)
     given: dict[str, Any] = {"detections": detections, "truth": truth, "settings": settings}
-    if policy == "all":
-        results = replay_all(scenario, runs or (), show_progress=True, **given)
-        for message in dict.fromkeys(text for one in results for text in one.row()["warnings"]):
-            warn(message)
-        keys = replays_dict(results)
-    else:
-        results = (replay(scenario, runs or (), policy, show_progress=True, **given),)
+    policies = choice.policy
+    if len(policies) == 1 and policies[0].strip().lower() != "all":
+        results = [replay(scenario, runs or (), policies[0], show_progress=True, **given)]
         keys = results[0].to_dict()
+    else:
+        results = [
+            *replay_all(scenario, runs or (), policies=policies, show_progress=True, **given)
+        ]
+        keys = replays_dict(results)
+        for message in merged_warnings(results):
+            warn(message)
     print(json_text(keys) if json else replays_text(results))

@@ -8,12 +8,16 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._text import text_table
+from tamp.scheduler import results as simulations
+from tamp.scheduler.assumptions import assumptions_line
 from tamp.scheduler.results import Result, header
 
 _MOST_REGIONS_LISTED = 40
+_MUCH_CAPPED, _MANY_UNRECORDED = 0.05, 0.01
 _FIGURES = (
     *("streaming_ap", "streaming_ap_ci95", "streaming_ap_std", "unpooled_ap"),
     *("worst_region_ap", "worst_region_ap_ci95", "capped_share", "iou", "compensate"),
+    *("streaming_ap_low", "lead", "lead_ci95", "best_baseline", "ap_by_sequence"),
 )
 
 
@@ -30,7 +34,14 @@ class ReplayResult:
             what a simulation estimates: pooled, old false boxes also outrank young correct ones.
         worst_region_ap: The mean over seeds of each run's lowest region.
         worst_region_ap_ci95: Half width of its 95% interval; None with one seed.
-        capped_share: The share of time at ages that the recordings cannot serve.
+        capped_share: The share of time in which the result is from before its sequence began, so
+            that the sequence's first frame stands for it.
+        streaming_ap_low: `streaming_ap` with no boxes at all in that time.
+        lead: Over the best baseline that was replayed with it; None if there was none.
+        lead_ci95: Half width of the lead's 95% interval, paired by seed.
+        best_baseline: The name of that baseline.
+        unrecorded_volume_share: Of the tasks, whose volume lies outside the recorded levels.
+        ap_by_sequence: By scenario and sequence, the streaming AP of the time spent there.
         iou: The threshold of the AP.
         compensate: "none" for stale boxes, "kalman" for tracked ones.
         synthetic: Whether any recording is of generated scenes.
@@ -49,6 +60,12 @@ class ReplayResult:
     worst_region_ap: float
     worst_region_ap_ci95: float | None
     capped_share: float
+    streaming_ap_low: float | None = None
+    lead: float | None = None
+    lead_ci95: float | None = None
+    best_baseline: str | None = None
+    unrecorded_volume_share: float = 0.0
+    ap_by_sequence: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)
     iou: float
     compensate: str
     synthetic: bool
@@ -63,12 +80,18 @@ class ReplayResult:
         """The policy's name."""
         return self.simulated.policy
 
-    def row(self) -> dict[str, Any]:
-        """Give the figures that fit in one line of a table.
+    @property
+    def assumptions(self) -> str:
+        """What the figures rest on, in one line: scans, compression, compensation and channel."""
+        scenario, words = self.simulated.scenario, "stale boxes with no latency compensation"
+        if self.compensate != "none":
+            words = "compensation by a tracker that the schedule feeds"
+        if "assumed" in scenario.compensation_used:
+            words += " (the policies and the simulated AP assume the paper's)"
+        return assumptions_line(scenario, compensation=words)
 
-        Returns:
-            Plain data, with the simulated figures beside the replayed ones.
-        """
+    def row(self) -> dict[str, Any]:
+        """The figures that fit in one line of a table, simulated and replayed, as plain data."""
         return {
             "policy": self.policy,
             "volume_mb": self.simulated.volume_mb,
@@ -76,65 +99,97 @@ class ReplayResult:
             "simulated_ap": self.simulated.mean_ap,
             "simulated_worst_region_ap": self.simulated.worst_region_ap,
             "mean_volume_mb_per_slot": self.simulated.mean_volume_mb_per_slot,
+            "task_interval_s": list(self.simulated.task_interval_s),
             "starved_regions": self.simulated.starved_regions,
             "warnings": [*self.warnings, *self.simulated.warnings],
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """Convert to plain data.
-
-        Returns:
-            What `tamp replay --json` prints for one policy.
-        """
+        """What `tamp replay --json` prints for one policy."""
         keys = self.row() | {"ap_by_seed": self.ap_by_seed.tolist(), "regions": _regions(self)}
         return _headed("tamp-replay", self, keys)
 
 
 def replays_dict(results: Sequence[ReplayResult]) -> dict[str, Any]:
     """Convert the replays of several policies to plain data."""
-    rows = [result.row() for result in results]
+    rows = [result.row() | {"ap_by_seed": result.ap_by_seed.tolist()} for result in results]
     return _headed("tamp-replay-comparison", results[0], {"results": rows})
 
 
+def policy_warnings(results: Sequence[ReplayResult]) -> list[str]:
+    """What bears on the streaming AP of some policies, with all that share a fault named in one."""
+    capped, unrecorded = {}, {}
+    for result in results:
+        if max(result.capped_share, result.capped_share_by_region.max() / 5) > _MUCH_CAPPED:
+            capped[result.policy] = f"{result.policy} ({result.capped_share:.0%} of the time)"
+        if (share := result.unrecorded_volume_share) > _MANY_UNRECORDED:
+            unrecorded[result.policy] = f"{result.policy} ({share:.0%} of its tasks)"
+    faults = {
+        "the recordings are too short for the ages of {}, which flatters the AP; read "
+        "streaming_ap_low beside it": capped,
+        "a volume outside the recorded levels gets the nearest level's boxes, for {}; are the "
+        "models fitted to these recordings?": unrecorded,
+    }
+    return [text.format(_listed(named)) for text, named in faults.items() if named]
+
+
+def merged_warnings(results: Sequence[ReplayResult]) -> list[str]:
+    """All warnings of replays and their simulations, with one for each kind of fault."""
+    own = {text for result in results for text in policy_warnings([result])}
+    common = (text for result in results for text in result.warnings if text not in own)
+    simulated = simulations.merged_warnings(result.simulated for result in results)
+    return [*dict.fromkeys(common), *policy_warnings(results), *simulated]
+
+
 def replays_text(results: Sequence[ReplayResult]) -> str:
-    """Write replays for a terminal."""
-    first = results[0]
-    seeds, system = len(first.ap_by_seed), first.simulated.scenario
-    boxes = "stale" if first.compensate == "none" else "tracked"
+    """Write replays for a terminal, the best first."""
+    ranked = sorted(results, key=lambda result: -result.streaming_ap)
+    best = ranked[0]
+    seeds, system = len(best.ap_by_seed), best.simulated.scenario
+    boxes = "stale boxes" if best.compensate == "none" else "tracked boxes"
     title = (
-        f"AP@{first.iou:g} of {boxes} boxes{' (synthetic)' * first.synthetic}: "
+        f"AP@{best.iou:g} of {boxes}{' (synthetic)' if best.synthetic else ''}: "
         f"{system.region_count} region(s), capacity {system.capacity}, {system.slots} slots, "
         + (f"{seeds} seeds (± is a 95% interval)" if seeds > 1 else "1 seed")
     )
-    heads = ("policy", "fixed Mb", "streaming AP", "unpooled", "simulated", "worst region")
-    rows = [
-        (
-            one.policy,
-            f"{one.simulated.volume_mb:g}" if one.simulated.volume_mb else "",
-            _with_interval(one.streaming_ap, one.streaming_ap_ci95),
-            f"{one.unpooled_ap:.4f}",
-            f"{one.simulated.mean_ap:.4f}",
-            _with_interval(one.worst_region_ap, one.worst_region_ap_ci95),
-            f"{one.capped_share:.1%}",
-        )
-        for one in sorted(results, key=lambda one: -one.streaming_ap)
-    ]
-    lines = [title, text_table([(*heads, "time capped"), *rows])]
-    return "\n".join(lines + (_region_lines(first) if len(results) == 1 else []))
+    lines = [best.assumptions, title, _table([_cells(result) for result in ranked])]
+    for name, by_sequence in best.ap_by_sequence.items():
+        if len(by_sequence) > 1:
+            (low, worst), *_, (high, easiest) = sorted((ap, key) for key, ap in by_sequence.items())
+            lines.append(
+                f"The sequences of {name!r} share one model; {best.policy} delivers from {low:.3f} "
+                f"on {worst!r} to {high:.3f} on {easiest!r}."
+            )
+    return "\n".join(lines + (_region_lines(best) if len(results) == 1 else []))
+
+
+def _cells(result: ReplayResult) -> dict[str, str]:
+    simulated = result.simulated
+    return {
+        "policy": result.policy,
+        "fixed Mb": f"{simulated.volume_mb:g}" if simulated.volume_mb else "",
+        "streaming AP": _figure(result.streaming_ap, result.streaming_ap_ci95),
+        f"lead over {result.best_baseline}": _figure(result.lead, result.lead_ci95, sign="+"),
+        "unpooled": _figure(result.unpooled_ap),
+        "simulated": _figure(simulated.mean_ap),
+        "worst region": _figure(result.worst_region_ap, result.worst_region_ap_ci95),
+        "time capped": f"{result.capped_share:.1%}",
+        "low AP": _figure(result.streaming_ap_low) if result.capped_share else "",
+    }
 
 
 def _regions(result: ReplayResult) -> list[dict[str, Any]]:
     simulated = result.simulated.to_dict()["regions"]
     return [
         {
-            "region": one["region"],
-            "name": one["name"],
+            "region": region["region"],
+            "name": region["name"],
             "streaming_ap": None if np.isnan(ap) else float(ap),
-            "simulated_ap": one["ap"],
-            "mean_aoi_s": one["mean_aoi_s"],
+            "simulated_ap": region["ap"],
+            "mean_aoi_s": region["mean_aoi_s"],
             "capped_share": float(capped),
         }
-        for one, ap, capped in zip(
+        for region, ap, capped in zip(
             simulated, result.ap_by_region, result.capped_share_by_region, strict=True
         )
     ]
@@ -143,26 +198,39 @@ def _regions(result: ReplayResult) -> list[dict[str, Any]]:
 def _region_lines(result: ReplayResult) -> list[str]:
     regions, title = _regions(result), ""
     if len(regions) > _MOST_REGIONS_LISTED:
-        regions = sorted(regions, key=lambda one: one["streaming_ap"] or 0)[:10]
+        regions = sorted(regions, key=lambda region: region["streaming_ap"] or 0)[:10]
         title = f"\nThe {len(regions)} worst regions:"
     rows = [
-        (
-            *(str(one["region"]), one["name"]),
-            "none" if one["streaming_ap"] is None else f"{one['streaming_ap']:.4f}",
-            *(f"{one['simulated_ap']:.4f}", f"{one['mean_aoi_s']:.3g}"),
-            f"{one['capped_share']:.1%}",
-        )
-        for one in regions
+        {
+            "region": str(region["region"]),
+            "name": region["name"],
+            "streaming AP": _figure(region["streaming_ap"]) or "none",
+            "simulated": _figure(region["simulated_ap"]),
+            "age (s)": f"{region['mean_aoi_s']:.3g}",
+            "time capped": f"{region['capped_share']:.1%}",
+        }
+        for region in regions
     ]
-    heads = ("region", "name", "streaming AP", "simulated", "age (s)", "time capped")
-    return [title, text_table([heads, *rows])]
+    return [title, _table(rows)]
 
 
 def _headed(name: str, result: ReplayResult, keys: dict[str, Any]) -> dict[str, Any]:
     seeds = result.simulated.seeds
     keys = keys | {"seeds": len(seeds), "first_seed": seeds.start, "recordings": result.recordings}
-    return header(name, result.simulated.scenario, keys) | {"synthetic": result.synthetic}
+    replayed = {"synthetic": result.synthetic, "assumptions": result.assumptions}
+    return header(name, result.simulated.scenario, keys) | replayed
 
 
-def _with_interval(mean: float, half_width: float | None) -> str:
-    return f"{mean:.4f}" if half_width is None else f"{mean:.4f} ± {half_width:.4f}"
+def _table(rows: list[dict[str, str]]) -> str:
+    heads = [head for head in rows[0] if any(row[head] for row in rows)]
+    return text_table([heads, *([row[head] for head in heads] for row in rows)])
+
+
+def _figure(mean: float | None, half_width: float | None = None, sign: str = "") -> str:
+    text = "" if mean is None else f"{mean:{sign}.4f}"
+    return text if half_width is None else f"{text} ± {half_width:.4f}"
+
+
+def _listed(shares: dict[str, str]) -> str:
+    """One policy with its figure, or the names of several."""
+    return ", ".join(shares if len(shares) > 1 else shares.values())

@@ -1,0 +1,274 @@
+"""Runs policies, and scores their schedules over recordings."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tamp._arrays import Floats
+from tamp._errors import InputError
+from tamp._progress import progress
+from tamp.perception.evaluation.ap import IOU_THRESHOLDS
+from tamp.perception.evaluation.recordings import RecordedScenario
+from tamp.perception.evaluation.settings import Compensation
+from tamp.pipeline.replaying.closed_loop import ClosedLoop
+from tamp.pipeline.replaying.pairing import input_warnings, recording_of, sources
+from tamp.pipeline.replaying.playback import Draws, Frames, Playback, RegionScore, Results, score
+from tamp.pipeline.replaying.settings import ReplaySettings
+from tamp.report.replays import ReplayResult, policy_warnings
+from tamp.scheduler import Result, Scenario, Schedule
+from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies
+from tamp.scheduler.region import regions_of
+from tamp.scheduler.results import ci95, paired_lead, summarise
+from tamp.scheduler.simulator.simulation import evaluate
+
+_SAMPLES_PER_RUN, _FEWEST_SAMPLES = 5000, 200  # slots: of all regions together, and of each
+_VOLUME_TOLERANCE = 1.01
+
+
+class Replayer:
+    """Recordings, ready to replay any policy on any scenario. It can be pickled.
+
+    A scenario is played as it is given: the settings that override its keys are not applied.
+    """
+
+    def __init__(self, recorded: Sequence[RecordedScenario], settings: ReplaySettings) -> None:
+        self.recorded, self.settings = recorded, settings
+        self._tracked = settings.compensate is Compensation.KALMAN
+        self._playbacks: dict[tuple[str, float], Playback] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Replayer, (self.recorded, self.settings)
+
+    def playbacks(self, scenario: Scenario) -> list[Playback]:
+        """What each region plays. Refuses a scenario that cannot be replayed."""
+        names, slot_s = [region.name for region in regions_of(scenario)], scenario.slot_ms / 1000
+        found = {}
+        for name in (distinct := dict.fromkeys(names)):
+            recorded = recording_of(name, self.recorded, alone=len(distinct) == 1)
+            if (key := (recorded.name, slot_s)) not in self._playbacks:
+                self._playbacks[key] = Playback(recorded, slot_s, tracked=self._tracked)
+            found[name] = self._playbacks[key]
+        return [found[name] for name in names]
+
+    def play_all(
+        self,
+        scenario: Scenario,
+        policies: Iterable[PolicyChoice] = ("all",),
+        *,
+        show_progress: bool = False,
+    ) -> tuple[ReplayResult, ...]:
+        """Play several policies: baselines at their best volume, then at that of the settings."""
+        listed = [policies] if isinstance(policies, str) else policies
+        specs, warnings = expand_policies(listed, scenario, with_scene=self._tracked)
+        jobs: list[tuple[PolicySpec, float | None]] = [(spec, None) for spec in specs]
+        if (volume_mb := self.settings.volume_mb) is not None:
+            fixed = [spec for spec in specs if spec.is_baseline] or specs  # which then refuse it
+            jobs += [(spec, volume_mb) for spec in fixed]
+        for spec in specs:
+            self._check(spec)
+        results = []
+        with progress("Replaying policies", len(jobs), show=show_progress) as advance:
+            for spec, volume_mb in jobs:
+                result = self._play(scenario, spec, self.settings.seed_range, volume_mb)
+                results.append(replace(result, warnings=(*warnings, *result.warnings)))
+                advance(1)
+        return with_leads(results)
+
+    def play(
+        self,
+        scenario: Scenario,
+        policy: PolicyChoice,
+        seeds: range | None = None,
+        volume_mb: float | None = None,
+        *,
+        show_progress: bool = False,
+    ) -> ReplayResult:
+        """Run a policy once a seed. Seeds and volume are by default those of the settings."""
+        seeds, volume_mb = seeds or self.settings.seed_range, volume_mb or self.settings.volume_mb
+        return self._play(scenario, PolicySpec.of(policy), seeds, volume_mb, show=show_progress)
+
+    def start(self, scenario: Scenario, seed: int) -> ClosedLoop:
+        """Begin a run that the caller steps through."""
+        scenario = self._on_real_bytes(scenario)
+        playbacks = self.playbacks(scenario)
+        return ClosedLoop(scenario, seed, playbacks, self._draws(playbacks, seed, scenario.slots))
+
+    def frames(self, scenario: Scenario, seed: int, schedule: Schedule) -> Iterator[Frames]:
+        """What each region shows in its scored slots, and the ground truth there."""
+        playbacks, scan_slot = (
+            self.playbacks(scenario),
+            schedule.start_slot - schedule.scan_age_slots,
+        )
+        draws, order = (
+            self._draws(playbacks, seed, scenario.slots),
+            schedule.region.argsort(kind="stable"),
+        )
+        tasks = np.split(order, schedule.region[order].searchsorted(np.arange(1, len(draws))))
+        for region, playback, own, rows in zip(
+            regions_of(scenario), playbacks, draws, tasks, strict=True
+        ):
+            # As in the simulator, a region starts with a result of its smallest volume, a slot old.
+            level = playback.level(
+                np.r_[region.volumes_mb[0], schedule.volume_mb[rows]], own.levels
+            )
+            results = Results(np.r_[-1, scan_slot[rows]], np.r_[0, schedule.end_slot[rows]], level)
+            yield playback.frames(own.position, results, own.scored_slots)
+
+    def score(self, run: ClosedLoop) -> Floats:
+        """(regions,) the streaming AP of a finished run; NaN where no true box was scored."""
+        scores = self._scores(run.scenario, run.seed, run.tally().schedule)
+        return np.array([region.ap for region in scores])
+
+    def _check(self, spec: PolicySpec) -> None:
+        if getattr(spec.factory, "needs_tracker", False) and not self._tracked:
+            raise InputError(
+                f"{spec.name} plans for boxes that a tracker moves on, but stale ones are "
+                "replayed; add --compensate kalman, or use planner"
+            )
+
+    def _on_real_bytes(self, scenario: Scenario) -> Scenario:
+        """A codec's bytes are not compressed again, even if a model does not know of it."""
+        playbacks, groups, first = self.playbacks(scenario), [], 0
+        for group in scenario.regions:
+            coded = playbacks[first].scenario.provenance.get("codec")
+            again = coded and scenario.compression_of(group) != 1
+            groups.append(group.model_copy(update={"compression": 1.0}) if again else group)
+            first += group.count
+        return scenario if tuple(groups) == scenario.regions else scenario.replace(regions=groups)
+
+    def _draws(self, playbacks: Sequence[Playback], seed: int, slots: int) -> list[Draws]:
+        share = max(_SAMPLES_PER_RUN // len(playbacks), _FEWEST_SAMPLES)
+        samples = self.settings.scored_slots or share
+        return [own.draw(seed, index, slots, samples) for index, own in enumerate(playbacks)]
+
+    def _scores(self, scenario: Scenario, seed: int, schedule: Schedule) -> list[RegionScore]:
+        column = IOU_THRESHOLDS.index(self.settings.iou)
+        return [score(frames, column) for frames in self.frames(scenario, seed, schedule)]
+
+    def _play(
+        self,
+        scenario: Scenario,
+        spec: PolicySpec,
+        seeds: range,
+        volume_mb: float | None,
+        *,
+        show: bool = False,
+    ) -> ReplayResult:
+        self._check(spec)
+        scenario, scores = self._on_real_bytes(scenario), []
+        if spec.is_compiled or spec.is_baseline:  # these never look at the tracks
+            simulated = evaluate(scenario, spec, seeds, volume_mb, log_tasks=True, show=show)
+        else:
+            simulated = self._run_closed_loop(scenario, spec, seeds, volume_mb, show=show)
+        with progress(f"Scoring {spec.name}", len(seeds), show=show) as advance:
+            for seed, schedule in zip(seeds, simulated.schedules, strict=True):
+                scores.append(self._scores(scenario, seed, schedule))
+                advance(1)
+        return self._summarise(simulated, scores)
+
+    def _run_closed_loop(
+        self,
+        scenario: Scenario,
+        spec: PolicySpec,
+        seeds: range,
+        volume_mb: float | None,
+        *,
+        show: bool,
+    ) -> Result:
+        tallies = []
+        with progress(f"Running {spec.name}", len(seeds), show=show) as advance:
+            for seed in seeds:
+                policy, run = spec.make(scenario, volume_mb), self.start(scenario, seed)
+                while not run.done:
+                    run.step(policy.decide(run.observe()))
+                tallies.append(run.tally())
+                advance(1)
+        about: dict[str, Any] = {"policy": spec.name, "volume_mb": None, "seeds": seeds}
+        return summarise(scenario, regions_of(scenario), tallies, logged=True, **about)
+
+    def _summarise(self, simulated: Result, scores: list[list[RegionScore]]) -> ReplayResult:
+        scenario, several = simulated.scenario, len(scores) > 1
+        regions, playbacks = regions_of(scenario), self.playbacks(scenario)
+        figures = np.array([[region[:4] for region in run] for run in scores])
+        ap, low, unpooled, capped = figures.transpose(2, 0, 1)  # each (seeds, regions)
+        if np.isnan(ap).all(axis=1).any():
+            raise InputError(
+                f"{sources(playback.scenario for playback in playbacks)}: no true box lies in any "
+                f"slot that is scored, so there is no AP: the ground truth is empty after the "
+                f"lead-in, or {scenario.slots} slots are too few"
+            )
+        by_seed, worst = np.nanmean(ap, axis=1), np.nanmin(ap, axis=1)
+        pairs = dict.fromkeys(zip((region.model for region in regions), playbacks, strict=True))
+        notes = [text for pair in pairs for text in input_warnings(*pair, tracked=self._tracked)]
+        if empty := int(np.isnan(ap).sum()):
+            notes.append(
+                f"in {empty} of {ap.size} runs of a region no scored slot holds a true box; those "
+                "have no AP, and are left out"
+            )
+        named = {region.name: own for region, own in zip(regions, playbacks, strict=True)}
+        result = ReplayResult(
+            simulated=replace(simulated, schedules=()),
+            streaming_ap=float(by_seed.mean()),
+            streaming_ap_ci95=float(ci95(by_seed)) if several else None,
+            streaming_ap_std=float(by_seed.std(ddof=1)) if several else None,
+            streaming_ap_low=float(np.nanmean(low, axis=1).mean()),
+            unpooled_ap=float(np.nanmean(unpooled, axis=1).mean()),
+            worst_region_ap=float(worst.mean()),
+            worst_region_ap_ci95=float(ci95(worst)) if several else None,
+            capped_share=float(capped.mean()),
+            unrecorded_volume_share=_unrecorded_share(simulated.schedules, playbacks),
+            iou=self.settings.iou,
+            compensate=str(self.settings.compensate),
+            synthetic=any(playback.scenario.synthetic for playback in playbacks),
+            recordings={name: playback.describe() for name, playback in named.items()},
+            ap_by_seed=by_seed,
+            ap_by_region=np.ma.masked_invalid(ap).mean(axis=0).filled(np.nan),
+            ap_by_sequence=_by_sequence(scores, playbacks),
+            capped_share_by_region=capped.mean(axis=0),
+            warnings=(),
+        )
+        return replace(result, warnings=(*dict.fromkeys(notes), *policy_warnings([result])))
+
+
+def with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:
+    """Give results on the same seeds their paired lead over the best baseline among them."""
+    baselines = [result for result in results if result.simulated.baseline]
+    if not baselines or len(results) < 2:
+        return tuple(results)
+    best = max(baselines, key=lambda result: result.streaming_ap)
+    leads = (paired_lead(result.ap_by_seed, best.ap_by_seed) for result in results)
+    return tuple(
+        replace(result, best_baseline=best.policy, lead=lead, lead_ci95=half_width)
+        for result, (lead, half_width) in zip(results, leads, strict=True)
+    )
+
+
+def _by_sequence(
+    scores: list[list[RegionScore]], playbacks: Sequence[Playback]
+) -> dict[str, dict[str, float]]:
+    """By scenario and sequence, the mean AP of the regions, weighted by their slots there."""
+    sums = defaultdict[tuple[str, str], Floats](lambda: np.zeros(2))
+    for run in scores:
+        for region, playback in zip(run, playbacks, strict=True):
+            recorded = playback.scenario
+            for number, (ap, slots) in region.by_recording.items():
+                if np.isfinite(ap):
+                    sums[recorded.name, recorded.recordings[number].name] += (ap * slots, slots)
+    found: dict[str, dict[str, float]] = {}
+    for (scenario, sequence), (total, weight) in sorted(sums.items()):
+        found.setdefault(scenario, {})[sequence] = float(total / weight)
+    return found
+
+
+def _unrecorded_share(schedules: Sequence[Schedule], playbacks: Sequence[Playback]) -> float:
+    levels_mb = [playback.volumes_mb or [0, np.inf] for playback in playbacks]
+    low_mb, high_mb = np.array([(levels[0], levels[-1]) for levels in levels_mb]).T
+    region = np.concatenate([schedule.region for schedule in schedules])
+    sent_mb = np.concatenate([schedule.volume_mb for schedule in schedules])
+    outside = (sent_mb * _VOLUME_TOLERANCE < low_mb[region]) | (
+        sent_mb > high_mb[region] * _VOLUME_TOLERANCE
+    )
+    return float(outside.sum() / max(len(outside), 1))
