@@ -9,8 +9,10 @@ from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
 from tamp.pipeline.settings import PipelineSettings
 
+_OPTIONS = ("model", "device", "scan_rate_hz")
 
-@with_flags(only=("model", "device"))
+
+@with_flags(only=_OPTIONS)
 def command(
     *,
     out: Annotated[Path, typer.Option(help="The folder for everything.")] = Path("tamp-demo"),
@@ -21,5 +23,6 @@ def command(
     from tamp.pipeline import run_demo
     from tamp.report.headline import summary_text
 
-    if result := run_demo(out, model=settings.model, device=settings.device, show_progress=True):
+    options = {name: getattr(settings, name) for name in _OPTIONS}
+    if result := run_demo(out, show_progress=True, **options):
         print(summary_text(result, as_json=json))

@@ -1,6 +1,5 @@
 """`tamp view`."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -26,13 +25,11 @@ def command(
     settings: ViewSettings,
     frames: DatasetSettings,
 ) -> None:
-    """Draw one frame from above: points, truth and, with a checkpoint, cells and detections."""
-    from tamp.data import open_dataset
+    """Draw one frame from above: points, ground truth and, with a checkpoint, cells and boxes."""
+    from tamp.data.opening import survey
     from tamp.pipeline import view
 
     if settings.sequence is not None:
         frames = replace(frames, sequences=(settings.sequence,))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*use --split val")  # a picture reports no AP
-        opened = open_dataset(dataset, settings=frames)
+    opened, _ = survey(dataset, frames)  # its warnings are about AP, and a picture reports none
     print(view(opened, out, checkpoint=checkpoint, settings=replace(settings, sequence=None)))

@@ -1,24 +1,34 @@
 """The whole pipeline on freshly generated scenes, with the bundled weights."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
-import torch
+from joblib import cpu_count
+from joblib.externals.loky import ProcessPoolExecutor, as_completed
 
+from tamp._progress import progress
 from tamp.data import generate_scenes, open_dataset
+from tamp.fitting import PenaltyModel, save_model
+from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
 from tamp.perception.devices import resolve_device
 from tamp.perception.levels import Receiver
 from tamp.perception.weights import bundled_checkpoint
-from tamp.pipeline.run import load_models, run_steps
-from tamp.pipeline.second_process import in_this_process, second_process
+from tamp.pipeline.replaying import replay_all
+from tamp.pipeline.run import inferences, load_models, run_steps
 from tamp.pipeline.settings import PipelineSettings
 from tamp.report.outcome import PipelineResult
+from tamp.scheduler import RegionGroup, Scenario
 
 # The weights were trained on seeds below 10. Intervals need five sequences or more.
-_SEED, _SEQUENCES, _FRAMES = 2025, 5, 10
+_SEED, _SEQUENCES, _FRAMES = 2025, 5, 19
 _AGES_S = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0)  # dense where AP falls fastest
-_SCALE = 0.1  # the paper's tasks of 8 and 14 Mb become what this network needs for its full AP
+_SCALE = 0.1  # this small network's messages are about a tenth of the paper's
 _REPLAY_SEEDS = 3
+_MOST_WORKERS = 4
 
 
 def run_demo(
@@ -26,14 +36,16 @@ def run_demo(
     *,
     model: str | None = None,
     device: str = "auto",
+    scan_rate_hz: float | None = None,
     show_progress: bool = False,
 ) -> PipelineResult | None:
-    """Generate synthetic scenes, and run the pipeline on them with the `edge` receiver.
+    """Generate synthetic scenes, and run the pipeline on them with real, coded messages.
 
     Args:
         out: The folder for everything; the scenes go into `out/scenes`.
         model: The formula to fit, as in `FitSettings`.
         device: auto, or a torch device.
+        scan_rate_hz: Of the sensors that are replayed; 10 by default.
         show_progress: Report on standard error.
 
     Returns:
@@ -42,27 +54,61 @@ def run_demo(
     settings = PipelineSettings(
         receiver=Receiver.EDGE,
         device=device,
+        codec="transform",
         aoi_s=_AGES_S,
         model=model,
         scale=_SCALE,
+        scan_rate_hz=scan_rate_hz,
         replay_seeds=_REPLAY_SEEDS,
     )
     resolve_device(device)
-    out, show = Path(out), show_progress
-    # The network is too small to gain much from threads, and on a busy machine their waiting
-    # for each other makes the demo several times slower.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
+    out = Path(out)
+    with _workers() as workers:
+        compiled = workers.submit(_compile_kernels)
+        scenes = generate_scenes(
+            out / "scenes",
+            seed=_SEED,
+            sequences=_SEQUENCES,
+            frames=_FRAMES,
+            traffic="urban",
+            show_progress=False,
+        )
+        dataset = open_dataset(scenes)
+        models = load_models(dataset, bundled_checkpoint())
+        started = [
+            compiled,
+            *map(workers.submit, inferences(dataset, models, out, settings).values()),
+        ]
+        with progress("Detecting in synthetic scenes", len(started), show=show_progress) as advance:
+            for finished in as_completed(started):
+                finished.result()
+                advance(1)
+        # A formula that the user's program has registered is known to this process alone.
+        return run_steps(
+            dataset, models, out, settings, show_progress, map if model else workers.map
+        )
+
+
+@contextmanager
+def _workers() -> Iterator[Any]:
+    """Processes of one thread each: the network is too small to gain from more."""
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    workers = ProcessPoolExecutor(min(cpu_count(), _MOST_WORKERS), env=threads)
     try:
-        with second_process() as start:
-            scenes = generate_scenes(
-                out / "scenes", seed=_SEED, sequences=_SEQUENCES, frames=_FRAMES, show_progress=show
-            )
-            dataset = open_dataset(scenes)
-            models = load_models(dataset, bundled_checkpoint())
-            # A formula that the user has registered is known to this process alone.
-            return run_steps(
-                dataset, models, out, settings, show, in_this_process if model else start
-            )
+        yield workers
     finally:
-        torch.set_num_threads(threads)
+        workers.shutdown(kill_workers=True)
+
+
+def _compile_kernels() -> None:
+    """Replay one parked car, which fills numba's cache on disk while the other workers detect."""
+    grid = ApGrid((0.0, 0.1), (1.0, 2.0), ((0.8, 0.9), (0.0, 0.1)))
+    model = PenaltyModel(name=MONOTONE_TABLE, table=grid, volume_range_mb=(1, 2), sensors=1)
+    rows = [f"a,{step / 10},0,0,0,4,2,1.5,0,1,1" for step in range(30)]
+    with TemporaryDirectory() as folder:
+        boxes, group = Path(folder, "boxes.csv"), Path(folder, "model.json")
+        boxes.write_text("\n".join(["sequence,time_s,x,y,z,l,w,h,yaw,score,track_id", *rows]))
+        save_model(model, group)
+        regions = (RegionGroup(model=group, count=2),)
+        scenario = Scenario(regions=regions, slots=50, capacity=1, volumes=2, scan_rate_hz=10)
+        replay_all(scenario, detections=boxes, truth=boxes, compensate="kalman", seeds=1)

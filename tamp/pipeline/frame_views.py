@@ -1,4 +1,4 @@
-"""Choose a frame, detect in it, and match the result against the truth of each age."""
+"""Choose a frame, detect in it, and match the result against the ground truth of each age."""
 
 from collections import abc
 from dataclasses import replace
@@ -11,13 +11,16 @@ from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.dataset import Dataset, Sequence
-from tamp.data.tracks import SAME_FRAME_S
+from tamp.data.tracks import SAME_FRAME_S, usual_spacing
 from tamp.perception.evaluation.ageing import truth_at_ages
 from tamp.perception.evaluation.ap import match_frame
+from tamp.perception.evaluation.recordings import RecordedScenario
+from tamp.perception.evaluation.settings import Labels
+from tamp.perception.evaluation.tracking import Tracker
 from tamp.perception.levels import Detections, Level
 from tamp.pipeline.settings import ViewSettings
 from tamp.report.figures.framing import choose_window
-from tamp.report.outcome import megabits
+from tamp.report.outcome import megabits, synthetic_mark
 from tamp.report.panels import MATCH_IOU, Backdrop, FrameViews, Panel
 
 if TYPE_CHECKING:
@@ -25,13 +28,15 @@ if TYPE_CHECKING:
     from tamp.perception.runs.reading import Load
 
 _FRAMES_COMPARED = 40
+_REPORT_AGE_S = 0.3  # a car in town has moved its own length
+_FRAMES_BEFORE = 3  # which give the tracker its speeds
 
 
 def choose_frame(dataset: Dataset, settings: ViewSettings) -> tuple[Sequence, int]:
     """Find the frame that the settings name, or a busy one that can serve most of their ages."""
-    named = [one for one in dataset.sequences if settings.sequence in (None, one.name)]
+    named = [own for own in dataset.sequences if settings.sequence in (None, own.name)]
     if not named:
-        near = suggestion(settings.sequence or "", (one.name for one in dataset.sequences))
+        near = suggestion(settings.sequence or "", (own.name for own in dataset.sequences))
         raise InputError(f"{dataset.root}: no sequence {settings.sequence!r}{near}")
     if settings.frame is None:
         return busy_frame(named, settings.labels.sign * np.array(settings.aoi_s))
@@ -43,15 +48,7 @@ def choose_frame(dataset: Dataset, settings: ViewSettings) -> tuple[Sequence, in
 
 
 def busy_frame(sequences: abc.Sequence[Sequence], offsets_s: Floats) -> tuple[Sequence, int]:
-    """Find a frame with much traffic, among those whose sequence spans most of some times.
-
-    Args:
-        sequences: To choose from.
-        offsets_s: (A,) the times, from the frame's own.
-
-    Returns:
-        The sequence, and the frame's place in it.
-    """
+    """A frame with much traffic, whose sequence spans most of the (A,) `offsets_s` from it."""
     served = []
     for sequence in sequences:
         times_s = np.array([frame.time_s for frame in sequence.frames])
@@ -77,7 +74,7 @@ def backdrop_of(
     frame = sequence.frames[index]
     sensors_m = frame.receiver_from_sensor()[:, :3, 3]
     return Backdrop(
-        title=f"{sequence.name}, frame {index}{' (synthetic)' * dataset.synthetic}",
+        title=f"{sequence.name}, frame {index}{synthetic_mark(dataset.synthetic)}",
         sensors=tuple(sequence.sensors[place] for place in frame.taking_part()),
         sensors_m=sensors_m,
         points=frame.load_points(),
@@ -91,30 +88,23 @@ def view_frame(
     settings: ViewSettings,
     load: "Load | None" = None,
 ) -> FrameViews:
-    """Run the detector on one frame and set its results against the truth at each age.
-
-    Args:
-        dataset: Holds the frame.
-        detector: None for points and truth alone.
-        settings: The frame, the levels and the ages.
-        load: Reads a frame for the detector, if it needs more than the points.
-
-    Returns:
-        The panels. An age that the frame cannot serve has none.
-    """
+    """Detect in one frame, if there is a detector, and match the boxes at each age it can serve."""
     sequence, index = choose_frame(dataset, settings)
     backdrop = backdrop_of(dataset, sequence, index, settings.width_m)
     fresh, results = sequence.frames[index].load_truth().boxes, []
     if detector:
         clouds = load(sequence.frames[index]) if load else (backdrop.points,)
         levels = settings.levels or [Level(threshold=0.01)]
-        results = detector.detect(detector.prepare(*clouds), levels)
+        prepared = detector.prepare(*clouds)
+        if detector.needs_calibration:
+            detector.calibrate([prepared])
+        results = detector.detect(prepared, levels)
     if config := getattr(detector, "config", None):  # a user's own model has none, and no cells
         backdrop = replace(backdrop, range_m=tuple(config.range_m))
     by_volume = [
         matched_panel(backdrop, _volume_title(result), fresh, result.boxes, _sent_cells(result))
         for result in results
-    ] or [matched_panel(backdrop, "Points and truth", fresh, None)]
+    ] or [matched_panel(backdrop, "Points and ground truth", fresh, None)]
     fullest = max(results, key=lambda result: result.volume_bytes).boxes if results else None
     truths = truth_at_ages(sequence, index, settings.aoi_s, settings.labels)
     by_age = [
@@ -123,6 +113,35 @@ def view_frame(
         if truth is not None
     ]
     return FrameViews(by_volume, by_age)
+
+
+def stored_panels(dataset: Dataset, recorded: RecordedScenario) -> list[Panel]:
+    """A busy frame's stored boxes: fresh and, if the sequence is long enough, stale and tracked."""
+    recordings = {recording.name: recording for recording in recorded.recordings}
+    spacing_s = usual_spacing([recording.times_s for recording in recorded.recordings])
+    stored = [own for own in dataset.sequences if own.name in recordings]
+    sequence, index = busy_frame(stored, np.array([_REPORT_AGE_S, -_FRAMES_BEFORE * spacing_s]))
+    recording, time_s = recordings[sequence.name], sequence.frames[index].time_s
+    try:
+        step, backdrop = recording.times_s.index(time_s), backdrop_of(dataset, sequence, index)
+        fresh, later = truth_at_ages(sequence, index, (0, _REPORT_AGE_S), Labels.LATER)
+    except (ValueError, OSError):  # the run skipped this frame as unreadable
+        return []
+    results, poses = recording.results[recorded.fullest_level], recording.world_from_receiver
+    boxes, tracker = results[step].boxes, Tracker(recorded.benchmark)
+    for place, result in enumerate(results[: step + 1]):
+        pose = None if poses is None else poses[place]
+        tracker.update(result.boxes, result.scores, recording.times_s[place], pose)
+    shown = {
+        "Fresh": (fresh, boxes),
+        f"Stale, {_REPORT_AGE_S} s old": (later, boxes),
+        f"Tracked, {_REPORT_AGE_S} s old": (later, tracker.forecast(time_s + _REPORT_AGE_S).boxes),
+    }
+    return [
+        matched_panel(backdrop, title, truth, found)
+        for title, (truth, found) in shown.items()
+        if truth is not None
+    ]
 
 
 def with_age(volume: Panel, age: Panel) -> Panel:
@@ -150,18 +169,7 @@ def matched_panel(
     detections: Floats | None,
     sent: Bools | None = None,
 ) -> Panel:
-    """Match detections against the truth, as the AP table does.
-
-    Args:
-        backdrop: The frame.
-        title: Of the panel.
-        truth: (N, 7) boxes in the receiver's frame.
-        detections: (M, 7), best score first; None if there is no detector.
-        sent: (sensor, y, x), the cells that were sent.
-
-    Returns:
-        The panel, with the counts as its caption.
-    """
+    """Match (M, 7) detections, best first, to (N, 7) true boxes. `sent` is (sensor, y, x)."""
     if detections is None:
         return Panel(backdrop, title, f"{len(truth)} true boxes", truth)
     correct, found = match_frame(detections, truth, MATCH_IOU)

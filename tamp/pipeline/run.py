@@ -1,8 +1,9 @@
-"""From point clouds to a report: infer, table, fit and simulate in one call."""
+"""From point clouds to a report: infer, table, fit, simulate and replay in one call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from operator import call
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from tamp._files.documents import suggestion
 from tamp._files.names import safe_name
 from tamp._progress import progress
 from tamp.data import Dataset, open_dataset
-from tamp.fitting import fit_table
+from tamp.fitting.fit import fit_scenarios
 from tamp.perception import Checkpoint, Run, infer
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.table import score_scenarios
@@ -21,22 +22,24 @@ from tamp.perception.inference import INFERENCE_PATIENCE, find_model, set_up
 from tamp.perception.own_model import OwnModel
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.merge import read_runs
-from tamp.pipeline.delivery import held_back, measure, replay_measured
-from tamp.pipeline.report_frames import frame_views
-from tamp.pipeline.scenario_file import scenario_for
-from tamp.pipeline.second_process import Start, in_this_process
+from tamp.pipeline.delivery import Study, summarise_table
+from tamp.pipeline.frame_views import stored_panels
+from tamp.pipeline.scenario_file import scenario_for, under_load
 from tamp.pipeline.settings import PipelineSettings
-from tamp.pipeline.summaries import summarise_table
 from tamp.report import outcome
-from tamp.report.delivered import caveats
+from tamp.report.figures.fits import save_fit_figures
+from tamp.report.headline import caveats
 from tamp.report.html.page import write_report
-from tamp.report.outcome import PipelineResult
-from tamp.scheduler import compare
-from tamp.scheduler.channels.trace_files import read_trace
+from tamp.report.outcome import BOXES, LOAD, STALE, TRACKED, PipelineResult
+from tamp.scheduler import Scenario, compare
+from tamp.scheduler.channels.links import LinkKeys
+from tamp.scheduler.policies import BASELINES
 
 _Path = str | PathLike[str]
 _Model = Checkpoint | OwnModel
-_SCENARIOS = ("corridor", "intersection", "opv2v", "v2xset", "v2v4real")
+_SCENARIOS = ("corridor", "intersection", "opv2v", "v2xset", "v2v4real", "dair-v2x")
+_SCAN_RATE_HZ = 10.0
+_LOAD_POLICIES = ("scene-planner", "planner", "tamp", *BASELINES)
 
 
 def run_pipeline(
@@ -64,11 +67,37 @@ def run_pipeline(
 
     Returns:
         The results; None in torchrun's workers other than rank 0, which only help to infer.
+
+    Example:
+        >>> result = run_pipeline("RCooper", "corridor_where2comm", "study", codec="transform")
+        >>> result.deliveries["tracked"].policies["planner"].streaming_ap
     """
     settings, out = PipelineSettings.of(settings, options), Path(out)
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(Path(dataset))
     return run_steps(dataset, load_models(dataset, checkpoint), out, settings, show_progress)
+
+
+def inferences(
+    dataset: Dataset, models: Mapping[str, _Model], out: Path, settings: PipelineSettings
+) -> dict[tuple[str, str], Callable[..., Run]]:
+    """The calls of `infer`, by folder and scenario. With a feature codec, boxes are sent too."""
+    kinds = {"": settings}
+    if settings.codec not in (None, BOXES) and settings.replay_seeds != 0:
+        kinds[BOXES] = replace(
+            settings, codec=BOXES, codec_step=None, thresholds=None, volumes_mb=None
+        )
+    return {
+        (folder, name): partial(
+            infer,
+            _only(dataset, name),
+            model,
+            out / folder / "runs" / safe_name(name),
+            settings=own,
+        )
+        for folder, own in kinds.items()
+        for name, model in models.items()
+    }
 
 
 def run_steps(
@@ -77,79 +106,72 @@ def run_steps(
     out: Path,
     settings: PipelineSettings,
     show_progress: bool,
-    start: Start = in_this_process,
+    map_jobs: Callable[..., Iterable[Any]] = map,
 ) -> PipelineResult | None:
-    """Do the work of `run_pipeline`."""
+    """Do the work of `run_pipeline`. Steps that can run side by side go through `map_jobs`."""
     # Inference can take hours, so whatever a later step would refuse is refused now.
-    with held_back():  # those steps repeat the warnings
-        for trace in settings.rate_trace or ():
-            read_trace(Path(trace), settings.trace_mean_mbps)
-        setups = {name: set_up(_only(dataset, name), one, settings) for name, one in models.items()}
+    LinkKeys(rate_trace=settings.rate_trace, **settings.trace_keys).read_channels()
+    setups = {name: set_up(_only(dataset, name), model, settings) for name, model in models.items()}
 
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
-        runs = {
-            name: infer(
-                _only(dataset, name),
-                model,
-                out / "runs" / safe_name(name),
-                settings=settings,
-                show_progress=show_progress,
-            )
-            for name, model in models.items()
-        }
+        calls = inferences(dataset, models, out, settings).items()
+        runs = {key: run(show_progress=show_progress and map_jobs is map) for key, run in calls}
     if not group.is_rank_0:
         return None
 
-    recorded = read_runs(runs.values(), scenario=None, allow_incomplete=False)
-    measured = start(partial(measure, recorded, out, settings, show_progress))
-    result, failure = _fit(_score(dataset, runs, recorded, out, settings, show_progress), settings)
-    result = replace(result, deliveries=measured())
-    replayed = start(partial(replay_measured, result, recorded, settings, show_progress))
-    if result.scenario:
-        comparison = compare(result.scenario, seeds=settings.seeds, show_progress=show_progress)
-        result = replace(result, comparison=comparison)
-    result = replace(result, deliveries=replayed())
-    write_json(out / outcome.RESULTS, result.to_dict())
-    for message in caveats(result)[len(result.warnings) :]:
-        warn(message)
+    def read(folder: str) -> Sequence[RecordedScenario]:
+        chosen = [run for (place, _), run in runs.items() if place == folder]
+        return read_runs(chosen, scenario=None, allow_incomplete=False) if chosen else []
 
-    with progress("Drawing the report", 2, show=show_progress) as advance:
-        views = {
-            one.name: frame_views(result, setups[one.name], one, settings.labels)
-            for one in recorded
-        }
-        advance(1)
-        write_report(result, views)
-        advance(1)
+    recorded = read("")
+    result, failure = _fit(_score(dataset, recorded, out, settings), settings)
+    studies = _studies(result.scenario, recorded, read(BOXES), out, settings)
+    jobs: dict[Any, Callable[[], Any]] = {key: study.deliver for key, study in studies.items()}
+    if result.scenario:
+        jobs["comparison"] = partial(compare, result.scenario, seeds=settings.seeds)
+    for name, fit in result.fits.items():
+        jobs["figures", name] = partial(save_fit_figures, fit, out / outcome.MODELS)
+    done = {}
+    with progress("Scheduling and replaying", len(jobs), show=show_progress) as advance:
+        for key, value in zip(jobs, map_jobs(call, jobs.values()), strict=True):
+            done[key] = value
+            advance(1)
+
+    def deliveries(folder: str) -> dict[Any, Any]:
+        return {name: done[place, name] for place, name in studies if place == folder}
+
+    result = replace(
+        result,
+        comparison=done.get("comparison"),
+        deliveries=deliveries(""),
+        box_messages=deliveries(BOXES),
+        load=dict(sorted(deliveries(LOAD).items())),
+    )
+    write_json(out / outcome.RESULTS, result.to_dict())
+    panels = {own.name: stored_panels(setups[own.name].dataset, own) for own in recorded}
+    write_report(result, panels)
+    for message in caveats(result):
+        if message not in dataset.notes:  # `open_dataset` has issued those
+            warn(message)
     if failure:
         raise InputError(f"{failure}. {result.report} shows a frame and its detections")
     return result
 
 
 def _score(
-    dataset: Dataset,
-    runs: Mapping[str, Run],
-    recorded: Sequence[RecordedScenario],
-    out: Path,
-    settings: PipelineSettings,
-    show: bool,
+    dataset: Dataset, recorded: Sequence[RecordedScenario], out: Path, settings: PipelineSettings
 ) -> PipelineResult:
     """Write the AP table, and start the result with it."""
-    with held_back():  # the dataset has issued some of these
-        table = score_scenarios(recorded, settings, show)
+    table = score_scenarios(recorded, settings, False)
     table.write(out / outcome.TABLE)
     warnings = [*dataset.notes, *table.protocol["notes"]]
-    for name, run in runs.items():
+    for name, facts in table.protocol["scenarios"].items():
         selected = sum(len(sequence.frames) for sequence in _only(dataset, name).sequences)
-        if run.frames > selected:
+        if facts["frames"] > selected:
             warnings.append(
-                f"{name}: the table covers all {run.frames} frames in the run folder, not only "
-                f"the {selected} selected now; choose another --out to score those alone"
+                f"{name}: the table covers all {facts['frames']} frames in the run folder, not "
+                f"only the {selected} selected now; choose another --out to score those alone"
             )
-    warnings = list(dict.fromkeys(warnings))
-    for message in warnings:
-        if message not in dataset.notes:
-            warn(message)
     return PipelineResult(
         out=out,
         dataset=dataset.root,
@@ -160,7 +182,7 @@ def _score(
         scenario=None,
         scale=None,
         comparison=None,
-        warnings=tuple(warnings),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
 
 
@@ -169,21 +191,67 @@ def _fit(
 ) -> tuple[PipelineResult, InputError | None]:
     """Write the models and their scenario. An error waits for the report, whose pictures help."""
     try:
-        with held_back():
-            fits = fit_table(result.out / outcome.TABLE, settings=settings)
+        fits = fit_scenarios(result.out / outcome.TABLE, settings)
     except InputError as error:
         return replace(result, warnings=(*result.warnings, str(error))), error
     scenario, scale = None, None
-    if models := [
-        path for fit in fits.values() if (path := fit.write(result.out / outcome.MODELS))
-    ]:
+    written = (fit.write(result.out / outcome.MODELS) for fit in fits.values())
+    if models := [path for path in written if path]:
         path = result.out / outcome.SCENARIO
         scenario, scale = scenario_for(models, path, settings.scale, settings)
     return replace(result, fits=fits, scenario=scenario, scale=scale), None
 
 
+def _studies(
+    system: Scenario | None,
+    recorded: Sequence[RecordedScenario],
+    box_messages: Sequence[RecordedScenario],
+    out: Path,
+    settings: PipelineSettings,
+) -> dict[tuple[str, str | int], Study]:
+    """Every replay of the report, by folder and name. Those that take longest come first."""
+    if settings.replay_seeds == 0:
+        return {}
+    if system:
+        scan_rate_hz = settings.scan_rate_hz or system.scan_rate_hz or _SCAN_RATE_HZ
+        system = system.replace(scan_rate_hz=scan_rate_hz)
+    stale, tracked = (
+        Study(
+            recorded=recorded,
+            system=system,
+            folder=out / name,
+            tracked=name == TRACKED,
+            settings=settings,
+        )
+        for name in (STALE, TRACKED)
+    )
+    studies: dict[tuple[str, str | int], Study] = {("", STALE): stale, ("", TRACKED): tracked}
+    if system is None:
+        return studies
+    no_intervals = replace(settings, resamples=0)
+    for regions in sorted({round(count) for count in settings.load_regions if count}, reverse=True):
+        studies[LOAD, regions] = replace(
+            tracked,
+            system=under_load(system, regions),
+            folder=out / LOAD / f"{regions}-regions",
+            settings=no_intervals,
+            policies=_LOAD_POLICIES,
+        )
+    if box_messages:
+        for study in (stale, tracked):
+            studies[BOXES, study.folder.name] = replace(
+                study,
+                recorded=box_messages,
+                folder=out / BOXES / study.folder.name,
+                settings=no_intervals,
+                policies=("planner",),
+            )
+    return studies
+
+
 def _only(dataset: Dataset, scenario: str) -> Dataset:
-    return replace(dataset, sequences=(*(s for s in dataset.sequences if s.scenario == scenario),))
+    chosen = (sequence for sequence in dataset.sequences if sequence.scenario == scenario)
+    return replace(dataset, sequences=tuple(chosen))
 
 
 def load_models(
@@ -204,8 +272,8 @@ def load_models(
                 f"checkpoint: none is given for the {name} of {dataset.root}; add "
                 f"--checkpoint {name}=PATH, or keep to one scenario with --scenario"
             )
-    wanted = {
-        name: Path(one) if isinstance(one := chosen[name], PathLike) else one for name in names
+    load = cache(find_model)  # scenarios that share a checkpoint share its weights in memory
+    return {
+        name: load(Path(model) if isinstance(model := chosen[name], PathLike) else model)
+        for name in names
     }
-    loaded = {one: find_model(one) for one in dict.fromkeys(wanted.values())}
-    return {name: loaded[one] for name, one in wanted.items()}

@@ -4,10 +4,13 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from tamp._errors import warn
 from tamp._files.atomic import atomic_path
+from tamp.report.outcome import MODELS
 from tamp.scheduler import Scenario, fitting_scale, load_scenario, paper_scenario
-from tamp.scheduler.settings import ChannelSettings
+from tamp.scheduler.channels.settings import ChannelSettings
 
 _NO_TRACE = ChannelSettings()
 _STAMP = b"# As generated: "
@@ -16,16 +19,9 @@ _STAMP = b"# As generated: "
 def scenario_for(
     models: Sequence[Path], path: Path, scale: float | None, channel: ChannelSettings = _NO_TRACE
 ) -> tuple[Scenario, float | None]:
-    """Write the paper's system on these models, unless the user has edited the file.
+    """Write the paper's system on these models; return it, and the scale of rates and budget.
 
-    Args:
-        models: The model files, among which the regions are split.
-        path: The scenario's TOML file.
-        scale: Multiplies the paper's rates and budget; None to suit the models' volumes.
-        channel: Recorded links for all regions, in place of the file's rates.
-
-    Returns:
-        The scenario to simulate, and the scale used: None if the file was edited.
+    A `scale` of None is chosen to suit the models. An edited file is kept, and has no scale.
     """
     if is_edited(path):
         warn(f"{path} has been edited, so it is kept and simulated; delete it for a fresh one")
@@ -39,17 +35,31 @@ def scenario_for(
     return _write(system, path, f"{about}.", advice), scale
 
 
-def variant_of(scenario: Scenario, replaced: Mapping[Path, Path], path: Path) -> Scenario:
-    """Write a system again with measured models and no assumed compensation, unless edited."""
+def variant_of(scenario: Scenario, models: Mapping[str, Path], path: Path) -> Scenario:
+    """Write a system again with no assumed compensation, unless the file has been edited.
+
+    `models` replace, by file stem, those that the pipeline fitted. A user's own model stays.
+    """
     if is_edited(path):
         return load_scenario(path)
-    new = {old.resolve(): one for old, one in replaced.items()}
+    fitted = {folder.resolve() / MODELS for folder in path.parents}
     groups = [
-        group.replace(model=new.get(group.model.resolve(), group.model))
+        group.replace(model=models[group.model.stem])
+        if group.model.stem in models and group.model.resolve().parent in fitted
+        else group
         for group in scenario.regions
     ]
-    about = f"The system of ../{path.name}, on the models of {path.parent.name} boxes."
+    about = "The pipeline's system, on the models that were measured in this folder."
     return _write(scenario.replace(regions=groups, compensation=False), path, about)
+
+
+def under_load(scenario: Scenario, regions: int) -> Scenario:
+    """The same groups in the same shares, with `regions` in all and one task at a time."""
+    counts = np.array([group.count for group in scenario.regions])
+    ends = np.round(counts.cumsum() * regions / counts.sum()).astype(int)
+    sized = zip(scenario.regions, np.diff(ends, prepend=0).tolist(), strict=True)
+    groups = [group.replace(count=count) for group, count in sized if count]
+    return scenario.replace(regions=groups, capacity=1)
 
 
 def is_edited(path: Path) -> bool:

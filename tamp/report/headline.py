@@ -1,120 +1,180 @@
-"""The pipeline's results in words, for the report and the terminal."""
+"""The pipeline's answers as rows of text, for the report and the terminal."""
 
-import textwrap
+from collections.abc import Collection, Iterable, Mapping
 
 from tamp._files.atomic import json_text
 from tamp._text import text_table
-from tamp.report import delivered, outcome
-from tamp.report.outcome import ENOUGH, PipelineResult, ScenarioSummary, megabits
-from tamp.scheduler.policies import BASELINES
+from tamp.report import replays
+from tamp.report.outcome import (
+    ENOUGH,
+    Delivery,
+    PipelineResult,
+    megabits,
+    replayed,
+    synthetic_mark,
+)
+from tamp.report.replays import ReplayResult
+from tamp.scheduler import paired_lead
+from tamp.scheduler.assumptions import assumptions_line
+from tamp.scheduler.results import merged_warnings
+
+Rows = list[list[str]]  # the heads come first
+BEST_BASELINE = "best baseline"
+_COLUMNS = {"stale": "no tracker", "tracked": "with a tracker"}
 
 
-def perception_sentences(summary: ScenarioSummary) -> str:
-    """Say what age and volume cost."""
-    when = "when fresh" if summary.youngest_s == 0 else f"at an age of {summary.youngest_s:g} s"
-    text = f"AP@{summary.iou:g} is {summary.fresh_ap:.3f} {when}, "
-    text += f"at {megabits(summary.full_mb)} Mb a frame."
-    if summary.fresh_ap == 0:
-        return text
-    if summary.oldest_s > summary.youngest_s:
-        half = (
-            f"Half of that is gone after {summary.halved_s:.2f} s, and " if summary.halved_s else ""
+def assumptions(result: PipelineResult) -> str:
+    """What the headline table rests on; empty if nothing was simulated."""
+    lines = {
+        assumptions_line(found.best.simulated.scenario, compensation="a tracker only where named")
+        for found in replayed(result.deliveries).values()
+    }
+    if not lines and result.scenario:
+        return assumptions_line(result.scenario)
+    return " Or: ".join(sorted(lines))  # several only if the user has edited one of the scenarios
+
+
+def headline(result: PipelineResult) -> tuple[str, Rows]:
+    """The title and rows of the best answer there is: replayed, else simulated, else the table."""
+    ap = f"AP@{result.iou:g}"
+    if deliveries := replayed(result.deliveries):
+        system = next(iter(deliveries.values())).best.simulated.scenario
+        title, rows = (
+            f"{ap} delivered to {system.region_count} regions",
+            _delivered_rows(deliveries),
         )
-        left = f"{summary.oldest_ap:.3f}" if summary.oldest_ap >= 0.005 else "next to nothing"
-        text += f" {half or 'Of that, '}{left} is left after {summary.oldest_s:g} s."
-    if summary.enough_mb == 0 < summary.full_mb:
-        text += f" The receiver alone, with nothing sent, has {ENOUGH:.0%} of the fresh AP or more."
-    elif summary.enough_mb < summary.full_mb:
-        share = _share(summary.enough_mb / summary.full_mb)
-        text += f" Sending {megabits(summary.enough_mb)} Mb ({share} of the data) "
-        text += f"keeps {ENOUGH:.0%} of the fresh AP or more."
-    return text
-
-
-def scheduling_sentences(result: PipelineResult) -> str:
-    """Say how TAMP, the best baseline and the planner stand against the bound."""
-    tamp, planner = result.policies.get("tamp"), result.policies.get("planner")
-    if not (result.comparison and result.scenario and tamp and planner):
-        return "The table determines no complete model, so nothing was simulated."
-    text = (
-        f"With {result.scenario.region_count} regions and {result.scenario.capacity} tasks at a "
-        f"time, TAMP's simulated mean AP is {tamp.mean_ap:.3f} ({tamp.worst_region_ap:.3f} in its "
-        "worst region)."
-    )
-    if baselines := [one for one in result.comparison.results if one.policy in BASELINES]:
-        best = max(baselines, key=lambda one: one.mean_ap)
-        text += f" The best baseline, {best.policy}, has {best.mean_ap:.3f}."
-    text += f" The planner has {planner.mean_ap:.3f}"
-    if (bound := result.upper_bound_ap) is None:
-        why = result.comparison.no_bound or "there is no bound"
-        text += f". {why[0].upper()}{why[1:]}."
+    elif result.scenario:
+        title, rows = (
+            f"Simulated {ap} of {result.scenario.region_count} regions",
+            policy_rows(result),
+        )
     else:
-        text += f", {planner.mean_ap / bound:.1%} of" if bound > 0 else ", against"
-        text += f" the {bound:.3f} that no policy within the budget can exceed in the long run."
-    if result.assumes_compensation:  # or the figures could not be squared with the table's
-        text += " Like the paper, this assumes that the first 0.1 s of age is compensated."
-    return text
+        title, rows = f"{ap} by age and volume; nothing was simulated", cost_rows(result)
+    return title + synthetic_mark(result.synthetic), rows
 
 
-def scale_sentence(result: PipelineResult) -> str | None:
-    """Say why the simulated system is not the paper's.
+def _delivered_rows(deliveries: dict[str, Delivery]) -> Rows:
+    *_, last = deliveries.values()
+    names = [replay.policy for replay in sorted(last.replays, key=lambda own: -own.streaming_ap)]
+    rows = [["policy"], *([name] for name in names)]
+    for boxes, found in deliveries.items():
+        rows[0] += [f"AP, {_COLUMNS[boxes]}", "lead over the best baseline"]
+        for row in rows[1:]:
+            replay = found.policies.get(row[0])
+            row += [f"{replay.streaming_ap:.3f}", lead_cell(replay)] if replay else ["", ""]
+    return rows
 
-    Args:
-        result: What the pipeline found.
 
-    Returns:
-        None if it is the paper's, or if nothing was simulated.
-    """
-    if result.scenario is None or result.scale == 1:
-        return None
-    if result.scale is None:
-        return "The simulated system is the one in scenario.toml, as it was edited."
-    needed_mb = max(summary.enough_mb for summary in result.summaries.values())
-    if any(group.rate_trace for group in result.scenario.regions):
-        return (
-            f"The paper's budget is scaled by {result.scale:g} to suit this network's volumes. The "
-            "recorded links are not: --trace-mean-mbps sets their mean rate."
+def lead_cell(replay: ReplayResult) -> str:
+    """A policy's lead over the best baseline, paired by seed."""
+    if replay.policy == replay.best_baseline:
+        return BEST_BASELINE
+    return "" if replay.lead is None else with_interval(replay.lead, replay.lead_ci95, sign="+")
+
+
+def with_interval(mean: float, half_width: float | None, sign: str = "") -> str:
+    """An AP or a difference, with its 95% interval if there were several seeds."""
+    return f"{mean:{sign}.3f}" + ("" if half_width is None else f" ± {half_width:.3f}")
+
+
+def policy_rows(result: PipelineResult) -> Rows:
+    """The policies as simulated on scenario.toml, the best first."""
+    bound_ap = result.upper_bound_ap
+    rows = [["policy", "AP", "of the upper bound", "worst region's AP", "fixed volume (Mb)"]]
+    for own in sorted(result.policies.values(), key=lambda own: -own.mean_ap):
+        rows.append(
+            [
+                own.policy,
+                with_interval(own.mean_ap, own.mean_ap_ci95),
+                f"{own.mean_ap / bound_ap:.1%}" if bound_ap else "no bound",
+                f"{own.worst_region_ap:.3f}",
+                megabits(own.volume_mb) if own.volume_mb else "",
+            ]
         )
-    return (
-        f"The paper's rates and budget are made for tasks of 8 to 14 Mb, and this network needs "
-        f"at most {megabits(needed_mb)} Mb for {ENOUGH:.0%} of its AP. Both are scaled by "
-        f"{result.scale:g} here, so these results do not compare with the paper's."
-    )
+    return rows
 
 
-def _share(part: float) -> str:
-    return f"{100 * part:.2g}%" if part < 0.1 else f"{part:.0%}"
+def cost_rows(result: PipelineResult) -> Rows:
+    """What age and volume cost in each scenario."""
+    heads = ["scenario", "AP when youngest", "half of it is lost by", "AP when oldest"]
+    rows = [[*heads, "largest volume (Mb)", f"least that keeps {ENOUGH:.0%} (Mb)"]]
+    for name, summary in result.summaries.items():
+        rows.append(
+            [
+                name,
+                f"{summary.fresh_ap:.3f} at {summary.youngest_s:g} s",
+                f"{summary.halved_s:.2f} s" if summary.halved_s else "not reached",
+                f"{summary.oldest_ap:.3f} at {summary.oldest_s:g} s",
+                megabits(summary.full_mb),
+                megabits(summary.enough_mb),
+            ]
+        )
+    return rows
+
+
+def load_replays(found: Delivery) -> dict[str, ReplayResult]:
+    """The policies that the figure of AP under load shows, by their label."""
+    shown = {name: found.policies.get(name) for name in ("scene-planner", "planner", "tamp")}
+    shown[BEST_BASELINE] = found.best_baseline
+    return {label: replay for label, replay in shown.items() if replay}
+
+
+def message_rows(result: PipelineResult) -> Rows:
+    """What the planner delivers on the same link with features, and with boxes; none if unknown."""
+    features, rows = replayed(result.deliveries), []
+    for name, found in replayed(result.box_messages).items():
+        if name in features:
+            sent = features[name].policies["planner"], found.policies["planner"]
+            lead = with_interval(*paired_lead(*(own.ap_by_seed for own in sent)), sign="+")
+            rows.append([_COLUMNS[name], *(f"{own.streaming_ap:.3f}" for own in sent), lead])
+    heads = ["AP delivered by planner", "sending features", "sending boxes", "lead of features"]
+    return [heads, *rows] if rows else []
+
+
+def caveats(result: PipelineResult) -> list[str]:
+    """The warnings that bear on the headline. The report has the others beside their figures."""
+    found = [*result.warnings, *notes(result.deliveries, result)]
+    if not replayed(result.deliveries):
+        found += [f"{name}: {text}" for name, fit in result.fits.items() for text in fit.warnings]
+        found += merged_warnings(result.policies.values())
+    return list(dict.fromkeys(found))
+
+
+def notes(deliveries: Mapping[str, Delivery], result: PipelineResult) -> list[str]:
+    """The warnings of some replays, each once, after the names of those that it concerns."""
+    named = []
+    for name, found in deliveries.items():
+        own = [*found.notes, *replays.merged_warnings(found.replays)]
+        if found.failure:
+            own.append(f"no replay: {found.failure}")
+        new = (text for text in dict.fromkeys(own) if text not in result.warnings)
+        named += [f"{name}: {text}" for text in _merged(new, result.summaries)]
+    return _merged(named, deliveries)
+
+
+def _merged(texts: Iterable[str], prefixes: Collection[str]) -> list[str]:
+    """A text that follows several of the `prefixes` stands once, after all of them."""
+    names: dict[str, list[str]] = {}
+    for note in texts:
+        name, _, text = note.partition(": ")
+        if name in prefixes:
+            names.setdefault(text, []).append(name)
+        else:
+            names.setdefault(note, [])
+    return [f"{' and '.join(each)}: {text}" if each else text for text, each in names.items()]
 
 
 def summary_text(result: PipelineResult, *, as_json: bool = False) -> str:
-    """Write the result for a terminal."""
+    """The answer, and where the report is, for a terminal."""
     if as_json:
         return json_text(result.to_dict())
-    mark = " (synthetic)" * result.synthetic
-    replays, blocks = delivered.replayed(result), []
-    if replays:
-        above = [cell for boxes in replays for cell in (f"{boxes}:", "", "worst", "time")]
-        heads = ["policy", *["replayed", "simulated", "region", "capped"] * len(replays)]
-        rows = [["", *above], heads, *(row[:-1] for row in delivered.policy_rows(result))]
-        blocks.append(f"AP@{result.iou:g} that each policy delivers{mark}\n{text_table(rows)}")
-    paragraphs = [
-        *(
-            f"{boxes} boxes{mark}: {delivered.delivery_sentences(one)}"
-            for boxes, one in replays.items()
-        ),
-        delivered.gap_sentence(result),
-        *(f"{name}{mark}: {perception_sentences(one)}" for name, one in result.summaries.items()),
-        delivered.formula_sentence(result),
-        f"{'scenario.toml, not replayed' if replays else 'scheduling'}{mark}: "
-        + scheduling_sentences(result),
-        scale_sentence(result),
-    ]
-    blocks += [textwrap.fill(text, 96, break_on_hyphens=False) for text in paragraphs if text]
-    files = {"table": result.out / outcome.TABLE, "models": result.out / outcome.MODELS}
-    if result.scenario:
-        files["scenario"] = result.out / outcome.SCENARIO
-    files |= {boxes: result.out / boxes for boxes, one in result.deliveries.items() if one.table}
-    listed = (
-        f"{name + ':':9} {path}" for name, path in (files | {"report": result.report}).items()
-    )
-    return "\n\n".join([*blocks, "\n".join(listed)])
+    title, rows = headline(result)
+    lines = [assumptions(result), f"{title}:", text_table(rows)]
+    if load := replayed(result.load):
+        shown = load_replays(load[max(load)]).items()
+        figures = ", ".join(f"{label} {replay.streaming_ap:.3f}" for label, replay in shown)
+        lines.append(f"With a tracker, {max(load)} regions and one task at a time: {figures}")
+    if messages := message_rows(result):
+        column, features, boxes, _ = messages[-1]
+        lines.append(f"Boxes or features? planner, {column}: features {features}, boxes {boxes}")
+    return "\n".join(filter(None, [*lines, f"Report: {result.report}"]))

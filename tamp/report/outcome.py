@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tamp import __version__
 
@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     from tamp.report.replays import ReplayResult
     from tamp.scheduler import Comparison, Result, Scenario
 
+_Key = TypeVar("_Key")
+
 TABLE, MODELS, SCENARIO = "ap_table.csv", "models", "scenario.toml"
 RESULTS, REPORT, OVERVIEW = "results.json", "report.html", "overview.png"
-STALE, TRACKED = "stale", "tracked"  # folders, and keys of the results
+STALE, TRACKED, LOAD, BOXES = "stale", "tracked", "load", "boxes"  # folders, and keys of results
 ENOUGH = 0.95  # of the AP at the largest volume
 
 
@@ -43,7 +45,7 @@ class Delivery:
     """What the policies deliver with stale or with tracked boxes, when planned on their own table.
 
     Attributes:
-        table: AP against the later truth, with nothing assumed.
+        table: AP against the later ground truth, with nothing assumed.
         summaries: Its figures, by scenario.
         fits: The models fitted to it, which the policies plan with.
         replays: One per policy.
@@ -61,21 +63,28 @@ class Delivery:
     @property
     def policies(self) -> dict[str, ReplayResult]:
         """The replays by policy."""
-        return {one.policy: one for one in self.replays}
+        return {replay.policy: replay for replay in self.replays}
 
     @property
     def best(self) -> ReplayResult:
         """The replay with the highest streaming AP."""
-        return max(self.replays, key=lambda one: one.streaming_ap)
+        return max(self.replays, key=lambda replay: replay.streaming_ap)
+
+    @property
+    def best_baseline(self) -> ReplayResult | None:
+        """The baseline with the highest streaming AP, against which the leads are measured."""
+        return self.policies.get(self.best.best_baseline or "")
 
     def to_dict(self) -> dict[str, Any]:
         """Convert to plain data."""
-        tamp = self.policies.get("tamp")
+        tamp, first = self.policies.get("tamp"), next(iter(self.replays), None)
         return {
+            "assumptions": first and first.assumptions,
             "streaming_ap": tamp and tamp.streaming_ap,
-            "seeds": tamp and len(tamp.ap_by_seed),
-            "results": [one.row() for one in self.replays],
-            "recordings": tamp and tamp.recordings,
+            "seeds": first and len(first.ap_by_seed),
+            "update_interval_s": self.table and self.table.protocol["update_interval_s"],
+            "results": [replay.row() for replay in self.replays],
+            "recordings": first and first.recordings,
             "fits": {name: fit.to_dict() for name, fit in self.fits.items()},
             "warnings": list(self.notes),
             "failure": self.failure,
@@ -90,6 +99,8 @@ class PipelineResult:
     paper's rates and budget were multiplied by; None if the scenario file was the user's own.
     `warnings` are those about the data and the table; fits and policies hold their own.
     `deliveries` has the replays under "stale" and "tracked"; it is empty if none was asked for.
+    `box_messages` has the same for sensors that send boxes, if a codec sent features. `load` has
+    tracked replays with one task at a time, by the number of regions.
     """
 
     out: Path
@@ -103,6 +114,8 @@ class PipelineResult:
     warnings: tuple[str, ...]
     summaries: Mapping[str, ScenarioSummary] = field(default_factory=dict)
     deliveries: Mapping[str, Delivery] = field(default_factory=dict)
+    box_messages: Mapping[str, Delivery] = field(default_factory=dict)
+    load: Mapping[int, Delivery] = field(default_factory=dict)
 
     @property
     def assumes_compensation(self) -> bool:
@@ -118,7 +131,8 @@ class PipelineResult:
     @property
     def policies(self) -> dict[str, Result]:
         """The simulated results by policy; empty if nothing was simulated."""
-        return {one.policy: one for one in self.comparison.results} if self.comparison else {}
+        results = self.comparison.results if self.comparison else ()
+        return {result.policy: result for result in results}
 
     @property
     def report(self) -> Path:
@@ -131,11 +145,7 @@ class PipelineResult:
         return bool(self.table.protocol["synthetic"])
 
     def to_dict(self) -> dict[str, Any]:
-        """Convert to plain data.
-
-        Returns:
-            What results.json holds. The three figures at its top are those of the `tamp` policy.
-        """
+        """What results.json holds. The three figures at its top are those of the `tamp` policy."""
         tamp = self.policies.get("tamp")
         return {
             "format": "tamp-pipeline-results",
@@ -149,18 +159,23 @@ class PipelineResult:
             "scale": self.scale,
             "fits": {name: fit.to_dict() for name, fit in self.fits.items()},
             "comparison": self.comparison and self.comparison.to_dict(),
-            "replay": {boxes: one.to_dict() for boxes, one in self.deliveries.items()},
+            "replay": {name: found.to_dict() for name, found in self.deliveries.items()},
+            "box_messages": {name: found.to_dict() for name, found in self.box_messages.items()},
+            "load": {str(regions): found.to_dict() for regions, found in self.load.items()},
             "warnings": list(self.warnings),
         }
 
 
 def megabits(volume_mb: float) -> str:
-    """Write a volume for people.
-
-    Args:
-        volume_mb: In megabits.
-
-    Returns:
-        Three significant digits or the whole number, without the unit.
-    """
+    """A volume in Mb for people: three significant digits, or the whole number."""
     return f"{volume_mb:,.0f}" if volume_mb >= 100 else f"{volume_mb:.3g}"
+
+
+def synthetic_mark(synthetic: bool) -> str:
+    """The words that follow a title whose numbers come from generated scenes."""
+    return " (synthetic)" if synthetic else ""
+
+
+def replayed(deliveries: Mapping[_Key, Delivery]) -> dict[_Key, Delivery]:
+    """Those that got as far as a replay."""
+    return {key: found for key, found in deliveries.items() if found.replays}

@@ -1,6 +1,6 @@
 """What the bird's-eye pictures of one frame show. Positions are in the receiver's frame."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,7 @@ class Panel:
 class FrameViews:
     """The panels of one frame."""
 
-    by_volume: list[Panel]  # one per level, at age 0
-    by_age: list[Panel]  # one per age that the sequence can serve, at the level that sends most
-    by_compensation: list[Panel] = field(default_factory=list)  # stale, then tracked
+    by_volume: list[Panel]  # a panel for each level, at age 0
+    by_age: list[
+        Panel
+    ]  # a panel for each age that the sequence can serve, at the level that sends most

@@ -1,4 +1,4 @@
-"""A frame from above: points, the cells that each sensor sent, detections and truth."""
+"""A frame from above: points, the cells that each sensor sent, detections and ground truth."""
 
 import math
 from collections.abc import Sequence
@@ -53,14 +53,6 @@ def panel_figure(panel: Panel) -> Figure:
     """Draw one panel, for pages that arrange panels themselves."""
     figure = style.new_figure(_PANEL_IN, _PANEL_IN * panel.backdrop.window.shape + _TITLE_IN)
     draw_panel(figure.add_subplot(), panel, _PANEL_IN)
-    return figure
-
-
-def legend_figure(panels: Sequence[Panel]) -> Figure:
-    """Draw the key to some panels."""
-    keys = _keys(panels)
-    figure = style.new_figure(_PANEL_IN, _LEGEND_ROW_IN * math.ceil(len(keys) / 2) + 0.1)
-    figure.legend(handles=keys, loc="center", ncols=2, frameon=False, fontsize=9)
     return figure
 
 

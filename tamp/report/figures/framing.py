@@ -27,38 +27,18 @@ class Window:
         return self.size_m[1] / self.size_m[0]
 
     def turn(self, xy_m: NDArray[np.floating]) -> Floats:
-        """Bring positions into the picture.
-
-        Args:
-            xy_m: (..., 2), in the receiver's frame.
-
-        Returns:
-            (..., 2) metres right and up from the window's centre.
-        """
+        """(..., 2) positions in the receiver's frame, as metres right and up from the centre."""
         return np.asarray(_turned(xy_m, self.yaw) - self.centre_m)
 
     def holds(self, xy_m: NDArray[np.floating]) -> Bools:
-        """Test positions against the window.
-
-        Args:
-            xy_m: (..., 2), in the receiver's frame.
-
-        Returns:
-            (...,): whether each is inside.
-        """
+        """Whether each of (..., 2) positions in the receiver's frame is inside."""
         return np.asarray((np.abs(self.turn(xy_m)) <= np.divide(self.size_m, 2)).all(axis=-1))
 
 
 def choose_window(boxes: Floats, sensors_m: Floats, width_m: float | None = None) -> Window:
-    """Lay the main road level and close in on the traffic.
+    """Lay the main road level, and close in on the traffic or on its busiest stretch.
 
-    Args:
-        boxes: (N, 7) vehicles, in the receiver's frame.
-        sensors_m: (S, 2) positions, which count double.
-        width_m: A fixed width; by default what the traffic needs, up to `MAX_WIDTH_M`.
-
-    Returns:
-        A window on all of the traffic, or on its busiest stretch.
+    The (N, 7) boxes and (S, 2) sensor positions are in the receiver's frame.
     """
     spots = np.vstack([boxes[:, :2], sensors_m])
     weights = np.r_[np.ones(len(boxes)), np.full(len(sensors_m), 2.0)]

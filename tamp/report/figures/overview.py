@@ -1,22 +1,22 @@
-"""The report's charts: the measured curves, the policies, and an overview of it all."""
+"""The report's charts: what age and volume cost, AP under load, and an overview of it all."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tamp.fitting.settings import ap_column
-from tamp.report.delivered import replayed
 from tamp.report.figures import style
-from tamp.report.figures.birdseye import draw_panel
-from tamp.report.figures.delivered import draw_delivered
+from tamp.report.figures.birdseye import INK, draw_panel
 from tamp.report.figures.fits import log_ticks
-from tamp.report.outcome import TRACKED, Delivery, PipelineResult, megabits
-from tamp.report.panels import FrameViews
-from tamp.scheduler import Comparison
+from tamp.report.headline import load_replays
+from tamp.report.outcome import TRACKED, Delivery, PipelineResult, replayed, synthetic_mark
+from tamp.report.panels import Panel
 
 
 def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
-    """Draw all scenarios' AP against age and against volume."""
+    """Draw all scenarios' AP against age and against volume; the keys are the captions."""
     by_age, by_volume = style.new_figure(4.8, 2.9), style.new_figure(4.8, 2.9)
     _draw_measurements(by_age.add_subplot(), by_volume.add_subplot(), result)
     return {
@@ -25,50 +25,29 @@ def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
     }
 
 
-def policies_figure(comparison: Comparison, synthetic: bool) -> Figure:
-    """Draw each policy's simulated mean AP, under the bound if there is one."""
-    figure = style.new_figure(4.8, 3.6)
-    _draw_policies(figure.add_subplot(), comparison)
-    figure.suptitle(f"Simulated policies{' (synthetic)' * synthetic}", fontsize=10.5)
+def load_figure(result: PipelineResult) -> Figure:
+    """Draw the delivered AP against the number of regions."""
+    figure = style.new_figure(4.8, 3.4)
+    _draw_load(figure.add_subplot(), result)
     return figure
 
 
-def overview_figure(result: PipelineResult, views: FrameViews | None) -> Figure:
-    """Draw one frame over AP against age, AP against volume, and the policies.
-
-    Args:
-        result: What the pipeline found.
-        views: The frame's panels; None leaves them out.
-
-    Returns:
-        A wide figure.
-    """
-    panels = []
-    if views:
-        others = views.by_compensation or [
-            *views.by_volume[1:][-2:][:1],
-            *views.by_age[1:][-2:][:1],
-        ]
-        panels = [views.by_volume[0], *others]
-    top_in = 3.9 * max((one.backdrop.window.shape for one in panels), default=0) + 0.5
+def overview_figure(result: PipelineResult, panels: Sequence[Panel]) -> Figure:
+    """Draw one frame over AP against age, against volume and against the number of regions."""
+    top_in = 3.9 * max((panel.backdrop.window.shape for panel in panels), default=0) + 0.5
     figure = style.new_figure(12, top_in + 3.2)
     halves = figure.add_gridspec(2, 1, height_ratios=[top_in, 3.0])
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for place, panel in enumerate(panels, 1):
         draw_panel(top.add_subplot(1, len(panels), place), panel, 3.9)
-    by_age, by_volume, *rest = bottom.subplots(1, 3 if result.comparison else 2)
+    by_age, by_volume, *by_load = bottom.subplots(1, 3 if replayed(result.load) else 2)
     _draw_measurements(by_age, by_volume, result)
-    if replayed(result):
-        draw_delivered(rest[0], result)
-        _title(rest[0], "What each policy delivers")
-    elif result.comparison:
-        _draw_policies(rest[0], result.comparison)
-        _title(rest[0], "Whom to schedule")
-    origin = "Synthetic scenes" if result.synthetic else style.plain(result.dataset.name[:40])
-    key = (
-        ": truth in grey, correct detections in green, false ones in orange; tinted cells are sent"
-    )
-    figure.suptitle(origin + key * bool(panels), fontsize=10.5, color=style.GREY)
+    if by_load:
+        _draw_load(by_load[0], result)
+    title = "Synthetic scenes" if result.synthetic else style.plain(result.dataset.name[:40])
+    if panels:
+        title += ": ground truth in grey, correct detections in green, false ones in orange"
+    figure.suptitle(title, fontsize=10.5, color=style.GREY)
     return figure
 
 
@@ -93,7 +72,7 @@ def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) ->
             rows = tracked[name].levels[-1]
             by_age.plot(rows["aoi_s"], rows[column], "--", color=colour, linewidth=1.3)
     if tracked:
-        by_age.plot([], [], "--", color=style.GREY, linewidth=1.3, label="tracked, by age")
+        by_age.plot([], [], "--", color=style.GREY, linewidth=1.3, label="with a tracker")
     style.tidy(by_age).set(xlabel="Age (s)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
     style.tidy(by_volume).set(xlabel="Volume (Mb)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
     if not every_mb:
@@ -101,48 +80,25 @@ def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) ->
     else:
         by_volume.set_xscale("log")
         log_ticks(by_volume.xaxis, np.array(every_mb))
-    keys = by_age.get_legend_handles_labels()  # tracked curves leave that chart no free corner
-    (by_volume if tracked else by_age).legend(*keys, frameon=False, fontsize=9)
-    _title(by_age, "What age costs")
-    _title(by_volume, "What volume buys")
+    for axes, title in ((by_age, "What age costs"), (by_volume, "What volume buys")):
+        axes.legend(frameon=False, fontsize=9)
+        _title(axes, title)
 
 
-def _draw_policies(axes: Axes, comparison: Comparison) -> None:
-    results = sorted(comparison.results, key=lambda one: one.mean_ap)
-    places = np.arange(len(results))
-    colours = [
-        "#B6BDC8" if one.volume_mb else style.GREEN if one.policy == "planner" else style.SKY
-        for one in results
-    ]
-    means, reaches = [one.mean_ap for one in results], [one.mean_ap_ci95 or 0 for one in results]
-    axes.barh(places, means, 0.68, color=colours, xerr=reaches, error_kw={"elinewidth": 1})
-    worst = [one.worst_region_ap for one in results]
-    axes.plot(
-        worst, places, "d", color=style.BLACK, markersize=4, clip_on=False, label="worst region"
-    )
-    right = max(*means, 0.01)
-    if comparison.bound:
-        right = max(right, bound := comparison.bound.upper_bound_ap)
-        axes.axvline(bound, color=style.VERMILION, ls="--", linewidth=1.2, label="upper bound")
-    for place, mean in enumerate(means):
-        axes.text(1.16 * right, place, f"{mean:.3f}", ha="right", va="center", fontsize=9)
-    names = [
-        f"{one.policy}" + (f", {megabits(one.volume_mb)} Mb" if one.volume_mb else "")
-        for one in results
-    ]
-    axes.set_yticks(places, names)
-    axes.set(xlabel="Mean AP", xlim=(0, 1.17 * right), ylim=(-1.5, len(results) - 0.5))
-    style.tidy(axes).grid(False, axis="y")
-    axes.legend(
-        loc="lower left",
-        ncols=2,
-        frameon=False,
-        fontsize=8,
-        borderaxespad=0,
-        columnspacing=0.8,
-        handletextpad=0.3,
-    )
+def _draw_load(axes: Axes, result: PipelineResult) -> None:
+    points = {regions: load_replays(found) for regions, found in replayed(result.load).items()}
+    labels = dict.fromkeys(label for replays in points.values() for label in replays)
+    for label, colour, marker in zip(labels, style.PALETTE, style.MARKERS, strict=False):
+        own = {regions: replays[label] for regions, replays in points.items() if label in replays}
+        ap = np.array([replay.streaming_ap for replay in own.values()])
+        reach = np.array([replay.streaming_ap_ci95 or 0 for replay in own.values()])
+        axes.plot(list(own), ap, color=colour, marker=marker, markersize=4, label=label)
+        axes.fill_between(list(own), ap - reach, ap + reach, color=colour, alpha=0.12, linewidth=0)
+    style.tidy(axes).set(xticks=list(points), ylabel=f"Delivered AP@{result.iou:g}")
+    axes.set_xlabel("Regions, with a tracker and one task at a time")
+    axes.legend(frameon=False, fontsize=9)
+    _title(axes, f"What the policy decides{synthetic_mark(result.synthetic)}")
 
 
 def _title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", size=10.5, weight="bold", color="#1F2937")
+    axes.set_title(text, loc="left", size=10.5, weight="bold", color=INK)

@@ -60,16 +60,7 @@ def show(panel: Panel) -> None:
 
 
 def point_colours(panel: Panel, place: int, xyz: Floats) -> Floats:
-    """Colour one sensor's points: with a detector, only those in the cells that it sent.
-
-    Args:
-        panel: Gives the cells.
-        place: The sensor's place in the frame.
-        xyz: (N, 3) metres, in the receiver's frame.
-
-    Returns:
-        (N, 3) red, green and blue in 0..1.
-    """
+    """(N, 3) RGB in 0..1 for a sensor's (N, 3) points; with a detector, grey unless sent."""
     coloured = np.full(len(xyz), panel.detections is None)
     if panel.sent is not None and panel.backdrop.range_m is not None:
         low, high = np.array(panel.backdrop.range_m).reshape(2, 3)[:, :2]
