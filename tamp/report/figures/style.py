@@ -3,14 +3,17 @@
 import io
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import matplotlib
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
+from tamp._errors import warn
 from tamp._files.atomic import atomic_path
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -51,7 +54,7 @@ def save(
     """Write a figure atomically."""
     paths = [stem.with_name(f"{stem.name}.{kind}") for kind in formats]
     for path, kind in zip(paths, formats, strict=True):
-        with atomic_path(path) as temporary, _rendering():
+        with atomic_path(path) as temporary, _rendering(figure):
             undated = {"CreationDate": None} if kind == "pdf" else None  # same data, same bytes
             figure.savefig(temporary, format=kind, dpi=dpi, metadata=undated)
     return paths
@@ -60,14 +63,43 @@ def save(
 def png_bytes(figure: Figure, *, dpi: int = 150) -> bytes:
     """Render a figure in memory."""
     buffer = io.BytesIO()
-    with _rendering():
+    with _rendering(figure):
         figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 
 @contextmanager
-def _rendering() -> Iterator[None]:
+def _rendering(figure: Figure) -> Iterator[None]:
+    for text in figure.findobj(Text):
+        if not text.get_text().isascii():
+            _add_fallback_fonts(text)
     # Publishers refuse matplotlib's default Type 3 fonts.
     with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in another script
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # one for each letter
         yield
+
+
+def _add_fallback_fonts(text: Text) -> None:
+    """Draw letters that the usual font lacks, such as Chinese ones, in any font that has them."""
+    lacking = _lacking(font_manager.findfont(text.get_fontproperties()), text.get_text())
+    # Not matplotlib's own list of fonts, which misses those installed since it was made.
+    for path in sorted(font_manager.findSystemFonts()) if lacking else ():
+        with suppress(OSError, RuntimeError):  # a damaged font, or one of bitmaps only
+            if (rest := _lacking(path, lacking)) != lacking:
+                font_manager.fontManager.addfont(path)
+                text.set_fontfamily(
+                    [*text.get_fontfamily(), font_manager.get_font(path).family_name]
+                )
+                lacking = rest
+    if lacking:
+        warn(
+            "some names are drawn as empty boxes, since no installed font has their letters. "
+            "Install one that does, such as Noto Sans CJK for Chinese"
+        )
+
+
+def _lacking(font_path: str, letters: str) -> str:
+    font = font_manager.get_font(font_path)
+    return "".join(
+        letter for letter in letters if letter != "\n" and not font.get_char_index(ord(letter))
+    )
