@@ -1,10 +1,12 @@
 from .candidates import Candidate as Candidate
+from .candidates import Quality as Quality
 from .fit import fit_table as fit_table
+from .formulas import register_formula as register_formula
+from .formulas.base import Formula as Formula
 from .lmfit_model import FormulaModel as FormulaModel
 from .model import PenaltyModel as PenaltyModel
 from .model_file import load_model as load_model
 from .model_file import save_model as save_model
-from .quality import Quality as Quality
 from .results import Fit as Fit
 from .settings import FitSettings as FitSettings
 from .uncertainty import Estimate as Estimate

@@ -1,6 +1,6 @@
 """Every model fitted to one scenario's points, and the choice among them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,19 +9,42 @@ import lmfit
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp._units import BYTES_PER_MEGABIT
+from tamp.fitting.formulas import MONOTONE_TABLE
 from tamp.fitting.formulas.base import Formula, log2_bytes_of
-from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
+from tamp.fitting.grid import ApGrid
 from tamp.fitting.lmfit_model import FormulaModel
 from tamp.fitting.monotone import fit_grid
-from tamp.fitting.quality import Quality, Surface, assess
 from tamp.fitting.solver import Optimum, Points, refit, solve
 from tamp.fitting.uncertainty import Estimate, from_resamples, from_residuals
 
 # The table has no parameters to report and no closed form, so it has to win clearly.
 _TABLE_HANDICAP = 1.25
+_MAX_FOLDS = 16  # per axis; beyond that, every 16th level is left out together
+
+Surface = Callable[[Floats, Floats], Floats]  # (aoi_s, log2_bytes) -> AP
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quality:
+    """Errors in AP (0..1).
+
+    `held_out_rmse` is the leave-one-level-out error; None if no level has a neighbour on both
+    sides. `r_squared` is None if AP is the same in every row.
+    """
+
+    rmse: float
+    r_squared: float | None
+    largest_error: float
+    held_out_rmse: float | None
+
+    @property
+    def poor(self) -> bool:
+        """Whether the misfit is large enough to change a comparison of schedules."""
+        unexplained = self.r_squared is not None and self.r_squared < 0.9 and self.rmse > 0.01
+        return self.rmse > 0.03 or self.largest_error > 0.1 or unexplained
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,10 +72,8 @@ class Candidate:
             raise InputError(f"{self.name} has no parameters, and so no lmfit result")
         formula, points, optimum = self._fitted_to
         model, volumes_mb = FormulaModel(formula), 2**points.log2_bytes / BYTES_PER_MEGABIT
-        with np.errstate(all="ignore"):  # the covariance may be singular
-            return model.fit(
-                points.ap, model.start_at(optimum), aoi_s=points.aoi_s, volume_mb=volumes_mb
-            )
+        start = model.start_at(optimum)
+        return model.fit(points.ap, start, aoi_s=points.aoi_s, volume_mb=volumes_mb)
 
     def ap(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
         """Evaluate the fit. A curve ignores the argument that it does not cover.
@@ -100,6 +121,40 @@ class Fitted:
         return replace(self, candidate=replace(self.candidate, estimates=estimates))
 
 
+def _assess(points: Points, surface: Surface, refit: Callable[[Points], Surface]) -> Quality:
+    """Measure how well a surface fits and predicts."""
+    errors = surface(points.aoi_s, points.log2_bytes) - points.ap
+    held_out = []
+    for left_out in _folds(points):
+        unseen = points.where(left_out)
+        predicted = refit(points.where(~left_out))(unseen.aoi_s, unseen.log2_bytes)
+        held_out.append(predicted - unseen.ap)
+    varies = np.ptp(points.ap) > 1e-12
+    return Quality(
+        rmse=_rms(errors),
+        r_squared=float(1 - np.mean(errors**2) / points.ap.var()) if varies else None,
+        largest_error=float(np.abs(errors).max()),
+        held_out_rmse=_rms(np.concatenate(held_out)) if held_out else None,
+    )
+
+
+def _folds(points: Points) -> Iterator[Bools]:
+    """Each inner age, then each inner volume. Leaving out an end would test extrapolation."""
+    for values in (points.aoi_s, points.log2_bytes):
+        inner = np.unique(values)[1:-1]
+        for first in range(min(len(inner), _MAX_FOLDS)):
+            left_out = np.isin(values, inner[first::_MAX_FOLDS])
+            if all(
+                np.ptp(axis[~left_out]) > 1e-9 or np.ptp(axis) <= 1e-9
+                for axis in (points.aoi_s, points.log2_bytes)
+            ):
+                yield left_out
+
+
+def _rms(errors: Floats) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
+
+
 def fit_formula(formula: Formula, points: Points) -> Fitted:
     """Fit one formula and assess it."""
     optimum = solve(formula, points)
@@ -117,7 +172,7 @@ def fit_formula(formula: Formula, points: Points) -> Fitted:
         name=formula.name,
         equation=formula.equation,
         estimates=from_residuals(formula, points, optimum),
-        quality=assess(points, surface, without_a_level),
+        quality=_assess(points, surface, without_a_level),
         _surface=surface,
         _fitted_to=(formula, points, optimum),
     )
@@ -131,20 +186,20 @@ def fit_monotone_table(points: Points) -> Fitted:
         name=MONOTONE_TABLE,
         equation="the measurements, made monotone, and linear in h and x between them",
         estimates={},
-        quality=assess(points, grid.interpolate, lambda fewer: fit_grid(fewer).interpolate),
+        quality=_assess(points, grid.interpolate, lambda fewer: fit_grid(fewer).interpolate),
         _surface=grid.interpolate,
     )
     return Fitted(candidate, grid=grid)
 
 
 def best_of(fitted: dict[str, Fitted]) -> tuple[str, str]:
-    """Find the candidate that predicts best."""
+    """The key of the candidate that predicts best, and how that was judged."""
     held_out = {
-        key: error * (_TABLE_HANDICAP if one.grid else 1)
-        for key, one in fitted.items()
-        if (error := one.candidate.quality.held_out_rmse) is not None
+        key: error * (_TABLE_HANDICAP if found.grid else 1)
+        for key, found in fitted.items()
+        if (error := found.candidate.quality.held_out_rmse) is not None
     }
     if held_out:
         return min(held_out, key=held_out.__getitem__), "chosen by cross-validation"
-    rmse = {key: one.candidate.quality.rmse for key, one in fitted.items() if one.formula}
+    rmse = {key: found.candidate.quality.rmse for key, found in fitted.items() if found.formula}
     return min(rmse, key=rmse.__getitem__), "chosen by RMSE (too few levels to cross-validate)"

@@ -1,11 +1,11 @@
 """The formulas along one axis, for a table with one volume or one age."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
-from tamp._arrays import Floats
-from tamp.fitting.formulas.base import Formula, fastest_age_rate, rate_grid
+from tamp.fitting.formulas import FORMULAS
+from tamp.fitting.formulas.base import Formula, age_rates
 from tamp.fitting.formulas.dual_exponential import DUAL_EXPONENTIAL
 from tamp.fitting.formulas.sigmoid_exponential import SIGMOID_EXPONENTIAL
 from tamp.fitting.formulas.sigmoid_hill import SIGMOID_HILL
@@ -13,11 +13,6 @@ from tamp.fitting.formulas.sigmoid_hill import SIGMOID_HILL
 _ONE = np.ones(())
 _FRESH = np.zeros(())
 _ANY_LEVELS = np.array([0.0, 1.0])
-
-
-def _age_rates(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
-    return (rate_grid(float(np.ptp(aoi_s)), fastest_age_rate(aoi_s), 40),)
-
 
 # Each is keyed by the model that it is a slice of.
 AGE_CURVES = {
@@ -28,7 +23,7 @@ AGE_CURVES = {
         weights=("alpha", "floor"),
         shapes=("beta",),
         terms=lambda shapes, h, x: (np.exp(-shapes[0] * h), _ONE),
-        trials=_age_rates,
+        trials=lambda h, x: (age_rates(h, 40),),
     ),
     SIGMOID_EXPONENTIAL.name: Formula(
         name="exponential",
@@ -37,7 +32,7 @@ AGE_CURVES = {
         weights=("fresh",),
         shapes=("nu",),
         terms=lambda shapes, h, x: (np.exp(-shapes[0] * h),),
-        trials=_age_rates,
+        trials=lambda h, x: (age_rates(h, 40),),
     ),
     SIGMOID_HILL.name: Formula(
         name="hill",
@@ -51,17 +46,6 @@ AGE_CURVES = {
         divisors=("half_life",),
         on_request=True,
     ),
-}
-
-# An age curve's parameters as those of its model, made flat over volume.
-FLAT_OVER_VOLUME: dict[str, Callable[[Mapping[str, float]], dict[str, float]]] = {
-    DUAL_EXPONENTIAL.name: lambda p: {
-        "alpha": p["alpha"],
-        "beta": p["beta"],
-        "epsilon": p["floor"],
-    },
-    SIGMOID_EXPONENTIAL.name: lambda p: {"kappa": 2 * p["fresh"], "nu": p["nu"]},
-    SIGMOID_HILL.name: lambda p: {"low": p["fresh"], "high": p["fresh"], **p},
 }
 
 VOLUME_CURVES = {
@@ -96,3 +80,14 @@ VOLUME_CURVES = {
         on_request=True,
     ),
 }
+
+
+def flat_over_volume(model: str, curve: Mapping[str, float]) -> dict[str, float]:
+    """The parameters with which `model` equals its age curve at every volume."""
+    if model == DUAL_EXPONENTIAL.name:
+        values = {**curve, "epsilon": curve["floor"]}
+    elif model == SIGMOID_EXPONENTIAL.name:
+        values = {**curve, "kappa": 2 * curve["fresh"]}  # a sigmoid of slope 0 is 1/2
+    else:
+        values = {**curve, "low": curve["fresh"], "high": curve["fresh"]}
+    return {name: values.get(name, 0.0) for name in FORMULAS[model].parameters}

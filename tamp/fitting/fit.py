@@ -1,5 +1,6 @@
 """From an AP table to one fit per scenario, with all that its user should know."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -13,9 +14,8 @@ from tamp import __version__
 from tamp._errors import InputError, warn
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.candidates import Fitted, best_of, fit_formula, fit_monotone_table
-from tamp.fitting.curves import AGE_CURVES, FLAT_OVER_VOLUME, VOLUME_CURVES
-from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
+from tamp.fitting.curves import AGE_CURVES, VOLUME_CURVES, flat_over_volume
+from tamp.fitting.formulas import BEST, BUILT_IN, FORMULAS, MONOTONE_TABLE, asked_formula
 from tamp.fitting.measurements import Measurements, usable
 from tamp.fitting.model import PenaltyModel
 from tamp.fitting.results import Fit, Kind
@@ -24,10 +24,7 @@ from tamp.fitting.side_files import ScenarioFacts, SideFiles, read_side_files
 from tamp.fitting.table_file import read_table
 
 _USUAL_SENSORS = {"corridor": 2, "intersection": 4}
-_SENDS_NOTHING = (
-    "this method sends nothing, so there is nothing to schedule: AP against age is fitted, and no "
-    "model is written"
-)
+_SLOT_S = 0.01  # the paper's; no schedule can tell ages apart that are closer
 _ALL_ZERO = (
     "AP is 0 in every row, so there is nothing to fit. That points to a checkpoint that does not "
     "suit the data, or to detections and labels in different coordinate frames"
@@ -57,6 +54,10 @@ def fit_table(
 
     Raises:
         InputError: If the table is unreadable, or holds nothing that can be fitted.
+
+    Example:
+        >>> fit = fit_table("ap_table.csv", model="sigmoid-hill")["corridor"]
+        >>> fit.write("models")
     """
     path, settings = Path(path), FitSettings.of(settings, options)
     if sensors is not None and sensors < 1:
@@ -87,21 +88,15 @@ def _fit_scenario(
     settings: FitSettings,
     sensors: int | None,
 ) -> Fit:
-    by_case = {key.casefold(): facts for key, facts in side.scenarios.items()}
+    by_case = {key.casefold(): facts for key, facts in side.keys.scenarios.items()}
     facts = by_case.get(name.casefold(), ScenarioFacts())
     kind, shortfall = _what_is_determined(measured)
-    # A method with no levels has nothing to learn about volume, so its curve is a whole model.
-    whole = kind == "surface" or (
-        kind == "age-curve" and facts.one_volume and bool((measured.rows["volume_bytes"] > 0).all())
-    )
-    if facts.one_volume and kind == "age-curve":
-        shortfall = None if whole else _SENDS_NOTHING
     rows = measured.rows.assign(volume_mb=measured.rows["volume_bytes"] / BYTES_PER_MEGABIT)
     fit = Fit(
         scenario=name,
         kind=kind,
         iou=settings.iou,
-        synthetic=side.synthetic if facts.synthetic is None else facts.synthetic,
+        synthetic=side.keys.synthetic if facts.synthetic is None else facts.synthetic,
         rows=rows[["aoi_s", "volume_mb", "ap"]],
         notes=measured.notes,
         warnings=(*filter(None, [shortfall]), *measured.warnings),
@@ -116,19 +111,10 @@ def _fit_scenario(
     if kind == "nothing":
         return fit
 
-    points = measured.points
-    formulas = {"surface": FORMULAS, "age-curve": AGE_CURVES, "volume-curve": VOLUME_CURVES}[kind]
-    fitted = {key: fit_formula(one, points) for key, one in formulas.items() if not one.on_request}
-    if whole:
-        fitted[MONOTONE_TABLE] = fit_monotone_table(points)
-    key, choice = _choose(fitted, settings.model, name if kind == "surface" else None)
-    if settings.model or fitted[key].candidate.quality.poor:  # else they are not worth their time
-        fitted |= {k: fit_formula(one, points) for k, one in formulas.items() if one.on_request}
-    if settings.model in fitted:
-        key, choice = _choose(fitted, settings.model, None)
+    fitted, key, choice = _fit_and_choose(fit, measured, settings.model, whole=not shortfall)
+    notes = fit.notes
     if choice.startswith("chosen by") and (rival := best_of(fitted)[0]) != key:
-        note = f"{rival} predicts better still, but is taken only by name: --model {rival}"
-        fit = replace(fit, notes=(*fit.notes, note))
+        notes += (f"{rival} predicts better still, but is taken only by name: --model {rival}",)
     tables = measured.resampled(side.resamples, ap_column(settings.iou))
     if tables:
         fitted[key] = fitted[key].resampled(tables, facts.sequences)
@@ -136,55 +122,92 @@ def _fit_scenario(
     fit = replace(
         fit,
         chosen=chosen.candidate,
-        candidates=tuple(one.candidate for one in fitted.values()),
+        candidates=tuple(found.candidate for found in fitted.values()),
         choice=choice,
         interval_method=None if chosen.grid else "sequences" if tables else "residuals",
-        notes=(*fit.notes, _about_intervals(chosen, len(tables), facts.sequences)),
-        warnings=(*fit.warnings, *_doubts(chosen, fitted, fit.rows)),
+        notes=(*notes, _about_intervals(chosen, len(tables), facts.sequences)),
+        warnings=(*fit.warnings, *_about_fit(chosen, fitted, rows), *_about_levels(rows)),
     )
-    if not whole:
+    if shortfall:
         return fit
-    # The CSV repeats these in columns, since it may be parted from its protocol.
-    first = measured.rows.iloc[0]
-    interval_s = first["update_interval_s"]
-    marks = {
-        "compensated": side.compensated or bool(measured.rows["compensated"].any()),
-        "codec": facts.codec or first["codec"] or None,
-        "update_interval_s": float(interval_s) if interval_s > 0 else side.update_interval_s,
-    }
-    return _with_model(fit, key, chosen.grid, sensors or facts.sensors, marks, path)
+
+    parameters = {name: found.value for name, found in chosen.candidate.estimates.items()}
+    if kind == "age-curve" and key in AGE_CURVES:
+        parameters = flat_over_volume(key, parameters)
+    first = rows.iloc[0]  # the CSV repeats what the protocol says, since it may be parted from it
+    interval_s = float(first["update_interval_s"])
+    origin = "synthetic " if fit.synthetic else ""
+    model = PenaltyModel(
+        name=key,
+        parameters=parameters,
+        table=chosen.grid,
+        volume_range_mb=(float(rows["volume_mb"].min()), float(rows["volume_mb"].max())),
+        aoi_range_s=(float(rows["aoi_s"].min()), float(rows["aoi_s"].max())),
+        sensors=sensors or facts.sensors or _USUAL_SENSORS.get(name, 2),
+        compensated=side.keys.compensate != "none" or bool(rows["compensated"].any()),
+        codec=facts.codec or first["codec"] or None,
+        update_interval_s=interval_s if interval_s > 0 else side.keys.update_interval_s,
+        synthetic=fit.synthetic,
+        source=f"fitted to {origin}AP@{fit.iou:g} of {name} in {path.name}",
+    )
+    notes = (*fit.notes, *_about_model(model, kind, sensors or facts.sensors))
+    return replace(fit, model=model, notes=notes)
 
 
 def _what_is_determined(measured: Measurements) -> tuple[Kind, str | None]:
+    """What can be fitted; and why that is no model for the simulator, if it is none."""
     rows = measured.rows
     if rows.empty:
         return "nothing", "no row has an AP"
     if not rows["ap"].any():
         return "nothing", _ALL_ZERO
-    if measured.has_ages and measured.has_volumes:
-        return "surface", None
-    if measured.has_volumes:
+    if not measured.has_ages and not measured.has_volumes:
+        return "nothing", "the table has one age and one volume, which fixes no curve"
+    if not measured.has_ages:
         return "volume-curve", (
             "the table has one age, so only AP against volume is fitted and no model is written. "
-            "How AP falls with age is unknown: make the table with several ages (--aoi)"
+            "Make the table with several ages (--aoi)"
         )
-    if measured.has_ages:
-        lack = "one volume" if rows["volume_bytes"].notna().any() else "no volume (it is unknown)"
+    if (rows["volume_bytes"] > 0).all():
+        return "surface" if measured.has_volumes else "age-curve", None
+    if rows["volume_bytes"].notna().any():
         return "age-curve", (
-            f"the table has {lack}, so only AP against age is fitted and no model is written. "
-            "How AP depends on volume is unknown: measure several thresholds, with volume_bytes"
+            "this method sends nothing, so there is nothing to schedule: AP against age is "
+            "fitted, and no model is written"
         )
-    return "nothing", "the table has one age and one volume, which is a point and fixes no curve"
+    return "age-curve", (
+        "the volume is unknown, so only AP against age is fitted and no model is written. "
+        "Give the detections or the table a column volume_bytes"
+    )
 
 
-def _choose(fitted: dict[str, Fitted], asked: str | None, scenario: str | None) -> tuple[str, str]:
-    if asked is not None and asked in fitted:
-        return asked, "as asked"
-    if asked is None and scenario is not None:
-        for formula in FORMULAS.values():
-            if formula.default_for == scenario:
-                return formula.name, "the paper's model for this scenario"
-    return best_of(fitted)
+def _fit_and_choose(
+    fit: Fit, measured: Measurements, asked: str | None, *, whole: bool
+) -> tuple[dict[str, Fitted], str, str]:
+    """Every model worth fitting, the key of the one to take, and why. A `whole` fit is a model."""
+    points = measured.points
+    curves = AGE_CURVES if fit.kind == "age-curve" else VOLUME_CURVES
+    formulas = dict(FORMULAS if fit.kind == "surface" else curves)
+    if asked is not None and asked not in (*BUILT_IN, BEST):
+        if not (fit.rows["volume_mb"] > 0).all():
+            raise InputError(f"{fit.scenario}: model {asked} needs volumes, and the table has none")
+        own = asked_formula(asked)
+        asked, formulas[own.name] = own.name, own
+
+    def fit_those(*, on_request: bool) -> dict[str, Fitted]:
+        keys = [key for key, formula in formulas.items() if formula.on_request == on_request]
+        return {key: fit_formula(formulas[key], points) for key in keys}
+
+    fitted = fit_those(on_request=False)
+    if whole:
+        fitted[MONOTONE_TABLE] = fit_monotone_table(points)
+    key, choice = best_of(fitted)
+    for formula in formulas.values():
+        if asked is None and formula.default_for == fit.scenario:
+            key, choice = formula.name, "the paper's model for this scenario"
+    if asked or fitted[key].candidate.quality.poor:  # otherwise they are not worth their time
+        fitted |= fit_those(on_request=True)
+    return (fitted, asked, "as asked") if asked in fitted else (fitted, key, choice)
 
 
 def _about_intervals(chosen: Fitted, resamples: int, sequences: int | None) -> str:
@@ -200,72 +223,66 @@ def _about_intervals(chosen: Fitted, resamples: int, sequences: int | None) -> s
     )
 
 
-def _doubts(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> list[str]:
-    doubts = []
+def _about_fit(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> Iterator[str]:
     candidate, quality = chosen.candidate, chosen.candidate.quality
     predicted = candidate.ap(rows["aoi_s"], rows["volume_mb"])
     if quality.poor:
         worst = rows.iloc[int(np.argmax(np.abs(predicted - rows["ap"])))]
         volume = f" and {worst['volume_mb']:.3g} Mb" if worst["volume_mb"] > 0 else ""
+        rmse = {key: found.candidate.quality.rmse for key, found in fitted.items()}
         better = [
-            key for key, one in fitted.items() if one.candidate.quality.rmse < 0.8 * quality.rmse
+            key for key in sorted(rmse, key=rmse.__getitem__) if rmse[key] < 0.8 * quality.rmse
         ]
-        better.sort(key=lambda key: fitted[key].candidate.quality.rmse)
-        doubts.append(
+        advice = f"; --model {' or '.join(better[:2])} follows the table more closely"
+        yield (
             f"poor fit: {candidate.name} is off by {quality.rmse:.3f} AP (RMSE), and by "
-            f"{quality.largest_error:.3f} at {worst['aoi_s']:g} s{volume}"
-            + f"; --model {' or '.join(better[:2])} follows the table more closely"
-            * bool(better)
+            f"{quality.largest_error:.3f} at {worst['aoi_s']:g} s{volume}{advice if better else ''}"
         )
     if (highest := predicted.max()) > 1.01:
-        doubts.append(f"the fitted AP rises to {highest:.2f}, which the simulator clips to 1")
+        yield f"the fitted AP rises to {highest:.2f}, which the simulator clips to 1"
     if names := [name for name, found in candidate.estimates.items() if not found.determined]:
-        doubts.append(f"not determined by the data, so not to be quoted: {', '.join(names)}")
+        yield f"not determined by the data, so not to be quoted: {', '.join(names)}"
     if names := [name for name, found in candidate.estimates.items() if found.at_bound]:
-        doubts.append(f"at a bound: {', '.join(names)}")
+        yield f"at a bound: {', '.join(names)}"
     if chosen.optimum and not chosen.optimum.converged:
-        doubts.append("the optimiser stopped at its limit of steps; this is its best point")
-    for column, levels in (("aoi_s", "ages"), ("volume_mb", "volumes")):
+        yield "the optimiser stopped at its limit of steps; this is its best point"
+
+
+def _about_levels(rows: pd.DataFrame) -> Iterator[str]:
+    """Where the ages or volumes are too few to show the shape, however well a formula fits them."""
+    for column, levels, unit, other, flag in (
+        ("aoi_s", "ages", "s", "volume_mb", "table --aoi"),
+        ("volume_mb", "volumes", "Mb", "aoi_s", "infer --volumes-mb"),
+    ):
+        # The curve that reaches the highest AP has the most to lose.
+        across = rows[other].fillna(0)
+        curve = rows[across == across[rows["ap"].idxmax()]].groupby(column)["ap"].mean()
         if rows[column].nunique() == 2:
-            doubts.append(
-                f"with only two {levels}, the shape between them is assumed, not measured"
-            )
+            yield f"with only two {levels}, the shape between them is assumed, not measured"
+        elif len(curve) > 2:
+            steps = np.abs(np.diff(curve))
+            ends = curve.iloc[steps.argmax() : steps.argmax() + 2]
+            (low, high), (before, after) = ends.index, ends
+            wide = high - low > 1.01 * _SLOT_S if column == "aoi_s" else high > 2.1 * low
+            if wide and steps.max() > max(0.2, np.ptp(curve.to_numpy()) / 2):
+                yield (
+                    f"the table does not resolve the fall: AP is {before:.2f} at {low:.3g} {unit} "
+                    f"and {after:.2f} at {high:.3g} {unit}, and the model guesses in between. "
+                    f"Add {levels} there ({flag})"
+                )
     if rows["aoi_s"].nunique() > 1 and (youngest_s := rows["aoi_s"].min()) > 0.02:
-        doubts.append(f"the youngest age is {youngest_s:g} s, so fresh AP is an extrapolation")
-    return doubts
+        yield f"the youngest age is {youngest_s:g} s, so fresh AP is an extrapolation"
 
 
-def _with_model(
-    fit: Fit, name: str, grid: ApGrid | None, sensors: int | None, marks: dict[str, Any], path: Path
-) -> Fit:
-    assert fit.chosen
-    parameters = {key: found.value for key, found in fit.chosen.estimates.items()}
-    notes = fit.notes
-    if not sensors:
-        sensors = _USUAL_SENSORS.get(fit.scenario, 2)
-        notes += (f"the number of sensors is not known; {sensors} are assumed (--sensors)",)
-    if fit.kind == "age-curve":
-        notes += ("this method has one volume, so its model is this curve, at that volume alone",)
-        if not grid:
-            flat = FLAT_OVER_VOLUME[name](parameters)
-            parameters = {key: flat.get(key, 0.0) for key in FORMULAS[name].parameters}
-    if marks["codec"]:
-        notes += (
-            f"volumes are real bytes of the codec {marks['codec']}, so no compression is assumed",
-        )
-    if marks["compensated"]:
-        notes += ("the table was scored with a tracker, so the simulator assumes no compensation",)
-    volumes_mb, ages_s = fit.rows["volume_mb"], fit.rows["aoi_s"]
-    model = PenaltyModel(
-        name=name,
-        parameters=parameters,
-        table=grid,
-        **marks,
-        volume_range_mb=(float(volumes_mb.min()), float(volumes_mb.max())),
-        aoi_range_s=(float(ages_s.min()), float(ages_s.max())),
-        sensors=sensors,
-        synthetic=fit.synthetic,
-        source=f"fitted to {'synthetic ' * fit.synthetic}AP@{fit.iou:g} of {fit.scenario} "
-        f"in {path.name}",
-    )
-    return replace(fit, model=model, notes=notes)
+def _about_model(model: PenaltyModel, kind: Kind, known_sensors: int | None) -> Iterator[str]:
+    smallest_mb, largest_mb = model.volume_range_mb
+    if not known_sensors:
+        yield f"the number of sensors is not known; {model.sensors} are assumed (--sensors)"
+    if kind == "age-curve":
+        yield f"the table has one volume, so the model holds at {largest_mb:.3g} Mb alone"
+    elif (ap := model.ap(0, smallest_mb)) > 0.75 * model.ap(0, largest_mb):
+        yield f"AP is still {ap:.2f} at {smallest_mb:.3g} Mb; no schedule will try a smaller volume"
+    if model.codec:
+        yield f"volumes are real bytes of the codec {model.codec}, so no compression is assumed"
+    if model.compensated:
+        yield "the table was scored with a tracker, so the simulator assumes no compensation"

@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
+from tamp.fitting.formulas import MONOTONE_TABLE as MONOTONE_TABLE
 from tamp.fitting.formulas.base import log2_bytes_of
-
-MONOTONE_TABLE = "monotone-table"
 
 
 @dataclass(frozen=True)
@@ -42,15 +41,7 @@ class ApGrid:
             raise InputError("table.ap: must not rise with age, nor fall with volume")
 
     def interpolate(self, aoi_s: Floats, log2_bytes: Floats) -> Floats:
-        """Linear in age and in log volume, which keeps the order; constant outside the grid.
-
-        Args:
-            aoi_s: Ages in seconds, of any shape.
-            log2_bytes: log2 of volumes in bytes; broadcasts against the ages.
-
-        Returns:
-            AP, in the broadcast shape.
-        """
+        """Linear in age and log volume, constant outside the grid. The arguments broadcast."""
         ap, volumes_mb = np.array(self.ap), self.volume_mb
         if len(volumes_mb) == 1:
             ap, volumes_mb = ap.repeat(2, axis=1), (volumes_mb[0], 2 * volumes_mb[0])

@@ -1,7 +1,7 @@
 """Each formula as an `lmfit.Model`, for constraints, weights and reports of one's own."""
 
-import inspect
 import keyword
+from inspect import Parameter, Signature
 from typing import Any
 
 import lmfit
@@ -10,12 +10,29 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.formulas.base import Formula, log2_bytes_of
+from tamp.fitting.formulas import MONOTONE_TABLE, asked_formula
+from tamp.fitting.formulas.base import Formula, limits_of, log2_bytes_of
 from tamp.fitting.solver import Optimum, Points, solve
 
 _AXES = ("aoi_s", "volume_mb")
-_OFF_THE_BOUND = 1e-7  # lmfit's default method cannot leave a bound that it starts on
+_INSIDE = 1e-3  # lmfit's `leastsq` cannot leave a start that is much nearer to a bound
+
+
+def _alias(name: str) -> str:
+    return f"{name}_" if keyword.iskeyword(name) else name
+
+
+class _Function:
+    """A formula with the signature that lmfit reads. Unlike a closure, it can be pickled."""
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula, self.__name__ = formula, formula.name.replace("-", "_")
+        names = (*_AXES, *map(_alias, formula.parameters))
+        self.__signature__ = Signature([Parameter(name, Parameter.KEYWORD_ONLY) for name in names])
+
+    def __call__(self, aoi_s: ArrayLike, volume_mb: ArrayLike, **values: float) -> Floats:
+        parameters = {name: values[_alias(name)] for name in self.formula.parameters}
+        return self.formula.ap(parameters, np.asarray(aoi_s, np.float64), log2_bytes_of(volume_mb))
 
 
 class FormulaModel(lmfit.Model):  # type: ignore[misc]
@@ -29,27 +46,28 @@ class FormulaModel(lmfit.Model):  # type: ignore[misc]
     """
 
     def __init__(self, formula: str | Formula, **options: Any) -> None:
-        if isinstance(formula, str) and formula not in FORMULAS:
-            raise InputError(f"formula: {formula!r} is not one of {', '.join(FORMULAS)}")
-        self.formula = own = FORMULAS[formula] if isinstance(formula, str) else formula
-        self._names = names = {
-            name: name + "_" * keyword.iskeyword(name) for name in own.parameters
-        }
+        if formula == MONOTONE_TABLE:
+            raise InputError(f"formula: {formula!r} is not one of the models that have parameters")
+        self.formula = asked_formula(formula) if isinstance(formula, str) else formula
+        super().__init__(_Function(self.formula), independent_vars=list(_AXES), **options)
+        for name in self.formula.parameters:
+            low, high = limits_of(self.formula, name)
+            self.set_param_hint(_alias(name), min=low, max=high)
 
-        def ap(aoi_s: ArrayLike, volume_mb: ArrayLike, **values: float) -> Floats:
-            parameters = {name: values[alias] for name, alias in names.items()}
-            return own.ap(parameters, np.asarray(aoi_s, np.float64), log2_bytes_of(volume_mb))
+    def fit(self, *arguments: Any, **options: Any) -> lmfit.model.ModelResult:
+        """Fit as lmfit does, but by default with `least_squares`, which can leave a bound.
 
-        ap.__name__ = own.name.replace("-", "_")
-        vars(ap)["__signature__"] = inspect.Signature(
-            [
-                inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-                for name in (*_AXES, *names.values())
-            ]
-        )
-        super().__init__(ap, independent_vars=list(_AXES), **options)
-        for name, alias in names.items():
-            self.set_param_hint(alias, min=0.0, max=1.0 if name in own.shares else np.inf)
+        Args:
+            *arguments: Those of `lmfit.Model.fit`.
+            **options: Likewise.
+
+        Returns:
+            The result, whose own `fit` keeps the method.
+        """
+        if len(arguments) < 4:  # the method is the fourth
+            options.setdefault("method", "least_squares")
+        with np.errstate(all="ignore"):  # the covariance may be singular
+            return super().fit(*arguments, **options)
 
     def guess(
         self, data: ArrayLike, aoi_s: ArrayLike, volume_mb: ArrayLike, **values: float
@@ -79,12 +97,12 @@ class FormulaModel(lmfit.Model):  # type: ignore[misc]
             optimum: Of this formula.
 
         Returns:
-            The parameters, each just inside its bounds.
+            The parameters, each inside its bounds.
         """
         parameters = self.make_params()
-        for name, alias in self._names.items():
-            one = parameters[self.prefix + alias]
-            one.value = min(optimum.parameters[name] or _OFF_THE_BOUND, one.max - _OFF_THE_BOUND)
+        for name, value in optimum.parameters.items():
+            start = parameters[self.prefix + _alias(name)]
+            start.value = min(value if value > 1e-6 else _INSIDE, start.max - _INSIDE)
         return parameters
 
     def named_values(self, parameters: lmfit.Parameters) -> dict[str, float]:
@@ -96,4 +114,16 @@ class FormulaModel(lmfit.Model):  # type: ignore[misc]
         Returns:
             Their values under the formula's own names.
         """
-        return {name: float(parameters[self.prefix + key]) for name, key in self._names.items()}
+        names = self.formula.parameters
+        return {name: float(parameters[self.prefix + _alias(name)]) for name in names}
+
+
+def ap_left_to_move(result: lmfit.model.ModelResult) -> float:
+    """How far the fitted AP moves at most if the fit goes on, under the same constraints."""
+    if not any(parameter.vary for parameter in result.params.values()):
+        return 0.0
+    same_loss = result.kws if result.method == "least_squares" else None
+    again = result.model.fit(
+        result.data, result.params, result.weights, fit_kws=same_loss, **result.userkws
+    )
+    return float(np.nanmax(np.abs(again.best_fit - again.init_fit)))

@@ -53,7 +53,8 @@ def usable(rows: pd.DataFrame) -> Measurements:
     def without(left_out: "pd.Series[bool]", what: str, account: list[str]) -> pd.DataFrame:
         if left_out.any():
             count, line = int(left_out.sum()), rows.index[left_out][0]
-            account.append(f"{count} row{'s' * (count > 1)} left out (from line {line}): {what}")
+            counted = f"{count} rows" if count > 1 else "1 row"
+            account.append(f"{counted} left out (from line {line}): {what}")
         return rows[~left_out]
 
     rows = without(rows["ap"].isna(), "the AP is empty", warnings)

@@ -3,31 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from difflib import get_close_matches
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp.fitting.decay import best_exponential
-from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.formulas.base import log2_bytes_of
-from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
-
-
-def model_names() -> tuple[str, ...]:
-    """List every kind of penalty model."""
-    return (*FORMULAS, MONOTONE_TABLE)
-
-
-def check_model_name(name: str, *, also: tuple[str, ...] = ()) -> None:
-    """Refuse a name that is not a model's, suggesting the nearest."""
-    known = (*model_names(), *also)
-    if name not in known:
-        near = get_close_matches(name.lower(), known, n=1)
-        hint = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(known)}"
-        raise InputError(f"model: {name!r} is unknown; {hint}")
+from tamp.fitting.formulas import MONOTONE_TABLE, find_formula
+from tamp.fitting.formulas.base import Formula, age_rates, check_limits, log2_bytes_of
+from tamp.fitting.grid import ApGrid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +24,10 @@ class PenaltyModel:
     its table was scored with a tracker, so that the simulator assumes no compensation on top.
     `update_interval_s` is how often that tracker was fed; None for every frame. With a `codec`,
     volumes are the bytes of real messages, which the simulator does not compress again.
+
+    Example:
+        >>> model = load_model("models/corridor.json")
+        >>> model.ap(aoi_s=0.2, volume_mb=[0.5, 1.0])
     """
 
     name: str
@@ -54,7 +43,6 @@ class PenaltyModel:
     update_interval_s: float | None = None
 
     def __post_init__(self) -> None:
-        check_model_name(self.name)
         self._check_parameters()
         low, high = self.volume_range_mb
         if not 0 < low <= high < math.inf:
@@ -71,22 +59,25 @@ class PenaltyModel:
             raise InputError(f"table: {MONOTONE_TABLE} needs one, and no other model takes one")
         # A fit may overshoot 1 a little; several times that is a slip of units.
         youngest_s = self.aoi_range_s[0] if self.aoi_range_s else 0.0
+        if not np.isfinite(self.ap([[0.0], [1.0]], self.volume_range_mb)).all():
+            raise InputError(f"model: {self.name} must give a finite AP at every age, 0 included")
         if (best := float(self.ap(youngest_s, high))) > 3:
             raise InputError(f"parameters: give AP {best:.3g} at best; AP is 0..1, not percent")
 
+    @cached_property
+    def _formula(self) -> Formula | None:
+        """Kept, so that a user's formula is pickled with the model."""
+        return None if self.name == MONOTONE_TABLE else find_formula(self.name)
+
     def _check_parameters(self) -> None:
-        wanted = FORMULAS[self.name].parameters if self.name in FORMULAS else ()
+        wanted = self._formula.parameters if self._formula else ()
         takes = f"{self.name} takes {', '.join(wanted) or 'none'}"
-        for name, value in self.parameters.items():
-            if name not in wanted:
-                raise InputError(f"parameters.{name}: unknown; {takes}")
-            if not 0 <= value < math.inf:
-                raise InputError(f"parameters.{name}: {value} must be finite and 0 or more")
+        if unknown := [name for name in self.parameters if name not in wanted]:
+            raise InputError(f"parameters.{unknown[0]}: unknown; {takes}")
         if missing := [name for name in wanted if name not in self.parameters]:
             raise InputError(f"parameters.{missing[0]}: missing; {takes}")
-        check = FORMULAS[self.name].fault if self.name in FORMULAS else None
-        if fault := check and check(self.parameters):
-            raise InputError(f"parameters.{fault}")
+        if self._formula:
+            check_limits(self._formula, self.parameters)
 
     def ap(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
         """Evaluate the model, with no assumed compensation and no clipping to 0..1.
@@ -99,9 +90,10 @@ class PenaltyModel:
             AP, in the broadcast shape.
         """
         ages_s, log2_bytes = np.asarray(aoi_s, dtype=np.float64), log2_bytes_of(volume_mb)
-        if self.table is not None:
-            return self.table.interpolate(ages_s, log2_bytes)
-        return FORMULAS[self.name].ap(self.parameters, ages_s, log2_bytes)
+        if self._formula:
+            return self._formula.ap(self.parameters, ages_s, log2_bytes)
+        assert self.table
+        return self.table.interpolate(ages_s, log2_bytes)
 
     def penalty(self, aoi_s: ArrayLike, volume_mb: ArrayLike) -> Floats:
         """Evaluate the paper's f.
@@ -128,8 +120,7 @@ class PenaltyModel:
         """
         volumes_mb = np.asarray(volume_mb, dtype=np.float64)
         amplitude, rate_per_s = np.empty(volumes_mb.shape), np.empty(volumes_mb.shape)
-        closed_form = FORMULAS[self.name].decay if self.name in FORMULAS else None
-        if closed_form:
+        if self._formula and (closed_form := self._formula.decay):
             amplitude[...], rate_per_s[...] = closed_form(self.parameters, self.ap(0.0, volumes_mb))
             return amplitude, rate_per_s
         oldest_s = (self.aoi_range_s and self.aoi_range_s[1]) or 1.0
@@ -138,5 +129,24 @@ class PenaltyModel:
             ages_s = np.linspace(ages_s[0], ages_s[-1], 5)
         for index in np.ndindex(volumes_mb.shape):
             curve = self.ap(ages_s, volumes_mb[index])
-            amplitude[index], rate_per_s[index] = best_exponential(ages_s, curve)
+            amplitude[index], rate_per_s[index] = _best_exponential(ages_s, curve)
         return amplitude, rate_per_s
+
+
+def _best_exponential(aoi_s: Floats, ap: Floats) -> tuple[float, float]:
+    """a and c per second of the least-squares a·exp(-c·h) + floor, with all three >= 0.
+
+    Plain numpy, so that the simulator does not wait for an optimiser to be imported.
+    """
+    rates = age_rates(aoi_s, 33)
+    for _ in range(6):  # each pass narrows the rate 16 times
+        terms = np.exp(-rates[:, None] * aoi_s)
+        centred = terms - terms.mean(axis=1, keepdims=True)
+        amplitudes = np.maximum(centred @ ap / (centred**2).sum(axis=1), 0)
+        floors = ap.mean() - amplitudes * terms.mean(axis=1)
+        amplitudes = np.where(floors < 0, terms @ ap / (terms**2).sum(axis=1), amplitudes)
+        fitted = amplitudes[:, None] * terms + np.maximum(floors, 0)[:, None]
+        best = int(((fitted - ap) ** 2).sum(axis=1).argmin())
+        found = float(amplitudes[best]), float(rates[best])
+        rates = np.geomspace(rates[max(best - 1, 0)], rates[min(best + 1, 32)], 33)
+    return found

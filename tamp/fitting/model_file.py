@@ -8,9 +8,10 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
 from tamp._files.atomic import write_json
 from tamp._files.documents import check_format, read_json, validate
+from tamp.fitting.formulas import BUILT_IN
 from tamp.fitting.grid import ApGrid
 from tamp.fitting.model import PenaltyModel
 
@@ -51,7 +52,7 @@ class _ModelFile(_Keys):
     codec: str | None = None
     update_interval_s: _Number | None = None
     source: str | None = None
-    fit: dict[str, Any] = {}  # this and the next are for people; nothing is computed from them
+    fit: dict[str, Any] = {}  # neither this nor the next changes the model
     provenance: dict[str, Any] = {}
 
 
@@ -72,9 +73,15 @@ def load_model(path: str | PathLike[str]) -> PenaltyModel:
         same = keys.model_dump(include={spec.name for spec in fields(PenaltyModel)})
         table = ApGrid(**dict(keys.table)) if keys.table else None
         same.update(name=keys.model, table=table, source=keys.source or "")
-        return PenaltyModel(**same)
+        model = PenaltyModel(**same)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if keys.provenance.get("formula_ap") not in (None, _sample(model)):
+        warn(
+            f"{path}: gives another AP than when it was written, so the formula {model.name} "
+            "or its parameters have changed; fit it again"
+        )
+    return model
 
 
 def save_model(
@@ -93,8 +100,15 @@ def save_model(
         provenance: Where the model came from, stored as it is.
     """
     keys = asdict(replace(model, parameters=dict(model.parameters)))
+    if model.name not in BUILT_IN:  # the file names the formula, whose code may change later
+        provenance = {**(provenance or {}), "formula_ap": _sample(model)}
     # A model takes the oldest version and the fewest keys that hold it, so older releases read it.
     version = VERSION if model.codec or model.update_interval_s else 1
     document = {"format": FORMAT, "version": version, "model": keys.pop("name"), **keys}
     document |= {"compensated": model.compensated or None, "fit": fit, "provenance": provenance}
     write_json(Path(path), {key: value for key, value in document.items() if value is not None})
+
+
+def _sample(model: PenaltyModel) -> str:
+    """AP at three ages and both ends of the volumes, by which a changed formula shows."""
+    return " ".join(f"{ap:.5f}" for ap in model.ap([[0], [0.1], [0.7]], model.volume_range_mb).flat)

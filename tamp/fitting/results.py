@@ -10,26 +10,28 @@ import lmfit
 import pandas as pd
 
 from tamp._errors import InputError, warn
-from tamp._files.atomic import write_text
+from tamp._files.atomic import atomic_paths, write_text
 from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
 from tamp._text import text_table
 from tamp.fitting import text
 from tamp.fitting.candidates import Candidate
-from tamp.fitting.lmfit_model import FormulaModel
+from tamp.fitting.curves import AGE_CURVES, flat_over_volume
+from tamp.fitting.lmfit_model import FormulaModel, ap_left_to_move
 from tamp.fitting.model import PenaltyModel
 from tamp.fitting.model_file import save_model
 
 Kind = Literal["surface", "age-curve", "volume-curve", "nothing"]
+_MODEL_OF_CURVE = {curve.name: name for name, curve in AGE_CURVES.items()}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fit:
     """Everything fitted to one scenario.
 
-    `model` is None unless `kind` is "surface", or the method has only one volume.
-    `chosen` is one of `candidates`, and None only if
-    `kind` is "nothing". `rows` has the columns aoi_s, volume_mb (NaN if unknown) and ap.
+    `model` is None unless `kind` is "surface", or an "age-curve" at one known volume. `chosen` is
+    one of `candidates`, and None only if `kind` is "nothing". `rows` has the columns aoi_s,
+    volume_mb (NaN if unknown) and ap.
     """
 
     scenario: str
@@ -60,16 +62,24 @@ class Fit:
         """Make a model for the simulator from one's own lmfit fit of these rows.
 
         Args:
-            result: The fit of a `FormulaModel` of a whole surface.
+            result: The fit of a `FormulaModel`. One that stopped short of its optimum warns.
 
         Returns:
             Its formula and values, with the ranges, sensors and marks of `model`.
         """
-        if self.model is None or self.kind != "surface":
-            raise InputError(f"{self.scenario}: the table determines no surface")
+        if self.model is None:
+            raise InputError(f"{self.scenario}: the table determines no model")
         if not isinstance(result.model, FormulaModel):
             raise InputError(f"result: {result.model.name} is no FormulaModel")
         values, name = result.model.named_values(result.params), result.model.formula.name
+        if name in _MODEL_OF_CURVE:
+            name = _MODEL_OF_CURVE[name]
+            values = flat_over_volume(name, values)
+        if (distance := ap_left_to_move(result)) > 0.001:
+            warn(
+                f"{self.scenario}: lmfit never moved from its start, or stopped early: going on "
+                f"changes AP by up to {distance:.3f}. Fit again with method='least_squares'"
+            )
         source = f"{self.model.source}, with lmfit"
         return replace(self.model, name=name, parameters=values, table=None, source=source)
 
@@ -83,7 +93,7 @@ class Fit:
             The parameters, the models side by side, and the notes, as text.
         """
         scenario = "".join(letter if letter.isprintable() else " " for letter in self.scenario)
-        title = scenario + " (synthetic data)" * self.synthetic
+        title = f"{scenario} (synthetic data)" if self.synthetic else scenario
         lines = [f"{title}: nothing fitted"]
         if chosen := self.chosen:
             only = "" if self.kind == "surface" else f"{self.kind.replace('-', ' ')} only, "
@@ -118,7 +128,9 @@ class Fit:
             **chosen,
             "choice": self.choice,
             "interval_method": self.interval_method,
-            "alternatives": [one.to_dict() for one in self.candidates if one is not self.chosen],
+            "alternatives": [
+                other.to_dict() for other in self.candidates if other is not self.chosen
+            ],
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         }
@@ -133,15 +145,16 @@ class Fit:
             The model's path; None if the table determines no model.
         """
         folder, stem = Path(out), safe_name(self.scenario)
-        write_text(folder / f"{stem}.fit.txt", self.summary() + "\n")
-        write_csv(folder / f"{stem}.parameters.csv", self._parameter_rows())
         path = folder / f"{stem}.json"
-        if self.model:
-            save_model(self.model, path, fit=self.to_dict(), provenance=self.provenance)
-            return path
-        if path.exists():
+        paths = [folder / f"{stem}.fit.txt", folder / f"{stem}.parameters.csv", path]
+        with atomic_paths(*paths[: 3 if self.model else 2]) as new:
+            write_text(new[0], self.summary() + "\n")
+            write_csv(new[1], self._parameter_rows())
+            if self.model:
+                save_model(self.model, new[2], fit=self.to_dict(), provenance=self.provenance)
+        if not self.model and path.exists():
             warn(f"{path} was there before and is left as it is; it is not from this table")
-        return None
+        return path if self.model else None
 
     def _parameter_rows(self) -> pd.DataFrame:
         estimates = self.chosen.estimates if self.chosen else {}

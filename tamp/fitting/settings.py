@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 from tamp._errors import InputError
 from tamp._settings import Settings, option
-from tamp.fitting.model import check_model_name, model_names
-
-BEST = "best"
+from tamp.fitting.formulas import BEST, BUILT_IN, asked_formula
 
 
 def ap_column(iou: float) -> str:
@@ -22,13 +20,13 @@ class FitSettings(Settings):
 
     model: str | None = option(
         None,
-        f"{', '.join(model_names())}, or {BEST} (by cross-validation).",
+        f"{', '.join(BUILT_IN)}, {BEST} (by cross-validation), or your own FILE.py:NAME.",
         unset=f"the paper's for a corridor or intersection, else {BEST}",
     )
     iou: float = option(0.5, "Which AP to fit: 0.3, 0.5 or 0.7.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.model is not None:
-            check_model_name(self.model, also=(BEST,))
+        if self.model is not None and self.model not in (*BUILT_IN, BEST):
+            asked_formula(self.model)
         ap_column(self.iou)

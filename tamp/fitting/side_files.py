@@ -17,7 +17,6 @@ class ScenarioFacts(BaseModel):
     sensors: int | None = None
     sequences: int | None = None
     synthetic: bool | None = None
-    one_volume: bool = False  # the method has no levels
     codec: str | None = None
 
 
@@ -35,26 +34,22 @@ class _Protocol(BaseModel):
 @dataclass(frozen=True)
 class SideFiles:
     table_sha256: str
+    keys: _Protocol = field(default_factory=_Protocol)
     protocol: dict[str, Any] = field(default_factory=dict)  # empty unless it matches the table
-    synthetic: bool = False
-    scenarios: dict[str, ScenarioFacts] = field(default_factory=dict)
     resamples: pd.DataFrame | None = None  # resample, row, volume_bytes and the AP column
     warning: str | None = None
-    compensated: bool = False
-    update_interval_s: float | None = None
 
 
 def read_side_files(table: Path, ap_column: str) -> SideFiles:
     """Read the protocol and the resamples that lie beside a table."""
     sha256 = file_sha256(table)
-    path = table.with_suffix(".protocol.json")
+    path, parquet = table.with_suffix(".protocol.json"), table.with_suffix(".resamples.parquet")
     if not path.is_file():
         return SideFiles(sha256)
     protocol = read_json(path)
     check_format(protocol, path, "tamp-table-protocol", 3)
     keys = validate(_Protocol, protocol, path)
     resamples, warning = None, None
-    compensated = keys.compensate != "none"
     if keys.csv_sha256 != sha256:
         protocol = {}
         warning = (
@@ -62,23 +57,13 @@ def read_side_files(table: Path, ap_column: str) -> SideFiles:
             "used. The sensors, codec, tracker and synthetic mark are still taken from it"
         )
     elif keys.resamples_sha256:
-        parquet = table.with_suffix(".resamples.parquet")
         if not parquet.is_file():
             warning = f"{parquet.name} is missing, so sequences cannot be resampled"
         elif file_sha256(parquet) != keys.resamples_sha256:
             warning = f"{parquet.name} does not belong to this table and is not used"
         else:
             resamples = _read_resamples(parquet, ap_column)
-    return SideFiles(
-        sha256,
-        protocol,
-        keys.synthetic,
-        keys.scenarios,
-        resamples,
-        warning,
-        compensated,
-        keys.update_interval_s,
-    )
+    return SideFiles(sha256, keys, protocol, resamples, warning)
 
 
 def _read_resamples(path: Path, ap_column: str) -> pd.DataFrame:

@@ -15,12 +15,14 @@ from scipy.ndimage import minimum_filter
 from scipy.optimize import nnls
 
 from tamp._arrays import Bools, Floats
-from tamp.fitting.formulas.base import Formula
+from tamp._errors import InputError
+from tamp.fitting.formulas.base import Formula, limits_of
 
 _VALLEYS = 6
 # Where the data cannot tell two weights apart, both would grow until they cancel in rounding.
 # This stops them near 1e3, and adds at most 1e-12 to the squared error of ordinary weights.
 _RIDGE = 1e-6
+_USELESS = 1e6  # the residual where a user's formula overflows or divides by 0
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,7 @@ class Points:
     ap: Floats
 
     def where(self, keep: Bools) -> "Points":
-        """Select points.
-
-        Args:
-            keep: (N,) which points.
-
-        Returns:
-            Those points.
-        """
+        """The points that the (N,) mask keeps."""
         return Points(self.aoi_s[keep], self.log2_bytes[keep], self.ap[keep])
 
 
@@ -55,11 +50,17 @@ class Optimum:
 
 def solve(formula: Formula, points: Points) -> Optimum:
     """Search for the global optimum."""
+    if not formula.shapes:
+        raise InputError(f"formula {formula.name}: needs at least one shape to search over")
     problem = _Problem(formula, points)
     trials = formula.trials(points.aoi_s, points.log2_bytes)
-    limits = tuple(float(values[-1]) for values in trials)
-    starts: list[Floats] = []
+    limits = tuple(
+        min(float(values[-1]), limits_of(formula, name)[1])
+        for name, values in zip(formula.shapes, trials, strict=True)
+    )
+    trials = [np.minimum(values, limit) for values, limit in zip(trials, limits, strict=True)]
     best = np.array([values[len(values) // 2] for values in trials])
+    starts = [] if formula.weights else [best]  # a plain function's defaults
     searches = formula.searches or (formula.shapes,)
     for turn, group in enumerate([*searches, *searches[:-1]]):  # the first began with a guess
         axes = [
@@ -74,6 +75,8 @@ def solve(formula: Formula, points: Points) -> Optimum:
     ends = [problem.descend(start, limits, 1e-11) for start in starts]
     ends.sort(key=lambda end: problem.cost(end[0]))
     shapes, converged = ends[0]
+    if problem.cost(shapes) >= _USELESS**2:
+        raise InputError(f"formula {formula.name}: none of the values tried gives a finite AP")
     shapes = problem.snapped_to_bounds(shapes, limits)
     return Optimum(problem.parameters(shapes), converged, limits, tuple(end[0] for end in ends))
 
@@ -102,9 +105,16 @@ class _Problem:
 
     def _weights_and_residuals(self, shapes: Sequence[float]) -> tuple[Floats, Floats]:
         points = self._points
+        with np.errstate(all="ignore"):
+            columns = self._formula.terms(list(np.array(shapes)), points.aoi_s, points.log2_bytes)
+        if not self._formula.weights:
+            errors = np.nan_to_num(columns[0] - points.ap, nan=_USELESS)
+            return np.empty(0), errors.clip(-_USELESS, _USELESS)
         terms = self._design[: len(points.ap)]
-        for place, term in enumerate(self._formula.terms(shapes, points.aoi_s, points.log2_bytes)):
-            terms[:, place] = term
+        for place, column in enumerate(columns):
+            terms[:, place] = column
+        if not np.isfinite(terms).all():
+            return np.zeros(len(columns)), np.full(len(self._target), _USELESS)
         rising = self._formula.rising_weights
         if rising:  # solve for the steps between the weights, which are then >= 0
             terms[:] = terms[:, ::-1].cumsum(axis=1)[:, ::-1]
@@ -161,7 +171,7 @@ class _Problem:
     ) -> tuple[float, ...]:
         """The optimiser stays strictly inside its bounds: move onto those that it ran into."""
         for place, (name, limit) in enumerate(zip(self._formula.shapes, limits, strict=True)):
-            for bound in (limit,) if name in self._formula.divisors else (0.0, limit):
+            for bound in (limit,) if limits_of(self._formula, name)[0] else (0.0, limit):
                 moved = (*shapes[:place], bound, *shapes[place + 1 :])
                 near = abs(shapes[place] - bound) < 1e-4 * limit
                 if near and self.cost(moved) <= self.cost(shapes) * (1 + 1e-9):

@@ -26,18 +26,10 @@ _PREFERRED = {"ranking": "global", "labels": "earlier", "compensate": "none"}
 def read_table(
     path: Path, iou: float, scenario: str | None, *, measured: bool = False
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Read an AP table.
+    """Read the rows, and say what was assumed. If tamp `measured` them, their units are sure.
 
-    Args:
-        path: The CSV file.
-        iou: Chooses the AP column.
-        scenario: Keep only this one; or its name, if the table names none.
-        measured: Whether tamp wrote these very bytes, so that their units are not in doubt.
-
-    Returns:
-        The rows, and what was assumed about them. The columns are scenario, threshold (text),
-        volume_bytes (NaN if unknown), aoi_s, ap (NaN if empty), compensated, codec,
-        update_interval_s and row (0-based place in the file). The index is the line number.
+    The columns are scenario, threshold (text), volume_bytes and ap (NaN if empty), aoi_s,
+    compensated, codec, update_interval_s and row (from 0). The index is the line number.
     """
     wanted = ap_column(iou)
     ap_names = (wanted, f"ap@{iou:g}", f"ap@{iou:.2f}", "ap")
@@ -86,18 +78,18 @@ def read_table(
                 listed = ", ".join(str(value or "none") for value in values)[:200]
                 raise InputError(f"{path}: mixes the {column}s {listed}; fit each on its own")
     if not measured:
-        notes += _doubted_units(rows, found.attrs["headers"].get(volume, ""), path)
+        notes += _unit_warnings(rows, found.attrs["headers"].get(volume, ""), path)
     return rows, notes
 
 
-def _doubted_units(rows: pd.DataFrame, volume_header: str, path: Path) -> list[str]:
-    doubts = []
+def _unit_warnings(rows: pd.DataFrame, volume_header: str, path: Path) -> list[str]:
+    warnings = []
     if rows["aoi_s"].max() >= 50:
-        doubts.append(f"ages reach {rows['aoi_s'].max():g} s; if those are ms, head them aoi_ms")
+        warnings.append(f"ages reach {rows['aoi_s'].max():g} s; if those are ms, head them aoi_ms")
     volumes = rows["volume_bytes"][rows["volume_bytes"] > 0]
     unit = _UNITS["volume_bytes"].conversion(volume_header) or Conversion()
     if volumes.empty or unit.log2:
-        return doubts
+        return warnings
     written = volumes / unit.apply(np.ones(1))[0]
     low, high = _LOG2_BYTES
     # Papers plot log2(bytes), which spans a few units where any linear measure spans decades.
@@ -113,13 +105,13 @@ def _doubted_units(rows: pd.DataFrame, volume_header: str, path: Path) -> list[s
                 "log2_bytes; if megabits, volume_mb"
             )
         if written.max() > 15:
-            doubts.append(f"{seen}; if that is log2(bytes), head it log2_bytes")
+            warnings.append(f"{seen}; if that is log2(bytes), head it log2_bytes")
     elif volumes.max() < 500:
-        doubts.append(
+        warnings.append(
             "all volumes are under 500 bytes; if they are megabits, head them volume_mb, and if "
             "log2(bytes), log2_bytes"
         )
-    return doubts
+    return warnings
 
 
 def _column(found: pd.DataFrame, names: tuple[str, ...], path: Path) -> str:

@@ -28,9 +28,9 @@ def quality_cells(candidates: Sequence[Candidate], chosen: Candidate | None) -> 
     """Set models side by side."""
     errors = ("rmse", "r_squared", "largest_error", "held_out_rmse")
     return [
-        [one.name + " (chosen)" * (one is chosen)]
-        + [_shown(getattr(one.quality, name), ".4f") for name in errors]
-        for one in candidates
+        [f"{candidate.name} (chosen)" if candidate is chosen else candidate.name]
+        + [_shown(getattr(candidate.quality, name), ".4f") for name in errors]
+        for candidate in candidates
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from tamp._arrays import Floats
-from tamp.fitting.formulas.base import Formula
+from tamp.fitting.formulas.base import Formula, limits_of
 from tamp.fitting.solver import Optimum, Points, refit
 
 _NORMAL_95 = 1.959964
@@ -119,15 +119,15 @@ def _judged(
 ) -> Estimate:
     low, high = interval
     is_share = name in (*formula.weights, *formula.shares)
-    if name in formula.shares:
-        interval = low, min(high, 1.0)
+    interval = low, min(high, limits_of(formula, name)[1])
     if name in formula.logarithmic and estimate.value > 0:
         determined = high < 1e4 * low
     else:  # a share of AP may well be known to be near 0
         determined = (high - low) / 2 < max(estimate.value, 0.1 if is_share else 0)
         determined &= is_share or low > 0
-    remarks = ["at its bound of 0"] * estimate.at_bound
-    remarks += ["not determined: its interval is too wide to say much"] * (not determined)
+    remarks = ["at its bound of 0"] if estimate.at_bound else []
+    if not determined:
+        remarks.append("not determined: its interval is too wide to say much")
     return replace(
         estimate, stderr=stderr, interval=interval, determined=determined, remark="; ".join(remarks)
     )
@@ -143,7 +143,8 @@ def _jacobian(formula: Formula, points: Points, values: Mapping[str, float]) -> 
             columns.append(ap({weight: float(weight == name) for weight in formula.weights}))
         else:
             step = 1e-6 * max(value, 0.1)
-            change = ap({name: value + step}) - ap({name: value - step})
+            with np.errstate(all="ignore"):  # a user's formula may have no value below a bound
+                change = np.nan_to_num(ap({name: value + step}) - ap({name: value - step}))
             only_rounding = np.abs(change).max() < 1e-13
             columns.append(np.zeros_like(change) if only_rounding else change / (2 * step))
     return np.column_stack(columns)

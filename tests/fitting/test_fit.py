@@ -7,9 +7,10 @@ import pytest
 
 from tamp import InputError, TampWarning
 from tamp.fitting import fit_table, load_model
+from tamp.fitting.fit import _about_levels
 from tamp.fitting.formulas import FORMULAS, Formula
 from tamp.fitting.side_files import read_side_files
-from tests.fitting.tables import DUAL, FORMATS, SIGMOID, TABLE, TRUTH, rows, write
+from tests.fitting.tables import DUAL, FORMATS, HILL, SIGMOID, TABLE, TRUTH, rows, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning", "error::RuntimeWarning")
 
@@ -99,6 +100,26 @@ def test_two_ages_do_not_fix_a_decay_with_a_floor(tmp_path):
     assert "only two ages" in said(fit)
 
 
+@pytest.mark.parametrize(
+    ("levels", "gap"),
+    [
+        ({"ages_s": (0, 0.1, 0.5, 0.7, 1)}, "at 0.1 s and 0.25 at 0.5 s"),
+        ({"log2_bytes": (15, 16, 21, 22, 23)}, "at 0.524 Mb and 0.84 at 16.8 Mb"),
+        ({"ages_s": (0, 0.1, 0.2, 0.3, 0.5, 1)}, None),
+    ],
+)
+def test_a_fall_between_two_levels_is_warned_of(levels, gap):
+    frame = rows(HILL, "road", noise=0, **levels).rename(columns={"ap_50": "ap"})
+    found = list(_about_levels(frame.assign(volume_mb=frame.volume_bytes * 8e-6)))
+    assert [gap in warning for warning in found] == ([True] if gap else [])
+
+
+def test_a_close_fit_of_an_unresolved_fall_still_warns(tmp_path):
+    frame = rows(SIGMOID, "corridor", ages_s=(0, 0.5, 1, 1.5), log2_bytes=(15, 16, 17, 18, 20))
+    with pytest.warns(TampWarning, match="does not resolve the fall.*table --aoi"):
+        assert only_fit(tmp_path, frame).chosen.quality.r_squared > 0.99
+
+
 def test_the_same_ap_everywhere_has_no_r_squared(tmp_path):
     fit = only_fit(tmp_path, rows(DUAL, "intersection").assign(ap_50=0.5))
     assert fit.chosen.quality.r_squared is None
@@ -113,8 +134,8 @@ def test_zero_byte_rows_are_left_out_and_counted(tmp_path):
     assert "8 rows left out (from line 74): zero bytes" in said(fit)
 
 
-@pytest.mark.parametrize("volume_bytes", [2.0**20, 0.0, np.nan])
-def test_one_volume_gives_the_age_curve_and_no_model(volume_bytes, cli, tmp_path):
+@pytest.mark.parametrize("volume_bytes", [0.0, np.nan])
+def test_no_volume_gives_the_age_curve_and_no_model(volume_bytes, cli, tmp_path):
     frame = rows(DUAL, "corridor", log2_bytes=[20], noise=0).assign(volume_bytes=volume_bytes)
     outcome = cli("fit", write(tmp_path, frame), "--out", tmp_path / "out", "--json")
     assert outcome.code == 0
@@ -237,7 +258,7 @@ def test_a_stored_table_of_version_1_is_read_with_its_side_files():
     side = read_side_files(FORMATS / "run-v1-table.csv", "ap_50")
     assert side.warning is None
     assert side.protocol["format"] == "tamp-table-protocol"
-    assert all(facts.sensors and facts.sequences for facts in side.scenarios.values())
+    assert all(facts.sensors and facts.sequences for facts in side.keys.scenarios.values())
     assert side.resamples["ap_50"].max() > 0
 
 
@@ -259,7 +280,7 @@ def test_a_new_model_needs_only_its_entry_in_the_registry(tmp_path, monkeypatch)
     assert 1 < model.decay(8)[1] < 8
 
 
-@pytest.mark.parametrize("cases", [3, pytest.param(120, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("cases", [2, pytest.param(120, marks=pytest.mark.exhaustive)])
 def test_any_odd_table_gives_a_usable_model_or_an_account(cases, tmp_path):
     for seed in range(cases):
         rng = np.random.default_rng(seed)

@@ -99,9 +99,9 @@ def test_a_stored_tracked_model_opens():
 @pytest.mark.parametrize(
     ("name", "truth"), [(DUAL, DUAL), (SIGMOID, SIGMOID), (HILL, HILL), (TABLE, HILL)]
 )
-def test_a_method_with_one_volume_gets_its_curve_as_a_model(name, truth, tmp_path):
+def test_a_table_of_one_volume_gets_its_curve_as_a_model(name, truth, tmp_path):
     frame = rows(truth, "corridor", log2_bytes=[20], noise=0)
-    table = with_protocol(write(tmp_path, frame), scenarios={"corridor": {"one_volume": True}})
+    table = write(tmp_path, frame)
     model = load_model(fit_table(table, model=name)["corridor"].write(tmp_path))
     assert (model.name, model.volume_range_mb) == (name, pytest.approx((2**20 * 8e-6,) * 2))
     fitted = model.ap(frame.aoi_s, model.volume_range_mb[0])
@@ -111,7 +111,6 @@ def test_a_method_with_one_volume_gets_its_curve_as_a_model(name, truth, tmp_pat
 
 def test_a_method_that_sends_nothing_has_nothing_to_schedule(tmp_path):
     frame = rows(DUAL, "corridor", log2_bytes=[20]).assign(volume_bytes=0)
-    table = with_protocol(write(tmp_path, frame), scenarios={"corridor": {"one_volume": True}})
-    fit = fit_table(table)["corridor"]
+    fit = fit_table(write(tmp_path, frame))["corridor"]
     assert fit.model is None
     assert "sends nothing" in fit.warnings[0]

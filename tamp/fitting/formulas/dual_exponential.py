@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tamp._arrays import Floats
-from tamp.fitting.formulas.base import Formula, fastest_age_rate, rate_grid
+from tamp.fitting.formulas.base import Formula, age_rates, rate_grid
 
 
 def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
@@ -15,10 +15,7 @@ def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequen
 
 def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
     steepest = 300 / max(float(np.abs(log2_bytes).max()), 15.0)  # keeps gamma squared a float
-    return (
-        rate_grid(float(np.ptp(aoi_s)), fastest_age_rate(aoi_s), 18),
-        rate_grid(float(np.ptp(log2_bytes)), steepest, 18),
-    )
+    return age_rates(aoi_s, 18), rate_grid(float(np.ptp(log2_bytes)), steepest, 18)
 
 
 def _decay(parameters: Mapping[str, float], fresh_ap: Floats) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tamp._arrays import Floats
-from tamp.fitting.formulas.base import Formula, fastest_age_rate, rate_grid, sigmoid, sigmoid_trials
+from tamp.fitting.formulas.base import Formula, age_rates, sigmoid, sigmoid_trials
 
 
 def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
@@ -15,8 +15,7 @@ def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequen
 
 
 def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
-    rates = rate_grid(float(np.ptp(aoi_s)), fastest_age_rate(aoi_s), 9)
-    return *sigmoid_trials(log2_bytes), rates
+    return *sigmoid_trials(log2_bytes), age_rates(aoi_s, 9)
 
 
 def _decay(parameters: Mapping[str, float], fresh_ap: Floats) -> tuple[Floats, float]:

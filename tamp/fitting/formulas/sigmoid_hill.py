@@ -1,7 +1,7 @@
 """A model that follows measured tables: AP holds, then falls to what parked vehicles leave."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -31,16 +31,6 @@ def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
     )
 
 
-def _fault(parameters: Mapping[str, float]) -> str | None:
-    if parameters["floor"] > 1:
-        return f"floor: {parameters['floor']} is a share of fresh AP, so at most 1"
-    if parameters["high"] < parameters["low"]:
-        return f"high: {parameters['high']} is below low, so AP would fall with volume"
-    if not parameters["half_life"]:
-        return "half_life: divides the age, so it must be above 0"
-    return None
-
-
 SIGMOID_HILL = Formula(
     name="sigmoid-hill",
     equation="(low + (high - low) / (1 + exp(-slope·(x - midpoint))))"
@@ -54,6 +44,5 @@ SIGMOID_HILL = Formula(
     rising_weights=True,
     shares=("floor",),
     divisors=("half_life",),
-    fault=_fault,
     on_request=True,
 )

@@ -1,6 +1,6 @@
 """The pictures of a fit: the surface, AP against age and against volume, and the residuals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,16 +15,21 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from tamp._arrays import Floats
 from tamp._files.names import safe_name
-from tamp.fitting import Candidate, Fit
+from tamp.fitting import Candidate, Fit, PenaltyModel
 from tamp.report.figures import style
 
+_Drawn = Candidate | PenaltyModel
 _AGE, _VOLUME = "Age (s)", "Volume (Mb)"
 _MAX_CURVES = 24
 _COLOURS = ListedColormap(colormaps[style.SEQUENTIAL](np.linspace(0, 0.88, 256)))  # no pale yellow
 
 
 def save_fit_figures(
-    fit: Fit, out: str | PathLike[str], *, formats: Sequence[str] = ("png",)
+    fit: Fit,
+    out: str | PathLike[str],
+    *,
+    formats: Sequence[str] = ("png",),
+    result: Any = None,
 ) -> list[Path]:
     """Write `<scenario>.<picture>.<format>` into `out` for each picture that the fit has.
 
@@ -32,74 +37,95 @@ def save_fit_figures(
         fit: From `fit_table`.
         out: The folder.
         formats: File types that matplotlib writes, such as "png" and "pdf".
+        result: Your own lmfit fit of the same rows, such as a constrained one, to draw instead.
 
     Returns:
         The files written.
     """
-    return [
-        path
-        for name, figure in fit_figures(fit)
-        for path in style.save(figure, Path(out) / f"{safe_name(fit.scenario)}.{name}", formats)
-    ]
-
-
-def fit_figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
-    """Draw a fit."""
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            "give a Fit first, and an lmfit result as save_fit_figures(..., result=...)"
+        )
     if fit.chosen is None:
-        return
+        return []
+    model = fit.model if result is None else fit.model_from(result)
+    drawn = model or fit.chosen
+    title = f"{_title(fit)}: {style.plain(drawn.name)}{'' if result is None else ', refitted'}"
     pictures = {"surface": _surface} if fit.kind == "surface" else {}
     if fit.kind != "volume-curve":
-        pictures["age"] = draw_against_age
+        pictures["age"] = _against_age
     if fit.kind != "age-curve":
         pictures["volume"] = _against_volume
+    paths = []
     for name, draw in {**pictures, "residuals": _residuals}.items():
         figure = style.new_figure(4.8, 3.6)
-        draw(figure.add_subplot(projection="3d" if name == "surface" else None), fit, fit.chosen)
-        scenario = fit.scenario if len(fit.scenario) <= 24 else f"{fit.scenario[:23]}…"
-        title = f"{style.plain(scenario)}{' (synthetic)' * fit.synthetic}: {fit.chosen.name}"
+        draw(figure.add_subplot(projection="3d" if name == "surface" else None), fit, drawn)
         figure.suptitle(title, fontsize=10.5)
-        yield name, figure
+        paths += style.save(figure, Path(out) / f"{safe_name(fit.scenario)}.{name}", formats)
+    return paths
 
 
-def draw_against_age(axes: Axes, fit: Fit, chosen: Candidate) -> None:
+def best_formula_figure(fit: Fit) -> Figure | None:
+    """The formula of the lowest RMSE over the measurements, against age and against volume."""
+    formulas = [candidate for candidate in fit.candidates if candidate.estimates]
+    if not formulas:
+        return None
+    best = min(formulas, key=lambda candidate: candidate.quality.rmse)
+    panels = [] if fit.kind == "volume-curve" else [_against_age]
+    if fit.kind != "age-curve":
+        panels.append(_against_volume)
+    figure = style.new_figure(4.5 * len(panels), 3.2)
+    for axes, draw in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        draw(axes, fit, best)
+    title = f"{_title(fit)}: {style.plain(best.name)}, RMSE {best.quality.rmse:.3f}"
+    figure.suptitle(title, fontsize=10.5)
+    return figure
+
+
+def _title(fit: Fit) -> str:
+    scenario = style.plain(fit.scenario if len(fit.scenario) <= 24 else f"{fit.scenario[:23]}…")
+    return f"{scenario} (synthetic)" if fit.synthetic else scenario
+
+
+def _against_age(axes: Axes, fit: Fit, drawn: _Drawn) -> None:
     """Measured points and fitted lines, one colour per volume."""
     ages_s, volumes_mb, ap = _columns(fit)
     smooth_s = np.linspace(ages_s.min(), ages_s.max(), 120)
     if fit.kind == "surface":
         shades = ScalarMappable(LogNorm(volumes_mb.min(), volumes_mb.max()), _COLOURS)
         for volume_mb in _levels(volumes_mb):
-            axes.plot(smooth_s, chosen.ap(smooth_s, volume_mb), c=shades.to_rgba(volume_mb), lw=1.2)
+            axes.plot(smooth_s, drawn.ap(smooth_s, volume_mb), c=shades.to_rgba(volume_mb), lw=1.2)
         _measured(axes, ages_s, ap, shades.to_rgba(volumes_mb))
         bar = axes.figure.colorbar(shades, ax=axes, label=_VOLUME, aspect=30)
         log_ticks(bar.ax.yaxis, volumes_mb)
     else:
-        _curves(axes, fit, smooth_s, [one.ap(smooth_s, 1.0) for one in fit.candidates], ages_s)
+        _curve(axes, smooth_s, drawn.ap(smooth_s, volumes_mb[0]), ages_s, ap)
     style.tidy(axes).set(xlabel=_AGE, ylabel=f"AP@{fit.iou:g}")
 
 
-def _against_volume(axes: Axes, fit: Fit, chosen: Candidate) -> None:
+def _against_volume(axes: Axes, fit: Fit, drawn: _Drawn) -> None:
     ages_s, volumes_mb, ap = _columns(fit)
     smooth_mb = np.geomspace(volumes_mb.min(), volumes_mb.max(), 120)
     if fit.kind == "surface":
         shades = ScalarMappable(Normalize(ages_s.min(), ages_s.max()), _COLOURS)
         for age_s in _levels(ages_s):
-            axes.plot(smooth_mb, chosen.ap(age_s, smooth_mb), c=shades.to_rgba(age_s), lw=1.2)
+            axes.plot(smooth_mb, drawn.ap(age_s, smooth_mb), c=shades.to_rgba(age_s), lw=1.2)
         _measured(axes, volumes_mb, ap, shades.to_rgba(ages_s))
         axes.figure.colorbar(shades, ax=axes, label=_AGE, aspect=30)
     else:
-        _curves(axes, fit, smooth_mb, [one.ap(0, smooth_mb) for one in fit.candidates], volumes_mb)
+        _curve(axes, smooth_mb, drawn.ap(ages_s[0], smooth_mb), volumes_mb, ap)
     style.tidy(axes).set(xlabel=_VOLUME, ylabel=f"AP@{fit.iou:g}", xscale="log")
     log_ticks(axes.xaxis, volumes_mb)
 
 
-def _surface(axes: Any, fit: Fit, chosen: Candidate) -> None:
+def _surface(axes: Any, fit: Fit, drawn: _Drawn) -> None:
     ages_s, volumes_mb, ap = _columns(fit)
     mesh_s, mesh_mb = np.meshgrid(
         np.linspace(ages_s.min(), ages_s.max(), 25),
         np.geomspace(volumes_mb.min(), volumes_mb.max(), 25),
     )
     axes.computed_zorder = False  # the points stay visible through the surface
-    fitted = chosen.ap(mesh_s, mesh_mb)
+    fitted = drawn.ap(mesh_s, mesh_mb)
     axes.plot_surface(mesh_s, np.log10(mesh_mb), fitted, cmap=_COLOURS, alpha=0.7, linewidth=0)
     axes.scatter(ages_s, np.log10(volumes_mb), ap, c=style.BLACK, s=6, depthshade=False)
     decades = np.log10(volumes_mb.max() / volumes_mb.min())
@@ -113,9 +139,9 @@ def _surface(axes: Any, fit: Fit, chosen: Candidate) -> None:
     axes.set_box_aspect((4, 4, 2.9), zoom=0.95)
 
 
-def _residuals(axes: Axes, fit: Fit, chosen: Candidate) -> None:
+def _residuals(axes: Axes, fit: Fit, drawn: _Drawn) -> None:
     ages_s, volumes_mb, ap = _columns(fit)
-    residuals = ap - chosen.ap(ages_s, volumes_mb)
+    residuals = ap - drawn.ap(ages_s, volumes_mb)
     label = "Measured minus fitted AP"
     reach = max(float(np.abs(residuals).max()), 1e-3)
     if fit.kind == "surface":
@@ -135,12 +161,9 @@ def _residuals(axes: Axes, fit: Fit, chosen: Candidate) -> None:
     style.tidy(axes)
 
 
-def _curves(axes: Axes, fit: Fit, smooth: Any, lines: Sequence[Any], measured_at: Any) -> None:
-    for one, line in zip(fit.candidates, lines, strict=True):
-        chosen = one is fit.chosen
-        colour, dashes = (style.BLUE, "-") if chosen else (style.VERMILION, "--")
-        axes.plot(smooth, line, dashes, c=colour, label=one.name)
-    _measured(axes, measured_at, fit.rows["ap"], style.BLACK, "measured")
+def _curve(axes: Axes, smooth: Floats, fitted: Floats, measured_at: Floats, ap: Floats) -> None:
+    axes.plot(smooth, fitted, c=style.BLUE, label="fitted")
+    _measured(axes, measured_at, ap, style.BLACK, "measured")
     axes.legend(frameon=False, fontsize=9)
 
 
@@ -158,12 +181,7 @@ def _levels(values: Floats) -> list[Any]:
 
 
 def log_ticks(axis: Any, values: Floats) -> None:
-    """Label with plain numbers: easier to read than powers, and far quicker to typeset.
-
-    Args:
-        axis: A logarithmic axis.
-        values: (N,) what it shows.
-    """
+    """Label a log axis with plain numbers: easier to read than powers, and quicker to typeset."""
     wide = values.max() > 200 * values.min()
     axis.set_major_locator(LogLocator(subs=(1.0,) if wide else (1.0, 2.0, 5.0)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: _short(value)))
