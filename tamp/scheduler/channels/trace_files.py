@@ -1,55 +1,101 @@
-"""Recorded links on disk: Mahimahi's packet times, or a CSV of rates."""
+"""Recorded links on disk: Mahimahi's packet times, iperf3's reports, and tables of rates."""
 
+import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError, warn
+from tamp._files.documents import read_json
 from tamp._files.text import read_utf8
-from tamp.scheduler.channels.settings import TraceReading
+from tamp.scheduler.channels.base import TraceKeys
 from tamp.scheduler.channels.traces import RateTrace
-from tamp.scheduler.keys import Keys, Positive
 
 MAX_TRACE_BYTES = 2**31
 _PACKET_KBIT = 12.0  # 1,500 bytes
 _LONGEST_MS = 10**12
-_LARGEST_MBPS = 1e9
-_GAP_STEPS = 10
 _REMARK = re.compile(rb"#[^\n]*")
 _FIRST_LINE = re.compile(rb"^[ \t]*+([^#\n][^\n]*)", re.MULTILINE)
 _ONE_NUMBER = re.compile(rb"[-+]?[\d.]+(e[-+]?\d+)?\s*(#.*)?", re.IGNORECASE)
+_FOR_RATES = "If these are rates, give the time between rows as trace_step_s (--trace-step-s)"
 
 
-class TraceKeys(Keys):
-    """How a group's logs are read. `ChannelSettings` has the same as options, with their help."""
-
-    trace_mean_mbps: Positive | None = None
-    trace_column: str | int | None = None
-    trace_unit: str | None = None
-    trace_time_unit: str | None = None
-    trace_step_s: Positive | None = None
-    trace_reading: TraceReading | None = None
+def read_trace(path: Path, mean_mbps: float | None = None, **keys: Any) -> RateTrace:
+    """Read one recorded link, with any of the `TraceKeys`."""
+    return read_traces([path], TraceKeys(trace_mean_mbps=mean_mbps, **keys))[path]
 
 
 def read_traces(paths: Iterable[Path], keys: TraceKeys) -> dict[Path, RateTrace]:
-    """Read recorded links."""
-    return {path: read_trace(path, keys.trace_mean_mbps) for path in set(paths)}
+    """Read recorded links, and warn once of each kind of fault that any of them has."""
+    traces, by_kind = {}, dict[str, list[str]]()
+    for path in sorted(set(paths)):
+        warnings: dict[str, str] = {}
+        times_ms, rates_mbps = _read(path, keys, warnings)
+        if not rates_mbps.any():
+            raise InputError(f"{path}: every rate is 0, so no task could ever end")
+        traces[path] = RateTrace.of(times_ms, rates_mbps, keys.trace_mean_mbps)
+        for kind, message in warnings.items():
+            by_kind.setdefault(kind, []).append(message)
+    for first, *others in by_kind.values():
+        warn(f"{first} (likewise {len(others)} more of the logs)" if others else first)
+    return traces
 
 
-def read_trace(path: Path, mean_mbps: float | None = None) -> RateTrace:
-    """Read a recorded link. Its content, and not its name, tells the format."""
+def _read(path: Path, keys: TraceKeys, warnings: dict[str, str]) -> tuple[Floats, Floats]:
+    """(K + 1,) times in ms and (K,) rates in Mbit/s. The content tells the format, not the name."""
     content = read_utf8(path, max_bytes=MAX_TRACE_BYTES)
     if not (first := _FIRST_LINE.search(content)):
         raise InputError(f"{path}: the file is empty but for comments")
-    if _ONE_NUMBER.fullmatch(first[1]):
-        return RateTrace.of(*_mahimahi(content, path), mean_mbps)
-    return RateTrace.of(*_table(path), mean_mbps)
+    if first[1].startswith(b"{"):
+        return _iperf3(content, path, warnings)
+    if _ONE_NUMBER.fullmatch(first[1]) and not (keys.trace_step_s and _could_be_rates(content)):
+        return _mahimahi(content, path, warnings)
+    from tamp.scheduler.channels.trace_tables import read_table  # pandas is slow to import
+
+    return read_table(content, path, keys, warnings)
 
 
-def _mahimahi(content: bytes, path: Path) -> tuple[Floats, Floats]:
+def _could_be_rates(content: bytes) -> bool:
+    """No log of rates rises in whole numbers for a hundred rows, as packet times do."""
+    words = _REMARK.sub(b"", content[:100_000]).split()[:-1]
+    numbers = [int(word) for word in words if word.isdigit()]
+    rising = len(numbers) == len(words) >= 100 and numbers == sorted(numbers)
+    return not (rising and numbers[0] < numbers[-1])
+
+
+def _iperf3(content: bytes, path: Path, warnings: dict[str, str]) -> tuple[Floats, Floats]:
+    """The intervals of `--json` or `--json-stream`; as the server received them, if it reported."""
+    try:
+        if re.match(rb'\s*{"event"', content):
+            events = [json.loads(line) for line in content.splitlines() if line.strip()]
+            report = {event["event"]: event["data"] for event in events}
+            report["intervals"] = [each["data"] for each in events if each["event"] == "interval"]
+        else:
+            report = read_json(path)
+        reverse = report.get("start", {}).get("test_start", {}).get("reverse")
+        measured = report if reverse else report.get("server_output_json", report)
+        sums = [interval["sum"] for interval in measured["intervals"]]
+        rows = [(s["end"] - s["start"], s["bits_per_second"]) for s in sums if not s.get("omitted")]
+        seconds, bits_per_s = np.array(rows, np.float64).reshape(-1, 2).T
+    except (KeyError, TypeError, AttributeError, json.JSONDecodeError):
+        raise InputError(f"{path}: is no whole report of iperf3, with its `intervals`") from None
+    if not (seconds > 0).any() or not np.isfinite(bits_per_s).all() or bits_per_s.min() < 0:
+        raise InputError(f"{path}: iperf3 measured no rates: {report.get('error', 'no interval')}")
+    if reverse:
+        warnings["reverse"] = f"{path}: iperf3 ran with --reverse, so this is the downlink"
+    elif "packets" in sums[0] and "jitter_ms" not in sums[0]:
+        warnings["udp"] = (
+            f"{path}: these are the rates that a UDP sender offered, not those that arrived; "
+            "use the server's report"
+        )
+    return 1000 * np.append(0, seconds[seconds > 0].cumsum()), bits_per_s[seconds > 0] / 1e6
+
+
+def _mahimahi(content: bytes, path: Path, warnings: dict[str, str]) -> tuple[Floats, Floats]:
     """Times and rates in which each packet takes up its millisecond."""
     content = _REMARK.sub(b"", content) if b"#" in content else content
     packet_ms = _whole_numbers(content, path)
@@ -62,8 +108,7 @@ def _mahimahi(content: bytes, path: Path) -> tuple[Floats, Floats]:
     if len(back := np.flatnonzero(packet_ms[1:] < packet_ms[:-1])):
         raise InputError(
             f"{place(back[0] + 1)}: {packet_ms[back[0] + 1]} ms comes after {packet_ms[back[0]]} "
-            "ms, but the times of a Mahimahi trace never fall; is a line cut off? For rates, "
-            "write a CSV with time_s and rate_mbps"
+            "ms, but the times of a Mahimahi trace never fall; is a line cut off? " + _FOR_RATES
         )
     first_ms, period_ms = int(packet_ms[0]), int(packet_ms[-1])
     if first_ms < 0 or period_ms >= _LONGEST_MS:
@@ -74,7 +119,7 @@ def _mahimahi(content: bytes, path: Path) -> tuple[Floats, Floats]:
             f"{place(len(packet_ms) - 1)}: every time is 0, so the trace has no length"
         )
     if first_ms > max(1000, period_ms / 10):
-        warn(
+        warnings["late"] = (
             f"{place(0)}: the link is silent for the first {first_ms / 1000:g} s of "
             f"{period_ms / 1000:g} s; if this was cut from a longer trace, count from its start"
         )
@@ -111,59 +156,7 @@ def _whole_numbers(content: bytes, path: Path) -> Ints:
             raise InputError(
                 f"{_place(path, content, line.start())}: "
                 f"{line[0].decode().strip()[:40]!r} is not a whole millisecond, as a Mahimahi "
-                "trace has on each line. For rates, write a CSV with time_s and rate_mbps"
+                "trace has on each line. " + _FOR_RATES
             )
         numbers.append(int(whole[1]))
     return np.array(numbers, np.int64)
-
-
-def _table(path: Path) -> tuple[Floats, Floats]:
-    """Times and rates in which each row holds until the next, and the last like the one before."""
-    from tamp._files.tables import read_csv
-    from tamp._files.units import Quantity
-
-    units = {
-        "time_s": Quantity("s", "time", "timestamp", "t", "elapsed"),
-        "rate_mbps": Quantity("Mbit/s", "rate", "throughput", "bandwidth", "bitrate", "capacity"),
-    }
-    rows = read_csv(path, required=[*units], numeric=[*units], units=units)[[*units]]
-    if rows.empty:
-        raise InputError(f"{path}: the trace is empty: it has a header and no rows")
-    time_s, rate = rows["time_s"], rows["rate_mbps"]
-    for faulty, cause in (
-        (~(time_s.abs() < _LONGEST_MS * 10), "the time is missing, or out of all range"),
-        (
-            rate.isna(),
-            "the rate is missing; write 0 for an outage, or drop the row to hold the last",
-        ),
-        (~rate.between(0, _LARGEST_MBPS), f"the rate should be from 0 to {_LARGEST_MBPS:g} Mbit/s"),
-    ):
-        if faulty.any():
-            raise InputError(f"{path}: line {faulty.idxmax()}: {cause}")
-    if not rate.any():
-        raise InputError(f"{path}: every rate is 0, so no task could ever end")
-    rows = rows.drop_duplicates().sort_values("time_s", kind="stable")
-    # To the microsecond, which also drops the noise of times since 1970.
-    times_ms = (1000 * (rows["time_s"].to_numpy() - rows["time_s"].iloc[0])).round(3)
-    steps_ms, lines = np.diff(times_ms), rows.index.to_numpy()
-    if len(twice := np.flatnonzero(steps_ms == 0)):
-        raise InputError(
-            f"{path}: line {lines[twice[0] + 1]}: has the time of line {lines[twice[0]]}, but "
-            "another rate; a file holds one link"
-        )
-    if len(steps_ms):
-        _warn_of_gaps(steps_ms, lines, path)
-    last_ms = steps_ms[-1] if len(steps_ms) else 1000.0
-    return np.append(times_ms, times_ms[-1] + last_ms), rows["rate_mbps"].to_numpy()
-
-
-def _warn_of_gaps(steps_ms: Floats, lines: Ints, path: Path) -> None:
-    """In a log with a steady step, a gap may be an outage that the logger left out."""
-    usual_ms, longest = float(np.median(steps_ms)), int(steps_ms.argmax())
-    steady = np.mean(abs(steps_ms - usual_ms) < usual_ms / 2) >= 0.75
-    if steady and steps_ms[longest] > _GAP_STEPS * usual_ms:
-        warn(
-            f"{path}: line {lines[longest]}: its rate holds for {steps_ms[longest] / 1000:g} s, "
-            f"where rows are usually {usual_ms / 1000:g} s apart; if the link was down, add a "
-            "row with rate 0"
-        )
