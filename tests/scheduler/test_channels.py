@@ -24,7 +24,7 @@ from tamp.scheduler import (
     schedules,
     simulate,
 )
-from tamp.scheduler.channels.recorded import RecordedChannel
+from tamp.scheduler.channels.traces import RecordedChannel
 from tamp.scheduler.policies import BASELINES
 from tamp.scheduler.region import regions_of
 from tests.scheduler.systems import (

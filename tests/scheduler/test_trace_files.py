@@ -196,7 +196,9 @@ def test_public_logs_load_or_ask_for_their_step(shared):
     timed = [path for path in folder.iterdir() if not path.name.startswith("nyu")]
     means = {path.name: read_trace(path).mean_mbps for path in timed}
     assert len(means) == 8
-    rates = np.loadtxt(folder / "nyu_bus62_2.csv", delimiter=",", usecols=0)
+    sizes = {"Mbits/sec": 1, "Kbits/sec": 1e-3, "bits/sec": 1e-6}
+    rows = np.loadtxt(folder / "nyu_bus62_2.csv", str, delimiter=",")
+    rates = np.array([float(rate) * sizes[unit] for rate, unit in rows])
     logged = read_trace(folder / "nyu_bus62_2.csv", trace_step_s=1)
     assert logged.mean_mbps == pytest.approx(rates.mean())
     assert means["trace-3201711-timessquare"] == pytest.approx(3.9716, abs=1e-4)

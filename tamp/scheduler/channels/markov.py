@@ -9,8 +9,8 @@ from typing_extensions import override
 
 from tamp.scheduler.channels.base import Uplink
 from tamp.scheduler.channels.traces import RateTrace, TraceChannel
+from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.keys import NUMBER, Positive
-from tamp.scheduler.simulator.draws import stream_of, uniforms
 
 _PATH_SLOTS = 2**19
 _FEWEST_STAYS, _MOST_STAYS = 1024, 2**19

@@ -81,10 +81,12 @@ def _iperf3(content: bytes, path: Path, warnings: dict[str, str]) -> tuple[Float
         sums = [interval["sum"] for interval in measured["intervals"]]
         rows = [(s["end"] - s["start"], s["bits_per_second"]) for s in sums if not s.get("omitted")]
         seconds, bits_per_s = np.array(rows, np.float64).reshape(-1, 2).T
-    except (KeyError, TypeError, AttributeError, json.JSONDecodeError):
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError):
         raise InputError(f"{path}: is no whole report of iperf3, with its `intervals`") from None
-    if not (seconds > 0).any() or not np.isfinite(bits_per_s).all() or bits_per_s.min() < 0:
-        raise InputError(f"{path}: iperf3 measured no rates: {report.get('error', 'no interval')}")
+    if not (np.isfinite([seconds, bits_per_s]).all() and seconds.any() and bits_per_s.min() >= 0):
+        raise InputError(f"{path}: iperf3 gave no rates: {report.get('error', 'one is missing')}")
     if reverse:
         warnings["reverse"] = f"{path}: iperf3 ran with --reverse, so this is the downlink"
     elif "packets" in sums[0] and "jitter_ms" not in sums[0]:

@@ -24,7 +24,9 @@ _RATE = Quantity("Mbit/s", "rate", "throughput", "bandwidth", "bitrate", "capaci
 _AMOUNT = Quantity("Mbit", "rate")
 _RATE_NAME = re.compile(r"rate|th?r?o?u?g?h?put|goodput|bandwidth|capacity", re.IGNORECASE)
 _UPLINK = re.compile(r"(?<![a-z])(ul|up|tx)", re.IGNORECASE)
-_PHONE_COLUMNS = ("UL_bitrate", "DL_bitrate")  # G-NetTrack Pro writes these, in kbit/s
+_PHONE_COLUMN = re.compile(
+    r"[ud]l[_ ]?bitrate", re.IGNORECASE
+)  # G-NetTrack Pro writes these, in kbit/s
 _NUMERIC = re.compile(r"['=\"\s]*[-+−]?\.?\d[-+\d.,:_/ TZeE'’]*([AP]M|UTC)?[\"\s]*")
 _YEAR_FIRST = r"^((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)"
 _LONGEST_S, _LARGEST_MBPS = 1e13, 1e9
@@ -51,14 +53,15 @@ def read_table(
         cells[time_at] = "clock" if is_clock else "time_s"
     if rate_at + 1 < len(names) and _unit(sample[rate_at + 1], _RATE):
         cells[rate_at + 1] = "unit"
-    if names[rate_at] == _PHONE_COLUMNS[0] and _PHONE_COLUMNS[1] in names:
-        cells[names.index(_PHONE_COLUMNS[1])] = "downlink"
+    phone = {name[0].lower(): at for at, name in enumerate(names) if _PHONE_COLUMN.fullmatch(name)}
+    if phone.get("u") == rate_at and "d" in phone:
+        cells[phone["d"]] = "downlink"
     numeric = ["time_s", "rate_mbps", "downlink"]
     rows = read_csv(path, required=[], numeric=numeric, header=replace(header, cells=cells))
     if "downlink" in rows and rows["downlink"].mean() > 10 * rows["rate_mbps"].mean():
         warnings["idle"] = (
             f"{path}: the uplink carries under a tenth of the downlink's rate, so it was probably "
-            f"not under test; trace_column = {_PHONE_COLUMNS[1]} reads the downlink"
+            f"not under test; trace_column = {names[phone['d']]} reads the downlink"
         )
 
     assumed: dict[str, str] = {}  # what was taken, by the key that would settle it
@@ -115,8 +118,11 @@ def _header(content: bytes, path: Path) -> CsvHeader:
     )
     cells = [""] * max(len(shape), len(numbers(lines[first])))
     for place in [place for place in filled if place < first][-1:]:
-        if len(numbers(lines[place])) >= len(shape) and not any(numbers(lines[place])):
+        above = numbers(lines[place])
+        if len(above) >= len(shape) and not any(above):
             cells = next(row_reader([lines[place].lstrip("# ")], separator))
+        elif len(above) == len(shape) and separator != " " and place in data:
+            first = place  # a damaged first row, and no title
     if len(cells) > len(shape) and separator == " ":  # a title, or names with spaces in them
         cells = [""] * len(shape)
     return CsvHeader(first, len("".join(lines[:first]).encode()), separator, cells)
@@ -226,7 +232,7 @@ def _to_megabits(
     if given and (named := _unit(name, _RATE)) and named.given != given.given:
         raise InputError(f"{path}: {name!r} names another unit than trace_unit, {keys.trace_unit}")
     if not conversion:
-        if name and name not in _PHONE_COLUMNS:
+        if name and not _PHONE_COLUMN.fullmatch(name):
             raise InputError(f"{path}: give the unit of {name!r} as trace_unit (--trace-unit)")
         conversion = Conversion(1e3 if name else 1e6, 1e6)
         assumed["trace_unit"] = f"{name!r} as kbit/s" if name else "the rates as Mbit/s"

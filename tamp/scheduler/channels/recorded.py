@@ -1,1 +1,0 @@
-from tamp.scheduler.channels.traces import RecordedChannel as RecordedChannel
