@@ -65,11 +65,7 @@ class ProcessGroup:
         return own[0]
 
     def add_up(self, tensor: "torch.Tensor") -> None:
-        """Replace a tensor by its sum over the processes.
-
-        Args:
-            tensor: Of the same shape in each, on the device that the group was joined with.
-        """
+        """Replace a tensor, of one shape in all and on the group's device, by their sum."""
         if self.size > 1:
             from torch import distributed
 
@@ -109,10 +105,13 @@ def spare_cores() -> int:
 def join_process_group(
     device: "torch.device | None" = None, *, patience: timedelta = timedelta(minutes=30)
 ) -> Iterator[ProcessGroup]:
-    """Join the process group that the environment describes, if there is one."""
+    """Make a GPU the current one, and join the process group that the environment describes."""
     import torch
     from torch import distributed
 
+    on_gpu = device is not None and device.type == "cuda"
+    if on_gpu:  # else pinned memory and NCCL would take up room on GPU 0
+        torch.cuda.set_device(device)
     if distributed.is_available() and distributed.is_initialized():  # the caller's own
         yield ProcessGroup(distributed.get_rank(), distributed.get_world_size())
         return
@@ -123,9 +122,6 @@ def join_process_group(
         raise InputError(
             f"WORLD_SIZE is set but not {', '.join(missing)}; start with torchrun, or unset it"
         )
-    on_gpu = device is not None and device.type == "cuda"
-    if on_gpu:
-        torch.cuda.set_device(device)
     backend = "nccl" if on_gpu and distributed.is_nccl_available() else "gloo"
     group = ProcessGroup(int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]))
     with group._explaining_failure():

@@ -50,3 +50,11 @@ def test_cores_are_limited_by_the_quota_and_shared(monkeypatch, tmp_path, quota,
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
     monkeypatch.setenv("LOCAL_WORLD_SIZE", str(neighbours))
     assert spare_cores() == cores
+
+
+def test_a_gpu_becomes_the_current_one_outside_torchrun_too(monkeypatch):
+    chosen = []
+    monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
+    for device in ("cuda:1", "cpu"):
+        with join_process_group(torch.device(device)):
+            assert chosen == [torch.device("cuda:1")]

@@ -18,18 +18,10 @@ def augment(
     pivot_m: tuple[float, float],
     random: np.random.Generator,
 ) -> tuple[list[NDArray[np.float32]], Floats]:
-    """Move all sensors' points and the boxes alike.
+    """Move each sensor's (N, 4) points and the (M, 7) boxes alike, about an x and y in metres.
 
-    Heights are not scaled: seen from a pole, that would lift or sink the road.
-
-    Args:
-        clouds: (N, 4) x, y, z, intensity for each sensor, in the receiver's frame.
-        boxes: (M, 7) x, y, z, l, w, h, yaw in that frame, in metres and radians.
-        pivot_m: The x and y about which the frame is mirrored, turned and scaled.
-        random: The source of the motion.
-
-    Returns:
-        The moved clouds, without points that are not finite, and the moved boxes.
+    Heights are not scaled: seen from a pole, that would lift or sink the road. Points that are not
+    finite are dropped.
     """
     angle, scale = random.uniform(-_TURN_RAD, _TURN_RAD), 1 + random.uniform(-_SCALE, _SCALE)
     cos, sin = math.cos(angle), math.sin(angle)

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterable
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -20,12 +20,11 @@ from tamp.perception.models.rules import method_rules
 from tamp.perception.process_group import join_process_group
 from tamp.perception.settings import DetectorSettings
 from tamp.perception.training.folder import State, TrainingFolder
-from tamp.perception.training.holdout import Holdout, hold_out, spread
+from tamp.perception.training.holdout import hold_out, spread, validation_frames
 from tamp.perception.training.loop import TrainingLoop
 from tamp.perception.training.networks import choose_start
-from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.samples import Samples
-from tamp.perception.training.settings import TrainingSettings
+from tamp.perception.training.settings import Recipe, RecipeSettings, TrainingSettings
 
 _SURVEYED_FRAMES = 200
 
@@ -63,22 +62,27 @@ def train(
 
     Returns:
         The folder, and each epoch's loss and validation AP.
+
+    Example:
+        >>> result = train("RCooper", "corridor", scenario="corridor", epochs=30)
+        >>> result.history[-1]["ap"]["corridor"]["ap_50"]
     """
     settings = TrainingSettings.of(settings, options)
     device = resolve_device(settings.device)
-    data = hold_out(dataset, validation, settings.scenario)
-    boxes = _some_truth(data.training_frames)
-    origin = choose_start(settings, boxes, data.learnt.benchmark)
+    learnt, held = hold_out(dataset, validation, settings.scenario)
+    synthetic = learnt.synthetic or held.synthetic
+    boxes = _some_truth(_frames(learnt))
+    origin = choose_start(settings, boxes, learnt.benchmark)
     _check_reach(boxes, origin.config)
 
     # Both parts are read as `infer` will read them with the finished checkpoint.
-    detecting = DetectorSettings.of(settings, {})
+    detecting = DetectorSettings(receiver=settings.receiver, keep_intensity=settings.keep_intensity)
     rules_of = cache(
         partial(method_rules, origin.checkpoint(Path(out), origin.weights), settings=detecting)
     )
-    rules, held_rules = rules_of(data.learnt.benchmark), rules_of(data.held.benchmark)
-    data = Holdout(data.learnt.under(rules.benchmark), data.held.under(held_rules.benchmark))
-    frames, held_out = data.training_frames, data.validation_frames(settings.validation_frames)
+    rules, held_rules = rules_of(learnt.benchmark), rules_of(held.benchmark)
+    frames = _frames(learnt.under(rules.benchmark))
+    held_out = validation_frames(held.under(held_rules.benchmark), settings.validation_frames)
     found = {
         "frames": len(frames),
         "learning_rate": settings.learning_rate or origin.learning_rate,
@@ -86,11 +90,12 @@ def train(
         "keep_intensity": rules.benchmark.keep_intensity,
         "on_vehicle": rules.benchmark.on_vehicle,
     }
-    recipe = Recipe.of(settings, found)
+    chosen = {spec.name: getattr(settings, spec.name) for spec in fields(RecipeSettings)}
+    recipe = Recipe(**chosen | found)
     record = {
         "training_data": _fingerprint(frames),
         "validation_data": _fingerprint(frame for _, frame in held_out),
-        "synthetic": data.synthetic,
+        "synthetic": synthetic,
         "start_sha256": origin.sha256,
         "network": asdict(origin.config),
         **asdict(recipe),
@@ -108,12 +113,16 @@ def train(
         )
         loop.say(f"Device: {describe_device(device, settings.device)}")
         loop.say(
-            f"Learning from {len(frames)} frames of {len(data.training)} sequence(s), and "
-            f"validating on {len(held_out)} of {len(data.validation)} other(s)"
+            f"Learning from {len(frames)} frames of {len(learnt.sequences)} sequence(s), and "
+            f"validating on {len(held_out)} of {len(held.sequences)} other(s)"
         )
         state = group.on_rank_0(lambda: folder.open() or State(origin.weights))
         loop.finish(state, Samples(frames, origin.config, recipe))
-    return TrainingResult(folder.path, tuple(state.history), data.synthetic, group.is_rank_0)
+    return TrainingResult(folder.path, tuple(state.history), synthetic, group.is_rank_0)
+
+
+def _frames(dataset: Dataset) -> list[Frame]:
+    return [frame for sequence in dataset.sequences for frame in sequence.frames]
 
 
 def _some_truth(frames: list[Frame]) -> Floats:

@@ -49,11 +49,7 @@ class TrainingFolder:
         self._lock = ExitStack()
 
     def open(self) -> State | None:
-        """Claim the folder, which must be new, empty, or begun with the same settings.
-
-        Returns:
-            The state that an earlier run saved; None if there is none.
-        """
+        """Claim a folder that is new, empty or begun alike, and return its saved state, if any."""
         path = self.path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path}: is a file; name a folder for the checkpoint")

@@ -1,117 +1,111 @@
-"""Which frames are learnt from and which are kept for validation."""
+"""Which frames are learnt from, which are kept for validation, and their AP."""
 
-from collections.abc import Sequence as Many
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+from tamp._arrays import Floats
 from tamp._errors import InputError, warn
-from tamp.data import Dataset, Frame, Sequence, open_dataset
+from tamp.data import Dataset, Frame, open_dataset
+from tamp.data.opening import NotADataset
+from tamp.data.splits import NoSuchSplit
+from tamp.perception.detector import Detector
+from tamp.perception.evaluation.ap import score_frames
+from tamp.perception.levels import Level
+from tamp.perception.process_group import ProcessGroup
 
 _T = TypeVar("_T")
 _HELD_OUT_EVERY = 10
+_Outcome = tuple[str, tuple[Floats, Floats], Floats]  # scenario, boxes and scores, true boxes
 
 
-@dataclass(frozen=True)
-class Holdout:
-    """A dataset, divided by whole sequences."""
+def hold_out(
+    dataset: Dataset | str | Path, validation: Dataset | str | Path | None, scenario: str | None
+) -> tuple[Dataset, Dataset]:
+    """Divide into training and validation data; the second may have no sequence.
 
-    learnt: Dataset
-    held: Dataset  # may have no sequence
+    In order of preference: the `validation` given, the dataset's own split, every tenth sequence.
+    Sequences stay whole, since neighbouring frames are nearly the same.
+    """
+    if scenario is not None and any(isinstance(part, Dataset) for part in (dataset, validation)):
+        raise InputError("give `scenario` to open_dataset when passing an opened dataset")
+    if isinstance(dataset, Dataset):
+        training = dataset
+    elif published := _split(dataset, "train", scenario):
+        training, validation = published, validation or _split(dataset, "val", scenario)
+        beside = training.root.absolute().parent / "validate"  # OpenCOOD's users name `train`
+        if validation is None and training.layout == "vehicle" and beside.is_dir():
+            validation = _split(beside, "val", scenario)
+    else:
+        training = open_dataset(dataset, scenario=scenario)
+        if training.benchmark.on_vehicle:
+            warn(
+                f"{training.root}: has no train split, so training takes the frames that are "
+                "there; AP on these will read too high"
+            )
+    if validation is None:
+        return _every_tenth(training)
+    if not isinstance(validation, Dataset):
+        validation = open_dataset(validation, scenario=scenario)
+    if validation.benchmark.on_vehicle != training.benchmark.on_vehicle:
+        raise InputError(
+            f"{validation.root}: is {validation.benchmark.name}, and cannot validate a network for "
+            f"{training.benchmark.name}: one is seen from a car and the other from the roadside"
+        )
+    learnt = {sequence.frames[0].cloud_paths[0].resolve() for sequence in training.sequences}
+    for sequence in validation.sequences:
+        if sequence.frames[0].cloud_paths[0].resolve() in learnt:
+            warn(f"{sequence.name} is also trained on, so validation AP will read too high")
+            break
+    return training, validation
 
-    @property
-    def training(self) -> tuple[Sequence, ...]:
-        """The sequences to learn from."""
-        return self.learnt.sequences
 
-    @property
-    def validation(self) -> tuple[Sequence, ...]:
-        """The sequences to score."""
-        return self.held.sequences
-
-    @property
-    def synthetic(self) -> bool:
-        """Whether either part was generated."""
-        return self.learnt.synthetic or self.held.synthetic
-
-    @property
-    def training_frames(self) -> list[Frame]:
-        """The frames to learn from, in the dataset's order."""
-        return [frame for sequence in self.training for frame in sequence.frames]
-
-    def validation_frames(self, most: int) -> list[tuple[str, Frame]]:
-        """Choose the frames to score, spread evenly over the held-out sequences."""
-        frames: dict[str, list[Frame]] = {}
-        for sequence in self.validation:
-            frames.setdefault(sequence.scenario, []).extend(sequence.frames)
-        return [(name, frame) for name in sorted(frames) for frame in spread(frames[name], most)]
-
-
-def spread(items: Many[_T], most: int) -> list[_T]:
+def spread(items: Sequence[_T], most: int) -> list[_T]:
     """Thin a list evenly."""
     count = min(most, len(items))
     return [items[index * len(items) // count] for index in range(count)]
 
 
-def hold_out(
-    dataset: Dataset | str | Path, validation: Dataset | str | Path | None, scenario: str | None
-) -> Holdout:
-    """Divide by whole sequences, since neighbouring frames are nearly the same.
-
-    In order of preference: the `validation` given, the dataset's own split, every tenth sequence.
-    """
-    published = None if isinstance(dataset, Dataset) else _split(dataset, "train", scenario)
-    if published and validation is None:
-        validation = _split(published.root, "val", scenario) or _beside(published, scenario)
-    given_as_path, dataset = (
-        not isinstance(dataset, Dataset),
-        published or _opened(dataset, scenario),
-    )
-    if dataset.benchmark.on_vehicle and given_as_path and not published:
-        warn(
-            f"{dataset.root}: has no train split, so training takes the frames that are there; "
-            "AP on these will read too high"
-        )
-    if validation is None:
-        return _every_tenth(dataset)
-    validation = _opened(validation, scenario)
-    if validation.benchmark.on_vehicle != dataset.benchmark.on_vehicle:
-        raise InputError(
-            f"{validation.root}: is {validation.benchmark.name}, and cannot validate a network for "
-            f"{dataset.benchmark.name}: one is seen from a car and the other from the roadside"
-        )
-    learnt = {sequence.frames[0].cloud_paths[0].resolve() for sequence in dataset.sequences}
+def validation_frames(validation: Dataset, most: int) -> list[tuple[str, Frame]]:
+    """At most so many frames of each scenario, evenly spread, each with the scenario's name."""
+    frames: dict[str, list[Frame]] = {}
     for sequence in validation.sequences:
-        if sequence.frames[0].cloud_paths[0].resolve() in learnt:
-            warn(f"{sequence.name} is also trained on, so validation AP will read too high")
-            break
-    return Holdout(dataset, validation)
+        frames.setdefault(sequence.scenario, []).extend(sequence.frames)
+    return [(name, frame) for name in sorted(frames) for frame in spread(frames[name], most)]
 
 
-def _opened(dataset: Dataset | str | Path, scenario: str | None) -> Dataset:
-    if not isinstance(dataset, Dataset):
-        return open_dataset(dataset, scenario=scenario)
-    if scenario is not None:
-        raise InputError("give `scenario` to open_dataset when passing an opened dataset")
-    return dataset
+def validation_ap(
+    detector: Detector, frames: Sequence[tuple[str, Frame]], group: ProcessGroup
+) -> dict[str, dict[str, float]]:
+    """Score held-out frames at age 0, with everything sent."""
+
+    def detect_share() -> list[_Outcome]:
+        share, outcomes = frames[group.rank :: group.size], []
+        for scenario, frame in share:
+            prepared = detector.prepare_frame(frame)
+            [found] = detector.detect(prepared, [Level(threshold=0)])
+            outcomes.append((scenario, (found.boxes, found.scores), frame.load_truth().boxes))
+        return outcomes
+
+    outcomes = [outcome for share in group.gather(detect_share) for outcome in share]
+    results = {}
+    for name in sorted({scenario for scenario, _, truth in outcomes if len(truth)}):
+        _, detections, truths = zip(*(each for each in outcomes if each[0] == name), strict=True)
+        scores = score_frames(detections, truths)
+        results[name] = dict(zip(("ap_30", "ap_50", "ap_70"), scores, strict=True))
+    return results
 
 
 def _split(path: str | Path, split: str, scenario: str | None) -> Dataset | None:
-    """Opening the whole dataset afterwards reports any fault other than a missing split."""
     try:
         return open_dataset(path, split=split, scenario=scenario)
-    except InputError:
+    except (NoSuchSplit, NotADataset):
         return None
 
 
-def _beside(training: Dataset, scenario: str | None) -> Dataset | None:
-    """OpenCOOD's users name a vehicle dataset's `train` folder, which `validate` lies next to."""
-    folder = training.root.absolute().parent / "validate"
-    return _split(folder, "val", scenario) if training.benchmark.on_vehicle else None
-
-
-def _every_tenth(dataset: Dataset) -> Holdout:
-    held: list[Sequence] = []
+def _every_tenth(dataset: Dataset) -> tuple[Dataset, Dataset]:
+    held = []
     for scenario in sorted({sequence.scenario for sequence in dataset.sequences}):
         alike = [sequence for sequence in dataset.sequences if sequence.scenario == scenario]
         if len(alike) == 1:
@@ -119,4 +113,4 @@ def _every_tenth(dataset: Dataset) -> Holdout:
         held += alike[:0:-_HELD_OUT_EVERY]
     names = {sequence.name for sequence in held}
     training = tuple(sequence for sequence in dataset.sequences if sequence.name not in names)
-    return Holdout(replace(dataset, sequences=training), replace(dataset, sequences=tuple(held)))
+    return replace(dataset, sequences=training), replace(dataset, sequences=tuple(held))

@@ -14,8 +14,8 @@ from tamp.perception.process_group import ProcessGroup
 from tamp.perception.training.folder import State
 from tamp.perception.training.loss import frame_loss
 from tamp.perception.training.networks import POINT_WEIGHT, point_feature_scales
-from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.samples import Sample
+from tamp.perception.training.settings import Recipe
 
 _WEIGHT_DECAY = 0.01
 _GRADIENT_LIMIT = 5.0
@@ -71,11 +71,7 @@ class Learner:
         }
 
     def moments(self) -> dict[str, Tensor]:
-        """Copy AdamW's running means to the CPU.
-
-        Returns:
-            Two tensors of each parameter's shape: `<name>/exp_avg` and `<name>/exp_avg_sq`.
-        """
+        """Copy AdamW's running means to the CPU, as `<name>/exp_avg` and `<name>/exp_avg_sq`."""
         return {
             f"{name}/{kind}": _on_host(self._optimiser.state[parameter][kind])
             for name, parameter in self._learnt.items()

@@ -18,12 +18,11 @@ from tamp.perception.models.rules import MethodRules
 from tamp.perception.process_group import ProcessGroup
 from tamp.perception.settings import DetectorSettings
 from tamp.perception.training.folder import State, TrainingFolder
+from tamp.perception.training.holdout import validation_ap
 from tamp.perception.training.learner import Learner, StepFailed
 from tamp.perception.training.networks import Start
-from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.samples import Samples
-from tamp.perception.training.settings import TrainingSettings
-from tamp.perception.training.validation import validation_ap
+from tamp.perception.training.settings import Recipe, TrainingSettings
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ class TrainingLoop:
         x_min, y_min, _, x_max, y_max, _ = self.origin.config.range_m
         whole_m = max(x_max - x_min, y_max - y_min)
         side_m = min(self.recipe.crop_m or whole_m, whole_m)
-        half = " or --precision bf16" * (self.recipe.precision == Precision.FP32)
+        half = " or --precision bf16" if self.recipe.precision == Precision.FP32 else ""
         return InputError(
             f"step {state.step + 1}: {self.device} is out of memory for {cause}. Repeat the "
             f"command with --crop-m {side_m / 2:.0f}{half}; it goes on after step {state.step}. "

@@ -40,31 +40,16 @@ def frame_loss(
 
 
 def top_cells(confidence: Tensor, sample: Sample, receiver: Receiver) -> Tensor:
-    """Choose the cells to send, ranked over the sensors as a threshold does.
-
-    Args:
-        confidence: (sensor, y, x), in 0..1.
-        sample: Gives the share of the transmitting sensors' cells to send.
-        receiver: With `ego`, the first sensor keeps all its cells.
-
-    Returns:
-        (sensor, y, x) masks.
-    """
+    """(sensor, y, x) masks of the most confident share of the senders' cells, ranked together."""
     cells = max(sample.sent_share * confidence[first_sender(receiver) :].numel(), 1)
     level = Level(volume_mb=cells * sample.window.bytes_per_cell / BYTES_PER_MEGABIT)
     return select_cells(confidence, [level], receiver, sample.window)[0][0]
 
 
 def detection_loss(prediction: Prediction, sample: Sample, seen: Tensor) -> Tensor:
-    """Focal loss on scores and smooth L1 on boxes.
+    """Focal loss on scores (Lin et al. 2017) and smooth L1 on boxes, per target.
 
-    Args:
-        prediction: The heads' output for M maps: one a sensor, or the fused one.
-        sample: Gives the targets of its K anchors.
-        seen: (M, K): which targets apply to each map.
-
-    Returns:
-        The scalar loss, normalised by the number of targets.
+    `seen` (M, K) tells which of the sample's K anchors apply to each of the prediction's M maps.
     """
     logits = prediction.score_logits.permute(0, 2, 3, 1).flatten(1).float()
     positive = (sample.positive & seen).float()

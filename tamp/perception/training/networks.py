@@ -54,14 +54,8 @@ def choose_start(
 ) -> Start:
     """Make a new network, or load the checkpoint to go on from.
 
-    Args:
-        settings: Its `network`, `start_from`, `range_m` and `seed` are read.
-        boxes: (N, 7) sample of the truth in the receiver's frame, to which a new network's range
-            and heads are fitted.
-        benchmark: The dataset's. On a vehicle, a preset takes its usual range and pillars.
-
-    Returns:
-        The network, its weights and a learning rate that suits them.
+    A new one's range and heads are fitted to `boxes`, an (N, 7) sample of the ground truth in the
+    receiver's frame. On a vehicle, a preset takes the benchmark's usual range and pillars.
     """
     network, start, range_m = settings.network, settings.start_from, settings.range_m
     if start is not None:
@@ -79,7 +73,7 @@ def choose_start(
     if preset := PRESETS.get(network) if isinstance(network, str) else None:
         if range_m is None and benchmark.on_vehicle:
             (x_m, y_m), (floor_m, ceiling_m) = _CAR_REACH_M, benchmark.truth_range_m[2::3]
-            range_m = -x_m, -y_m, floor_m, x_m, y_m, ceiling_m
+            range_m = benchmark.point_range_m or (-x_m, -y_m, floor_m, x_m, y_m, ceiling_m)
         elif range_m is None:
             range_m = preset.range_m or _range_around(boxes)
         side_m = _pillar_side_m(range_m, benchmark)
@@ -101,14 +95,7 @@ def choose_start(
 
 
 def point_feature_scales(config: NetworkConfig) -> Tensor:
-    """Factors that bring each of a point's features to about 1.
-
-    Args:
-        config: The network, whose range bounds the coordinates.
-
-    Returns:
-        (10,) factors. The first three, for x, y and z, are in 1/m; the others are 1.
-    """
+    """(10,) factors that bring a point's features to about 1: in 1/m for x, y and z, else 1."""
     scales = torch.ones(POINT_FEATURES)
     scales[:3] = 1 / torch.tensor(config.range_m).view(2, 3).abs().amax(0)
     return scales
@@ -127,7 +114,7 @@ def _pillar_side_m(range_m: Sequence[float], benchmark: Benchmark) -> float:
     place = f"range {','.join(f'{value:g}' for value in range_m)}"
     if len(range_m) != 6 or not all(range_m[axis] < range_m[axis + 3] for axis in range(3)):
         raise InputError(f"{place}: must be the least x, y and z, then the greatest, in metres")
-    sides_m = [_CAR_PILLAR_M] * benchmark.on_vehicle + [_ROADSIDE_PILLAR_M]
+    sides_m = [_CAR_PILLAR_M, _ROADSIDE_PILLAR_M] if benchmark.on_vehicle else [_ROADSIDE_PILLAR_M]
     for side_m in sides_m:
         units = [(range_m[axis + 3] - range_m[axis]) / (_STRIDE * side_m) for axis in (0, 1)]
         if all(1.5 < each < math.inf and abs(each - round(each)) <= 1e-6 for each in units):

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
@@ -17,8 +16,9 @@ from tamp.perception.models.boxes import anchor_boxes
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.pillars import Pillars, make_pillars
 from tamp.perception.process_group import ProcessGroup, spare_cores
+from tamp.perception.read_ahead import read_ahead
 from tamp.perception.training.augmentation import augment
-from tamp.perception.training.recipe import Recipe
+from tamp.perception.training.settings import Recipe
 from tamp.perception.training.targets import assign, count_points
 
 _ORDER, _SAMPLE = 0, 1  # separate random streams
@@ -40,18 +40,14 @@ class Sample:
     deltas: Tensor  # (K, 7)
     seen: Tensor  # (sensor + 1, K): that sensor, or lastly all together, has points on the vehicle
 
-    def pin_memory(self) -> "Sample":
-        """Called by the loader, so that the copy to a GPU is quick."""
-        return replace(self, pillars=self.pillars.pin_memory())
-
     def to(self, device: torch.device) -> "Sample":
         """Move the sample."""
         moved = (each.to(device) for each in (self.anchors, self.positive, self.deltas, self.seen))
         return Sample(self.window, self.pillars.to(device), self.sent_share, *moved)
 
 
-class Samples(Dataset[Sample | InputError | OSError]):
-    """Indexed by epoch and place. An error is returned, since a loader would bury it in a trace."""
+class Samples:
+    """Indexed by epoch and place. An error is returned, so that all processes stop together."""
 
     def __init__(self, frames: list[Frame], config: NetworkConfig, recipe: Recipe) -> None:
         self._frames, self._config, self._recipe = frames, config, recipe
@@ -64,16 +60,9 @@ class Samples(Dataset[Sample | InputError | OSError]):
     def stream(
         self, first_step: int, group: ProcessGroup, device: torch.device, workers: int | None
     ) -> Generator[Sample | InputError | OSError, None, None]:
-        """Read this process's share of the frames of every step that is left.
+        """Read this process's share of every step from `first_step`, counted over all epochs.
 
-        Args:
-            first_step: Counted from 0 over all epochs.
-            group: Its processes take each step's frames in turn.
-            device: Where the samples will be used.
-            workers: Processes that read ahead; None for none on the CPU and up to 4 elsewhere.
-
-        Yields:
-            Samples on the host, or the error that reading a frame gave.
+        `workers` processes read ahead; by default none on the CPU, and up to 4 elsewhere.
         """
         recipe = self._recipe
         if workers is None:
@@ -83,14 +72,16 @@ class Samples(Dataset[Sample | InputError | OSError]):
             for step in range(first_step, recipe.steps)
             for place in recipe.places(step)[group.rank :: group.size]
         )
-        yield from DataLoader(
-            self,
-            batch_size=None,
-            sampler=places,
-            num_workers=workers,
-            pin_memory=device.type == "cuda",
-            generator=torch.Generator(),  # or it would draw from the caller's
-        )
+
+        def pinned(sample: Sample | InputError | OSError) -> Sample | InputError | OSError:
+            if isinstance(sample, Sample) and device.type == "cuda":  # so that the copy is quick
+                return replace(sample, pillars=sample.pillars.pin_memory(device))
+            return sample
+
+        if workers:
+            yield from read_ahead(self.__getitem__, places, pinned, workers)
+        else:
+            yield from (pinned(self[place]) for place in places)
 
     def __getitem__(self, index: tuple[int, int]) -> Sample | InputError | OSError:
         epoch, place = index

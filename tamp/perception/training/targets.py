@@ -26,18 +26,11 @@ class Assignment:
 
 
 def assign(anchors: Floats, boxes: Floats) -> Assignment:
-    """Give anchors to boxes by distance and yaw.
+    """Give (A, 7) anchors to (N, 7) true boxes by distance and yaw, in the receiver's frame.
 
     Overlap would be the usual rule, but with anchors 2 m apart a car seldom reaches IoU 0.6 with
-    any. Here the nearest anchor of the nearest yaw is positive, and so are those of that yaw in
-    the box's core. An anchor between two boxes goes to the one it is deeper in.
-
-    Args:
-        anchors: (A, 7) x, y, z, l, w, h, yaw in the receiver's frame, in metres and radians.
-        boxes: (N, 7) true boxes, in the same form.
-
-    Returns:
-        The targets of the anchors on or beside a box.
+    any. Here the nearest anchor of the nearest yaw is positive, and so are those of that yaw in the
+    box's core. An anchor between two boxes goes to the one it is deeper in.
     """
     owner = np.full(len(anchors), -1)
     depth = np.full(len(anchors), np.inf)
@@ -71,15 +64,7 @@ def assign(anchors: Floats, boxes: Floats) -> Assignment:
 
 
 def count_points(points: NDArray[np.float32], boxes: Floats) -> Ints:
-    """Count the points over each box's footprint, give or take a label's error.
-
-    Args:
-        points: (P, 2 or more), starting with x and y in metres.
-        boxes: (N, 7) in the points' frame.
-
-    Returns:
-        (N,) counts.
-    """
+    """(N,) how many (P, 2) points lie over each of (N, 7) boxes, give or take a label's error."""
     counts = np.zeros(len(boxes), dtype=np.int64)
     for index, box in enumerate(boxes):
         along, across = _offsets(points[np.abs(points[:, 0] - box[0]) < box[3] + box[4]], box)

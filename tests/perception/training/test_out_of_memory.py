@@ -5,7 +5,7 @@ from tamp import InputError
 from tamp.perception.models.pillars import Pillars
 from tamp.perception.training import learner, loop
 from tamp.perception.training.folder import RECORD, STATE, read_settings, read_state
-from tamp.perception.training.validation import validation_ap
+from tamp.perception.training.holdout import validation_ap
 
 OPTIONS = {"epochs": 2, "batch": 3}  # three steps an epoch
 

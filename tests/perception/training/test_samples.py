@@ -14,8 +14,8 @@ from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.stages import Prediction
 from tamp.perception.training.augmentation import augment
 from tamp.perception.training.loss import detection_loss, top_cells
-from tamp.perception.training.recipe import Recipe
 from tamp.perception.training.samples import Samples
+from tamp.perception.training.settings import Recipe
 from tamp.perception.training.targets import assign, count_points
 from tests.perception.tiny import opencood_config
 

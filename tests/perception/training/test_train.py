@@ -112,21 +112,25 @@ def test_converted_data_and_empty_frames_can_be_learnt_from(quick, scenes, tmp_p
     assert np.isfinite(result.history[0]["loss"]) and load_checkpoint(result.path)
 
 
-def test_rcoopers_validation_sequences_are_never_learnt_from(tmp_path):
-    data = hold_out(write_dataset(tmp_path, scenes=("106-105",), sequences=4, frames=1), None, None)
-    assert [sequence.name[-5:] for sequence in data.training] == ["seq-0", "seq-2", "seq-3"]
-    assert [sequence.name for sequence in data.validation] == ["106-105/seq-1"]
+@pytest.mark.filterwarnings("ignore:.*validation sequences are present")
+@pytest.mark.parametrize("scenario", ["corridor", "106-105"])
+def test_rcoopers_validation_sequences_are_never_learnt_from(tmp_path, quick, scenario):
+    root = write_dataset(tmp_path / "RCooper", scenes=("106-105", "117-118-120-119"), frames=1)
+    training, validation = hold_out(root, None, scenario)
+    assert [sequence.name for sequence in training.sequences] == ["106-105/seq-0"]
+    assert [sequence.name for sequence in validation.sequences] == ["106-105/seq-1"]
+    assert list(quick(dataset=root, scenario=scenario).history[0]["ap"]) == ["corridor"]
 
 
 def test_other_data_gives_up_every_tenth_sequence_and_overlap_is_reported(tmp_path):
     root = write_dataset(tmp_path, sequences=12, frames=1)
-    data = hold_out(root, None, None)
-    assert {sequence.name for sequence in data.validation} == {"11-12/seq-11", "11-12/seq-1"}
-    assert len(data.training) == 10
+    training, validation = hold_out(root, None, None)
+    assert {sequence.name for sequence in validation.sequences} == {"11-12/seq-11", "11-12/seq-1"}
+    assert len(training.sequences) == 10
     with pytest.warns(TampWarning, match="also trained on"):
         hold_out(root, root, None)
     with pytest.warns(TampWarning, match="only one corridor sequence"):
-        assert not hold_out(open_dataset(root, sequences=["11-12/seq-0"]), None, None).validation
+        assert not hold_out(open_dataset(root, sequences=["11-12/seq-0"]), None, None)[1].sequences
 
 
 def test_the_rcooper_preset_is_rcoopers_network(shared):

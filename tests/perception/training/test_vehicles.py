@@ -15,6 +15,7 @@ from tamp.perception.training.holdout import hold_out
 from tamp.perception.training.networks import choose_start
 from tamp.perception.training.samples import _labelled_boxes
 from tests.data.builders import vehicle_boxes
+from tests.data.dair_builders import write_dair_dataset, write_json
 from tests.data.vehicle_builders import write_vehicle_dataset
 from tests.perception.tiny import write_checkpoint
 
@@ -27,14 +28,13 @@ def download(root, kind="opv2v", frames=1):
     return root
 
 
-def splits_of(sequences):
-    return [sequence.frames[0].cloud_paths[0].parts[-4] for sequence in sequences]
+def splits_of(dataset):
+    return [sequence.frames[0].cloud_paths[0].parts[-4] for sequence in dataset.sequences]
 
 
 def test_the_datasets_own_splits_are_kept_apart(tmp_path, scenes):
     for named in (download(tmp_path), tmp_path / "train"):
-        data = hold_out(named, None, None)
-        assert (splits_of(data.training), splits_of(data.validation)) == (["train"], ["validate"])
+        assert list(map(splits_of, hold_out(named, None, None))) == [["train"], ["validate"]]
     with pytest.warns(TampWarning, match="no train split"):
         hold_out(tmp_path / "test", tmp_path / "validate", None)
     with pytest.raises(InputError, match="one is seen from a car"):
@@ -93,3 +93,14 @@ def test_other_methods_are_refused_by_name(cli, scenes, tmp_path, flag, name):
     start = write_checkpoint(tmp_path / "start", method="fcooper") / name
     outcome = cli("train", scenes, "--out", tmp_path / "out", flag, start)
     assert outcome.code == 2 and "is fcooper, and tamp trains only Where2comm" in outcome.err
+
+
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+def test_dair_v2x_trains_on_its_own_range_and_split_lists(tmp_path, quick):
+    root = write_dair_dataset(tmp_path / "dair", batches=2, frames=2)
+    write_json(root / "train.json", ["000100", "000101", "000102"])
+    write_json(root / "val.json", ["000103"])
+    result = quick(dataset=root, network="small", crop_m=20)
+    assert read_settings(result.path / RECORD)["frames"] == 3
+    assert list(result.history[0]["ap"]) == ["dair-v2x"]
+    assert load_checkpoint(result.path).config.range_m == (-102.4, -51.2, -3.5, 102.4, 51.2, 1.5)
