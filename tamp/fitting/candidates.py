@@ -121,14 +121,15 @@ class Fitted:
         return replace(self, candidate=replace(self.candidate, estimates=estimates))
 
 
-def _assess(points: Points, surface: Surface, refit: Callable[[Points], Surface]) -> Quality:
+def _assess(points: Points, surface: Surface, refit: Callable[[Points], Surface] | None) -> Quality:
     """Measure how well a surface fits and predicts."""
     errors = surface(points.aoi_s, points.log2_bytes) - points.ap
     held_out = []
-    for left_out in _folds(points):
-        unseen = points.where(left_out)
-        predicted = refit(points.where(~left_out))(unseen.aoi_s, unseen.log2_bytes)
-        held_out.append(predicted - unseen.ap)
+    if refit:
+        for left_out in _folds(points):
+            unseen = points.where(left_out)
+            predicted = refit(points.where(~left_out))(unseen.aoi_s, unseen.log2_bytes)
+            held_out.append(predicted - unseen.ap)
     varies = np.ptp(points.ap) > 1e-12
     return Quality(
         rmse=_rms(errors),
@@ -179,14 +180,18 @@ def fit_formula(formula: Formula, points: Points) -> Fitted:
     return Fitted(candidate, formula, optimum)
 
 
-def fit_monotone_table(points: Points) -> Fitted:
+def fit_monotone_table(points: Points, *, cross_validate: bool = True) -> Fitted:
     """Fit the `monotone-table` and assess it."""
+
+    def without_a_level(fewer: Points) -> Surface:
+        return fit_grid(fewer).interpolate
+
     grid = fit_grid(points)
     candidate = Candidate(
         name=MONOTONE_TABLE,
         equation="the measurements, made monotone, and linear in h and x between them",
         estimates={},
-        quality=_assess(points, grid.interpolate, lambda fewer: fit_grid(fewer).interpolate),
+        quality=_assess(points, grid.interpolate, without_a_level if cross_validate else None),
         _surface=grid.interpolate,
     )
     return Fitted(candidate, grid=grid)

@@ -59,25 +59,46 @@ def fit_table(
         >>> fit = fit_table("ap_table.csv", model="sigmoid-hill")["corridor"]
         >>> fit.write("models")
     """
-    path, settings = Path(path), FitSettings.of(settings, options)
+    fits = fit_scenarios(Path(path), FitSettings.of(settings, options), scenario, sensors)
+    scenarios: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        for message in fit.warnings:
+            scenarios.setdefault(message, []).append(name)
+    for message, names in scenarios.items():
+        warn(f"{', '.join(names)}: {message}")
+    return fits
+
+
+def fit_scenarios(
+    path: Path,
+    settings: FitSettings,
+    scenario: str | None = None,
+    sensors: int | None = None,
+    *,
+    alternatives: bool = True,
+) -> dict[str, Fit]:
+    """`fit_table`, with the warnings left in each fit.
+
+    Without `alternatives`, only the model that `settings` name is fitted, and not resampled.
+    """
     if sensors is not None and sensors < 1:
         raise InputError(f"sensors: {sensors} must be 1 or more")
     side = read_side_files(path, ap_column(settings.iou))
     rows, assumed = read_table(path, settings.iou, scenario, measured=bool(side.protocol))
-    about_table = (*assumed, *filter(None, [side.warning]))
+    about_table = [f"{path.name}: {message}" for message in assumed]
+    about_table += filter(None, [side.warning])
     fits = {
-        str(name): _fit_scenario(str(name), usable(group), side, path, settings, sensors)
+        str(name): _fit_scenario(
+            str(name), usable(group), side, path, settings, sensors, alternatives
+        )
         for name, group in rows.groupby("scenario", sort=False)
     }
     if all(fit.chosen is None for fit in fits.values()):
         first = next(iter(fits.values()))
         raise InputError(f"{path}: {', '.join(fits)}: {first.warnings[0]}")
-    for message in about_table:
-        warn(f"{path}: {message}")
-    for fit in fits.values():
-        for message in fit.warnings:
-            warn(f"{fit.scenario}: {message}")
-    return {name: replace(fit, warnings=fit.warnings + about_table) for name, fit in fits.items()}
+    return {
+        name: replace(fit, warnings=(*fit.warnings, *about_table)) for name, fit in fits.items()
+    }
 
 
 def _fit_scenario(
@@ -87,6 +108,7 @@ def _fit_scenario(
     path: Path,
     settings: FitSettings,
     sensors: int | None,
+    alternatives: bool,
 ) -> Fit:
     by_case = {key.casefold(): facts for key, facts in side.keys.scenarios.items()}
     facts = by_case.get(name.casefold(), ScenarioFacts())
@@ -111,11 +133,13 @@ def _fit_scenario(
     if kind == "nothing":
         return fit
 
-    fitted, key, choice = _fit_and_choose(fit, measured, settings.model, whole=not shortfall)
+    fitted, key, choice = _fit_and_choose(
+        fit, measured, settings.model, not shortfall, alternatives
+    )
     notes = fit.notes
     if choice.startswith("chosen by") and (rival := best_of(fitted)[0]) != key:
         notes += (f"{rival} predicts better still, but is taken only by name: --model {rival}",)
-    tables = measured.resampled(side.resamples, ap_column(settings.iou))
+    tables = measured.resampled(side.resamples, ap_column(settings.iou)) if alternatives else []
     if tables:
         fitted[key] = fitted[key].resampled(tables, facts.sequences)
     chosen = fitted[key]
@@ -182,7 +206,7 @@ def _what_is_determined(measured: Measurements) -> tuple[Kind, str | None]:
 
 
 def _fit_and_choose(
-    fit: Fit, measured: Measurements, asked: str | None, *, whole: bool
+    fit: Fit, measured: Measurements, asked: str | None, whole: bool, alternatives: bool
 ) -> tuple[dict[str, Fitted], str, str]:
     """Every model worth fitting, the key of the one to take, and why. A `whole` fit is a model."""
     points = measured.points
@@ -193,6 +217,10 @@ def _fit_and_choose(
             raise InputError(f"{fit.scenario}: model {asked} needs volumes, and the table has none")
         own = asked_formula(asked)
         asked, formulas[own.name] = own.name, own
+    if not alternatives and asked in formulas:
+        return {asked: fit_formula(formulas[asked], points)}, asked, "as asked"
+    if not alternatives and asked == MONOTONE_TABLE and whole:
+        return {asked: fit_monotone_table(points, cross_validate=False)}, asked, "as asked"
 
     def fit_those(*, on_request: bool) -> dict[str, Fitted]:
         keys = [key for key, formula in formulas.items() if formula.on_request == on_request]

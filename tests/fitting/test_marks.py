@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp.fitting import PenaltyModel, fit_table, load_model, save_model
+from tamp.fitting import FitSettings, PenaltyModel, fit_table, load_model, save_model
+from tamp.fitting.fit import fit_scenarios
 from tamp.fitting.formulas import FORMULAS
 from tamp.fitting.solver import Points, solve
 from tests.fitting.tables import DUAL, FORMATS, HILL, SIGMOID, TABLE, TRUTH, rows, write
@@ -82,6 +83,15 @@ def test_counted_and_real_bytes_are_not_fitted_as_one_surface(tmp_path):
     frame = rows(DUAL, "road", **FEW)
     with pytest.raises(InputError, match="mixes the codecs none, transform"):
         fit_table(write(tmp_path, frame, frame.assign(codec="transform")))
+
+
+@pytest.mark.filterwarnings("error::tamp.TampWarning")
+@pytest.mark.parametrize("name", [TABLE, SIGMOID])
+def test_a_fit_without_alternatives_is_the_same_model(name, tmp_path):
+    table, settings = write(tmp_path, rows(DUAL, "road", **FEW)), FitSettings(model=name)
+    alone = fit_scenarios(table, settings, alternatives=False)["road"]
+    assert [candidate.name for candidate in alone.candidates] == [name]
+    assert alone.model == fit_scenarios(table, settings)["road"].model
 
 
 def test_a_stored_codec_model_opens():

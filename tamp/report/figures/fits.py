@@ -74,7 +74,7 @@ def best_formula_figure(fit: Fit) -> Figure | None:
     panels = [] if fit.kind == "volume-curve" else [_against_age]
     if fit.kind != "age-curve":
         panels.append(_against_volume)
-    figure = style.new_figure(4.5 * len(panels), 3.2)
+    figure = style.new_figure(4.8 * len(panels), 3.1)
     for axes, draw in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         draw(axes, fit, best)
     title = f"{_title(fit)}: {style.plain(best.name)}, RMSE {best.quality.rmse:.3f}"
