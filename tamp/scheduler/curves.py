@@ -15,19 +15,10 @@ COMPENSATION_COST_AP = 0.02
 def compensated_ap(
     model: PenaltyModel, aoi_s: ArrayLike, volume_mb: ArrayLike, *, compensation: bool = True
 ) -> Floats:
-    """The AP that a region earns, in 0..1. The arguments broadcast.
+    """The AP that a region earns, in 0..1, at ages in seconds and volumes in Mb, which broadcast.
 
-    With compensation the first 100 ms cost at most 0.02, and later ages count 100 ms less. A
-    model of tracked boxes has its compensation measured already, and gets none on top.
-
-    Args:
-        model: The region's penalty model.
-        aoi_s: Ages in seconds.
-        volume_mb: Volumes in Mb, which broadcast with the ages.
-        compensation: Assume the paper's latency compensation.
-
-    Returns:
-        AP in 0..1, in the broadcast shape.
+    With the paper's compensation the first 100 ms cost at most 0.02, and later ages count 100 ms
+    less. A model of tracked boxes has its compensation measured already, and gets none on top.
     """
     ages_s = np.asarray(aoi_s, dtype=np.float64)
     ap = model.ap(ages_s, volume_mb)
@@ -47,15 +38,7 @@ class SlotCurves:
         self.rows = lru_cache(maxsize=512)(self._rows)
 
     def at(self, aoi_slots: ArrayLike, volume_mb: ArrayLike) -> Floats:
-        """The AP at any ages, from the model itself.
-
-        Args:
-            aoi_slots: Ages in slots.
-            volume_mb: Volumes in Mb, which broadcast with the ages.
-
-        Returns:
-            AP in 0..1, in the broadcast shape.
-        """
+        """The AP from the model itself, at any ages and volumes, which broadcast."""
         ages_s = np.asarray(aoi_slots) * self.slot_s
         return compensated_ap(self.model, ages_s, volume_mb, compensation=self.compensation)
 

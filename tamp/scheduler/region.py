@@ -199,6 +199,27 @@ class Regions:
         self.v = np.array([region.v for region in regions])
         self._processing_slots = np.array([region._processing_slots for region in regions])
         self._slots_per_mb = np.array([region.transmission_slots(1.0, 1.0) for region in regions])
+        models = {region._curves: region.volumes_mb for region in regions}
+        self._ap = np.array([curves.rows(mb)[0] for curves in models for mb in models[curves]])
+        first_rows = np.array([[*models].index(region._curves) for region in regions])
+        logs = np.log(self.volumes_mb[:, [0, -1]].T)
+        self._rows_per_log = (scenario.volumes - 1) / np.maximum(logs[1] - logs[0], 1e-9)
+        self._first_rows = first_rows * scenario.volumes + 0.5
+
+    def ap(self, aoi_slots: ArrayLike, volume_mb: ArrayLike) -> Floats:
+        """The compensated AP at the whole slot below and the nearest candidate volume.
+
+        Args:
+            aoi_slots: (..., regions) ages, 0 or more.
+            volume_mb: (..., regions) megabits, which broadcast with the ages.
+
+        Returns:
+            (..., regions) AP in 0..1.
+        """
+        steps = np.log(np.divide(volume_mb, self.volumes_mb[:, 0])) * self._rows_per_log
+        rows = self._first_rows + np.minimum(np.maximum(steps, 0), self.volumes_mb.shape[1] - 1)
+        ages = np.minimum(aoi_slots, self._ap.shape[1] - 1)
+        return np.asarray(self._ap[rows.astype(np.intp), ages.astype(np.intp)])
 
     def expected_delay_slots(self, volume_mb: ArrayLike, rate_mbps: ArrayLike) -> Floats:
         """D(b, r), not rounded. The arguments broadcast, with the regions on the last axis.

@@ -1,5 +1,6 @@
-"""A few seconds of one run: each region's rate, tasks, stalls and age."""
+"""A few seconds of one run: each region's rate, scans, tasks, stalls and age."""
 
+import textwrap
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,17 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from tamp._errors import InputError
-from tamp.report.figures.style import BLACK, GREY, SKY, VERMILION, new_figure, plain, save, tidy
+from tamp.report.figures.style import (
+    BLACK,
+    GREEN,
+    GREY,
+    SKY,
+    VERMILION,
+    new_figure,
+    plain,
+    save,
+    tidy,
+)
 from tamp.scheduler import Result
 
 _FORMATS = ("png", "pdf", "svg")
@@ -66,7 +77,7 @@ def timeline_figure(result: Result, *, seconds: float = 5.0) -> Figure:
         rate_axes.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=8)
         rate_axes.set_ylim(0, 1.05 * rate_axes.dataLim.y1)
         age_axes.set_ylim(0, 1.05 * trace["aoi_slots"].max() * slot_s)
-    titles = ("Rate that the policy sees (Mbit/s), and tasks", "Age of the result on show (s)")
+    titles = ("Rate that the policy sees (Mbit/s), and tasks", "Age of the latest result (s)")
     for column, title in zip(grid.T, titles, strict=True):
         column[0].set_xlim(0, slots * slot_s)
         column[0].set_title(title, fontsize=9)
@@ -74,15 +85,18 @@ def timeline_figure(result: Result, *, seconds: float = 5.0) -> Figure:
     legend = [Line2D([], [], color=BLACK, lw=0.8, label="rate"), Patch(color=SKY, label="task")]
     if "stalled" in trace:
         legend.append(Patch(color=VERMILION, label="stall: the task's link is down"))
-    figure.legend(handles=legend, loc="outside lower center", ncols=3, fontsize=8, frameon=False)
+    if "scan_age_slots" in trace:
+        legend.append(Line2D([], [], color=GREEN, lw=0, marker="|", label="a scan ends"))
+    figure.legend(handles=legend, loc="outside lower center", ncols=4, fontsize=8, frameon=False)
     notes = [
         result.policy + (f" at {result.volume_mb:g} Mb" if result.volume_mb else ""),
         f"seed {result.seeds.start}",
         f"capacity {scenario.capacity}",
-        *[f"{len(shown)} of {count} regions"] * (len(shown) < count),
-        *["models fitted on synthetic data"] * result.synthetic,
+        f"{len(shown)} of {count} regions" if len(shown) < count else "",
+        "models fitted on synthetic data" if result.synthetic else "",
     ]
-    figure.suptitle(plain("; ".join(notes)), fontsize=9, color=GREY)
+    title = "; ".join(filter(None, notes)) + "\n" + textwrap.fill(result.assumptions, 160)
+    figure.suptitle("\n".join(map(plain, title.splitlines())), fontsize=9, color=GREY)
     return figure
 
 
@@ -100,5 +114,8 @@ def _draw_region(rate_axes: Axes, age_axes: Axes, rows: pd.DataFrame, slot_s: fl
         rate_axes.broken_barh(slots * slot_s, (0, height), transform=across, **look)
     rate_axes.stairs(rows["rate_mbps"], edges_s, baseline=None, color=BLACK, lw=0.6, zorder=3)
     age_axes.stairs(rows["aoi_slots"] * slot_s, edges_s, baseline=None, color=BLACK, lw=0.8)
+    if "scan_age_slots" in rows and rows["scan_age_slots"].any():
+        ends_s = rows["slot"][rows["scan_age_slots"] == 0] * slot_s
+        rate_axes.vlines(ends_s, 0.8, 1, transform=across, color=GREEN, lw=1, zorder=4)
     for axes in (rate_axes, age_axes):
         tidy(axes).tick_params(labelsize=7)

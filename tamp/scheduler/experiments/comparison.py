@@ -12,7 +12,7 @@ from tamp.scheduler.relaxation.upper_bound import Bound, bound, bound_keys, why_
 from tamp.scheduler.results import Result, header, paired_lead
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
-from tamp.scheduler.simulator.simulation import check_policy, evaluate
+from tamp.scheduler.simulator.simulation import check_policy, evaluate, under_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,8 +105,7 @@ def compare(
     Example:
         >>> compare(scenario, policies=["all", "mine.py:Gain"], seeds=5).table()
     """
-    settings = SimulationSettings.of(settings, options)
-    scenario = scenario.with_settings(settings)
+    scenario, settings = under_settings(scenario, settings, options)
     if settings.volume_mb is not None:
         volumes_mb = [*volumes_mb, settings.volume_mb]
     specs, warnings = expand_policies(["all"] if policies is None else policies, scenario)

@@ -1,16 +1,19 @@
 """The planner: send where that gains most over waiting, at the prices of the bound."""
 
 from bisect import bisect_left
-from typing import Any
+from types import SimpleNamespace
 
+import numpy as np
 from typing_extensions import override
 
+from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp.scheduler.policies.base import CompiledPolicy, RegionState
+from tamp.scheduler.policies.base import CompiledPolicy, RegionState, RegionStates
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.arrays import PLAN, Rule
-from tamp.scheduler.simulator.compiled import has_compiled_channels
+from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator.arrays import Rule
+from tamp.scheduler.simulator.compiled import has_compiled_channels, sites_of
 
 
 class Planner(CompiledPolicy):
@@ -23,9 +26,13 @@ class Planner(CompiledPolicy):
             raise InputError(reason)
         super().__init__(scenario)
         self._rule = planning.planned_rule(scenario)
-        self._edges: list[list[float]] = self._rule.edges.tolist()
-        names = PLAN.names or ()
-        self._plans = [dict(zip(names, row, strict=True)) for row in self._rule.plans.tolist()]
+        self._sites = sites_of(self.regions, None)
+        self._sites["first_row"] = 0
+        self._volumes_mb = np.array([region.volumes_mb for region in self.regions])
+        self._records = [
+            [SimpleNamespace(**dict(zip(row.dtype.names, row.item(), strict=True))) for row in pair]
+            for pair in zip(self._sites, self._rule.plans, strict=True)
+        ]
 
     @override
     def rule(self) -> Rule:
@@ -34,38 +41,23 @@ class Planner(CompiledPolicy):
 
     @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        """What sending now gains over waiting, less the cost of any debt."""
-        plan, volumes_mb = self._plans[state.index], region.volumes_mb
-        shown = min(bisect_left(volumes_mb, state.shown_mb), len(volumes_mb) - 1)
-        age = min(state.aoi_slots, plan["last_age"])
-        cell = (shown * (plan["last_age"] + 1) + age) * plan["rate_cells"]
-        cell += plan["first_cell"] + self._rate_cell(region, state, plan)
+        """See `kernel.planner_bid`."""
+        (site, plan), volumes_mb = self._records[state.index], region.volumes_mb
+        site.aoi_slots, site.scan_age = state.aoi_slots, state.scan_age_slots
+        site.rate_mbps, site.sent_mb, site.earned_ap = (
+            state.rate_mbps,
+            state.sent_mb,
+            state.earned_ap,
+        )
+        site.previous_mbps = state.previous_rate_mbps or state.rate_mbps
+        site.shown = min(bisect_left(volumes_mb, state.shown_mb), len(volumes_mb) - 1)
+        score, row = kernel.planner_bid(self._rule, volumes_mb, site, plan, slot)
+        return (float(score), volumes_mb[row]) if row >= 0 else None
 
-        choice = self._rule.choice.item(cell)
-        allowed_mb = region.budget_mb * max(self._rule.horizon, slot + 1)
-        while choice > shown and state.sent_mb + volumes_mb[choice] > allowed_mb:
-            choice -= 1
-        if state.sent_mb + volumes_mb[choice] > allowed_mb:
-            return None
-
-        # A Mb costs more while the region is in debt, and less, but never below 0, while it saves.
-        debt_mb = state.sent_mb - region.budget_mb * slot
-        surcharge = max(plan["debt_weight"] * debt_mb, -plan["mb_price"])
-        score = self._rule.gain.item(cell) - surcharge * volumes_mb[choice]
-        lag = plan["target_ap"] * (slot + 1) - state.earned_ap
-        score += plan["lag_weight"] * max(lag, 0.0)
-        score += plan["overdue_weight"] * (state.aoi_slots - age)
-        return (score, volumes_mb[choice]) if score >= plan["reserve"] else None
-
-    def _rate_cell(self, region: Region, state: RegionState, plan: dict[str, Any]) -> int:
-        rate, cells = state.rate_mbps, int(plan["rate_cells"])
-        if plan["levels"]:  # a link with memory: see `relaxation/link_states.py`
-            edges = self._edges[plan["first_level"] :]
-            level = next(number for number, (top, _, _) in enumerate(edges) if rate <= top)
-            change = rate - (state.previous_rate_mbps or rate)
-            return 3 * level + sum(change > edge for edge in edges[level][1:])
-        low, high = region.rate_mbps
-        return min(max(int((rate - low) / (high - low) * cells), 0), cells - 1) if cells > 1 else 0
+    def bids(self, states: RegionStates, slot: int) -> tuple[Floats, Floats]:
+        """`bid` for all regions at once, as an `ArrayPolicy` answers: (regions,) scores and Mb."""
+        bids = kernel.planner_bids(self._rule, self._volumes_mb, self._sites, states, slot)
+        return bids[0], bids[1]
 
 
 def why_no_planner(scenario: Scenario) -> str | None:

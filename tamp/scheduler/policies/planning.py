@@ -56,14 +56,14 @@ def planned_rule(scenario: Scenario) -> Rule:
     def rule_for(tuning: Tuning, horizon: int) -> Rule:
         prices = [_adjusted(alike, tuning, dual.floor_ap) for alike in dual.classes]
         responses = [answer(price) for answer, price in zip(planners, prices, strict=True)]
-        choices = [one.choice.ravel().astype(np.uint8) for one in responses]
+        choices = [best.choice.ravel().astype(np.uint8) for best in responses]
         for alike, choice in zip(dual.classes, choices, strict=True):
             if tuning["resting_volume"] >= 0 and alike.usage.beyond > _MUCH_REST:
                 choice[:] = round(tuning["resting_volume"] * (scenario.volumes - 1))
         return Rule(
             kernel.PLANNER,
             plans=_plans(dual, prices, responses, tuning)[class_of],
-            gain=np.concatenate([one.advantage.ravel().astype(np.float32) for one in responses]),
+            gain=np.concatenate([best.advantage.ravel().astype(np.float32) for best in responses]),
             choice=np.concatenate(choices),
             edges=np.concatenate([alike.edges for alike in dual.classes]),
             horizon=horizon,

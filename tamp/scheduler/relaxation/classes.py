@@ -156,15 +156,7 @@ class MarkovClass(RegionClass):
 
 
 def used_range(points: Floats, weights: Floats) -> tuple[float, float]:
-    """The points that hold all but a thousandth of the weight, and one more on each side.
-
-    Args:
-        points: (N,), rising.
-        weights: (N,), how much each is used.
-
-    Returns:
-        The first and the last of them.
-    """
+    """The ends of the rising `points` that hold 99.9% of the weight, widened by one each."""
     first, last = np.searchsorted(weights.cumsum() / weights.sum(), [5e-4, 1 - 5e-4])
     return float(points[max(first - 1, 0)]), float(points[min(last + 1, len(points) - 1)])
 
@@ -178,6 +170,6 @@ def _cycle_slots(region: Region, load: float, volume_mb: float, rate_mbps: float
 def _last_age(region: Region, wanted_slots: float, tolerance_ap: float) -> int:
     settled = region._curves.settled_age(_FOR_EVER_SLOTS, tolerance_ap)
     last_age = 64
-    while last_age < min(wanted_slots, settled):
+    while last_age < max(min(wanted_slots, settled), min(3 * region.scan_period_slots, 1024)):
         last_age *= 2
     return last_age

@@ -13,16 +13,7 @@ _MOST_TERMS = 4096
 
 
 def delay_survival(region: Region, air_slots: Floats, last_age: int) -> tuple[Floats, Floats]:
-    """The distribution of a task's delay d in whole slots.
-
-    Args:
-        region: Gives the processing times.
-        air_slots: (T,) times on the air.
-        last_age: How many delays to tabulate.
-
-    Returns:
-        P(d > j) for j = 0..last_age - 1 as (T, last_age), and the mean of d as (T,).
-    """
+    """For T times on the air: P(d > j) as (T, last_age), and the mean delay d (T,), in slots."""
     shift_slots = (region.extraction_ms[0] + region.detection_ms[0]) / region.slot_ms
     least = shift_slots + air_slots - ROUNDING_SLOTS
     scales = (region.extraction_ms[1] / region.slot_ms, region.detection_ms[1] / region.slot_ms)

@@ -18,10 +18,7 @@ from tamp._errors import InputError
 from tamp.scheduler.channels.traces import TraceChannel
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.classes import IndependentClass, MarkovClass, RegionClass
-from tamp.scheduler.relaxation.solver import (
-    Prices,
-    Usage,
-)
+from tamp.scheduler.relaxation.solver import Prices, Usage
 from tamp.scheduler.relaxation.state_multiplier import fit_multipliers
 from tamp.scheduler.scenario import Scenario
 
@@ -116,7 +113,7 @@ def _with_state_multiplier(dual: LagrangianDual) -> LagrangianDual:
         alike.multiplier, alike.seen = multiplier, []
     other = replace(dual, classes=tuple(varying))
     _generate_columns(other)
-    return min(dual, other, key=lambda one: one.dual_value_found)
+    return min(dual, other, key=lambda found: found.dual_value_found)
 
 
 def _generate_columns(dual: LagrangianDual) -> None:

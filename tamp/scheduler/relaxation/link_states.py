@@ -14,15 +14,10 @@ _MARGIN = 1e-6  # of the mean rate: keeps rates that differ by rounding on one s
 
 
 def learn_edges(seen_mbps: Floats, mean_mbps: float) -> Floats:
-    """Cut a link into states that are about equally common. An outage is a level of its own.
+    """Cut a link's rates into about equally common states. An outage is a level of its own.
 
-    Args:
-        seen_mbps: (slots,) the rates that a policy sees over one period.
-        mean_mbps: The link's mean rate.
-
-    Returns:
-        (levels, 3) in Mbit/s: each level's top rate, then the largest change from the slot before
-        that counts as falling, and as steady.
+    Gives (levels, 3) in Mbit/s: each level's top rate, then the largest change from the slot before
+    that counts as falling, and as steady.
     """
     margin, change = _MARGIN * mean_mbps, seen_mbps - np.roll(seen_mbps, 1)
     tops = np.quantile(seen_mbps, np.arange(1, _LEVELS + 1) / _LEVELS, method="lower")
@@ -30,8 +25,8 @@ def learn_edges(seen_mbps: Floats, mean_mbps: float) -> Floats:
     level = np.searchsorted(tops, seen_mbps)
     edges = np.array(
         [
-            [tops[one], *np.quantile(change[level == one], [1 / 3, 2 / 3], method="lower") + margin]
-            for one in np.unique(level)
+            [tops[at], *np.quantile(change[level == at], [1 / 3, 2 / 3], method="lower") + margin]
+            for at in np.unique(level)
         ]
     )
     edges[-1, 0] = np.inf
@@ -39,14 +34,6 @@ def learn_edges(seen_mbps: Floats, mean_mbps: float) -> Floats:
 
 
 def link_states(seen_mbps: Floats, edges: Floats) -> Ints:
-    """The state in each slot of a period, as the planner would find it.
-
-    Args:
-        seen_mbps: (slots,) the rates that a policy sees.
-        edges: (levels, 3) from `learn_edges`.
-
-    Returns:
-        (slots,) three times the level, plus 0 if falling, 1 if steady and 2 if rising.
-    """
+    """(slots,) three times the level, plus 0 if falling, 1 if steady and 2 if rising."""
     level, change = np.searchsorted(edges[:, 0], seen_mbps), seen_mbps - np.roll(seen_mbps, 1)
     return np.asarray(3 * level + (change > edges[level, 1]) + (change > edges[level, 2]))

@@ -1,8 +1,8 @@
 """One region on a link with memory, whose state is a Markov chain counted from a trace.
 
-As in `solver.py`, an idle region has an age and a volume on show, and waits or sends. Its link is
-in one of C states, which tells how long a task will take and in which state it will end. The chain
-only approximates the link, so the answer guides the planner and bounds nothing.
+As in `solver.py`, an idle region waits or sends. Its link is in one of C states, which tells how
+long a task will take and in which state it will end. The chain only approximates the link, so the
+answer guides the planner and bounds nothing.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from tamp.scheduler.channels.traces import RateTrace
 from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import NEVER, ROUNDING_SLOTS, Region
 from tamp.scheduler.relaxation.problem import ap_in_flight
+from tamp.scheduler.relaxation.scans import ScanClock
 from tamp.scheduler.relaxation.solver import BestResponse, Flow, Prices, Usage, best_task
 from tamp.scheduler.settings import MAX_SEED
 
@@ -33,7 +34,8 @@ class MarkovProblem:
     transition: Floats  # (C, C), from one slot to the next
     flight_ap: Floats  # (S, T, H + 1): the AP that the old result earns while the task runs
     mean_delay: Floats  # (T,)
-    arrival: Any  # sparse (T, (H + 1)·S·C): the age, volume and state with which the task ends
+    arrival: Any  # sparse (T, (H + 1)·S·C): the delay, volume and state with which the task ends
+    scans: ScanClock
 
     @property
     def last_age(self) -> int:
@@ -44,18 +46,7 @@ class MarkovProblem:
 def count_chain(
     region: Region, trace: RateTrace, states: Ints, volumes_mb: Floats, last_age: int
 ) -> MarkovProblem:
-    """Start tasks all over a trace, and count what follows each state.
-
-    Args:
-        region: Gives the model and the processing times.
-        trace: The link to learn from.
-        states: (slots of its period,) the link's state in each slot, from 0 up.
-        volumes_mb: (S,) the choices.
-        last_age: H, in slots.
-
-    Returns:
-        The tables.
-    """
+    """Start tasks all over a trace, and count what follows each of its slots' `states`."""
     size, count, ages = int(states.max()) + 1, len(volumes_mb), last_age + 1
     moves = np.bincount(states * size + np.roll(states, -1), minlength=size * size)
     transition = moves.reshape(size, size) + 1e-9  # so that every state can reach every other
@@ -81,6 +72,7 @@ def count_chain(
         transition=transition / transition.sum(axis=1, keepdims=True),
         flight_ap=ap_in_flight(ap, survival, mean_delay),
         mean_delay=mean_delay,
+        scans=ScanClock(region.scan_period_slots, last_age),
         arrival=csr_array(
             (chances, (task.ravel(), ends.ravel())), (count * size, ages * count * size)
         ),
@@ -109,22 +101,20 @@ def solve_chain(
     most_sweeps: int = 40,
 ) -> BestResponse:
     """Sweep back through the ages, then follow the policy for a cycle, until both are steady."""
-    ap, (count, ages), size = (
-        prices.ap_weight * problem.ap,
-        problem.ap.shape,
-        len(problem.transition),
-    )
+    ap, scans = prices.ap_weight * problem.ap, problem.scans
+    (count, ages), size = ap.shape, len(problem.transition)
     gain, value = float(ap[:, -1].max()), np.zeros((ages, count, size))
-    tasks = np.full(count * size, 1 / (count * size))
+    tasks = np.full((len(scans.ages), count, size), 1 / (len(scans.ages) * count * size))
     if start and start.value.shape == value.shape:
-        used, value, tasks = start.flow.usage, start.value, start.flow.sends.ravel()
+        used, value, tasks = start.flow.usage, start.value, start.flow.sends
         gain = prices.ap_weight * used.ap - prices.busy_slot * used.busy - prices.mb * used.mb
     send, choice = np.empty((count, ages, size)), np.empty((count, ages, size), np.int64)
     task_of = np.arange(count * size).reshape(count, size)
 
     for _ in range(most_sweeps):
-        after = problem.arrival @ value.ravel() - (gain + prices.busy_slot) * problem.mean_delay
-        after = after.reshape(count, size) - prices.mb * problem.cost_mb[:, None]
+        later = problem.arrival @ np.stack(scans.older(value, axis=0), -1).reshape(value.size, -1)
+        later = later.T - (gain + prices.busy_slot) * problem.mean_delay
+        after = scans.by_age([*later.reshape(tasks.shape) - prices.mb * problem.cost_mb[:, None]])
         for shown, flight in enumerate(problem.flight_ap):
             best_task(flight, prices.ap_weight, after, task_of, send[shown], choice[shown])
         improved, advantage = _sweep_back(ap - gain, problem.transition, send.transpose(1, 0, 2))
@@ -132,9 +122,9 @@ def solve_chain(
         change = improved - value
         surplus = float((flow.arrivals * change).sum())
         unsettled = float((flow.arrivals * abs(change - surplus)).sum()) + abs(surplus)
-        moved = abs(flow.sends.ravel() - tasks).sum()
+        moved = abs(flow.sends - tasks).sum()
         gain += surplus / flow.cycle_slots
-        value, tasks = improved - _DAMPING * change, flow.sends.ravel()
+        value, tasks = improved - _DAMPING * change, flow.sends
         if unsettled <= tolerance * prices.ap_weight * flow.cycle_slots and moved < 100 * tolerance:
             break
     ceiling = max(gain, float(ap[:, -1].max()))
@@ -161,9 +151,10 @@ def _sweep_back(net_ap: Floats, transition: Floats, send: Floats) -> tuple[Float
 
 
 def _follow(problem: MarkovProblem, sends: Bools, choice: Ints, tasks: Floats) -> Flow:
-    """One cycle of a policy, after tasks of these (T,) chances."""
+    """One cycle of a policy, after tasks of these (K, S, C) chances by scan age."""
     ages, count, size = sends.shape
-    arrivals = (tasks @ problem.arrival).reshape(sends.shape)
+    by_delay = (tasks.reshape(len(tasks), -1) @ problem.arrival).reshape(-1, *sends.shape)
+    arrivals = problem.scans.arrivals([*by_delay], axis=0)
     visits, waits = arrivals.copy(), 1.0 - sends
     for older in range(2, ages):
         visits[older] += (visits[older - 1] * waits[older - 1]) @ problem.transition
@@ -172,7 +163,9 @@ def _follow(problem: MarkovProblem, sends: Bools, choice: Ints, tasks: Floats) -
 
     age, shown, state = np.nonzero(sends & (visits > 1e-12))
     task, share = choice[shown, age, state] * size + state, visits[age, shown, state]
-    started = np.bincount(task, share, count * size) / share.sum()
+    by_scan = np.bincount(problem.scans.index[age] * count * size + task, share, tasks.size)
+    by_scan = by_scan.reshape(tasks.shape) / share.sum()
+    started = by_scan.sum(axis=0).ravel()
     waited = np.einsum("hsc,hsc->sh", visits, waits)
     busy = float(started @ problem.mean_delay)
     cycle = float(waited.sum()) + busy
@@ -184,4 +177,4 @@ def _follow(problem: MarkovProblem, sends: Bools, choice: Ints, tasks: Floats) -
         mb=float(started.sum(axis=1) @ problem.cost_mb) / cycle,
         beyond=float(waited[:, -1].sum()) / cycle,
     )
-    return Flow(usage, cycle, arrivals, visits, started)
+    return Flow(usage, cycle, arrivals, visits, by_scan)

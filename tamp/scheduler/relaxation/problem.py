@@ -8,6 +8,7 @@ import numpy as np
 from tamp._arrays import Floats, Ints
 from tamp.scheduler.region import NEVER, Region
 from tamp.scheduler.relaxation.delays import delay_survival
+from tamp.scheduler.relaxation.scans import ScanClock
 
 
 class Volumes(NamedTuple):
@@ -29,11 +30,12 @@ class Problem:
     air_slots: Floats  # (T,)
     air_index: Ints  # (S, R): the air time of sending this volume in this rate cell
     flight_ap: Floats  # (S, T, H + 1): the AP that the old result earns while the task runs
-    arrival: Floats  # (T, H + 1): the distribution of the age of the new result
+    arrival: Floats  # (T, H + 1): the distribution of the task's delay
     mean_delay: Floats  # (T,)
     spread: Floats  # (S, R): by how much the true mean delay in the cell can be longer
     least_delay: Ints  # (S, R)
     optimistic: bool
+    scans: ScanClock
 
     @property
     def last_age(self) -> int:
@@ -88,21 +90,12 @@ def tabulate(
         spread=mean_delay[upper] - mean_delay[index],
         least_delay=(survival >= 1).sum(axis=1)[index],
         optimistic=optimistic,
+        scans=ScanClock(region.scan_period_slots, last_age),
     )
 
 
 def spaced(low: float, high: float, count: int, focus: tuple[float, float] | None) -> Floats:
-    """Up to `count` points in geometric steps, ends included, half of them inside `focus`.
-
-    Args:
-        low: The first point, above 0.
-        high: The last.
-        count: The most points.
-        focus: A range inside those, or None.
-
-    Returns:
-        (count or fewer,), rising.
-    """
+    """Up to `count` rising points in geometric steps, ends included, half of them in `focus`."""
     if focus is None:
         return np.unique(np.geomspace(low, high, count).clip(low, high))
     points = [np.geomspace(low, high, count // 2), np.geomspace(*focus, count // 2)]
@@ -110,15 +103,9 @@ def spaced(low: float, high: float, count: int, focus: tuple[float, float] | Non
 
 
 def ap_in_flight(ap: Floats, survival: Floats, mean_delay: Floats) -> Floats:
-    """The AP that the old result earns while a task runs.
+    """The AP that the old result earns while a task runs: the sum over j of P(d > j)·AP(h + j).
 
-    Args:
-        ap: (S, H + 1) by volume on show and age.
-        survival: (T, H): P(d > j) for each task.
-        mean_delay: (T,) in slots.
-
-    Returns:
-        (S, T, H + 1): the sum over j of P(d > j)·AP(h + j), by the age h at the start.
+    From `ap` (S, H + 1), `survival` (T, H) and `mean_delay` (T,) to (S, T, H + 1), by starting age.
     """
     terms = int(np.flatnonzero(survival.any(axis=0))[-1]) + 1
     above = np.pad(ap - ap[:, -1:], ((0, 0), (0, terms - 1)))

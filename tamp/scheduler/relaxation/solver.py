@@ -1,6 +1,6 @@
 """The best that one region can do at given prices: an average-reward semi-Markov problem.
 
-An idle region has an age h and a volume on show, sees its rate, and waits or sends some volume.
+An idle region shows a result of some age h and volume, sees its rate, and waits or sends.
 Each sweep goes back through the ages, which is exact from one task to the next, and then sets
 the gain g to that of the policy found. What a sweep still changes proves a ceiling on g.
 """
@@ -62,7 +62,7 @@ class Flow(NamedTuple):
 
 @dataclass(frozen=True)
 class BestResponse:
-    """The arrays are indexed by the volume on show, the age and the rate cell."""
+    """The arrays are indexed by the latest result's volume, the age and the rate cell."""
 
     ceiling: float  # no policy earns more per slot
     value: Floats  # (S, H + 1)
@@ -128,8 +128,15 @@ def _value_tasks(
 ) -> None:
     """Fill in the value of the best task from each state and rate cell, and its volume."""
     per_slot = gain + prices.busy_slot
-    after = value @ problem.arrival.T - per_slot * problem.mean_delay
-    after = np.take_along_axis(after, problem.air_index, 1) - prices.mb * problem.cost_mb[:, None]
+    after = problem.scans.by_age(
+        [
+            np.take_along_axis(
+                later @ problem.arrival.T - per_slot * problem.mean_delay, problem.air_index, 1
+            )
+            - prices.mb * problem.cost_mb[:, None]
+            for later in problem.scans.older(value, axis=1)
+        ]
+    )
     # A slower task is not always worse: it keeps a larger volume on show for longer. So the best
     # rate of a cell is also paid the most that a further slot of delay could earn.
     one_older = np.diff(value, append=value[:, -1:]) - per_slot
@@ -139,7 +146,8 @@ def _value_tasks(
         if rounded:
             slope = np.append(ap[1:], ap[-1]) + one_older
             slope = np.maximum.accumulate(slope[:, ::-1], axis=1)[:, ::-1].clip(0)
-            rest = after + np.take_along_axis(slope, problem.least_delay, 1) * problem.spread
+            allowance = np.take_along_axis(slope, problem.least_delay, 1) * problem.spread
+            rest = after + allowance[..., None]
         flight = problem.flight_ap[shown]
         best_task(flight, prices.ap_weight, rest, problem.air_index, best[shown], choice[shown])
 
@@ -162,15 +170,17 @@ def _follow(
 ) -> Flow:
     """Follow a policy from task to task until it is steady."""
     tables = (problem.ap, problem.flight_ap, problem.air_index, problem.mean_delay)
+    shape = (len(problem.scans.ages), len(arrivals), len(problem.mean_delay))
     leaving = sending.sum(axis=2)
     for step in range(100):
-        sends, visits = np.zeros((len(arrivals), len(problem.mean_delay))), np.zeros_like(arrivals)
-        ap, beyond = _one_cycle(*tables, sending, leaving, choice, arrivals, visits, sends)
-        following = sends @ problem.arrival
+        by_scan, visits = np.zeros(shape), np.zeros_like(arrivals)
+        policy = (sending, leaving, choice, problem.scans.index)
+        ap, beyond = _one_cycle(*tables, *policy, arrivals, visits, by_scan)
+        following = problem.scans.arrivals([part @ problem.arrival for part in by_scan], axis=1)
         if abs(following - arrivals).sum() < 1e-7:
             break
         arrivals = following if step < _UNDAMPED_SWEEPS else (arrivals + following) / 2
-    waits = visits * (1 - leaving)
+    waits, sends = visits * (1 - leaving), by_scan.sum(axis=0)
     busy = float(sends.sum(axis=0) @ problem.mean_delay)
     cycle = float(waits.sum()) + busy
     usage = Usage(
@@ -186,25 +196,21 @@ def _follow(
 def best_task(
     flight: Floats, weight: float, rest: Floats, air_index: Ints, best: Floats, choice: Ints
 ) -> None:
-    """Find the best volume to send at each age and rate cell.
+    """Fill in `best` and `choice` (H + 1, R): the best task's value and volume, by age and rate.
 
-    Args:
-        flight: (T, H + 1) AP earned while a task runs, for one volume on show.
-        weight: The price of that AP.
-        rest: (S, R) the value of all else that follows from each volume and cell.
-        air_index: (S, R) which of the T tasks that is.
-        best: (H + 1, R), filled with the value.
-        choice: (H + 1, R), filled with the volume.
+    `flight` (T, H + 1) is the AP earned while a task runs, at the price `weight`. `rest`
+    (S, R, H + 1 or 1) is the value of all that follows, and `air_index` (S, R) picks the task.
     """
-    ages = best.shape[0]
+    ages, timed = best.shape[0], rest.shape[2] > 1
     top, argument = np.empty(ages), np.empty(ages, np.int64)
     for cell in range(best.shape[1]):
         for age in range(ages):
             top[age], argument[age] = -np.inf, 0
         for volume in range(rest.shape[0]):
             air, later = air_index[volume, cell], rest[volume, cell]
+            untimed = later[0]
             for age in range(ages):  # innermost and free of branches, so that it is vectorised
-                worth = weight * flight[air, age] + later
+                worth = weight * flight[air, age] + (later[age] if timed else untimed)
                 better = worth > top[age]
                 argument[age] = volume if better else argument[age]
                 top[age] = worth if better else top[age]
@@ -251,6 +257,7 @@ def _one_cycle(
     sending: Floats,
     leaving: Floats,
     choice: Ints,
+    scan: Ints,
     arrivals: Floats,
     visits: Floats,
     sends: Floats,
@@ -272,7 +279,7 @@ def _one_cycle(
                 if share > 0:
                     volume = choice[shown, age, cell]
                     air = air_index[volume, cell]
-                    sends[volume, air] += share
+                    sends[scan[age], volume, air] += share
                     earned += share * flight_ap[shown, air, age]
                     if age + mean_delay[air] > ages - 1:
                         beyond += share * (age + mean_delay[air] - ages + 1)

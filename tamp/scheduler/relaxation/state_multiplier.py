@@ -24,15 +24,9 @@ _RAREST_STATE = 0.01
 def fit_multipliers(
     counts: Sequence[int], responses: Sequence[BestResponse], busy_slot: float
 ) -> list[StateMultiplier] | None:
-    """Factors on the price at which about equally many tasks start in every state.
+    """For each class, factors on the price at which equally many tasks start in every state.
 
-    Args:
-        counts: The regions in each class.
-        responses: Each class's policy at a steady price.
-        busy_slot: That price of a busy slot.
-
-    Returns:
-        One per class; None if the rates make no difference to when these policies send.
+    `responses` are the policies at the steady price `busy_slot`. None if they ignore the rates.
     """
     visits = [response.flow.visits / response.flow.cycle_slots for response in responses]
     liking = [
@@ -54,22 +48,14 @@ def fit_multipliers(
         starts.append(by_state.reshape(-1, len(overall)))
     order = np.argsort(-np.concatenate(advantages))
     ranked, started = np.concatenate(advantages)[order], np.concatenate(starts)[order].cumsum(0)
-    wanted = sum(n / one.flow.cycle_slots for n, one in zip(counts, responses, strict=True))
+    wanted = sum(n / best.flow.cycle_slots for n, best in zip(counts, responses, strict=True))
     cutoffs = ranked[(started < wanted).sum(axis=0).clip(max=len(ranked) - 1)]
     factors = np.maximum(1 + (cutoffs - cutoffs @ overall) / busy_slot, 0.0)
     return [StateMultiplier(factors / (factors @ overall), chance) for chance in chances]
 
 
 def state_chances(counts: Sequence[int], points: Sequence[Ints]) -> list[Floats]:
-    """The chance of each state of a slot, given a region's own rate cell.
-
-    Args:
-        counts: The regions in each class.
-        points: For each class, (cells,) points by rate cell.
-
-    Returns:
-        For each class, (cells, states).
-    """
+    """For each class, from (cells,) points by its own rate to (cells, states) chances."""
     singles = [np.bincount(own) / len(own) for own in points]
 
     def total_of(how_many: Sequence[int]) -> Floats:

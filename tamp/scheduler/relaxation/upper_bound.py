@@ -13,6 +13,7 @@ from tamp.scheduler.relaxation.problem import Volumes, spaced
 from tamp.scheduler.relaxation.solver import solve
 from tamp.scheduler.results import header
 from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.settings import SimulationSettings
 
 _VOLUME_INTERVALS = 96
 
@@ -46,25 +47,14 @@ class Bound:
     kinds: tuple[ClassAtBound, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `tamp bound --json` prints.
-
-        Returns:
-            Plain data: the bound, its prices and the scenario.
-        """
+        """What `tamp bound --json` prints: the bound, its prices and the scenario."""
         keys = {name: value for name, value in vars(self).items() if name != "scenario"}
-        keys["kinds"] = [asdict(one) for one in self.kinds]
+        keys["kinds"] = [asdict(alike) for alike in self.kinds]
         return header("tamp-bound", self.scenario, keys)
 
 
 def why_no_bound(scenario: Scenario) -> str | None:
-    """The proof needs independent rates: a policy can do better, or worse, on a link with memory.
-
-    Args:
-        scenario: The system.
-
-    Returns:
-        A sentence for the user if no bound is proven for this scenario, else None.
-    """
+    """Why none is proven, as a sentence, or None. The proof needs independent rates."""
     for region in regions_of(scenario):
         if type(region.channel) is not UniformChannel:
             return (
@@ -75,15 +65,7 @@ def why_no_bound(scenario: Scenario) -> str | None:
 
 
 def bound_keys(scenario: Scenario, ceiling: Bound | None) -> dict[str, Any]:
-    """What a JSON result says of the bound.
-
-    Args:
-        scenario: The system.
-        ceiling: Its bound, if one was computed.
-
-    Returns:
-        `upper_bound_ap`, which may be None, and `no_bound` with the reason if none holds.
-    """
+    """For JSON: `upper_bound_ap`, which may be None, and `no_bound` with the reason if so."""
     reason = {"no_bound": why} if (why := why_no_bound(scenario)) else {}
     return {"upper_bound_ap": ceiling.upper_bound_ap if ceiling else None, **reason}
 
@@ -113,7 +95,11 @@ def bound(
     for volume_mb in extra_mb:
         if not any(low <= volume_mb <= high for low, high in ranges):
             raise InputError(f"a volume of {volume_mb:g} Mb is outside the range of every model")
-    dual = find_prices(scenario.replace(volumes=32) if any_volume else scenario, extra_mb)
+    relaxed = scenario.replace(volumes=32) if any_volume else scenario
+    if any(region.scan_period_slots for region in regions_of(scenario)):
+        # A scan in every slot can only help, since AP does not rise with age.
+        relaxed = relaxed.with_settings(SimulationSettings(scan_rate_hz=2000 / scenario.slot_ms))
+    dual = find_prices(relaxed, extra_mb)
     classes, ceilings = cast(tuple[IndependentClass, ...], dual.classes), []
     for alike in classes:
         volumes = _intervals(alike) if any_volume else alike.volumes

@@ -23,7 +23,7 @@ SITE = _record(
     "period_slots first_slot first_seen first_step last_step scan_age",
     "budget_mb v rate_low rate_high processing_slots mean_delay_slots extraction_shift "
     "extraction_scale detection_shift detection_scale oldest_fitted_slots "
-    "slots_per_mb scan_period scan_phase rate_mbps score queue_mb sent_mb earned_ap",
+    "slots_per_mb scan_period scan_phase rate_mbps previous_mbps score queue_mb sent_mb earned_ap",
 )
 # Where a region's part of the planner's tables starts, and how debt and lag change its score.
 PLAN = _record(

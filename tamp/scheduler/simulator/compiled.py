@@ -55,8 +55,7 @@ class CompiledSimulator:
         self, scenario: Scenario, fixed_mb: float | None = None, *, training: bool = False
     ) -> None:
         regions = regions_of(scenario)
-        rows, stride = table_rows(regions, fixed_mb), scenario.volumes + 1
-        first_rows = {rows[row][0]._curves: row for row in range(0, len(rows), stride)}
+        rows = table_rows(regions, fixed_mb)
         distinct = {id(region): region for region in regions}
         if training:
             distinct = {
@@ -70,11 +69,7 @@ class CompiledSimulator:
         }
         self._traces = [traces.get(id(region)) for region in regions]
         steps, self._first_steps = _pack_steps(tuple(dict.fromkeys(traces.values())))
-        sites = {
-            key: _site(region, first_rows[region._curves], fixed_mb)
-            for key, region in distinct.items()
-        }
-        self._sites = np.array([sites[id(region)] for region in regions], dtype=SITE)
+        self._sites = sites_of([distinct[id(region)] for region in regions], fixed_mb)
         for site, link in zip(self._sites, self._traces, strict=True) if traces else ():
             if link:
                 site["first_step"] = self._first_steps[link]
@@ -148,6 +143,16 @@ def _pack_slots(spans: tuple[_Span, ...], slot_ms: float) -> tuple[Floats, Ints]
         within_ms = slots * slot_ms % link.period_ms
         slot_step.append(first_step + np.searchsorted(link.times_ms, within_ms, side="right") - 1)
     return np.concatenate(seen), np.concatenate(slot_step)
+
+
+def sites_of(regions: Sequence[Region], fixed_mb: float | None) -> Records:
+    """(regions,) records of `SITE`, as a run begins."""
+    models = [*dict.fromkeys(region._curves for region in regions)]
+    sites = {
+        key: _site(region, models.index(region._curves) * (len(region.volumes_mb) + 1), fixed_mb)
+        for key, region in {id(region): region for region in regions}.items()
+    }
+    return np.array([sites[id(region)] for region in regions], dtype=SITE)
 
 
 def _site(region: Region, first_row: int, fixed_mb: float | None) -> tuple[float, ...]:

@@ -98,7 +98,9 @@ def _choose(
         elif rule.code <= TAMP_DEFINITION:
             score, row = _lyapunov_bid(system, rule, site)
         elif rule.code == PLANNER:
-            score, row = _planner_bid(system, rule, site, rule.plans[index], slot)
+            if site.last_step:
+                site.previous_mbps = _rate_mbps(system, site, stream, slot - (slot > 0), index)
+            score, row = planner_bid(rule, system.volume_mb, site, rule.plans[index], slot)
         else:
             raise ValueError("the kernel has no policy of this code")
         if row >= 0 and (size < free or score > sites[best[0]].score):
@@ -299,24 +301,39 @@ def _lyapunov_bid(system: System, rule: Rule, site: _Site) -> tuple[float, int]:
     return (score, row) if score >= 0 else _WAITS
 
 
+@jit
+def planner_bids(rule: Rule, volume_mb: Floats, sites: Records, states: Any, slot: int) -> Floats:
+    """(2, regions) scores and Mb, from `RegionStates` and each region's row of `volume_mb`."""
+    bids = np.empty((2, len(sites)))
+    for index in range(len(sites)):
+        site, own = sites[index], volume_mb[index]
+        site.aoi_slots, site.scan_age = states.aoi_slots[index], states.scan_age_slots[index]
+        site.rate_mbps = states.rate_mbps[index]
+        site.previous_mbps = states.previous_rate_mbps[index]
+        site.sent_mb, site.earned_ap = states.sent_mb[index], states.earned_ap[index]
+        site.shown = min(np.searchsorted(own, states.shown_mb[index]), len(own) - 1)
+        score, row = planner_bid(rule, own, site, rule.plans[index], slot)
+        bids[0, index], bids[1, index] = (score, own[row]) if row >= 0 else (-np.inf, own[0])
+    return bids
+
+
 @jit_inner
-def _planner_bid(
-    system: System, rule: Rule, site: _Site, plan: Any, slot: int
-) -> tuple[float, int]:
-    cell = _link_state(system, rule, site, plan, slot) if plan.levels else _rate_cell(site, plan)
-    state = (site.shown - site.first_row) * (plan.last_age + 1)
-    state += site.aoi_slots if site.aoi_slots < plan.last_age else plan.last_age
+def planner_bid(rule: Rule, volume_mb: Any, site: _Site, plan: Any, slot: int) -> tuple[float, int]:
+    """What sending now gains over waiting, less the cost of any debt. It also runs as Python."""
+    cell = _link_state(rule, site, plan) if plan.levels else _rate_cell(site, plan)
+    state = (site.shown - site.first_row) * (plan.last_age + 1) + _planned_age(site, plan)
     cell += plan.first_cell + state * plan.rate_cells
-    row = site.first_row + rule.choice[cell]
+    row = site.first_row + int(rule.choice[cell])
     allowed_mb = site.budget_mb * (rule.horizon if rule.horizon > slot else slot + 1)
-    while row > site.shown and site.sent_mb + system.volume_mb[row] > allowed_mb:
+    while row > site.shown and site.sent_mb + volume_mb[row] > allowed_mb:
         row -= 1
-    if site.sent_mb + system.volume_mb[row] > allowed_mb:
+    if site.sent_mb + volume_mb[row] > allowed_mb:
         return _WAITS
+    # A Mb costs more while the region is in debt, and less, but never below 0, while it saves.
     surcharge = plan.debt_weight * (site.sent_mb - site.budget_mb * slot)
     if surcharge < -plan.mb_price:
         surcharge = -plan.mb_price
-    score = np.float64(rule.gain[cell]) - surcharge * system.volume_mb[row]
+    score = np.float64(rule.gain[cell]) - surcharge * volume_mb[row]
     lag = plan.target_ap * (slot + 1) - site.earned_ap
     if lag > 0:
         score += plan.lag_weight * lag
@@ -326,24 +343,33 @@ def _planner_bid(
 
 
 @jit_inner
-def _rate_cell(site: _Site, plan: Any) -> Any:
-    if plan.rate_cells == 1:
-        return 0
-    cell = int(
-        (site.rate_mbps - site.rate_low) / (site.rate_high - site.rate_low) * plan.rate_cells
-    )
-    return cell if cell < plan.rate_cells else cell - 1
+def _planned_age(site: _Site, plan: Any) -> Any:
+    """The age in the tables that is nearest to the region's and has a scan of the same age."""
+    age, period = site.aoi_slots, site.scan_period
+    if period:
+        missed = int((age - site.scan_age) / period + 0.5)
+        missed = max(min(missed, int(plan.last_age / period) - 1), 1)
+        age = min(math.ceil(missed * period) + site.scan_age, math.ceil((missed + 1) * period) - 1)
+    return age if age < plan.last_age else plan.last_age
 
 
 @jit_inner
-def _link_state(system: System, rule: Rule, site: _Site, plan: Any, slot: int) -> Any:
+def _rate_cell(site: _Site, plan: Any) -> Any:
+    if plan.rate_cells == 1:
+        return 0
+    share = (site.rate_mbps - site.rate_low) / (site.rate_high - site.rate_low)
+    return max(min(int(share * plan.rate_cells), plan.rate_cells - 1), 0)
+
+
+@jit_inner
+def _link_state(rule: Rule, site: _Site, plan: Any) -> Any:
+    """As `relaxation/link_states.py` numbers them."""
     level, count = 0, plan.levels
     while count > 1:
         half = count >> 1
         level += half * (site.rate_mbps > rule.edges[plan.first_level + level + half - 1, 0])
         count -= half
-    before = system.seen_mbps[site.first_seen + site.first_slot + slot - (slot > 0)]
-    change, row = site.rate_mbps - before, plan.first_level + level
+    change, row = site.rate_mbps - site.previous_mbps, plan.first_level + level
     return 3 * level + (change > rule.edges[row, 1]) + (change > rule.edges[row, 2])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
+from tamp.scheduler.channels.settings import ChannelSettings
 from tamp.scheduler.policies import PolicyChoice as PolicyChoice
 from tamp.scheduler.policies import PolicySpec
 from tamp.scheduler.policies.base import CompiledPolicy, Policy
@@ -52,8 +53,7 @@ def simulate(
         >>> result = simulate(load_scenario("road.toml"), "planner", seeds=5, scan_rate_hz=10)
         >>> print(result.assumptions, result.mean_ap)
     """
-    settings = SimulationSettings.of(settings, options)
-    scenario = scenario.with_settings(settings)
+    scenario, settings = under_settings(scenario, settings, options)
     if trace and scenario.slots * scenario.region_count > MAX_TRACE_ROWS:
         raise InputError(
             f"a trace of {scenario.slots} slots × {scenario.region_count} regions is over the "
@@ -65,6 +65,16 @@ def simulate(
     for message in result.warnings:
         warn(message)
     return result
+
+
+def under_settings(
+    scenario: Scenario, given: SimulationSettings | None, options: dict[str, Any]
+) -> tuple[Scenario, SimulationSettings]:
+    """Apply the options that change the system, among them the links of a replay's settings."""
+    settings = SimulationSettings.of(given, options)
+    if isinstance(given, ChannelSettings):
+        scenario = scenario.with_channel(given)
+    return scenario.with_settings(settings), settings
 
 
 def evaluate(
