@@ -23,7 +23,6 @@ from tamp import TampWarning
 from tamp._files.documents import read_yaml
 from tamp.data import Dataset, open_dataset
 from tamp.perception import Detector, load_checkpoint, verify
-from tamp.perception.engines.runner import Runner
 from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.registry import method_of
 from tamp.perception.models.rules import method_rules
@@ -51,7 +50,7 @@ def seeded_checkpoint(config_path: Path, folder: Path, dataset: Dataset) -> Path
     checkpoint = load_checkpoint(folder)
     detector = Detector(checkpoint, rules=method_rules(checkpoint, dataset.benchmark), device="cpu")
     frame = detector.prepare_frame(dataset.under(detector.rules.benchmark).sequences[0].frames[0])
-    logits = Runner(network, weights_path, detector.settings).predict(frame).score_logits
+    logits = detector._runner.predict(frame).score_logits
     best = logits.flatten().topk(CANDIDATES).values
     gain, threshold = 3 / float(best[0] - best[-1]), checkpoint.config.score_threshold
     network.cls_head.weight.mul_(gain)

@@ -1,3 +1,6 @@
+from .codecs.base import CalibrationSample as CalibrationSample
+from .codecs.base import Codec as Codec
+from .codecs.registry import register_codec as register_codec
 from .detector import Detector as Detector
 from .evaluation.settings import Labels as Labels
 from .evaluation.settings import Ranking as Ranking
@@ -11,10 +14,15 @@ from .levels import Level as Level
 from .levels import Plugin as Plugin
 from .levels import Precision as Precision
 from .levels import Receiver as Receiver
+from .messages import Message as Message
 from .models.checkpoint import Checkpoint as Checkpoint
 from .models.checkpoint import load_checkpoint as load_checkpoint
+from .models.feature_fusion import FeatureFusion as FeatureFusion
+from .models.method import Method as Method
+from .models.registry import register_method as register_method
 from .models.rules import MethodRules as MethodRules
 from .models.rules import method_rules as method_rules
+from .models.where2comm import Where2comm as Where2comm
 from .own_model import OwnModel as OwnModel
 from .own_model import register_model as register_model
 from .runs.exporting import export_run as export_run
@@ -23,6 +31,8 @@ from .runs.folder import SkippedFrame as SkippedFrame
 from .runs.folder import open_run as open_run
 from .runs.scoring import ap_table as ap_table
 from .runs.settings import InferenceSettings as InferenceSettings
+from .selection import SelectionRule as SelectionRule
+from .selection import register_selection as register_selection
 from .settings import DetectorSettings as DetectorSettings
 from .training import TrainingResult as TrainingResult
 from .training import TrainingSettings as TrainingSettings

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,22 @@ import torch
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.data.dataset import Frame
+from tamp.perception.codecs.boxes import decode_boxes, encode_boxes
+from tamp.perception.devices import resolve_device
 from tamp.perception.engines.runner import Runner
-from tamp.perception.levels import Audit, Detections, Engine, Level
+from tamp.perception.levels import BOXES, Audit, Detections, Engine, Level
+from tamp.perception.link import Link
+from tamp.perception.messages import Message
 from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, final_boxes
-from tamp.perception.models.checkpoint import Checkpoint, build_network
+from tamp.perception.models.checkpoint import Checkpoint
 from tamp.perception.models.pillars import Cloud, Pillars, make_pillars
 from tamp.perception.models.rules import MethodRules, method_rules
 from tamp.perception.models.stages import Prediction
-from tamp.perception.models.suppression import suppress
+from tamp.perception.models.suppression import ScoredBoxes, suppress
 from tamp.perception.selection import first_sender, spread_thresholds
 from tamp.perception.settings import DetectorSettings
+
+_CALIBRATION_FRAMES = 8
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,16 @@ class Detector:
         rules: From `method_rules`, with the same checkpoint and settings; if None, RCooper's.
         settings: How to run it; the defaults if None.
         **options: Fields of `DetectorSettings`, which win over `settings`.
+
+    Example:
+        >>> detector = Detector(load_checkpoint("corridor_where2comm"), codec="transform")
+        >>> prepared = detector.prepare(frame.load_points())
+        >>> detector.calibrate([prepared])
+        >>> messages = detector.send(prepared, Level(volume_mb=0.096))
+        >>> found = detector.receive(prepared, messages)
     """
+
+    _plain = False
 
     def __init__(
         self,
@@ -56,14 +72,21 @@ class Detector:
         if (
             (self.rules.method, self.rules.no_fusion)
             != (checkpoint.method.name, settings.no_fusion)
+            or (self.rules.codec, self.rules.selection) != (settings.codec, settings.selection)
             or settings.keep_intensity > self.rules.benchmark.keep_intensity
             or settings.plugin not in (None, self.rules.plugin)
         ):
             raise InputError("rules: these were made for another method or other settings")
         self.config, self.receiver = checkpoint.config, settings.receiver
         self._method, self._anchors = checkpoint.method, anchor_boxes(self.config)
-        self._runner = Runner(build_network(checkpoint), checkpoint.path, settings)
-        self.device = self._runner.device
+        self.device, self._first = resolve_device(settings.device), first_sender(self.receiver)
+        benchmark = self.rules.benchmark
+        self._unit_bytes = self._method.bytes_per_unit(self.config, benchmark.keep_intensity)
+        self._link = Link(checkpoint, settings, self._unit_bytes, self.device)
+        self._runner = Runner(checkpoint, settings, self._link, plain=self._plain)
+        self._decode = partial(
+            final_boxes, anchors=self._anchors, config=self.config, benchmark=benchmark
+        )
 
     @property
     def engine(self) -> Engine:
@@ -79,6 +102,31 @@ class Detector:
     def audit(self) -> Audit | None:
         """What exact frames showed of the shortcut of `fast`; None if there is no shortcut."""
         return self._runner.audit
+
+    @property
+    def needs_calibration(self) -> bool:
+        """Whether the codec still waits for `calibrate`, or for a stored `calibration`."""
+        return self._link.calibrates and not self._link.calibration
+
+    @property
+    def calibration(self) -> bytes:
+        """What senders and receiver share beforehand; empty if nothing. Assign it to restore it."""
+        return self._link.calibration
+
+    @calibration.setter
+    def calibration(self, stored: bytes) -> None:
+        self._link.restore(stored)
+
+    def calibrate(self, frames: Iterable[PreparedFrame]) -> None:
+        """Fit the codec to these weights and scenes, with no labels. Some codecs need nothing.
+
+        Args:
+            frames: From `prepare`, with traffic in them. One is enough; eight are used at most.
+        """
+        if self._link.calibrates:
+            if not (sample := list(islice(frames, _CALIBRATION_FRAMES))):
+                raise InputError("calibrate: needs at least one frame")
+            self._link.calibrate(self._runner.samples(sample))
 
     def drop_shortcut(self) -> None:
         """Be exact from here on, whatever `fast` says."""
@@ -110,7 +158,9 @@ class Detector:
         keep_intensity = self.rules.benchmark.keep_intensity
         make = partial(make_pillars, config=self.config, keep_intensity=keep_intensity)
         pillars = make(clouds)
-        if self._method.fusion == "intermediate" and not self._method.has_levels:
+        if self._method.fusion == "intermediate" and not (
+            self._method.has_levels or self.rules.codec
+        ):
             fused = self._fused_sensors(pillars)
             if units and len(fused) < len(clouds):
                 pillars = make([clouds[sensor] for sensor in fused])
@@ -140,8 +190,41 @@ class Detector:
         """
         return self.prepare(*self.rules.load(frame))
 
+    def send(self, frame: PreparedFrame, level: Level) -> list[Message]:
+        """Do the senders' half of `detect`: encode, select and code.
+
+        Args:
+            frame: From `prepare`.
+            level: How much they send together. A volume limits the sum of the payloads.
+
+        Returns:
+            One message for each sender; none if the volume does not even hold their headers.
+        """
+        self._require_codec()
+        if self.rules.codec != BOXES:
+            return self._runner.send(frame, level)
+        found = self._boxes_alone(frame, range(self._first, frame.sensors))
+        return self._link.seal(encode_boxes(found, level), frame.sensors)
+
+    def receive(self, frame: PreparedFrame, messages: Sequence[Message]) -> Detections:
+        """Do the receiver's half of `detect`: decode, fuse and detect.
+
+        Args:
+            frame: From `prepare`. Only the receiver's own cloud is read, and under `edge` none.
+            messages: From `send`, here or on another machine. A sensor without one is silent.
+
+        Returns:
+            The detections. Their `threshold` is 0, since no message tells it.
+        """
+        self._require_codec()
+        self._link.open(messages, frame.sensors)  # refuses a bad one before the network runs
+        if self.rules.codec == BOXES:
+            return self._pool(self._boxes_alone(frame, range(self._first)), messages, frame, 0.0)
+        own = frame.of_cloud(0 if self._first else frame.clouds, self.config)  # or an empty cloud
+        return self._runner.receive(own, frame.sensors, messages, self._decode)
+
     def detect(self, frame: PreparedFrame, levels: Sequence[Level]) -> list[Detections]:
-        """Detect at many levels, encoding the frame once for all of them.
+        """Send and receive at many levels, encoding the frame once for all of them.
 
         Args:
             frame: From `prepare`.
@@ -155,10 +238,17 @@ class Detector:
             return []
         if not self.rules.has_levels:
             return [self.decode_once(self._runner.predict(frame), frame)] * len(levels)
-        decode = partial(
-            final_boxes, anchors=self._anchors, config=self.config, benchmark=self.rules.benchmark
-        )
-        return self._runner.detect(frame, levels, decode)
+        if self.rules.codec:
+            self._require_codec()
+        if self.rules.codec != BOXES:
+            return self._runner.detect(frame, levels, self._decode)
+        own = self._boxes_alone(frame, range(self._first))
+        found = self._boxes_alone(frame, range(self._first, frame.sensors))
+        sent = [self._link.seal(encode_boxes(found, level), frame.sensors) for level in levels]
+        return [
+            self._pool(own, messages, frame, level.threshold or 0.0)
+            for messages, level in zip(sent, levels, strict=True)
+        ]
 
     def choose_thresholds(self, frames: Iterable[PreparedFrame], count: int = 12) -> list[float]:
         """Choose thresholds that spread evenly over log volume.
@@ -170,9 +260,10 @@ class Detector:
         Returns:
             Rising thresholds, from 0; that alone if there is one volume.
         """
-        if self.config.fully or not self.rules.has_levels:
+        is_unmasked = self.config.fully and not self.rules.codec
+        if is_unmasked or self.rules.codec == BOXES or not self.rules.has_levels:
             return [0.0]
-        maps = [self._runner.confidence(frame)[first_sender(self.receiver) :] for frame in frames]
+        maps = [self._runner.priority(frame)[self._first :] for frame in frames]
         return spread_thresholds(torch.cat(maps).numpy(), count) if maps else [0.0]
 
     def decode_once(self, prediction: Prediction, frame: PreparedFrame) -> Detections:
@@ -191,7 +282,42 @@ class Detector:
         sent = [0] * frame.sensors
         if not self.rules.no_fusion:
             units = frame.units or [len(own) for own, _ in found]
-            size = self._method.bytes_per_unit(config, benchmark.keep_intensity)
-            first = first_sender(self.receiver)
-            sent[first:] = [count * size for count in units[first:]]
+            sent[self._first :] = [count * self._unit_bytes for count in units[self._first :]]
         return Detections(boxes, scores, 0.0, tuple(sent), np.empty((frame.sensors, 0, 0), bool))
+
+    def _require_codec(self) -> None:
+        if not self.rules.codec:
+            raise InputError('with no codec there is no message; try codec="float32"')
+        if self.needs_calibration:
+            raise InputError(f"the codec {self.rules.codec} needs `calibrate` or a `calibration`")
+
+    def _boxes_alone(self, frame: PreparedFrame, sensors: range) -> dict[int, ScoredBoxes]:
+        """The final boxes of each of these sensors with no fusion, in the receiver's frame."""
+        found, poses = {}, frame.receiver_from_sensor
+        for sensor in sensors:
+            prediction = self._runner.predict(frame.of_cloud(sensor, self.config))
+            candidates = candidate_boxes(prediction, self._anchors, self.config)
+            pose = None if poses is None else poses[sensor : sensor + 1]
+            found[sensor] = suppress(candidates, pose, self.config.nms_iou, self.rules.benchmark)
+        return found
+
+    def _pool(
+        self,
+        own: dict[int, ScoredBoxes],
+        messages: Sequence[Message],
+        frame: PreparedFrame,
+        threshold: float,
+    ) -> Detections:
+        """Late fusion of the receiver's own boxes with those in the messages."""
+        bodies, sizes = self._link.open(messages, frame.sensors)
+        found = [*own.values(), *(decode_boxes(bodies.get(n, b"")) for n in range(len(sizes)))]
+        boxes, scores = suppress(found, None, self.config.nms_iou, self.rules.benchmark)
+        return Detections(
+            boxes, scores, threshold, tuple(sizes), np.empty((len(sizes), 0, 0), bool)
+        )
+
+
+class ReferenceDetector(Detector):
+    """A `Detector` that runs the method as it is written: what every engine must equal."""
+
+    _plain = True

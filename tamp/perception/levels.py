@@ -8,6 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tamp._errors import InputError
+from tamp._units import BYTES_PER_MEGABIT
+
+BOXES = "boxes"  # the codec that sends detections in place of features
+CONFIDENCE = "confidence"  # the default selection rule
 
 
 class Receiver(StrEnum):
@@ -67,6 +71,12 @@ class Level:
             raise InputError(f"threshold {self.threshold}: must be 0 or more")
         if self.volume_mb is not None and not 0 <= self.volume_mb < math.inf:
             raise InputError(f"volume {self.volume_mb} Mb: must be 0 or more")
+
+    @property
+    def volume_bytes(self) -> int:
+        """The whole bytes in `volume_mb`; 0 for a threshold."""
+        # The addend keeps a volume of exactly n bytes from rounding down to n - 1.
+        return int(min(self.volume_mb or 0, 1e12) * BYTES_PER_MEGABIT + 1e-4)
 
 
 @dataclass(frozen=True)

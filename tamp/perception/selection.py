@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tamp._units import BYTES_PER_MEGABIT
-from tamp.perception.levels import Detections, Level, Receiver
-from tamp.perception.models.boxes import ScoredBoxes
+from tamp.perception.extension import find, register
+from tamp.perception.levels import CONFIDENCE, Level, Receiver
 from tamp.perception.models.config import NetworkConfig
 
 _SMALLEST_SHARE = 1e-3  # of the cells, at the last default threshold
@@ -18,25 +18,75 @@ _FEWEST_CELLS = 2  # a sensor and frame, likewise
 _CLEARANCE = 1e-4  # relative distance that a threshold keeps from a flat background's value
 
 
+class SelectionRule:
+    """Ranks the cells; this class, by confidence. See `register_selection`.
+
+    A threshold sends the cells whose priority is above it, and a volume those of the highest
+    priority over all senders.
+    """
+
+    name: ClassVar[str] = CONFIDENCE
+
+    def priority(self, confidence: Tensor, first_sender: int) -> Tensor:
+        """Say how much each cell is worth sending.
+
+        Args:
+            confidence: (sensor, y, x), on the device. No bytes are charged for what one sensor
+                learns of another's map here.
+            first_sender: 1 if the first sensor is the receiver, whose own row is ignored; else 0.
+
+        Returns:
+            Finite numbers of 0 or more, in the same shape.
+        """
+        return confidence
+
+
+SELECTIONS = {CONFIDENCE: SelectionRule}
+_Rule = TypeVar("_Rule", bound=type[SelectionRule])
+
+
+def register_selection(rule: _Rule) -> _Rule:
+    """Make a rule of your own known to `--selection`. This also serves as a class decorator.
+
+    Args:
+        rule: A subclass of `SelectionRule` with a `name` of its own.
+
+    Returns:
+        The same class.
+    """
+    register(SELECTIONS, rule, SelectionRule)
+    return rule
+
+
+def find_selection(text: str) -> type[SelectionRule]:
+    """The rule that `--selection` names."""
+    rule: type[SelectionRule] = find(SELECTIONS, text, SelectionRule, "--selection")
+    return rule
+
+
 def first_sender(receiver: Receiver) -> int:
     """The index of the first sensor that is masked and paid for."""
     return 1 if receiver == Receiver.EGO else 0
 
 
+def rank_cells(priority: Tensor) -> tuple[Tensor, Tensor]:
+    """The values of (sender, y, x) from the highest down, and each cell's place among them."""
+    # Equal cells go by position, with the sensors taking turns.
+    ranked, order = priority.permute(1, 2, 0).flatten().sort(descending=True, stable=True)
+    return ranked, order.argsort().view(*priority.shape[1:], -1).permute(2, 0, 1)
+
+
 def select_cells(
-    confidence: Tensor, levels: Sequence[Level], receiver: Receiver, config: NetworkConfig
+    confidence: Tensor,
+    levels: Sequence[Level],
+    receiver: Receiver,
+    config: NetworkConfig,
+    bytes_per_cell: int | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Choose the cells that each sensor sends at each level.
+    """Masks (level, sensor, y, x) from (sensor, y, x), and the thresholds (level,) of Split.
 
-    Args:
-        confidence: Of each cell: (sensor, y, x).
-        levels: How much to send.
-        receiver: Where the features are fused.
-        config: Gives the bytes of a cell.
-
-    Returns:
-        Boolean masks (level, sensor, y, x), and Split's thresholds (level,): the confidence of the
-        best cell that is not sent, or 0 if there is none.
+    Split's is the confidence of the best cell that is not sent, or 0 if there is none. A cell
+    costs its float32 features, unless `bytes_per_cell` is given.
     """
     masks = confidence.new_ones((len(levels), *confidence.shape), dtype=torch.bool)
     thresholds = confidence.new_zeros(len(levels))
@@ -44,66 +94,24 @@ def select_cells(
     if config.fully or not len(senders):
         return masks, thresholds
     if any(level.volume_mb is not None for level in levels):
-        # Cells of equal confidence go by position, with the sensors taking turns.
-        ranked, order = senders.permute(1, 2, 0).flatten().sort(descending=True, stable=True)
-        rank = order.argsort().view(*senders.shape[1:], -1).permute(2, 0, 1)
+        ranked, rank = rank_cells(senders)
     for index, level in enumerate(levels):
         sent = masks[index, first_sender(receiver) :]
         if level.volume_mb is not None:
-            # The small addend keeps a volume of exactly n cells from rounding down to n - 1.
-            cells = level.volume_mb * BYTES_PER_MEGABIT / config.bytes_per_cell + 1e-6
+            cells = level.volume_bytes // (bytes_per_cell or config.bytes_per_cell)
             if cells < senders.numel():
-                sent.copy_(rank < int(cells))
-                thresholds[index] = ranked[int(cells)]
+                sent.copy_(rank < cells)
+                thresholds[index] = ranked[cells]
         elif level.threshold:
             sent.copy_(senders > level.threshold)
     return masks, thresholds
 
 
-def describe(
-    found: Sequence[ScoredBoxes],
-    levels: Sequence[Level],
-    masks: Tensor,
-    thresholds: Tensor,
-    receiver: Receiver,
-    config: NetworkConfig,
-) -> list[Detections]:
-    """Each level's boxes, together with what `select_cells` had it send.
-
-    Args:
-        found: The boxes and scores of each level.
-        levels: As given to `select_cells`.
-        masks: From `select_cells`: (level, sensor, y, x).
-        thresholds: From `select_cells`: (level,).
-        receiver: Where the features are fused.
-        config: Gives the bytes of a cell.
-
-    Returns:
-        The detections at each level, on the host.
-    """
-    host_masks = masks.cpu().numpy()
-    sent_bytes = host_masks.sum((2, 3)) * config.bytes_per_cell
-    sent_bytes[:, : first_sender(receiver)] = 0
-    return [
-        Detections(*boxes, level.threshold or reached, tuple(sent), mask)
-        for boxes, level, reached, sent, mask in zip(
-            found, levels, thresholds.tolist(), sent_bytes.tolist(), host_masks, strict=True
-        )
-    ]
-
-
 def spread_thresholds(confidence: NDArray[np.float32], count: int) -> list[float]:
-    """Choose thresholds whose volumes are even in the logarithm.
+    """Up to `count` rising thresholds from 0, whose volumes on maps (map, y, x) are even in log.
 
     Empty road has one confidence, so volume jumps there; the remaining steps are spread below the
-    jump.
-
-    Args:
-        confidence: A sample of transmitting sensors' maps: (map, y, x).
-        count: The most thresholds to return.
-
-    Returns:
-        Ascending thresholds of four significant digits, starting with 0.
+    jump. Each has four significant digits.
     """
     values = np.sort(confidence, axis=None).astype(np.float64)
     positive = values[values > 0]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tamp._errors import InputError
 from tamp._settings import Settings, option
-from tamp.perception.levels import Engine, Level, Plugin, Precision, Receiver
+from tamp.perception.levels import CONFIDENCE, Engine, Level, Plugin, Precision, Receiver
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,10 +36,12 @@ class DetectorSettings(Settings):
         unset="none; volumes count float32 cells",
     )
     codec_step: float | None = option(
-        None, "The codec's quantiser step; larger is coarser.", unset="1, as calibrated"
+        None,
+        "The quantiser's step, as a multiple of the calibrated one; larger is coarser.",
+        unset="0.5 to 2, by level",
     )
     selection: str = option(
-        "confidence", "The rule that ranks the cells to send: confidence, or FILE.py:CLASS."
+        CONFIDENCE, "The rule that ranks the cells to send: confidence, or FILE.py:CLASS."
     )
 
     def __post_init__(self) -> None:

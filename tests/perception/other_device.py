@@ -73,6 +73,7 @@ class _Mode(TorchDispatchMode):
         self.operations = Counter()  # by name, views aside
         self.waits = 0  # times that the host would have to wait for the device
         self.uploads = 0  # copies from the host
+        self.downloaded = Counter()  # values copied to the host, by dtype
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         options = dict(options or {})
@@ -89,6 +90,8 @@ class _Mode(TorchDispatchMode):
         self.operations[function._opname] += not function.is_view
         self.waits += bool(wrappers) and (not elsewhere or _waits(function, arguments, options))
         self.uploads += bool(on_host) and elsewhere and function.overloadpacket in _COPIES
+        if wrappers and not elsewhere:
+            self.downloaded[arguments[0].dtype] += arguments[0].numel()
         arguments = _each_tensor(_on_host, arguments)
         options = {name: _each_tensor(_on_host, value) for name, value in options.items()}
 

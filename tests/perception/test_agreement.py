@@ -8,6 +8,7 @@ import torch
 from tamp.data import open_dataset
 from tamp.perception import Level, Receiver, load_checkpoint
 from tamp.perception.engines.sparse.network import SparseNetwork
+from tamp.perception.link import Received
 from tamp.perception.models.checkpoint import build_network
 from tamp.perception.models.pillars import make_pillars
 from tamp.perception.selection import select_cells
@@ -170,7 +171,7 @@ def test_the_first_frames_maps_are_the_references(shared, name, scenario):
     masks, _ = select_cells(confidence, [Level(0.01)], Receiver.EGO, reference.config)
     np.testing.assert_allclose(confidence, expected["confidence"], atol=1e-5, rtol=0)
     for prediction in (
-        sparse.fuse(encoding, masks[:, 1:]),
+        sparse.fuse(encoding, Received(masks[:, 1:], 1)),
         reference.fuse(reference.encode(pillars).features, masks[0], [len(clouds)]),
     ):
         for key, values in vars(prediction).items():

@@ -8,8 +8,8 @@ import torch
 
 from tamp import InputError
 from tamp.perception import Detector, Level, Receiver, load_checkpoint
+from tamp.perception.detector import ReferenceDetector
 from tamp.perception.engines import shortcut
-from tamp.perception.engines.reference import detect_by_reference
 from tamp.perception.engines.sparse import steps
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.engines.sparse.winograd import CompiledWinograd
@@ -62,9 +62,10 @@ def test_detections_equal_the_reference_networks_as_sensors_come_and_go(
     checkpoint, engine, receiver
 ):
     detector = Detector(checkpoint, device="cpu", receiver=receiver, engine=engine)
+    reference = ReferenceDetector(checkpoint, device="cpu", receiver=receiver)
     for sensors in (2, 1, 4):
         frame = detector.prepare(clumps(checkpoint.config, sensors))
-        expected = detect_by_reference(build_network(checkpoint), frame, LEVELS, receiver)
+        expected = reference.detect(frame, LEVELS)
         assert_same(detector.detect(frame, LEVELS), expected)
 
 
@@ -174,11 +175,11 @@ def test_an_overflow_is_an_error_and_not_an_empty_frame(checkpoint, engine):
 def test_the_batch_shrinks_after_running_out_of_memory(checkpoint, monkeypatch, room):
     expected, fuse, batches = detect(checkpoint), SparseNetwork.fuse, []
 
-    def cramped(self, encoding, masks, wanted):
-        batches.append(len(masks))
-        if len(masks) > room:
+    def cramped(self, encoding, received, wanted):
+        batches.append(len(received.masks))
+        if len(received.masks) > room:
             raise torch.cuda.OutOfMemoryError("CUDA out of memory")
-        return fuse(self, encoding, masks, wanted)
+        return fuse(self, encoding, received, wanted)
 
     monkeypatch.setattr(SparseNetwork, "fuse", cramped)
     if room:

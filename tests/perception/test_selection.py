@@ -1,13 +1,15 @@
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
-from tamp.perception import Level, Receiver
+from tamp.perception import DetectorSettings, Level, Receiver
+from tamp.perception.link import Link
 from tamp.perception.models.opencood_config import network_config
-from tamp.perception.selection import describe, select_cells, spread_thresholds
+from tamp.perception.selection import spread_thresholds
 from tests.perception.tiny import opencood_config
 
 CONFIG = network_config(opencood_config(), Path("config.yaml"))
@@ -16,8 +18,9 @@ CONFIDENCE = torch.tensor([[[0.875, 0.0, 0.25]], [[0.5, 0.75, 0.25]], [[0.25, 0.
 
 
 def sent(level, receiver=Receiver.EGO, config=CONFIG):
-    masks, thresholds = select_cells(CONFIDENCE, [level], receiver, config)
-    return describe([(None, None)], [level], masks, thresholds, receiver, config)[0]
+    checkpoint = SimpleNamespace(config=config, sha256="")
+    link = Link(checkpoint, DetectorSettings(receiver=receiver), 128, torch.device("cpu"))
+    return link.carry(None, CONFIDENCE, [level])[1][0]
 
 
 def test_a_cell_is_sent_strictly_above_the_threshold_and_ego_is_free():

@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 
 from tamp._errors import warn
-from tamp.perception.engines.memory import is_out_of_memory
+from tamp.perception.engines.memory import first_line, is_out_of_memory
 from tamp.perception.levels import Engine
 
 TIMED_FRAMES = 2
@@ -17,12 +17,7 @@ _Result = TypeVar("_Result")
 
 
 class EngineChoice:
-    """The engines that may still run, the preferred one first.
-
-    Args:
-        engine: As the user asked. `auto` is `sparse` on a CPU, which pays for every product.
-        device: Where they run.
-    """
+    """The engines that may still run, the preferred one first. On a CPU, `auto` is `sparse`."""
 
     def __init__(self, engine: Engine, device: torch.device) -> None:
         if engine == Engine.AUTO and device.type == "cpu":
@@ -49,7 +44,7 @@ class EngineChoice:
             self._frames_to_time -= 1
             self._engines.sort(key=self._elapsed_ns.__getitem__)
             if not self._frames_to_time:
-                best, other = (self._elapsed_ns[one] / 1e6 / TIMED_FRAMES for one in self._engines)
+                best, other = (ns / 1e6 / TIMED_FRAMES for ns in sorted(self._elapsed_ns.values()))
                 self.reason = f"{best:.0f} ms a frame against {other:.0f} ms for {self._engines[1]}"
 
     def run(self, work: Callable[[Engine], _Result]) -> _Result:
@@ -65,8 +60,8 @@ class EngineChoice:
         except (RuntimeError, MemoryError) as error:
             if len(self._engines) == 1:
                 raise
-            cause = (str(error) or type(error).__name__).splitlines()[0][:120]
-            fault = "ran out of memory" if is_out_of_memory(error) else f"failed ({cause})"
+            kind = "ran out of memory" if is_out_of_memory(error) else "failed"
+            fault = f"{kind} ({first_line(error)})"
         self._engines.remove(engine)
         self._frames_to_time, self.reason = 0, f"{engine} {fault}"
         warn(f"the {engine} engine {fault}; going on with {self._engines[0]}")

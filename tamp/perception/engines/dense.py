@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from tamp.perception.engines.folded import Encoding, FoldedNetwork, Layer
+from tamp.perception.engines.base import Encoding
+from tamp.perception.engines.folded import FoldedNetwork, Layer
+from tamp.perception.link import Received
+from tamp.perception.models.feature_fusion import resize_masks
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import Prediction, attend
-from tamp.perception.models.where2comm import resize_masks
+from tamp.perception.models.stages import Prediction
 
 
 class DenseNetwork(FoldedNetwork[Tensor]):
@@ -22,7 +24,7 @@ class DenseNetwork(FoldedNetwork[Tensor]):
     @override
     def scales(self, pillars: Pillars) -> list[Tensor]:
         """Scatter the pillars onto whole maps, and run the blocks."""
-        vectors = self._pillar_net(pillars).to(self._dtype)
+        vectors = self._network.pillar_net(pillars).to(self._dtype)
         canvas = vectors.new_zeros(pillars.clouds, *self._config.grid, vectors.shape[1])
         canvas.flatten(0, 2).index_copy_(0, pillars.pixels, vectors)
         scales = [canvas.permute(0, 3, 1, 2)]
@@ -56,21 +58,27 @@ class DenseNetwork(FoldedNetwork[Tensor]):
 
     @override
     def fuse(
-        self, encoding: Encoding[Tensor], masks: Tensor, wanted: Tensor | None = None
+        self, encoding: Encoding[Tensor], received: Received, wanted: Tensor | None = None
     ) -> Prediction:
         """Run all levels as one batch, at every cell whatever is wanted."""
-        levels, senders = masks.shape[:2]
-        features = encoding.scales[0][-senders:].permute(0, 2, 3, 1)
-        weights = resize_masks(masks.transpose(0, 1).flatten(0, 1), features.shape[1:3])
-        weights = weights.unflatten(0, (senders, levels))[..., None].to(self._dtype)
-        sent = (features[:, None] * weights).flatten(0, 1).permute(0, 3, 1, 2)
+        shape = received.masks.shape[:2]
+        weights = resize_masks(received.masks.flatten(0, 1), self._config.sent_shape[:2])
+        sent = received.features(encoding.scales[0]) * weights.unflatten(0, shape)[..., None]
+        sent = sent.to(self._dtype).flatten(0, 1).permute(0, 3, 1, 2)
         fused = []
         for index, whole in enumerate(encoding.scales):
             if index:
                 sent = _convolve(self._blocks[index], sent)
-            fused.append(_attend(whole[:-senders], sent.unflatten(0, (senders, levels))))
+            fused.append(self._merge(whole[: received.whole], sent.unflatten(0, shape)))
         del sent
         return self.heads(self.neck(fused) if self._config.multi_scale else fused[0])
+
+    def _merge(self, whole: Tensor, sent: Tensor) -> Tensor:
+        """One map a level from (sensor, channel, y, x) and (level, sender, channel, y, x)."""
+        both = whole[:, None].expand(-1, len(sent), -1, -1, -1), sent.transpose(0, 1)
+        vectors = torch.cat([maps.movedim(2, -1) for maps in both])
+        # Products of features overflow float16.
+        return self.method.merge(vectors.float()).to(sent.dtype).permute(0, 3, 1, 2)
 
     @override
     def level_bytes(self, senders: int) -> int:
@@ -93,11 +101,3 @@ def _convolve(layers: Iterable[Layer], maps: Tensor) -> Tensor:
 
 def _upsample(layer: Layer, maps: Tensor) -> Tensor:
     return torch.conv_transpose2d(maps, layer.weight, layer.bias, layer.stride).relu_()
-
-
-def _attend(whole: Tensor, sent: Tensor) -> Tensor:
-    """One map a level from (sensor, channel, y, x) and (sender, level, channel, y, x)."""
-    both = whole[:, None].expand(-1, *sent.shape[1:]), sent
-    vectors = torch.cat([maps.movedim(2, -1) for maps in both])
-    # Products of features overflow float16.
-    return attend(vectors.float()).to(sent.dtype).permute(0, 3, 1, 2)

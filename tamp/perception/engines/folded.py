@@ -1,23 +1,21 @@
-"""What the engines share: a network's layers with batch norms folded in, and the encoding."""
+"""What the dense and sparse engines share: a network's layers with batch norms folded in."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Generic
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import override
 
-from tamp.perception.models.boxes import ScoredBoxes
+from tamp.perception.engines.base import Encoding, M, Network
+from tamp.perception.models.cobevt import Cobevt
+from tamp.perception.models.feature_fusion import FeatureFusion
+from tamp.perception.models.method import Method
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import M, PointPillars, Prediction, Stages
-
-SKIPPED_LOGIT = -1e4  # the score of a cell that was not evaluated
-
-Decode = Callable[[Prediction], list[ScoredBoxes]]
-"""From the heads' output to the final boxes of each map."""
+from tamp.perception.models.stages import Prediction
 
 
 @dataclass(frozen=True)
@@ -30,26 +28,15 @@ class Layer:
     padding: int
 
 
-@dataclass(frozen=True)
-class Encoding(Generic[M]):
-    """What each sensor computes alone, kept for every level of the frame."""
+class FoldedNetwork(Network[M]):
+    """Faster forms of the stages of `PointPillars`, for the methods that come with tamp alone.
 
-    scales: list[M]  # what is fused: each block's output, or the shrunk map alone
-    score_logits: Tensor  # (sensor, anchor, y, x)
-
-
-class FoldedNetwork(Stages[M], ABC):
-    """The base of an engine, which adds the `Stages` and `fuse`.
-
-    Args:
-        network: In evaluation mode, on the device to compute on.
-        dtype: Of the convolutions. The heads stay in float32, since half precision would round a
-            box's centre by centimetres.
+    The heads stay in float32, since half precision would round a box's centre by centimetres.
     """
 
     @torch.no_grad()
-    def __init__(self, network: PointPillars, dtype: torch.dtype) -> None:
-        self._config, self._pillar_net, self._dtype = network.config, network.pillar_net, dtype
+    def __init__(self, network: Method, dtype: torch.dtype) -> None:
+        super().__init__(network, dtype)
         self._blocks = [list(_fold(block, dtype)) for block in network.blocks]
         self._upsamplers = [layer for each in network.upsamplers for layer in _fold(each, dtype)]
         self._shrinks = [layer for pair in network.shrinks for layer in _fold(pair, dtype)]
@@ -58,30 +45,41 @@ class FoldedNetwork(Stages[M], ABC):
         self._head_bias = torch.cat([head.get_parameter("bias") for head in heads])
         self._anchors = len(network.config.anchor_yaws_rad)
 
+    @abstractmethod
+    def scales(self, pillars: Pillars) -> list[M]:
+        """From pillars to each block's output."""
+
+    @abstractmethod
+    def neck(self, scales: Sequence[M]) -> M:
+        """From the blocks' outputs to the maps that the heads read."""
+
+    @abstractmethod
+    def fuse_pixels(self, maps: M, fuse: Callable[[Tensor], Tensor]) -> M:
+        """From one map a sensor to a single map."""
+
+    @abstractmethod
+    def heads(self, maps: M) -> Prediction:
+        """From maps to scores and box deltas."""
+
+    @override
+    def predict(self, pillars: Pillars) -> Prediction:
+        network, scales = self._network, self.scales(pillars)
+        if not isinstance(network, FeatureFusion):
+            return self.heads(self.neck(scales))
+        if self._config.multi_scale:
+            return self.heads(self.neck([self.fuse_pixels(maps, network.merge) for maps in scales]))
+        if isinstance(network, Cobevt):  # its transformer makes every pixel differ
+            shrunk = self.dense(self.neck(scales))
+            everything = torch.ones_like(shrunk[:, 0], dtype=torch.bool)
+            return network.fuse(shrunk, everything, [pillars.clouds])
+        return self.heads(self.fuse_pixels(self.neck(scales), network.merge))
+
+    @override
     def encode(self, pillars: Pillars) -> Encoding[M]:
-        """Run every sensor through the whole network alone."""
         scales = self.scales(pillars)
         shrunk = self.neck(scales)
         fused = scales if self._config.multi_scale else [shrunk]
         return Encoding(fused, self.heads(shrunk).score_logits)
-
-    @abstractmethod
-    def fuse(self, encoding: Encoding[M], masks: Tensor, wanted: Tensor | None) -> Prediction:
-        """Mask what the senders encoded and fuse it, as Where2comm does.
-
-        Args:
-            encoding: From `encode`.
-            masks: Booleans (level, sender, y, x). The senders are the last sensors; those before
-                them are whole, so their encoding serves every level.
-            wanted: The cells that must be evaluated, as booleans (level, y, x); None for all.
-
-        Returns:
-            One prediction a level. Cells that were skipped score 0.
-        """
-
-    @abstractmethod
-    def level_bytes(self, senders: int) -> int:
-        """Estimate what one more level in a batch costs `fuse`."""
 
     def _fused_values(self) -> list[int]:
         """The numbers in one map of each of an encoding's scales."""

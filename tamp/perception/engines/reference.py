@@ -9,7 +9,7 @@ from tamp.perception.levels import Detections, Level, Receiver
 from tamp.perception.models.boxes import anchor_boxes, final_boxes
 from tamp.perception.models.pillars import Pillars
 from tamp.perception.models.where2comm import Where2comm
-from tamp.perception.selection import describe, select_cells
+from tamp.perception.selection import first_sender, select_cells
 
 
 @torch.inference_mode()
@@ -30,4 +30,11 @@ def detect_by_reference(
         found += final_boxes(
             network.fuse(encoding.features, mask, [frame.clouds]), anchors, config, benchmark
         )
-    return describe(found, levels, masks, thresholds, receiver, config)
+    sizes = masks.sum((2, 3)) * config.bytes_per_cell
+    sizes[:, : first_sender(receiver)] = 0
+    return [
+        Detections(*boxes, level.threshold or reached, tuple(sent), mask)
+        for boxes, level, reached, sent, mask in zip(
+            found, levels, thresholds.tolist(), sizes.tolist(), masks.numpy(), strict=True
+        )
+    ]

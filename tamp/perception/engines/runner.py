@@ -4,25 +4,32 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from tamp._errors import InputError
-from tamp.perception.devices import resolve_device, tf32_allowed
+from tamp.perception.codecs.base import CalibrationSample
+from tamp.perception.codecs.sampling import calibration_samples
+from tamp.perception.devices import tf32_allowed
 from tamp.perception.engines import memory
+from tamp.perception.engines.base import Decode, Encoding, Network, PlainNetwork
 from tamp.perception.engines.choice import EngineChoice
 from tamp.perception.engines.dense import DenseNetwork
-from tamp.perception.engines.folded import Decode, Encoding, FoldedNetwork
 from tamp.perception.engines.shortcut import Shortcut, check, is_worthwhile
 from tamp.perception.engines.sparse.network import SparseNetwork
-from tamp.perception.levels import Audit, Detections, Engine, Level, Precision
+from tamp.perception.extension import is_built_in
+from tamp.perception.levels import BOXES, Audit, Detections, Engine, Level, Precision
+from tamp.perception.link import Link, Received
+from tamp.perception.messages import Message
+from tamp.perception.models.checkpoint import Checkpoint, build_network
+from tamp.perception.models.cobevt import Cobevt
+from tamp.perception.models.feature_fusion import FeatureFusion
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import PointPillars, Prediction
+from tamp.perception.models.stages import Prediction
 from tamp.perception.models.where2comm import Where2comm
-from tamp.perception.selection import describe, first_sender, select_cells
+from tamp.perception.selection import SelectionRule, find_selection, first_sender
 from tamp.perception.settings import DetectorSettings
 
 _Result = TypeVar("_Result")
@@ -36,25 +43,27 @@ _DTYPES = {
 
 
 class Runner:
-    """What `Detector` runs its frames on.
+    """What `Detector` runs its frames on. With `plain`, no engine takes a shortcut."""
 
-    Args:
-        network: In evaluation mode. It is moved to the device.
-        path: Of the checkpoint, for messages.
-        settings: The device, the engine, the precision, the receiver and `fast`.
-    """
-
-    def __init__(self, network: PointPillars, path: Path, settings: DetectorSettings) -> None:
-        self.device = resolve_device(settings.device)
-        self._config, self._path, self._settings = network.config, path, settings
+    def __init__(
+        self, checkpoint: Checkpoint, settings: DetectorSettings, link: Link, *, plain: bool
+    ) -> None:
+        self._config, self._path, self._settings = checkpoint.config, checkpoint.path, settings
+        self._link, self.device, method = link, link.device, checkpoint.method
         if self.device.type == "cpu":
             memory.keep_freed_memory(self._config)
-        self._network = network.to(self.device)
-        self._choice = EngineChoice(settings.engine, self.device)
-        self._built: dict[Engine, FoldedNetwork[Any]] = {}
+        self._network = build_network(checkpoint).to(self.device)
+        self._rule = find_selection(settings.selection)()
+        fuses = settings.codec != BOXES and not settings.no_fusion
+        # The faster engines know tamp's own layers, and fuse levels only pixel by pixel.
+        self._plain = plain or not is_built_in(method)
+        self._plain |= method is Cobevt and fuses and settings.codec is not None
+        self._choice = EngineChoice(Engine.DENSE if self._plain else settings.engine, self.device)
+        if self._plain:
+            self._choice.reason = f"{method.name} runs as it is written, in plain torch"
+        self._built: dict[Engine, Network[Any]] = {}
         self._batch_sizes: dict[tuple[Engine, int], int] = {}  # by the number of senders too
-        has_levels = isinstance(network, Where2comm) and not settings.no_fusion
-        guesses = settings.fast and has_levels and is_worthwhile(self._config)
+        guesses = settings.fast and fuses and method is Where2comm and is_worthwhile(self._config)
         self._shortcut = Shortcut(self._config) if guesses else None
 
     @property
@@ -82,30 +91,49 @@ class Runner:
             self._shortcut.dropped = True
 
     def predict(self, pillars: Pillars) -> Prediction:
-        """Run a method that has no levels."""
+        """Run one frame with everything sent."""
 
         def work(engine: Engine) -> Prediction:
-            stages = self._stages(engine)
-            return self._finite(self._network.predict(stages, pillars.to(self.device)))
+            return self._finite(self._stages(engine).predict(pillars.to(self.device)))
 
         with self._computing():
             self._choice.time(work)
             return self._choice.run(work)
 
-    def confidence(self, pillars: Pillars) -> Tensor:
-        """How much each cell of a frame is worth sending.
+    def priority(self, pillars: Pillars) -> Tensor:
+        """How much each cell of a frame is worth sending: (sensor, y, x), on the host."""
+        return self._features_and_priority(pillars)[1].cpu()
 
-        Args:
-            pillars: Of each sensor, on the host.
+    def samples(self, frames: Sequence[Pillars]) -> list[CalibrationSample]:
+        """What a codec is calibrated on."""
+        maps = map(self._features_and_priority, frames)
+        assert isinstance(self._network, FeatureFusion)
+        whole = first_sender(self._settings.receiver)
+        with tf32_allowed(self._settings.tf32):
+            return calibration_samples(self._network, maps, len(frames), whole)
 
-        Returns:
-            Values in 0..1 of shape (sensor, y, x), on the host.
-        """
+    def send(self, pillars: Pillars, level: Level) -> list[Message]:
+        """The senders' half of `detect`."""
         with self._computing():
-            return self._choice.run(lambda engine: self._encode(engine, pillars)[1].cpu())
+            [(messages, _)] = self._link.send(*self._features_and_priority(pillars), [level])
+        return messages
+
+    def receive(
+        self, own: Pillars, sensors: int, messages: Sequence[Message], decode: Decode
+    ) -> Detections:
+        """The receiver's half of `detect`, given its own cloud alone."""
+
+        def work(engine: Engine) -> Detections:
+            encoding = self._finite(self._stages(engine).encode(own.to(self.device)))
+            [(boxes, scores)] = self._fuse(engine, encoding, received, None, decode)
+            return replace(result, boxes=boxes, scores=scores)
+
+        with self._computing():
+            received, [result] = self._link.receive([(messages, 0.0)], sensors)
+            return self._choice.run(work)
 
     def detect(self, pillars: Pillars, levels: Sequence[Level], decode: Decode) -> list[Detections]:
-        """Encode a frame once, and fuse it at every level."""
+        """Encode a frame once, then send, receive and fuse it at every level."""
         work = partial(self._detect, pillars=pillars, levels=levels, decode=decode)
         audited = self._shortcut is not None and self._shortcut.next_frame(pillars.clouds, levels)
         with self._computing():
@@ -122,25 +150,47 @@ class Runner:
                 raise
             raise InputError(
                 f"{self._path}: this network runs out of memory on {self.device}, even one level "
-                "at a time; free some, or try --precision fp16, another --engine or --device"
+                "at a time; free some, or try --precision fp16, another --engine or --device "
+                f"({memory.first_line(error)})"
             ) from error
 
-    def _stages(self, engine: Engine) -> FoldedNetwork[Any]:
+    def _stages(self, engine: Engine) -> Network[Any]:
         if engine not in self._built:
             dtype = _DTYPES[self._settings.precision]
-            # Winograd's transforms magnify rounding, which only full float32 can afford.
-            winograd = dtype == torch.float32 and not self._settings.tf32
-            self._built[engine] = (
-                DenseNetwork(self._network, dtype)
-                if engine == Engine.DENSE
-                else SparseNetwork(self._network, dtype, winograd=winograd)
-            )
+            if self._plain:
+                self._built[engine] = PlainNetwork(self._network, dtype)
+            elif engine == Engine.DENSE:
+                self._built[engine] = DenseNetwork(self._network, dtype)
+            else:
+                # Winograd's transforms magnify rounding, which only full float32 can afford.
+                winograd = dtype == torch.float32 and not self._settings.tf32
+                self._built[engine] = SparseNetwork(self._network, dtype, winograd=winograd)
         return self._built[engine]
 
     def _encode(self, engine: Engine, pillars: Pillars) -> tuple[Encoding[Any], Tensor]:
-        assert isinstance(self._network, Where2comm)
-        encoding = self._finite(self._stages(engine).encode(pillars.to(self.device)))
-        return encoding, self._network.confidence(encoding.score_logits)
+        """The encoding, and each cell's priority."""
+        stages, first = self._stages(engine), first_sender(self._settings.receiver)
+        encoding = self._finite(stages.encode(pillars.to(self.device)))
+        confidence = stages.method.confidence(encoding.score_logits)
+        priority = self._rule.priority(confidence, first)
+        if type(self._rule) is not SelectionRule and not (
+            isinstance(priority, Tensor)
+            and priority.shape == confidence.shape
+            and (priority.isfinite() & (priority >= 0))[first:].all()
+        ):
+            raise InputError(
+                f"--selection {self._settings.selection}: `priority` must return a tensor of shape "
+                f"{tuple(confidence.shape)}, of finite numbers of 0 or more"
+            )
+        return encoding, priority.float()
+
+    def _features_and_priority(self, pillars: Pillars) -> tuple[Tensor, Tensor]:
+        def work(engine: Engine) -> tuple[Tensor, Tensor]:
+            encoding, priority = self._encode(engine, pillars)
+            return self._stages(engine).dense(encoding.scales[0]), priority
+
+        with self._computing():
+            return self._choice.run(work)
 
     def _detect(
         self,
@@ -150,47 +200,50 @@ class Runner:
         decode: Decode,
         audited: bool,
     ) -> list[Detections]:
-        receiver, shortcut = self._settings.receiver, self._shortcut
-        encoding, confidence = self._encode(engine, pillars)
-        masks, thresholds = select_cells(confidence, levels, receiver, self._config)
-        # A receiver with no other sensor fuses with itself, under its mask of ones.
-        sent = masks[:, min(first_sender(receiver), pillars.clouds - 1) :]
-        cells = None
+        shortcut, cells = self._shortcut, None
+        encoding, priority = self._encode(engine, pillars)
+        features = partial(self._stages(engine).dense, encoding.scales[0])
+        received, results = self._link.carry(features, priority, levels)
         if shortcut is None or shortcut.dropped or engine == Engine.DENSE:
-            found = self._fuse(engine, encoding, sent, None, decode)
+            found = self._fuse(engine, encoding, received, None, decode)
         elif audited:
             finish = partial(check, cells=shortcut.cells(encoding.score_logits), decode=decode)
-            checks = self._fuse(engine, encoding, sent, None, finish)
+            checks = self._fuse(engine, encoding, received, None, finish)
             shortcut.learn(encoding.score_logits, levels, checks)
             found = [checked.found for checked in checks]
         else:
             cells = shortcut.cells(encoding.score_logits)
-            found = self._fuse(engine, encoding, sent, cells, decode)
-        described = describe(found, levels, masks, thresholds, receiver, self._config)
-        return [replace(level, exact=cells is None) for level in described]
+            found = self._fuse(engine, encoding, received, cells, decode)
+        return [
+            replace(result, boxes=boxes, scores=scores, exact=cells is None)
+            for result, (boxes, scores) in zip(results, found, strict=True)
+        ]
 
     def _fuse(
         self,
         engine: Engine,
         encoding: Encoding[Any],
-        masks: Tensor,
+        received: Received,
         cells: Tensor | None,
         finish: Callable[[Prediction], list[_Result]],
     ) -> list[_Result]:
         """One result a level, in batches that halve whenever memory runs out."""
-        stages, key = self._stages(engine), (engine, masks.shape[1])
-        if key not in self._batch_sizes:
-            self._batch_sizes[key] = memory.levels_that_fit(stages.level_bytes(key[1]), self.device)
+        stages, (levels, senders) = self._stages(engine), received.masks.shape[:2]
+        if (key := (engine, senders)) not in self._batch_sizes:
+            self._batch_sizes[key] = memory.levels_that_fit(
+                stages.level_bytes(senders), self.device
+            )
         results: list[_Result] = []
-        while len(results) < len(masks):
-            batch = masks[len(results) :][: self._batch_sizes[key]]
-            wanted = None if cells is None else cells.expand(len(batch), -1, -1)
+        while len(results) < levels:
+            batch = received.at(slice(len(results), len(results) + self._batch_sizes[key]))
+            count = len(batch.masks)
+            wanted = None if cells is None else cells.expand(count, -1, -1)
             try:
                 results += finish(self._finite(stages.fuse(encoding, batch, wanted)))
             except (RuntimeError, MemoryError) as error:
-                if len(batch) == 1 or not memory.is_out_of_memory(error):
+                if count == 1 or not memory.is_out_of_memory(error):
                     raise
-                self._batch_sizes[key] = len(batch) // 2
+                self._batch_sizes[key] = count // 2
         return results
 
     def _finite(self, output: _Scored) -> _Scored:

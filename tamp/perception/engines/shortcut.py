@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from tamp._errors import warn
-from tamp.perception.engines.folded import SKIPPED_LOGIT, Decode
+from tamp.perception.engines.base import SKIPPED_LOGIT, Decode
 from tamp.perception.levels import Audit, Level
 from tamp.perception.models.boxes import ScoredBoxes
 from tamp.perception.models.config import NetworkConfig

@@ -15,7 +15,7 @@ from tamp._files.hashes import file_sha256
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.method import Method
 from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.opencood_schema import value_at
+from tamp.perception.models.opencood_schema import USE_CHECKOUT, value_at
 from tamp.perception.models.registry import method_of
 from tamp.perception.models.weight_choice import CONFIG, TRAINING_RECORD, find_weights, some_names
 from tamp.perception.models.weight_files import read_weights
@@ -118,7 +118,7 @@ def _fitted(weights: dict[str, Tensor], network: Method, path: Path) -> dict[str
         listed = "; ".join(
             f"{kind}: {some_names(names)}" for kind, names in faults.items() if names
         )
-        raise InputError(f"{path}: does not fit {path.parent / CONFIG}; {listed}")
+        raise InputError(f"{path}: does not fit {path.parent / CONFIG}; {listed}. {USE_CHECKOUT}")
     weights = {name: weights[name].to(tensor.dtype) for name, tensor in needed.items()}
     if broken := [name for name, tensor in weights.items() if not tensor.isfinite().all()]:
         raise InputError(f"{path}: NaN or infinite values in {some_names(broken)}")

@@ -4,6 +4,7 @@ Attribute names and positions in a `Sequential` are those of OpenCOOD's checkpoi
 """
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from typing_extensions import override
 
 from tamp._errors import InputError
 from tamp.perception.models.config import NetworkConfig
-from tamp.perception.models.method import Method
+from tamp.perception.models.feature_fusion import Encoding, FeatureFusion, masked
 from tamp.perception.models.opencood_schema import (
     ModelArguments,
     On,
@@ -24,7 +25,7 @@ from tamp.perception.models.opencood_schema import (
     require_equal,
 )
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import M, Prediction, Stages
+from tamp.perception.models.stages import Prediction
 
 _MAX_GROUP = 2048  # vectors that attend to each other; RCooper's configs have 80
 # Values in one step: within the cache on a CPU, enough to keep a GPU busy elsewhere.
@@ -57,10 +58,11 @@ class CobevtConfig(NetworkConfig):
     hidden_width: int
 
 
-class Cobevt(Method):
+class Cobevt(FeatureFusion):
     """A sensor sends its whole shrunk map."""
 
     name, core_method, arguments = "cobevt", "point_pillar_cobevt", _Arguments
+    other_core_methods = ("point_pillar_fax",)  # V2V4Real's name
 
     @classmethod
     @override
@@ -76,7 +78,7 @@ class Cobevt(Method):
         if fusion.agent_size * fusion.window_size**2 > _MAX_GROUP:
             raise ValueError(f"{key}: agent_size x window_size^2 must be {_MAX_GROUP} at most")
         return CobevtConfig(
-            **vars(shared),
+            **vars(super().configure(shared, arguments)),
             slots=fusion.agent_size,
             window=fusion.window_size,
             depth=fusion.depth,
@@ -89,14 +91,22 @@ class Cobevt(Method):
         return _Transformer(self.config)
 
     @override
-    def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
-        """The transformer makes every pixel differ, so it and the heads are always dense."""
-        shrunk = stages.dense(stages.neck(stages.scales(pillars)))
-        return self.heads(self.fusion_net(shrunk.float()))
+    def encode(self, pillars: Pillars) -> Encoding:
+        """The heads only understand what the transformer puts out, even for one sensor."""
+        shrunk = self.neck(self.scales(pillars))
+        return Encoding(shrunk, self._detect(shrunk, [1] * len(shrunk)))
+
+    @override
+    def fuse(self, features: Tensor, masks: Tensor, sensors_per_frame: Sequence[int]) -> Prediction:
+        return self._detect(masked(features, masks), sensors_per_frame)
+
+    def _detect(self, maps: Tensor, sensors_per_frame: Sequence[int]) -> Prediction:
+        frames = maps.float().split(list(sensors_per_frame))
+        return self.heads(torch.cat(list(map(self.fusion_net, frames))))
 
 
 class _Transformer(nn.Module):
-    """From (sensor, channel, y, x) to one fused map. It works in place, so not for training."""
+    """From (sensor, channel, y, x) to one fused map. It works in place, to save memory."""
 
     def __init__(self, config: CobevtConfig) -> None:
         super().__init__()
@@ -126,8 +136,11 @@ class _Transformer(nn.Module):
         for layer in self.layers:
             for kind, groups in views.items():
                 attention, ffd = (layer.get_submodule(f"{kind}_{n}") for n in ("attention", "ffd"))
-                for step in groups.split(rows_a_step):
-                    vectors = step.reshape(-1, slots * side**2, width)
+                for first in range(0, down, rows_a_step):
+                    step = groups[first : first + rows_a_step]
+                    # Always a copy, which the gradient needs after the step is overwritten.
+                    vectors = step.clone(memory_format=torch.contiguous_format)
+                    vectors = vectors.view(-1, slots * side**2, width)
                     step.copy_(ffd(attention(vectors, sensors * side**2)).view(step.shape))
         # Empty slots have filled up by querying, and count in the mean.
         fused: Tensor = self.mlp_head(state.mean(0, keepdim=True))

@@ -120,12 +120,16 @@ class NetworkConfig:
         return self.shrinks[-1].width if self.shrinks else self.upsampled_width
 
     @property
+    def sent_shape(self) -> tuple[int, int, int]:
+        """The (y, x, channel) of the feature map that a sensor can send."""
+        if self.multi_scale:
+            return *self.block_sizes[0], self.blocks[0].width
+        return *self.cells, self.head_width
+
+    @property
     def bytes_per_cell(self) -> int:
         """The float32 features that one selected cell carries."""
-        if not self.multi_scale:
-            return FLOAT32_BYTES * self.head_width
-        pixels_per_cell = math.prod(self.block_sizes[0]) / math.prod(self.cells)
-        return round(FLOAT32_BYTES * self.blocks[0].width * pixels_per_cell)
+        return round(FLOAT32_BYTES * math.prod(self.sent_shape) / math.prod(self.cells))
 
 
 def convolved_size(

@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torch import Tensor
 from typing_extensions import override
 
 from tamp.perception.levels import Plugin
-from tamp.perception.models.method import Method
-from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import M, Prediction, Stages
+from tamp.perception.models.feature_fusion import FeatureFusion
 
 
-class FCooper(Method):
+class FCooper(FeatureFusion):
     """Its tensors and its keys are the same in both plugins."""
 
     name, core_method, plugins = "fcooper", "point_pillar_fcooper", tuple(Plugin)
@@ -25,7 +24,5 @@ class FCooper(Method):
         return Plugin.V2V4REAL, "its config has no test_dir"
 
     @override
-    def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
-        """Fuse once, just before the heads."""
-        shrunk = stages.neck(stages.scales(pillars))
-        return stages.heads(stages.fuse_pixels(shrunk, lambda vectors: vectors.amax(0)))
+    def merge(self, vectors: Tensor) -> Tensor:
+        return vectors.amax(0)

@@ -9,18 +9,23 @@ from torch import Tensor
 from tamp.perception.levels import Plugin
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.opencood_schema import ModelArguments
-from tamp.perception.models.pillars import Cloud
-from tamp.perception.models.stages import PointPillars
+from tamp.perception.models.pillars import Cloud, Pillars
+from tamp.perception.models.stages import PointPillars, Prediction
 
 
 class Method(PointPillars):
-    """A fusion method. A subclass is one module, and one entry in `registry.METHODS`.
+    """A fusion method: a torch module with OpenCOOD's tensor names. See `register_method`.
 
-    The defaults suit one that sends a whole feature map, from points in the receiver's frame.
+    Override `predict`, or subclass `FeatureFusion` to get levels and codecs too. The defaults suit
+    a method that sends a whole feature map, from points in the receiver's frame.
+
+    Args:
+        config: The sizes of the network.
     """
 
     name: ClassVar[str]
     core_method: ClassVar[str]  # `model.core_method` of its configs
+    other_core_methods: ClassVar[tuple[str, ...]] = ()  # what forks call it
     arguments: ClassVar[type[ModelArguments]] = ModelArguments  # their keys of `model.args`
     # What travels: points, features or boxes. It decides the rules for sensors and truth.
     fusion: ClassVar[Literal["early", "intermediate", "late"]] = "intermediate"
@@ -29,9 +34,29 @@ class Method(PointPillars):
     unit: ClassVar[str] = "cell"  # of which a volume is made
     counted: ClassVar[str] = "all cells of the map"
 
+    def predict(self, stages: PointPillars, pillars: Pillars) -> Prediction:
+        """Run one frame with everything sent; by default, each cloud on its own.
+
+        Args:
+            stages: This network, for its `scales`, `neck`, `fuse_pixels` and `heads`.
+            pillars: Of the clouds that `arrange` gave.
+
+        Returns:
+            The heads' output: one map, or one a sensor for late fusion.
+        """
+        return stages.heads(stages.neck(stages.scales(pillars)))
+
     @classmethod
     def configure(cls, shared: NetworkConfig, arguments: Any) -> NetworkConfig:
-        """Add the method's own sizes. A `ValueError` that starts with a key refuses the config."""
+        """Add the method's own sizes. A `ValueError` that starts with a key refuses the config.
+
+        Args:
+            shared: The sizes that every method has.
+            arguments: The config's `model.args`, checked against `cls.arguments`.
+
+        Returns:
+            What the constructor gets.
+        """
         return shared
 
     @classmethod
@@ -49,12 +74,27 @@ class Method(PointPillars):
 
     @classmethod
     def plugin_of(cls, document: Mapping[str, Any]) -> tuple[Plugin, str | None]:
-        """Tell which of RCooper's code bases a checkpoint comes from. No key names it."""
+        """Tell which of RCooper's code bases a checkpoint comes from. No key names it.
+
+        Args:
+            document: Its `config.yaml`.
+
+        Returns:
+            The plugin and, if that is a guess, the evidence.
+        """
         return cls.plugins[0], None
 
     @classmethod
     def bytes_per_unit(cls, config: NetworkConfig, keep_intensity: bool) -> int:
-        """The size of one `unit`, in float32."""
+        """Say what one `unit` is charged when there is no codec.
+
+        Args:
+            config: The sizes of the network.
+            keep_intensity: Whether the points' intensity is used.
+
+        Returns:
+            Bytes; by default, a cell's features in float32.
+        """
         return config.bytes_per_cell
 
     @classmethod

@@ -1,13 +1,19 @@
 """From an OpenCOOD config to the network it describes, checking that its parts agree."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from tamp._errors import InputError, warn
 from tamp._files.documents import suggestion, validate
 from tamp.perception.models.config import Block, NetworkConfig, Shrink
-from tamp.perception.models.opencood_schema import OpenCoodConfig, require_equal
+from tamp.perception.models.opencood_schema import (
+    USE_CHECKOUT,
+    OpenCoodConfig,
+    Section,
+    require_equal,
+)
 from tamp.perception.models.registry import method_of
 
 _MAX_PILLARS_A_SIDE = 8192  # ten times RCooper's
@@ -17,15 +23,27 @@ def network_config(document: object, path: Path) -> NetworkConfig:
     """Read the sizes of a network of any registered method."""
     method = method_of(document, path)
     schema = OpenCoodConfig[method.arguments]  # type: ignore[name-defined]
-    source = validate(schema, document, f"{path} (model.core_method {method.core_method})")
     try:
+        source = validate(schema, document, f"{path} (model.core_method {method.core_method})")
         config = method.configure(_shared_config(source), source.model.args)
     except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
-    if source.model_extra:
-        keys = (f"{key!r:.80}{suggestion(key, schema.model_fields)}" for key in source.model_extra)
-        warn(f"{path}: ignored, as OpenCOOD does not read them either: {', '.join(keys)}")
+        fault = str(error) if isinstance(error, InputError) else f"{path}: {error}"
+        raise InputError(f"{fault}. {USE_CHECKOUT}") from None
+    if unknown := ", ".join(_unknown_keys(source, "")):
+        warn(
+            f"{path}: ignored, as OpenCOOD does not read them either: {unknown}. If your fork "
+            "does, compare with it by `tamp verify --opencood`"
+        )
     return config
+
+
+def _unknown_keys(section: Section, place: str) -> Iterator[str]:
+    known = type(section).model_fields
+    for key in section.model_extra or ():
+        yield f"{place + key!r:.80}{suggestion(key, known)}"
+    for key in known:
+        if isinstance(inner := getattr(section, key), Section):
+            yield from _unknown_keys(inner, f"{place}{key}.")
 
 
 def _shared_config(source: OpenCoodConfig[Any]) -> NetworkConfig:

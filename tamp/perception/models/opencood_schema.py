@@ -1,11 +1,10 @@
-"""The keys of an OpenCOOD config. A key or value that is not listed is refused by name.
-
-Only at the top level is an unknown key let through.
-"""
+"""The keys of an OpenCOOD config. A value that is not implemented is refused by name."""
 
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+USE_CHECKOUT = "`tamp infer --opencood CHECKOUT` runs a model with the code that trained it"
 
 Size = Annotated[int, Field(ge=1, le=8192)]
 Small = Annotated[int, Field(ge=0, le=64)]
@@ -18,15 +17,7 @@ _Pillar = Annotated[tuple[Length, ...], Field(min_length=3, max_length=3)]
 
 
 def only(supported: object) -> AfterValidator:
-    """Mark an option of which one value is implemented.
-
-    Args:
-        supported: That value; None if the option must be absent.
-
-    Returns:
-        A validator for `Annotated`, which refuses any other.
-    """
-
+    """A validator for an option of which one value is implemented; None if it must be absent."""
     advice = "leave it out" if supported is None else f"only {supported} is"
 
     def check(value: object) -> object:
@@ -42,9 +33,9 @@ _Off = Annotated[bool, only(False)]
 
 
 class Section(BaseModel):
-    """A part of a config, in which an unknown key is an error."""
+    """A part of a config, of whose unknown keys `network_config` warns."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False)
 
 
 class _PillarNet(Section):
@@ -158,17 +149,6 @@ class _Dataset(Section):
     args: Annotated[_DatasetArguments, _OrEmpty] = _DatasetArguments()
 
 
-class _Noise(Section):
-    model_config = ConfigDict(extra="ignore")  # the other keys tune these two
-    delay: Annotated[_Off, Field(alias="async")] = False
-    loc_err: _Off = False
-
-
-class _PoseNoise(Section):
-    model_config = ConfigDict(extra="ignore")
-    add_noise: _Off = False
-
-
 class _Training(Section):
     model_config = ConfigDict(extra="ignore")
     max_cav: _Count | None = None
@@ -180,13 +160,12 @@ _Absent = Annotated[Any, only(None)]
 class OpenCoodConfig(Section, Generic[_Arguments]):
     """A whole `config.yaml`, given the method's keys of `model.args`."""
 
-    model_config = ConfigDict(extra="allow")  # bookkeeping, of which `network_config` warns
     model: _Model[_Arguments]
     preprocess: _Preprocess
     postprocess: _Postprocess
     fusion: _Dataset | None = None
-    wild_setting: _Noise | None = None
-    noise_setting: _PoseNoise | None = None
+    wild_setting: Any = None  # never applied; `infer` says so, and names its own options
+    noise_setting: Any = None
     train_params: Annotated[_Training, _OrEmpty] = _Training()
     # With these, forks of OpenCOOD change the sensors, the poses, the points or the truth.
     comm_range: _Absent = None
@@ -208,27 +187,13 @@ class OpenCoodConfig(Section, Generic[_Arguments]):
 
 
 def require_equal(key: str, stated: object, derived: object) -> None:
-    """OpenCOOD states many sizes twice. Where they differ, neither can be trusted.
-
-    Args:
-        key: Where the size is stated.
-        stated: The value there; None if it is absent.
-        derived: What the rest of the config gives.
-    """
+    """OpenCOOD states many sizes twice. Where they differ, neither can be trusted."""
     if stated is not None and stated != derived:
         raise ValueError(f"{key} is {stated}, but the rest of the file gives {derived}")
 
 
 def value_at(document: object, key: str) -> Any:
-    """Look into a config that is not yet checked.
-
-    Args:
-        document: A parsed `config.yaml`, or anything else.
-        key: Like `model.args.compression`.
-
-    Returns:
-        The value there; None if there is none.
-    """
+    """The value at a key like `model.args.compression` of an unchecked config, or None."""
     for part in key.split("."):
         document = document.get(part) if isinstance(document, dict) else None
     return document

@@ -1,5 +1,6 @@
 """Points to pillars, on the host."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -32,19 +33,25 @@ class Pillars:
         return self._map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
 
     def pin_memory(self, gpu: torch.device | None = None) -> Self:
-        """Copy to page-locked memory.
-
-        Args:
-            gpu: The device that will read them; None for the current one.
-
-        Returns:
-            The same pillars there.
-        """
+        """Copy to page-locked memory, for this device or the current one."""
         with torch.cuda.device(gpu):  # or a new thread would open a context on the first GPU
             return self._map(Tensor.pin_memory)
 
+    def of_cloud(self, index: int, config: NetworkConfig) -> "Pillars":
+        """The pillars of one of the clouds, which lie one after the other."""
+        area = math.prod(config.grid)
+        before, own = int((self.pixels // area < index).sum()), self.pixels // area == index
+        points = own[self.pillar_of_point]
+        return Pillars(
+            self.features[points],
+            self.pillar_of_point[points] - before,
+            self.point_counts[own],
+            self.pixels[own] - index * area,
+            clouds=1,
+        )
+
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        tensors = {name: one for name, one in vars(self).items() if isinstance(one, Tensor)}
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         changed: dict[str, Any] = {name: change(tensor) for name, tensor in tensors.items()}
         return replace(self, **changed)
 
@@ -56,16 +63,9 @@ def make_pillars(
     keep_intensity: bool = False,
     training: bool = False,
 ) -> Pillars:
-    """Group points into pillars. Earlier points fill the slots and the pillar limit first.
+    """Group (N, 4) clouds into pillars on the CPU. Earlier points fill slots and limits first.
 
-    Args:
-        clouds: Each (N, 4): x, y, z in metres, and intensity.
-        config: Gives the range, the pillar size and the limits.
-        keep_intensity: If not, it is 1.
-        training: Use the pillar limit of training.
-
-    Returns:
-        The pillars of all the clouds, on the CPU.
+    Intensity is 1 unless it is kept; `training` chooses that pillar limit.
     """
     rows, columns = config.grid
     range_m = np.array(config.range_m, np.float32)

@@ -1,20 +1,40 @@
 """The fusion methods, and which of them a config describes."""
 
 from pathlib import Path
+from typing import TypeVar
 
 from tamp._errors import InputError
+from tamp.perception.extension import register
 from tamp.perception.models.attfuse import AttFuse
 from tamp.perception.models.cobevt import Cobevt
 from tamp.perception.models.early import Early
 from tamp.perception.models.fcooper import FCooper
 from tamp.perception.models.late import Late
 from tamp.perception.models.method import Method
-from tamp.perception.models.opencood_schema import value_at
+from tamp.perception.models.opencood_schema import USE_CHECKOUT, value_at
 from tamp.perception.models.where2comm import Where2comm
 
 METHODS: dict[str, type[Method]] = {
     method.name: method for method in (Where2comm, Late, Early, AttFuse, FCooper, Cobevt)
 }
+_Method = TypeVar("_Method", bound=type[Method])
+
+
+def register_method(method: _Method) -> _Method:
+    """Add a fusion method of your own. This also serves as a class decorator.
+
+    From then on it runs every checkpoint whose config has its `core_method`. So a subclass of
+    `Where2comm` that keeps that name runs in its place, on the same weights.
+
+    Args:
+        method: A subclass of `Method` with a `name` of its own.
+
+    Returns:
+        The same class.
+    """
+    register(METHODS, method, Method)
+    METHODS[method.name] = METHODS.pop(method.name)  # the last one registered wins
+    return method
 
 
 def method_of(document: object, path: Path) -> type[Method]:
@@ -26,17 +46,18 @@ def method_of(document: object, path: Path) -> type[Method]:
         raise InputError(
             f"{path}: model.args.fusion_args belongs to MediaBrain-SJTU's Where2comm, another "
             "implementation with other layers, which is not implemented. tamp runs OpenCOOD's, "
-            "whose configs have model.args.where2comm_fusion"
+            f"whose configs have model.args.where2comm_fusion. {USE_CHECKOUT}"
         )
     by_dataset = {
         f"{method.fusion.title()}FusionDataset": method
         for method in METHODS.values()
-        if method.core_method == core
+        if core in (method.core_method, *method.other_core_methods)
     }
     if not by_dataset:
         known = ", ".join(dict.fromkeys(method.core_method for method in METHODS.values()))
         raise InputError(
-            f"{path}: model.core_method {core!r:.80} is not implemented; tamp runs {known}"
+            f"{path}: model.core_method {core!r:.80} is not implemented; tamp runs {known}. "
+            f"{USE_CHECKOUT}"
         )
     dataset = value_at(document, "fusion.core_method")
     if dataset is None and len(by_dataset) == 1:
@@ -44,6 +65,7 @@ def method_of(document: object, path: Path) -> type[Method]:
     if not isinstance(dataset, str) or dataset not in by_dataset:
         fault = "is missing" if dataset is None else f"{dataset!r:.80} is not implemented"
         raise InputError(
-            f"{path}: fusion.core_method {fault}; {core} needs {' or '.join(by_dataset)}"
+            f"{path}: fusion.core_method {fault}; {core} needs {' or '.join(by_dataset)}. "
+            f"{USE_CHECKOUT}"
         )
     return by_dataset[dataset]

@@ -12,11 +12,14 @@ from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.dataset import Frame
-from tamp.perception.levels import Level, Plugin, Receiver
+from tamp.perception.extension import code_sha256, is_built_in
+from tamp.perception.levels import BOXES, CONFIDENCE, Level, Plugin, Receiver
 from tamp.perception.settings import DetectorSettings
 
 if TYPE_CHECKING:
     from tamp.perception.models.checkpoint import Checkpoint
+
+_SENDERS = {Receiver.EGO: "all sensors but the receiver", Receiver.EDGE: "all sensors"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +36,9 @@ class MethodRules:
     own_frames: bool = False  # whether each sensor's points stay in its own frame
     bytes_per_cell: int | None = None  # None unless cells are sent
     range_m: tuple[float, ...] | None = None  # where it can detect, if that is one box of space
+    codec: str | None = None  # as the settings name them
+    selection: str = CONFIDENCE
+    code_sha256: str | None = None  # of the user's own method, codec and selection rule, if any
 
     def load(self, frame: Frame) -> tuple[list[NDArray[np.float32]], Floats | None]:
         """Read what `Detector.prepare` takes.
@@ -64,7 +70,7 @@ class MethodRules:
             why = (
                 "with --no-fusion nothing is sent"
                 if self.no_fusion
-                else f"the method {self.method} has one volume and no confidence map"
+                else f"the method {self.method} has one volume unless it has a --codec"
             )
             raise InputError(f"{why}, so leave out --thresholds and --volumes-mb")
 
@@ -79,7 +85,8 @@ def method_rules(
     Args:
         checkpoint: From `load_checkpoint`.
         benchmark: The dataset's own: `Dataset.benchmark`.
-        settings: Of these, `plugin`, `no_fusion`, `keep_intensity` and `receiver` count.
+        settings: Of these, `plugin`, `no_fusion`, `keep_intensity`, `receiver`, `codec` and
+            `selection` count.
 
     Returns:
         The rules, for `Detector` and for `Dataset.under`.
@@ -88,7 +95,10 @@ def method_rules(
     method, config = checkpoint.method, checkpoint.config
     _check_range(checkpoint, benchmark)
     plugin, guessed = _plugin(checkpoint, benchmark, settings.plugin)
-    if method.name not in benchmark.all_sensor_methods:
+    own_code = _check_link(checkpoint, settings)
+    # A user's subclass meets the sensors and the truth of the method that it changes.
+    names = [vars(base).get("name") for base in method.__mro__]
+    if not set(names) & set(benchmark.all_sensor_methods):
         benchmark = benchmark.for_method(
             method.fusion,
             point_range_m=config.range_m,
@@ -114,11 +124,42 @@ def method_rules(
         plugin=plugin,
         plugin_guessed=guessed,
         no_fusion=settings.no_fusion,
-        has_levels=method.has_levels and not settings.no_fusion,
+        has_levels=(method.has_levels or bool(settings.codec)) and not settings.no_fusion,
         own_frames=own_frames,
         bytes_per_cell=counting.get("bytes_per_cell"),
         range_m=None if own_frames and not settings.no_fusion else config.reach_m(benchmark),
+        codec=settings.codec,
+        selection=settings.selection,
+        code_sha256=own_code,
     )
+
+
+def _check_link(checkpoint: "Checkpoint", settings: DetectorSettings) -> str | None:
+    """Refuse a codec, a rule or a user's code that would not run; else hash the user's code."""
+    # These need torch, which reading a run's rules must not.
+    from tamp.perception.codecs.registry import find_codec
+    from tamp.perception.models.feature_fusion import FeatureFusion
+    from tamp.perception.selection import find_selection
+
+    method, codec = checkpoint.method, find_codec(settings.codec)
+    selects = (method.has_levels or codec) and settings.codec != BOXES and not settings.no_fusion
+    if settings.codec and method.fusion == "early":
+        raise InputError(f"{method.name} fusion sends points, which no --codec codes")
+    if selects and not issubclass(method, FeatureFusion):
+        raise InputError(
+            f"the method {method.name} has no feature map to select from or to code: use --codec "
+            "boxes or, for a method of your own, subclass FeatureFusion"
+        )
+    if selects and any("predict" in vars(base) for base in method.__mro__ if not is_built_in(base)):
+        raise InputError(
+            f"the method {method.name} defines `predict`, but levels and codecs run `encode` and "
+            "`fuse` in its place; override those"
+        )
+    if settings.codec_step is not None and not (codec and codec.has_step):
+        raise InputError(f"--codec {settings.codec} has no step, so leave out --codec-step")
+    if settings.selection != CONFIDENCE and not selects:
+        raise InputError("no cells are chosen with this method and codec, so leave out --selection")
+    return code_sha256([method, codec, find_selection(settings.selection)])
 
 
 def volume_counting(
@@ -129,7 +170,7 @@ def volume_counting(
     return {
         "formula": f"volume_bytes = {size} x ({counted}), summed over the senders",
         size: size_bytes,
-        "senders": "all sensors" + " but the receiver" * (receiver == Receiver.EGO),
+        "senders": _SENDERS[receiver],
         "number_format": "float32, with no compression, indices or headers",
     }
 
@@ -174,14 +215,23 @@ def _counting_of(
 ) -> dict[str, Any]:
     if settings.no_fusion:
         return {"formula": "volume_bytes = 0: the receiver detects alone"}
+    if settings.codec:
+        return {
+            "formula": "volume_bytes = the length of each message, summed over the senders",
+            "codec": settings.codec,
+            "senders": _SENDERS[settings.receiver],
+            "not_charged": "the calibration, which is shared once, and the network's own framing",
+        }
     method, config = checkpoint.method, checkpoint.config
     size = method.bytes_per_unit(config, benchmark.keep_intensity)
     counting = volume_counting(size, settings.receiver, method.unit, method.counted)
     if method.unit == "cell":
-        pixels = config.block_sizes[0] if config.multi_scale else config.cells
+        *pixels, channels = config.sent_shape
         counting |= {
             "cells_per_map": math.prod(config.cells),
             "pixels_per_cell": math.prod(pixels) / math.prod(config.cells),
-            "channels": config.blocks[0].width if config.multi_scale else config.head_width,
+            "channels": channels,
         }
+    if method.has_levels:
+        counting["not_charged"] = "the cells' positions, and the pixels on the resized mask's rim"
     return counting

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +12,6 @@ from tamp.perception.models.pillar_net import PillarNet
 from tamp.perception.models.pillars import Pillars
 
 BOX_VALUES = 7
-M = TypeVar("M")  # a batch of feature maps, in the form that an engine keeps them
 
 
 @dataclass(frozen=True)
@@ -24,36 +22,8 @@ class Prediction:
     box_deltas: Tensor  # (map, anchor x 7, y, x)
 
 
-class Stages(Protocol[M]):
-    """What a method is written in. `PointPillars` documents each; engines offer faster ones."""
-
-    @property
-    def scales(self) -> Callable[[Pillars], list[M]]:
-        """From pillars to each block's output."""
-
-    @property
-    def neck(self) -> Callable[[Sequence[M]], M]:
-        """From the blocks' outputs to the maps that the heads read."""
-
-    @property
-    def fuse_pixels(self) -> Callable[[M, Callable[[Tensor], Tensor]], M]:
-        """From one map a sensor to a single map."""
-
-    @property
-    def heads(self) -> Callable[[M], Prediction]:
-        """From maps to scores and box deltas."""
-
-    @property
-    def dense(self) -> Callable[[M], Tensor]:
-        """From maps to an ordinary tensor."""
-
-
 class PointPillars(nn.Module):
-    """The shared tensors, and the reference `Stages` on maps of shape (map, channel, y, x).
-
-    Args:
-        config: The sizes of the network.
-    """
+    """The shared tensors and stages, on maps of shape (map, channel, y, x)."""
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
@@ -98,10 +68,6 @@ class PointPillars(nn.Module):
         """The pairs of convolutions before the heads."""
         return [pair.get_submodule("double_conv") for pair in self.shrink_conv["layers"].children()]
 
-    def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
-        """Run one frame with everything sent. A method that fuses features overrides this."""
-        return stages.heads(stages.neck(stages.scales(pillars)))
-
     def scales(self, pillars: Pillars) -> list[Tensor]:
         """Run each cloud through the backbone alone."""
         vectors = self.pillar_net(pillars)
@@ -125,15 +91,7 @@ class PointPillars(nn.Module):
         return maps
 
     def fuse_pixels(self, maps: Tensor, fuse: Callable[[Tensor], Tensor]) -> Tensor:
-        """Fuse one frame's maps, each pixel on its own.
-
-        Args:
-            maps: One a sensor, the receiver's first.
-            fuse: From vectors (sensor, ..., channel) to (..., channel).
-
-        Returns:
-            A batch of one map.
-        """
+        """Make one map of a frame's; `fuse` takes (sensor, ..., channel) to (..., channel)."""
         return fuse(maps.permute(0, 2, 3, 1))[None].permute(0, 3, 1, 2)
 
     def heads(self, maps: Tensor) -> Prediction:
@@ -141,26 +99,12 @@ class PointPillars(nn.Module):
         return Prediction(self.cls_head(maps), self.reg_head(maps))
 
     def dense(self, maps: Tensor) -> Tensor:
-        """Leave an engine's own form, for a fusion that is not pixel by pixel.
-
-        Args:
-            maps: From another stage.
-
-        Returns:
-            The same as a tensor (map, channel, y, x).
-        """
+        """The maps as an ordinary tensor, which they already are."""
         return maps
 
 
 def attend(vectors: Tensor) -> Tensor:
-    """Fuse by scaled dot-product attention, with the first sensor's vector as the query.
-
-    Args:
-        vectors: (sensor, ..., channel).
-
-    Returns:
-        Their weighted sum: (..., channel).
-    """
+    """Scaled dot-product attention over (sensor, ..., channel); the first sensor queries."""
     likeness = (vectors * vectors[:1]).sum(-1, keepdim=True) / math.sqrt(vectors.shape[-1])
     return (likeness.softmax(0).to(vectors.dtype) * vectors).sum(0)
 

@@ -1,8 +1,7 @@
 """Where2comm: each sensor sends the cells in which it is confident, fused by attention."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from tamp.perception.models.config import NetworkConfig
-from tamp.perception.models.method import Method
+from tamp.perception.models.feature_fusion import FeatureFusion
 from tamp.perception.models.opencood_schema import (
     Length,
     ModelArguments,
@@ -22,8 +21,6 @@ from tamp.perception.models.opencood_schema import (
     require_equal,
     value_at,
 )
-from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import M, Prediction, Stages, attend
 
 
 class _Smoothing(Section):
@@ -53,21 +50,14 @@ class _Arguments(ModelArguments):
     where2comm_fusion: _Fusion
 
 
-@dataclass(frozen=True)
-class Encoding:
-    """What each sensor computes alone."""
-
-    features: Tensor  # (sensor, channel, y, x): what it could send
-    alone: Prediction
-
-
-class Where2comm(Method):
-    """`encode` each sensor, choose masks from its `confidence`, then `fuse`."""
+class Where2comm(FeatureFusion):
+    """Hu et al., "Where2comm", NeurIPS 2022, as OpenCOOD implements it."""
 
     name, core_method, arguments = "where2comm", "point_pillar_where2comm", _Arguments
     has_levels, counted = True, "the selected cells"
 
     @classmethod
+    @override
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> NetworkConfig:
         """Add where features are fused, and how the confidence is smoothed."""
         fusion, key = arguments.where2comm_fusion, "model.args.where2comm_fusion"
@@ -107,67 +97,11 @@ class Where2comm(Method):
         communication = nn.ModuleDict({"gaussian_filter": _smoothing(self.config)})
         return nn.ModuleDict({"naive_communication": communication})
 
-    def predict(self, stages: Stages[M], pillars: Pillars) -> Prediction:
-        """Run one frame with no mask."""
-        scales = stages.scales(pillars)
-        if self.config.multi_scale:
-            return stages.heads(stages.neck([stages.fuse_pixels(maps, attend) for maps in scales]))
-        return stages.heads(stages.fuse_pixels(stages.neck(scales), attend))
-
-    def encode(self, pillars: Pillars) -> Encoding:
-        """Run every cloud through the whole network alone."""
-        scales = self.scales(pillars)
-        shrunk = self.neck(scales)
-        return Encoding(scales[0] if self.config.multi_scale else shrunk, self.heads(shrunk))
-
-    def confidence(self, score_logits: Tensor) -> Tensor:
-        """How much each cell is worth sending.
-
-        Args:
-            score_logits: Of each sensor alone: (sensor, anchor, y, x).
-
-        Returns:
-            The best anchor's score, smoothed: (sensor, y, x).
-        """
+    @override
+    def _smooth(self, scores: Tensor) -> Tensor:
         smooth = self.get_submodule("fusion_net.naive_communication.gaussian_filter")
-        smoothed: Tensor = smooth(score_logits.float().sigmoid().amax(1, keepdim=True))
-        return smoothed[:, 0]
-
-    def fuse(self, features: Tensor, masks: Tensor, sensors_per_frame: Sequence[int]) -> Prediction:
-        """Mask the features, fuse each frame's, and detect.
-
-        Args:
-            features: `Encoding.features`, frame after frame.
-            masks: The cells that are sent: (sensor, y, x).
-            sensors_per_frame: How many of the sensors each frame has.
-
-        Returns:
-            One map a frame.
-        """
-        sent = features * resize_masks(masks, features.shape[2:])[:, None].to(features.dtype)
-
-        def attend_per_frame(maps: Tensor) -> Tensor:
-            frames = maps.permute(0, 2, 3, 1).split(list(sensors_per_frame))
-            return torch.stack([attend(frame) for frame in frames]).permute(0, 3, 1, 2)
-
-        if not self.config.multi_scale:
-            return self.heads(attend_per_frame(sent))
-        return self.heads(self.neck(list(map(attend_per_frame, self._scales_from(sent)))))
-
-
-def resize_masks(masks: Tensor, size: Sequence[int]) -> Tensor:
-    """Turn masks of cells into weights on a feature map, bilinearly.
-
-    Args:
-        masks: (map, y, x).
-        size: The feature map's rows and columns.
-
-    Returns:
-        Weights in 0..1: (map, rows, columns).
-    """
-    return nn.functional.interpolate(
-        masks[:, None].float(), size=tuple(size), mode="bilinear", align_corners=False
-    )[:, 0]
+        smoothed: Tensor = smooth(scores)
+        return smoothed
 
 
 def _smoothing(config: NetworkConfig) -> nn.Module:

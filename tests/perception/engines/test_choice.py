@@ -69,7 +69,7 @@ def test_auto_keeps_the_engine_that_is_faster_once_warm(checkpoint, engines, fas
 @pytest.mark.parametrize(
     ("broken", "frames_before", "error", "said"),
     [
-        ("dense", 0, FULL, "ran out of memory"),
+        ("dense", 0, FULL, r"ran out of memory \(CUDA out of memory\)"),
         ("dense", 2, RuntimeError("cuDNN error\nat length"), r"failed \(cuDNN error\)"),
         ("sparse", 1, NotImplementedError("no sort here"), r"failed \(no sort here\)"),
     ],

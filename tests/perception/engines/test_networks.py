@@ -5,6 +5,7 @@ import torch
 from tamp.perception import load_checkpoint
 from tamp.perception.engines.dense import DenseNetwork
 from tamp.perception.engines.sparse.network import SparseNetwork
+from tamp.perception.link import Received
 from tamp.perception.models.checkpoint import build_network
 from tamp.perception.models.pillars import make_pillars
 from tests.perception.tiny import clumps, write_checkpoint
@@ -47,12 +48,13 @@ def test_engines_equal_the_reference_for_any_sensors_receiver_and_mask(tmp_path,
         masks[:, :whole] = True
         wanted = torch.rand(4, *config.cells) < 0.02
         wanted[:, 0, 0] = True
+        received = Received(masks[:, whole:], whole)
         with torch.inference_mode():
             pillars = make_pillars(clouds, config)
             encoding, reference_encoding = sparse.encode(pillars), reference.encode(pillars)
-            everywhere = sparse.fuse(encoding, masks[:, whole:])
-            somewhere = sparse.fuse(encoding, masks[:, whole:], wanted)
-            densely = dense.fuse(dense.encode(pillars), masks[:, whole:])
+            everywhere = sparse.fuse(encoding, received)
+            somewhere = sparse.fuse(encoding, received, wanted)
+            densely = dense.fuse(dense.encode(pillars), received)
             features = reference_encoding.features.repeat(4, 1, 1, 1)
             expected = reference.fuse(features, masks.flatten(0, 1), [sensors] * 4)
         torch.testing.assert_close(

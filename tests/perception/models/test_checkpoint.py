@@ -154,22 +154,18 @@ def test_a_missing_file_is_named(folder, gone, said):
         ("model.args.pillar_vfe.num_filters", [8, 8]),
         ("model.args.where2comm_fusion.communication.round", 2),
         ("model.args.where2comm_fusion.communication.gaussian_smooth.k_size", 4),
-        ("model.args.where2comm_fusion.multiscale", True),
         ("model.args.base_bev_backbone.upsample_strides", [1, 2, 2]),
         ("model.args.base_bev_backbone.upsample_strides", [0.5, 1, 2]),
         ("model.args.head_dim", 99),
         ("model.args.lidar_range", [-32, -24, -3, 32, 24, 1]),
         ("model.core_method", "point_pillar_cobevt"),
         ("fusion.args.proj_first", False),
-        ("wild_setting.loc_err", True),
-        ("wild_setting.async", True),
         ("postprocess.order", "lhw"),
         ("postprocess.anchor_args.feature_stride", 2),
         ("preprocess.args.voxel_size", [1, 1, 2]),
         ("preprocess.args.voxel_size", [1e-9, 1e-9, 8]),
         ("yaml_parser", "print"),
         ("comm_range", 70),
-        ("noise_setting.add_noise", True),
         ("input_source", ["camera"]),
         ("train_params.max_cav", 0),
         ("model.args.base_bev_backbone.compression", 1),
@@ -181,8 +177,30 @@ def test_a_missing_file_is_named(folder, gone, said):
 )
 def test_a_config_we_cannot_follow_is_refused_by_name(folder, key, value):
     edit_config(folder, {key: value})
-    with pytest.raises(InputError, match=rf"config\.yaml.*{key.split('.')[-1]}"):
+    with pytest.raises(InputError, match=rf"config\.yaml.*{key.split('.')[-1]}.*--opencood"):
         load_checkpoint(folder)
+
+
+@pytest.mark.parametrize(
+    "key", ["model.args.track_feature_size", "model.args.pillar_vfe.note", "postprocess.log_every"]
+)
+def test_a_forks_own_key_at_any_depth_is_named_and_ignored(original, folder, key):
+    edit_config(folder, {key: 5})
+    with pytest.warns(TampWarning, match=f"ignored.*'{key}'.*verify --opencood"):
+        assert load_checkpoint(folder).config == load_checkpoint(original).config
+
+
+def test_a_config_with_delay_and_noise_switched_on_loads(original, folder):
+    keys = "wild_setting.async", "wild_setting.loc_err", "noise_setting.add_noise"
+    edit_config(folder, dict.fromkeys(keys, True))
+    assert load_checkpoint(folder).config == load_checkpoint(original).config
+
+
+def test_v2v4reals_name_for_cobevt_is_cobevt(tmp_path):
+    edit_config(
+        write_checkpoint(tmp_path, method="cobevt"), {"model.core_method": "point_pillar_fax"}
+    )
+    assert load_checkpoint(tmp_path).method.name == "cobevt"
 
 
 def test_bookkeeping_keys_are_named_and_ignored(original, folder):
@@ -202,7 +220,7 @@ def test_bookkeeping_keys_are_named_and_ignored(original, folder):
         ("model.args.fusion_args.n_head", 8, "model.args.fusion_args belongs to MediaBrain-SJTU"),
         ("fusion.core_method", "DAIR", "fusion.core_method 'DAIR' is not implemented"),
         ("postprocess.core_method", "BevPostprocessor", "postprocess.core_method: should be"),
-        ("wild_setting.loc_err", True, "wild_setting.loc_err: this option is not implemented"),
+        ("model.args.compression", 8, "model.args.compression: this option is not implemented"),
     ],
 )
 def test_the_cause_comes_before_the_keys_that_follow_from_it(folder, key, value, said):
@@ -228,7 +246,6 @@ def test_a_compressor_is_left_out_only_where_it_changes_nothing(original, folder
     [
         ("late", "fusion.core_method", None),
         ("late", "model.args.cls_head_dim", 5),
-        ("early", "model.args.head_dim", 12),
         ("fcooper", "model.args.compression", 2),
         ("fcooper", "model.core_method", "point_pillar_intermediate"),  # which has no shrink
         ("cobevt", "model.args.fax_fusion.mask", False),

@@ -1,4 +1,4 @@
-"""The sparse engine: the shared stages, and Where2comm's fusion of many levels in one batch."""
+"""The sparse engine: the shared stages, and the fusion of many levels in one batch."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,13 +9,17 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from tamp.perception.engines.folded import SKIPPED_LOGIT, Encoding, FoldedNetwork
+from tamp.perception.engines.base import SKIPPED_LOGIT, Encoding
+from tamp.perception.engines.folded import FoldedNetwork
 from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
+from tamp.perception.engines.sparse.grouping import group_windows
 from tamp.perception.engines.sparse.maps import Maps, Wanted, combine, merge_zeros, new_table, weigh
 from tamp.perception.engines.sparse.steps import cores_take_steps, finish_steps, in_steps
+from tamp.perception.link import Received
+from tamp.perception.models.feature_fusion import resize_masks
+from tamp.perception.models.method import Method
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import PointPillars, Prediction, attend
-from tamp.perception.models.where2comm import resize_masks
+from tamp.perception.models.stages import Prediction
 
 
 class _Chain:
@@ -44,13 +48,10 @@ class _Chain:
 class SparseNetwork(FoldedNetwork[Maps]):
     """The least arithmetic, at the price of many small operations whose sizes the data decide.
 
-    Args:
-        network: In evaluation mode, on the device to compute on.
-        dtype: Of the convolutions.
-        winograd: Whether Winograd's algorithm may be used. It needs full float32.
+    Winograd's algorithm needs full float32.
     """
 
-    def __init__(self, network: PointPillars, dtype: torch.dtype, *, winograd: bool) -> None:
+    def __init__(self, network: Method, dtype: torch.dtype, *, winograd: bool) -> None:
         super().__init__(network, dtype)
         config, convolution = network.config, partial(Convolution, winograd=winograd)
         self._on_cores = partial(cores_take_steps, self._head_weight.device)
@@ -75,7 +76,7 @@ class SparseNetwork(FoldedNetwork[Maps]):
     @override
     def scales(self, pillars: Pillars) -> list[Maps]:
         """Start from one vector a pillar, and id 0 everywhere else."""
-        vectors = self._pillar_net(pillars).to(self._dtype)
+        vectors = self._network.pillar_net(pillars).to(self._dtype)
         with self._on_cores():
             table = new_table(vectors, *vectors.shape)
             table[1:] = vectors
@@ -120,15 +121,17 @@ class SparseNetwork(FoldedNetwork[Maps]):
         return maps.dense().float()
 
     @override
-    def fuse(self, encoding: Encoding[Maps], masks: Tensor, wanted: Wanted = None) -> Prediction:
+    def fuse(
+        self, encoding: Encoding[Maps], received: Received, wanted: Wanted = None
+    ) -> Prediction:
         """Compute only what the wanted cells depend on, and only once for all levels."""
         with self._on_cores():
             if self._config.multi_scale:
                 plan = self._shrink.plan(wanted)
-                scales = self._fuse_scales(encoding.scales, masks, self._wanted_of_scales(plan[0]))
-                fused = self._neck(scales, plan)
+                of_scales = self._wanted_of_scales(plan[0])
+                fused = self._neck(self._fuse_scales(encoding.scales, received, of_scales), plan)
             else:
-                [fused] = self._fuse_scales(encoding.scales, masks, [wanted])
+                [fused] = self._fuse_scales(encoding.scales, received, [wanted])
             prediction = self.heads(fused)
             if wanted is not None:
                 prediction.score_logits.masked_fill_(~wanted[:, None], SKIPPED_LOGIT)
@@ -145,10 +148,11 @@ class SparseNetwork(FoldedNetwork[Maps]):
         return 4 * (sum(scales) + max(2 * senders * max(scales), in_neck))
 
     def _fuse_scales(
-        self, wholes: Sequence[Maps], masks: Tensor, wanted: Sequence[Wanted]
+        self, wholes: Sequence[Maps], received: Received, wanted: Sequence[Wanted]
     ) -> list[Maps]:
-        # What a level sends unmasked goes through the blocks as it did in the encoding.
-        masked = (~masks.flatten(1).all(1)).nonzero()[:, 0]
+        # What a level sends unmasked and uncoded goes through the blocks as it did in the encoding.
+        masks, is_coded = received.masks, received.decoded is not None
+        masked = (~masks.flatten(1).all(1) | is_coded).nonzero()[:, 0]
         levels, senders = masks.shape[:2]
 
         def for_each_sender(of_level: Wanted) -> Wanted:
@@ -161,14 +165,14 @@ class SparseNetwork(FoldedNetwork[Maps]):
             plans.insert(0, self._chains[index].plan(read))
             read, also = plans[0][0], for_each_sender(wanted[index - 1])
             read = None if read is None or also is None else read | also
-        sent = _send(wholes[0], masks[masked], read) if len(masked) else None
+        sent = _send(wholes[0], received, masked, read) if len(masked) else None
         fused = []
         for index, whole in enumerate(wholes):
             sensors = [whole.with_ids(ids.expand(levels, -1, -1)) for ids in whole.ids]
             if sent is not None:
                 sent = self._chains[index](sent, plans[index - 1]) if index else sent
-                sensors[-senders:] = _by_sender(sent, masked, whole, levels)
-            fused.append(_fuse_pixels(sensors, attend, wanted[index]))
+                sensors[received.whole :] = _by_sender(sent, masked, whole, levels)
+            fused.append(_fuse_pixels(sensors, self.method.merge, wanted[index]))
         return fused
 
     def _wanted_of_scales(self, wanted: Wanted) -> list[Wanted]:
@@ -195,9 +199,21 @@ class SparseNetwork(FoldedNetwork[Maps]):
         return self._shrink(summed, plan)
 
 
-def _send(whole: Maps, masks: Tensor, wanted: Wanted) -> Maps:
-    weights = resize_masks(masks.flatten(0, 1), whole.ids.shape[1:]).unflatten(0, masks.shape[:2])
-    return weigh(whole.with_ids(whole.ids[-masks.shape[1] :]), weights, wanted)
+def _send(whole: Maps, received: Received, masked: Tensor, wanted: Wanted) -> Maps:
+    """The senders' weighted features at the `masked` levels: one map a level and sender."""
+    masks, size = received.masks[masked], whole.ids.shape[1:]
+    weights = resize_masks(masks.flatten(0, 1), size).unflatten(0, masks.shape[:2])
+    if received.decoded is None:
+        return weigh(whole.with_ids(whole.ids[received.whole :]), weights, wanted)
+    # Empty road, and a pixel that several levels send, decode to equal vectors: keep each once.
+    pixels, values = received.pixels_and_values(size)
+    channels = torch.arange(whole.width, device=values.device)
+    starts = torch.arange(len(values), device=values.device) * whole.width
+    numbers, firsts = group_windows(values.view(torch.int32).flatten(), starts, channels)
+    table = new_table(whole.vectors, len(firsts), whole.width)
+    table[1:] = values.index_select(0, firsts)
+    ids = numbers.new_zeros(weights.numel()).scatter_(0, pixels, numbers)
+    return weigh(Maps(table, ids.view_as(weights)), weights, wanted)
 
 
 def _by_sender(sent: Maps, masked: Tensor, whole: Maps, levels: int) -> list[Maps]:

@@ -55,7 +55,7 @@ def in_steps(
     *,
     wait: bool = True,
 ) -> None:
-    """Call `work` on equal slices that cover `count` items, in any order, after all earlier steps."""
+    """Call `work` on equal slices that cover `count` items, in any order, after earlier steps."""
     finish_steps()
     budget = _CPU_STEP_VALUES if device.type == "cpu" else _DEVICE_STEP_VALUES
     parts = -(-count // max(budget // values_each, 1))
