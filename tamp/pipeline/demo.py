@@ -83,7 +83,7 @@ def run_demo(
             for finished in as_completed(started):
                 finished.result()
                 advance(1)
-        # A formula that the user's program has registered is known to this process alone.
+        # A formula that the user has registered is known to this process alone.
         return run_steps(
             dataset, models, out, settings, show_progress, map if model else workers.map
         )

@@ -53,7 +53,7 @@ def view(
     panels = views.by_volume
     if len(views.by_age) < len(ages_s):
         raise InputError(
-            f"{panels[0].backdrop.title} has no truth up to {max(ages_s):g} s {settings.labels}: "
+            f"{panels[0].backdrop.title} has no ground truth up to {max(ages_s):g} s {settings.labels}: "
             "that is outside the sequence or in a gap; choose another frame or a smaller age"
         )
     if any(ages_s):
@@ -72,6 +72,8 @@ def view(
 def _with_detections(dataset: Dataset, checkpoint: "_Model", settings: ViewSettings) -> FrameViews:
     from tamp.perception.inference import find_model, set_up
 
-    setup = set_up(dataset, find_model(checkpoint), InferenceSettings.of(settings, {}))
+    shared = vars(settings).keys() & vars(InferenceSettings()).keys()
+    inference = InferenceSettings(**{name: getattr(settings, name) for name in shared})
+    setup = set_up(dataset, find_model(checkpoint), inference)
     settings = replace(settings, thresholds=setup.settings.thresholds)  # a method's own, if fixed
     return view_frame(setup.dataset, setup.detector(), settings, setup.load)

@@ -40,7 +40,7 @@ class Panel:
 class FrameViews:
     """The panels of one frame."""
 
-    by_volume: list[Panel]  # a panel for each level, at age 0
+    by_volume: list[Panel]  # for each level, at age 0
     by_age: list[
         Panel
-    ]  # a panel for each age that the sequence can serve, at the level that sends most
+    ]  # for each age that the sequence can serve, at the level that sends most
