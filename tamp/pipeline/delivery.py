@@ -41,6 +41,7 @@ class Study:
     tracked: bool
     settings: PipelineSettings
     policies: tuple[str, ...] = ("all",)
+    brief: bool = False  # only the model to plan on: no intervals, and no other formulas
 
     def deliver(self) -> Delivery:
         """Write the table, models and scenario, and replay. A step that fails sets `failure`."""
@@ -94,12 +95,13 @@ class Study:
             labels=Labels.LATER,
             compensate=self._compensate,
             update_interval_s=interval_s,
-            resamples=settings.resamples,
+            resamples=0 if self.brief else settings.resamples,
         )
         table = score_scenarios(self.recorded, scoring, False)
         table.write(path)
         fitting = FitSettings(model=settings.model or MONOTONE_TABLE, iou=settings.iou)
-        fits, notes = fit_scenarios(path, fitting), [*table.protocol["notes"]]
+        fits = fit_scenarios(path, fitting, alternatives=not self.brief)
+        notes = [*table.protocol["notes"]]
         for name, fit in fits.items():
             if fit.write(self.folder / outcome.MODELS):
                 notes += [f"{name}: {text}" for text in fit.warnings]

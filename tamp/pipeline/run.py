@@ -228,13 +228,12 @@ def _studies(
     studies: dict[tuple[str, str | int], Study] = {("", STALE): stale, ("", TRACKED): tracked}
     if system is None:
         return studies
-    no_intervals = replace(settings, resamples=0)
     for regions in sorted({round(count) for count in settings.load_regions if count}, reverse=True):
         studies[LOAD, regions] = replace(
             tracked,
             system=under_load(system, regions),
             folder=out / LOAD / f"{regions}-regions",
-            settings=no_intervals,
+            brief=True,
             policies=_LOAD_POLICIES,
         )
     if box_messages:
@@ -243,7 +242,7 @@ def _studies(
                 study,
                 recorded=box_messages,
                 folder=out / BOXES / study.folder.name,
-                settings=no_intervals,
+                brief=True,
                 policies=("planner",),
             )
     return studies

@@ -8,7 +8,6 @@ import pandas as pd
 
 from tamp.fitting import Fit
 from tamp.fitting import text as fit_text
-from tamp.fitting.formulas import FORMULAS
 from tamp.fitting.settings import ap_column
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
 from tamp.report.headline import Rows, lead_cell, with_interval
@@ -140,15 +139,14 @@ def formula_rows(result: PipelineResult) -> Rows:
     """Each formula's RMSE on each table that determines a surface; no rows if none does."""
     tables = {boxes: found.fits for boxes, found in result.deliveries.items() if found.fits}
     errors = {
-        f"{name}, {boxes}": {own.name: own.quality.rmse for own in fit.candidates}
+        f"{name}, {boxes}": {own.name: own.quality.rmse for own in fit.candidates if own.estimates}
         for boxes, fits in (tables or {"main table": result.fits}).items()
         for name, fit in fits.items()
         if fit.kind == "surface"
     }
     rows = [
         [name, *(f"{rmse[name]:.3f}" if name in rmse else "" for rmse in errors.values())]
-        for name in FORMULAS
-        if any(name in rmse for rmse in errors.values())
+        for name in dict.fromkeys(name for rmse in errors.values() for name in rmse)
     ]
     return [["RMSE in AP", *errors], *rows] if rows else []
 
