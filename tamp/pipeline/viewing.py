@@ -53,8 +53,9 @@ def view(
     panels = views.by_volume
     if len(views.by_age) < len(ages_s):
         raise InputError(
-            f"{panels[0].backdrop.title} has no ground truth up to {max(ages_s):g} s {settings.labels}: "
-            "that is outside the sequence or in a gap; choose another frame or a smaller age"
+            f"{panels[0].backdrop.title} has no ground truth up to {max(ages_s):g} s "
+            f"{settings.labels}: that is outside the sequence or in a gap; choose another frame "
+            "or a smaller age"
         )
     if any(ages_s):
         panels = [with_age(volume, age) for volume in views.by_volume for age in views.by_age]
