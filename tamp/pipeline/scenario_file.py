@@ -13,6 +13,7 @@ from tamp.scheduler import Scenario, fitting_scale, load_scenario, paper_scenari
 from tamp.scheduler.channels.settings import ChannelSettings
 
 _NO_TRACE = ChannelSettings()
+_VOLUMES_UNDER_LOAD = 12  # candidates; the planner takes time by their number
 _STAMP = b"# As generated: "
 
 
@@ -59,7 +60,8 @@ def under_load(scenario: Scenario, regions: int) -> Scenario:
     ends = np.round(counts.cumsum() * regions / counts.sum()).astype(int)
     sized = zip(scenario.regions, np.diff(ends, prepend=0).tolist(), strict=True)
     groups = [group.replace(count=count) for group, count in sized if count]
-    return scenario.replace(regions=groups, capacity=1)
+    volumes = min(scenario.volumes, _VOLUMES_UNDER_LOAD)
+    return scenario.replace(regions=groups, capacity=1, volumes=volumes)
 
 
 def is_edited(path: Path) -> bool:

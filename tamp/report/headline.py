@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable, Mapping
 
 from tamp._files.atomic import json_text
 from tamp._text import text_table
-from tamp.report import replays
 from tamp.report.outcome import (
     ENOUGH,
     Delivery,
@@ -13,7 +12,7 @@ from tamp.report.outcome import (
     replayed,
     synthetic_mark,
 )
-from tamp.report.replays import ReplayResult
+from tamp.report.replays import ReplayResult, policy_warnings
 from tamp.scheduler import paired_lead
 from tamp.scheduler.assumptions import assumptions_line
 from tamp.scheduler.results import merged_warnings
@@ -141,15 +140,19 @@ def caveats(result: PipelineResult) -> list[str]:
 
 
 def notes(deliveries: Mapping[str, Delivery], result: PipelineResult) -> list[str]:
-    """The warnings of some replays, each once, after the names of those that it concerns."""
+    """The warnings about delivered APs, each once, after the names of those that it concerns."""
     named = []
     for name, found in deliveries.items():
-        own = [*found.notes, *replays.merged_warnings(found.replays)]
+        about_policies = {text for own in found.replays for text in policy_warnings([own])}
+        own = [*found.notes, *(text for own in found.replays for text in own.warnings)]
         if found.failure:
             own.append(f"no replay: {found.failure}")
-        new = (text for text in dict.fromkeys(own) if text not in result.warnings)
+        new = (
+            text for text in dict.fromkeys(own) if text not in {*result.warnings, *about_policies}
+        )
         named += [f"{name}: {text}" for text in _merged(new, result.summaries)]
-    return _merged(named, deliveries)
+    every = [replay for found in deliveries.values() for replay in found.replays]
+    return [*_merged(named, deliveries), *policy_warnings(every)]
 
 
 def _merged(texts: Iterable[str], prefixes: Collection[str]) -> list[str]:
@@ -161,7 +164,7 @@ def _merged(texts: Iterable[str], prefixes: Collection[str]) -> list[str]:
             names.setdefault(text, []).append(name)
         else:
             names.setdefault(note, [])
-    return [f"{' and '.join(each)}: {text}" if each else text for text, each in names.items()]
+    return [f"{', '.join(each)}: {text}" if each else text for text, each in names.items()]
 
 
 def summary_text(result: PipelineResult, *, as_json: bool = False) -> str:

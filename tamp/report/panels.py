@@ -41,6 +41,4 @@ class FrameViews:
     """The panels of one frame."""
 
     by_volume: list[Panel]  # for each level, at age 0
-    by_age: list[
-        Panel
-    ]  # for each age that the sequence can serve, at the level that sends most
+    by_age: list[Panel]  # for each age that the sequence can serve, at the level that sends most
