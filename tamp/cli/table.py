@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tamp import InputError
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.cli._settings import with_flags
 from tamp.perception.evaluation.settings import TableSettings
 
@@ -14,6 +15,10 @@ if TYPE_CHECKING:
     from tamp.perception import ApTable
 
 _AGES_SHOWN = 11
+_SPREAD = (
+    "Sequences differ most at {aoi_s:g} s, at the largest volume: {lowest:.3f} ({lowest_sequence}) "
+    "to {highest:.3f} ({highest_sequence}); mean {mean:.3f}, pooled {pooled:.3f}"
+)
 
 
 @with_flags()
@@ -60,7 +65,9 @@ def _print_summary(table: "ApTable") -> None:
     for name, facts in table.protocol["scenarios"].items():
         rows = table.rows[table.rows["scenario"] == name]
         ages_s = rows["aoi_s"].unique()
-        shown = np.linspace(0, len(ages_s) - 1, min(len(ages_s), _AGES_SHOWN)).round().astype(int)
+        tenths = np.flatnonzero(ages_s.round(1) == ages_s)
+        shown = tenths if len(tenths) >= _AGES_SHOWN else np.arange(len(ages_s))
+        shown = shown[np.unique(np.linspace(0, len(shown) - 1, _AGES_SHOWN).round().astype(int))]
         remarks = {
             "synthetic": facts["synthetic"],
             "no fusion": facts.get("no_fusion"),
@@ -68,10 +75,20 @@ def _print_summary(table: "ApTable") -> None:
             "aged in the world frame": facts["aged_in"] == "world",
         }
         origin = "".join(f" ({remark})" for remark, holds in remarks.items() if holds)
-        print(f"{name}{origin}: AP@0.5 by age in seconds, {facts['frames']} frames")
-        print(f"{'threshold':>10} {'bytes':>10}", *(f"{age:>5g}" for age in ages_s[shown]))
+        scored = f"{rows['frames'].max()} of {facts['frames']} frames scored"
+        print(f"{name}{origin}: AP@0.5 by age in seconds, {scored}")
+        print(f"{'threshold':>10} {'Mb':>18}", *(f"{age:>5g}" for age in ages_s[shown]))
         for start in range(0, len(rows), len(ages_s)):
             level = rows.iloc[start + shown]
             threshold, sent = level.iloc[0][["threshold", "volume_bytes"]]
-            head = f"{threshold:>10.4g} {sent:>10.0f}".replace("nan", "  -")
-            print(head, *(f"{ap:.3f}" for ap in level["ap_50"]))
+            volume = f"{sent / BYTES_PER_MEGABIT:.4g}"
+            if facts.get("codec"):
+                volume += f" ({sent / 1000:.1f} kB)"
+            lines = {f"{threshold:>10.4g} {volume:>18}": level["ap_50"]}
+            for column in level.filter(regex="^ap_50_.*_m$"):
+                lines[f"{column.removeprefix('ap_50_').replace('_', ' '):>29}"] = level[column]
+            for head, ap in lines.items():
+                print(" ".join([head, *(f"{value:5.3f}" for value in ap)]).replace("nan", "  -"))
+        if spread := facts["sequence_ap_50"]:
+            widest = max(spread, key=lambda ap: ap["highest"] - ap["lowest"])
+            print(_SPREAD.format(**widest))

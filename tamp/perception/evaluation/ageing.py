@@ -1,11 +1,11 @@
-"""The truth that detections of some age are scored against."""
+"""The ground truth that detections of some age are scored against."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
 
 import numpy as np
 
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp.data.dataset import Sequence as DatasetSequence
 from tamp.data.geometry import move_boxes
@@ -18,102 +18,95 @@ _OWN_SPACING_FRAMES = 5  # a shorter sequence cannot tell its usual spacing from
 
 
 class AgedScenario:
-    """A scenario's truth at any age.
-
-    Args:
-        scenario: The detections and their truth.
-        labels: The direction of ageing.
-        warm_up_frames: How many frames at the start of each sequence do not count.
+    """A scenario's ground truth at any age, earlier or later as `labels` says.
 
     Attributes:
-        tracks: Each recording's truth.
+        tracks: Each recording's ground truth.
         world_from_receiver: (F, 4, 4) for the frames of all recordings, end to end, if a receiver
             moves; otherwise None.
     """
 
-    def __init__(self, scenario: RecordedScenario, labels: Labels, warm_up_frames: int = 0) -> None:
-        self.scenario, self._labels, self._warm_up_frames = scenario, labels, warm_up_frames
-        times_s = [[frame.time_s for frame in one.truth] for one in scenario.recordings]
-        self.scored = np.ones(sum(len(one.times_s) for one in scenario.recordings), dtype=np.bool_)
+    def __init__(self, scenario: RecordedScenario, labels: Labels) -> None:
+        self.scenario, self._labels = scenario, labels
+        times_s = [[frame.time_s for frame in recording.truth] for recording in scenario.recordings]
         self.usual_spacing_s = usual_spacing(times_s)
         self.tracks = [
             TrackedTruth(
                 times,
-                [frame.boxes for frame in one.truth],
-                [frame.track_ids for frame in one.truth],
+                [frame.boxes for frame in recording.truth],
+                [frame.track_ids for frame in recording.truth],
                 usual_spacing_s=self.usual_spacing_s if len(times) < _OWN_SPACING_FRAMES else None,
-                world=[frame.world for frame in one.truth],
+                world=[frame.world for frame in recording.truth],
                 benchmark=scenario.benchmark,
             )
-            for one, times in zip(scenario.recordings, times_s, strict=True)
+            for recording, times in zip(scenario.recordings, times_s, strict=True)
         ]
         self.world_from_receiver: Floats | None = None
         if any(tracks.moving for tracks in self.tracks):
             self.world_from_receiver = np.concatenate(
                 [
-                    np.tile(np.eye(4), (len(one.times_s), 1, 1))
-                    if one.world_from_receiver is None
-                    else one.world_from_receiver
-                    for one in scenario.recordings
+                    np.tile(np.eye(4), (len(recording.times_s), 1, 1))
+                    if recording.world_from_receiver is None
+                    else recording.world_from_receiver
+                    for recording in scenario.recordings
                 ]
             )
 
     def truth_at(self, recording: int, time_s: float, aoi_s: float) -> Floats | None:
-        """The truth of one frame of detections.
+        """(N, 7) true boxes in the receiver's frame at one of a recording's `times_s`.
 
-        Args:
-            recording: Its index in the scenario.
-            time_s: One of that recording's `times_s`.
-            aoi_s: The age.
-
-        Returns:
-            (N, 7) boxes in the receiver's frame at `time_s`; None if no labels serve that age.
+        None if no labels serve that age.
         """
-        one, tracks = self.scenario.recordings[recording], self.tracks[recording]
+        recorded, tracks = self.scenario.recordings[recording], self.tracks[recording]
         aged_s = time_s + self._labels.sign * aoi_s
-        if not tracks.moving or one.world_from_receiver is None:
+        if not tracks.moving or recorded.world_from_receiver is None:
             return tracks.at(aged_s)
         frame = _nearest(tracks.times_s, time_s)
-        boxes, labelled = tracks.at(aged_s, frame), one.truth[frame].world
+        boxes, labelled = tracks.at(aged_s, frame), recorded.truth[frame].world
         if boxes is None or labelled is None or tracks.times_s[frame] == time_s:
             return boxes
-        pose = one.world_from_receiver[_nearest(one.times_s, time_s)]  # between labelled frames
+        pose = recorded.world_from_receiver[_nearest(recorded.times_s, time_s)]  # between labels
         return move_boxes(boxes, np.linalg.solve(pose, labelled.world_from_receiver))
 
-    def truth(self, aoi_s: float) -> FrameTruth:
-        """The truth of every frame of detections."""
-        scored = iter(self.scored)
+    def truth(self, aoi_s: float, scored: Bools) -> FrameTruth:
+        """The ground truth of all F frames of detections, of which (F,) `scored` count."""
+        recordings = enumerate(self.scenario.recordings)
+        frames = [
+            (index, time_s) for index, recording in recordings for time_s in recording.times_s
+        ]
+        pairs = zip(frames, scored.tolist(), strict=True)
         return FrameTruth.of(
-            [
-                self.truth_at(index, time_s, aoi_s) if next(scored) else None
-                for index, one in enumerate(self.scenario.recordings)
-                for time_s in one.times_s
-            ]
+            [self.truth_at(*frame, aoi_s) if use else None for frame, use in pairs]
         )
 
-    def unservable(self, aoi_s: float) -> InputError:
-        """Explain why no frame has a true box at some age."""
+    def unservable(self, aoi_s: float, scored: Bools) -> InputError:
+        """Explain why none of the (F,) `scored` frames has a true box at some age."""
         place = f"{self.scenario.source}: scenario {self.scenario.name!r}"
-        pairs = list(zip(self.scenario.recordings, self.tracks, strict=True))
         if not any(len(boxes) for tracks in self.tracks for boxes in tracks.boxes):
             causes = "".join(f". {note}" for note in self.scenario.notes)
             return InputError(f"{place}: the truth has no boxes at all, so there is no AP{causes}")
-        warm_up = f"the first {self._warm_up_frames} frames of a sequence only start the tracker"
-        if (most := max(len(one.times_s) for one, _ in pairs)) <= self._warm_up_frames:
+        longest = int(np.argmax([np.ptp(tracks.times_s) for tracks in self.tracks]))
+        recordings, labelled_s = self.scenario.recordings, self.tracks[longest].times_s
+        times_s, first = (
+            recordings[longest].times_s,
+            sum(len(r.times_s) for r in recordings[:longest]),
+        )
+        unscored = int((~scored[first : first + len(times_s)]).sum())
+        warm_up = f"the first {unscored} frames of a sequence only start the tracker"
+        if not scored.any():
             return InputError(
-                f"{place}: too short to compensate: {warm_up}, and the longest has {most}"
+                f"{place}: too short to compensate: {warm_up}, and the longest has {len(times_s)}"
             )
-        one, tracks = max(pairs, key=lambda pair: pair[1].times_s[-1] - pair[1].times_s[0])
         message = (
             f"{place}: no frame can serve the age {aoi_s:g} s: none has true boxes at that "
-            f"distance in time. The longest sequence, {one.name!r}, has detections from "
-            f"{one.times_s[0]:.3f} to {one.times_s[-1]:.3f} s and truth from "
-            f"{tracks.times_s[0]:.3f} to {tracks.times_s[-1]:.3f} s"
+            f"distance in time. The longest sequence, {recordings[longest].name!r}, has detections "
+            f"from {times_s[0]:.3f} to {times_s[-1]:.3f} s and truth from "
+            f"{labelled_s[0]:.3f} to {labelled_s[-1]:.3f} s"
         )
-        if one.times_s[0] > tracks.times_s[-1] or tracks.times_s[0] > one.times_s[-1]:
+        if times_s[0] > labelled_s[-1] or labelled_s[0] > times_s[-1]:
             message += "; time_s must be in seconds, on the same clock in both"
-        elif 0 < self._warm_up_frames < len(one.times_s):
-            oldest_s = max(tracks.times_s[-1] - one.times_s[self._warm_up_frames], 0)
+        elif 0 < unscored < len(times_s):
+            oldest_s = max(labelled_s[-1] - times_s[unscored], 0)
             message += f". As {warm_up}, it is too short for any age over {oldest_s:.3g} s"
         return InputError(message)
 
@@ -126,17 +119,9 @@ def _nearest(times_s: list[float], time_s: float) -> int:
 def truth_at_ages(
     sequence: DatasetSequence, index: int, aoi_s: Sequence[float], labels: Labels
 ) -> list[Floats | None]:
-    """The truth that an AP table scores one frame of a dataset against.
+    """For each age, the (N, 7) true boxes that a table scores one frame against, or None.
 
-    Args:
-        sequence: Its labels are read once. Unreadable ones count as lost frames, unless they lie
-            within a second of a time that is asked for.
-        index: The frame's position in the sequence.
-        aoi_s: The ages.
-        labels: The direction of ageing.
-
-    Returns:
-        For each age, (N, 7) boxes in the receiver's frame, or None if the sequence cannot serve it.
+    Unreadable labels count as lost frames, unless they lie within a second of a time asked for.
     """
     own = sequence.frames[index]
     asked_s = [own.time_s + labels.sign * age_s for age_s in aoi_s]
@@ -150,9 +135,9 @@ def truth_at_ages(
                 raise
     tracks = TrackedTruth(
         times_s,
-        [one.boxes for one in truths],
-        [one.track_ids for one in truths],
-        world=[one.world for one in truths],
+        [truth.boxes for truth in truths],
+        [truth.track_ids for truth in truths],
+        world=[truth.world for truth in truths],
         benchmark=own.benchmark,
     )
     return [tracks.at(time_s, times_s.index(own.time_s)) for time_s in asked_s]

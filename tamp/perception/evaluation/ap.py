@@ -19,12 +19,10 @@ _Bits = NDArray[np.uint8]
 
 
 class RankedDetections:
-    """The detections of many frames, sorted once so that any truth can be scored against them.
+    """The detections of F frames, sorted once so that any ground truth can be scored against them.
 
-    Args:
-        frames: The boxes, flat or as each frame's (N, 7) boxes and (N,) scores.
-        groups: (F,) each frame's row in the weights that `average_precision` takes.
-        ranking: The order of the precision-recall curve.
+    `frames` are flat, or each frame's (N, 7) boxes and (N,) scores. (F,) `groups` number the
+    sequences, or whatever else is weighted or scored apart.
     """
 
     def __init__(
@@ -52,14 +50,9 @@ class RankedDetections:
         return len(self._order)
 
     def average_precision(self, truth: FrameTruth, weights: NDArray[np.int32]) -> Floats:
-        """Match with one truth, and integrate once for each bootstrap draw.
+        """(3, R) AP at IoU 0.3, 0.5 and 0.7, where group g counts `weights[g, r]` times in draw r.
 
-        Args:
-            truth: Of the same frames.
-            weights: (G, R) how often group g counts in draw r.
-
-        Returns:
-            (3, R) AP at IoU 0.3, 0.5 and 0.7; NaN for a draw with no true box.
+        NaN for a draw with no true box.
         """
         outcomes, _ = _outcomes(self._footprints, self._starts, truth)
         outcomes = outcomes[self._order]
@@ -73,25 +66,28 @@ class RankedDetections:
         truths = np.bincount(self._frame_groups, np.diff(truth.starts), len(weights)) @ weights
         return np.asarray(np.minimum(areas / np.where(truths > 0, truths, np.nan), 1.0))
 
+    def ap_50_by_group(self, truth: FrameTruth, count: int) -> Floats:
+        """(count,) each group's own AP at IoU 0.5; NaN for one with no true box."""
+        outcomes = _outcomes(self._footprints, self._starts, truth)[0][self._order]
+        ranks = np.flatnonzero(outcomes != UNSCORED)
+        ranks = ranks[np.argsort(self._groups[ranks], kind="stable")]
+        ends = np.cumsum(np.bincount(self._groups[ranks], minlength=count))
+        ties, areas = np.cumsum(self._ends_tie) - self._ends_tie, []
+        for own in np.split(ranks, ends[:-1]):
+            last = np.flatnonzero(np.diff(ties[own], append=-1))  # equal scores enter together
+            hits = np.cumsum(outcomes[own] >> 1 & 1, dtype=np.int64)[last]
+            envelope = np.maximum.accumulate((hits / (last + 1))[::-1])[::-1]
+            areas.append(envelope @ np.diff(hits, prepend=0))
+        truths = np.bincount(self._frame_groups, np.diff(truth.starts), count)
+        return np.asarray(areas / np.where(truths > 0, truths, np.nan))
+
 
 def score_frames(
     detections: Sequence[tuple[ArrayLike, ArrayLike]],
     truths: Sequence[ArrayLike],
     ranking: Ranking | str = Ranking.GLOBAL,
 ) -> tuple[float, float, float]:
-    """AP of some frames, with no ageing.
-
-    Args:
-        detections: Each frame's (N, 7) boxes and (N,) scores.
-        truths: Each frame's (M, 7) true boxes.
-        ranking: Under `global`, equal scores enter together, so frames may come in any order.
-
-    Returns:
-        AP at bird's-eye IoU 0.3, 0.5 and 0.7.
-
-    Raises:
-        InputError: No frame has a true box.
-    """
+    """AP at IoU 0.3, 0.5 and 0.7 of frames' (N, 7) boxes and (N,) scores, with no ageing."""
     if len(detections) != len(truths):
         raise ValueError(f"{len(detections)} frames of detections but {len(truths)} of truth")
     truth = FrameTruth.of(truths)
@@ -103,16 +99,7 @@ def score_frames(
 
 
 def match_frame(boxes: ArrayLike, truth: ArrayLike, iou: float = 0.5) -> tuple[Bools, Bools]:
-    """Match one frame as AP does.
-
-    Args:
-        boxes: (N, 7) detections, best score first.
-        truth: (M, 7) true boxes.
-        iou: One of `IOU_THRESHOLDS`.
-
-    Returns:
-        (N,) whether each detection is correct, and (M,) whether each true box was found.
-    """
+    """Match (N, 7) boxes, best first, with (M, 7) true ones: which are right, and which found."""
     found, bit = footprints(boxes), 1 << IOU_THRESHOLDS.index(iou)
     outcomes, taken = _outcomes(found, np.array([0, len(found)]), FrameTruth.of([truth]))
     return outcomes & bit > 0, taken & bit > 0
@@ -138,7 +125,7 @@ def _match(
     taken: _Bits,
     outcomes: _Bits,
 ) -> None:
-    """In descending score, each detection takes the free truth that it overlaps most."""
+    """In descending score, each detection takes the free true box that it overlaps most."""
     best, best_iou = np.empty(3, dtype=np.int64), np.empty(3)
     for frame in range(len(counted)):
         if not counted[frame]:

@@ -12,15 +12,9 @@ FEWEST_SEQUENCES = 5
 
 
 def draw_weights(sequences: int, resamples: int, scenario: str) -> NDArray[np.int32]:
-    """Draw sequences with replacement.
+    """(sequences, 1 + resamples) how often each is drawn, seeded by the scenario's name.
 
-    Args:
-        sequences: How many there are.
-        resamples: How many draws to make.
-        scenario: Its name is the seed.
-
-    Returns:
-        (sequences, 1 + resamples) how often each is drawn. Column 0 takes every sequence once.
+    Column 0 takes every sequence once.
     """
     rng = np.random.default_rng(zlib.crc32(scenario.encode(errors="replace")))
     drawn = rng.multinomial(sequences, np.full(sequences, 1 / sequences), resamples)
@@ -28,18 +22,11 @@ def draw_weights(sequences: int, resamples: int, scenario: str) -> NDArray[np.in
 
 
 def interval(ap: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """Confidence intervals of AP.
+    """(K,) lower and upper ends of (K, 1 + resamples) AP; NaN with too few sequences or draws.
 
     Bootstrap percentiles are too narrow for the ten or so sequences that datasets have, so this
     takes the draws' spread on the logit scale and Student's t, counting fewer sequences the more
-    unequal their sizes are.
-
-    Args:
-        ap: (K, 1 + resamples), with columns as from `draw_weights`.
-        sizes: (sequences,) the number of true boxes in each.
-
-    Returns:
-        (K,) lower and (K,) upper ends; NaN with too few sequences or draws.
+    unequal their `sizes`, in true boxes, are.
     """
     if np.count_nonzero(sizes) < FEWEST_SEQUENCES or np.isfinite(ap[0, 1:]).sum() < 2:
         return np.full(len(ap), np.nan), np.full(len(ap), np.nan)

@@ -12,22 +12,16 @@ import pandas as pd
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.hashes import file_sha256
+from tamp.perception.evaluation.box_checks import file_warnings, poses_misfit, unlabelled_frames
 from tamp.perception.evaluation.box_rows import (
     BOX_COLUMNS,
-    doubts_about,
     read_detections,
     read_truth,
     rows_by_frame,
     split_frames,
 )
-from tamp.perception.evaluation.box_truth import (
-    doubts_about_truth,
-    poses_misfit,
-    receiver_poses,
-    sequence_truth,
-    truth_rules,
-)
-from tamp.perception.evaluation.conventions import convention_doubts
+from tamp.perception.evaluation.box_truth import receiver_poses, sequence_truth, truth_rules
+from tamp.perception.evaluation.conventions import convention_warnings
 from tamp.perception.evaluation.recordings import (
     THRESHOLD,
     UNSTATED,
@@ -51,8 +45,8 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
     found, labels = read_detections(detections), read_truth(truth)
     labelled = {str(name): rows for name, rows in labels.groupby("sequence", sort=False)}
 
-    notes = [*doubts_about(found, detections), *doubts_about(labels, truth)]
-    notes += doubts_about_truth(labels, truth)
+    notes = [f"{detections}: {text}" for text in file_warnings(found)]
+    notes += [f"{truth}: {text}" for text in file_warnings(labels)]
     if undetected := sorted(labelled.keys() - set(found["sequence"].unique())):
         notes.append(
             f"{detections}: no row for {len(undetected)} sequence(s) of the truth, such as "
@@ -72,7 +66,7 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
         _scenario(str(name), rows, labelled, detections, truth, notes)
         for name, rows in found.groupby("scenario", sort=True)
     ]
-    return [replace(one, provenance=provenance | one.provenance) for one in scenarios]
+    return [replace(read, provenance=provenance | read.provenance) for read in scenarios]
 
 
 def _scenario_names(rows: pd.DataFrame) -> "pd.Series[str]":
@@ -136,17 +130,23 @@ def _scenario(
             f"{detections}: {filled} time(s) a frame has rows at one level and none at another; "
             "it counts there as a frame with no detections"
         )
-    if unseen := sum(max(len(one.truth) - len(one.times_s), 0) for one in recordings):
+    fewer = (len(recording.truth) - len(recording.times_s) for recording in recordings)
+    if unseen := sum(max(count, 0) for count in fewer):
         notes.append(
             f"{detections}: has {unseen} frame(s) fewer than the truth, and only its own frames "
             "are scored; mark a frame in which nothing was detected by a row with empty box cells"
+        )
+    if absent := sum(map(unlabelled_frames, recordings)):
+        notes.append(
+            f"{truth}: {absent} frame(s) of the detections have no truth and are not scored, which "
+            "hides their false boxes; mark a frame with no vehicle by a row with empty box cells"
         )
     if linked:
         notes.append(
             f"{truth}: the track_id of {linked} boxes is missing, or does not follow one vehicle "
             "from frame to frame (row numbers do not); their tracks are linked by position"
         )
-    if misfits := [one.name for one in recordings if poses_misfit(one.truth)]:
+    if misfits := [recording.name for recording in recordings if poses_misfit(recording.truth)]:
         notes.append(
             f"{truth}: with the receiver's poses, the vehicles of {misfits[0]!r} move sideways; a "
             "pose must take the receiver's frame to the world, in metres and radians"
@@ -154,24 +154,27 @@ def _scenario(
     counts = {_sensors_in(recording.name) for recording in recordings}
     if "sensor_bytes" in rows:
         counts = {len(cell.split()) for cell in rows["sensor_bytes"].unique()}
+    codecs = sorted(set(rows["codec"].unique()) - {""}) if "codec" in rows else []
+    if len(codecs) > 1:
+        raise InputError(f"{detections}: scenario {name!r} mixes the codecs {', '.join(codecs)}")
     scenario = RecordedScenario(
         name,
         str(detections),
         recordings,
         synthetic="synthetic" in rows and bool(rows["synthetic"].str.lower().eq("true").any()),
         sensors=max(counts) or None,
-        benchmark=truth_rules([labelled[one.name] for one in recordings], truth),
+        benchmark=truth_rules([labelled[recording.name] for recording in recordings], truth),
         named=name != DEFAULT_SCENARIO,
         # RCooper's sensors stand still, and an export has the poses of any that do not.
         ageing_notes=() if max(counts) else tuple(_without_poses(recordings, truth)),
-        provenance={"linked_by_position": linked},
+        provenance={"linked_by_position": linked, "codec": codecs[0] if codecs else None},
     )
-    notes += [f"{detections}: {doubt}" for doubt in convention_doubts(scenario)]
+    notes += [f"{detections}: {text}" for text in convention_warnings(scenario)]
     return replace(scenario, notes=tuple(notes))
 
 
 def _without_poses(recordings: list[Recording], truth: Path) -> Iterator[str]:
-    if unknown := sum(one.world_from_receiver is None for one in recordings):
+    if unknown := sum(recording.world_from_receiver is None for recording in recordings):
         yield (
             f"{truth}: no receiver poses for {unknown} sequence(s), so boxes stay in each time's "
             "own frame. If the receiver moves, its motion counts as age: add the columns "

@@ -19,7 +19,6 @@ OUTSIDE_COLUMNS = [f"outside_{name}" for name in BOX_COLUMNS]  # a label that is
 RULES_COLUMN = "truth_rules"
 
 _SAME_STAMP_S = 0.001  # rows of one frame, written with different rounding
-_SUSPECT_SHARE = 0.05  # of the boxes
 _NO_ID = ["", "-1", "nan", "none", "null", "na", "n/a"]
 _LEVEL_COLUMNS = ["threshold", "volume_bytes", "target_volume_mb"]
 _UNITS = {
@@ -33,16 +32,11 @@ _UNITS = {
 
 
 def read_detections(path: Path) -> pd.DataFrame:
-    """Read and check a file of detections.
+    """Read and check a file of detections: rows by line, in seconds, metres, radians and bytes.
 
-    Args:
-        path: CSV of boxes with `score`.
-
-    Returns:
-        Its rows by line, in seconds, metres, radians and bytes. `has_box`, `level` (NaN if none is
-        stated) and `by_volume` are added.
+    `has_box`, `level` (NaN if none is stated) and `by_volume` are added.
     """
-    rows = _read(path, "score", ["score", *_LEVEL_COLUMNS], ["synthetic", "sensor_bytes"])
+    rows = _read(path, "score", ["score", *_LEVEL_COLUMNS], ["synthetic", "sensor_bytes", "codec"])
     for name in _LEVEL_COLUMNS:
         if name not in rows:
             rows[name] = math.nan
@@ -58,14 +52,9 @@ def read_detections(path: Path) -> pd.DataFrame:
 
 
 def read_truth(path: Path) -> pd.DataFrame:
-    """Read and check a file of true boxes.
+    """Read and check a file of true boxes: rows by line, in seconds, metres and radians.
 
-    Args:
-        path: CSV of boxes with `track_id`.
-
-    Returns:
-        Its rows by line, in seconds, metres and radians, with `has_box` added. Ids are text that
-        is spelt one way, and empty for a box that has none.
+    `has_box` is added. Ids are text that is spelt one way, and empty for a box that has none.
     """
     rows = _read(path, "track_id", OUTSIDE_COLUMNS, ["track_id", RULES_COLUMN])
     if set(OUTSIDE_COLUMNS) & set(rows):
@@ -78,47 +67,15 @@ def read_truth(path: Path) -> pd.DataFrame:
     return rows
 
 
-def doubts_about(rows: pd.DataFrame, path: Path) -> Iterator[str]:
-    """Look for signs that a file means something else than it is read as."""
-    boxes = rows["has_box"].sum()
-    for name in ("yaw", *POSE_COLUMNS[3:]):
-        if name in rows and (rows[name].abs() > 2.1 * math.pi).sum() > _SUSPECT_SHARE * boxes:
-            yield (
-                f"{path}: {name} reaches {rows[name].abs().max():g}; it is read as radians, not "
-                f"degrees, unless its header is {name}_deg"
-            )
-    length_m, width_m, height_m = rows[["l", "w", "h"]].median()
-    if 1.3 * length_m < width_m or (1.3 * length_m < height_m and height_m > 3):
-        yield (
-            f"{path}: its usual box has l, w, h = {length_m:.3g}, {width_m:.3g}, {height_m:.3g} m, "
-            "which is no vehicle's size; l must be the length, along yaw"
-        )
-
-
 def split_frames(rows: pd.DataFrame) -> tuple[list[float], Ints]:
-    """Tell one sequence's frames apart.
-
-    Args:
-        rows: Of that sequence, in any order.
-
-    Returns:
-        The time of each frame in order, and (N,) each row's frame.
-    """
+    """The times of one sequence's frames in order, and (N,) each row's frame."""
     stamps_s, row_stamps = np.unique(rows["time_s"].to_numpy(), return_inverse=True)
     begins = np.diff(stamps_s, prepend=-np.inf) > _SAME_STAMP_S
     return stamps_s[begins].tolist(), (np.cumsum(begins) - 1)[row_stamps]
 
 
 def rows_by_frame(frames: Ints, count: int) -> Iterator[Ints]:
-    """Group rows.
-
-    Args:
-        frames: (N,) each row's frame.
-        count: The number of frames.
-
-    Returns:
-        The positions of each frame's rows.
-    """
+    """The positions of each frame's rows, from (N,) each row's frame."""
     order = np.argsort(frames, kind="stable")
     edges = np.searchsorted(frames[order], np.arange(count + 1))
     return (order[edges[frame] : edges[frame + 1]] for frame in range(count))

@@ -1,8 +1,6 @@
-"""The truth in a box file as tracks, and the poses of its receiver."""
+"""The ground truth in a box file as tracks, and the poses of its receiver."""
 
 import json
-from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,8 +25,6 @@ from tamp.perception.evaluation.box_rows import (
 )
 from tamp.perception.evaluation.recordings import LabelledFrame
 
-_SUSPECT_SHARE = 0.05  # of the boxes
-_SIDEWAYS_M_S = 0.5
 _UNUSED_RULES = {
     "name": "",
     "communication_range_m": 0,
@@ -45,16 +41,7 @@ class SequenceTruth(NamedTuple):
 
 
 def receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) -> Floats | None:
-    """The receiver's poses, interpolated between those that either file gives.
-
-    Args:
-        times_s: (F,) when they are wanted.
-        both: One sequence's rows of the truth and of the detections.
-        place: The file and the sequence, for messages.
-
-    Returns:
-        (F, 4, 4) world_from_receiver; None if the sequence has no pose at all.
-    """
+    """(F, 4, 4) world_from_receiver, interpolated between either file's poses; None with none."""
     posed = [rows[rows["receiver_x"].notna()] for rows in both if "receiver_x" in rows]
     if not any(map(len, posed)):
         return None
@@ -67,7 +54,7 @@ def receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) -
         )
     values = known.reindex(columns=POSE_COLUMNS, fill_value=0.0).to_numpy()
     columns = [*values[:, :3].T, *np.unwrap(values[:, 3:].T)]
-    return from_zyx_radians(np.column_stack([np.interp(times_s, known_s, one) for one in columns]))
+    return from_zyx_radians(np.array([np.interp(times_s, known_s, pose) for pose in columns]).T)
 
 
 def sequence_truth(rows: pd.DataFrame, detections: pd.DataFrame, place: str) -> SequenceTruth:
@@ -103,7 +90,8 @@ def sequence_truth(rows: pd.DataFrame, detections: pd.DataFrame, place: str) -> 
 def rules_cell(benchmark: Benchmark) -> str:
     """Write the range tests for `truth_rules` to read. It is short, as every row repeats it."""
     names = ["on_vehicle", "truth_range_m", "truth_corners", "truth_in_sensor_frame"]
-    names += ["truth_crop", "point_range_m"] * (benchmark.truth_crop != "none")
+    if benchmark.truth_crop != "none":
+        names += ["truth_crop", "point_range_m"]
     rules = {name: getattr(benchmark, name) for name in names}
     stated = {k: value for k, value in rules.items() if value != getattr(Benchmark, k, None)}
     return json.dumps(stated, separators=(",", ":"))
@@ -137,35 +125,6 @@ def truth_rules(sequences: list[pd.DataFrame], path: Path) -> Benchmark | None:
             "range; keep that column as `tamp export` writes it"
         )
     return found.pop() if found else None
-
-
-def doubts_about_truth(rows: pd.DataFrame, path: Path) -> Iterator[str]:
-    """Look for frames that have merged."""
-    repeats = rows.duplicated(["sequence", "time_s", "track_id"]) & rows["has_box"]
-    repeats &= rows["track_id"] != ""
-    if repeats.sum() > _SUSPECT_SHARE * rows["has_box"].sum():
-        yield (
-            f"{path}: {repeats.sum()} boxes repeat a track_id within their frame, first at "
-            f"line {repeats.idxmax()}; has a spreadsheet rounded time_s?"
-        )
-
-
-def poses_misfit(frames: list[LabelledFrame]) -> bool:
-    """Check poses against the labels: on the ground, vehicles do not move sideways."""
-    in_world, as_seen = [np.empty(0)], [np.empty(0)]
-    for before, now in pairwise(frames):
-        if before.world is not None and now.world is not None:
-            gap_s = now.time_s - before.time_s
-            in_world.append(_sideways_m(before.world, now.world) / gap_s)
-            as_seen.append(_sideways_m(before, now) / gap_s)
-    world_m_s, seen_m_s = np.concatenate(in_world), np.concatenate(as_seen)
-    return len(seen_m_s) > 0 and bool(np.median(world_m_s) > np.median(seen_m_s) + _SIDEWAYS_M_S)
-
-
-def _sideways_m(before: LabelledFrame | WorldTruth, now: LabelledFrame | WorldTruth) -> Floats:
-    old, new = np.nonzero(before.track_ids[:, None] == now.track_ids)
-    dx, dy = (now.boxes[new, :2] - before.boxes[old, :2]).T
-    return np.asarray(abs(dy * np.cos(before.boxes[old, 6]) - dx * np.sin(before.boxes[old, 6])))
 
 
 def _numbers(ids: "pd.Series[str]") -> Ints:

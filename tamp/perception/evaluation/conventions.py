@@ -1,7 +1,7 @@
 """Other toolboxes' ways to write a box, tried on detections to see whether one fits better.
 
 A wrong convention seldom gives an AP of 0: mirrored headings still match on a straight road. So
-boxes are paired with the truth by their centres, and each part of them is then compared in turn.
+boxes are paired with true boxes by their centres, and each part of them is then compared in turn.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,31 +44,33 @@ _HEADINGS: dict[str, Callable[[Floats], Floats]] = {  # a half turn makes no dif
 _Frames = list[tuple[Floats, Floats]]  # detections, and their truth
 
 
-def convention_doubts(scenario: RecordedScenario) -> Iterator[str]:
-    """Compare a sample of the detections with their truth. Nothing is corrected."""
+def convention_warnings(scenario: RecordedScenario) -> Iterator[str]:
+    """Compare a sample of the detections with the ground truth. Nothing is corrected."""
     frames = _sample(scenario)
     if not frames:
         return
-    frames, doubt = _best_axes(frames)
+    frames, warning = _best_axes(frames)
     found, truth = _pairs(frames, _SAME_VEHICLE_M)
     if not (paired := len(found) > 0):
         found, truth = (np.concatenate(side) for side in zip(*frames, strict=True))
-    size_doubt = _size_doubt(found, truth, paired)
-    doubts = [doubt, size_doubt]
+    size_warning = _size_warning(found, truth, paired)
+    warnings = [warning, size_warning]
     if paired:
-        heading_doubt = _heading_doubt(found, truth)
-        if heading_doubt and size_doubt:
-            heading_doubt = f"with those sizes, {heading_doubt}"
-        doubts += [heading_doubt, *_off_centre(found, truth)]
-    yield from (f"{one}. They are scored as written" for one in doubts if one)
+        heading_warning = _heading_warning(found, truth)
+        if heading_warning and size_warning:
+            heading_warning = f"with those sizes, {heading_warning}"
+        warnings += [heading_warning, *_off_centre(found, truth)]
+    yield from (f"{text}. They are scored as written" for text in warnings if text)
 
 
 def _sample(scenario: RecordedScenario) -> _Frames:
     aged, level = AgedScenario(scenario, Labels.LATER), scenario.fullest_level
     everything = [
         (index, time_s, result)
-        for index, one in sorted(enumerate(scenario.recordings), key=lambda pair: pair[1].name)
-        for time_s, result in zip(one.times_s, one.results[level], strict=True)
+        for index, recording in sorted(
+            enumerate(scenario.recordings), key=lambda pair: pair[1].name
+        )
+        for time_s, result in zip(recording.times_s, recording.results[level], strict=True)
         if len(result.scores)
     ]
     frames = []
@@ -114,16 +116,16 @@ def _best_axes(frames: _Frames) -> tuple[_Frames, str]:
     axes, unit = best = max(counts, key=counts.__getitem__)
     if counts[best] < max(2 * written + 2, possible / 5):
         return frames, ""
-    changes = [f"x, y read as {axes}"] * (axes != "x, y") + [f"lengths in {unit}"] * (
-        unit != "metres"
-    )
+    changes = [] if axes == "x, y" else [f"x, y read as {axes}"]
+    if unit != "metres":
+        changes.append(f"lengths in {unit}")
     return read_as(*best), (
         f"the boxes would match much better with {' and '.join(changes)}: {counts[best]} of "
         f"{possible} sampled then lie within {_NEAR_M:g} m of a true box, against {written}"
     )
 
 
-def _size_doubt(found: Floats, truth: Floats, paired: bool) -> str:
+def _size_warning(found: Floats, truth: Floats, paired: bool) -> str:
     usual_m, true_m = (np.median(boxes[:, 3:6], axis=0) + 1e-9 for boxes in (found, truth))
     limits = np.log([_SIZE_RATIO, _SIZE_RATIO, _HEIGHT_RATIO])
 
@@ -134,23 +136,25 @@ def _size_doubt(found: Floats, truth: Floats, paired: bool) -> str:
     order, scale = best = min(readings, key=lambda reading: misfit(reading).sum())
     sizes_m = found[:, 3:6][:, order] * scale
     if misfit(readings[0]).max() < 1:  # width and height are alike, so only pairs can tell
-        errors_m = (abs(one - truth[:, 3:6]).sum(axis=1) for one in (sizes_m, found[:, 3:6]))
+        errors_m = (abs(read - truth[:, 3:6]).sum(axis=1) for read in (sizes_m, found[:, 3:6]))
         if not (paired and _clearly_less(next(errors_m), next(errors_m), _LEAST_GAIN_M)):
             return ""
-    doubt = (
+    warning = (
         f"the boxes' usual sizes differ from the truth's: l, w, h are {_listed(usual_m)} m, "
         f"against {_listed(true_m)} m"
     )
     if misfit(best).max() >= 1:
-        return doubt
+        return warning
     if order != [0, 1, 2]:
-        doubt += f"; they seem to be in the order {', '.join('lwh'[k] for k in np.argsort(order))}"
+        warning += (
+            f"; they seem to be in the order {', '.join('lwh'[k] for k in np.argsort(order))}"
+        )
     if scale != 1:
-        doubt += "; one file seems to have half sizes, like OpenCOOD's `extent`"
-    return doubt
+        warning += "; one file seems to have half sizes, like OpenCOOD's `extent`"
+    return warning
 
 
-def _heading_doubt(found: Floats, truth: Floats) -> str:
+def _heading_warning(found: Floats, truth: Floats) -> str:
     yaw = found[:, 6]
     readings = {name: turn(yaw) for name, turn in _HEADINGS.items()}
 

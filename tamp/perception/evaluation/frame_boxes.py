@@ -19,14 +19,7 @@ class FrameBoxes(NamedTuple):
 
     @classmethod
     def of(cls, frames: Sequence[tuple[ArrayLike, ArrayLike]]) -> "FrameBoxes":
-        """Join frames.
-
-        Args:
-            frames: Each frame's (N, 7) boxes and (N,) scores, in any order within the frame.
-
-        Returns:
-            The same frames, sorted.
-        """
+        """Join each frame's (N, 7) boxes and (N,) scores, which may come in any order."""
         each_boxes = [as_boxes(boxes) for boxes, _ in frames]
         each_scores = [np.asarray(scores, dtype=np.float64).ravel() for _, scores in frames]
         starts = _starts(each_boxes)
@@ -46,32 +39,18 @@ class FrameBoxes(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
     def take(self, frames: ArrayLike) -> "FrameBoxes":
-        """Pick frames.
-
-        Args:
-            frames: (Q,) their indices, which may repeat.
-
-        Returns:
-            Q frames.
-        """
+        """Pick frames by (Q,) indices, which may repeat."""
         rows, starts = _gather(self.starts, frames)
         return FrameBoxes(self.boxes[rows], self.scores[rows], starts)
 
     def where(self, kept: Bools) -> "FrameBoxes":
-        """Pick boxes.
-
-        Args:
-            kept: (N,) whether each box stays.
-
-        Returns:
-            The same frames, with those boxes alone.
-        """
+        """The same frames, with only the boxes that (N,) `kept` marks."""
         starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
         return FrameBoxes(self.boxes[kept], self.scores[kept], starts)
 
 
 class FrameTruth(NamedTuple):
-    """The truth of many frames, end to end."""
+    """The ground truth of many frames, end to end."""
 
     footprints: Floats  # (N, 8), from `geometry.footprints`
     starts: Ints  # (F + 1,)
@@ -79,29 +58,20 @@ class FrameTruth(NamedTuple):
 
     @classmethod
     def of(cls, frames: Sequence[ArrayLike | None]) -> "FrameTruth":
-        """Join frames.
-
-        Args:
-            frames: Each frame's (N, 7) true boxes, or None for a frame that does not count.
-
-        Returns:
-            Their footprints, in the same order.
-        """
+        """Join each frame's (N, 7) true boxes; None stands for a frame that does not count."""
         boxes = [as_boxes([] if frame is None else frame) for frame in frames]
         counted = np.array([frame is not None for frame in frames], dtype=np.bool_)
         return cls(footprints(np.concatenate([as_boxes([]), *boxes])), _starts(boxes), counted)
 
     def take(self, frames: ArrayLike) -> "FrameTruth":
-        """Pick frames.
-
-        Args:
-            frames: (Q,) their indices, which may repeat.
-
-        Returns:
-            Q frames.
-        """
+        """Pick frames by (Q,) indices, which may repeat."""
         rows, starts = _gather(self.starts, frames)
         return FrameTruth(self.footprints[rows], starts, self.counted[np.asarray(frames, np.int64)])
+
+    def where(self, kept: Bools) -> "FrameTruth":
+        """The same frames, with only the boxes that (N,) `kept` marks."""
+        starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
+        return FrameTruth(self.footprints[kept], starts, self.counted)
 
 
 def _starts(parts: Sequence[Sized]) -> Ints:

@@ -1,4 +1,4 @@
-"""Detections and truth in memory, whether they came from run folders or from CSV files."""
+"""Detections and ground truth in memory, whether they came from run folders or from CSV files."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -46,7 +46,7 @@ class FrameResult(NamedTuple):
 
 
 class LabelledFrame(NamedTuple):
-    """The truth of one frame."""
+    """The ground truth of one frame."""
 
     time_s: float
     boxes: Floats
@@ -56,7 +56,7 @@ class LabelledFrame(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
-    """One sequence. Each level has one result for each of `times_s`; truth has its own times."""
+    """One sequence. Each level has one result for each of `times_s`; labels have their own."""
 
     name: str
     times_s: list[float]
@@ -91,9 +91,10 @@ class RecordedScenario:
     def fullest_level(self) -> LevelKey:
         """The level that sends most; the first, if volumes are unknown."""
         return max(
-            self.levels, key=lambda key: np.nansum([one.volume_bytes for one in self.results(key)])
+            self.levels,
+            key=lambda key: np.nansum([frame.volume_bytes for frame in self.results(key)]),
         )
 
     def results(self, level: LevelKey) -> list[FrameResult]:
-        """Join the recordings."""
-        return [result for one in self.recordings for result in one.results[level]]
+        """One level's frames, of all recordings end to end."""
+        return [result for recording in self.recordings for result in recording.results[level]]

@@ -1,29 +1,30 @@
-"""One scenario's rows: its levels, stale or tracked, against the truth of each age."""
+"""One scenario's rows: its levels, stale or tracked, against the ground truth of each age."""
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats, Ints
 from tamp.perception.evaluation.ageing import AgedScenario
 from tamp.perception.evaluation.ap import RankedDetections
 from tamp.perception.evaluation.bootstrap import FEWEST_SEQUENCES, draw_weights, interval
 from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
-from tamp.perception.evaluation.recordings import VOLUME, FrameResult, LevelKey, RecordedScenario
-from tamp.perception.evaluation.settings import (
-    DEFAULT_AGES_S,
-    LATER_AGES_S,
-    Compensation,
-    TableSettings,
-)
-from tamp.perception.evaluation.tracking import WARM_UP_FRAMES, feeding, track
+from tamp.perception.evaluation.recordings import VOLUME, LevelKey, RecordedScenario
+from tamp.perception.evaluation.settings import Compensation, Ranking, TableSettings
+from tamp.perception.evaluation.tracking import feeding, track
 
+_DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
+_TRACKED_AGES_S = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0)
+_FLAT_AP, _FLAT_FROM_S = 0.01, 3.0  # AP has levelled off once doubling an age this old costs less
+_STEEP_AP, _MOST_ADDED_AGES = 0.15, 8  # a larger step between two default ages is halved
 _MOST_THREADS = 4  # each holds a sorted copy of one level
-_LEVEL_AP, _LEVEL_FROM_S = 0.01, 3.0  # AP is level once doubling an age this old costs less
 
 
 @dataclass(frozen=True)
@@ -39,139 +40,189 @@ class Row:
     ap: Floats  # (3, 1 + R)
     low: Floats  # (3,)
     high: Floats
+    by_distance: dict[tuple[float, float], Floats]  # (3,) from and to so many metres
 
 
 class ScenarioScorer:
     """Chooses a scenario's ages, and scores its levels there.
 
-    Args:
-        scenario: The detections and their truth.
-        settings: An age that no frame can serve is an error, unless it is a default one.
+    An age that no frame can serve is an error, unless it is a default one.
 
     Attributes:
-        aged: The truth.
+        aged: The ground truth.
         notes: What a reader should know about the choice of ages.
     """
 
     def __init__(self, scenario: RecordedScenario, settings: TableSettings) -> None:
         self._scenario, self._settings = scenario, settings
-        self._tracked = settings.compensate is Compensation.KALMAN
-        self.aged = AgedScenario(scenario, settings.labels, WARM_UP_FRAMES * self._tracked)
-        self._previous = np.empty(0, np.int64)
-        if self._tracked:
-            fed = [feeding(one.times_s, settings.update_interval_s) for one in scenario.recordings]
-            self.aged.scored = np.concatenate([scored for _, scored in fed])
-            for previous, _ in fed:
-                previous[previous >= 0] += len(self._previous)
-                self._previous = np.append(self._previous, previous)
+        self.aged = AgedScenario(scenario, settings.labels)
         self.notes: list[str] = []
         # Numbered by name, so that the draws do not depend on the order of the sequences.
-        numbers = np.argsort(np.argsort([one.name for one in scenario.recordings]))
-        self._groups = np.repeat(numbers, [len(one.times_s) for one in scenario.recordings])
+        names = [recording.name for recording in scenario.recordings]
+        self._names, numbers = np.unique(names, return_inverse=True)
+        self._groups = np.repeat(
+            numbers, [len(recording.times_s) for recording in scenario.recordings]
+        )
+        resamples = settings.resamples if len(names) >= FEWEST_SEQUENCES else 0
+        self._weights = draw_weights(len(names), resamples, scenario.name)
+
+        self._previous: Ints | None = None
+        self._scored: Bools = np.ones(len(self._groups), dtype=np.bool_)
+        if settings.compensate is Compensation.KALMAN:
+            times_s = [recording.times_s for recording in scenario.recordings]
+            self._previous, self._scored = feeding(times_s, settings.update_interval_s)
 
         self._truths: dict[float, FrameTruth] = {}
-        unserved = [age for age in settings.aoi_s or DEFAULT_AGES_S if not self._add_age(age)]
+        unserved = [age for age in settings.aoi_s or _DEFAULT_AGES_S if not self._add_age(age)]
         if unserved and (settings.aoi_s or not self._truths):
-            raise self.aged.unservable(unserved[0])
+            raise self.aged.unservable(unserved[0], self._scored)
         if unserved:
             ages = ", ".join(f"{age:g}" for age in unserved)
             self.notes.append(f"left out the ages that no frame can serve: {ages} s")
-        if self._tracked and not settings.aoi_s and not self._add_ages_until_level():
-            self.notes.append(
-                f"the sequences are too short to show tracked AP level off; the oldest age is "
-                f"{max(self._truths):g} s, and a model only guesses at older ones"
-            )
+
+        self._fullest = scenario.fullest_level
+        self._fullest_row = self._scorer(self._fullest)
+        self._sequence_ap: dict[float, Floats] = {}
+        if not settings.aoi_s:
+            if self._previous is not None and not self._add_ages_until_flat():
+                self.notes.append(
+                    f"the sequences are too short to show tracked AP level off; the oldest age is "
+                    f"{max(self._truths):g} s, and a model only guesses at older ones"
+                )
+            self._add_ages_where_steep()
 
     def rows(self, advance: Callable[[int], None]) -> list[Row]:
         """Score every level at every age."""
+
+        def level_rows(level: LevelKey) -> list[Row]:
+            row_at = self._fullest_row if level == self._fullest else self._scorer(level)
+            return [row_at(aoi_s) for aoi_s in sorted(self._truths)]
+
         rows: list[Row] = []
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
         try:
-            for level_rows in pool.map(self._level_rows, self._scenario.levels):
-                rows += level_rows
+            for finished in pool.map(level_rows, self._scenario.levels):
+                rows += finished
                 advance(1)
         finally:
             pool.shutdown(cancel_futures=True)
         return rows
 
+    def sequence_spread(self) -> list[dict[str, Any]]:
+        """At each age, how the sequences' own AP@0.5 differ at the fullest level."""
+        return [
+            {
+                "aoi_s": aoi_s,
+                "pooled": float(self._fullest_row(aoi_s).ap[1, 0]),
+                "mean": float(np.nanmean(ap)),
+                "lowest": float(np.nanmin(ap)),
+                "highest": float(np.nanmax(ap)),
+                "lowest_sequence": str(self._names[np.nanargmin(ap)]),
+                "highest_sequence": str(self._names[np.nanargmax(ap)]),
+            }
+            for aoi_s, ap in sorted(self._sequence_ap.items())
+            if np.isfinite(ap).sum() > 1
+        ]
+
     def _add_age(self, aoi_s: float) -> bool:
-        """Whether any frame has a true box at this age. If none has, the age is not added."""
-        if len((truth := self.aged.truth(aoi_s)).footprints):
+        """Add an age if any frame has a true box there, and say whether one has."""
+        if len((truth := self.aged.truth(aoi_s, self._scored)).footprints):
             self._truths[aoi_s] = truth
         return aoi_s in self._truths
 
-    def _add_ages_until_level(self) -> bool:
-        """Whether AP at the fullest level levels off within half of a usual frame's sequence."""
-        spans_s = [
-            one.times_s[-1] - one.times_s[0]
-            for one in self._scenario.recordings
-            for _ in one.times_s
-        ]
+    def _fall(self, younger_s: float, older_s: float) -> float:
+        """The fullest level's largest loss of AP, at any IoU, between two ages."""
+        return float((self._fullest_row(younger_s).ap - self._fullest_row(older_s).ap)[:, 0].max())
+
+    def _add_ages_until_flat(self) -> bool:
+        """Add older ages up to half of a usual frame's sequence; say whether AP levelled off."""
+        times_s = [recording.times_s for recording in self._scenario.recordings]
+        spans_s = [times[-1] - times[0] for times in times_s for _ in times]
         half_s = math.floor(5 * np.median(spans_s) + 0.05) / 10
-        ages_s = [age_s for age_s in LATER_AGES_S if 1.1 * age_s < half_s]
-        if DEFAULT_AGES_S[-1] < half_s <= LATER_AGES_S[-1]:
+        ages_s = [age_s for age_s in _TRACKED_AGES_S if 1.1 * age_s < half_s]
+        if _DEFAULT_AGES_S[-1] < half_s <= _TRACKED_AGES_S[-1]:
             ages_s.append(half_s)
-        ranked_at = self._ranker(self._scenario.fullest_level)
-        once = np.ones((len(self._scenario.recordings), 1), dtype=np.int32)
-
-        def ap(age_s: float) -> Floats:
-            return ranked_at(age_s).average_precision(self._truths[age_s], once)
-
         for age_s in ages_s:
-            if self._add_age(age_s) and age_s >= _LEVEL_FROM_S:
+            if self._add_age(age_s) and age_s >= _FLAT_FROM_S:
                 younger_s = min(self._truths, key=lambda other_s: abs(other_s - age_s / 2))
-                if (ap(younger_s) - ap(age_s)).max() < _LEVEL_AP:
+                if self._fall(younger_s, age_s) < _FLAT_AP:
                     return True
-        return bool(ap(max(self._truths)).max() < _LEVEL_AP)
+        return bool(self._fullest_row(max(self._truths)).ap[:, 0].max() < _FLAT_AP)
 
-    def _ranker(self, level: LevelKey) -> Callable[[float], RankedDetections]:
+    def _add_ages_where_steep(self) -> None:
+        """Halve the steepest steps, down to 10 ms, so that no model has to guess a fall's shape."""
+        for _ in range(_MOST_ADDED_AGES):
+            steps = [pair for pair in pairwise(sorted(self._truths)) if pair[1] - pair[0] > 0.015]
+            fall, step = max(((self._fall(*pair), pair) for pair in steps), default=(0, ()))
+            if fall <= _STEEP_AP or not self._add_age(round(100 * sum(step)) // 2 / 100):
+                return
+
+    def _ranker(self, level: LevelKey) -> Callable[[float], tuple[FrameBoxes, RankedDetections]]:
         """The level's boxes as they stand at any of the ages."""
         ranking, groups = self._settings.ranking, self._groups
         frames = FrameBoxes.of([result[:2] for result in self._scenario.results(level)])
-        if not self._tracked:
-            stale = RankedDetections(frames, groups, ranking)
+        if self._previous is None:
+            stale = frames, RankedDetections(frames, groups, ranking)
             return lambda _: stale
         tracks = track(
             frames,
-            np.concatenate([one.times_s for one in self._scenario.recordings]),
+            np.concatenate([recording.times_s for recording in self._scenario.recordings]),
             self._previous,
             world_from_receiver=self.aged.world_from_receiver,
             benchmark=self._scenario.benchmark,
         )
 
-        def ranked_at(aoi_s: float) -> RankedDetections:
+        def ranked_at(aoi_s: float) -> tuple[FrameBoxes, RankedDetections]:
             counted = self._truths[aoi_s].counted
             moved = tracks.predict(np.flatnonzero(counted), aoi_s)
             # The frames that do not count stay in their places, with no boxes.
-            starts = moved.starts[np.concatenate([[0], np.cumsum(counted)])]
-            return RankedDetections(moved._replace(starts=starts), groups, ranking)
+            moved = moved._replace(starts=moved.starts[np.concatenate([[0], np.cumsum(counted)])])
+            return moved, RankedDetections(moved, groups, ranking)
 
         return ranked_at
 
-    def _level_rows(self, level: LevelKey) -> list[Row]:
-        count, groups = len(self._scenario.recordings), self._groups
-        resamples = self._settings.resamples if count >= FEWEST_SEQUENCES else 0
-        weights = draw_weights(count, resamples, self._scenario.name)
-        results = self._scenario.results(level)
+    def _scorer(self, level: LevelKey) -> Callable[[float], Row]:
+        """A function that gives the level's row at any of the ages, and remembers it."""
+        count, groups, weights = len(self._names), self._groups, self._weights
+        results, ranked_at = self._scenario.results(level), self._ranker(level)
         volumes = np.array([result.volume_bytes for result in results], dtype=np.float64)
         known = np.isfinite(volumes)
         frames = np.bincount(groups, known, count) @ weights
         total = np.bincount(groups, np.where(known, volumes, 0), count) @ weights
         means = total / np.where(frames > 0, frames, np.nan)
-        threshold, ranked_at = _threshold(level, results), self._ranker(level)
-        rows = []
-        for aoi_s, truth in self._truths.items():
-            ranked = ranked_at(aoi_s)
+        threshold = math.nan
+        if reached := [result.threshold for result in results if math.isfinite(result.threshold)]:
+            threshold = float(np.median(reached)) if level.kind == VOLUME else level.value
+
+        @cache
+        def row_at(aoi_s: float) -> Row:
+            (found, ranked), truth = ranked_at(aoi_s), self._truths[aoi_s]
             ap = ranked.average_precision(truth, weights)
+            if level == self._fullest:
+                self._sequence_ap[aoi_s] = ranked.ap_50_by_group(truth, count)
             sizes = np.bincount(groups, np.diff(truth.starts), count).astype(np.float64)
+            edges_m = (
+                (0, *self._settings.distances_m, math.inf) if self._settings.distances_m else ()
+            )
+            bands = {
+                band: _ap_within(found, truth, *band, self._settings.ranking)
+                for band in pairwise(edges_m)
+            }
             counts = int(truth.counted.sum()), len(ranked)
-            rows.append(Row(level, threshold, aoi_s, *counts, means, ap, *interval(ap, sizes)))
-        return rows
+            return Row(level, threshold, aoi_s, *counts, means, ap, *interval(ap, sizes), bands)
+
+        return row_at
 
 
-def _threshold(level: LevelKey, results: Sequence[FrameResult]) -> float:
-    """The level's own threshold, or the median of those that a target volume arrived at."""
-    known = [result.threshold for result in results if math.isfinite(result.threshold)]
-    if not known:
-        return math.nan
-    return float(np.median(known)) if level.kind == VOLUME else level.value
+def _ap_within(
+    found: FrameBoxes, truth: FrameTruth, near_m: float, far_m: float, ranking: Ranking
+) -> Floats:
+    """(3,) AP of the detections and true boxes whose centres lie this far from the receiver."""
+
+    def within(boxes: Floats) -> Bools:
+        distances_m = np.hypot(boxes[:, 0], boxes[:, 1])
+        return (near_m <= distances_m) & (distances_m < far_m)
+
+    ranked = RankedDetections(found.where(within(found.boxes)), [0] * len(truth.counted), ranking)
+    once = np.ones((1, 1), dtype=np.int32)
+    return ranked.average_precision(truth.where(within(truth.footprints)), once)[:, 0]

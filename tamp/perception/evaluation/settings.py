@@ -11,20 +11,18 @@ from typing_extensions import override
 from tamp._errors import InputError
 from tamp._settings import Settings, option
 
-DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
-LATER_AGES_S = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0)  # if tracked
 FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 10_000
 
 
 class Labels(StrEnum):
-    """Which truth the detections of time t are scored against."""
+    """Which ground truth the detections of time t are scored against."""
 
     EARLIER = "earlier"  # of t - age, as in the paper
     LATER = "later"  # of t + age: what a consumer of stale results meets
 
     @property
     def sign(self) -> int:
-        """The truth is that of t + sign * age."""
+        """The ground truth is that of t + sign * age."""
         return -1 if self is Labels.EARLIER else 1
 
 
@@ -50,9 +48,9 @@ class TableSettings(Settings):
         None,
         "Ages in seconds.",
         flag="--aoi",
-        unset="0,0.1,...,1; with a tracker, on until AP levels off",
+        unset="0,0.1,...,1; more where AP falls steeply, and older ones with a tracker",
     )
-    labels: Labels = option(Labels.EARLIER, "Score against the earlier or the later truth.")
+    labels: Labels = option(Labels.EARLIER, "Score against earlier or later labels.")
     ranking: Ranking = option(
         Ranking.GLOBAL, "global, or frame as in OpenCOOD's published numbers."
     )
@@ -62,12 +60,21 @@ class TableSettings(Settings):
     update_interval_s: float | None = option(
         None, "Feed the tracker one frame this often, as a schedule would.", unset="every frame"
     )
+    distances_m: tuple[float, ...] | None = option(
+        None, "Also split AP at these distances from the receiver, like 30,50."
+    )
     resamples: int = option(200, "Bootstrap draws of sequences for 95% intervals; 0 for none.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.compensate is Compensation.KALMAN:
             object.__setattr__(self, "labels", Labels.LATER)
+        if self.distances_m is not None:
+            object.__setattr__(
+                self, "distances_m", (*sorted({*map(float, self.distances_m)} - {0}),)
+            )
+            if not self.distances_m or not all(0 < edge < math.inf for edge in self.distances_m):
+                raise InputError("distances_m: give one or more distances above 0, like 30,50")
         if self.update_interval_s is not None:
             if not 0 < self.update_interval_s < math.inf:
                 raise InputError(f"update_interval_s: {self.update_interval_s:g} must be above 0")

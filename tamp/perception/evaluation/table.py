@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tamp._errors import warn
-from tamp._files.atomic import atomic_path, write_json
+from tamp._files.atomic import atomic_paths, write_json
 from tamp._files.hashes import file_sha256
 from tamp._files.tables import write_csv
 from tamp._progress import progress
@@ -19,7 +19,7 @@ from tamp.perception.evaluation.protocol import describe_scenario, describe_tabl
 from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario
 from tamp.perception.evaluation.rows import Row, ScenarioScorer
 from tamp.perception.evaluation.settings import Compensation, TableSettings
-from tamp.perception.evaluation.table_checks import doubts
+from tamp.perception.evaluation.table_checks import table_warnings
 
 _AP_COLUMNS = ("ap_30", "ap_50", "ap_70")
 
@@ -43,19 +43,20 @@ class ApTable:
         """Write `X.csv`, and beside it `X.protocol.json` and, if any, `X.resamples.parquet`.
 
         Args:
-            path: Of the CSV file.
+            path: Of the CSV file. If any file cannot be written, all stay as they were.
         """
         path = Path(path)
-        write_csv(path, self.rows.round(dict.fromkeys(self.rows.filter(regex="^ap_").columns, 6)))
-        hashes = {"csv_sha256": file_sha256(path), "resamples_sha256": None}
-        resamples_path = path.with_suffix(".resamples.parquet")
-        if self.resamples.empty:
-            resamples_path.unlink(missing_ok=True)  # it would belong to the table just replaced
-        else:
-            with atomic_path(resamples_path) as partial:
-                partial.write_bytes(self.resamples.to_parquet(index=False))
-            hashes["resamples_sha256"] = file_sha256(resamples_path)
-        write_json(path.with_suffix(".protocol.json"), self.protocol | hashes)
+        rows = self.rows.round(dict.fromkeys(self.rows.filter(regex="^ap_").columns, 6))
+        paths = [path, path.with_suffix(".protocol.json"), path.with_suffix(".resamples.parquet")]
+        # Resamples that are left lying would belong to the table just replaced.
+        outdated = [paths.pop()] if self.resamples.empty else []
+        with atomic_paths(*paths, remove=outdated) as partials:
+            write_csv(partials[0], rows)
+            hashes = {"csv_sha256": file_sha256(partials[0]), "resamples_sha256": None}
+            if not outdated:
+                partials[2].write_bytes(self.resamples.to_parquet(index=False))
+                hashes["resamples_sha256"] = file_sha256(partials[2])
+            write_json(partials[1], self.protocol | hashes)
 
 
 def ap_table_from_boxes(
@@ -79,6 +80,10 @@ def ap_table_from_boxes(
 
     Returns:
         One row per scenario, level and age.
+
+    Example:
+        >>> table = ap_table_from_boxes("detections.csv", "truth.csv", compensate="kalman")
+        >>> table.write("ap_table.csv")
     """
     settings = TableSettings.of(settings, options)
     scenarios = read_box_files(Path(detections), Path(truth), scenario)
@@ -88,34 +93,44 @@ def ap_table_from_boxes(
 def score_scenarios(
     scenarios: Sequence[RecordedScenario], settings: TableSettings, show_progress: bool
 ) -> ApTable:
-    """Make the table of boxes in memory, with a warning for each reason to doubt it."""
+    """`tabulate`, for an exported function: the table's notes are issued as warnings."""
+    table = tabulate(scenarios, settings, show_progress)
+    for note in table.protocol["notes"]:
+        warn(note)
+    return table
+
+
+def tabulate(
+    scenarios: Sequence[RecordedScenario], settings: TableSettings, show_progress: bool = False
+) -> ApTable:
+    """Make the table of boxes in memory. Warnings are left in the protocol's `notes`."""
     notes: list[str] = []
-
-    def note(message: str) -> None:
-        if message not in notes:
-            notes.append(message)
-            warn(message)
-
+    concerned: dict[str, list[str]] = {}  # the scenarios that each warning is about
     rows: list[tuple[str, Row]] = []
     described = {}
     for scenario in scenarios:
-        for message in scenario.notes:
-            note(message)
-        scorer = ScenarioScorer(scenario, settings)
-        levels = len(scenario.levels)
-        with progress(f"Scoring {scenario.name}", levels, show=show_progress) as advance:
-            scored = scorer.rows(advance)
-        for message in scenario.ageing_notes if any(row.aoi_s for row in scored) else ():
-            note(message)
-        for message in (*scorer.notes, *doubts(scorer.aged, scored, settings.resamples)):
-            note(f"{scenario.name}: {message}")
+        with progress(f"Scoring {scenario.name}", len(scenario.levels), show=show_progress) as step:
+            scorer = ScenarioScorer(scenario, settings)
+            scored = scorer.rows(step)
+        notes += scenario.notes
+        if any(row.aoi_s for row in scored):
+            notes += scenario.ageing_notes
+        for text in (*scorer.notes, *table_warnings(scorer.aged, scored, settings.resamples)):
+            concerned.setdefault(text, []).append(scenario.name)
         rows += [(scenario.name, row) for row in scored]
-        described[scenario.name] = describe_scenario(scorer.aged, len(scored[0].volume_bytes) - 1)
+        described[scenario.name] = describe_scenario(scorer, len(scored[0].volume_bytes) - 1)
+    notes += [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
+
+    # The CSV may be parted from its protocol, so it repeats what a fit must not miss.
     frame = _rows_frame(rows)
-    if settings.compensate is not Compensation.NONE:  # the CSV may be parted from its protocol
+    if settings.compensate is not Compensation.NONE:
         frame["compensate"] = str(settings.compensate)
-    draws = _resamples_frame([row for _, row in rows])
-    return ApTable(frame, describe_table(settings, described, notes), draws)
+    if settings.update_interval_s:
+        frame["update_interval_s"] = settings.update_interval_s
+    if any(codecs := [described[name].get("codec") or "" for name, _ in rows]):
+        frame["codec"] = codecs
+    protocol = describe_table(settings, described, list(dict.fromkeys(notes)))
+    return ApTable(frame, protocol, _resamples_frame([row for _, row in rows]))
 
 
 def _rows_frame(rows: list[tuple[str, Row]]) -> pd.DataFrame:
@@ -131,6 +146,11 @@ def _rows_frame(rows: list[tuple[str, Row]]) -> pd.DataFrame:
                 f"{column}_{end}": ends[k]
                 for k, column in enumerate(_AP_COLUMNS)
                 for end, ends in (("low", row.low), ("high", row.high))
+            },
+            **{
+                f"{column}_{near_m:g}_to_{far_m:g}_m": ap[k]
+                for k, column in enumerate(_AP_COLUMNS)
+                for (near_m, far_m), ap in row.by_distance.items()
             },
         }
         for name, row in rows

@@ -15,18 +15,13 @@ _SLOW_SPACING_S = 1.0
 
 
 def count_truth(scenario: RecordedScenario) -> dict[str, int | None]:
-    """Count the true boxes, and those that the detector cannot output.
-
-    Args:
-        scenario: Its truth, and its detector's limits.
-
-    Returns:
-        The protocol's counts; None where the limits are unknown.
-    """
+    """Count the true boxes, and those that the detector cannot output; None where unknown."""
     counts: dict[str, int | None] = dict.fromkeys(
         ["boxes", "beyond_reach", "out_of_range", "too_large"]
     )
-    boxes = np.concatenate([frame.boxes for one in scenario.recordings for frame in one.truth])
+    boxes = np.concatenate(
+        [frame.boxes for recording in scenario.recordings for frame in recording.truth]
+    )
     counts["boxes"] = len(boxes)
     if scenario.range_m is None and scenario.max_extent_m is None:
         return counts
@@ -40,8 +35,8 @@ def count_truth(scenario: RecordedScenario) -> dict[str, int | None]:
     return counts
 
 
-def doubts(aged: AgedScenario, rows: list[Row], resamples: int) -> Iterator[str]:
-    """Look for reasons to doubt a scenario's rows."""
+def table_warnings(aged: AgedScenario, rows: list[Row], resamples: int) -> Iterator[str]:
+    """Look for reasons not to trust a scenario's rows."""
     scenario, truth = aged.scenario, count_truth(aged.scenario)
     if not any(row.detections for row in rows):
         yield "nothing was detected in any frame; does the checkpoint belong to this data?"
@@ -65,6 +60,13 @@ def doubts(aged: AgedScenario, rows: list[Row], resamples: int) -> Iterator[str]
             f"labelled frames are {aged.usual_spacing_s:g} s apart, too far to interpolate well; "
             "is time_s in seconds, not frame numbers or milliseconds?"
         )
+    if bands := rows[0].by_distance:
+        farthest_m, _ = max(bands)
+        if all(np.isnan(ap[0]) for (_, far_m), ap in bands.items() if far_m <= farthest_m):
+            yield (
+                f"no true box lies within {farthest_m:g} m of the origin, from which distances "
+                "are measured; are the boxes in the receiver's frame?"
+            )
     sequences = len(scenario.recordings)
     ages_s = sorted({row.aoi_s for row in rows if np.isnan(row.low[0])})
     if resamples and sequences < FEWEST_SEQUENCES:

@@ -1,5 +1,6 @@
 """Compensation of age: a causal tracker that moves each box to where its vehicle should be."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -143,23 +144,29 @@ def lead_in_s(span_s: float) -> float:
     return min(3.0, span_s / 3)
 
 
-def feeding(times_s: ArrayLike, interval_s: float | None) -> tuple[Ints, Bools]:
-    """Feed trackers one sequence's (F,) frames, one every `interval_s`, at every phase.
+def feeding(sequences: Sequence[Sequence[float]], interval_s: float | None) -> tuple[Ints, Bools]:
+    """Feed trackers one frame every `interval_s`, at every phase; None feeds one every frame.
 
-    Returns (F,) the frame that each frame's tracker saw before it, or -1, and (F,) whether it is
-    past the warm-up. An interval between two frames takes either, so that the mean is right.
+    For the F frames whose times the sequences give, end to end, this returns (F,) the frame that
+    each one's tracker saw before it, or -1, and (F,) whether it is past the warm-up.
     """
-    since_s = np.asarray(times_s, dtype=np.float64) - np.asarray(times_s)[0]
-    frames = np.arange(len(since_s))
-    previous = frames - 1
-    if interval_s is None:
-        return previous, frames >= WARM_UP_FRAMES
-    wanted = np.interp(since_s - interval_s + SAME_FRAME_S, since_s, frames, left=-1)
-    dither = 0.85 * (frames * _GOLDEN_RATIO % 1)
-    previous = np.minimum(np.floor(wanted + dither).astype(np.int64), previous)
-    warm = (previous >= 0) & (previous[previous] >= 0)
-    # A replay scores what is still the latest result after its lead-in, warmed up or not.
-    return previous, warm | (since_s + interval_s + SAME_FRAME_S >= lead_in_s(since_s[-1]))
+    all_previous, scored, first = [], [], 0
+    for times_s in sequences:
+        since_s, frames = np.subtract(times_s, times_s[0]), np.arange(len(times_s))
+        previous, after_lead_in = frames - 1, np.zeros(len(frames), dtype=np.bool_)
+        if interval_s is not None:
+            # A time between two frames takes either in turn, so that the mean interval is right.
+            wanted = np.interp(since_s - interval_s + SAME_FRAME_S, since_s, frames, left=-1)
+            nearest = np.rint(wanted).astype(np.int64)
+            either = np.floor(wanted + frames * _GOLDEN_RATIO % 1).astype(np.int64)
+            on_frame = abs(since_s - since_s[nearest] - interval_s) <= SAME_FRAME_S
+            previous = np.minimum(np.where(on_frame, nearest, either), previous)
+            # A replay scores whatever is still the latest result when its lead-in ends.
+            after_lead_in = since_s + interval_s + SAME_FRAME_S >= lead_in_s(since_s[-1])
+        scored.append(after_lead_in | ((previous >= 0) & (previous[previous] >= 0)))
+        all_previous.append(np.where(previous >= 0, first + previous, -1))
+        first += len(frames)
+    return np.concatenate(all_previous), np.concatenate(scored)
 
 
 def track(

@@ -1,12 +1,16 @@
 """`tamp table` on CSV files of any detector's boxes."""
 
+import errno
 import json
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from tamp import InputError, TampWarning
+from tamp.fitting import fit_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 
@@ -48,7 +52,8 @@ def test_an_age_that_no_frame_can_serve_is_an_error_unless_it_is_a_default(table
     with pytest.raises(InputError, match=r"no frame can serve the age 0\.5 s"):
         table(boxes(), boxes(), [0, 0.5])
     with pytest.warns(TampWarning, match=r"left out the ages .* 0\.5, 0\.6"):
-        assert table(boxes(), boxes(), None).rows["aoi_s"].tolist() == [0, 0.1, 0.2, 0.3, 0.4]
+        parked = boxes(speed_mps=0)
+        assert table(parked, parked, None).rows["aoi_s"].tolist() == [0, 0.1, 0.2, 0.3, 0.4]
 
 
 def test_another_clock_is_an_error_that_shows_both(table):
@@ -206,3 +211,65 @@ def test_the_command_reads_a_spreadsheets_file_and_spares_its_inputs(cli, tmp_pa
     assert pd.read_csv(out)[["threshold", "volume_bytes"]].isna().all(axis=None)
     assert json.loads((tmp_path / "table.v2.protocol.json").read_text())["labels"] == "earlier"
     assert "is an input" in cli(*both, "--out", path).err
+
+
+def test_default_ages_are_added_where_ap_falls_steeply(table):
+    # At 30 m/s, the moving car's IoU falls below 0.7, 0.5 and 0.3 at 24, 44 and 72 ms.
+    fast = boxes(frames=15, speed_mps=30)
+    ages_s = table(fast, fast, None).rows["aoi_s"].tolist()
+    assert ages_s[:9] == [0, 0.02, 0.03, 0.04, 0.05, 0.07, 0.08, 0.1, 0.2]
+    assert table(fast, fast, [0, 0.1]).rows["aoi_s"].tolist() == [0, 0.1]
+    parked = boxes(frames=15, speed_mps=0)
+    assert len(table(parked, parked, None).rows) == 11
+
+
+def test_ap_splits_by_distance_and_the_table_still_fits(table, cli, tmp_path):
+    truth = boxes(frames=8).assign(y=lambda rows: 4 * rows.y)  # the parked car is 40 m away
+    found = truth[(truth.y == 0) | (truth.index < 8)].assign(volume_bytes=1e4)
+    result = table(found, truth, [0, 0.1, 0.2, 0.3], distances_m=[50, 30])
+    bands = result.rows[["ap_50_0_to_30_m", "ap_50_30_to_50_m", "ap_50_50_to_inf_m"]]
+    np.testing.assert_allclose(bands[::2], [[1, 0.5, np.nan], [0, 2 / 6, np.nan]])
+    whole = table(found, truth, [0, 0.1, 0.2, 0.3])
+    pd.testing.assert_frame_equal(result.rows[whole.rows.columns], whole.rows)
+    result.write(tmp_path / "split.csv")
+    model = fit_table(tmp_path / "split.csv", model="monotone-table")["default"].model
+    assert model.ap(aoi_s=0, volume_mb=0.08) == pytest.approx(0.75)
+    files = "--detections", tmp_path / "d.csv", "--truth", tmp_path / "t.csv"
+    said = cli("table", *files, "--distances-m", 30, "--out", tmp_path / "o.csv").out
+    assert "30 to inf m 0.500" in said
+    with pytest.warns(TampWarning, match="no true box lies within 30 m of the origin"):
+        table(*[rows.assign(x=rows.x + 5e5) for rows in (found, truth)], distances_m=[30])
+    with pytest.raises(InputError, match="distances_m: give one or more distances above 0"):
+        table(found, truth, distances_m=[-5])
+
+
+def test_the_table_says_how_far_its_sequences_differ(table, cli, tmp_path):
+    rng = np.random.default_rng(0)
+    truth = pd.concat([boxes(["busy"], 20, speed_mps=0), boxes(["quiet"], 6)], ignore_index=True)
+    found = truth.assign(x=truth.x + rng.normal(0, 0.7, 52), score=rng.integers(4, size=52))
+    result = table(found, truth, [0, 0.3])
+    own = [
+        table(found[found.sequence == name], truth, [0.3]).rows["ap_50"][0]
+        for name in ("quiet", "busy")
+    ]
+    expected = {"aoi_s": 0.3, "pooled": result.rows["ap_50"][1], "mean": np.mean(own)}
+    expected |= {"lowest": own[0], "highest": own[1]}
+    expected |= {"lowest_sequence": "quiet", "highest_sequence": "busy"}
+    assert result.protocol["scenarios"]["default"]["sequence_ap_50"][1] == pytest.approx(expected)
+    found.to_csv(tmp_path / "d.csv", index=False)
+    files = "--detections", tmp_path / "d.csv", "--truth", tmp_path / "t.csv"
+    said = cli("table", *files, "--aoi", "0,0.3", "--out", tmp_path / "o.csv").out
+    assert f"{own[0]:.3f} (quiet) to {own[1]:.3f} (busy)" in said
+
+
+@pytest.mark.parametrize("full_at", range(3))
+def test_a_disk_that_fills_leaves_all_the_old_files(table, tmp_path, monkeypatch, full_at):
+    rows, out = boxes("abcde"), tmp_path / "out"
+    table(rows, rows, [0]).write(out / "t.csv")
+    old, new = {path: path.read_bytes() for path in out.iterdir()}, table(rows, rows, [0.2])
+    writer = [(pd.DataFrame, "to_csv"), (Path, "write_bytes"), (Path, "write_text")][full_at]
+    monkeypatch.setattr(*writer, Mock(side_effect=OSError(errno.ENOSPC, "No space left")))
+    with pytest.raises(OSError, match=r"No space left.*[/\\]t\."):
+        new.write(out / "t.csv")
+    assert len(old) == 3
+    assert {path: path.read_bytes() for path in out.iterdir()} == old

@@ -20,6 +20,7 @@ from tests.perception.stand_in import StandIn, fill, opened
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 
 FORMATS = Path(__file__).parents[2] / "fixtures" / "formats"
+TENTHS_S = [step / 10 for step in range(11)]
 LEVELS = {"thresholds": [0, 0.5, 1], "volumes_mb": [1]}
 
 
@@ -39,13 +40,13 @@ def part(data, run, *sequences, **options):
 
 
 def test_one_row_per_scenario_level_and_age(run):
-    rows = ap_table(run).rows
+    rows = ap_table(run, aoi_s=TENTHS_S).rows
     assert ",".join(rows.columns[:8]) == (
         "scenario,threshold,volume_bytes,aoi_s,ap_30,ap_50,ap_70,frames"
     )
     assert rows["scenario"].tolist() == ["corridor"] * 44 + ["intersection"] * 44
     full = rows[:11].set_index("aoi_s")
-    assert full.index.tolist() == [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1]
+    assert set(TENTHS_S) < set(ap_table(run).rows["aoi_s"])
     assert full["frames"].tolist() == [25] + [20] * 3 + [15] * 3 + [10] * 4
     assert set(full["volume_bytes"]) == {400}
     # Cars are 4.2 m long and move at 5 m/s, so IoU falls below 0.5 after 0.28 s.
@@ -74,8 +75,9 @@ def test_the_exported_files_give_the_runs_own_table(run, tmp_path, ranking):
     )
     assert count == found["score"].count()
     assert found.query("threshold == 1")["x"].isna().tolist() == [True] * 30
-    again = ap_table_from_boxes(tmp_path / "d.csv", tmp_path / "t.csv", ranking=ranking)
-    pd.testing.assert_frame_equal(again.rows, ap_table(run, ranking=ranking).rows)
+    options = {"ranking": ranking, "aoi_s": TENTHS_S}
+    again = ap_table_from_boxes(tmp_path / "d.csv", tmp_path / "t.csv", **options)
+    pd.testing.assert_frame_equal(again.rows, ap_table(run, **options).rows)
     assert [facts["sensors"] for facts in again.protocol["scenarios"].values()] == [2, 4]
 
 
@@ -257,8 +259,8 @@ for _ in range(2):
 assert not {{"pandas", "matplotlib"}} & set(sys.modules)
 for arguments in (
     "export run --out d.csv --truth-out t.csv",
-    "table run --out a.csv",
-    "table --detections d.csv --truth t.csv --out b.csv",
+    "table run --aoi 0,0.3 --out a.csv",
+    "table --detections d.csv --truth t.csv --aoi 0,0.3 --out b.csv",
 ):
     with contextlib.suppress(SystemExit):
         main(arguments.split())
