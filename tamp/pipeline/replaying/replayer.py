@@ -18,14 +18,17 @@ from tamp.pipeline.replaying.pairing import input_warnings, recording_of, source
 from tamp.pipeline.replaying.playback import Draws, Frames, Playback, RegionScore, Results, score
 from tamp.pipeline.replaying.settings import ReplaySettings
 from tamp.report.replays import ReplayResult, policy_warnings
-from tamp.scheduler import Result, Scenario, Schedule
+from tamp.scheduler import Scenario, Schedule
 from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import ci95, paired_lead, summarise
-from tamp.scheduler.simulator.simulation import evaluate
+from tamp.scheduler.simulator.simulation import baseline_volume_mb, runs
+from tamp.scheduler.simulator.tally import Tally
 
 _SAMPLES_PER_RUN, _FEWEST_SAMPLES = 5000, 200  # slots: of all regions together, and of each
 _VOLUME_TOLERANCE = 1.01
+
+Played = tuple[Tally, list[RegionScore]]  # one seed
 
 
 class Replayer:
@@ -68,7 +71,7 @@ class Replayer:
             fixed = [spec for spec in specs if spec.is_baseline] or specs  # which then refuse it
             jobs += [(spec, volume_mb) for spec in fixed]
         for spec in specs:
-            self._check(spec)
+            self.check(spec)
         results = []
         with progress("Replaying policies", len(jobs), show=show_progress) as advance:
             for spec, volume_mb in jobs:
@@ -92,7 +95,7 @@ class Replayer:
 
     def start(self, scenario: Scenario, seed: int) -> ClosedLoop:
         """Begin a run that the caller steps through."""
-        scenario = self._on_real_bytes(scenario)
+        scenario = self.on_real_bytes(scenario)
         playbacks = self.playbacks(scenario)
         return ClosedLoop(scenario, seed, playbacks, self._draws(playbacks, seed, scenario.slots))
 
@@ -122,14 +125,15 @@ class Replayer:
         scores = self._scores(run.scenario, run.seed, run.tally().schedule)
         return np.array([region.ap for region in scores])
 
-    def _check(self, spec: PolicySpec) -> None:
+    def check(self, spec: PolicySpec) -> None:
+        """Refuse a policy that does not suit the boxes."""
         if getattr(spec.factory, "needs_tracker", False) and not self._tracked:
             raise InputError(
                 f"{spec.name} plans for boxes that a tracker moves on, but stale ones are "
                 "replayed; add --compensate kalman, or use planner"
             )
 
-    def _on_real_bytes(self, scenario: Scenario) -> Scenario:
+    def on_real_bytes(self, scenario: Scenario) -> Scenario:
         """A codec's bytes are not compressed again, even if a model does not know of it."""
         playbacks, groups, first = self.playbacks(scenario), [], 0
         for group in scenario.regions:
@@ -157,40 +161,45 @@ class Replayer:
         *,
         show: bool = False,
     ) -> ReplayResult:
-        self._check(spec)
-        scenario, scores = self._on_real_bytes(scenario), []
-        if spec.is_compiled or spec.is_baseline:  # these never look at the tracks
-            simulated = evaluate(scenario, spec, seeds, volume_mb, log_tasks=True, show=show)
-        else:
-            simulated = self._run_closed_loop(scenario, spec, seeds, volume_mb, show=show)
-        with progress(f"Scoring {spec.name}", len(seeds), show=show) as advance:
-            for seed, schedule in zip(seeds, simulated.schedules, strict=True):
-                scores.append(self._scores(scenario, seed, schedule))
+        self.check(spec)
+        scenario, played = self.on_real_bytes(scenario), []
+        volume_mb = baseline_volume_mb(scenario, spec, seeds, volume_mb)
+        with progress(f"Replaying {spec.name}", len(seeds), show=show) as advance:
+            for seed in seeds:
+                played += self.run_seeds(scenario, spec, range(seed, seed + 1), volume_mb)
                 advance(1)
-        return self._summarise(simulated, scores)
+        return self.summarise(scenario, spec, seeds, volume_mb, played)
 
-    def _run_closed_loop(
-        self,
-        scenario: Scenario,
-        spec: PolicySpec,
-        seeds: range,
-        volume_mb: float | None,
-        *,
-        show: bool,
-    ) -> Result:
-        tallies = []
-        with progress(f"Running {spec.name}", len(seeds), show=show) as advance:
+    def run_seeds(
+        self, scenario: Scenario, spec: PolicySpec, seeds: range, volume_mb: float | None
+    ) -> list[Played]:
+        """Run and score each seed, on a scenario from `on_real_bytes` and at a chosen volume."""
+        if spec.is_compiled:  # these never look at the tracks
+            tallies = list(runs(scenario, spec, seeds, volume_mb, log_tasks=True))
+        else:
+            tallies = []
             for seed in seeds:
                 policy, run = spec.make(scenario, volume_mb), self.start(scenario, seed)
                 while not run.done:
                     run.step(policy.decide(run.observe()))
                 tallies.append(run.tally())
-                advance(1)
-        about: dict[str, Any] = {"policy": spec.name, "volume_mb": None, "seeds": seeds}
-        return summarise(scenario, regions_of(scenario), tallies, logged=True, **about)
+        return [
+            (tally, self._scores(scenario, seed, tally.schedule))
+            for seed, tally in zip(seeds, tallies, strict=True)
+        ]
 
-    def _summarise(self, simulated: Result, scores: list[list[RegionScore]]) -> ReplayResult:
-        scenario, several = simulated.scenario, len(scores) > 1
+    def summarise(
+        self,
+        scenario: Scenario,
+        spec: PolicySpec,
+        seeds: range,
+        volume_mb: float | None,
+        played: Sequence[Played],
+    ) -> ReplayResult:
+        """From what `run_seeds` gave, in the order of the seeds, to means and warnings."""
+        tallies, scores = [tally for tally, _ in played], [regions for _, regions in played]
+        about: dict[str, Any] = {"policy": spec.name, "volume_mb": volume_mb, "seeds": seeds}
+        about["baseline"], several = spec.is_baseline, len(seeds) > 1
         regions, playbacks = regions_of(scenario), self.playbacks(scenario)
         figures = np.array([[region[:4] for region in run] for run in scores])
         ap, low, unpooled, capped = figures.transpose(2, 0, 1)  # each (seeds, regions)
@@ -210,7 +219,7 @@ class Replayer:
             )
         named = {region.name: own for region, own in zip(regions, playbacks, strict=True)}
         result = ReplayResult(
-            simulated=replace(simulated, schedules=()),
+            simulated=summarise(scenario, regions, tallies, **about),
             streaming_ap=float(by_seed.mean()),
             streaming_ap_ci95=float(ci95(by_seed)) if several else None,
             streaming_ap_std=float(by_seed.std(ddof=1)) if several else None,
@@ -219,7 +228,7 @@ class Replayer:
             worst_region_ap=float(worst.mean()),
             worst_region_ap_ci95=float(ci95(worst)) if several else None,
             capped_share=float(capped.mean()),
-            unrecorded_volume_share=_unrecorded_share(simulated.schedules, playbacks),
+            unrecorded_volume_share=_unrecorded_share(tallies, playbacks),
             iou=self.settings.iou,
             compensate=str(self.settings.compensate),
             synthetic=any(playback.scenario.synthetic for playback in playbacks),
@@ -263,9 +272,10 @@ def _by_sequence(
     return found
 
 
-def _unrecorded_share(schedules: Sequence[Schedule], playbacks: Sequence[Playback]) -> float:
+def _unrecorded_share(tallies: Sequence[Tally], playbacks: Sequence[Playback]) -> float:
     levels_mb = [playback.volumes_mb or [0, np.inf] for playback in playbacks]
     low_mb, high_mb = np.array([(levels[0], levels[-1]) for levels in levels_mb]).T
+    schedules = [tally.schedule for tally in tallies]
     region = np.concatenate([schedule.region for schedule in schedules])
     sent_mb = np.concatenate([schedule.volume_mb for schedule in schedules])
     outside = (sent_mb * _VOLUME_TOLERANCE < low_mb[region]) | (
