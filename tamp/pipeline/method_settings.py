@@ -1,6 +1,7 @@
 """The options of a comparison of methods."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from tamp._errors import InputError
@@ -15,7 +16,8 @@ class MethodComparisonSettings(TableSettings):
 
     at_aoi_s: float = option(0.1, "The age at which to draw AP against volume.", flag="--at-aoi")
     rate_mbps: float = option(100.0, "The link's rate in Mbit/s, shared by the sensors that send.")
-    compression: float = option(1.0, "Divides every method's bytes before they are sent.")
+    compression: float = option(1.0, "Divides the bytes of every method that has no codec.")
+    method_compression: Mapping[str, float] | None = option(None, "Methods' own, by their names.")
     processing_ms: float = option(0.0, "Adds to every method's age on the link.")
     iou: float = option(0.5, "Which AP to show: 0.3, 0.5 or 0.7.")
 
@@ -24,6 +26,9 @@ class MethodComparisonSettings(TableSettings):
         for name in ("at_aoi_s", "rate_mbps", "compression"):
             if not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{name}: {getattr(self, name):g} must be above 0")
+        for name, ratio in (self.method_compression or {}).items():
+            if not 0 < ratio < math.inf:
+                raise InputError(f"compression of {name}: {ratio:g} must be above 0")
         if not 0 <= self.processing_ms < math.inf:
             raise InputError(f"processing_ms: {self.processing_ms:g} must be 0 or more")
         if self.iou not in (0.3, 0.5, 0.7):

@@ -1,175 +1,258 @@
-"""Several runs on one dataset, side by side: against volume, against age, and on one link."""
+"""Several methods on one dataset, side by side: against volume, against age, and on one link."""
 
 import math
-import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from tamp._errors import InputError, TampWarning, warn
+from tamp._errors import InputError, warn
+from tamp._files.documents import suggestion
 from tamp._progress import progress
+from tamp.perception.evaluation.box_files import read_box_files
 from tamp.perception.evaluation.recordings import RecordedScenario
-from tamp.perception.evaluation.table import ApTable, score_scenarios
+from tamp.perception.evaluation.table import tabulate
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
 from tamp.pipeline.method_settings import MethodComparisonSettings
 from tamp.report.method_comparison import MethodComparison
 
-_Folder = Run | str | Path
+_Source = Run | str | Path
 
 
-class _Scored(NamedTuple):
-    """One scenario of one run."""
+@dataclass
+class _Entry:
+    """One scenario of one run or box file."""
 
-    name: str | None  # the caller's own for the run
-    run: Path
-    scenario: str
-    rows: pd.DataFrame
-    protocol: dict[str, Any]
+    path: Path
+    recorded: RecordedScenario
+    label: str = ""  # unique within the scenario
 
     @property
-    def facts(self) -> dict[str, Any]:
-        return dict(self.protocol["scenarios"][self.scenario])
+    def method(self) -> str:
+        facts = self.recorded.provenance
+        return "no fusion" if facts.get("no_fusion") else str(facts.get("method", self.path.stem))
+
+    @property
+    def system(self) -> str:
+        """The method with its receiver and codec."""
+        facts, words = self.recorded.provenance, [self.method]
+        if facts.get("receiver") == "edge" and not facts.get("no_fusion"):
+            words.append("at edge")
+        if facts.get("codec"):
+            words.append(f"+ {facts['codec']}")
+        return " ".join(words)
+
+    @property
+    def perturbation(self) -> dict[str, float]:
+        metres, degrees = self.recorded.provenance.get("pose_noise") or (0.0, 0.0)
+        delay_s = self.recorded.provenance.get("sender_delay_s") or 0.0
+        return {"sender_delay_s": delay_s, "pose_noise_m": metres, "pose_noise_deg": degrees}
 
 
 def compare_methods(
-    runs: Iterable[_Folder] | Mapping[str, _Folder],
+    runs: Iterable[_Source] | Mapping[str, _Source],
     *,
+    truth: str | Path | None = None,
     settings: MethodComparisonSettings | None = None,
     scenario: str | None = None,
     show_progress: bool = False,
     **options: Any,
 ) -> MethodComparison:
-    """Score runs of different methods alike, and each at the age that its own bytes cause.
+    """Score different methods alike, and each at the age that its own bytes cause.
 
     Args:
-        runs: Run folders, named after their methods; or a mapping that names them.
+        runs: Run folders, named after their methods, and CSV files of detections, named after the
+            file; or a mapping that names them.
+        truth: The CSV file of ground truth for the files of detections.
         settings: How to score, and the link.
-        scenario: The one to keep; None for all.
+        scenario: The one to keep, or a name for box files that have none; None for all.
         show_progress: Draw a bar on standard error.
         **options: Fields of `MethodComparisonSettings`, which win over `settings`.
 
     Returns:
-        One table for all runs, which `write` saves with its figure.
+        One table for all methods, which `write` saves with its figures.
+
+    Example:
+        >>> found = compare_methods(["runs/late", "mine.csv"], truth="truth.csv", rate_mbps=20)
+        >>> found.write("comparison", panels=["volume"], log2=True)
     """
     settings = MethodComparisonSettings.of(settings, options)
-    listed = [runs] if isinstance(runs, _Folder) else runs
-    named = list(runs.items()) if isinstance(runs, Mapping) else [(None, run) for run in listed]
+    entries = _read(runs, truth, scenario)
+    compressions = _compressions(entries, settings)
+    perturbed = any(any(entry.perturbation.values()) for entry in entries)
+    parts, protocols = [], []
+    truths: dict[str, dict[str, int]] = {entry.recorded.name: {} for entry in entries}
+    with progress("Scoring", len(entries), show=show_progress) as advance:
+        for entry, compression in zip(entries, compressions, strict=True):
+            rows, protocol = _score(entry.recorded, replace(settings, compression=compression))
+            numbers, facts = truths[entry.recorded.name], protocol["scenarios"][entry.recorded.name]
+            rows["truth"] = numbers.setdefault(facts["truth_sha256"], len(numbers) + 1)
+            if facts.get("codec"):
+                rows["codec"] = facts["codec"]
+            if perturbed:
+                rows = rows.assign(series=_series(entry, entries), **entry.perturbation)
+            rows.insert(0, "method", entry.label)
+            parts.append(rows)
+            protocols.append({"method": entry.label, **protocol})
+            advance(1)
+    rows = pd.concat(parts, ignore_index=True)
+    notes = (*_about_truths(rows, protocols), *_about_the_link(rows), *_own(entries, protocols))
+    for note in notes:
+        warn(note)
+    public = {name: value for name, value in vars(settings).items() if not name.startswith("_")}
+    return MethodComparison(rows=rows, settings=public, runs=tuple(protocols), notes=notes)
+
+
+def _read(
+    runs: Iterable[_Source] | Mapping[str, _Source], truth: str | Path | None, scenario: str | None
+) -> list[_Entry]:
+    listed = [runs] if isinstance(runs, _Source) else runs
+    named = list(runs.items()) if isinstance(runs, Mapping) else [("", run) for run in listed]
     paths = [(name, run.path if isinstance(run, Run) else Path(run)) for name, run in named]
     for path, count in Counter(path.resolve() for _, path in paths).items():
         if count > 1:
             raise InputError(f"{path}: is given twice")
-    scored = []
-    with progress("Scoring runs", len(paths), show=show_progress) as advance:
-        for name, path in paths:
-            for recorded in read_runs(path, scenario=None, allow_incomplete=False):
-                if scenario in (None, recorded.name):
-                    scored.append(_Scored(name, path, recorded.name, *_score(recorded, settings)))
-            advance(1)
-    if not scored:
-        raise InputError(f"no run has the scenario {scenario!r}" if paths else "give a run folder")
+    if truth is not None and all(path.is_dir() for _, path in paths):
+        raise InputError(f"{truth}: is for files of detections; a run has its own ground truth")
+    entries = []
+    for name, path in paths:
+        if truth is not None and not path.is_dir():
+            scenarios = read_box_files(path, Path(truth), scenario)
+        elif path.is_file():
+            raise InputError(f"{path}: a file of detections needs its ground truth (--truth)")
+        else:
+            scenarios = read_runs(path, scenario=None, allow_incomplete=False)
+        entries += [_Entry(path, each, name) for each in scenarios if scenario in (None, each.name)]
+    if not entries:
+        raise InputError(
+            f"no run has the scenario {scenario!r}" if paths else "give run folders or box files"
+        )
+    choices = [_labels(entry) for entry in entries]
+    taken = Counter(
+        (entry.recorded.name, label)
+        for entry, labels in zip(entries, choices, strict=True)
+        for label in set(labels)
+    )
+    for entry, labels in zip(entries, choices, strict=True):
+        entry.label = next(label for label in labels if taken[entry.recorded.name, label] == 1)
+    return entries
 
-    labels, truths = _labels(scored), _truths(scored)
-    rows = pd.concat(
-        [one.rows.assign(method=labels[k], truth=truths[k]) for k, one in enumerate(scored)],
-        ignore_index=True,
-    )
-    rows = rows[["method", *rows.columns.drop("method")]]
-    notes = [*_about_truths(scored, labels, truths), *_about_the_link(rows), *_own(scored, labels)]
-    for note in notes:
-        warn(note)
-    return MethodComparison(
-        rows=rows,
-        settings=vars(settings),
-        runs=tuple(
-            {"method": label, **one.protocol} for label, one in zip(labels, scored, strict=True)
-        ),
-        notes=tuple(notes),
-    )
+
+def _labels(entry: _Entry) -> list[str]:
+    """Its name; then with its folder, and with its whole path, for where names would be equal."""
+    delay_s, metres, degrees = entry.perturbation.values()
+    words = [entry.system]
+    if delay_s:
+        words.append(f"[{delay_s:g} s late]")
+    if metres or degrees:
+        words.append(f"[{metres:g} m/{degrees:g}°]")
+    name, place = entry.label or " ".join(words), entry.path.resolve()
+    folder = place if place.is_dir() else place.parent
+    return [name, f"{name} ({folder.name})", f"{name} ({entry.path})"]
+
+
+def _series(entry: _Entry, entries: list[_Entry]) -> str:
+    """The name that runs share if they differ only in sender delay and pose noise."""
+
+    def identity(other: _Entry) -> list[Any]:
+        keys = ("checkpoint_sha256", "selection", "precision", "fast", "keep_intensity")
+        facts = other.recorded.provenance
+        return [other.recorded.name, other.system, *map(facts.get, keys)]
+
+    namesakes = [other for other in entries if identity(other)[:2] == identity(entry)[:2]]
+    same = [other for other in namesakes if identity(other) == identity(entry)]
+    if len({tuple(other.perturbation.values()) for other in same}) < len(same):
+        return entry.label  # they differ in something else too, so no line may join them
+    return entry.system if len(same) == len(namesakes) else f"{entry.system} ({same[0].path.name})"
+
+
+def _compressions(entries: list[_Entry], settings: MethodComparisonSettings) -> list[float]:
+    """A codec's bytes are real, so they are divided only if its run is named by its whole label."""
+    own, ratios = settings.method_compression or {}, []
+    names = {name for entry in entries for name in (entry.label, entry.method)}
+    for name in own:
+        if name not in names:
+            raise InputError(
+                f"compression: no method {name!r}{suggestion(name, names)}; "
+                f"there are {', '.join(sorted(names))}"
+            )
+    for entry in entries:
+        has_codec = entry.recorded.provenance.get("codec")
+        usual = 1.0 if has_codec else own.get(entry.method, settings.compression)
+        ratios.append(own.get(entry.label, usual))
+    return ratios
 
 
 def _score(
     recorded: RecordedScenario, settings: MethodComparisonSettings
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The rows at the usual ages, then each level's row on the link; and the protocol."""
-    table = _table(recorded, settings)
+    table = tabulate([recorded], settings)
     parts = [table.rows]
     if lacking := {0.0, settings.at_aoi_s} - set(table.rows["aoi_s"]):
-        parts.append(_table(recorded, replace(settings, aoi_s=tuple(lacking))).rows)
+        parts.append(tabulate([recorded], replace(settings, aoi_s=tuple(lacking))).rows)
     levels = table.rows[table.rows["aoi_s"] == table.rows["aoi_s"].iloc[0]]
     for level, (_, row) in zip(recorded.levels, levels.iterrows(), strict=True):
         aoi_s = settings.age_on_arrival_s(row["volume_bytes"])
-        alone = [replace(one, results={level: one.results[level]}) for one in recorded.recordings]
+        alone = [
+            replace(each, results={level: each.results[level]}) for each in recorded.recordings
+        ]
         try:
             at_age = replace(settings, aoi_s=(aoi_s,))
-            on_link = _table(replace(recorded, recordings=alone), at_age).rows
-        except InputError:  # older than the recordings can serve: left empty, not extrapolated
+            on_link = tabulate([replace(recorded, recordings=alone)], at_age).rows
+        except InputError:  # the volume is unknown, or the age beyond the recordings: no AP
             unknown = dict.fromkeys(levels.filter(regex="^ap_").columns, math.nan)
             on_link = levels.loc[[row.name]].assign(aoi_s=aoi_s, frames=0, **unknown)
-        parts.append(on_link.assign(rate_mbps=settings.rate_mbps))
-    return pd.concat(parts), table.protocol
+        parts.append(on_link.assign(rate_mbps=settings.rate_mbps, compression=settings.compression))
+    return pd.concat(parts, ignore_index=True), table.protocol
 
 
-def _table(recorded: RecordedScenario, settings: MethodComparisonSettings) -> ApTable:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TampWarning)  # `_own` issues them once, naming the method
-        return score_scenarios([recorded], settings, False)
-
-
-def _labels(scored: list[_Scored]) -> list[str]:
-    """The method's name; with the folder's, or its whole path, where runs would share one."""
-
-    def choices(one: _Scored) -> list[str]:
-        method = "no fusion" if one.facts["no_fusion"] else one.facts["method"]
-        at_edge = " at edge" * (one.facts["receiver"] == "edge" and not one.facts["no_fusion"])
-        plain = one.name or method + at_edge
-        return [plain, f"{plain} ({one.run.resolve().name})", f"{plain} ({one.run})"]
-
-    taken = Counter((one.scenario, label) for one in scored for label in set(choices(one)))
-    return [next(c for c in choices(one) if taken[one.scenario, c] == 1) for one in scored]
-
-
-def _truths(scored: list[_Scored]) -> list[int]:
-    """Within a scenario, runs with the same number were scored against the very same boxes."""
-    numbers: dict[str, dict[str, int]] = {one.scenario: {} for one in scored}
-    return [
-        numbers[one.scenario].setdefault(one.facts["truth_sha256"], len(numbers[one.scenario]) + 1)
-        for one in scored
-    ]
-
-
-def _about_truths(scored: list[_Scored], labels: list[str], truths: list[int]) -> Iterable[str]:
-    for scenario in dict.fromkeys(one.scenario for one in scored):
-        groups: dict[tuple[int, str], list[str]] = {}
-        for one, label, truth in zip(scored, labels, truths, strict=True):
-            if one.scenario == scenario:
-                size = f"{one.facts['truth']['boxes']} boxes in {one.facts['frames']} frames"
-                groups.setdefault((truth, size), []).append(label)
+def _about_truths(rows: pd.DataFrame, protocols: list[dict[str, Any]]) -> Iterator[str]:
+    sizes = {
+        (scenario, run["method"]): f"{facts['truth']['boxes']} boxes in {facts['frames']} frames"
+        for run in protocols
+        for scenario, facts in run["scenarios"].items()
+    }
+    for scenario, own in rows.groupby("scenario", sort=False):
+        groups = [
+            f"{truth}: {', '.join(methods)} ({sizes[scenario, methods[0]]})"
+            for truth, methods in own.groupby("truth")["method"].unique().items()
+        ]
         if len(groups) > 1:
-            told = (f"{n}: {', '.join(names)} ({size})" for (n, size), names in groups.items())
             yield (
                 f"{scenario}: these runs rest on different truths, so their APs do not quite "
-                f"compare. Truth {'; truth '.join(told)}"
+                f"compare. Ground truth {'; '.join(groups)}"
             )
 
 
-def _about_the_link(rows: pd.DataFrame) -> Iterable[str]:
-    for scenario, unserved in rows[rows["frames"] == 0].groupby("scenario", sort=False):
-        ages = (f"{name} ({one.min():.3g} s)" for name, one in unserved.groupby("method")["aoi_s"])
+def _about_the_link(rows: pd.DataFrame) -> Iterator[str]:
+    unscored = rows[rows["frames"] == 0]
+    if unknown := ", ".join(unscored[unscored["aoi_s"].isna()]["method"].unique()):
+        yield (
+            f"the volume of {unknown} is unknown, so there is no AP on the link; a box file "
+            "gives it in a column volume_bytes"
+        )
+    for scenario, too_old in unscored.dropna(subset="aoi_s").groupby("scenario", sort=False):
+        youngest_s = too_old.groupby("method")["aoi_s"].min()
+        ages = ", ".join(f"{name} ({age_s:.3g} s)" for name, age_s in youngest_s.items())
         yield (
             f"{scenario}: on this link, some results arrive older than the recordings can serve, "
-            f"and have no AP: {', '.join(ages)}. Try a higher --rate-mbps or --compression"
+            f"and have no AP: {ages}. Try a higher --rate-mbps or --compression"
         )
 
 
-def _own(scored: list[_Scored], labels: list[str]) -> Iterable[str]:
-    """The notes of the runs' own tables; one that several share stands once."""
+def _own(entries: list[_Entry], protocols: list[dict[str, Any]]) -> Iterator[str]:
+    """The warnings of the methods' own tables; one that several share stands once."""
     methods: dict[str, list[str]] = {}
-    for one, label in zip(scored, labels, strict=True):
-        for note in one.protocol["notes"]:
-            methods.setdefault(note, []).append(label)
+    mixed = any(entry.recorded.named for entry in entries)
+    for entry, protocol in zip(entries, protocols, strict=True):
+        notes = list(protocol["notes"])
+        if mixed and not entry.recorded.named:
+            notes.append("box files with no scenario are shown apart; name it with --scenario")
+        for note in notes:
+            methods.setdefault(note, []).append(entry.label)
     return (f"{note} ({', '.join(dict.fromkeys(names))})" for note, names in methods.items())

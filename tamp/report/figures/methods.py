@@ -1,6 +1,6 @@
-"""Methods side by side: AP against volume, fresh and at an age; against age; and on one link."""
+"""Methods side by side: AP against volume, age, sender delay and pose noise, and on one link."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -10,101 +10,182 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from tamp._errors import InputError
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.settings import ap_column
 from tamp.report.figures import style
 from tamp.report.figures.fits import log_ticks
 
+METHOD_PANELS = ("volume", "aged", "age", "link")
+ROBUSTNESS_PANELS = {"delay": ["sender_delay_s"], "noise": ["pose_noise_m", "pose_noise_deg"]}
+
 _Looks = Mapping[str, dict[str, Any]]
+
+
+def check_panels(panels: Sequence[str]) -> Sequence[str]:
+    """Refuse a name that is no panel's."""
+    known = (*METHOD_PANELS, *ROBUSTNESS_PANELS)
+    for name in panels:
+        if name not in known:
+            raise InputError(f"panel: {name!r} is not one of {', '.join(known)}")
+    return panels
+
+
+def varied_panels(rows: pd.DataFrame) -> list[str]:
+    """The robustness panels whose quantity differs among the runs of a scenario."""
+    return [
+        name
+        for name, columns in ROBUSTNESS_PANELS.items()
+        if "series" in rows and (rows.groupby("scenario")[columns].nunique() > 1).any(axis=None)
+    ]
 
 
 def link_text(settings: Mapping[str, Any]) -> str:
     """Describe the link."""
-    return str(
-        f"at {settings['rate_mbps']:g} Mbit/s"
-        + f", compressed {settings['compression']:g} times" * (settings["compression"] != 1)
-        + f", plus {settings['processing_ms']:g} ms" * (settings["processing_ms"] > 0)
-    )
+    text = f"at {settings['rate_mbps']:g} Mbit/s"
+    return f"{text}, plus {settings['processing_ms']:g} ms" if settings["processing_ms"] else text
 
 
 def methods_figure(
-    rows: pd.DataFrame, best_on_link: pd.DataFrame, settings: Mapping[str, Any], synthetic: bool
+    rows: pd.DataFrame,
+    best_on_link: pd.DataFrame,
+    settings: Mapping[str, Any],
+    panels: Sequence[str],
+    *,
+    synthetic: bool,
+    log2: bool,
 ) -> Figure:
-    """Draw a comparison of methods."""
-    names = {ap_column(settings["iou"]): "ap"}
+    """Draw a row of panels for each scenario. A single panel fits one column of a paper."""
+    names, ap_label = {ap_column(settings["iou"]): "ap"}, f"AP@{settings['iou']:g}"
     rows, best_on_link = rows.rename(columns=names), best_on_link.rename(columns=names)
-    rows = rows[rows["rate_mbps"].isna()].assign(volume_mb=rows["volume_bytes"] / BYTES_PER_MEGABIT)
-    markers = (*style.MARKERS, "h")  # one more than colours, so that no pair repeats soon
-    pairs = zip(rows["method"].unique(), cycle(style.PALETTE), cycle(markers), strict=False)
-    looks: _Looks = {
-        method: {"color": colour, "marker": marker} for method, colour, marker in pairs
-    }
-    for method, volume_mb in rows.groupby("method")["volume_mb"].max().items():
-        looks[str(method)]["linestyle"] = "-" if volume_mb else "--"
-    scenarios = sorted(rows["scenario"].unique())
-    figure = style.new_figure(15, 4.3 * len(scenarios))
-    parts = figure.subfigures(len(scenarios), squeeze=False)[:, 0]
-    for part, scenario in zip(parts, scenarios, strict=True):
-        own, on_link = (one[one["scenario"] == scenario] for one in (rows, best_on_link))
-        fresh, aged, by_age, link = map(style.tidy, part.subplots(1, 4))
-        _against_volume(fresh, own[own["aoi_s"] == 0], looks)
-        _against_volume(aged, own[own["aoi_s"] == settings["at_aoi_s"]], looks)
-        _against_age(by_age, own, looks)
-        _on_link(link, on_link, looks)
-        label = f"AP@{settings['iou']:g}"
-        titles = "Fresh", f"After {settings['at_aoi_s']:g} s", "By age, at the largest volume"
-        for axes, title in zip((fresh, aged, by_age), titles, strict=True):
-            axes.set(title=title, ylabel=label, ylim=(0, 1.08 * max(own["ap"].max(), 0.01)))
-        link.set(
-            title=f"On arrival, {link_text(settings)}".replace(", com", ",\ncom"), xlabel=label
-        )
+    rows = rows[rows["rate_mbps"].isna()]
+    looks = _looks(rows["method"].unique())
+    for method, volume_bytes in rows.groupby("method")["volume_bytes"].max().items():
+        looks[str(method)]["linestyle"] = "-" if volume_bytes > 0 else "--"
+    columns = 2 * len(panels) if rows["method"].str.len().max() < 16 else len(panels)
+    legend_in = 0.2 * np.ceil(len(looks) / columns)
+    figure = style.new_figure(3.5 * len(panels), (3.0 + legend_in) * rows["scenario"].nunique())
+    parts = figure.subfigures(rows["scenario"].nunique(), squeeze=False)[:, 0]
+    for part, (scenario, own) in zip(parts, rows.groupby("scenario"), strict=True):
+        row_of_axes = map(style.tidy, part.subplots(1, len(panels), squeeze=False)[0])
+        for axes, panel in zip(row_of_axes, panels, strict=True):
+            if panel == "link":
+                _on_link(axes, best_on_link[best_on_link["scenario"] == scenario], looks)
+                axes.set_xlabel(f"{ap_label} {link_text(settings)}")
+                continue
+            aoi_s = settings["at_aoi_s"] if panel == "aged" else 0
+            if panel in ROBUSTNESS_PANELS:
+                _against_perturbation(axes, _at_largest_volume(own[own["aoi_s"] == 0]), panel)
+            elif panel == "age":
+                _against_age(axes, _at_largest_volume(own), looks)
+            else:
+                _against_volume(axes, own[own["aoi_s"] == aoi_s], looks, log2=log2)
+            axes.set_ylabel(f"{ap_label} after {aoi_s:g} s" if aoi_s else ap_label)
+            axes.set_ylim(0, 1.08 * max(own["ap"].max(), 0.01))
         truths = dict(zip(own["method"], own["truth"], strict=True))
         differ = len(set(truths.values())) > 1
-        part.legend(
-            [Line2D([], [], **looks[method]) for method in truths],
-            [style.plain(name) + f" (truth {n})" * differ for name, n in truths.items()],
-            loc="outside lower center",
-            ncols=min(len(truths), 7),
-            frameon=False,
-        )
-        part.suptitle(
-            style.plain(scenario)
-            + " (synthetic)" * synthetic
-            + ", tracked" * (settings["compensate"] != "none")
-            + ": the runs rest on different truths" * differ
-        )
+        if set(panels) & {"volume", "aged", "age"}:
+            part.legend(
+                [Line2D([], [], **looks[method]) for method in truths],
+                [
+                    style.plain(f"{name} (truth {n})" if differ else name)
+                    for name, n in truths.items()
+                ],
+                loc="outside lower center",
+                ncols=len(panels) if differ else columns,
+                frameon=False,
+                fontsize=9,
+            )
+        remarks = {
+            "synthetic": synthetic,
+            "tracked": settings["compensate"] != "none",
+            "ground truths differ": differ,
+        }
+        said = ", ".join(remark for remark, holds in remarks.items() if holds)
+        part.suptitle(style.plain(f"{scenario} ({said})" if said else str(scenario)), fontsize=10)
     return figure
 
 
-def _against_volume(axes: Axes, rows: pd.DataFrame, looks: _Looks) -> None:
-    sending = rows[rows["volume_mb"] > 0]
-    for method, own in rows.sort_values("volume_mb").groupby("method", sort=False):
-        look, shown = looks[str(method)], own[own["volume_mb"] > 0]
-        if shown.empty:  # zero bytes lie left of any logarithmic axis
+def _looks(names: Iterable[str]) -> _Looks:
+    markers = (*style.MARKERS, "h")  # one more than colours, so that no pair repeats soon
+    triples = zip(names, cycle(style.PALETTE), cycle(markers), strict=False)
+    return {name: {"color": colour, "marker": marker} for name, colour, marker in triples}
+
+
+def _at_largest_volume(rows: pd.DataFrame) -> pd.DataFrame:
+    """One row for each method and age; where volumes are unknown, that of the highest AP."""
+    ranked = rows.sort_values(["aoi_s", "volume_bytes", "ap"])
+    return ranked.drop_duplicates(["method", "aoi_s"], keep="last")
+
+
+def _against_volume(axes: Axes, rows: pd.DataFrame, looks: _Looks, *, log2: bool) -> None:
+    sent = rows["volume_bytes"].where(rows["volume_bytes"] > 0)
+    rows = rows.assign(x=np.log2(sent) if log2 else sent / BYTES_PER_MEGABIT)
+    for method, own in rows.sort_values("x").groupby("method", sort=False):
+        look, shown = looks[str(method)], own.dropna(subset="x")
+        if shown.empty:  # zero or unknown bytes have no place on the axis
             axes.axhline(own["ap"].max(), color=look["color"], linestyle="--", linewidth=1.2)
-        axes.plot(shown["volume_mb"], shown["ap"], markersize=4 if len(shown) > 1 else 8, **look)
-    axes.set(xlabel="Volume (Mb a frame)")
-    if not sending.empty:
+        axes.plot(shown["x"], shown["ap"], markersize=4 if len(shown) > 1 else 8, **look)
+    axes.set_xlabel("Volume (log₂ of bytes a frame)" if log2 else "Volume (Mb a frame)")
+    if sent.isna().all():
+        axes.set_xticks([])
+    elif not log2:
         axes.set_xscale("log")
-        log_ticks(axes.xaxis, sending["volume_mb"].to_numpy())
+        log_ticks(axes.xaxis, rows["x"].dropna().to_numpy())
 
 
 def _against_age(axes: Axes, rows: pd.DataFrame, looks: _Looks) -> None:
-    for method, own in rows.sort_values("aoi_s").groupby("method", sort=False):
-        largest = own[own["volume_mb"] == own["volume_mb"].max()]
-        axes.plot(largest["aoi_s"], largest["ap"], markersize=4, lw=1.2, **looks[str(method)])
-    axes.set(xlabel="Age (s)")
+    for method, own in rows.groupby("method", sort=False):
+        axes.plot(own["aoi_s"], own["ap"], markersize=4, lw=1.2, **looks[str(method)])
+    axes.set_xlabel("Age (s), at the largest volume")
+
+
+def _against_perturbation(axes: Axes, rows: pd.DataFrame, panel: str) -> None:
+    """A line joins the runs that differ in nothing but this panel's quantity."""
+    if "series" not in rows:
+        rows = rows.assign(
+            series=rows["method"], sender_delay_s=0, pose_noise_m=0, pose_noise_deg=0
+        )
+    columns = ROBUSTNESS_PANELS[panel]
+    (held,) = (other for other in ROBUSTNESS_PANELS.values() if other != columns)
+
+    def spelt(names: list[str]) -> "pd.Series[str]":
+        return rows[names].map("{:g}".format).agg("/".join, axis=1)
+
+    # Noise has two numbers: the axis is the one that tells the runs apart, or else their rank.
+    rank = rows.groupby(columns).ngroup()
+    telling = [rows[name] for name in columns if rows[name].nunique() == rank.nunique()]
+    also = (" [" + spelt(held) + (" m/°]" if panel == "delay" else " s late]")).where(
+        rows[held].any(axis=1), ""
+    )
+    rows = rows.assign(
+        x=telling[0] if telling else rank, tick=spelt(columns), line=rows["series"] + also
+    )
+    # A run that belongs to the other panel's curve would be a lone point here.
+    lone = rows.groupby("line")["x"].transform("size") == 1
+    rows = rows[~(lone & rows["series"].isin(rows[~lone]["series"]))].sort_values(["line", "x"])
+    for line, look in _looks(rows["line"].unique()).items():
+        own = rows[rows["line"] == line]
+        axes.plot(own["x"], own["ap"], markersize=5, label=style.plain(line), **look)
+    if panel == "noise":
+        ticks = rows.drop_duplicates("x")
+        axes.set_xticks(ticks["x"], ticks["tick"])
+    axes.set_xlabel("Sender delay (s)" if panel == "delay" else "Pose noise (m/°)")
+    axes.legend(frameon=False, fontsize=8)
 
 
 def _on_link(axes: Axes, rows: pd.DataFrame, looks: _Looks) -> None:
     places, colours = np.arange(len(rows)), [looks[name]["color"] for name in rows["method"]]
-    bars = axes.barh(places, rows["ap"].fillna(0), height=0.65, color=colours)
-    labels = [
-        f"{aoi_s:.3g} s: too old to score" if np.isnan(ap) else f"{ap:.2f} at {aoi_s:.3f} s"
-        for ap, aoi_s in zip(rows["ap"], rows["aoi_s"], strict=True)
-    ]
-    axes.bar_label(bars, labels, padding=3, fontsize=8.5)
-    axes.set_yticks(places, [style.plain(name[:28]) for name in rows["method"]])
-    axes.set(xlim=(0, 1.6 * max(rows["ap"].fillna(0).max(), 0.01)), ylim=(len(rows) - 0.4, -0.6))
-    axes.set_xticks([tick for tick in axes.get_xticks() if tick <= min(1, axes.get_xlim()[1])])
-    axes.grid(visible=False, axis="y")
+    bars = axes.barh(places, rows["ap"].fillna(0), height=0.45, color=colours)
+    labels = []
+    for place, (_, row) in enumerate(rows.iterrows()):
+        name = (
+            row["method"] if row["compression"] == 1 else f"{row['method']} ÷{row['compression']:g}"
+        )
+        axes.text(0.01, place - 0.27, style.plain(name[:48]), fontsize=8, in_layout=False)
+        scored = "too old to score" if np.isnan(row["ap"]) else f"{row['ap']:.2f}"
+        labels.append(
+            "volume unknown" if np.isnan(row["aoi_s"]) else f"{scored} at {row['aoi_s']:.3f} s"
+        )
+    axes.bar_label(bars, labels, padding=3, fontsize=8)
+    axes.set(xlim=(0, 1.5), ylim=(len(rows) - 0.6, -0.7), xticks=np.linspace(0, 1, 6), yticks=[])
