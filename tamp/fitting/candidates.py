@@ -14,7 +14,6 @@ from tamp._errors import InputError
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.formulas import MONOTONE_TABLE
 from tamp.fitting.formulas.base import Formula, log2_bytes_of
-from tamp.fitting.grid import ApGrid
 from tamp.fitting.lmfit_model import FormulaModel
 from tamp.fitting.monotone import fit_grid
 from tamp.fitting.solver import Optimum, Points, refit, solve
@@ -55,6 +54,7 @@ class Candidate:
     equation: str
     estimates: Mapping[str, Estimate]
     quality: Quality
+    converged: bool = True
     _surface: Surface = field(repr=False, compare=False)
     _fitted_to: tuple[Formula, Points, Optimum] | None = field(
         default=None, repr=False, compare=False
@@ -64,9 +64,6 @@ class Candidate:
         """Repeat the fit as lmfit's own, from the optimum, for `fit_report()` and the like.
 
         lmfit's errors come from the residuals; `estimates` has those from the bootstrap.
-
-        Returns:
-            A new result, whose `model` is a `FormulaModel`.
         """
         if self._fitted_to is None:
             raise InputError(f"{self.name} has no parameters, and so no lmfit result")
@@ -90,35 +87,13 @@ class Candidate:
         return self._surface(np.asarray(aoi_s, dtype=np.float64), log2_bytes)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give plain data, for JSON.
-
-        Returns:
-            The name, equation, estimates and quality.
-        """
+        """Give the name, equation, estimates and quality as plain data, for JSON."""
         return {
             "name": self.name,
             "equation": self.equation,
             "estimates": {name: asdict(estimate) for name, estimate in self.estimates.items()},
             "quality": asdict(self.quality),
         }
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A candidate with what made it: a formula and its optimum, or a grid."""
-
-    candidate: Candidate
-    formula: Formula | None = None
-    optimum: Optimum | None = None
-    grid: ApGrid | None = None
-
-    def resampled(self, tables: Sequence[Points], sequences: int | None) -> "Fitted":
-        """Take the errors from the bootstrap."""
-        if not (self.formula and self.optimum):
-            return self
-        estimates = self.candidate.estimates
-        estimates = from_resamples(self.formula, self.optimum, estimates, tables, sequences)
-        return replace(self, candidate=replace(self.candidate, estimates=estimates))
 
 
 def _assess(points: Points, surface: Surface, refit: Callable[[Points], Surface] | None) -> Quality:
@@ -156,7 +131,7 @@ def _rms(errors: Floats) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
 
-def fit_formula(formula: Formula, points: Points) -> Fitted:
+def fit_formula(formula: Formula, points: Points) -> Candidate:
     """Fit one formula and assess it."""
     optimum = solve(formula, points)
     surface = partial(formula.ap, optimum.parameters)
@@ -169,42 +144,47 @@ def fit_formula(formula: Formula, points: Points) -> Fitted:
                 return partial(formula.ap, solve(formula, fewer).parameters)
         return partial(formula.ap, refit(formula, fewer, optimum))
 
-    candidate = Candidate(
+    return Candidate(
         name=formula.name,
         equation=formula.equation,
         estimates=from_residuals(formula, points, optimum),
         quality=_assess(points, surface, without_a_level),
+        converged=optimum.converged,
         _surface=surface,
         _fitted_to=(formula, points, optimum),
     )
-    return Fitted(candidate, formula, optimum)
 
 
-def fit_monotone_table(points: Points, *, cross_validate: bool = True) -> Fitted:
+def fit_monotone_table(points: Points, *, cross_validate: bool = True) -> Candidate:
     """Fit the `monotone-table` and assess it."""
-
-    def without_a_level(fewer: Points) -> Surface:
-        return fit_grid(fewer).interpolate
-
-    grid = fit_grid(points)
-    candidate = Candidate(
+    surface = fit_grid(points).interpolate
+    without_a_level = (lambda fewer: fit_grid(fewer).interpolate) if cross_validate else None
+    return Candidate(
         name=MONOTONE_TABLE,
         equation="the measurements, made monotone, and linear in h and x between them",
         estimates={},
-        quality=_assess(points, grid.interpolate, without_a_level if cross_validate else None),
-        _surface=grid.interpolate,
+        quality=_assess(points, surface, without_a_level),
+        _surface=surface,
     )
-    return Fitted(candidate, grid=grid)
 
 
-def best_of(fitted: dict[str, Fitted]) -> tuple[str, str]:
+def resampled(candidate: Candidate, tables: Sequence[Points], sequences: int | None) -> Candidate:
+    """The candidate with its errors taken from the bootstrap's tables."""
+    if candidate._fitted_to is None or not tables:
+        return candidate
+    formula, _, optimum = candidate._fitted_to
+    estimates = from_resamples(formula, optimum, candidate.estimates, tables, sequences)
+    return replace(candidate, estimates=estimates)
+
+
+def best_of(fitted: Mapping[str, Candidate]) -> tuple[str, str]:
     """The key of the candidate that predicts best, and how that was judged."""
     held_out = {
-        key: error * (_TABLE_HANDICAP if found.grid else 1)
-        for key, found in fitted.items()
-        if (error := found.candidate.quality.held_out_rmse) is not None
+        key: error * (_TABLE_HANDICAP if key == MONOTONE_TABLE else 1)
+        for key, candidate in fitted.items()
+        if (error := candidate.quality.held_out_rmse) is not None
     }
     if held_out:
         return min(held_out, key=held_out.__getitem__), "chosen by cross-validation"
-    rmse = {key: found.candidate.quality.rmse for key, found in fitted.items() if found.formula}
+    rmse = {key: fitted[key].quality.rmse for key in fitted if key != MONOTONE_TABLE}
     return min(rmse, key=rmse.__getitem__), "chosen by RMSE (too few levels to cross-validate)"

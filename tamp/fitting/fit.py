@@ -13,11 +13,12 @@ import pandas as pd
 from tamp import __version__
 from tamp._errors import InputError, warn
 from tamp._units import BYTES_PER_MEGABIT
-from tamp.fitting.candidates import Fitted, best_of, fit_formula, fit_monotone_table
+from tamp.fitting.candidates import Candidate, best_of, fit_formula, fit_monotone_table, resampled
 from tamp.fitting.curves import AGE_CURVES, VOLUME_CURVES, flat_over_volume
 from tamp.fitting.formulas import BEST, BUILT_IN, FORMULAS, MONOTONE_TABLE, asked_formula
 from tamp.fitting.measurements import Measurements, usable
 from tamp.fitting.model import PenaltyModel
+from tamp.fitting.monotone import fit_grid
 from tamp.fitting.results import Fit, Kind
 from tamp.fitting.settings import FitSettings, ap_column
 from tamp.fitting.side_files import ScenarioFacts, SideFiles, read_side_files
@@ -140,22 +141,21 @@ def _fit_scenario(
     if choice.startswith("chosen by") and (rival := best_of(fitted)[0]) != key:
         notes += (f"{rival} predicts better still, but is taken only by name: --model {rival}",)
     tables = measured.resampled(side.resamples, ap_column(settings.iou)) if alternatives else []
-    if tables:
-        fitted[key] = fitted[key].resampled(tables, facts.sequences)
-    chosen = fitted[key]
+    chosen = fitted[key] = resampled(fitted[key], tables, facts.sequences)
+    is_table = key == MONOTONE_TABLE
     fit = replace(
         fit,
-        chosen=chosen.candidate,
-        candidates=tuple(found.candidate for found in fitted.values()),
+        chosen=chosen,
+        candidates=tuple(fitted.values()),
         choice=choice,
-        interval_method=None if chosen.grid else "sequences" if tables else "residuals",
+        interval_method=None if is_table else "sequences" if tables else "residuals",
         notes=(*notes, _about_intervals(chosen, len(tables), facts.sequences)),
         warnings=(*fit.warnings, *_about_fit(chosen, fitted, rows), *_about_levels(rows)),
     )
     if shortfall:
         return fit
 
-    parameters = {name: found.value for name, found in chosen.candidate.estimates.items()}
+    parameters = {name: found.value for name, found in chosen.estimates.items()}
     if kind == "age-curve" and key in AGE_CURVES:
         parameters = flat_over_volume(key, parameters)
     first = rows.iloc[0]  # the CSV repeats what the protocol says, since it may be parted from it
@@ -164,7 +164,7 @@ def _fit_scenario(
     model = PenaltyModel(
         name=key,
         parameters=parameters,
-        table=chosen.grid,
+        table=fit_grid(measured.points) if is_table else None,
         volume_range_mb=(float(rows["volume_mb"].min()), float(rows["volume_mb"].max())),
         aoi_range_s=(float(rows["aoi_s"].min()), float(rows["aoi_s"].max())),
         sensors=sensors or facts.sensors or _USUAL_SENSORS.get(name, 2),
@@ -207,7 +207,7 @@ def _what_is_determined(measured: Measurements) -> tuple[Kind, str | None]:
 
 def _fit_and_choose(
     fit: Fit, measured: Measurements, asked: str | None, whole: bool, alternatives: bool
-) -> tuple[dict[str, Fitted], str, str]:
+) -> tuple[dict[str, Candidate], str, str]:
     """Every model worth fitting, the key of the one to take, and why. A `whole` fit is a model."""
     points = measured.points
     curves = AGE_CURVES if fit.kind == "age-curve" else VOLUME_CURVES
@@ -222,7 +222,7 @@ def _fit_and_choose(
     if not alternatives and asked == MONOTONE_TABLE and whole:
         return {asked: fit_monotone_table(points, cross_validate=False)}, asked, "as asked"
 
-    def fit_those(*, on_request: bool) -> dict[str, Fitted]:
+    def fit_those(*, on_request: bool) -> dict[str, Candidate]:
         keys = [key for key, formula in formulas.items() if formula.on_request == on_request]
         return {key: fit_formula(formulas[key], points) for key in keys}
 
@@ -233,13 +233,13 @@ def _fit_and_choose(
     for formula in formulas.values():
         if asked is None and formula.default_for == fit.scenario:
             key, choice = formula.name, "the paper's model for this scenario"
-    if asked or fitted[key].candidate.quality.poor:  # otherwise they are not worth their time
+    if asked or fitted[key].quality.poor:  # otherwise they are not worth their time
         fitted |= fit_those(on_request=True)
     return (fitted, asked, "as asked") if asked in fitted else (fitted, key, choice)
 
 
-def _about_intervals(chosen: Fitted, resamples: int, sequences: int | None) -> str:
-    if chosen.grid:
+def _about_intervals(chosen: Candidate, resamples: int, sequences: int | None) -> str:
+    if chosen.name == MONOTONE_TABLE:
         return f"{MONOTONE_TABLE} has no parameters, so it has no standard errors"
     if resamples:
         drawn = f"{sequences} sequences" if sequences else "sequences"
@@ -251,28 +251,30 @@ def _about_intervals(chosen: Fitted, resamples: int, sequences: int | None) -> s
     )
 
 
-def _about_fit(chosen: Fitted, fitted: dict[str, Fitted], rows: pd.DataFrame) -> Iterator[str]:
-    candidate, quality = chosen.candidate, chosen.candidate.quality
-    predicted = candidate.ap(rows["aoi_s"], rows["volume_mb"])
+def _about_fit(
+    chosen: Candidate, fitted: dict[str, Candidate], rows: pd.DataFrame
+) -> Iterator[str]:
+    quality = chosen.quality
+    predicted = chosen.ap(rows["aoi_s"], rows["volume_mb"])
     if quality.poor:
         worst = rows.iloc[int(np.argmax(np.abs(predicted - rows["ap"])))]
         volume = f" and {worst['volume_mb']:.3g} Mb" if worst["volume_mb"] > 0 else ""
-        rmse = {key: found.candidate.quality.rmse for key, found in fitted.items()}
+        rmse = {key: found.quality.rmse for key, found in fitted.items()}
         better = [
             key for key in sorted(rmse, key=rmse.__getitem__) if rmse[key] < 0.8 * quality.rmse
         ]
         advice = f"; --model {' or '.join(better[:2])} follows the table more closely"
         yield (
-            f"poor fit: {candidate.name} is off by {quality.rmse:.3f} AP (RMSE), and by "
+            f"poor fit: {chosen.name} is off by {quality.rmse:.3f} AP (RMSE), and by "
             f"{quality.largest_error:.3f} at {worst['aoi_s']:g} s{volume}{advice if better else ''}"
         )
     if (highest := predicted.max()) > 1.01:
         yield f"the fitted AP rises to {highest:.2f}, which the simulator clips to 1"
-    if names := [name for name, found in candidate.estimates.items() if not found.determined]:
+    if names := [name for name, found in chosen.estimates.items() if not found.determined]:
         yield f"not determined by the data, so not to be quoted: {', '.join(names)}"
-    if names := [name for name, found in candidate.estimates.items() if found.at_bound]:
+    if names := [name for name, found in chosen.estimates.items() if found.at_bound]:
         yield f"at a bound: {', '.join(names)}"
-    if chosen.optimum and not chosen.optimum.converged:
+    if not chosen.converged:
         yield "the optimiser stopped at its limit of steps; this is its best point"
 
 

@@ -49,11 +49,7 @@ class Fit:
     provenance: Mapping[str, Any] = field(default_factory=dict)
 
     def model_result(self) -> lmfit.model.ModelResult:
-        """Give the chosen formula's fit as lmfit's; see `Candidate.model_result`.
-
-        Returns:
-            A new result, whose `model` is a `FormulaModel`.
-        """
+        """Give the chosen formula's fit as lmfit's; see `Candidate.model_result`."""
         if self.chosen is None:
             raise InputError(f"{self.scenario}: nothing was fitted")
         return self.chosen.model_result()
@@ -113,11 +109,7 @@ class Fit:
         return "\n".join(lines).rstrip()
 
     def to_dict(self) -> dict[str, Any]:
-        """Give plain data, for JSON.
-
-        Returns:
-            What the model file holds under `fit`.
-        """
+        """Give what the model file holds under `fit`, as plain data."""
         chosen = self.chosen.to_dict() if self.chosen else {}
         return {
             "scenario": self.scenario,

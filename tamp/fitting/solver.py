@@ -151,8 +151,7 @@ class _Problem:
 
         guess = lmfit.Parameters()
         for place, (value, limit) in enumerate(zip(start, limits, strict=True)):
-            # Numbered, because lmfit's names must be identifiers and `lambda` is a keyword.
-            guess.add(f"shape{place}", value=value, min=0.0, max=limit)
+            guess.add(f"shape{place}", value=value, min=0.0, max=limit)  # `lambda` is no valid name
         with np.errstate(all="ignore"):  # lmfit takes roots of a covariance that may be singular
             result = lmfit.minimize(
                 residuals_at,

@@ -61,11 +61,7 @@ class MethodComparison:
         return ranked.drop_duplicates(["scenario", "method"])
 
     def summary(self) -> str:
-        """Give the headline of each method.
-
-        Returns:
-            For each scenario, a text table of each method at its best level on the link.
-        """
+        """Give a text table for each scenario: each method at its best level on the link."""
         ap, parts = ap_column(self.settings["iou"]), []
         fresh = self.rows[(self.rows["aoi_s"] == 0) & self.rows["rate_mbps"].isna()]
         best_fresh = fresh.groupby(["scenario", "method"])[ap].max()

@@ -1,6 +1,7 @@
 """The pictures of a fit: the surface, AP against age and against volume, and the residuals."""
 
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,12 @@ from tamp.report.figures import style
 
 _Drawn = Candidate | PenaltyModel
 _AGE, _VOLUME = "Age (s)", "Volume (Mb)"
+_LABELS = {"aoi_s": _AGE, "volume_mb": _VOLUME}
+_COVERED = {
+    "surface": {"age": "aoi_s", "volume": "volume_mb"},
+    "age-curve": {"age": "aoi_s"},
+    "volume-curve": {"volume": "volume_mb"},
+}
 _MAX_CURVES = 24
 _COLOURS = ListedColormap(colormaps[style.SEQUENTIAL](np.linspace(0, 0.88, 256)))  # no pale yellow
 
@@ -51,11 +58,8 @@ def save_fit_figures(
     model = fit.model if result is None else fit.model_from(result)
     drawn = model or fit.chosen
     title = f"{_title(fit)}: {style.plain(drawn.name)}{'' if result is None else ', refitted'}"
-    pictures = {"surface": _surface} if fit.kind == "surface" else {}
-    if fit.kind != "volume-curve":
-        pictures["age"] = _against_age
-    if fit.kind != "age-curve":
-        pictures["volume"] = _against_volume
+    pictures: dict[str, Any] = {"surface": _surface} if fit.kind == "surface" else {}
+    pictures |= {name: partial(_against, column) for name, column in _COVERED[fit.kind].items()}
     paths = []
     for name, draw in {**pictures, "residuals": _residuals}.items():
         figure = style.new_figure(4.8, 3.6)
@@ -71,12 +75,10 @@ def best_formula_figure(fit: Fit) -> Figure | None:
     if not formulas:
         return None
     best = min(formulas, key=lambda candidate: candidate.quality.rmse)
-    panels = [] if fit.kind == "volume-curve" else [_against_age]
-    if fit.kind != "age-curve":
-        panels.append(_against_volume)
-    figure = style.new_figure(4.8 * len(panels), 3.1)
-    for axes, draw in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
-        draw(axes, fit, best)
+    columns = _COVERED[fit.kind].values()
+    figure = style.new_figure(4.8 * len(columns), 3.1)
+    for place, column in enumerate(columns, start=1):
+        _against(column, figure.add_subplot(1, len(columns), place), fit, best)
     title = f"{_title(fit)}: {style.plain(best.name)}, RMSE {best.quality.rmse:.3f}"
     figure.suptitle(title, fontsize=10.5)
     return figure
@@ -87,35 +89,38 @@ def _title(fit: Fit) -> str:
     return f"{scenario} (synthetic)" if fit.synthetic else scenario
 
 
-def _against_age(axes: Axes, fit: Fit, drawn: _Drawn) -> None:
-    """Measured points and fitted lines, one colour per volume."""
-    ages_s, volumes_mb, ap = _columns(fit)
-    smooth_s = np.linspace(ages_s.min(), ages_s.max(), 120)
+def _against(column: str, axes: Axes, fit: Fit, drawn: _Drawn) -> None:
+    """Measured points and fitted lines against one column, coloured by the other."""
+    (other,) = _LABELS.keys() - {column}
+    x, levels = fit.rows[column].to_numpy(), fit.rows[other].to_numpy()
+    smooth = (np.linspace if column == "aoi_s" else np.geomspace)(x.min(), x.max(), 120)
     if fit.kind == "surface":
-        shades = ScalarMappable(LogNorm(volumes_mb.min(), volumes_mb.max()), _COLOURS)
-        for volume_mb in _levels(volumes_mb):
-            axes.plot(smooth_s, drawn.ap(smooth_s, volume_mb), c=shades.to_rgba(volume_mb), lw=1.2)
-        _measured(axes, ages_s, ap, shades.to_rgba(volumes_mb))
-        bar = axes.figure.colorbar(shades, ax=axes, label=_VOLUME, aspect=30)
-        log_ticks(bar.ax.yaxis, volumes_mb)
+        scale = Normalize if other == "aoi_s" else LogNorm
+        shades = ScalarMappable(scale(levels.min(), levels.max()), _COLOURS)
+        distinct = np.unique(levels)
+        for level in distinct[
+            np.unique(np.linspace(0, len(distinct) - 1, _MAX_CURVES).round().astype(int))
+        ]:
+            fitted = drawn.ap(**{column: smooth, other: level})
+            axes.plot(smooth, fitted, c=shades.to_rgba(level), lw=1.2)
+        _measured(axes, x, fit.rows["ap"], shades.to_rgba(levels))
+        bar = axes.figure.colorbar(shades, ax=axes, label=_LABELS[other], aspect=30)
+        if other == "volume_mb":
+            log_ticks(bar.ax.yaxis, levels)
     else:
-        _curve(axes, smooth_s, drawn.ap(smooth_s, volumes_mb[0]), ages_s, ap)
-    style.tidy(axes).set(xlabel=_AGE, ylabel=f"AP@{fit.iou:g}")
+        axes.plot(
+            smooth, drawn.ap(**{column: smooth, other: levels[0]}), c=style.BLUE, label="fitted"
+        )
+        _measured(axes, x, fit.rows["ap"], style.BLACK, "measured")
+        axes.legend(frameon=False, fontsize=9)
+    _label(axes, column, x, f"AP@{fit.iou:g}")
 
 
-def _against_volume(axes: Axes, fit: Fit, drawn: _Drawn) -> None:
-    ages_s, volumes_mb, ap = _columns(fit)
-    smooth_mb = np.geomspace(volumes_mb.min(), volumes_mb.max(), 120)
-    if fit.kind == "surface":
-        shades = ScalarMappable(Normalize(ages_s.min(), ages_s.max()), _COLOURS)
-        for age_s in _levels(ages_s):
-            axes.plot(smooth_mb, drawn.ap(age_s, smooth_mb), c=shades.to_rgba(age_s), lw=1.2)
-        _measured(axes, volumes_mb, ap, shades.to_rgba(ages_s))
-        axes.figure.colorbar(shades, ax=axes, label=_AGE, aspect=30)
-    else:
-        _curve(axes, smooth_mb, drawn.ap(ages_s[0], smooth_mb), volumes_mb, ap)
-    style.tidy(axes).set(xlabel=_VOLUME, ylabel=f"AP@{fit.iou:g}", xscale="log")
-    log_ticks(axes.xaxis, volumes_mb)
+def _label(axes: Axes, column: str, x: Floats, ylabel: str) -> None:
+    style.tidy(axes).set(xlabel=_LABELS[column], ylabel=ylabel)
+    if column == "volume_mb":
+        axes.set_xscale("log")
+        log_ticks(axes.xaxis, x)
 
 
 def _surface(axes: Any, fit: Fit, drawn: _Drawn) -> None:
@@ -148,23 +153,16 @@ def _residuals(axes: Axes, fit: Fit, drawn: _Drawn) -> None:
         shades = ScalarMappable(Normalize(-reach, reach), style.DIVERGING)
         colours = shades.to_rgba(residuals)
         axes.scatter(ages_s, volumes_mb, c=colours, s=60, edgecolors=style.GREY, linewidths=0.5)
-        axes.set(xlabel=_AGE, ylabel=_VOLUME, yscale="log")
-        log_ticks(axes.yaxis, volumes_mb)
         axes.figure.colorbar(shades, ax=axes, label=label, aspect=30)
+        _label(axes, "aoi_s", ages_s, _VOLUME)
+        axes.set_yscale("log")
+        log_ticks(axes.yaxis, volumes_mb)
     else:
+        (column,) = _COVERED[fit.kind].values()
         axes.axhline(0, color=style.GREY, lw=1)
-        _measured(axes, ages_s if fit.kind == "age-curve" else volumes_mb, residuals, style.BLUE)
-        axes.set(xlabel=_AGE, ylabel=label, ylim=(-1.1 * reach, 1.1 * reach))
-        if fit.kind == "volume-curve":
-            axes.set(xlabel=_VOLUME, xscale="log")
-            log_ticks(axes.xaxis, volumes_mb)
-    style.tidy(axes)
-
-
-def _curve(axes: Axes, smooth: Floats, fitted: Floats, measured_at: Floats, ap: Floats) -> None:
-    axes.plot(smooth, fitted, c=style.BLUE, label="fitted")
-    _measured(axes, measured_at, ap, style.BLACK, "measured")
-    axes.legend(frameon=False, fontsize=9)
+        _measured(axes, fit.rows[column], residuals, style.BLUE)
+        _label(axes, column, fit.rows[column].to_numpy(), label)
+        axes.set_ylim(-1.1 * reach, 1.1 * reach)
 
 
 def _measured(axes: Axes, x: Any, y: Any, colours: Any, label: str | None = None) -> None:
@@ -173,11 +171,6 @@ def _measured(axes: Axes, x: Any, y: Any, colours: Any, label: str | None = None
 
 def _columns(fit: Fit) -> tuple[Floats, ...]:
     return tuple(fit.rows[name].to_numpy(np.float64) for name in ("aoi_s", "volume_mb", "ap"))
-
-
-def _levels(values: Floats) -> list[Any]:
-    levels = np.unique(values)
-    return list(levels[np.unique(np.linspace(0, len(levels) - 1, _MAX_CURVES).round().astype(int))])
 
 
 def log_ticks(axis: Any, values: Floats) -> None:
