@@ -25,7 +25,6 @@ from tamp.fitting.side_files import ScenarioFacts, SideFiles, read_side_files
 from tamp.fitting.table_file import read_table
 
 _USUAL_SENSORS = {"corridor": 2, "intersection": 4}
-_SLOT_S = 0.01  # the paper's; no schedule can tell ages apart that are closer
 _ALL_ZERO = (
     "AP is 0 in every row, so there is nothing to fit. That points to a checkpoint that does not "
     "suit the data, or to detections and labels in different coordinate frames"
@@ -233,7 +232,8 @@ def _fit_and_choose(
     for formula in formulas.values():
         if asked is None and formula.default_for == fit.scenario:
             key, choice = formula.name, "the paper's model for this scenario"
-    if asked or fitted[key].quality.poor:  # otherwise they are not worth their time
+    none_fits = all(found.quality.poor for found in fitted.values() if found.estimates)
+    if asked or none_fits or fitted[key].quality.poor:  # otherwise they are not worth their time
         fitted |= fit_those(on_request=True)
     return (fitted, asked, "as asked") if asked in fitted else (fitted, key, choice)
 
@@ -293,8 +293,9 @@ def _about_levels(rows: pd.DataFrame) -> Iterator[str]:
             steps = np.abs(np.diff(curve))
             ends = curve.iloc[steps.argmax() : steps.argmax() + 2]
             (low, high), (before, after) = ends.index, ends
-            wide = high - low > 1.01 * _SLOT_S if column == "aoi_s" else high > 2.1 * low
-            if wide and steps.max() > max(0.2, np.ptp(curve.to_numpy()) / 2):
+            close = high - low < 0.051 if column == "aoi_s" else high < 2.1 * low
+            allowed = max(0.2, np.ptp(curve.to_numpy()) * (2 / 3 if close else 1 / 2))
+            if steps.max() > allowed:
                 yield (
                     f"the table does not resolve the fall: AP is {before:.2f} at {low:.3g} {unit} "
                     f"and {after:.2f} at {high:.3g} {unit}, and the model guesses in between. "

@@ -155,12 +155,9 @@ def _against_perturbation(axes: Axes, rows: pd.DataFrame, panel: str) -> None:
     # Noise has two numbers: the axis is the one that tells the runs apart, or else their rank.
     rank = rows.groupby(columns).ngroup()
     telling = [rows[name] for name in columns if rows[name].nunique() == rank.nunique()]
-    also = (" [" + spelt(held) + (" m/°]" if panel == "delay" else " s late]")).where(
-        rows[held].any(axis=1), ""
-    )
-    rows = rows.assign(
-        x=telling[0] if telling else rank, tick=spelt(columns), line=rows["series"] + also
-    )
+    also = " [" + spelt(held) + (" m/°]" if panel == "delay" else " s late]")
+    lines = rows["series"] + also.where(rows[held].any(axis=1), "")
+    rows = rows.assign(x=telling[0] if telling else rank, tick=spelt(columns), line=lines)
     # A run that belongs to the other panel's curve would be a lone point here.
     lone = rows.groupby("line")["x"].transform("size") == 1
     rows = rows[~(lone & rows["series"].isin(rows[~lone]["series"]))].sort_values(["line", "x"])
@@ -176,16 +173,11 @@ def _against_perturbation(axes: Axes, rows: pd.DataFrame, panel: str) -> None:
 
 def _on_link(axes: Axes, rows: pd.DataFrame, looks: _Looks) -> None:
     places, colours = np.arange(len(rows)), [looks[name]["color"] for name in rows["method"]]
-    bars = axes.barh(places, rows["ap"].fillna(0), height=0.45, color=colours)
-    labels = []
-    for place, (_, row) in enumerate(rows.iterrows()):
-        name = (
-            row["method"] if row["compression"] == 1 else f"{row['method']} ÷{row['compression']:g}"
-        )
-        axes.text(0.01, place - 0.27, style.plain(name[:48]), fontsize=8, in_layout=False)
-        scored = "too old to score" if np.isnan(row["ap"]) else f"{row['ap']:.2f}"
-        labels.append(
-            "volume unknown" if np.isnan(row["aoi_s"]) else f"{scored} at {row['aoi_s']:.3f} s"
-        )
-    axes.bar_label(bars, labels, padding=3, fontsize=8)
+    axes.barh(places, rows["ap"].fillna(0), height=0.45, color=colours)
+    for place, row in enumerate(rows.to_dict("records")):
+        ratio = "" if row["compression"] == 1 else f" ÷{row['compression']:g}"
+        score = "too old to score" if np.isnan(row["ap"]) else f"{row['ap']:.2f}"
+        said = "volume unknown" if np.isnan(row["aoi_s"]) else f"{score} at {row['aoi_s']:.3f} s"
+        axes.text(0.01, place - 0.27, style.plain(row["method"][:44]) + ratio, fontsize=8)
+        axes.text(np.nan_to_num(row["ap"]) + 0.02, place, said, fontsize=8, va="center")
     axes.set(xlim=(0, 1.5), ylim=(len(rows) - 0.6, -0.7), xticks=np.linspace(0, 1, 6), yticks=[])
