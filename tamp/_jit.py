@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
+from zlib import crc32
 
 import numba
 from numba.core.caching import FunctionCache
@@ -14,6 +15,14 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 class _Cache(FunctionCache):  # type: ignore[misc]
     """A cache only saves time, so a damaged file or a full disk must not stop the program."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        # numba notices a change to the function's own file only, and not to parts that it inlines.
+        own = Path(function.__code__.co_filename)
+        sources = (path.read_bytes() for path in sorted(own.parent.glob("*.py")) if path != own)
+        if inlined := [crc32(source) for source in sources if b"@jit_inner" in source]:
+            self._cache_file._source_stamp = self._cache_file._source_stamp, inlined
 
     def load_overload(self, *arguments: Any) -> Any:
         try:

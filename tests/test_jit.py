@@ -45,6 +45,12 @@ def test_a_full_disk_never_leaves_the_code_of_an_older_source(call, failing, tmp
     assert [call(), call()] == [(101, False), (101, False)]
 
 
+def test_a_change_to_inlined_parts_beside_the_file_compiles_again(call, tmp_path):
+    for part in ("@jit_inner  # old", "@jit_inner  # new"):
+        (tmp_path / "parts.py").write_text(part)
+        assert [call(), call()] == [(2, False), (2, True)]
+
+
 def test_no_compiled_function_has_a_cache_of_its_own():
     sources = Path(tamp.__file__).parent.rglob("*.py")
     assert not [path for path in sources if re.search(r"\bcache=True", path.read_text("utf-8"))]

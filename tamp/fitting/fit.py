@@ -286,7 +286,7 @@ def _about_levels(rows: pd.DataFrame) -> Iterator[str]:
     ):
         # The curve that reaches the highest AP has the most to lose.
         across = rows[other].fillna(0)
-        curve = rows[across == across[rows["ap"].idxmax()]].groupby(column)["ap"].mean()
+        curve = rows[across == across.iloc[int(rows["ap"].argmax())]].groupby(column)["ap"].mean()
         if rows[column].nunique() == 2:
             yield f"with only two {levels}, the shape between them is assumed, not measured"
         elif len(curve) > 2:

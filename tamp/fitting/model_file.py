@@ -111,4 +111,6 @@ def save_model(
 
 def _sample(model: PenaltyModel) -> str:
     """AP at three ages and both ends of the volumes, by which a changed formula shows."""
-    return " ".join(f"{ap:.5f}" for ap in model.ap([[0], [0.1], [0.7]], model.volume_range_mb).flat)
+    return " ".join(
+        f"{ap:.5f}" for ap in model.ap([[0.0], [0.1], [0.7]], model.volume_range_mb).flat
+    )
