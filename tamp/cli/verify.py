@@ -1,13 +1,11 @@
 """`tamp verify`."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tamp import TampWarning
 from tamp._settings import option
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
@@ -33,11 +31,9 @@ def command(
 ) -> None:
     """Check boxes, volume and AP against the CPU or OpenCOOD. Exits 1 if they differ."""
     from tamp._files.atomic import json_text
-    from tamp.data import open_dataset
+    from tamp.data.opening import survey
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TampWarning)  # splits and time stamps do not matter here
-        opened = open_dataset(dataset, settings=frames)
+    opened, _ = survey(dataset, frames)  # no warnings: splits and time stamps do not matter here
 
     from tamp.perception import verify  # torch takes seconds, so a mistyped path is told first
 
@@ -48,7 +44,7 @@ def command(
 
 
 def _in_words(result: "Verification") -> str:
-    frames = f"{result.frames} {'synthetic ' * result.synthetic}frame(s)"
+    frames = f"{result.frames} {'synthetic ' if result.synthetic else ''}frame(s)"
     table = [
         f"{row.threshold:>9g} {row.boxes:>6} {row.reference_boxes:>6} {row.matched_boxes:>6} "
         f"{row.volume_bytes:>11.0f} {row.reference_volume_bytes:>11.0f} "
@@ -56,9 +52,9 @@ def _in_words(result: "Verification") -> str:
         for row in result.thresholds
     ]
     times = [
-        f"  {one.subject}: {one.frame_s:.3f} s (ratio {one.reference_frame_s / one.frame_s:.1f}), "
-        f"{one.matched_share:.2%} of boxes equal"
-        for one in (result, *result.others)
+        f"  {run.subject}: {run.frame_s:.3f} s (ratio {run.reference_frame_s / run.frame_s:.1f}), "
+        f"{run.matched_share:.2%} of boxes equal"
+        for run in (result, *result.others)
     ]
     verdict = [f"DIFFERS: {failure}" for failure in result.failures] or [
         f"Agrees{'' if result.exact else ' in AP'}: "

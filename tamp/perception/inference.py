@@ -11,9 +11,12 @@ import torch
 
 from tamp import __version__
 from tamp._errors import InputError, warn
-from tamp.data.dataset import Dataset
+from tamp.data.dataset import Dataset, announce
 from tamp.data.opening import open_dataset
+from tamp.data.perturbation import config_notes
 from tamp.data.settings import PerturbationSettings
+from tamp.perception.checkout.files import CheckoutModel, load_checkout_model
+from tamp.perception.checkout.rules import set_up_checkout
 from tamp.perception.detector import Detector
 from tamp.perception.devices import describe_device, resolve_device
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
@@ -29,10 +32,12 @@ from tamp.perception.runs.settings import InferenceSettings
 # A worker that is done waits for the slowest one's whole share.
 INFERENCE_PATIENCE = timedelta(days=14)
 
+Model = Checkpoint | OwnModel | CheckoutModel
+
 
 def infer(
     dataset: Dataset | str | Path,
-    checkpoint: Checkpoint | OwnModel | str | Path,
+    checkpoint: Model | str | Path,
     out: str | Path,
     *,
     settings: InferenceSettings | None = None,
@@ -47,7 +52,7 @@ def infer(
     Args:
         dataset: From `open_dataset`, or a path to open with its defaults.
         checkpoint: From `load_checkpoint`, or a path for it; or a model of your own, from
-            `register_model`, or its name.
+            `register_model`, or its name. With `opencood`, of any model that the checkout has.
         out: The run folder to make, resume or extend.
         settings: The levels, and how the network is run. With no levels, a run keeps its own,
             and a new run gets about 12 thresholds spread evenly over log volume.
@@ -65,7 +70,7 @@ def infer(
     device = resolve_device(settings.device)
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(dataset)
-    model = find_model(checkpoint)
+    model = find_model(checkpoint, settings)
     setup = set_up(dataset, model, replace(settings, device=str(device)))
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
         source = model.name if isinstance(model, OwnModel) else model.path.absolute()
@@ -73,6 +78,7 @@ def infer(
             started=datetime.now(UTC).isoformat(timespec="milliseconds"),
             dataset=_printable(dataset.root.absolute()),
             checkpoint=_printable(source),
+            checkout=_printable(model.package) if isinstance(model, CheckoutModel) else None,
             device=device.type,
             workers=group.size,
             versions={"tamp": __version__, "torch": str(torch.__version__), **setup.versions},
@@ -83,9 +89,12 @@ def infer(
         return fill_run(job, group)
 
 
-def find_model(given: Checkpoint | OwnModel | str | Path) -> Checkpoint | OwnModel:
-    """Load a checkpoint, or look up a registered model. No code is imported by name."""
-    if isinstance(given, Checkpoint | OwnModel):
+def find_model(given: Model | str | Path, settings: InferenceSettings | None = None) -> Model:
+    """Load a checkpoint, or look up a registered model. No code runs here."""
+    if settings and settings.opencood is not None and isinstance(given, Checkpoint | str | Path):
+        path = given.path if isinstance(given, Checkpoint) else Path(given)
+        return load_checkout_model(path, Path(settings.opencood).expanduser(), settings.plugin)
+    if isinstance(given, Model):
         return given
     if callable(given):
         raise InputError("to run your own model, pass what `register_model` returns for it")
@@ -96,15 +105,22 @@ def find_model(given: Checkpoint | OwnModel | str | Path) -> Checkpoint | OwnMod
     return OWN_MODELS[str(given)]
 
 
-def set_up(dataset: Dataset, model: Checkpoint | OwnModel, settings: InferenceSettings) -> Setup:
+def set_up(dataset: Dataset, model: Model, settings: InferenceSettings) -> Setup:
     """Settle the rules of one model on one dataset, and refuse options that do not fit them."""
     if not any(sequence.frames for sequence in dataset.sequences):
         raise InputError(f"{dataset.root}: no frames are selected")
+    settings = replace(settings, device=str(resolve_device(settings.device)))
     if isinstance(model, OwnModel):
         setup = set_up_own_model(dataset, model, settings)
-    else:
+    elif isinstance(model, Checkpoint) and settings.opencood is None:
         setup = _set_up_checkpoint(dataset, model, settings)
-    return setup._replace(dataset=setup.dataset.perturbed(PerturbationSettings.of(settings, {})))
+    else:
+        in_checkout = find_model(model, settings)
+        assert isinstance(in_checkout, CheckoutModel)
+        setup = set_up_checkout(dataset, in_checkout, settings)
+    announce(notes := config_notes(getattr(model, "opencood_config", {}), settings))
+    dataset = replace(setup.dataset, notes=(*setup.dataset.notes, *notes))
+    return setup._replace(dataset=dataset.perturbed(PerturbationSettings.of(settings, {})))
 
 
 def _set_up_checkpoint(dataset: Dataset, model: Checkpoint, settings: InferenceSettings) -> Setup:
@@ -112,7 +128,7 @@ def _set_up_checkpoint(dataset: Dataset, model: Checkpoint, settings: InferenceS
     rules.require_levels(settings.levels)
     if not rules.has_levels:
         settings = replace(settings, thresholds=(0.0,))
-    elif model.config.fully:
+    elif model.config.fully and not settings.codec:
         warn(f"{model.path}: its config says `fully: true`, so every level sends everything")
     stored = StoredSettings.of(
         settings,
@@ -120,7 +136,7 @@ def _set_up_checkpoint(dataset: Dataset, model: Checkpoint, settings: InferenceS
         method=rules.method,
         plugin=rules.plugin,
         plugin_guessed=rules.plugin_guessed,
-        code_sha256=getattr(rules, "code_sha256", None),
+        code_sha256=rules.code_sha256,
         one_volume=not rules.has_levels,
         keep_intensity=rules.benchmark.keep_intensity,
         benchmark=rules.benchmark,

@@ -13,12 +13,13 @@ from tamp._progress import progress
 from tamp.data import Frame
 from tamp.perception.levels import Audit, Engine
 from tamp.perception.process_group import ProcessGroup, spare_cores
+from tamp.perception.read_ahead import read_ahead
 from tamp.perception.runs import chunks
 from tamp.perception.runs.chunks import DROPPED, TRUTH, Entry
 from tamp.perception.runs.job import FrameDetector, Job
 from tamp.perception.runs.manifest import amend_last_pass, read_calibration
 from tamp.perception.runs.planning import Task
-from tamp.perception.runs.reading import FrameContent, read_ahead, read_frame
+from tamp.perception.runs.reading import FrameContent, read_frame, read_request
 
 SAVE_EVERY_S = 5.0
 SAVE_EVERY_FRAMES = 128
@@ -51,7 +52,8 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
     labels: Counter[str] = Counter()
     title = "Detecting" if group.size == 1 else f"Detecting (share of 1 worker in {group.size})"
     requests = [(frame, job.load if task.levels else None) for task, frame in work]
-    frames = read_ahead(requests, partial(_prepare, job, detector), _readers(job, len(work)))
+    read, readers = partial(read_request, requests), min(_readers(job, len(work)), len(work))
+    frames = read_ahead(read, range(len(work)), partial(_prepare, job, detector), readers)
     saver = _Saver(job.run)
     try:
         with (

@@ -18,6 +18,7 @@ from tamp.perception.runs.job import Job
 from tamp.perception.runs.manifest import (
     Manifest,
     amend_last_pass,
+    read_calibration,
     read_manifest,
     write_calibration,
     write_manifest,
@@ -61,6 +62,8 @@ def _begin(job: Job, workers: int) -> tuple[Manifest, list[list[Task]]]:
         job.detector().calibrate(sample_frames(job, frames_per_sample=2))
         calibration = write_calibration(job.run, job.detector().calibration)
         manifest = manifest.model_copy(update={"calibration": calibration})
+    elif tasks and manifest.calibration:
+        read_calibration(job.run)  # a refusal must come before the plan grows
     if tasks:
         manifest = manifest.model_copy(update={"passes": (*manifest.passes, job.record)})
     if tasks or manifest.sequences != read_manifest(job.run).sequences:

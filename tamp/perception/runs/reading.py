@@ -1,35 +1,17 @@
-"""Reading frames ahead of the detector, in a thread or in other processes. Needs no torch.
-
-Parsing labels holds the GIL, which torch takes back after each operation, so reading threads stall
-the thread that feeds a GPU. loky's processes inherit neither the run's lock nor CUDA.
-"""
+"""Reading a frame for a run, with the hashes that tell later whether its files have changed."""
 
 import hashlib
-import os
-import pickle
-import signal
-import time
-import warnings
-from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
-from threading import Thread
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tamp._errors import InputError, TampWarning, warn
-from tamp._user_code import load_file, loaded_files
+from tamp._errors import InputError
 from tamp.data import Frame, Truth
 
-_T = TypeVar("_T")
 _HEX_DIGITS = 24
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 Load = Callable[[Frame], tuple[Any, ...]]  # a frame to the arguments of a detector's `prepare`
-# A reading process gets all its frames at once, so that they share what is cached for a sequence.
-_requests: list[tuple[Frame, Load | None]] = []
 
 
 class FrameContent(NamedTuple):
@@ -79,66 +61,6 @@ def read_frame(frame: Frame, load: Load | None) -> FrameContent | str:
         return f"{error.filename or frame.cloud_paths[0]}: {error.strerror or error}"
 
 
-def read_ahead(
-    requests: Sequence[tuple[Frame, Load | None]],
-    finish: Callable[[FrameContent | str], _T],
-    processes: int,
-) -> Generator[_T, None, None]:
-    """Read frames in the background, a bounded number ahead of the caller."""
-    lanes = max(min(processes, len(requests)), 1)
-    pool = _start_pool(requests, lanes) if processes else None
-
-    def read(index: int) -> _T:
-        content = None
-        if pool:
-            with suppress(Exception):  # a fault of the frame's own recurs below, whole
-                content, messages = pool.submit(_read_in_process, index).result()
-                for message in messages:
-                    warn(message)
-        if processes and content is None:
-            warn("frames cannot be read in other processes; a thread takes over, which is slower")
-        return finish(content or read_frame(*requests[index]))
-
-    with ExitStack() as stack:
-        if pool:
-            stack.callback(pool.shutdown, kill_workers=True)
-        threads = ThreadPoolExecutor(lanes, "tamp-reader")
-        stack.callback(threads.shutdown, cancel_futures=True)
-        ahead: deque[Future[_T]] = deque()
-        for index in range(len(requests)):
-            ahead.append(threads.submit(read, index))
-            if len(ahead) > lanes:
-                yield ahead.popleft().result()
-        while ahead:
-            yield ahead.popleft().result()
-
-
-def _start_pool(requests: Sequence[tuple[Frame, Load | None]], processes: int) -> Any:
-    from joblib.externals.loky import ProcessPoolExecutor
-
-    try:
-        job = os.getpid(), loaded_files(), pickle.dumps(requests)
-    except (pickle.PickleError, AttributeError, TypeError):  # of a layout of the user's
-        return None
-    return ProcessPoolExecutor(processes, initializer=_set_up, initargs=job, env=_ONE_THREAD)
-
-
-def _set_up(parent: int, user_files: list[str], requests: bytes) -> None:
-    def end_with_parent() -> None:  # loky's workers outlive a parent that is killed
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    Thread(target=end_with_parent, daemon=True).start()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    for file in user_files:
-        load_file(file)
-    with suppress(AttributeError, ImportError):  # a layout defined in the user's main script
-        _requests.extend(pickle.loads(requests))
-
-
-def _read_in_process(index: int) -> tuple[FrameContent | str, list[str]]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TampWarning)
-        content = read_frame(*_requests[index])
-    return content, [str(each.message) for each in caught if each.category is TampWarning]
+def read_request(requests: Sequence[tuple[Frame, Load | None]], index: int) -> FrameContent | str:
+    """A reading process gets all frames at once, so that they share what a sequence caches."""
+    return read_frame(*requests[index])

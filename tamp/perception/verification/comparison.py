@@ -7,6 +7,7 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp.perception.evaluation.ap import score_frames
+from tamp.perception.levels import Detections, Level
 from tamp.perception.models.boxes import ScoredBoxes
 
 BOX_TOLERANCE_M = 0.01
@@ -16,14 +17,7 @@ MATCHED_SHARE = 0.995
 AP_TOLERANCE = 0.002
 ROUGH_AP_TOLERANCE = 0.005  # with --fast, TF32 or half precision
 VOLUME_TOLERANCE = 0.001
-
-
-@dataclass(frozen=True)
-class Outputs:
-    """What one side found at one threshold, frame by frame."""
-
-    found: list[ScoredBoxes]
-    volumes_bytes: list[int]
+QUANTISED_VOLUME_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -31,7 +25,7 @@ class Side:
     """One way of running a checkpoint, and what it found."""
 
     name: str
-    outputs: list[Outputs]  # by threshold
+    found: Sequence[Sequence[Detections]]  # by threshold, then by frame
     frame_s: float  # in the network and NMS, at all thresholds
     notes: tuple[str, ...] = ()
 
@@ -66,6 +60,8 @@ class Verification:
     fast: bool = False  # boxes may be missing, as long as AP stays within 0.005
     others: tuple["Verification", ...] = ()  # the other engines, against the same reference
     notes: tuple[str, ...] = ()  # what was not compared; each was also issued as a warning
+    errors: tuple[str, ...] = ()  # each engine that raised, and what it said
+    quantised: bool = False  # by a codec: boxes come from the reference's messages, bytes from own
 
     @property
     def matched_share(self) -> float:
@@ -78,20 +74,21 @@ class Verification:
     @property
     def failures(self) -> tuple[str, ...]:
         """Each limit that was exceeded, in words. Empty if every engine agrees."""
-        failures = []
+        failures = list(self.errors)
         if not any(row.boxes or row.reference_boxes for row in self.thresholds):
             failures.append("neither side found a box, so nothing was compared")
         elif self.exact and self.matched_share < MATCHED_SHARE:
             failures.append(f"{self.matched_share:.2%} of boxes agree; {MATCHED_SHARE:.1%} must")
         ap_limit = AP_TOLERANCE if self.exact and not self.fast else ROUGH_AP_TOLERANCE
+        volume_limit = QUANTISED_VOLUME_TOLERANCE if self.quantised else VOLUME_TOLERANCE
         for row in self.thresholds:
             place = f"threshold {row.threshold:g}"
             if row.ap_difference > ap_limit:
                 failures.append(f"{place}: AP differs by {row.ap_difference:.4f}, over {ap_limit}")
             gap_bytes = abs(row.volume_bytes - row.reference_volume_bytes)
-            if self.exact and gap_bytes > VOLUME_TOLERANCE * row.reference_volume_bytes:
-                failures.append(f"{place}: volume differs by more than {VOLUME_TOLERANCE:.1%}")
-        failures += [f"{one.subject}: {fault}" for one in self.others for fault in one.failures]
+            if self.exact and gap_bytes > volume_limit * row.reference_volume_bytes:
+                failures.append(f"{place}: volume differs by more than {volume_limit:.1%}")
+        failures += [f"{each.subject}: {fault}" for each in self.others for fault in each.failures]
         return tuple(failures)
 
     def to_dict(self) -> dict[str, object]:
@@ -101,20 +98,12 @@ class Verification:
             The fields, with `agrees`, `failures` and `matched_share`.
         """
         verdict = {"agrees": not self.failures, "failures": self.failures}
-        others = {"others": [one.to_dict() for one in self.others]}
+        others = {"others": [other.to_dict() for other in self.others]}
         return {**verdict, "matched_share": self.matched_share, **asdict(self), **others}
 
 
 def matched_boxes(first: ScoredBoxes, second: ScoredBoxes) -> int:
-    """Count the boxes that have a counterpart. A half turn is no difference.
-
-    Args:
-        first: (N, 7) boxes in metres and radians, and their (N,) scores.
-        second: The other side's, in the same frame.
-
-    Returns:
-        The lesser of the two sides' numbers of boxes with a counterpart within the tolerances.
-    """
+    """Count the (N, 7) boxes with a counterpart on the other side, give or take a half turn."""
     gaps = np.abs(first[0][:, None] - second[0])
     close = (
         (gaps[..., :6] <= BOX_TOLERANCE_M).all(-1)
@@ -125,30 +114,22 @@ def matched_boxes(first: ScoredBoxes, second: ScoredBoxes) -> int:
 
 
 def agreement(
-    threshold: float, ours: Outputs, reference: Outputs, truths: Sequence[Floats]
+    level: Level, ours: Sequence[Detections], reference: Sequence[Detections], truths: list[Floats]
 ) -> Agreement:
-    """Compare both sides at one threshold.
-
-    Args:
-        threshold: The confidence above which cells were sent.
-        ours: What tamp found.
-        reference: What the other side found in the same frames.
-        truths: (N, 7) true boxes for each frame, in the receiver's frame.
-
-    Returns:
-        Counts of boxes, mean volumes and AP of both.
-    """
+    """Compare both sides' frames at one level, with each frame's (N, 7) ground truth."""
+    scored = [[(found.boxes, found.scores) for found in side] for side in (ours, reference)]
     our_ap, reference_ap = (
-        np.array([score_frames(side.found, truths, ranking=by) for by in ("global", "frame")])
-        for side in (ours, reference)
+        np.array([score_frames(side, truths, ranking=by) for by in ("global", "frame")])
+        for side in scored
     )
+    sent = [found.volume_bytes if found.sensor_bytes else np.nan for found in reference]
     return Agreement(
-        threshold=threshold,
-        boxes=sum(len(scores) for _, scores in ours.found),
-        reference_boxes=sum(len(scores) for _, scores in reference.found),
-        matched_boxes=sum(map(matched_boxes, ours.found, reference.found)),
-        volume_bytes=float(np.mean(ours.volumes_bytes)),
-        reference_volume_bytes=float(np.mean(reference.volumes_bytes)),
+        threshold=level.threshold or 0.0,
+        boxes=sum(len(found.scores) for found in ours),
+        reference_boxes=sum(len(found.scores) for found in reference),
+        matched_boxes=sum(map(matched_boxes, *scored)),
+        volume_bytes=float(np.mean([found.volume_bytes for found in ours])),
+        reference_volume_bytes=float(np.mean(sent)),
         ap_50=float(our_ap[0, 1]),
         reference_ap_50=float(reference_ap[0, 1]),
         ap_difference=float(np.abs(our_ap - reference_ap).max()),

@@ -6,11 +6,12 @@ from pathlib import Path
 
 from tamp._errors import InputError
 from tamp._settings import option
+from tamp.perception.runs.settings import CheckoutSettings
 from tamp.perception.settings import DetectorSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class VerificationSettings(DetectorSettings):
+class VerificationSettings(CheckoutSettings, DetectorSettings):
     """How tamp is run, and what it is compared with."""
 
     thresholds: tuple[float, ...] | None = option(
@@ -19,11 +20,8 @@ class VerificationSettings(DetectorSettings):
     opencood: Path | PathLike[str] | str | None = option(
         None, "Compare with this checkout.", unset="with the reference network on the CPU"
     )
-    opencood_python: str | PathLike[str] | None = option(
-        None, "The Python that runs OpenCOOD.", unset="this one"
-    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.opencood_python is not None and self.opencood is None:
-            raise InputError("--opencood-python: also give the checkout, with --opencood")
+        if self.opencood is not None and (self.codec or self.selection != "confidence"):
+            raise InputError("a checkout has no --codec or --selection; check these without it")

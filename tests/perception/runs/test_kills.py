@@ -200,13 +200,40 @@ def test_an_own_model_shares_the_work(data, tmp_path, start):
     assert contents(tmp_path / "run") == contents(tmp_path / "alone")
 
 
+def checkout_as_worker(data, run):
+    from tamp.perception import infer
+
+    folder = Path(run).parent
+    infer(data, folder / "toy", run, device="cpu", opencood=folder / "fork", pose_noise=(0.2, 1))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+def test_a_checkout_shares_the_work(tmp_path, start):
+    from tests.data.vehicle_builders import write_vehicle_dataset
+    from tests.perception.checkout import mocks
+
+    data = write_vehicle_dataset(tmp_path / "data", sequences=2)
+    mocks.write_checkout(tmp_path / "fork")
+    mocks.write_toy_checkpoint(tmp_path / "toy", threshold=0.1)
+    for child in workers(start, 2, data, tmp_path / "run", function=checkout_as_worker):
+        output(child)
+    checkout_as_worker(data, tmp_path / "alone")
+    assert contents(tmp_path / "run") == contents(tmp_path / "alone")
+
+
 @pytest.fixture
 def command(data, tmp_path, start):
     """`tamp infer` with a real network, lacking only the folder; and one process's result."""
     from tests.perception.tiny import write_checkpoint
 
     checkpoint = write_checkpoint(tmp_path / "checkpoint")
-    arguments = ("-m", "tamp", "infer", data, "--checkpoint", checkpoint, "--device=cpu", "--out")
+    arguments = ("-m", "tamp", "infer", data, "--checkpoint", checkpoint, "--device=cpu")
+    arguments += (
+        "--codec=transform",
+        "--volumes-mb=0.004,0.02",
+        "--out",
+    )  # one calibration for all
     output(start(*arguments, tmp_path / "alone"))
     return arguments, contents(tmp_path / "alone")
 

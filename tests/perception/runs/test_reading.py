@@ -11,9 +11,9 @@ import pytest
 
 from tamp import InputError, TampWarning
 from tamp._errors import warn
+from tamp.perception.read_ahead import read_ahead
 from tamp.perception.runs import detecting
 from tamp.perception.runs.folder import write_lock
-from tamp.perception.runs.reading import read_ahead
 from tests.data.builders import write_dataset
 from tests.perception.stand_in import contents, fill, job, opened
 
@@ -44,7 +44,7 @@ def noisy(frame):
 @pytest.mark.filterwarnings("ignore:from over there")
 def test_a_process_passes_warnings_on_and_a_thread_takes_over_if_it_dies(data):
     frames = opened(data).sequences[0].frames * 3
-    results = read_ahead([(frame, noisy) for frame in frames], lambda read: read.inputs, 1)
+    results = read_ahead(noisy, frames, lambda read: read, 1)
     with pytest.warns(TampWarning, match="from over there"):
         found = [next(results)]
     assert found[0][1] != os.getpid()
@@ -56,8 +56,7 @@ def test_a_process_passes_warnings_on_and_a_thread_takes_over_if_it_dies(data):
 
 def read_and_wait(data, run):
     with write_lock(Path(run), 0):
-        requests = [(frame, noisy) for frame in opened(data).sequences[0].frames]
-        results = read_ahead(requests, lambda read: read.inputs[1], 1)
+        results = read_ahead(noisy, opened(data).sequences[0].frames, lambda read: read[1], 1)
         print(next(results), flush=True)
         time.sleep(60)
 

@@ -31,7 +31,8 @@ def spoil(monkeypatch, when, change):
 
     def spoilt(self, *arguments):
         found = detect(self, *arguments)
-        return list(map(change, found)) if when(self.settings) else found
+        is_engine = type(self) is Detector  # and not the reference
+        return list(map(change, found)) if is_engine and when(self.settings) else found
 
     monkeypatch.setattr(Detector, "detect", spoilt)
 
@@ -78,6 +79,32 @@ def test_an_engine_without_memory_is_named_and_the_other_goes_on(scenes, checkpo
     assert "dense" in result.subject and not result.failures
     with pytest.raises(InputError, match="out of memory"):
         verify(open_dataset(scenes), checkpoint, engine="sparse", thresholds=[0])
+
+
+@pytest.mark.parametrize(("broken", "other"), [("sparse", "dense"), ("dense", "sparse")])
+def test_an_engine_that_raises_is_reported_and_the_other_compared(
+    cli, scenes, checkpoint, monkeypatch, broken, other
+):
+    def no_kernel(_):
+        raise NotImplementedError("no kernel for this device\nand much more")
+
+    spoil(monkeypatch, lambda settings: settings.engine == broken, no_kernel)
+    result = cli("verify", scenes, "--checkpoint", checkpoint, "--device=cpu")
+    assert result.code == 1 and "Traceback" not in result.err
+    assert f"({broken}, fp32) raised NotImplementedError: no kernel for this device\n" in result.out
+    assert f"({other}, fp32): " in result.out and "100.00% of boxes equal" in result.out
+    alone = cli("verify", scenes, "--checkpoint", checkpoint, "--engine", broken)
+    assert alone.code == 2 and "no kernel for this device" in alone.err
+
+
+@pytest.mark.parametrize("codec", ["float32", "transform", "boxes"])
+def test_codecs_are_compared_on_real_bytes(scenes, checkpoint, monkeypatch, codec):
+    options = {"codec": codec, "thresholds": [0.03], "device": "cpu"}
+    result = verify(open_dataset(scenes), checkpoint, **options)
+    assert not result.failures and result.thresholds[0].reference_volume_bytes > 0
+    spoil(monkeypatch, lambda settings: True, one_more_cell)
+    spoilt = verify(open_dataset(scenes), checkpoint, engine="dense", **options)
+    assert ["volume differs" in failure for failure in spoilt.failures] == [True]
 
 
 @pytest.mark.filterwarnings("ignore:--fast took no shortcut")

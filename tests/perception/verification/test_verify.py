@@ -1,15 +1,19 @@
 import json
 import os
-import shutil
+import sys
 from dataclasses import replace
-from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
+from tamp.data.geometry import corners
 from tamp.perception import Detector
+from tamp.perception.detector import ReferenceDetector
 from tamp.perception.verification.comparison import Agreement, Verification, matched_boxes
 from tests.data.builders import write_dataset
+from tests.perception.checkout import mocks
 from tests.perception.tiny import write_checkpoint
 
 
@@ -27,6 +31,7 @@ def test_the_engine_agrees_with_the_reference_network(cli, inputs):
 
 def test_a_faulty_device_is_caught(cli, inputs, monkeypatch):
     detect = Detector.detect
+    monkeypatch.setattr(ReferenceDetector, "detect", detect, raising=False)
     monkeypatch.setattr(
         Detector, "detect", lambda *a: [replace(d, scores=d.scores + 0.002) for d in detect(*a)]
     )
@@ -62,37 +67,56 @@ def test_each_limit_can_fail(changes, exact, said):
     assert [said in failure for failure in failures] == [True] * bool(said)
 
 
-def write_checkout(folder, source):
-    """Every module that the worker imports gets the same source."""
-    for module in (
-        "models/point_pillar_where2comm",
-        "hypes_yaml/yaml_utils",
-        "data_utils/post_processor",
-    ):
-        path = folder / "opencood" / f"{module}.py"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(source, path)
-    return folder
+@pytest.fixture
+def checkout(tmp_path):
+    return mocks.write_checkout(tmp_path / "my checkout")
 
 
-@pytest.mark.parametrize("options", ["--receiver ego", "--receiver edge --intensity"])
-def test_a_checkout_is_run_in_its_own_process(cli, inputs, tmp_path, options):
-    checkout = write_checkout(
-        tmp_path / "my checkout", Path(__file__).with_name("mock_checkout.py")
-    )
-    result = cli("verify", *inputs, "--opencood", checkout, *options.split(), "--json")
+@pytest.fixture
+def worker(monkeypatch):
+    yield from mocks.run_in_this_process(monkeypatch)
+
+
+@pytest.mark.parametrize("method", ["where2comm", "late", "early"])
+@pytest.mark.parametrize("options", ["", "--receiver edge --intensity", "--no-fusion"])
+def test_a_checkout_agrees_in_boxes_and_bytes(
+    cli, inputs, checkout, worker, tmp_path, method, options
+):
+    datasets = checkout / "opencood" / "data_utils" / "datasets.py"
+    datasets.write_text(datasets.read_text() + "GT_RANGE = [-200, -200, -20, 200, 200, 0]")
+    checkpoint = write_checkpoint(tmp_path / "checkpoint", method=method)
+    options = "--opencood", checkout, "--engine=dense", *options.split(), "--json"
+    result = cli("verify", inputs[0], "--checkpoint", checkpoint, *options)
     assert result.code == 0, result.out + result.err
-    assert json.loads(result.out)["matched_share"] == 1
-    assert "no spconv" in result.err
+    found = json.loads(result.out)
+    assert found["matched_share"] == 1 and "no spconv" in result.err
+    assert (found["thresholds"][0]["reference_volume_bytes"] > 0) == ("--no-fusion" not in options)
 
 
-def test_a_checkout_that_is_absent_or_broken_is_explained(cli, inputs, tmp_path):
-    result = cli("verify", *inputs, "--opencood", tmp_path)
+def test_a_checkout_that_is_absent_or_broken_is_explained(cli, inputs, checkout, tmp_path):
+    result = cli("verify", *inputs, "--opencood", inputs[0])
     assert (result.code, "not an OpenCOOD checkout" in result.err) == (2, True)
-    (tmp_path / "broken.py").write_text("import left_uninstalled")
-    result = cli("verify", *inputs, "--opencood", write_checkout(tmp_path, tmp_path / "broken.py"))
-    assert result.code == 2
-    assert "left_uninstalled" in result.err and "--opencood-python" in result.err
+    result = cli("verify", *inputs, "--opencood", checkout, "--codec", "transform")
+    assert (result.code, "a checkout has no --codec" in result.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("extent_m", "z_range_m", "kept"), [(6, [-3, 1], [0]), (None, None, [0, 1, 2])]
+)
+def test_a_checkout_for_another_dataset_gets_this_ones_limits(
+    worker, monkeypatch, extent_m, z_range_m, kept
+):
+    datasets = SimpleNamespace(GT_RANGE=[-200, -200, -20, 200, 200, 0])
+    box_utils = SimpleNamespace(nms_rotated=lambda boxes, *_: np.arange(len(boxes)))
+    monkeypatch.setitem(sys.modules, "fork.data_utils.datasets", datasets)
+    monkeypatch.setitem(sys.modules, "fork.utils.box_utils", box_utils)
+    limits = {"max_extent_m": extent_m, "box_z_range_m": z_range_m}
+    worker._impose_limits("fork", {**limits, "truth_range_m": [-140, -40, -3, 140, 40, 1]})
+    assert datasets.GT_RANGE[0] == -140
+    car, bus, sunk = [0, 0, -1, 4, 2, 2, 0], [0, 0, -1, 9, 2, 2, 0], [0, 0, -2.5, 4, 2, 2, 0]
+    boxes = torch.from_numpy(corners(np.array([car, bus, sunk], float)))
+    assert box_utils.remove_large_pred_bbx(boxes).all()
+    assert box_utils.nms_rotated(boxes, torch.ones(3), 0.15).tolist() == kept
 
 
 @pytest.mark.exhaustive
