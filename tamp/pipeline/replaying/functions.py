@@ -53,7 +53,7 @@ def replay(
     settings = ReplaySettings.of(settings, options)
     system = _system(scenario, settings)
     replayer = Replayer(open_recordings(runs, detections, truth, settings), settings)
-    result = replayer.play(system, policy, show_progress=show_progress)
+    result = replayer.play(system, policy, None, settings.volume_mb, show_progress=show_progress)
     for message in merged_warnings([result]):
         warn(message)
     return result

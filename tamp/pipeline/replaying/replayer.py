@@ -26,7 +26,6 @@ from tamp.scheduler.simulator.simulation import baseline_volume_mb, runs
 from tamp.scheduler.simulator.tally import Tally
 
 _SAMPLES_PER_RUN, _FEWEST_SAMPLES = 5000, 200  # slots: of all regions together, and of each
-_VOLUME_TOLERANCE = 1.01
 
 Played = tuple[Tally, list[RegionScore]]  # one seed
 
@@ -75,7 +74,7 @@ class Replayer:
         results = []
         with progress("Replaying policies", len(jobs), show=show_progress) as advance:
             for spec, volume_mb in jobs:
-                result = self._play(scenario, spec, self.settings.seed_range, volume_mb)
+                result = self.play(scenario, spec, volume_mb=volume_mb)
                 results.append(replace(result, warnings=(*warnings, *result.warnings)))
                 advance(1)
         return with_leads(results)
@@ -89,9 +88,15 @@ class Replayer:
         *,
         show_progress: bool = False,
     ) -> ReplayResult:
-        """Run a policy once a seed. Seeds and volume are by default those of the settings."""
-        seeds, volume_mb = seeds or self.settings.seed_range, volume_mb or self.settings.volume_mb
-        return self._play(scenario, PolicySpec.of(policy), seeds, volume_mb, show=show_progress)
+        """Run a policy once a seed: by default on the settings' seeds, a baseline at its best."""
+        self.check(spec := PolicySpec.of(policy))
+        scenario, seeds = self.on_real_bytes(scenario), seeds or self.settings.seed_range
+        volume_mb, played = baseline_volume_mb(scenario, spec, seeds, volume_mb), []
+        with progress(f"Replaying {spec.name}", len(seeds), show=show_progress) as advance:
+            for seed in seeds:
+                played += self.run_seeds(scenario, spec, range(seed, seed + 1), volume_mb)
+                advance(1)
+        return self.summarise(scenario, spec, seeds, volume_mb, played)
 
     def start(self, scenario: Scenario, seed: int) -> ClosedLoop:
         """Begin a run that the caller steps through."""
@@ -101,24 +106,15 @@ class Replayer:
 
     def frames(self, scenario: Scenario, seed: int, schedule: Schedule) -> Iterator[Frames]:
         """What each region shows in its scored slots, and the ground truth there."""
-        playbacks, scan_slot = (
-            self.playbacks(scenario),
-            schedule.start_slot - schedule.scan_age_slots,
-        )
-        draws, order = (
-            self._draws(playbacks, seed, scenario.slots),
-            schedule.region.argsort(kind="stable"),
-        )
-        tasks = np.split(order, schedule.region[order].searchsorted(np.arange(1, len(draws))))
-        for region, playback, own, rows in zip(
-            regions_of(scenario), playbacks, draws, tasks, strict=True
-        ):
+        regions, playbacks = regions_of(scenario), self.playbacks(scenario)
+        scan_slot = schedule.start_slot - schedule.scan_age_slots
+        for index, draws in enumerate(self._draws(playbacks, seed, scenario.slots)):
+            playback, rows = playbacks[index], np.flatnonzero(schedule.region == index)
             # As in the simulator, a region starts with a result of its smallest volume, a slot old.
-            level = playback.level(
-                np.r_[region.volumes_mb[0], schedule.volume_mb[rows]], own.levels
-            )
+            volume_mb = np.r_[regions[index].volumes_mb[0], schedule.volume_mb[rows]]
+            level = playback.level(volume_mb, draws.levels)
             results = Results(np.r_[-1, scan_slot[rows]], np.r_[0, schedule.end_slot[rows]], level)
-            yield playback.frames(own.position, results, own.scored_slots)
+            yield playback.frames(draws.position, results, draws.scored_slots)
 
     def score(self, run: ClosedLoop) -> Floats:
         """(regions,) the streaming AP of a finished run; NaN where no true box was scored."""
@@ -142,33 +138,6 @@ class Replayer:
             groups.append(group.model_copy(update={"compression": 1.0}) if again else group)
             first += group.count
         return scenario if tuple(groups) == scenario.regions else scenario.replace(regions=groups)
-
-    def _draws(self, playbacks: Sequence[Playback], seed: int, slots: int) -> list[Draws]:
-        share = max(_SAMPLES_PER_RUN // len(playbacks), _FEWEST_SAMPLES)
-        samples = self.settings.scored_slots or share
-        return [own.draw(seed, index, slots, samples) for index, own in enumerate(playbacks)]
-
-    def _scores(self, scenario: Scenario, seed: int, schedule: Schedule) -> list[RegionScore]:
-        column = IOU_THRESHOLDS.index(self.settings.iou)
-        return [score(frames, column) for frames in self.frames(scenario, seed, schedule)]
-
-    def _play(
-        self,
-        scenario: Scenario,
-        spec: PolicySpec,
-        seeds: range,
-        volume_mb: float | None,
-        *,
-        show: bool = False,
-    ) -> ReplayResult:
-        self.check(spec)
-        scenario, played = self.on_real_bytes(scenario), []
-        volume_mb = baseline_volume_mb(scenario, spec, seeds, volume_mb)
-        with progress(f"Replaying {spec.name}", len(seeds), show=show) as advance:
-            for seed in seeds:
-                played += self.run_seeds(scenario, spec, range(seed, seed + 1), volume_mb)
-                advance(1)
-        return self.summarise(scenario, spec, seeds, volume_mb, played)
 
     def run_seeds(
         self, scenario: Scenario, spec: PolicySpec, seeds: range, volume_mb: float | None
@@ -241,6 +210,15 @@ class Replayer:
         )
         return replace(result, warnings=(*dict.fromkeys(notes), *policy_warnings([result])))
 
+    def _draws(self, playbacks: Sequence[Playback], seed: int, slots: int) -> list[Draws]:
+        share = max(_SAMPLES_PER_RUN // len(playbacks), _FEWEST_SAMPLES)
+        samples = self.settings.scored_slots or share
+        return [own.draw(seed, index, slots, samples) for index, own in enumerate(playbacks)]
+
+    def _scores(self, scenario: Scenario, seed: int, schedule: Schedule) -> list[RegionScore]:
+        column = IOU_THRESHOLDS.index(self.settings.iou)
+        return [score(frames, column) for frames in self.frames(scenario, seed, schedule)]
+
 
 def with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:
     """Give results on the same seeds their paired lead over the best baseline among them."""
@@ -275,10 +253,8 @@ def _by_sequence(
 def _unrecorded_share(tallies: Sequence[Tally], playbacks: Sequence[Playback]) -> float:
     levels_mb = [playback.volumes_mb or [0, np.inf] for playback in playbacks]
     low_mb, high_mb = np.array([(levels[0], levels[-1]) for levels in levels_mb]).T
-    schedules = [tally.schedule for tally in tallies]
-    region = np.concatenate([schedule.region for schedule in schedules])
-    sent_mb = np.concatenate([schedule.volume_mb for schedule in schedules])
-    outside = (sent_mb * _VOLUME_TOLERANCE < low_mb[region]) | (
-        sent_mb > high_mb[region] * _VOLUME_TOLERANCE
-    )
-    return float(outside.sum() / max(len(outside), 1))
+    tasks = [tally.schedule for tally in tallies]
+    sent_mb = np.concatenate([schedule.volume_mb for schedule in tasks])
+    region = np.concatenate([schedule.region for schedule in tasks])
+    inside = np.isclose(sent_mb.clip(low_mb[region], high_mb[region]), sent_mb, rtol=0.01, atol=0)
+    return float((~inside).sum() / max(len(inside), 1))
