@@ -18,7 +18,7 @@ from tamp.fitting.grid import MONOTONE_TABLE
 from tamp.fitting.settings import ap_column
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
-from tamp.perception.evaluation.table import ApTable, score_scenarios
+from tamp.perception.evaluation.table import ApTable, tabulate
 from tamp.pipeline.replaying import Replayer, ReplaySettings
 from tamp.pipeline.scenario_file import is_edited, variant_of
 from tamp.pipeline.settings import PipelineSettings
@@ -97,7 +97,7 @@ class Study:
             update_interval_s=interval_s,
             resamples=0 if self.brief else settings.resamples,
         )
-        table = score_scenarios(self.recorded, scoring, False)
+        table = tabulate(self.recorded, scoring)
         table.write(path)
         fitting = FitSettings(model=settings.model or MONOTONE_TABLE, iou=settings.iou)
         fits = fit_scenarios(path, fitting, alternatives=not self.brief)

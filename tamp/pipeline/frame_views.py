@@ -96,7 +96,7 @@ def view_frame(
         clouds = load(sequence.frames[index]) if load else (backdrop.points,)
         levels = settings.levels or [Level(threshold=0.01)]
         prepared = detector.prepare(*clouds)
-        if detector.needs_calibration:
+        if getattr(detector, "needs_calibration", False):
             detector.calibrate([prepared])
         results = detector.detect(prepared, levels)
     if config := getattr(detector, "config", None):  # a user's own model has none, and no cells

@@ -17,7 +17,7 @@ from tamp.data import Dataset, open_dataset
 from tamp.fitting.fit import fit_scenarios
 from tamp.perception import Checkpoint, Run, infer
 from tamp.perception.evaluation.recordings import RecordedScenario
-from tamp.perception.evaluation.table import score_scenarios
+from tamp.perception.evaluation.table import tabulate
 from tamp.perception.inference import INFERENCE_PATIENCE, find_model, set_up
 from tamp.perception.own_model import OwnModel
 from tamp.perception.process_group import join_process_group
@@ -162,7 +162,7 @@ def _score(
     dataset: Dataset, recorded: Sequence[RecordedScenario], out: Path, settings: PipelineSettings
 ) -> PipelineResult:
     """Write the AP table, and start the result with it."""
-    table = score_scenarios(recorded, settings, False)
+    table = tabulate(recorded, settings)
     table.write(out / outcome.TABLE)
     warnings = [*dataset.notes, *table.protocol["notes"]]
     for name, facts in table.protocol["scenarios"].items():

@@ -48,7 +48,7 @@ def test_a_panel_for_each_level_and_age(cli, raw, tmp_path):
         (["--frame", 4], "no frame 4; it has 0 to 3"),
         (["--sequence", "11-12/seq-9"], "no sequence"),
         (["--threshold", 0.1], "needs a checkpoint"),
-        (["--aoi", 5], "no truth up to 5 s earlier"),
+        (["--aoi", 5], "no ground truth up to 5 s earlier"),
         (["--aoi", -1], "0 s or more"),
         (["--labels", "sooner"], "earlier or later"),
         (["--width-m", 0], "width 0.0 m"),

@@ -11,7 +11,7 @@ from tamp.perception.levels import Detections
 from tamp.pipeline import ViewSettings
 from tamp.pipeline.frame_views import choose_frame, view_frame, with_age
 from tamp.report.figures import style, window3d
-from tamp.report.figures.birdseye import legend_figure, panel_figure, panels_figure
+from tamp.report.figures.birdseye import panel_figure, panels_figure
 from tamp.report.figures.framing import MAX_WIDTH_M, choose_window
 from tests.data.builders import vehicle_boxes, write_dataset
 
