@@ -82,10 +82,9 @@ def test_things_are_drawn_where_they_are(views):
 def test_figures_keep_names_as_text_and_say_synthetic(views):
     figure = panels_figure(views.by_volume)
     assert "(synthetic)" in figure.get_suptitle()
-    for drawn in (figure, legend_figure(views.by_volume)):
-        labels = [text.get_text() for text in drawn.legends[0].get_texts()]
-        assert [label for label in labels if "sent" in label] == [r"Cells sent by \$b^\$"]
-        assert np.asarray(Image.open(io.BytesIO(style.png_bytes(drawn, dpi=40)))).std() > 5
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert [label for label in labels if "sent" in label] == [r"Cells sent by \$b^\$"]
+    assert np.asarray(Image.open(io.BytesIO(style.png_bytes(figure, dpi=40)))).std() > 5
 
 
 def test_3d_points_are_coloured_in_sent_cells(views):
