@@ -1,7 +1,7 @@
 """CPU time to open large datasets and to read their files, each against ordinary code.
 
-Run as `python benchmarks/reading.py [opening frame_yaml ascii_cloud box_csv]`. All data is
-synthetic. Most of the datasets' files are empty: opening must not read them.
+Run as `python benchmarks/reading.py [opening dair_v2x frame_yaml ascii_cloud box_csv]`.
+All data is synthetic. Most of the datasets' files are empty: opening must not read them.
 """
 
 import json
@@ -27,6 +27,7 @@ from tamp.data.layouts import vehicle
 SCENES = {"1-2": 225, "3-4-5-6": 35}  # sequences of 50 frames: 13,000 in all
 CSV_ROWS = 2_000_000
 OPV2V_SCENARIOS, OPV2V_AGENTS, OPV2V_FRAMES = 44, 3, 250  # 11,000 frames
+DAIR_PAIRS, DAIR_SCANS = 6_600, 15_000
 CLOUD_POINTS = 200_000
 
 
@@ -89,6 +90,39 @@ def opening(root: Path) -> None:
     compare_opening(root / "opv2v", "11,000 OPV2V frames")
 
 
+def dair_v2x(root: Path) -> None:
+    """The download's size: 6,600 pairs, among 15,000 scans in the vehicle's index."""
+    own = ["label/lidar", "calib/lidar_to_novatel", "calib/novatel_to_world"]
+    sides = {
+        "vehicle": own,
+        "infrastructure": ["label/virtuallidar", "calib/virtuallidar_to_world"],
+    }
+    scans = [f"{scan:06}" for scan in range(DAIR_SCANS)]
+    paired = scans[::2][:DAIR_PAIRS]
+    for side, folders in sides.items():
+        for folder in ("velodyne", *folders):
+            (place := root / f"{side}-side" / folder).mkdir(parents=True)
+            for scan in paired:
+                (place / f"{scan}.{'pcd' if folder == 'velodyne' else 'json'}").touch()
+    index = [
+        {f"unused_path_{n}": f"calib/camera_intrinsic/{scan}.json" for n in range(11)}
+        | {"pointcloud_path": f"velodyne/{scan}.pcd", "batch_id": str(count // 150)}
+        | {"pointcloud_timestamp": str(1_626_000_000_000_000 + 100_000 * count)}
+        for count, scan in enumerate(scans)
+    ]
+    pairs = [
+        {f"{side}_pointcloud_path": f"{side}-side/velodyne/{scan}.pcd" for side in sides}
+        | {"system_error_offset": {"delta_x": 0.5, "delta_y": 0.5}}
+        for scan in paired
+    ]
+    for folder in ("cooperative", "vehicle-side/label/lidar_backup"):
+        (root / folder).mkdir()
+    (root / "cooperative/data_info.json").write_text(json.dumps(pairs))
+    (root / "vehicle-side/data_info.json").write_text(json.dumps(index))
+    compare_opening(root, f"{DAIR_PAIRS:,} DAIR-V2X-C pairs")
+    assert sum(len(sequence.frames) for sequence in open_dataset(root).sequences) == DAIR_PAIRS
+
+
 def frame_yaml(root: Path) -> None:
     paths = [root / f"{n:06}.yaml" for n in range(21)]
     for path in paths:
@@ -143,7 +177,7 @@ def box_csv(root: Path) -> None:
 
 
 def main() -> None:
-    for part in (opening, frame_yaml, ascii_cloud, box_csv):
+    for part in (opening, dair_v2x, frame_yaml, ascii_cloud, box_csv):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as folder:
                 part(Path(folder))

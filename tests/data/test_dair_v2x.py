@@ -123,6 +123,12 @@ def test_an_incomplete_pair_is_left_out_and_named(root, spoil, cause):
         assert scans(root)["batch-0"] == [100, 102]
 
 
+def test_a_class_that_the_dataset_does_not_have_is_named(root):
+    edit(root / "vehicle-side/label/lidar/000100.json", lambda items: items[0].update(type="Lorry"))
+    with pytest.warns(TampWarning, match="unknown type 'lorry'"):
+        assert len(open_dataset(root).sequences[0].frames[0].load_labels()[0].boxes) == 2
+
+
 def test_a_pair_listed_twice_counts_once(root):
     edit(root / PAIRS, lambda pairs: pairs.append(pairs[0]))
     with pytest.warns(TampWarning, match="pair 7: scan 000105 has the time stamp of an earlier"):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tamp._arrays import Floats
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp.data.benchmarks import DAIR_V2X
 from tamp.data.dataset import Frame
@@ -22,6 +22,7 @@ from tamp.data.values import entry, number, read_list
 SHAPE = "cooperative/data_info.json beside vehicle-side/ (DAIR-V2X-C)"
 
 _CLASSES = {"car", "van", "truck", "bus"}
+_IGNORED = {"pedestrian", "cyclist", "tricyclist", "motorcyclist", "barrowlist", "trafficcone"}
 _INTENSITY_SCALE = 256  # HEAL's for both sides, although only the vehicle stores bytes
 _SPLIT_FILE = "cooperative-split-data.json"
 
@@ -47,11 +48,13 @@ class _Side(SensorReader):
         return from_zyx_radians(np.r_[pose[:3, 3], zyx_radians(pose)])  # so that it is rigid
 
     def labels(self, label_path: Path) -> SensorLabels:
-        return collect(
-            parse_label(item, place)._replace(track_id=NO_TRACK)
-            for item, place in read_list(label_path, "label")
-            if str(entry(item, "type", place)).strip().lower() in _CLASSES
-        )
+        vehicles = []
+        for item, place in read_list(label_path, "label"):
+            if (kind := str(entry(item, "type", place)).strip().lower()) in _CLASSES:
+                vehicles.append(parse_label(item, place)._replace(track_id=NO_TRACK))
+            elif kind not in _IGNORED:
+                warn(f"{label_path.parent}: labels of the unknown type {kind!r} are left out")
+        return collect(vehicles)
 
     def points(self, cloud_path: Path, dtype: type) -> NDArray[Any]:
         points = super().points(cloud_path, dtype)

@@ -194,9 +194,8 @@ URBAN_SITES = {
     ),
     "intersection": Site(
         sensors=tuple(
-            replace(sensor, name=f"ring{number}", position_m=(1.2 * x, 1.2 * y))
+            replace(sensor, name=f"ring{number}")
             for number, sensor in enumerate(SITES["intersection"].sensors, 1)
-            for x, y in [sensor.position_m]
         ),
         lanes=tuple(
             Lane(tuple(RingRoute(arm, 2.0, turn) for turn in (-1, 0, 1)), 0.17) for arm in range(4)

@@ -74,3 +74,5 @@ def test_urban_traffic_is_detected_at_every_heading(tmp_path, seed, sequences):
     ap_50 = score_frames(found, truths)[1]
     print(seed, f"AP@0.5 {ap_50:.3f}, recall at 0, 45, 90 and 135 degrees", np.round(recalls, 3))
     assert ap_50 >= 0.95 and min(recalls) >= 0.9
+    centres_m = np.concatenate(truths)[:, :2]
+    assert centres_m.min() > -38 and centres_m.max() < 58  # the network's range
