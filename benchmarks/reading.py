@@ -144,16 +144,16 @@ def ascii_cloud(root: Path) -> None:
             values[:, 3] = (np.arange(CLOUD_POINTS, dtype=np.uint32) % 256 << 16).view(np.float32)
         header = f"FIELDS x y z {field}\nPOINTS {CLOUD_POINTS}\nDATA ascii"
         np.savetxt(path, values, f"%.{digits}g", header=header, comments="")
-        points = read_pcd(path)  # compiles
-        compiled_s, general_s = [], []
+        points = read_pcd(path)  # imports
+        quick_s, general_s = [], []
         for _ in range(3):
-            compiled_s.append(cpu_s(lambda: read_pcd(path)))
-            with mock.patch("tamp.data.pcd_ascii.parse_rows", return_value=None):
+            quick_s.append(cpu_s(lambda: read_pcd(path)))
+            with mock.patch("tamp.data.pcd._regular_rows", return_value=None):
                 general_s.append(cpu_s(lambda: read_pcd(path)))
                 assert np.array_equal(read_pcd(path), points)
         print(
             f"an ASCII cloud of {CLOUD_POINTS:,} points with {field}, {digits} digits: "
-            f"{min(compiled_s) * 1000:.0f} ms, {min(general_s) / min(compiled_s):.1f} x as fast as "
+            f"{min(quick_s) * 1000:.0f} ms, {min(general_s) / min(quick_s):.1f} x as fast as "
             "with numpy.loadtxt"
         )
     elapsed_s = []

@@ -19,7 +19,7 @@ MAX_HEADER_BYTES = 2**16
 _PADDING = "_"
 _INTENSITY_NAMES = ("intensity", "i", "reflectivity", "reflectance")
 _COLOUR_NAMES = ("rgb", "rgba")
-_COMPILED_FROM_POINTS = 2000  # fewer are not worth loading numba
+_ARROW_FROM_POINTS = 2000  # fewer are not worth loading pyarrow
 _SIZES = {"F": (2, 4, 8), "I": (1, 2, 4, 8), "U": (1, 2, 4, 8)}
 
 
@@ -261,20 +261,33 @@ def _compressed(body: memoryview, header: PcdHeader, wanted: list[int], _: objec
 
 
 def _ascii(body: memoryview, header: PcdHeader, wanted: list[int], _: object) -> list[Any]:
-    if bytes(body[-1:]) in b"\0\x1a":  # the end-of-file marks of old Windows tools
-        body = memoryview(bytes(body).rstrip(b"\0\x1a"))
-    values = None
-    if header.points >= _COMPILED_FROM_POINTS:
-        from tamp.data.pcd_ascii import parse_rows
-
-        values = parse_rows(body, header.points)
+    text = bytes(body).rstrip(b"\0\x1a")  # the end-of-file marks of old Windows tools
+    values = _regular_rows(text, header.points) if header.points >= _ARROW_FROM_POINTS else None
     if values is None:
-        values = _any_rows(bytes(body), header)
+        values = _any_rows(text, header)
     counts = [field.count for field in header.fields]
     starts = _starts(header, counts, values.shape[1])
     if starts is None:
         raise Malformed(f"rows have {values.shape[1]} values, but the header says {sum(counts)}")
     return [values[:, starts[place]] for place in wanted]
+
+
+def _regular_rows(text: bytes, rows: int) -> NDArray[Any] | None:
+    """So many equal rows of numbers, one space apart; else None. Several times as fast as numpy."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    names = [str(place) for place in range(len(text[:4096].partition(b"\n")[0].split()))]
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(text.replace(b" \n", b"\n") if b" \n" in text[:4096] else text),
+            csv.ReadOptions(use_threads=False, column_names=names or ["0"]),
+            csv.ParseOptions(delimiter=" ", quote_char=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=[]),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return np.stack([*map(np.asarray, table.columns)]).T if names and len(table) == rows else None
 
 
 def _any_rows(text: bytes, header: PcdHeader) -> NDArray[Any]:

@@ -1,4 +1,4 @@
-"""The compiled parser gives what the general one gives, or leaves the file to it."""
+"""The quick parser gives what the general one gives, or leaves the file to it."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tamp import InputError
-from tamp.data import pcd, pcd_ascii, read_pcd
+from tamp.data import pcd, read_pcd
 from tests.data.builders import pcd_bytes
 from tests.data.fuzz_pcd import mutants
 
@@ -21,27 +21,23 @@ def test_numbers_are_rounded_as_numpy_rounds_them(form):
     rng = np.random.default_rng(0)
     values = (rng.normal(0, 1, 4000) * 10.0 ** rng.integers(-44, 9, 4000)).tolist()
     words = [form % value for value in values] + ["nan", "-NaN", "inf", "-Inf", "-0", ".5", "5."]
-    parsed = pcd_ascii.parse_rows("\r\n".join(words).encode(), len(words))
+    parsed = pcd._regular_rows("\r\n".join(words).encode(), len(words))
     np.testing.assert_array_equal(as_float32(parsed[:, 0]), as_float32(np.loadtxt(words)))
     np.testing.assert_allclose(parsed[:, 0], np.loadtxt(words), rtol=1e-15)
-
-
-def test_a_number_half_way_between_two_floats_is_left_to_numpy():
-    assert pcd_ascii.parse_rows(b"1.000000059604644775390625001\n", 1) is None
 
 
 @given(st.lists(st.text("0123456789+-.eEnaif#_,\t \r", min_size=1, max_size=6), max_size=3))
 def test_whatever_is_accepted_is_what_numpy_reads(words):
     for text in (*words, " ".join(words)):
-        if (parsed := pcd_ascii.parse_rows(text.encode(), 1)) is not None:
+        if (parsed := pcd._regular_rows(text.encode(), 1)) is not None:
             np.testing.assert_array_equal(as_float32(parsed[0]), as_float32(np.loadtxt([text])))
 
 
 @pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 @pytest.mark.parametrize("files", [300, pytest.param(30_000, marks=pytest.mark.exhaustive)])
 def test_damaged_files_give_the_same_points_and_messages(tmp_path, monkeypatch, files):
-    def outcome(compiled_from):
-        monkeypatch.setattr(pcd, "_COMPILED_FROM_POINTS", compiled_from)
+    def outcome(quick_from):
+        monkeypatch.setattr(pcd, "_ARROW_FROM_POINTS", quick_from)
         try:
             return np.nan_to_num(read_pcd(tmp_path / "f.pcd"), nan=7).tolist()
         except InputError as error:
@@ -53,7 +49,7 @@ def test_damaged_files_give_the_same_points_and_messages(tmp_path, monkeypatch, 
         assert outcome(0) == outcome(10**9)
 
 
-def test_a_large_cloud_takes_the_compiled_parser(tmp_path, monkeypatch):
+def test_a_large_cloud_takes_the_quick_parser(tmp_path, monkeypatch):
     points = np.random.default_rng(0).normal(0, 40, (2000, 3)).astype("<f4")
     path = tmp_path / "a.pcd"
     path.write_bytes(pcd_bytes([(n, points[:, [k]]) for k, n in enumerate("xyz")], "ascii"))

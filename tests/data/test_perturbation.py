@@ -135,7 +135,7 @@ def test_noise_has_the_stated_size_and_is_independent_between_frames_and_sensors
     poses = np.array(
         [f.receiver_from_sensor()[1:] for f in frames_of(long.perturbed(pose_noise=(0.2, 3)))]
     )
-    turns = (poses[..., :3, :3] @ true[:, :3, :3].mT).reshape(-1, 3, 3)
+    turns = (poses[..., :3, :3] @ true[:, :3, :3].swapaxes(1, 2)).reshape(-1, 3, 3)
     angles = Rotation.from_matrix(turns).as_rotvec(degrees=True).reshape(-1, 2, 3)
     assert np.abs(angles[..., :2]).max() < 1e-9
     errors = np.dstack([(poses - true)[..., :3, 3] / 0.2, angles[..., 2] / 3]).reshape(-1, 8)

@@ -47,7 +47,7 @@ def test_ap_is_high_when_fresh_and_falls_with_volume_and_age(
         least, by_age[scenario] = ap.iloc[0], ap.iloc[-1]
         full = by_age[scenario]
         print(seed, scenario, f"least volume {least[0]:.3f}, by age", full.round(3).to_dict())
-        assert full[0] >= 0.85 and least[0] <= full[0] - 0.15 and full[1] <= full[0] - 0.2
+        assert full[0] >= 0.95 and least[0] <= full[0] - 0.15 and full[1] <= full[0] - 0.2
     corridor, intersection = by_age["corridor"], by_age["intersection"]
     assert corridor[0.2] < intersection[0.2] - 0.2
     assert intersection[1] > corridor[1] + 0.05
