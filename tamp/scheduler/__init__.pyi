@@ -20,7 +20,6 @@ from .policies.base import IndexPolicy as IndexPolicy
 from .policies.base import Observation as Observation
 from .policies.base import Policy as Policy
 from .policies.base import RegionState as RegionState
-from .policies.base import RegionStates as RegionStates
 from .region import Region as Region
 from .region import Regions as Regions
 from .relaxation.upper_bound import Bound as Bound
@@ -32,6 +31,7 @@ from .scenario import Scenario as Scenario
 from .scenario import load_scenario as load_scenario
 from .settings import SimulationSettings as SimulationSettings
 from .settings import SweepSettings as SweepSettings
+from .simulator.arrays import RegionStates as RegionStates
 from .simulator.reference import Simulation as Simulation
 from .simulator.simulation import schedules as schedules
 from .simulator.simulation import simulate as simulate

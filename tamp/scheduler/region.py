@@ -8,8 +8,9 @@ from itertools import chain
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tamp._arrays import Floats
+from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
+from tamp._jit import jit
 from tamp.fitting import PenaltyModel
 from tamp.scheduler.channels.base import Channel, UniformChannel
 from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, MAX_PERIOD_SLOTS, RecordedChannel
@@ -200,11 +201,11 @@ class Regions:
         self._processing_slots = np.array([region._processing_slots for region in regions])
         self._slots_per_mb = np.array([region.transmission_slots(1.0, 1.0) for region in regions])
         models = {region._curves: region.volumes_mb for region in regions}
-        self._ap = np.array([curves.rows(mb)[0] for curves in models for mb in models[curves]])
-        first_rows = np.array([[*models].index(region._curves) for region in regions])
-        logs = np.log(self.volumes_mb[:, [0, -1]].T)
-        self._rows_per_log = (scenario.volumes - 1) / np.maximum(logs[1] - logs[0], 1e-9)
-        self._first_rows = first_rows * scenario.volumes + 0.5
+        self._ap = np.array([[own.rows(mb)[0] for mb in models[own]] for own in models])
+        first_rows = [[*models].index(region._curves) * scenario.volumes for region in regions]
+        low, high = self.volumes_mb[:, [0, -1]].T
+        rows_per_log = (scenario.volumes - 1) / np.maximum(np.log(high / low), 1e-9)
+        self._scales = np.array([first_rows, low, rows_per_log])
 
     def ap(self, aoi_slots: ArrayLike, volume_mb: ArrayLike) -> Floats:
         """The compensated AP at the whole slot below and the nearest candidate volume.
@@ -216,10 +217,8 @@ class Regions:
         Returns:
             (..., regions) AP in 0..1.
         """
-        steps = np.log(np.divide(volume_mb, self.volumes_mb[:, 0])) * self._rows_per_log
-        rows = self._first_rows + np.minimum(np.maximum(steps, 0), self.volumes_mb.shape[1] - 1)
-        ages = np.minimum(aoi_slots, self._ap.shape[1] - 1)
-        return np.asarray(self._ap[rows.astype(np.intp), ages.astype(np.intp)])
+        ages, volumes_mb = np.asarray(aoi_slots, np.float64), np.asarray(volume_mb, np.float64)
+        return self._ap.take(_cells(ages, volumes_mb, self._scales, *self._ap.shape[1:]))
 
     def expected_delay_slots(self, volume_mb: ArrayLike, rate_mbps: ArrayLike) -> Floats:
         """D(b, r), not rounded. The arguments broadcast, with the regions on the last axis.
@@ -232,6 +231,15 @@ class Regions:
             (..., regions) slots.
         """
         return self._processing_slots + np.divide(volume_mb, rate_mbps) * self._slots_per_mb
+
+
+@jit
+def _cells(ages: Floats, volumes_mb: Floats, scales: Floats, rows: int, columns: int) -> Ints:
+    """Places in the flattened (models, rows, columns) table of `Regions`."""
+    first_row, low_mb, rows_per_log = scales[0], scales[1], scales[2]
+    row = np.rint(np.minimum(np.maximum(np.log(volumes_mb / low_mb) * rows_per_log, 0), rows - 1))
+    cells: Floats = (first_row + row) * columns + np.minimum(np.maximum(ages, 0), columns - 1)
+    return cells.astype(np.int64)
 
 
 def common_range_mb(scenario: Scenario) -> tuple[float, float] | None:

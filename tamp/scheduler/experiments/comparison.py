@@ -44,9 +44,12 @@ class Comparison:
 
     @property
     def against(self) -> Result:
-        """What leads are measured from: the best baseline, or else the first policy."""
+        """The rival of all leads: the best baseline, one within budget first, or the first row."""
         baselines = [result for result in self.results if result.baseline]
-        return max(baselines or self.results[:1], key=lambda result: result.mean_ap)
+        return max(
+            baselines or self.results[:1],
+            key=lambda result: (not result.regions_over_budget, result.mean_ap),
+        )
 
     def _rows(self) -> list[dict[str, Any]]:
         rival = self.against.ap_by_seed

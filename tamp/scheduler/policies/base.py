@@ -5,15 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tamp._arrays import Floats, Ints
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.scheduler.region import Region, Regions, regions_of
 from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.simulator.arrays import RegionStates as RegionStates
 from tamp.scheduler.simulator.arrays import Rule
 
 
@@ -50,21 +51,6 @@ class RegionState:
     tracks: Any = None
 
 
-class RegionStates(NamedTuple):
-    """The fields of `RegionState` as (regions,) arrays. In slot 0 the previous rate is the rate."""
-
-    aoi_slots: Ints
-    rate_mbps: Floats
-    shown_mb: Floats
-    queue_mb: Floats
-    sent_mb: Floats
-    earned_ap: Floats
-    previous_rate_mbps: Floats
-    scan_age_slots: Ints
-    sending_mb: Floats
-    start_slot: Ints
-
-
 class LazyStates(Sequence[RegionState]):
     """The idle or the busy regions' states, built only if a policy looks at them."""
 
@@ -91,7 +77,7 @@ class LazyStates(Sequence[RegionState]):
                 start_slot=start,
                 tracks=self._tracks and self._tracks(index),
             )
-            for index, (age, rate, shown, queue, sent, earned, before, scan, sending, start) in rows
+            for index, (age, scan, start, rate, shown, queue, sent, earned, before, sending) in rows
             if bool(sending) == self._busy
         ]
 
@@ -247,16 +233,7 @@ class ArrayPolicy(ABC):
             raise InputError("an ArrayPolicy needs an observation that has `states`")
         vars(self).setdefault("rng", observation.rng)
         ready = ((states.sending_mb == 0) & (states.scan_age_slots < states.aoi_slots)).tolist()
-        scores, volumes_mb = (
-            np.asarray(part).tolist() for part in self.bids(self.regions, states, observation.slot)
-        )
-        if not isinstance(volumes_mb, list):
-            volumes_mb = [volumes_mb] * len(ready)
-        for part in (scores, volumes_mb):
-            if not isinstance(part, list) or len(part) != len(ready) or isinstance(part[0], list):
-                raise InputError(
-                    f"the policy's bids have shape {np.shape(part)}, not ({len(ready)},)"
-                )
+        scores, volumes_mb = self._offers(states, observation.slot).tolist()
         bids = [
             (-score, index, volumes_mb[index])
             for index, score in enumerate(scores)
@@ -264,9 +241,21 @@ class ArrayPolicy(ABC):
         ]
         return _best(bids, observation, self.scenario.capacity)
 
+    def _offers(self, states: RegionStates, slot: int) -> Floats:
+        """The bids as one array, (2, regions)."""
+        answer, offers = self.bids(self.regions, states, slot), np.empty((2, len(states.aoi_slots)))
+        try:
+            offers[0], offers[1] = answer
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"the policy's bids in slot {slot} should be a score and a volume for each of "
+                f"{offers.shape[1]} regions: {error}"
+            ) from None
+        return offers
+
 
 class CompiledPolicy(IndexPolicy):
-    """`bid` says what the policy does; `code` names its twin in `simulator/kernel.py`."""
+    """`bid` says what the policy does; `code` names its twin in `simulator/bids.py`."""
 
     code: ClassVar[int]
 

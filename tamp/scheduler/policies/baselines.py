@@ -12,7 +12,7 @@ from tamp.scheduler.policies.base import CompiledPolicy, RegionState
 from tamp.scheduler.policies.tamp import priority, worth
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator import bids
 
 
 class Baseline(CompiledPolicy):
@@ -48,7 +48,7 @@ class _Greedy(Baseline):
 class AgePrio(_Greedy):
     """The oldest first."""
 
-    code = kernel.AGE_PRIO
+    code = bids.AGE_PRIO
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
@@ -59,7 +59,7 @@ class AgePrio(_Greedy):
 class RatePrio(_Greedy):
     """The fastest channel first."""
 
-    code = kernel.RATE_PRIO
+    code = bids.RATE_PRIO
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
@@ -70,7 +70,7 @@ class RatePrio(_Greedy):
 class Gea(_Greedy):
     """The largest expected drop in age first."""
 
-    code = kernel.GEA
+    code = bids.GEA
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
@@ -83,7 +83,7 @@ class Gea(_Greedy):
 class MaxWeight(Baseline):
     """Worth per slot of delay, blind to the present rate, less the queue's cost."""
 
-    code = kernel.MAX_WEIGHT
+    code = bids.MAX_WEIGHT
 
     @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:

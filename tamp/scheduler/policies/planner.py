@@ -11,8 +11,8 @@ from tamp._errors import InputError
 from tamp.scheduler.policies.base import CompiledPolicy, RegionState, RegionStates
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator import kernel
 from tamp.scheduler.simulator.arrays import Rule
+from tamp.scheduler.simulator.bids import planner_bid, planner_bids
 from tamp.scheduler.simulator.compiled import has_compiled_channels, sites_of
 
 
@@ -41,7 +41,7 @@ class Planner(CompiledPolicy):
 
     @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        """See `kernel.planner_bid`."""
+        """See `planner_bid`."""
         (site, plan), volumes_mb = self._records[state.index], region.volumes_mb
         site.aoi_slots, site.scan_age = state.aoi_slots, state.scan_age_slots
         site.rate_mbps, site.sent_mb, site.earned_ap = (
@@ -51,13 +51,13 @@ class Planner(CompiledPolicy):
         )
         site.previous_mbps = state.previous_rate_mbps or state.rate_mbps
         site.shown = min(bisect_left(volumes_mb, state.shown_mb), len(volumes_mb) - 1)
-        score, row = kernel.planner_bid(self._rule, volumes_mb, site, plan, slot)
+        score, row = planner_bid(self._rule, volumes_mb, site, plan, slot)
         return (float(score), volumes_mb[row]) if row >= 0 else None
 
     def bids(self, states: RegionStates, slot: int) -> tuple[Floats, Floats]:
         """`bid` for all regions at once, as an `ArrayPolicy` answers: (regions,) scores and Mb."""
-        bids = kernel.planner_bids(self._rule, self._volumes_mb, self._sites, states, slot)
-        return bids[0], bids[1]
+        scores, volumes_mb = planner_bids(self._rule, self._volumes_mb, self._sites, states, slot)
+        return scores, volumes_mb
 
 
 def why_no_planner(scenario: Scenario) -> str | None:

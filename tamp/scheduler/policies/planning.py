@@ -16,7 +16,7 @@ from tamp.scheduler.relaxation.dual import LagrangianDual, find_prices
 from tamp.scheduler.relaxation.solver import BestResponse, Prices
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import MAX_SEED
-from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator import bids
 from tamp.scheduler.simulator.arrays import PLAN, Records, Rule
 from tamp.scheduler.simulator.compiled import CompiledSimulator
 
@@ -61,7 +61,7 @@ def planned_rule(scenario: Scenario) -> Rule:
             if tuning["resting_volume"] >= 0 and alike.usage.beyond > _MUCH_REST:
                 choice[:] = round(tuning["resting_volume"] * (scenario.volumes - 1))
         return Rule(
-            kernel.PLANNER,
+            bids.PLANNER,
             plans=_plans(dual, prices, responses, tuning)[class_of],
             gain=np.concatenate([best.advantage.ravel().astype(np.float32) for best in responses]),
             choice=np.concatenate(choices),

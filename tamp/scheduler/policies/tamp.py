@@ -13,7 +13,7 @@ from typing_extensions import override
 from tamp.fitting import PenaltyModel
 from tamp.scheduler.policies.base import CompiledPolicy, RegionState
 from tamp.scheduler.region import Region
-from tamp.scheduler.simulator import kernel
+from tamp.scheduler.simulator import bids
 from tamp.scheduler.simulator.arrays import Rule
 from tamp.scheduler.simulator.compiled import table_rows
 
@@ -47,22 +47,6 @@ def closed_form(aoi_slots: float, amplitude: float, decay: float, delay_slots: f
     fallen = -math.expm1(-decay * aoi_slots)
     mean_after_delay = math.exp(-decay * delay_slots) * fallen / (decay * aoi_slots)
     return amplitude / aoi_slots * (mean_after_delay - math.exp(-decay * aoi_slots))
-
-
-def largest_closed_form(
-    aoi_slots: int, amplitude: float, decay: float, delay_slots: float
-) -> float:
-    """The largest `closed_form` over the ages 1..h. It has one peak, which bisection finds."""
-    low, high = 1, aoi_slots
-    middle = high - 1
-    while low < high:
-        here = closed_form(middle, amplitude, decay, delay_slots)
-        if closed_form(middle + 1, amplitude, decay, delay_slots) >= here:
-            low = middle + 1
-        else:
-            high = middle
-        middle = (low + high) // 2
-    return closed_form(low, amplitude, decay, delay_slots)
 
 
 def priority(utility: float, region: Region, state: RegionState, volume_mb: float) -> float:
@@ -99,7 +83,7 @@ class _TampFamily(CompiledPolicy):
 class Tamp(_TampFamily):
     """U is the paper's closed form."""
 
-    code = kernel.TAMP
+    code = bids.TAMP
 
     @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
@@ -110,19 +94,19 @@ class Tamp(_TampFamily):
 class TampMonotone(_TampFamily):
     """U is the closed form, kept from falling with age, as the paper assumes of it."""
 
-    code = kernel.TAMP_MONOTONE
+    code = bids.TAMP_MONOTONE
 
     @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
         """The largest closed form up to this age."""
         amplitude, decay = _decay(region.model, volume_mb, region.slot_ms)
-        return largest_closed_form(aoi_slots, amplitude, decay, delay)
+        return bids.largest_closed_form(1, aoi_slots, amplitude, decay, delay)
 
 
 class TampDefinition(_TampFamily):
     """U is the paper's general definition, W / h²."""
 
-    code = kernel.TAMP_DEFINITION
+    code = bids.TAMP_DEFINITION
 
     @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:

@@ -1,6 +1,6 @@
 """A system, a policy and a run's state, as the arrays that the compiled simulator works on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from tamp._arrays import Floats, Ints
 
 Records = NDArray[np.void]
+Site = Any  # one record of `SITE`
 
 
 def _record(whole: str, real: str) -> np.dtype[np.void]:
@@ -58,3 +59,18 @@ class Rule(NamedTuple):
     choice: NDArray[np.uint8] = np.empty(0, np.uint8)
     edges: Floats = np.empty((0, 3))  # by class and level: the states of links with memory
     horizon: int = 0
+
+
+class RegionStates(NamedTuple):
+    """The fields of `RegionState` as (regions,) arrays. In slot 0 the previous rate is the rate."""
+
+    aoi_slots: Ints
+    scan_age_slots: Ints
+    start_slot: Ints
+    rate_mbps: Floats
+    shown_mb: Floats
+    queue_mb: Floats
+    sent_mb: Floats
+    earned_ap: Floats
+    previous_rate_mbps: Floats
+    sending_mb: Floats

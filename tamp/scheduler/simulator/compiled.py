@@ -1,24 +1,28 @@
 """Pack a system into arrays and run a built-in policy on it in compiled code."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, cycle
+from typing import Any
 
 import numpy as np
 
 from tamp._arrays import Floats, Ints
+from tamp._errors import InputError
 from tamp.scheduler.channels.base import UniformChannel
 from tamp.scheduler.channels.traces import RateTrace, TraceChannel
 from tamp.scheduler.draws import first_slots, scan_phases, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.simulator import kernel
-from tamp.scheduler.simulator.arrays import SITE, Records, Rule, System
+from tamp.scheduler.simulator.arrays import SITE, Records, RegionStates, Rule, System
 from tamp.scheduler.simulator.tally import REGION_SUMS, TRACE_COLUMNS, Tally, Task
 
 _REGION_SLOTS_A_CALL = 2**18  # compiled code does not notice Ctrl-C
 _SHORT_PERIOD_SLOTS = 2**20
+_SPARE_ROWS = 64
+Offers = Callable[[RegionStates, int], Floats]  # states and slot to (2, regions) scores and Mb
 _Span = tuple[RateTrace, int, int, int]  # a trace, its first step, a first slot and a length
 
 
@@ -54,7 +58,7 @@ class CompiledSimulator:
     def __init__(
         self, scenario: Scenario, fixed_mb: float | None = None, *, training: bool = False
     ) -> None:
-        regions = regions_of(scenario)
+        regions = self._regions = regions_of(scenario)
         rows = table_rows(regions, fixed_mb)
         distinct = {id(region): region for region in regions}
         if training:
@@ -90,22 +94,63 @@ class CompiledSimulator:
         )
 
     def run(
-        self, rule: Rule, slots: int, seed: int, *, trace: bool = False, log_tasks: bool = False
+        self,
+        rule: Rule | Offers,
+        slots: int,
+        seed: int,
+        *,
+        trace: bool = False,
+        log_tasks: bool = False,
     ) -> Tally:
-        """One run, equal to `run_reference` with the policy that `rule` stands for."""
+        """One run, equal to `run_reference` with the built-in or the array policy given."""
         sites, by_slot, stream = self._sites.copy(), np.empty((2, slots)), stream_of(seed)
         sites["first_slot"] = first_slots(stream, sites["period_slots"])
         sites["scan_phase"] = scan_phases(stream, sites["scan_period"])
         details = np.zeros((slots * trace, len(sites), len(TRACE_COLUMNS)))
         most_tasks = slots * min(self._system.capacity, len(sites))
         log = np.empty((most_tasks if log_tasks else 0, len(Task._fields)))
-        system = self._with_links(sites, slots)
-        length = max(_REGION_SLOTS_A_CALL // len(sites), 1)
-        for first in range(0, slots, length):
-            end = min(first + length, slots)
-            kernel.run(system, rule, stream, sites, first, end, by_slot, details, log)
+        system, outputs = self._with_links(sites, slots), (by_slot, details, log)
+        if isinstance(rule, Rule):
+            length = max(_REGION_SLOTS_A_CALL // len(sites), 1)
+            for first in range(0, slots, length):
+                kernel.run(system, rule, stream, sites, first, min(first + length, slots), outputs)
+        else:
+            self._run_offers(system, rule, stream, sites, outputs)
         sums = [sites[name].copy() for name in REGION_SUMS]
         return Tally._make([*sums, *by_slot, details, log[: sites["tasks"].sum()].copy()])
+
+    def _run_offers(
+        self, system: System, ask: Offers, stream: np.uint64, sites: Records, outputs: Any
+    ) -> None:
+        """Ask for bids whenever a place is free. A volume that is no candidate gets a spare row."""
+        known, stride = len(system.volume_mb), system.volumes + 1
+        spare = 2 * len(sites) + _SPARE_ROWS  # a region holds two rows at most
+        system = system._replace(
+            volume_mb=np.pad(system.volume_mb, (0, spare)),
+            ap=np.zeros((known + spare, system.ap.shape[1])),
+        )
+        system.ap[:known] = self._system.ap
+        owners = np.pad(np.arange(known) // stride * stride, (0, spare), constant_values=-1)
+        slot, offers, spares = -1, np.empty((2, len(sites))), cycle(range(known, known + spare))
+        while slot < outputs[0].shape[1]:
+            slot, free, whole, real = kernel.resume(
+                system, stream, sites, slot, offers, owners, outputs
+            )
+            if free > 0:
+                offers = ask(RegionStates(*whole, *real), slot)
+            elif free < 0:
+                index = -1 - free
+                score, volume_mb = offers[:, index].tolist()
+                if score != score:
+                    raise InputError(f"the policy scored region {index} NaN in slot {slot}")
+                self._regions[index].check_volume(volume_mb)
+                row = next(
+                    row
+                    for row in spares
+                    if row not in sites["shown"] and row not in sites["sending"]
+                )
+                owners[row], system.volume_mb[row] = sites["first_row"][index], volume_mb
+                system.ap[row] = self._regions[index]._curves.rows(volume_mb)[0]
 
     def _with_links(self, sites: Records, slots: int) -> System:
         """Tabulate each trace for a run from any start, or only this run's part if it is long."""

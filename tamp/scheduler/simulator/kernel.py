@@ -1,7 +1,6 @@
-"""The slot loop and the built-in policies, compiled. `reference.py` and `policies/` explain them.
+"""The slot loop, compiled. `reference.py` explains it.
 
-Every sum is taken in the same order as there, so the results are equal to the last bit. All
-compiled parts stay in this one file, since numba's cache does not see changes in another.
+Every sum is taken in the same order as there, so the results are equal to the last bit.
 """
 
 import math
@@ -14,14 +13,12 @@ from tamp._jit import jit, jit_inner
 from tamp.scheduler.channels.traces import ALL_BUT_ROUNDING
 from tamp.scheduler.draws import GOLDEN, MIX_1, MIX_2, SLOT_SHIFT
 from tamp.scheduler.region import NEVER, ROUNDING_SLOTS
-from tamp.scheduler.simulator.arrays import Records, Rule, System
-
-AGE_PRIO, RATE_PRIO, GEA, MAX_WEIGHT, TAMP, TAMP_MONOTONE, TAMP_DEFINITION, PLANNER = range(8)
+from tamp.scheduler.simulator import bids
+from tamp.scheduler.simulator.arrays import Records, Rule, Site, System
 
 _RATE, _EXTRACTION, _DETECTION = range(3)  # what a draw is for
 _NEAR_STEPS = 64
-_WAITS = (0.0, -1)  # a bid is a score and the row of the volume to send
-_Site = Any  # one record of `arrays.SITE`
+_SLOTS_A_CALL = 256  # compiled code does not notice Ctrl-C
 
 
 @jit
@@ -32,19 +29,14 @@ def run(
     sites: Records,
     first_slot: int,
     end_slot: int,
-    by_slot: Floats,
-    trace: Floats,
-    task_log: Floats,
+    outputs: tuple[Floats, Floats, Floats],
 ) -> None:
-    """Play some slots of one seed, updating `sites` (regions,) and filling in the other arrays.
+    """Play some slots of one seed, updating `sites` (regions,) and filling in `outputs`.
 
-    `by_slot` is (2, slots): the AP earned and the Mb started. `trace` and `task_log` are as in
-    `Tally`, and may be empty.
+    Those are the AP earned and the Mb started, (2, slots), then `Tally`'s trace and task log.
     """
-    free, logged, best = system.capacity, 0, np.empty(len(sites), np.int64)
-    for index in range(len(sites)):
-        free -= sites[index].end_slot >= first_slot
-        logged += sites[index].tasks
+    by_slot, trace, task_log = outputs
+    (free, logged), best = _count(system, sites, first_slot), np.empty(len(sites), np.int64)
     for slot in range(first_slot, end_slot):
         ended, by_slot[0, slot] = _end_tasks_and_earn(system, sites, slot)
         free += ended
@@ -55,7 +47,80 @@ def run(
             logged = _log_tasks(system, sites, slot, task_log, logged)
 
 
+@jit
+def resume(
+    system: System,
+    stream: np.uint64,
+    sites: Records,
+    slot: int,
+    offers: Floats,
+    owners: Ints,
+    outputs: tuple[Floats, Floats, Floats],
+) -> tuple[int, int, Ints, Floats]:
+    """End `slot` with a user's (2, regions) scores and Mb, and play on until a place is free.
+
+    `owners` has the first row of each row's model. Gives the slot reached, its free places, and
+    the whole and the real fields of `RegionStates`. If a score is NaN or a volume has no row, it
+    gives `slot` and -1 - that region, and may be called again.
+    """
+    by_slot, trace, task_log = outputs
+    whole, real = np.empty((3, len(sites)), np.int64), np.empty((7, len(sites)))
+    (free, logged), best, size = _count(system, sites, slot + 1), whole[0], 0
+    for index in range(len(sites) if slot >= 0 and free else 0):
+        site, score = sites[index], offers[0, index]
+        if site.end_slot <= slot and site.scan_age < site.aoi_slots and score != -np.inf:
+            if np.isnan(score):
+                return slot, -1 - index, whole, real
+            if size < free or score > sites[best[0]].score:
+                site.score = score
+                size = _keep_best(sites, best, size, free, index)
+    for index in best[:size]:
+        site, row = sites[index], 0
+        while owners[row] != site.first_row or system.volume_mb[row] != offers[1, index]:
+            row += 1
+            if row == len(owners):
+                return slot, -1 - index, whole, real
+        site.sending, site.chosen_slot, free = row, slot, free - 1
+    while True:
+        if slot >= 0:
+            by_slot[1, slot] = _start_tasks_and_advance(system, stream, sites, slot, trace)
+            if len(task_log):
+                logged = _log_tasks(system, sites, slot, task_log, logged)
+        slot += 1
+        if slot == by_slot.shape[1]:
+            return slot, 0, whole, real
+        ended, by_slot[0, slot] = _end_tasks_and_earn(system, sites, slot)
+        free += ended
+        if free or slot % _SLOTS_A_CALL == 0:
+            break
+    for index in range(len(sites)):
+        site = sites[index]
+        busy, scan_age = site.end_slot > slot, _scan_age(site, slot) if site.scan_period else 0
+        site.scan_age = site.scan_age if busy else scan_age
+        site.rate_mbps = _rate_mbps(system, site, stream, slot, index)
+        before_mbps = _rate_mbps(system, site, stream, slot - (slot > 0), index)
+        whole[0, index], whole[1, index], whole[2, index] = (
+            site.aoi_slots,
+            scan_age,
+            site.chosen_slot,
+        )
+        real[0, index], real[1, index] = site.rate_mbps, system.volume_mb[site.shown]
+        real[2, index], real[3, index], real[4, index] = site.queue_mb, site.sent_mb, site.earned_ap
+        real[5, index], real[6, index] = before_mbps, system.volume_mb[site.sending] * busy
+    return slot, free, whole, real
+
+
 # The steps of a slot
+
+
+@jit_inner
+def _count(system: System, sites: Records, slot: int) -> tuple[int, int]:
+    """The free places as `slot` begins, and the tasks started before it."""
+    free, tasks = system.capacity, 0
+    for index in range(len(sites)):
+        free -= sites[index].end_slot >= slot
+        tasks += sites[index].tasks
+    return free, tasks
 
 
 @jit_inner
@@ -93,14 +158,14 @@ def _choose(
             if site.scan_age >= site.aoi_slots:
                 continue
         site.rate_mbps = _rate_mbps(system, site, stream, slot, index)
-        if rule.code <= GEA:
-            score, row = _greedy_bid(system, rule, site, slot)
-        elif rule.code <= TAMP_DEFINITION:
-            score, row = _lyapunov_bid(system, rule, site)
-        elif rule.code == PLANNER:
+        if rule.code <= bids.GEA:
+            score, row = bids.greedy_bid(system, rule, site, slot)
+        elif rule.code <= bids.TAMP_DEFINITION:
+            score, row = bids.lyapunov_bid(system, rule, site)
+        elif rule.code == bids.PLANNER:
             if site.last_step:
                 site.previous_mbps = _rate_mbps(system, site, stream, slot - (slot > 0), index)
-            score, row = planner_bid(rule, system.volume_mb, site, rule.plans[index], slot)
+            score, row = bids.planner_bid(rule, system.volume_mb, site, rule.plans[index], slot)
         else:
             raise ValueError("the kernel has no policy of this code")
         if row >= 0 and (size < free or score > sites[best[0]].score):
@@ -152,7 +217,7 @@ def _log_tasks(system: System, sites: Records, slot: int, log: Floats, logged: i
 
 
 @jit_inner
-def _shown_ap(system: System, site: _Site) -> Any:
+def _shown_ap(system: System, site: Site) -> Any:
     last_age = system.ap.shape[1] - 1
     return system.ap[site.shown, site.aoi_slots if site.aoi_slots < last_age else last_age]
 
@@ -199,14 +264,14 @@ def _uniform(stream: np.uint64, slot: int, counter: int) -> float:
 
 
 @jit_inner
-def _scan_age(site: _Site, slot: int) -> int:
+def _scan_age(site: Site, slot: int) -> int:
     number = np.floor((slot + site.scan_phase) / site.scan_period)
     age: int = slot - math.ceil(number * site.scan_period - site.scan_phase)
     return age if age > 0 else 0
 
 
 @jit_inner
-def _rate_mbps(system: System, site: _Site, stream: np.uint64, slot: int, index: int) -> Any:
+def _rate_mbps(system: System, site: Site, stream: np.uint64, slot: int, index: int) -> Any:
     if site.last_step:
         return system.seen_mbps[site.first_seen + site.first_slot + slot]
     draw = _uniform(stream, slot, 4 * index + _RATE)
@@ -214,7 +279,7 @@ def _rate_mbps(system: System, site: _Site, stream: np.uint64, slot: int, index:
 
 
 @jit_inner
-def _sending_slots(system: System, site: _Site, slot: int, extraction_ms: float) -> Any:
+def _sending_slots(system: System, site: Site, slot: int, extraction_ms: float) -> Any:
     volume_mb, steps = system.volume_mb[site.sending], system.steps
     if not site.last_step:
         return volume_mb / site.rate_mbps * site.slots_per_mb
@@ -232,7 +297,7 @@ def _sending_slots(system: System, site: _Site, slot: int, extraction_ms: float)
 
 
 @jit_inner
-def _step_at(steps: Floats, row: int, site: _Site, near: int, value: float) -> int:
+def _step_at(steps: Floats, row: int, site: Site, near: int, value: float) -> int:
     """The last step that begins at or below `value`. Mostly it comes soon after `near`."""
     first: int = near if steps[row, near] <= value else site.first_step
     count = site.last_step - first
@@ -246,7 +311,7 @@ def _step_at(steps: Floats, row: int, site: _Site, near: int, value: float) -> i
 
 
 @jit_inner
-def _task_delay_slots(system: System, site: _Site, stream: np.uint64, slot: int, index: int) -> int:
+def _task_delay_slots(system: System, site: Site, stream: np.uint64, slot: int, index: int) -> int:
     draw = math.log(_uniform(stream, slot, 4 * index + _EXTRACTION))
     slowest = -math.log(-math.expm1(draw / site.sensors))
     extraction_ms = site.extraction_shift + site.extraction_scale * slowest
@@ -256,161 +321,3 @@ def _task_delay_slots(system: System, site: _Site, stream: np.uint64, slot: int,
     slots += _sending_slots(system, site, slot, extraction_ms)
     whole = math.ceil((slots if slots < NEVER else NEVER) - ROUNDING_SLOTS)
     return whole if whole > 1 else 1
-
-
-# The policies
-
-
-@jit_inner
-def _greedy_bid(system: System, rule: Rule, site: _Site, slot: int) -> tuple[float, int]:
-    row = site.first_row + system.volumes
-    if site.sent_mb > site.budget_mb * slot:
-        return _WAITS
-    if rule.code == AGE_PRIO:
-        return float(site.aoi_slots - site.scan_age), row
-    if rule.code == RATE_PRIO:
-        return site.rate_mbps, row
-    if rule.code == GEA:
-        return site.aoi_slots + 1 - _expected_delay_slots(system, site, row), row
-    raise ValueError("the kernel has no policy of this code")
-
-
-@jit_inner
-def _lyapunov_bid(system: System, rule: Rule, site: _Site) -> tuple[float, int]:
-    """Max-Weight and the TAMPs: a utility less the virtual queue's cost."""
-    age, row, delay = site.aoi_slots, site.first_row + system.volumes, site.mean_delay_slots
-    delay += site.scan_age
-    if rule.code != MAX_WEIGHT:
-        least = math.inf
-        for candidate in range(site.first_row, site.first_row + system.volumes):
-            wait = _expected_delay_slots(system, site, candidate)
-            cost = _penalty_sum(system, candidate, age + wait)
-            cost -= _penalty_sum(system, candidate, wait)
-            if cost < least:
-                least, row, delay = cost, candidate, wait
-    if TAMP <= rule.code <= TAMP_MONOTONE:
-        youngest = age if rule.code == TAMP else 1
-        utility = _closed_form(youngest, age, rule.amplitude[row], rule.decay_per_slot[row], delay)
-    else:
-        worth = age * _penalty(system, row, age + delay)
-        worth -= _penalty_sum(system, row, age + delay)
-        worth += _penalty_sum(system, row, delay)
-        utility = worth if worth > 0 else 0.0
-        utility /= delay if rule.code == MAX_WEIGHT else float(age * age)
-    score = utility - site.v * site.queue_mb * system.volume_mb[row]
-    return (score, row) if score >= 0 else _WAITS
-
-
-@jit
-def planner_bids(rule: Rule, volume_mb: Floats, sites: Records, states: Any, slot: int) -> Floats:
-    """(2, regions) scores and Mb, from `RegionStates` and each region's row of `volume_mb`."""
-    bids = np.empty((2, len(sites)))
-    for index in range(len(sites)):
-        site, own = sites[index], volume_mb[index]
-        site.aoi_slots, site.scan_age = states.aoi_slots[index], states.scan_age_slots[index]
-        site.rate_mbps = states.rate_mbps[index]
-        site.previous_mbps = states.previous_rate_mbps[index]
-        site.sent_mb, site.earned_ap = states.sent_mb[index], states.earned_ap[index]
-        site.shown = min(np.searchsorted(own, states.shown_mb[index]), len(own) - 1)
-        score, row = planner_bid(rule, own, site, rule.plans[index], slot)
-        bids[0, index], bids[1, index] = (score, own[row]) if row >= 0 else (-np.inf, own[0])
-    return bids
-
-
-@jit_inner
-def planner_bid(rule: Rule, volume_mb: Any, site: _Site, plan: Any, slot: int) -> tuple[float, int]:
-    """What sending now gains over waiting, less the cost of any debt. It also runs as Python."""
-    cell = _link_state(rule, site, plan) if plan.levels else _rate_cell(site, plan)
-    state = (site.shown - site.first_row) * (plan.last_age + 1) + _planned_age(site, plan)
-    cell += plan.first_cell + state * plan.rate_cells
-    row = site.first_row + int(rule.choice[cell])
-    allowed_mb = site.budget_mb * (rule.horizon if rule.horizon > slot else slot + 1)
-    while row > site.shown and site.sent_mb + volume_mb[row] > allowed_mb:
-        row -= 1
-    if site.sent_mb + volume_mb[row] > allowed_mb:
-        return _WAITS
-    # A Mb costs more while the region is in debt, and less, but never below 0, while it saves.
-    surcharge = plan.debt_weight * (site.sent_mb - site.budget_mb * slot)
-    if surcharge < -plan.mb_price:
-        surcharge = -plan.mb_price
-    score = np.float64(rule.gain[cell]) - surcharge * volume_mb[row]
-    lag = plan.target_ap * (slot + 1) - site.earned_ap
-    if lag > 0:
-        score += plan.lag_weight * lag
-    if site.aoi_slots > plan.last_age:
-        score += plan.overdue_weight * (site.aoi_slots - plan.last_age)
-    return (score, row) if score >= plan.reserve else _WAITS
-
-
-@jit_inner
-def _planned_age(site: _Site, plan: Any) -> Any:
-    """The age in the tables that is nearest to the region's and has a scan of the same age."""
-    age, period = site.aoi_slots, site.scan_period
-    if period:
-        missed = int((age - site.scan_age) / period + 0.5)
-        missed = max(min(missed, int(plan.last_age / period) - 1), 1)
-        age = min(math.ceil(missed * period) + site.scan_age, math.ceil((missed + 1) * period) - 1)
-    return age if age < plan.last_age else plan.last_age
-
-
-@jit_inner
-def _rate_cell(site: _Site, plan: Any) -> Any:
-    if plan.rate_cells == 1:
-        return 0
-    share = (site.rate_mbps - site.rate_low) / (site.rate_high - site.rate_low)
-    return max(min(int(share * plan.rate_cells), plan.rate_cells - 1), 0)
-
-
-@jit_inner
-def _link_state(rule: Rule, site: _Site, plan: Any) -> Any:
-    """As `relaxation/link_states.py` numbers them."""
-    level, count = 0, plan.levels
-    while count > 1:
-        half = count >> 1
-        level += half * (site.rate_mbps > rule.edges[plan.first_level + level + half - 1, 0])
-        count -= half
-    change, row = site.rate_mbps - site.previous_mbps, plan.first_level + level
-    return 3 * level + (change > rule.edges[row, 1]) + (change > rule.edges[row, 2])
-
-
-@jit_inner
-def _expected_delay_slots(system: System, site: _Site, row: int) -> Any:
-    air_slots = system.volume_mb[row] / site.rate_mbps * site.slots_per_mb
-    return site.processing_slots + air_slots + site.scan_age
-
-
-@jit_inner
-def _penalty(system: System, row: int, age: float) -> Any:
-    penalty = system.penalty
-    if age >= penalty.shape[1] - 1:
-        return penalty[row, penalty.shape[1] - 1]
-    whole = int(age)
-    return penalty[row, whole] + (age - whole) * (penalty[row, whole + 1] - penalty[row, whole])
-
-
-@jit_inner
-def _penalty_sum(system: System, row: int, age: float) -> Any:
-    last = system.penalty.shape[1] - 2
-    whole = int(age) if age < last else last
-    return system.penalty_sum[row, whole] + (age - whole) * system.penalty[row, whole + 1]
-
-
-@jit_inner
-def _closed_form(low: int, high: int, amplitude: float, decay: float, delay: float) -> float:
-    """The largest value over the ages `low`..`high`, by bisection."""
-    if decay == 0:
-        return 0.0
-    after_delay = math.exp(-decay * delay)
-
-    def at(age: float) -> float:
-        fallen = -math.expm1(-decay * age)
-        return amplitude / age * (after_delay * fallen / (decay * age) - math.exp(-decay * age))
-
-    middle = high - 1  # mostly the form is still rising, and one comparison settles it
-    while low < high:
-        if at(middle + 1.0) >= at(float(middle)):
-            low = middle + 1
-        else:
-            high = middle
-        middle = (low + high) // 2
-    return at(float(low))

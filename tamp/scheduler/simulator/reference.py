@@ -77,10 +77,10 @@ class Simulation:
         """
         state = self._state
         states = RegionStates(
-            *(state.aoi_slots.copy(), self._rate_mbps.copy(), state.shown_mb.copy()),
-            *(state.queue_mb.copy(), state.sent_mb.copy(), state.earned_ap.copy()),
-            *(self._previous_mbps.copy(), self._scan_age_slots.copy()),
-            *(state.sending_mb.copy(), state.start_slot.copy()),
+            *(state.aoi_slots.copy(), self._scan_age_slots.copy(), state.start_slot.copy()),
+            *(self._rate_mbps.copy(), state.shown_mb.copy(), state.queue_mb.copy()),
+            *(state.sent_mb.copy(), state.earned_ap.copy(), self._previous_mbps.copy()),
+            state.sending_mb.copy(),
         )
         return Observation(
             slot=self.slot,

@@ -1,6 +1,7 @@
 """Run a policy over seeds, in compiled code where it has a twin there."""
 
 from collections.abc import Iterator
+from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -10,7 +11,7 @@ from tamp._progress import progress
 from tamp.scheduler.channels.settings import ChannelSettings
 from tamp.scheduler.policies import PolicyChoice as PolicyChoice
 from tamp.scheduler.policies import PolicySpec
-from tamp.scheduler.policies.base import CompiledPolicy, Policy
+from tamp.scheduler.policies.base import ArrayPolicy, CompiledPolicy, Policy
 from tamp.scheduler.region import common_range_mb, regions_of
 from tamp.scheduler.results import Result, summarise
 from tamp.scheduler.scenario import Scenario
@@ -112,19 +113,26 @@ def runs(
     log_tasks: bool = False,
 ) -> Iterator[Tally]:
     """Run each seed once, in the compiled simulator if it can take the same decisions."""
-    spec = PolicySpec.of(policy)
-    if _is_compiled(scenario, spec):
-        rule = cast(CompiledPolicy, spec.make(scenario, volume_mb)).rule()
-        simulator = CompiledSimulator(scenario, dict(spec.parameters).get("volume_mb", volume_mb))
-        for seed in seeds:
-            traced = trace and seed == seeds[0]
-            yield simulator.run(rule, scenario.slots, seed, trace=traced, log_tasks=log_tasks)
-        return
+    spec, regions = PolicySpec.of(policy), regions_of(scenario)
+    compiled = _is_compiled(scenario, spec)
+    fixed_mb = dict(spec.parameters).get("volume_mb", volume_mb) if spec.is_baseline else None
+    simulator = cache(partial(CompiledSimulator, scenario, fixed_mb))
+    rule = cast(CompiledPolicy, spec.make(scenario, volume_mb)).rule() if compiled else None
     for seed in seeds:
-        fresh, regions = spec.make(scenario, volume_mb), regions_of(scenario)
+        keep = {"trace": trace and seed == seeds[0], "log_tasks": log_tasks}
+        if rule:
+            yield simulator().run(rule, scenario.slots, seed, **keep)
+            continue
+        fresh: Any = spec.make(scenario, volume_mb)
+        if not callable(getattr(fresh, "decide", None)):
+            raise InputError(f"policy {spec.name}: has no method `decide`; subclass IndexPolicy")
         refuse_scene(spec.name, fresh)  # a function may make one, and not say so itself
-        traced = trace and seed == seeds[0]
-        yield run_reference(scenario, regions, fresh, seed, trace=traced, log_tasks=log_tasks)
+        on_arrays = getattr(fresh.decide, "__func__", None) is ArrayPolicy.decide
+        if on_arrays and has_compiled_channels(scenario):
+            vars(fresh).setdefault("rng", np.random.default_rng(seed))
+            yield simulator().run(fresh._offers, scenario.slots, seed, **keep)
+        else:
+            yield run_reference(scenario, regions, fresh, seed, **keep)
 
 
 def schedules(
