@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tamp._arrays import Floats, Ints
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._jit import jit
 from tamp.fitting import PenaltyModel
@@ -218,7 +218,7 @@ class Regions:
             (..., regions) AP in 0..1.
         """
         ages, volumes_mb = np.asarray(aoi_slots, np.float64), np.asarray(volume_mb, np.float64)
-        return self._ap.take(_cells(ages, volumes_mb, self._scales, *self._ap.shape[1:]))
+        return _look_up(self._ap, self._scales, ages, volumes_mb)
 
     def expected_delay_slots(self, volume_mb: ArrayLike, rate_mbps: ArrayLike) -> Floats:
         """D(b, r), not rounded. The arguments broadcast, with the regions on the last axis.
@@ -234,12 +234,13 @@ class Regions:
 
 
 @jit
-def _cells(ages: Floats, volumes_mb: Floats, scales: Floats, rows: int, columns: int) -> Ints:
-    """Places in the flattened (models, rows, columns) table of `Regions`."""
+def _look_up(table: Floats, scales: Floats, ages: Floats, volumes_mb: Floats) -> Floats:
+    """Compiled, since ten calls of numpy would take most of an array policy's time."""
+    _, rows, columns = table.shape
     first_row, low_mb, rows_per_log = scales[0], scales[1], scales[2]
     row = np.rint(np.minimum(np.maximum(np.log(volumes_mb / low_mb) * rows_per_log, 0), rows - 1))
     cells: Floats = (first_row + row) * columns + np.minimum(np.maximum(ages, 0), columns - 1)
-    return cells.astype(np.int64)
+    return table.ravel().take(cells.astype(np.int64))
 
 
 def common_range_mb(scenario: Scenario) -> tuple[float, float] | None:

@@ -9,8 +9,9 @@ from scipy.integrate import quad
 from tamp.fitting import load_model
 from tamp.scheduler import Observation, RegionState, make_policy
 from tamp.scheduler.curves import compensated_ap
-from tamp.scheduler.policies.tamp import choose_volume, closed_form, largest_closed_form, worth
+from tamp.scheduler.policies.tamp import choose_volume, closed_form, worth
 from tamp.scheduler.region import regions_of
+from tamp.scheduler.simulator.bids import largest_closed_form
 from tests.scheduler.systems import CORRIDOR, INTERSECTION, alike, town, write_model
 
 ages, delays = st.integers(1, 400), st.floats(0.5, 60)
@@ -45,7 +46,7 @@ def test_closed_form_is_the_integral_but_for_the_papers_missing_factor(h, a, c, 
 @given(ages, decays, delays)
 def test_monotone_form_is_the_largest_so_far(h, c, delay):
     every = [closed_form(age, 0.5, c, delay) for age in range(1, h + 1)]
-    assert largest_closed_form(h, 0.5, c, delay) == pytest.approx(max(every), abs=1e-15)
+    assert largest_closed_form(1, h, 0.5, c, delay) == pytest.approx(max(every), abs=1e-15)
 
 
 @pytest.mark.parametrize("model", [CORRIDOR, INTERSECTION])

@@ -38,6 +38,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 
 delays = st.tuples(st.sampled_from([0.0, 2.0, 10.0]), st.sampled_from([0.0, 8.0, 30.0]))
 rates = st.sampled_from([(1.0, 20.0), (12.5, 12.5), (0.2, 3.0)])
+scan_rates = st.none() | st.sampled_from([10.0, 30.0, 2.3, 500.0])
 groups = st.builds(
     RegionGroup,
     model=st.sampled_from([CORRIDOR, INTERSECTION]),
@@ -46,6 +47,8 @@ groups = st.builds(
     v=st.none() | st.floats(0, 0.01),
     rate_mbps=st.none() | rates,
     extraction_ms=st.none() | delays,
+    compression=st.none() | st.just(5.0),
+    scan_rate_hz=scan_rates,
 )
 scenarios = st.builds(
     Scenario,
@@ -57,6 +60,7 @@ scenarios = st.builds(
     detection_ms=delays,
     compensation=st.booleans(),
     volumes=st.integers(2, 6),
+    scan_rate_hz=scan_rates,
 )
 unplanned = st.sampled_from([name for name in policy_names() if name != "planner"])
 
@@ -74,7 +78,9 @@ def test_simulators_agree_on_a_table_and_past_its_last_age(tmp_path, name):
     assert_simulators_agree(alike(model, 14, capacity=2, volumes=4, slots=300), name)
 
 
-@pytest.mark.parametrize("changes", [{"budget_mb": 0.1}, {"floor_ap": 0.5}, {"rate_mbps": 8.0}])
+@pytest.mark.parametrize(
+    "changes", [{"budget_mb": 0.1}, {"floor_ap": 0.5}, {"rate_mbps": 8.0}, {"scan_rate_hz": 13}]
+)
 def test_simulators_agree_on_the_planner(changes):
     assert_simulators_agree(town(slots=400, volumes=5, **changes), "planner")
 
@@ -89,11 +95,13 @@ def test_the_rules_hold_in_every_slot(scenario, name):
         age, shown_mb, queue_mb, task = 1, region.volumes_mb[0], 0.0, None
         for row in own.itertuples():
             if task and (not row.active or row.started_mb):
-                age, shown_mb, task = row.slot - task.slot, task.started_mb, None
+                age = row.slot - task.slot + getattr(task, "scan_age_slots", 0)
+                shown_mb, task = task.started_mb, None
             assert (row.aoi_slots, row.shown_mb, row.queue_mb) == (age, shown_mb, queue_mb)
             assert region.rate_mbps[0] <= row.rate_mbps <= region.rate_mbps[1]
             if row.started_mb:
                 region.check_volume(row.started_mb)
+                assert getattr(row, "scan_age_slots", 0) < age  # a scan is sent once
                 task = row
             assert row.active == bool(task)
             age, queue_mb = age + 1, max(queue_mb + row.started_mb - region.budget_mb, 0)

@@ -14,6 +14,7 @@ from tamp._user_code import lookup
 from tamp.scheduler.policies.base import Policy
 from tamp.scheduler.policies.baselines import AgePrio, Baseline, Gea, MaxWeight, RatePrio
 from tamp.scheduler.policies.planner import Planner, why_no_planner
+from tamp.scheduler.policies.scene_planner import ScenePlanner
 from tamp.scheduler.policies.tamp import Tamp, TampDefinition, TampMonotone
 from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.scenario import Scenario
@@ -34,6 +35,7 @@ BASELINES: dict[str, Factory] = {
 }
 # The kernel takes the decisions of these very classes. A subclass may decide otherwise.
 _COMPILED = POLICIES | BASELINES
+POLICIES["scene-planner"] = ScenePlanner
 
 
 def register_policy(name: str, factory: Factory | None = None) -> Any:
@@ -48,7 +50,7 @@ def register_policy(name: str, factory: Factory | None = None) -> Any:
     """
     if not isinstance(name, str) or not re.fullmatch(r"[\w-]+", name):
         raise InputError(f"register_policy: {name!r} is no name of letters, digits, - and _")
-    if name.lower() in (*_COMPILED, "all"):
+    if name.lower() in (*_COMPILED, "scene-planner", "all"):
         raise InputError(f"register_policy: {name!r} is built in; choose another name")
     if factory is None:
         return partial(register_policy, name)
@@ -119,7 +121,7 @@ class PolicySpec:
     @property
     def is_baseline(self) -> bool:
         """Whether it sends one fixed volume."""
-        return not self.sees_scene and self.factory in BASELINES.values()
+        return self.factory in BASELINES.values()
 
     @property
     def is_compiled(self) -> bool:
@@ -129,8 +131,7 @@ class PolicySpec:
     @property
     def sees_scene(self) -> bool:
         """Whether it looks at tracks, and so runs only in a replay."""
-        # Only importing the replay registers this one.
-        return self.source == "scene-planner" or getattr(self.factory, "sees_scene", False)
+        return bool(getattr(self.factory, "sees_scene", False))
 
     def check_parameters(self) -> None:
         """Refuse a parameter that the policy does not take, or the lack of one that it needs."""
@@ -188,8 +189,10 @@ def expand_policies(
     """Specs with `all` spelt out and repeats dropped, and warnings of those that cannot run."""
     texts, specs, warnings = list[PolicyChoice](), list[PolicySpec](), []
     for policy in policies:
-        if texts and isinstance(policy, str) and _is_file(f"{texts[-1]},{policy}"):
-            texts[-1] = f"{texts[-1]},{policy}"  # the flag was split at a comma in a file's name
+        joined = f"{texts[-1]},{policy}" if texts and ".py:" not in str(texts[-1]) else ""
+        file = joined.partition(".py:")[0] + ".py"
+        if "," in file and os.path.isfile(file):  # noqa: PTH113 (Path raises on a very long name)
+            texts[-1] = joined  # the flag was split at a comma in a file's name
         else:
             texts.append(policy)
     for spec in map(PolicySpec.of, texts):
@@ -212,11 +215,6 @@ def expand_policies(
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"policies: two are called {twice!r}; rename or register one of them")
     return specs, warnings
-
-
-def _is_file(text: str) -> bool:
-    file = text.partition(".py:")[0] + ".py"
-    return "," in file and os.path.isfile(file)  # noqa: PTH113 (Path raises on a very long name)
 
 
 def _value(text: str) -> Any:

@@ -76,7 +76,8 @@ class IndependentClass(RegionClass):
     @override
     def planner(self) -> Callable[[Prices], BestResponse]:
         """Solve finer tables."""
-        problem = self.finer(self.volumes, most_cells=128, optimistic=False)
+        cells = 32 if self.region.scan_period_slots else 128  # each scan age multiplies the work
+        problem = self.finer(self.volumes, most_cells=cells, optimistic=False)
         return lambda prices: solve(problem, prices, self.multiplier, self.response, tolerance=1e-4)
 
     @override

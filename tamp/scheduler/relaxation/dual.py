@@ -92,7 +92,8 @@ def find_prices(scenario: Scenario, extra_mb: tuple[float, ...]) -> LagrangianDu
         _generate_columns(dual)
     if dual.has_memory:  # a chain only approximates a link, so no floor is known to be out of reach
         return dual
-    if scenario.region_count <= _MOST_REGIONS_FOR_STATE_MULTIPLIER:
+    scanning = any(region.scan_period_slots for region in counts)  # then scans crowd, not rates
+    if scenario.region_count <= _MOST_REGIONS_FOR_STATE_MULTIPLIER and not scanning:
         dual = _with_state_multiplier(dual)
     dual.check_floor(min(alike.usage.ap for alike in dual.classes) + _COARSE_ERROR_AP)
     return dual

@@ -4,13 +4,11 @@ A result's age h counts from its scan, so the latest scan's age is h modulo the 
 needs no state of its own. A task started at age h delivers a result that much older.
 """
 
-import math
-
 import numpy as np
 
 from tamp._arrays import Floats
 
-_MOST_SCAN_AGES = 32
+_SCAN_AGE_BITS = 4  # older scans are told apart less finely
 _NO_NEW_SCAN = -1e9  # the value of a task that may not start
 
 
@@ -21,7 +19,8 @@ class ScanClock:
         self._all = np.arange(last_age + 1)
         scan_age = np.floor(self._all % (period_slots or 1)).astype(np.int64)
         scan_age[-1] = period_slots / 2  # H stands for every phase
-        scan_age -= scan_age % math.ceil((scan_age.max() + 1) / _MOST_SCAN_AGES)
+        unit = 2 ** np.maximum(np.frexp(scan_age)[1] - _SCAN_AGE_BITS, 0)
+        scan_age = scan_age // unit * unit
         self.ages, self.index = np.unique(scan_age, return_inverse=True)
         self._waits = self._all < min(period_slots, last_age)
 
