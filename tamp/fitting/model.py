@@ -53,8 +53,8 @@ class PenaltyModel:
             raise InputError(f"sensors: {self.sensors} must be 1 or more")
         if self.update_interval_s is not None and not 0 < self.update_interval_s < math.inf:
             raise InputError(f"update_interval_s: {self.update_interval_s} must be above 0")
-        if self.codec == "":
-            raise InputError("codec: is empty; name it, or leave the key out")
+        if self.codec is not None and self.codec.lower() in ("", "none"):
+            raise InputError("codec: name one, or leave the key out")
         if (self.table is not None) != (self.name == MONOTONE_TABLE):
             raise InputError(f"table: {MONOTONE_TABLE} needs one, and no other model takes one")
         # A fit may overshoot 1 a little; several times that is a slip of units.

@@ -54,7 +54,12 @@ def read_table(
     if ap == "ap":
         notes.append(f"the column 'ap' names no IoU and is taken as AP@{iou:g}")
 
-    tracker = found.get("compensate", pd.Series("", index=found.index))
+    def stated(column: str) -> "pd.Series[str]":
+        cells = found.get(column, pd.Series("", index=found.index))
+        return cells.mask(
+            cells.str.lower().isin(("none", "no", "false", "0", "na", "nan", "-")), ""
+        )
+
     rows = pd.DataFrame(
         {
             "scenario": _scenario_names(found, path, scenario),
@@ -62,8 +67,8 @@ def read_table(
             "volume_bytes": found[volume] if volume else np.nan,
             "aoi_s": found[age].round(9),  # 0.1 + 0.2 is the age 0.3
             "ap": found[ap],
-            "compensated": ~tracker.str.lower().isin(("", "none", "no", "false", "0")),
-            "codec": found.get("codec", ""),
+            "compensated": stated("compensate") != "",
+            "codec": stated("codec"),
             "update_interval_s": found.get("update_interval_s", np.nan),
             "row": np.arange(len(found)),
         }

@@ -255,4 +255,5 @@ def _own(entries: list[_Entry], protocols: list[dict[str, Any]]) -> Iterator[str
             notes.append("box files with no scenario are shown apart; name it with --scenario")
         for note in notes:
             methods.setdefault(note, []).append(entry.label)
-    return (f"{note} ({', '.join(dict.fromkeys(names))})" for note, names in methods.items())
+    for note, names in methods.items():
+        yield note if len(names) == len(entries) else f"{note} ({', '.join(dict.fromkeys(names))})"

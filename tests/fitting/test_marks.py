@@ -79,6 +79,11 @@ def test_a_model_with_neither_stays_readable_by_older_releases(tmp_path):
     assert not {"codec", "update_interval_s"} & set(document)
 
 
+def test_a_codec_named_none_is_no_codec(tmp_path):
+    table = write(tmp_path, rows(DUAL, "road", log2_bytes=[20]).assign(codec="None"))
+    assert fit_table(table)["road"].model.codec is None
+
+
 def test_counted_and_real_bytes_are_not_fitted_as_one_surface(tmp_path):
     frame = rows(DUAL, "road", **FEW)
     with pytest.raises(InputError, match="mixes the codecs none, transform"):

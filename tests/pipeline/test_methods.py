@@ -234,3 +234,20 @@ def test_ap_is_drawn_against_what_differs_among_the_runs(
         (line,) = axes.lines
         assert list(line.get_xdata()) == x
         assert line.get_ydata()[0] == 1 > 0.6 > line.get_ydata()[-1]
+
+
+def test_a_box_file_of_one_volume_is_fitted_simulated_and_replayed(boxes, cli, tmp_path):
+    files = ("--detections", boxes / "mine.csv", "--truth", boxes / "truth.csv")
+    table, road = tmp_path / "table.csv", tmp_path / "road.toml"
+    assert cli("table", *files, "--labels", "later", "--out", table).code == 0
+    assert cli("fit", table, "--model", "monotone-table", "--no-plots", "--out", tmp_path).code == 0
+    road.write_text(
+        "slots = 600\ncapacity = 1\ncompression = 1\nrate_mbps = [300, 300]\nbudget_mb = 45\n"
+        'compensation = false\n[[regions]]\nmodel = "corridor.json"\ncount = 1\n'
+    )
+    options = ("--policy", "age-prio", "--seeds", "2", "--json")
+    simulated = json.loads(cli("simulate", road, *options).out)
+    replayed = json.loads(cli("replay", road, *files, *options).out)
+    # A task takes 0.15 s and a little more, so ages run from there to past the fall at 0.28 s.
+    assert 0.5 < simulated["mean_ap"] < 0.95
+    assert replayed["streaming_ap"] == pytest.approx(simulated["mean_ap"], abs=0.1)

@@ -124,7 +124,7 @@ class Formula:
 
 def limits_of(formula: Formula, name: str) -> tuple[float, float]:
     """The smallest and the largest value that a parameter may have."""
-    return 1e-12 if name in formula.divisors else 0.0, 1.0 if name in formula.shares else math.inf
+    return 1e-300 if name in formula.divisors else 0.0, 1.0 if name in formula.shares else math.inf
 
 
 def check_limits(formula: Formula, parameters: Mapping[str, float]) -> None:
