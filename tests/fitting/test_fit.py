@@ -244,7 +244,8 @@ def test_resamples_of_another_table_are_not_used(resampled_table, suffix, added,
 def test_real_decay_gets_its_age_curve_and_an_account(shared, cli, tmp_path):
     real, table = shared / "v2v4real", tmp_path / "table.csv"
     boxes = ("--detections", real / "detections.csv", "--truth", real / "truth.csv")
-    assert cli("table", *boxes, "--scenario", "corridor", "--out", table).code == 0
+    ages = ("--aoi", ",".join(str(step / 10) for step in range(11)))
+    assert cli("table", *boxes, *ages, "--scenario", "corridor", "--out", table).code == 0
     fit = fit_table(table)["corridor"]
     with_floor, without = fit.candidates
     assert (fit.kind, fit.model, fit.chosen) == ("age-curve", None, with_floor)

@@ -93,9 +93,9 @@ def test_counted_and_real_bytes_are_not_fitted_as_one_surface(tmp_path):
 @pytest.mark.filterwarnings("error::tamp.TampWarning")
 @pytest.mark.parametrize("name", [TABLE, SIGMOID])
 def test_a_fit_without_alternatives_is_the_same_model(name, tmp_path):
-    table, settings = write(tmp_path, rows(DUAL, "road", **FEW)), FitSettings(model=name)
+    table, settings = write(tmp_path, rows(DUAL, "road", log2_bytes=[20])), FitSettings(model=name)
     alone = fit_scenarios(table, settings, alternatives=False)["road"]
-    assert [candidate.name for candidate in alone.candidates] == [name]
+    assert (len(alone.candidates), alone.model.name) == (1, name)
     assert alone.model == fit_scenarios(table, settings)["road"].model
 
 

@@ -241,13 +241,14 @@ def test_a_box_file_of_one_volume_is_fitted_simulated_and_replayed(boxes, cli, t
     table, road = tmp_path / "table.csv", tmp_path / "road.toml"
     assert cli("table", *files, "--labels", "later", "--out", table).code == 0
     assert cli("fit", table, "--model", "monotone-table", "--no-plots", "--out", tmp_path).code == 0
-    road.write_text(
-        "slots = 600\ncapacity = 1\ncompression = 1\nrate_mbps = [300, 300]\nbudget_mb = 45\n"
-        'compensation = false\n[[regions]]\nmodel = "corridor.json"\ncount = 1\n'
-    )
     options = ("--policy", "age-prio", "--seeds", "2", "--json")
-    simulated = json.loads(cli("simulate", road, *options).out)
-    replayed = json.loads(cli("replay", road, *files, *options).out)
-    # A task takes 0.15 s and a little more, so ages run from there to past the fall at 0.28 s.
-    assert 0.5 < simulated["mean_ap"] < 0.95
-    assert replayed["streaming_ap"] == pytest.approx(simulated["mean_ap"], abs=0.1)
+    # The 45 Mb take 0.05 s or 0.45 s, so every age lies before the fall, or after it.
+    for rate_mbps, ap in ((900, 1), (100, 0.25)):
+        road.write_text(
+            f"slots = 3000\ncapacity = 1\nrate_mbps = [{rate_mbps}, {rate_mbps}]\n"
+            "compression = 1\nbudget_mb = 45\ncompensation = false\n"
+            '[[regions]]\nmodel = "corridor.json"\ncount = 1\n'
+        )
+        simulated = json.loads(cli("simulate", road, *options).out)["mean_ap"]
+        replayed = json.loads(cli("replay", road, *files, *options).out)["streaming_ap"]
+        assert (simulated, replayed) == pytest.approx((ap, ap), abs=0.02)
