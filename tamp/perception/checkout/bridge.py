@@ -73,10 +73,13 @@ class CheckoutDetector:
     ) -> None:
         self._checkout, self._settings, self._benchmark = model.package.parent, settings, benchmark
         self._first_sender = int(settings.no_fusion or settings.receiver == Receiver.EGO)
-        config, fusion = dict(model.opencood_config), model.value("fusion")
+        # The dataset class reads these keys of training, which a config for tamp may lack.
+        config = {"data_augment": [], **model.opencood_config}
+        config["postprocess"] = {"max_num": 100, **config["postprocess"]}
+        config["fusion"] = fusion = {"args": [], **config["fusion"]}
         config.pop("box_align", None)
         if fusion.get("dataset") == "v2xsim":  # differs only in how it reads files
-            config["fusion"] = fusion | {"dataset": "opv2v"}
+            fusion["dataset"] = "opv2v"
         job = {
             "root": str(self._checkout),
             "package": model.package.name,
@@ -88,7 +91,7 @@ class CheckoutDetector:
             "modality": model.modality,
             "first_sender": self._first_sender,
             "point_bytes": 16 if benchmark.keep_intensity else 12,
-            "sender_bytes": settings.sender_bytes,
+            "sender_bytes": int(settings.sender_bytes or 0),
             "limits": {name: getattr(benchmark, name) for name in _LIMITS} if as_native else None,
         }
         self.python = os.fspath(settings.opencood_python or sys.executable)
@@ -129,7 +132,7 @@ class CheckoutDetector:
         answers = self._ask("detect", sensors=sensors, thresholds=thresholds, tf32=tf32)
         self.seconds, found = sum(answer["seconds"] for answer in answers), []
         for threshold, answer in zip(thresholds, answers, strict=True):
-            corners, scores = np.reshape(answer["corners"], (-1, 8, 3)), np.array(answer["scores"])
+            corners, scores = _corners(answer["corners"]), np.array(answer["scores"])
             if not np.isfinite(corners).all():
                 raise InputError(f"{self._checkout}: gave a box that is not finite")
             kept = np.argsort(-scores, kind="stable")
@@ -180,6 +183,14 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
 def _saved(array: Any) -> bytes:
     np.save(stream := io.BytesIO(), array, allow_pickle=False)
     return stream.getvalue()
+
+
+def _corners(given: list[Any]) -> Floats:
+    """(N, 8, 3). PIXOR gives (N, 4, 2), seen from above as AP is; these get a car's usual z."""
+    if np.shape(given)[1:] != (4, 2):
+        return np.reshape(given, (-1, 8, 3))
+    z_m = np.broadcast_to(np.repeat([-1.78, -0.22], 4)[:, None], (len(given), 8, 1))
+    return np.concatenate([np.tile(given, (1, 2, 1)), z_m], axis=2)
 
 
 def _boxes(corners: Floats) -> Floats:

@@ -17,7 +17,7 @@ from tamp.perception.models.opencood_schema import value_at
 from tamp.perception.models.weight_choice import CONFIG, find_weights, some_names
 from tamp.perception.models.weight_files import read_weights
 
-_NEEDED = ("model.core_method", "fusion.core_method", "preprocess.cav_lidar_range", "postprocess")
+_NEEDED = ("model.core_method", "fusion.core_method", "postprocess.core_method")
 _PLACES = ("name", "root_dir", "validate_dir", "test_dir", "data_dir")  # no result depends on them
 
 

@@ -100,7 +100,8 @@ class Checkout:
             self.dataset = dataset = datasets.build_dataset(config, visualize=False, train=False)
         self.max_cav = dataset.max_cav
         # No frame has labels here, so the training targets need computing only once.
-        make_targets, targets = dataset.post_processor.generate_label, []
+        make_targets = dataset.post_processor.generate_label
+        targets: list[Any] = []
 
         def same_targets(*arguments: Any, **keywords: Any) -> Any:
             if not targets:
@@ -199,7 +200,7 @@ def _tolerate_missing_libraries(package: str) -> None:
                 _replaced[library] = MagicMock(VoxelGeneratorV2=_voxel_generator)
         return _replaced[library]
 
-    builtins.__import__ = tolerant  # type: ignore[assignment]
+    builtins.__import__ = tolerant
     # Compiled, and needed only to match anchors with labels, of which there are none.
     overlaps: Any = SimpleNamespace(bbox_overlaps=lambda a, b: np.zeros((len(a), len(b)), "f4"))
     sys.modules[package + ".utils.box_overlaps"] = overlaps
@@ -298,7 +299,7 @@ def _check(outputs: Any) -> None:
     if any(stand_in.mock_calls for stand_in in _replaced.values()):
         raise RuntimeError("the model called a library that is not there")
     for output in outputs.values():  # NaN scores would pass for a frame with no vehicles
-        for key in set(output) & {"psm", "rm", "cls_preds", "reg_preds"}:
+        for key in set(output) & {"psm", "rm", "cls_preds", "reg_preds", "cls", "reg"}:
             if torch.isnan(output[key]).any():
                 raise RefusalError(f"the model's output `{key}` holds NaN")
 

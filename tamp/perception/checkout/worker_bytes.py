@@ -124,10 +124,11 @@ class ByteCounter:
         if self.job["fusion"] == "late":
             names = ("ego", *list(agents)[1:])
             least = self.config["postprocess"].get("target_args", {}).get("score_threshold")
-            logits = {name: out.get("psm", out.get("cls_preds")) for name, out in outputs.items()}
-            if least is None or any(maps is None for maps in logits.values()):
+            keys = {"psm", "cls_preds", "cls"}.intersection(*outputs.values())
+            if least is None or len(keys) != 1:
                 return None
-            found = {name: int((maps.sigmoid() > least).sum()) for name, maps in logits.items()}
+            [key] = keys
+            found = {name: int((out[key].sigmoid() > least).sum()) for name, out in outputs.items()}
             return [_BOX_BYTES * found.get(name, 0) for name in names]
         if self.maps_shape is None:
             return None

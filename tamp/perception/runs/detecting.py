@@ -60,6 +60,7 @@ def detect_share(job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGro
             progress(title, len(work), show=job.show_progress and group.is_rank_0) as advance,
             closing(frames),
         ):
+            prepared: _Prepared | str
             for (task, _), prepared in zip(work, frames, strict=True):
                 if job.stored.fast and chunks.shortcut_is_void(job.run):
                     detector.drop_shortcut()

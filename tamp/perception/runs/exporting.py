@@ -12,7 +12,7 @@ from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
 from tamp._files.tables import guard
-from tamp.data.tilted import move_tilted
+from tamp.data.geometry import move_tilted
 from tamp.perception.evaluation.ageing import AgedScenario
 from tamp.perception.evaluation.box_rows import (
     BOX_COLUMNS,

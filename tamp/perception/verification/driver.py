@@ -187,11 +187,13 @@ class _Workload:
     def by_checkout(self, frames: Sequence[Frame], settings: VerificationSettings) -> Side:
         """Boxes come from full float32, and times from torch's defaults, as OpenCOOD is run."""
         given, benchmark = self.checkpoint, self.rules.benchmark
-        core = given.opencood_config["model"]["core_method"]
-        package = find_package(Path(settings.opencood or ""), core, self.rules.plugin)
-        model = CheckoutModel(
-            package, given.path, given.sha256, given.weights, given.opencood_config
-        )
+        kind = {"core_method": f"{given.method.fusion.title()}FusionDataset"}
+        config = given.opencood_config | {
+            "fusion": kind | (given.opencood_config.get("fusion") or {})
+        }
+        checkout_path = Path(settings.opencood or "").expanduser()
+        package = find_package(checkout_path, config["model"]["core_method"], self.rules.plugin)
+        model = CheckoutModel(package, given.path, given.sha256, given.weights, config)
         options = ("opencood", "opencood_python", "device", "receiver", "no_fusion")
         exact = InferenceSettings(**{name: getattr(settings, name) for name in options})
         checkout = CheckoutDetector(model, benchmark, exact, as_native=True)

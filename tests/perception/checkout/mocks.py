@@ -67,7 +67,7 @@ def write_toy_checkpoint(folder, model=KNOWN, **args):
         "fusion": {"core_method": "IntermediateFusionDataset", "args": []},
         "model": {"core_method": model, "args": {"lidar_range": RANGE_M, **args}},
         "preprocess": {"cav_lidar_range": RANGE_M, "args": sizes},
-        "postprocess": {"order": "hwl"},
+        "postprocess": {"core_method": "VoxelPostprocessor"},
     }
     Path(folder).mkdir(parents=True, exist_ok=True)
     Path(folder, "config.yaml").write_text(yaml.safe_dump(config))

@@ -52,7 +52,10 @@ def seed_weights(model, batch):
             module.train().momentum = 1.0
     model(batch)
     model.eval()
-    for head, spread in ((model.reg_head, 0.1), (model.cls_head, 1.0)):
+    layers = {name.split(".")[-1].replace("_", ""): layer for name, layer in model.named_modules()}
+    for head, spread in ((layers["reghead"], 0.1), (layers["clshead"], 1.0)):
+        if head.weight.std() == 0:  # PIXOR starts from constants
+            head.reset_parameters()
         seen = []
         hook = head.register_forward_hook(lambda _, __, output, seen=seen: seen.append(output))
         model(batch)
@@ -61,7 +64,7 @@ def seed_weights(model, batch):
         head.weight *= scale[:, None, None, None]
         head.bias.copy_((head.bias - mean) * scale)
     logits = (seen[-1] - mean[:, None, None]) * scale[:, None, None]
-    model.cls_head.bias += np.log(0.25) - logits.flatten().topk(80)[0][-1]
+    head.bias += np.log(0.45 if "pixor" in str(type(model)) else 0.25) - logits.flatten().topk(80)[0][-1]
 
 
 def main(job):

@@ -1,9 +1,11 @@
 """`tamp infer --opencood` with a mock checkout."""
 
+import ast
 import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -304,3 +306,10 @@ def test_the_stand_in_for_spconv_keeps_the_first_points_and_pillars(worker):
 def test_the_run_says_that_it_is_a_checkouts(run):
     stored = json.loads((run().path / "run.json").read_text())["settings"]
     assert stored["from_checkout"] and f"opencood/models/{KNOWN}.py" in stored["network"]
+
+
+def test_what_runs_over_there_is_python_3_7(worker):
+    for path in Path(worker.__file__).parent.glob("worker*.py"):
+        tree = ast.parse(path.read_text(), feature_version=(3, 7))
+        imported = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        assert imported and not [name for name in imported if name.startswith("tamp")]

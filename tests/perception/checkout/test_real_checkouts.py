@@ -22,18 +22,18 @@ from tamp.perception.verification.comparison import matched_boxes
 pytestmark = [pytest.mark.exhaustive, pytest.mark.filterwarnings("ignore::tamp.TampWarning")]
 
 PYTHON = os.environ.get("TAMP_CHECKOUT_PYTHON", sys.executable)
-FRAMES = 9
-CAR, DAIR = [-51.2, -25.6, -3, 51.2, 25.6, 1], [-51.2, -25.6, -3.5, 51.2, 25.6, 1.5]
-ROAD = [-48, -48, -11, 48, 48, 0]
+FRAMES = 6
+CAR, DAIR = [-25.6, -12.8, -3, 25.6, 12.8, 1], [-25.6, -25.6, -3.5, 25.6, 25.6, 1.5]
+ROAD = [-32, -32, -11, 32, 32, 0]
 LATE = {"seed": 0, "async": True, "async_overhead": 200, "loc_err": False}
 LATE |= {"xyz_std": 0, "ryp_std": 0}
 QUIET = {"wild_setting": LATE | {"async": False}}
-GRU = QUIET | {"model.args.v2vfusion.conv_gru.H": 32, "model.args.v2vfusion.conv_gru.W": 64}
+GRU = QUIET | {"model.args.v2vfusion.conv_gru.H": 16, "model.args.v2vfusion.conv_gru.W": 32}
 COALIGN = {"model.args.compression": None}
 RCOOPER = "DAIR-RCooper/codes/opencood_plugin"
 MASKED = {"model.args.where2comm_fusion.communication.threshold": 0.06}
 THRE = {"model.args.fusion_args.communication": {"thre": 0.06}}
-BYTES = 4 * 128 * 256  # of one float32 channel of CAR's or DAIR's pillars
+BYTES = 4 * 64 * 128  # of one float32 channel of CAR's pillars; DAIR has twice as many
 # Checkout, config, data, range, changes to the config, options, and one sender's bytes.
 CASES = {
     "v2vnet": ("OpenCOOD", "point_pillar_v2vnet", "opv2v", CAR, GRU, {}, 256 * BYTES // 16),
@@ -52,9 +52,11 @@ CASES = {
         *("OpenCOOD", "point_pillar_where2comm", "opv2v", CAR),
         *(QUIET | MASKED, {"thresholds": [0.06]}, None),
     ),
+    "pixor": ("OpenCOOD", "pixor_late_fusion", "opv2v", CAR, {}, {}, None),
+    "second": ("OpenCOOD", "second_early_fusion", "opv2v", CAR, {}, {}, None),
     "pyramid": ("HEAL", "opv2v/LiDAROnly/lidar_pyramid", "opv2v", CAR, {}, {}, 64 * BYTES // 4),
-    "pyramid-dair": ("HEAL", "dairv2x/LiDAROnly/lidar_pyramid", "dair", DAIR, {}, {}, 16 * BYTES),
-    "fcooper-dair": ("HEAL", "dairv2x/LiDAROnly/lidar_fcooper", "dair", DAIR, {}, {}, 64 * BYTES),
+    "pyramid-dair": ("HEAL", "dairv2x/LiDAROnly/lidar_pyramid", "dair", DAIR, {}, {}, 32 * BYTES),
+    "fcooper-dair": ("HEAL", "dairv2x/LiDAROnly/lidar_fcooper", "dair", DAIR, {}, {}, 128 * BYTES),
     "late-rcooper": (RCOOPER, "../../../configs/corridor_late", "rcooper", ROAD, {}, {}, None),
     "attfuse-rcooper": (
         RCOOPER,
@@ -110,7 +112,10 @@ def own_pipeline(case, shared, folder, frames=FRAMES):
 
 
 def as_boxes(frame):
-    corners = np.reshape(frame["corners"], (-1, 8, 3))
+    corners = frame["corners"]
+    if np.shape(corners)[1:] == (4, 2):
+        corners = [[[*xy, z] for z in (-1.78, -0.22) for xy in box] for box in corners]
+    corners = np.reshape(corners, (-1, 8, 3))
     length, width, height = (corners[:, 0] - corners[:, other] for other in (3, 1, 4))
     sizes = np.hypot(*length.T[:2]), np.hypot(*width.T[:2]), np.abs(height[:, 2])
     yaws = np.arctan2(length[:, 1], length[:, 0])

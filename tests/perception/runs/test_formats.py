@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tamp import TampWarning
+from tamp import InputError, TampWarning
 from tamp.data import Frame
 from tamp.data.benchmarks import RCOOPER
 from tamp.perception import Level, open_run
 from tamp.perception.runs import planning
-from tamp.perception.runs.manifest import read_manifest
+from tamp.perception.runs.manifest import read_calibration, read_manifest
+from tamp.perception.runs.merge import read_runs
 from tests.data.builders import write_dataset
 from tests.perception.stand_in import StandIn, contents, fill
 
@@ -114,3 +115,35 @@ def test_version_2_keeps_poses_sensors_and_world_boxes():
     np.testing.assert_allclose(np.array(world)[:, :3], centres[:, :3], atol=1e-6, rtol=0)
     assert np.array(pose)[:3, 3].tolist() == [3000, -2000, 25]
     assert read_manifest(run.path).passes[0].engines == ("sparse",)
+
+
+def test_version_2_has_no_codec_and_extends_to_version_3(tmp_path, monkeypatch):
+    monkeypatch.setattr(planning, "_check_content", lambda *_: None)
+    run = shutil.copytree(FORMATS / "run-v2", tmp_path / "run")
+    before, data = contents(run), write_dataset(tmp_path / "data", sequences=1, frames=2)
+    (data / "synthetic.json").write_text("{}")
+    with pytest.raises(InputError, match=r"sender_delay_s 0\.0, not 0\.3"):
+        fill(data, run, [0.7], sender_delay_s=0.3)
+    assert fill(data, run, [0.7]).complete and version(run) == 3
+    assert before.items() <= contents(run).items()
+    [scenario] = read_runs(run, scenario=None, allow_incomplete=False)
+    assert (scenario.provenance["codec"], scenario.provenance["measured_compression"]) == (None, [])
+
+
+def test_version_3_keeps_the_codec_its_calibration_and_the_perturbations():
+    run = FORMATS / "run-v3"
+    [scenario] = read_runs(run, scenario=None, allow_incomplete=False)
+    facts = scenario.provenance
+    assert (facts["codec"], facts["sender_delay_s"], facts["pose_noise"]) == (
+        "transform",
+        0.3,
+        [0.2, 1],
+    )
+    assert facts["calibration_bytes"] == len(read_calibration(run)) > 0
+    assert [result.sensor_bytes for result in scenario.results(scenario.levels[0])] == [
+        (0, 701),
+        (0, 737),
+    ]
+    assert facts["measured_compression"] == [
+        pytest.approx({"volume_bytes": 719.0, "ratio": 25.546592})
+    ]
