@@ -35,7 +35,7 @@ def command(
     if run.codec:
         shared_once = f"{run.calibration_bytes / 1000:.1f} kB of calibration shared once"
         print(f"codec {run.codec}: volumes are real bytes, besides {shared_once}")
-    if run.from_checkout:
+    if settings.opencood is not None:
         print(run.volume_formula)
     if run.one_volume:
         print(f"{method_title(run.method, run.no_fusion)}: one volume")

@@ -71,7 +71,7 @@ def infer(
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(dataset)
     model = find_model(checkpoint, settings)
-    setup = set_up(dataset, model, replace(settings, device=str(device)))
+    setup = set_up(dataset, model, settings)
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
         source = model.name if isinstance(model, OwnModel) else model.path.absolute()
         record = Pass(
@@ -110,14 +110,13 @@ def set_up(dataset: Dataset, model: Model, settings: InferenceSettings) -> Setup
     if not any(sequence.frames for sequence in dataset.sequences):
         raise InputError(f"{dataset.root}: no frames are selected")
     settings = replace(settings, device=str(resolve_device(settings.device)))
+    model = find_model(model, settings)
     if isinstance(model, OwnModel):
         setup = set_up_own_model(dataset, model, settings)
-    elif isinstance(model, Checkpoint) and settings.opencood is None:
-        setup = _set_up_checkpoint(dataset, model, settings)
+    elif isinstance(model, CheckoutModel):
+        setup = set_up_checkout(dataset, model, settings)
     else:
-        in_checkout = find_model(model, settings)
-        assert isinstance(in_checkout, CheckoutModel)
-        setup = set_up_checkout(dataset, in_checkout, settings)
+        setup = _set_up_checkpoint(dataset, model, settings)
     announce(notes := config_notes(getattr(model, "opencood_config", {}), settings))
     dataset = replace(setup.dataset, notes=(*setup.dataset.notes, *notes))
     return setup._replace(dataset=dataset.perturbed(PerturbationSettings.of(settings, {})))

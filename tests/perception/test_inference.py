@@ -114,7 +114,7 @@ def test_intensity_that_is_not_there_is_warned_of_and_recorded(command, data, ru
 
 def test_it_says_what_share_of_the_truth_is_dropped(command, data):
     result = command("--thresholds=0", "--max-frames=1", "--truth-range=-50,0,-20,50,50,0")
-    assert "Truth: 2 of 4 labelled boxes (50%) are dropped" in result.err
+    assert "Ground truth: 2 of 4 labelled boxes (50%) are dropped" in result.err
 
 
 def test_a_failed_audit_of_the_real_shortcut_ends_in_the_exact_run(

@@ -1,20 +1,26 @@
-"""Filling a run folder: rank 0 plans and shares out the work, and every worker does its share."""
+"""Filling a run folder: rank 0 plans the work, and every worker reads, detects and saves."""
 
 import time
 from collections import Counter
-from contextlib import ExitStack, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import astuple, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from tamp._errors import InputError, warn
+from tamp._progress import progress
 from tamp.data.dataset import Dataset, Frame
 from tamp.data.truth import dropped_note
 from tamp.perception.evaluation.recordings import THRESHOLD, LevelKey
-from tamp.perception.levels import Audit
-from tamp.perception.process_group import ProcessGroup
-from tamp.perception.runs.chunks import remove_partial_files, void_shortcut
-from tamp.perception.runs.detecting import ShareReport, detect_share, sample_frames
+from tamp.perception.levels import Audit, Engine
+from tamp.perception.process_group import ProcessGroup, spare_cores
+from tamp.perception.read_ahead import read_ahead
+from tamp.perception.runs import chunks
+from tamp.perception.runs.chunks import DROPPED, TRUTH, Entry
 from tamp.perception.runs.folder import Run, open_run, write_lock
-from tamp.perception.runs.job import Job
+from tamp.perception.runs.job import FrameDetector, Job
 from tamp.perception.runs.manifest import (
     Manifest,
     amend_last_pass,
@@ -24,8 +30,28 @@ from tamp.perception.runs.manifest import (
     write_manifest,
 )
 from tamp.perception.runs.planning import Task, plan_run, share_tasks
+from tamp.perception.runs.reading import FrameContent, read_frame, read_request
 
 SHARED_FOLDER_PATIENCE_S = 70.0  # NFS may show another host's write only after a minute
+SAVE_EVERY_S = 5.0
+SAVE_EVERY_FRAMES = 128
+
+_MOST_READERS = 8
+_FRAMES_PER_READER = 16  # fewer do not repay starting a process
+_MOST_SAMPLES = 4  # in each scenario
+
+
+class _ShareReport(NamedTuple):
+    """How a worker computed its share, and what it saw."""
+
+    engines: tuple[Engine, ...]
+    audit: Audit | None
+    labels: Counter[str]  # boxes `kept` as truth, `out_of_range`, and `untracked`
+
+
+class _Prepared(NamedTuple):
+    inputs: Any
+    content: FrameContent
 
 
 def fill_run(job: Job, group: ProcessGroup) -> Run:
@@ -49,17 +75,17 @@ def fill_run(job: Job, group: ProcessGroup) -> Run:
 
 
 def _begin(job: Job, workers: int) -> tuple[Manifest, list[list[Task]]]:
-    remove_partial_files(job.run)
+    chunks.remove_partial_files(job.run)
     asked = [LevelKey.of(level) for level in job.settings.levels]
 
     def choose() -> list[LevelKey]:
-        thresholds = job.detector().choose_thresholds(sample_frames(job, frames_per_sample=8))
+        thresholds = job.detector().choose_thresholds(_sample_frames(job, frames_per_sample=8))
         return [LevelKey(THRESHOLD, float(threshold)) for threshold in thresholds]
 
     manifest, tasks = plan_run(job.run, job.dataset, job.stored, asked, choose, job.show_progress)
     # Once a run has a result, every later pass and every worker reads the stored calibration.
     if job.stored.codec and not manifest.passes and job.detector().needs_calibration:
-        job.detector().calibrate(sample_frames(job, frames_per_sample=2))
+        job.detector().calibrate(_sample_frames(job, frames_per_sample=2))
         calibration = write_calibration(job.run, job.detector().calibration)
         manifest = manifest.model_copy(update={"calibration": calibration})
     elif tasks and manifest.calibration:
@@ -77,12 +103,12 @@ def _begin(job: Job, workers: int) -> tuple[Manifest, list[list[Task]]]:
 def _pass_fails_audit(job: Job, tasks: list[Task], group: ProcessGroup) -> bool:
     """Do the tasks. True if the shortcut lost boxes in any worker, which voids its results."""
     work = group.on_every_rank(lambda: _with_frames(job.dataset, tasks))
-    own = detect_share(job, work, group) if work else ShareReport((), None, Counter())
+    own = _detect_share(job, work, group) if work else _ShareReport((), None, Counter())
     reports = group.gather(lambda: own)
     return group.on_rank_0(lambda: _end(job, reports))
 
 
-def _end(job: Job, reports: list[ShareReport]) -> bool:
+def _end(job: Job, reports: list[_ShareReport]) -> bool:
     engines = dict.fromkeys(engine for report in reports for engine in report.engines)
     notes = _notes(job, sum((report.labels for report in reports), Counter()))
     audit = None
@@ -93,7 +119,7 @@ def _end(job: Job, reports: list[ShareReport]) -> bool:
     if audit is None:
         return False
     if audit.failed:
-        void_shortcut(job.run)
+        chunks.void_shortcut(job.run)
         warn(f"{job.run}: --fast failed its audit, so the frames that it served are computed again")
     else:
         job.say(
@@ -105,7 +131,7 @@ def _end(job: Job, reports: list[ShareReport]) -> bool:
 def _notes(job: Job, labels: Counter[str]) -> tuple[str, ...]:
     """Tell what the labels of this pass showed, and return the notes to record."""
     if dropped := dropped_note(labels["kept"], labels["out_of_range"], job.stored.benchmark):
-        job.say(f"Truth: {dropped}")  # no warning, since `table` gives one for the whole run
+        job.say(f"Ground truth: {dropped}")  # no warning, since `table` gives one for the whole run
     notes, linked = job.record.notes, "linked by position"
     if labels["untracked"] and not any(linked in note for note in notes):
         notes += (f"{labels['untracked']:,} labels have no usable track id, so they are {linked}",)
@@ -152,3 +178,155 @@ def _report(run: Run) -> None:
             f"{run.path}: still incomplete: {run.missing_frames} frame(s) that an earlier command "
             "selected lack results; run again with those frames included"
         )
+
+
+def _detect_share(
+    job: Job, work: Sequence[tuple[Task, Frame]], group: ProcessGroup
+) -> _ShareReport:
+    """Compute and store this worker's frames. Whatever stops it, finished frames are saved."""
+    detector = job.detector()
+    if calibration := read_calibration(job.run):
+        detector.calibration = calibration
+    audited = not chunks.shortcut_is_void(job.run)
+    engines: list[Engine] = []
+    labels: Counter[str] = Counter()
+    title = "Detecting" if group.size == 1 else f"Detecting (share of 1 worker in {group.size})"
+    requests = [(frame, job.load if task.levels else None) for task, frame in work]
+    read, readers = partial(read_request, requests), min(_readers(job, len(work)), len(work))
+    frames = read_ahead(read, range(len(work)), partial(_prepare, job, detector), readers)
+    saver = _Saver(job.run)
+    try:
+        with (
+            progress(title, len(work), show=job.show_progress and group.is_rank_0) as advance,
+            closing(frames),
+        ):
+            prepared: _Prepared | str
+            for (task, _), prepared in zip(work, frames, strict=True):
+                if job.stored.fast and chunks.shortcut_is_void(job.run):
+                    detector.drop_shortcut()
+                entries = _entries(task, prepared, detector)
+                if detector.audit is not None and detector.audit.failed:
+                    chunks.void_shortcut(job.run)
+                saver.add(task.sequence, entries)
+                if (engine := detector.engine) and engine not in (Engine.AUTO, *engines):
+                    engines.append(engine)
+                    reason = f", {detector.engine_reason}" if detector.engine_reason else ""
+                    job.say(f"Engine: {engine}{reason}", group)
+                    if group.is_rank_0:  # at once, since the pass may never reach its end
+                        amend_last_pass(job.run, engines=tuple(engines))
+                if isinstance(prepared, _Prepared):
+                    truth = prepared.content.truth
+                    labels.update(kept=len(truth.boxes), out_of_range=truth.out_of_range)
+                    labels.update(untracked=truth.untracked)
+                advance(1)
+    except BaseException:
+        with suppress(OSError):  # the first error is the one to show
+            saver.save()
+        raise
+    saver.save()
+    return _ShareReport(tuple(engines), detector.audit if audited else None, labels)
+
+
+def _sample_frames(job: Job, frames_per_sample: int) -> list[Any]:
+    """Prepare a few frames spread over each scenario, to choose thresholds or calibrate on."""
+    by_scenario: dict[str, list[Frame]] = {}
+    for sequence in job.dataset.sequences:
+        by_scenario.setdefault(sequence.scenario, []).extend(sequence.frames)
+    samples, alone, problem = [], [], ""
+    for frames in by_scenario.values():
+        count = min(max(len(frames) // frames_per_sample, 1), _MOST_SAMPLES)
+        for part in range(count):
+            for frame in frames[part * len(frames) // count : (part + 1) * len(frames) // count]:
+                prepared = _prepare(job, job.detector(), read_frame(frame, job.load))
+                if isinstance(prepared, str):
+                    problem = prepared
+                elif len(prepared.content.taking_part) == 1 < len(frame.cloud_paths):
+                    alone = [prepared.inputs]  # shows nothing of what senders would send
+                else:
+                    samples.append(prepared.inputs)
+                    break
+    if not (samples := samples or alone):
+        raise InputError(f"{job.dataset.root}: no frame can be read. The last: {problem}")
+    return samples
+
+
+def _readers(job: Job, frames: int) -> int:
+    """On a CPU the network wants every core; an accelerator needs one to be fed by."""
+    if job.settings.readers is not None:
+        return job.settings.readers
+    if job.record.device == "cpu":
+        return 0
+    return min(spare_cores() - 1, _MOST_READERS, frames // _FRAMES_PER_READER)
+
+
+def _prepare(job: Job, detector: FrameDetector, content: FrameContent | str) -> _Prepared | str:
+    """The frame ready to detect in, or why it is skipped."""
+    if not isinstance(content, str):
+        inputs = detector.prepare(*content.inputs) if content.inputs else None
+        return _Prepared(inputs, content._replace(inputs=()))
+    if job.settings.skip_unreadable:
+        return content
+    raise InputError(
+        f"{content}. Finished frames are saved: repair this and run again, "
+        "or go on without the frame with --skip-unreadable"
+    )
+
+
+def _entries(task: Task, prepared: _Prepared | str, detector: FrameDetector) -> list[Entry]:
+    if isinstance(prepared, str):
+        if not task.levels:
+            warn(f"{prepared}; this frame keeps the truth that tamp 0.1 stored")
+        return [Entry(task.time_s, *level, problem=prepared) for level in task.levels]
+    levels = [level.level() for level in task.levels]
+    try:
+        answers = detector.detect(prepared.inputs, levels) if levels else []
+    except InputError as error:
+        raise InputError(f"{error} (in {task.sequence} at {task.time_s:.3f} s)") from error
+    entries = [_truth_entry(task.time_s, prepared.content)]
+    for level, found in zip(task.levels, answers, strict=True):
+        result = found.boxes, found.scores, found.threshold, found.sensor_bytes
+        entry = Entry(task.time_s, *level, *result, exact=found.exact)
+        entries.append(entry._replace(counted_bytes=found.counted_bytes))
+    return entries
+
+
+def _truth_entry(time_s: float, content: FrameContent) -> Entry:
+    truth, world = content.truth, content.truth.world
+    assert world is not None
+    return Entry(
+        time_s,
+        *TRUTH,
+        truth.boxes,
+        track_ids=truth.track_ids,
+        dropped=[getattr(truth, name) for name in DROPPED],
+        stamp=content.stamp,
+        digest=content.digest,
+        taking_part=content.taking_part,
+        world_from_receiver=world.world_from_receiver,
+        world_boxes=world.boxes,
+        world_track_ids=world.track_ids,
+    )
+
+
+class _Saver:
+    """Holds finished frames for a few seconds, so that a quick GPU makes few files."""
+
+    def __init__(self, run: Path) -> None:
+        self._run = run
+        self._sequence = ""
+        self._frames: list[list[Entry]] = []
+        self._due_s = 0.0  # the first frame is saved at once, which shows that saving works
+
+    def add(self, sequence: str, entries: list[Entry]) -> None:
+        if sequence != self._sequence:
+            self.save()
+            self._sequence = sequence
+        self._frames.append(entries)
+        if len(self._frames) >= SAVE_EVERY_FRAMES or time.monotonic() >= self._due_s:
+            self.save()
+
+    def save(self) -> None:
+        if entries := [row for rows in self._frames for row in rows]:
+            chunks.write_chunk(self._run, self._sequence, entries)
+            self._frames = []
+            self._due_s = time.monotonic() + SAVE_EVERY_S

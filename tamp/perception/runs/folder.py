@@ -40,7 +40,6 @@ class Run:
     one_volume: bool = False  # so its only level is threshold 0
     codec: str | None = None  # with one, volumes are the bytes of real messages
     calibration_bytes: int = 0  # shared once, and in no frame's volume
-    from_checkout: bool = False
     volume_formula: str = ""  # how bytes were counted, in words
 
     @property
@@ -84,7 +83,6 @@ def open_run(path: str | Path) -> Run:
         no_fusion=manifest.settings.no_fusion,
         one_volume=manifest.settings.one_volume,
         codec=manifest.settings.codec,
-        from_checkout=manifest.settings.from_checkout,
         volume_formula=manifest.settings.volume_counting.get("formula", ""),
         calibration_bytes=manifest.calibration.size_bytes if manifest.calibration else 0,
     )

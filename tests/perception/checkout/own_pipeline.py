@@ -64,7 +64,9 @@ def seed_weights(model, batch):
         head.weight *= scale[:, None, None, None]
         head.bias.copy_((head.bias - mean) * scale)
     logits = (seen[-1] - mean[:, None, None]) * scale[:, None, None]
-    head.bias += np.log(0.45 if "pixor" in str(type(model)) else 0.25) - logits.flatten().topk(80)[0][-1]
+    head.bias += (
+        np.log(0.45 if "pixor" in str(type(model)) else 0.25) - logits.flatten().topk(80)[0][-1]
+    )
 
 
 def main(job):

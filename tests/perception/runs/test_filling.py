@@ -18,7 +18,7 @@ from tamp import InputError, TampWarning
 from tamp.data.benchmarks import RCOOPER
 from tamp.perception import Engine, Level, ap_table, export_run, open_run
 from tamp.perception.process_group import ProcessGroup
-from tamp.perception.runs import detecting, filling, planning, reading
+from tamp.perception.runs import filling, planning, reading
 from tamp.perception.runs.folder import write_lock
 from tamp.perception.runs.manifest import read_manifest
 from tamp.perception.runs.planning import Task, share_tasks
@@ -362,8 +362,8 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
     monkeypatch.setattr(type(frame), "load_truth", lambda self: truth)
     for module in (reading, planning):
         monkeypatch.setattr(module, "digest", lambda frame: "same")
-    monkeypatch.setattr(detecting, "SAVE_EVERY_S", 1e9)
-    window = 2 * detecting.SAVE_EVERY_FRAMES
+    monkeypatch.setattr(filling, "SAVE_EVERY_S", 1e9)
+    window = 2 * filling.SAVE_EVERY_FRAMES
     early, late = 1 + window, 1 + 11 * window
     calls, held_bytes = dict.fromkeys([early, late], 0), {}
 

@@ -14,7 +14,7 @@ import pytest
 
 from tamp.perception import open_run
 from tamp.perception.process_group import join_process_group
-from tamp.perception.runs import detecting
+from tamp.perception.runs import filling
 from tests.data.builders import write_dataset
 from tests.perception.stand_in import Lossy, StandIn, contents, fill, opened
 
@@ -81,7 +81,7 @@ def free_port():
 
 def fill_with_kills(data, folder):
     """Fill runs in children that SIGKILL themselves at a random function call, until one lives."""
-    detecting.SAVE_EVERY_S = 0
+    filling.SAVE_EVERY_S = 0
     dataset, rng, calls = opened(data), random.Random(0), itertools.count()
     fill(dataset, Path(folder, "imports"), [])
     sys.setprofile(lambda *_: next(calls))

@@ -12,7 +12,7 @@ import pytest
 from tamp import InputError, TampWarning
 from tamp._errors import warn
 from tamp.perception.read_ahead import read_ahead
-from tamp.perception.runs import detecting
+from tamp.perception.runs import filling
 from tamp.perception.runs.folder import write_lock
 from tests.data.builders import write_dataset
 from tests.perception.stand_in import contents, fill, job, opened
@@ -97,5 +97,5 @@ def test_a_reading_process_holds_no_lock_and_ends_with_a_killed_parent(data, tmp
 def test_readers_fit_the_cores_that_are_spare(
     data, tmp_path, monkeypatch, device, cores, frames, readers
 ):
-    monkeypatch.setattr(detecting, "spare_cores", lambda: cores)
-    assert detecting._readers(job(data, tmp_path, device=device), frames) == readers
+    monkeypatch.setattr(filling, "spare_cores", lambda: cores)
+    assert filling._readers(job(data, tmp_path, device=device), frames) == readers
