@@ -1,30 +1,99 @@
 """`tamp sweep`."""
 
+import ast
 import tempfile
+from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from tamp import InputError
+from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
-from tamp.scheduler.settings import SweepSettings
+from tamp.pipeline.sweep_settings import KeySweepSettings
+from tamp.scheduler.experiments.settings import SweepSettings
+from tamp.scheduler.settings import PolicySettings
+
+_VARY = "A key of the scenario, `regions`, or a policy's parameter, with its values."
+_WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}
 
 
 @with_flags()
 def command(
-    models: Annotated[Path, typer.Option(help="The folder of model files that `tamp fit` wrote.")],
-    out: Annotated[Path, typer.Option(help="Folder for the CSV files and figures.")],
-    settings: SweepSettings,
+    context: typer.Context,
+    scenario: Annotated[Path | None, typer.Argument(help="The scenario's TOML file.")] = None,
+    runs: Annotated[list[Path] | None, typer.Argument(help="Run folders, to replay too.")] = None,
+    *,
+    out: Annotated[Path, typer.Option(help="Folder for the tables and figures.")],
+    vary: Annotated[str | None, typer.Option(help=_VARY, metavar="KEY=A,B,...")] = None,
+    choice: PolicySettings,
+    detections: Annotated[
+        Path | None, typer.Option(help="In place of runs, a CSV of any detector's boxes.")
+    ] = None,
+    truth: Annotated[Path | None, typer.Option(help="The CSV of true boxes for those.")] = None,
+    models: Annotated[
+        Path | None, typer.Option(help="For the paper's experiments: the folder `tamp fit` wrote.")
+    ] = None,
+    paper: SweepSettings,
+    settings: KeySweepSettings,
+    json: Json = False,
 ) -> None:
-    """Run the paper's nine experiments, and set its claims beside the results."""
+    """Run policies at each value of one key; or, with --models, the paper's nine experiments.
+
+    Each point is saved as it ends, and the same command resumes.
+    """
+    given = {
+        name for name in context.params if context.get_parameter_source(name).name != "DEFAULT"
+    }  # type: ignore[union-attr]
+    of_paper = {"out", "models", *(spec.name for spec in fields(paper))}
+    if stray := sorted(given - of_paper if models else given & {"scale", "coherence"}):
+        raise InputError(f"{stray[0]}: is for a sweep {'without' if models else 'with'} --models")
+    if models:
+        return _run_the_papers(models, out, paper)
+    if not (scenario and vary and "=" in vary):
+        raise InputError(
+            "give a scenario and --vary KEY=A,B,...; or --models for the paper's sweep"
+        )
+
+    from tamp._files.atomic import json_text
+    from tamp.pipeline.sweeping import sweep_key
+    from tamp.report.latex import sweep_text
+    from tamp.scheduler import load_scenario
+
+    sizes = {name: getattr(paper, name) for name in given & {"slots", "volumes"}}
+    key, _, values = vary.partition("=")
+    inputs: dict[str, Any] = {"runs": runs or (), "detections": detections, "truth": truth}
+    result = sweep_key(
+        *(load_scenario(scenario).replace(**sizes), key.strip(), _values(values), choice.policy),
+        **inputs,
+        out=out,
+        settings=settings,
+        show_progress=True,
+    )
+    print(json_text(result.to_dict()) if json else f"{sweep_text(result)}\nFiles are in {out}")
+
+
+def _values(text: str) -> list[Any]:
+    """Numbers, pairs like [1,20], true, false, none, or words."""
+    with suppress(ValueError, SyntaxError):
+        return list(ast.literal_eval(f"[{text}]"))
+    words = [word.strip() for word in text.split(",") if word.strip()]
+    if len(words) > 1:
+        return [value for word in words for value in _values(word)]
+    return [_WORDS.get(word.lower(), word) for word in words]
+
+
+def _run_the_papers(models: Path, out: Path, settings: SweepSettings) -> None:
     from tamp.report.figures.sweeps import save_sweep_figures
-    from tamp.scheduler import sweep
-    from tamp.scheduler.experiments.paper_sweep import find_models
+    from tamp.scheduler.experiments.measuring import SAVED_FOLDER
+    from tamp.scheduler.experiments.paper_sweep import find_models, sweep
 
     find_models(models)
     out.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=out).close()  # fail now, not after minutes of work
-    result = sweep(models, settings=settings, show_progress=True)
+    result = sweep(models, settings=settings, saved_in=out / SAVED_FOLDER, show_progress=True)
     result.write(out)
     save_sweep_figures(result, out)
     print(result.claims_markdown())

@@ -12,6 +12,7 @@ from tamp.report.figures.sweeps import sweep_figure
 from tamp.scheduler import (
     RegionGroup,
     Scenario,
+    fitting_scale,
     load_sweep,
     paper_scenario,
     policy_names,
@@ -36,7 +37,7 @@ def few_points(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 def test_command_writes_nine_experiments_that_simulate_repeats(cli, few_points, tmp_path):
-    sizes = ("--seeds", 2, "--slots", 200, "--volumes", 5)
+    sizes = ("--seeds", 2, "--slots", 200, "--volumes", 5, "--jobs", 1)
     outcome = cli("sweep", "--models", FIXTURES, "--out", tmp_path, *sizes)
     assert outcome.code == 0, outcome.err
     assert "Sweeping: 6/6" in outcome.err
@@ -74,7 +75,7 @@ def test_one_small_synthetic_table_is_scaled_and_said_to_be(few_points, tmp_path
     model.write_text(json.dumps(json.loads(model.read_text()) | {"synthetic": True}))
     (tmp_path / "ap_table.protocol.json").write_text('{"format": "tamp-table-protocol"}')
     with pytest.warns(TampWarning) as caught:
-        result = sweep(tmp_path, seeds=1, slots=100, volumes=4)
+        result = sweep(tmp_path, jobs=1, seeds=1, slots=100, volumes=4)
     assert "multiplied by 0.01" in str(caught[0].message)
     assert "heterogeneous experiments are left out" in str(caught[1].message)
     assert set(result.results.query("volume == 'preset'")["volume_mb"]) == {0.04, 0.08, 0.14}
@@ -91,7 +92,7 @@ def test_tracked_models_with_one_volume_are_swept_and_said_to_be(few_points, tmp
     for name, volume_mb in (("corridor", 0.02), ("intersection", 0.05)):
         keys = {"volume_range_mb": [volume_mb] * 2, "compensated": True}
         write_model(tmp_path / f"{name}.json", parameters={"lambda0": 9.0}, **keys)
-    sweep(tmp_path, seeds=1, slots=100, volumes=2).write(tmp_path / "out")
+    sweep(tmp_path, jobs=1, seeds=1, slots=100, volumes=2).write(tmp_path / "out")
     result = load_sweep(tmp_path / "out")
     assert result.claims_markdown().startswith("Judged with compensation measured with a tracker.")
     assert set(result.claims["compensation"]) == {"tracked"}
@@ -101,17 +102,38 @@ def test_tracked_models_with_one_volume_are_swept_and_said_to_be(few_points, tmp
 
 def test_all_nine_experiments_cover_the_papers_ranges():
     bases = {"homogeneous": [CORRIDOR], "heterogeneous": [CORRIDOR, INTERSECTION]}
-    points = experiments._points({mix: paper_scenario(files) for mix, files in bases.items()}, 1.0)
-    assert tuple(dict.fromkeys(point.experiment for point in points)) == EXPERIMENTS
+    scenarios = {mix: paper_scenario(files) for mix, files in bases.items()}
+    found = {own.name: own for own in experiments._experiments(scenarios, 1.0)}
+    assert tuple(found) == EXPERIMENTS
 
     def ends(experiment, read):
-        values = [read(point.scenario) for point in points if point.experiment == experiment]
-        return values[0], values[-1]
+        first, *_, last = found[experiment].values
+        return tuple(
+            read(experiments._point(found[experiment], x, 1).scenario) for x in (first, last)
+        )
 
     assert ends("rate-homogeneous", lambda one: one.rate_mbps) == ((1, 5), (1, 60))
     assert ends("budget-heterogeneous", lambda one: one.budget_mb) == (0.25, 2)
     assert ends("extraction-homogeneous", lambda one: sum(one.extraction_ms)) == (10, 50)
     assert ends("capacity", lambda one: (one.capacity, len(one.regions))) == ((1, 2), (10, 2))
+
+
+@pytest.mark.filterwarnings("ignore::tamp.TampWarning")
+def test_a_codecs_models_keep_the_papers_times_on_the_air(few_points, monkeypatch, tmp_path):
+    """The same model in real bits, a 32nd as many, gives the same AP at the same rates."""
+    for name in ("TOP_RATES_MBPS", "BUDGETS_MB", "EXTRACTIONS_MS", "CAPACITIES"):
+        monkeypatch.setattr(experiments, name, getattr(experiments, name)[:1])
+    model = json.loads(CORRIDOR.read_text())
+    keys = {"volume_range_mb": [mb / 32 for mb in model["volume_range_mb"]], "codec": "transform"}
+    midpoint = {"lambda0": model["parameters"]["lambda0"] - 5}
+    coded = write_model(tmp_path / "corridor.json", parameters=midpoint, version=2, **keys)
+    assert fitting_scale([coded]) == 1
+    rows = sweep(tmp_path, jobs=1, seeds=1, slots=100, volumes=3, scan_rate_hz=10).results
+    rows = rows.query("experiment == 'budget-homogeneous' and volume != 'best'")
+    assert set(rows["x"]) == {0.75 / 32} and set(rows["volume_mb"].dropna()) == {8 / 32, 14 / 32}
+    paper = paper_scenario([CORRIDOR]).replace(slots=100, volumes=3, budget_mb=0.75)
+    again = simulate(paper, "tamp", seeds=1, scan_rate_hz=10)
+    assert rows.set_index("policy").loc["tamp", "mean_ap"] == pytest.approx(again.mean_ap)
 
 
 def made_up(policy, *ap_by_seed):
@@ -170,7 +192,7 @@ def test_the_experiment_on_coherence_is_asked_for_and_has_no_bound(
         monkeypatch.setattr(experiments, name, getattr(experiments, name)[:1])
     monkeypatch.setattr(experiments, "COHERENCES_S", (0.3,))
     shutil.copy(CORRIDOR, tmp_path)
-    sweep(tmp_path, seeds=1, slots=100, volumes=3, coherence=True).write(tmp_path / "out")
+    sweep(tmp_path, jobs=1, seeds=1, slots=100, volumes=3, coherence=True).write(tmp_path / "out")
     stored = load_sweep(tmp_path / "out")
     rows = stored.results.query("experiment == 'coherence'").set_index("policy")
     assert stored.protocol["version"] == 2

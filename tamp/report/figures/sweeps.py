@@ -1,16 +1,21 @@
-"""One figure for each experiment of a sweep."""
+"""The figure of a sweep over one key, and those of the paper's experiments."""
 
+import textwrap
+from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from tamp.report.figures.style import GREY, MARKERS, PALETTE, new_figure, plain, save, tidy
+from tamp.report.latex import ap_label, key_label
+from tamp.scheduler.experiments.key_sweep import KeySweep, is_number
 from tamp.scheduler.experiments.sweep_files import V_EXPERIMENT, Sweep
 
 _POLICY_ORDER = (
@@ -29,6 +34,59 @@ _X_LABELS = {
 }
 _PRESET_DASHES: tuple[Literal["--", ":"], ...] = ("--", ":")
 _SIZE_IN = (7.16, 3.7)  # the width of two IEEE columns
+_COLUMN_IN = 3.5
+_LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False}
+_LEGEND |= {"fontsize": 7.5, "columnspacing": 1.0}
+
+
+def key_figure(sweep: KeySweep) -> Figure:
+    """AP against the key with 95% intervals, one column wide and in the type size of a caption."""
+    rows, ap = sweep.results.copy(), sweep.ap_column
+    values, names = rows["x"].unique().tolist(), rows["policy"].unique().tolist()
+    numeric = all(map(is_number, values))
+    if not numeric:  # side by side, with no line between them
+        shifts = (rows["policy"].map(names.index) - (len(names) - 1) / 2) * 0.5 / len(names)
+        rows["x"] = rows["x"].map(values.index) + shifts
+    rows["mean_ap"], rows["mean_ap_ci95"] = rows[ap], rows[f"{ap}_ci95"]
+    longest = max(map(len, names))
+    columns = 3 if longest <= 10 else 2 if longest <= 20 else 1
+    figure = new_figure(_COLUMN_IN, 2.3 + 0.16 * -(-(len(names) + 2) // columns))
+    axes, legend = tidy(figure.subplots()), []
+    known = {name: _POLICY_ORDER.index(name) for name in names if name in _POLICY_ORDER}
+    spare = (place for place in count() if place not in known.values())
+    for name in names:
+        place = known[name] if name in known else next(spare)
+        look = _look(name) if name in known else _nth_look(place)
+        dashes = ("-", "--", ":")[place // len(_COLOURS) % 3]
+        look |= {"linestyle": dashes if numeric else "none"}
+        _line(axes, rows[rows["policy"] == name].sort_values("x"), look)
+        legend.append(Line2D([], [], label=plain(textwrap.fill(name, 50)), **look))
+    ceiling = rows.groupby("x")["upper_bound_ap"].max()
+    if numeric and ap == "mean_ap" and ceiling.notna().any():
+        legend += axes.plot(ceiling, color="black", dashes=(6, 1.5, 1, 1.5), lw=1, label="bound")
+    if target_ap := sweep.protocol["target_ap"]:
+        legend.append(axes.axhline(target_ap, color=GREY, linestyle=":", lw=1, label="target"))
+    if not numeric:
+        labels = [plain(textwrap.fill(str(value), 48 // len(values) + 4)) for value in values]
+        axes.set_xticks(range(len(values)), labels)
+    elif len(values) > 2 and min(values) > 0 and _is_geometric(sorted(values)):
+        axes.set_xscale("log")
+        ticks = sorted(values)[:: -(-len(values) // 8)]
+        axes.set_xticks(ticks, [f"{value:.3g}" for value in ticks])
+        axes.xaxis.set_minor_locator(NullLocator())
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=rows["x"].dtype.kind == "i"))
+    axes.tick_params(labelsize=8)
+    axes.set_xlabel(plain(key_label(sweep.key)), fontsize=8)
+    axes.set_ylabel(ap_label(sweep), fontsize=8)
+    figure.legend(handles=legend, ncols=columns, **_LEGEND)
+    return figure
+
+
+def _is_geometric(values: list[float]) -> bool:
+    """Whether rising values are more evenly spaced on a logarithmic axis, and span enough."""
+    spread = [np.diff(own).std() / np.ptp(own) for own in (np.log(values), np.array(values))]
+    return bool(values[-1] >= 8 * values[0] and spread[0] < spread[1])
 
 
 def save_sweep_figures(sweep: Sweep, folder: str | PathLike[str]) -> list[Path]:
@@ -55,21 +113,16 @@ def sweep_figure(sweep: Sweep, experiment: str) -> Figure:
         legend = _draw_history(figure, sweep.v_history, float(rows["upper_bound_ap"].max()))
     else:
         legend = _draw_policies(figure, rows, experiment)
-    figure.legend(
-        handles=legend,
-        loc="outside lower center",
-        ncols=(len(legend) + 1) // 2,
-        fontsize=7.5,
-        columnspacing=1.0,
-        frameon=False,
-    )
+    figure.legend(handles=legend, ncols=(len(legend) + 1) // 2, **_LEGEND)
     protocol = sweep.protocol
+    scan_rate_hz = protocol.get("scenario", {}).get("scan_rate_hz")
     mixed = experiment.endswith("heterogeneous") or experiment in ("capacity", "coherence")
     notes = [
         " + ".join(protocol["models"] if mixed else protocol["models"][:1]),
         f"{protocol['seeds']} seeds, 95% intervals" if protocol["seeds"] > 1 else "one seed",
         *([f"volumes and rates × {protocol['scale']:g}"] if protocol["scale"] != 1 else []),
         *([sweep.assumption] if protocol.get("compensation", "assumed") != "assumed" else []),
+        *([f"scans at {scan_rate_hz:g} Hz"] if scan_rate_hz else []),
         *(["synthetic data"] if protocol["synthetic"] else []),
     ]
     figure.suptitle(plain("; ".join(notes)), fontsize=8, color=GREY)

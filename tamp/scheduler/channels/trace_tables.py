@@ -24,9 +24,7 @@ _RATE = Quantity("Mbit/s", "rate", "throughput", "bandwidth", "bitrate", "capaci
 _AMOUNT = Quantity("Mbit", "rate")
 _RATE_NAME = re.compile(r"rate|th?r?o?u?g?h?put|goodput|bandwidth|capacity", re.IGNORECASE)
 _UPLINK = re.compile(r"(?<![a-z])(ul|up|tx)", re.IGNORECASE)
-_PHONE_COLUMN = re.compile(
-    r"[ud]l[_ ]?bitrate", re.IGNORECASE
-)  # G-NetTrack Pro writes these, in kbit/s
+_PHONE_COLUMN = re.compile(r"[ud]l[_ ]?bitrate", re.IGNORECASE)  # of G-NetTrack Pro, in kbit/s
 _NUMERIC = re.compile(r"['=\"\s]*[-+−]?\.?\d[-+\d.,:_/ TZeE'’]*([AP]M|UTC)?[\"\s]*")
 _YEAR_FIRST = r"^((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)"
 _LONGEST_S, _LARGEST_MBPS = 1e13, 1e9

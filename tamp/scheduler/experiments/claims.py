@@ -8,19 +8,21 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tamp.scheduler.experiments.sweep_files import CLAIM_COLUMNS, V_EXPERIMENT
-from tamp.scheduler.results import Result, ci95
+from tamp.scheduler.results import ci95
 
 _JUDGED = ("tamp", "tamp-monotone")
 _FLAT_PERCENT = 1.0
 _ABOUT = 0.9  # "about 21%" is taken to hold from 0.9 × 21% up
 
 _Place = tuple[str, float]
+_Result = SimpleNamespace  # a row of a sweep, with its `ap_by_seed`
 
 
 class Gain(NamedTuple):
@@ -38,9 +40,9 @@ class Gain(NamedTuple):
         return "yes" if least <= low and high <= most else "unclear"
 
 
-def gain_over(results: Sequence[Result], others: Sequence[Result]) -> Gain:
+def gain_over(results: Sequence[_Result], others: Sequence[_Result]) -> Gain:
     """Of the mean over `results` against the mean over `others`."""
-    ours, theirs = (np.mean([one.ap_by_seed for one in side], axis=0) for side in (results, others))
+    ours, theirs = (np.mean([row.ap_by_seed for row in side], axis=0) for side in (results, others))
     if theirs.mean() <= 0:
         return Gain()
     ratio = ours.mean() / theirs.mean()
@@ -51,9 +53,9 @@ class Outcomes:
     """Results by experiment, the setting in the paper's units, and how the volume was chosen."""
 
     def __init__(self) -> None:
-        self._results: dict[_Place, dict[str, list[Result]]] = {}
+        self._results: dict[_Place, dict[str, list[_Result]]] = {}
 
-    def add(self, experiment: str, paper_x: float, volume: str, result: Result) -> None:
+    def add(self, experiment: str, paper_x: float, volume: str, result: _Result) -> None:
         """Keep a result."""
         self._results.setdefault((experiment, paper_x), defaultdict(list))[volume].append(result)
 
@@ -61,21 +63,12 @@ class Outcomes:
         """Find where results were measured."""
         return [key for key in self._results if key[0].startswith(prefix) and low <= key[1] <= high]
 
-    def of(self, policy: str, place: _Place) -> Result:
+    def of(self, policy: str, place: _Place) -> _Result:
         """Look up a result."""
-        return next(one for one in self._results[place]["adaptive"] if one.policy == policy)
+        return next(row for row in self._results[place]["adaptive"] if row.policy == policy)
 
     def lead(self, policy: str, places: Sequence[_Place], volume: str) -> Gain:
-        """Over the best baseline of each place, at its "preset" or its "best" volumes.
-
-        Args:
-            policy: A policy that chooses its volumes.
-            places: Experiments and settings to average over.
-            volume: "preset" or "best".
-
-        Returns:
-            The gain; NaN where nothing was measured.
-        """
+        """Over the best baseline of each place, at its "preset" or "best" volumes; else NaN."""
         rivals = [self._results[place][volume] for place in places]
         if not rivals or not all(rivals):
             return Gain()
@@ -95,16 +88,10 @@ class _Claim(NamedTuple):
 def judge_claims(outcomes: Outcomes) -> pd.DataFrame:
     """One row per claim, experiment and reading of TAMP."""
     rows = [
-        (
-            *(policy, one.claim, one.experiment, one.paper, *one.measured, *one.at_best_volume),
-            one.holds,
-        )
+        (policy, claim, experiment, paper, *measured, *at_best_volume, holds)
         for policy in _JUDGED
-        for one in (
-            *_leads(outcomes, policy),
-            *_extremes(outcomes, policy),
-            *_trends(outcomes, policy),
-        )
+        for judge in (_leads, _extremes, _trends)
+        for claim, experiment, paper, measured, at_best_volume, holds in judge(outcomes, policy)
     ]
     return pd.DataFrame(rows, columns=list(CLAIM_COLUMNS))
 

@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 
 from tamp._errors import InputError
-from tamp.fitting import load_model
 from tamp.scheduler.scenario import RegionGroup, Scenario
 
 PAPER_REGIONS = 20
@@ -17,7 +16,8 @@ def paper_scenario(model_paths: Sequence[str | PathLike[str]], *, scale: float =
     """The paper's 20 regions, split evenly among the models, with all volumes times `scale`.
 
     Rates and budget grow by `scale` and V by 1 / scale², which leaves every delay and decision as
-    it would be for models with volumes `scale` times smaller.
+    it would be for models with volumes `scale` times smaller. The volumes of a codec's models are
+    real bits, so for them the paper's are first divided by its compression of 32.
 
     Args:
         model_paths: Model files.
@@ -37,10 +37,11 @@ def paper_scenario(model_paths: Sequence[str | PathLike[str]], *, scale: float =
             for index, path in enumerate(model_paths)
         )
     )
+    volume_scale = scale / codec_compression(paper)
     return paper.replace(
         rate_mbps=[scaled(rate, scale) for rate in paper.rate_mbps],
-        budget_mb=scaled(paper.budget_mb, scale),
-        v=scaled(paper.v, 1 / scale / scale),
+        budget_mb=scaled(paper.budget_mb, volume_scale),
+        v=scaled(paper.v, 1 / volume_scale / volume_scale),
     )
 
 
@@ -55,12 +56,19 @@ def fitting_scale(model_paths: Sequence[str | PathLike[str]]) -> float:
     Returns:
         The `scale` for `paper_scenario`.
     """
-    if not model_paths:
-        raise InputError("a scenario needs at least one model")
-    lows, highs = zip(*(load_model(path).volume_range_mb for path in model_paths), strict=True)
-    if max(lows) <= PRESETS_MB[0] and PRESETS_MB[1] <= min(highs):
+    paper = paper_scenario(model_paths)
+    lows, highs = zip(
+        *(group.penalty_model.volume_range_mb for group in paper.regions), strict=True
+    )
+    low, high = (volume_mb * codec_compression(paper) for volume_mb in (max(lows), min(highs)))
+    if low <= PRESETS_MB[0] and PRESETS_MB[1] <= high:
         return 1.0
-    return float(f"{math.sqrt(max(lows) * min(highs) / math.prod(PRESETS_MB)):.2g}")
+    return float(f"{math.sqrt(low * high / math.prod(PRESETS_MB)):.2g}")
+
+
+def codec_compression(scenario: Scenario) -> float:
+    """By how much the paper's volumes exceed the models': its compression, if all have a codec."""
+    return scenario.compression if all(g.penalty_model.codec for g in scenario.regions) else 1.0
 
 
 def scaled(value: float, factor: float) -> float:

@@ -1,38 +1,38 @@
 """The paper's nine experiments, on the user's models."""
 
-import os
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
-from tamp._progress import progress
 from tamp.fitting.model_file import FORMAT as MODEL_FORMAT
 from tamp.scheduler.channels.markov import MarkovChannel
+from tamp.scheduler.experiments import sweep_files
 from tamp.scheduler.experiments.claims import Outcomes, judge_claims
-from tamp.scheduler.experiments.comparison import result_row
-from tamp.scheduler.experiments.paper import PRESETS_MB, fitting_scale, paper_scenario, scaled
-from tamp.scheduler.experiments.sweep_files import (
-    COHERENCE_EXPERIMENT,
-    SWEEP_FORMAT,
-    SWEEP_VERSION,
-    V_EXPERIMENT,
-    Sweep,
+from tamp.scheduler.experiments.measuring import Row, Sweeper
+from tamp.scheduler.experiments.paper import (
+    PRESETS_MB,
+    codec_compression,
+    fitting_scale,
+    paper_scenario,
+    scaled,
 )
-from tamp.scheduler.policies import BASELINES, POLICIES
+from tamp.scheduler.experiments.points import Entry, Point, point_at
+from tamp.scheduler.experiments.settings import SweepSettings
+from tamp.scheduler.experiments.sweep_files import COHERENCE_EXPERIMENT, V_EXPERIMENT, Sweep
+from tamp.scheduler.policies import BASELINES, PolicySpec, policy_names
 from tamp.scheduler.region import common_range_mb
-from tamp.scheduler.relaxation.upper_bound import Bound, bound, why_no_bound
-from tamp.scheduler.results import Result, ci95, header
+from tamp.scheduler.results import ci95, header
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.settings import SimulationSettings, SweepSettings
-from tamp.scheduler.simulator.simulation import evaluate, runs
+from tamp.scheduler.settings import SimulationSettings
+from tamp.scheduler.simulator.simulation import runs
 
 TOP_RATES_MBPS = (5, 10, 15, 20, 30, 40, 50, 60)
 BUDGETS_MB = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
@@ -44,24 +44,22 @@ COHERENCES_S = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 _PAPER_MODELS = ("corridor", "intersection")
 _HISTORY_POINTS = 100
-_MOST_THREADS = 8
 
 
-@dataclass(frozen=True)
-class _Point:
-    """`paper_x` is the setting in the paper's units, and `x` the same at the models' scale."""
+class _Experiment(NamedTuple):
+    """A sweep of one key. `values` are by their setting in the paper's units."""
 
-    experiment: str
-    paper_x: float
-    x: float
+    name: str
     scenario: Scenario
-    fixed_mb: tuple[float, ...]
+    key: str
+    values: dict[float, Any]
 
 
 def sweep(
     models: str | PathLike[str],
     *,
     settings: SweepSettings | None = None,
+    saved_in: str | PathLike[str] | None = None,
     show_progress: bool = False,
     **options: Any,
 ) -> Sweep:
@@ -70,6 +68,7 @@ def sweep(
     Args:
         models: A folder of model files, such as the output of `tamp fit`.
         settings: Seeds, sizes and scale; see `fitting_scale` for the default scale.
+        saved_in: A folder that keeps each point as it ends, from which a later call resumes.
         show_progress: Show a progress bar on standard error.
         **options: Fields of `SweepSettings`, which win over `settings`.
 
@@ -78,7 +77,9 @@ def sweep(
     """
     settings = SweepSettings.of(settings, options)
     chosen, paths = SimulationSettings(seeds=settings.seeds).seed_range, find_models(Path(models))
-    scale, sizes = settings.scale, {"slots": settings.slots, "volumes": settings.volumes}
+    scale, sizes = settings.scale, dict[str, Any]()
+    sizes |= {"slots": settings.slots, "volumes": settings.volumes}
+    sizes |= {"scan_rate_hz": settings.scan_rate_hz} if settings.scan_rate_hz is not None else {}
     if scale is None:
         scale = fitting_scale(paths)
         if scale != 1:
@@ -94,29 +95,32 @@ def sweep(
         mix: paper_scenario(files, scale=scale).replace(**sizes) for mix, files in mixes.items()
     }
     scenario = [*bases.values()][-1]
-    points = _points(bases, scale) + _coherence_points(scenario) * settings.coherence
-    done = _run_all(points, chosen, show_progress)
+    experiments = _experiments(bases, scale)
+    if settings.coherence:
+        channels = {time_s: MarkovChannel(coherence_s=time_s) for time_s in COHERENCES_S}
+        experiments.append(_Experiment(COHERENCE_EXPERIMENT, scenario, "channel", {**channels}))
+    places = [(experiment, paper_x) for experiment in experiments for paper_x in experiment.values]
+    points = [_point(*place, scale) for place in places]
+    folder = Path(saved_in) if saved_in else None
+    sweeper = Sweeper(seeds=chosen, jobs=settings.jobs, folder=folder, show_progress=show_progress)
+    measured = sweeper.measure(_sharing_volumes(points))
 
     rows, outcomes = [], Outcomes()
-    for point in points:
-        ceiling, results = done[point.scenario]
-        for volume, result in results:
-            if volume != "preset" or result.volume_mb in point.fixed_mb:
-                outcomes.add(point.experiment, point.paper_x, volume, result)
-                place = {"experiment": point.experiment, "x": point.x, "volume": volume}
-                top = {"upper_bound_ap": ceiling.upper_bound_ap if ceiling else None}
-                rows.append(place | result_row(result, ceiling) | top)
-    history = pd.concat([_history(p, chosen) for p in points if p.experiment == V_EXPERIMENT])
+    for (experiment, paper_x), point, found in zip(places, points, measured, strict=True):
+        for row in _reported(found, point):
+            outcomes.add(experiment.name, paper_x, row["volume"], SimpleNamespace(**row))
+            rows.append(row | {"experiment": experiment.name, "x": point.x})
+    by_v = [point for point in points if point.key == V_EXPERIMENT]
+    history = pd.concat([_history(point, chosen) for point in by_v])
     keys = {"seeds": settings.seeds, "scale": scale, "models": [path.stem for path in paths]}
-    keys |= {"version": SWEEP_VERSION} if settings.coherence else {}
-    table = pd.DataFrame(rows)
+    keys |= {"version": sweep_files.SWEEP_VERSION} if settings.coherence else {}
+    table = sweep_files.results_table(rows)
     _warn_of_faults(table)
-    numbers = table.columns.difference(["experiment", "volume", "policy"])
     return Sweep(
-        results=table.astype({name: float for name in numbers if table[name].dtype == object}),
+        results=table,
         v_history=history.reset_index(drop=True),
         claims=judge_claims(outcomes).assign(compensation=scenario.compensation_used),
-        protocol=header(SWEEP_FORMAT, scenario, keys),
+        protocol=header(sweep_files.SWEEP_FORMAT, scenario, keys),
     )
 
 
@@ -148,89 +152,74 @@ def _warn_of_faults(table: pd.DataFrame) -> None:
             warn(f"policies that {fault} at some settings: {', '.join(policies)}; see {column}")
 
 
-def _points(bases: dict[str, Scenario], scale: float) -> list[_Point]:
-    points: list[_Point] = []
-
-    def inside(base: Scenario, volumes_mb: Sequence[float]) -> tuple[float, ...]:
-        low, high = common_range_mb(base) or (0, 0)
-        return tuple(mb for mb in (scaled(mb, scale) for mb in volumes_mb) if low <= mb <= high)
-
-    def add(experiment: str, paper_x: float, x: float, base: Scenario, **changes: object) -> None:
-        presets_mb = inside(base, PRESETS_MB)
-        points.append(_Point(experiment, paper_x, x, base.replace(**changes), presets_mb))
-
+def _experiments(bases: dict[str, Scenario], scale: float) -> list[_Experiment]:
+    alike, mixed = bases["homogeneous"], [*bases.values()][-1]
+    volume_scale, found = scale / codec_compression(mixed), []
     for mix, base in bases.items():
         low, high = common_range_mb(base) or (0, 0)
         if low > high:
             raise InputError("the baselines send one volume, but the models' ranges share none")
-        if len(inside(base, PRESETS_MB)) < len(PRESETS_MB):
+        if len(_inside(base, PRESETS_MB, scale)) < len(PRESETS_MB):
             why = f"outside {low:g} to {high:g} Mb" if low < high else "that the models do not have"
             warn(f"{mix}: the paper's fixed volumes {why} are left out")
-        for top in TOP_RATES_MBPS:
-            x = scaled(top, scale)
-            add(f"rate-{mix}", top, x, base, rate_mbps=(base.rate_mbps[0], x))
-        for budget_mb in BUDGETS_MB:
-            x = scaled(budget_mb, scale)
-            add(f"budget-{mix}", budget_mb, x, base, budget_mb=x)
-        for mean_ms in EXTRACTIONS_MS:
-            shift_ms = base.extraction_ms[0]
-            delay_ms = (shift_ms, mean_ms - shift_ms)
-            add(f"extraction-{mix}", mean_ms, mean_ms, base, extraction_ms=delay_ms)
-    alike, mixed = bases["homogeneous"], [*bases.values()][-1]
+        rates = {top: scaled(top, scale) for top in TOP_RATES_MBPS}
+        budgets = {budget_mb: scaled(budget_mb, volume_scale) for budget_mb in BUDGETS_MB}
+        delays = {mean_ms: mean_ms - base.extraction_ms[0] for mean_ms in EXTRACTIONS_MS}
+        found += [
+            _Experiment(f"rate-{mix}", base, "rate_mbps.highest", {**rates}),
+            _Experiment(f"budget-{mix}", base, "budget_mb", budgets),
+            _Experiment(f"extraction-{mix}", base, "extraction_ms.scale", {**delays}),
+        ]
     # V has no effect unless the budget binds, so it is varied at the tightest one.
-    tight = alike.replace(budget_mb=scaled(BUDGETS_MB[0], scale))
-    for v in V_VALUES:
-        x = scaled(v, 1 / scale / scale)
-        points.append(_Point(V_EXPERIMENT, v, x, tight.replace(v=x), inside(tight, PRESETS_MB)))
-    for capacity in CAPACITIES:
-        add("capacity", capacity, capacity, mixed, capacity=capacity)
-    for volume_mb in inside(alike, FIXED_VOLUMES_MB) or sorted({*(common_range_mb(alike) or ())}):
-        points.append(_Point("fixed-volume", volume_mb / scale, volume_mb, alike, (volume_mb,)))
-    return points
+    tight = alike.replace(budget_mb=scaled(BUDGETS_MB[0], volume_scale))
+    weights = {v: scaled(v, 1 / volume_scale / volume_scale) for v in V_VALUES}
+    fixed_mb = _inside(alike, FIXED_VOLUMES_MB, scale) or sorted({*(common_range_mb(alike) or ())})
+    return [
+        *found,
+        _Experiment(V_EXPERIMENT, tight, "v", weights),
+        _Experiment("capacity", mixed, "capacity", {places: places for places in CAPACITIES}),
+        _Experiment("fixed-volume", alike, "volume_mb", {mb / volume_scale: mb for mb in fixed_mb}),
+    ]
 
 
-def _coherence_points(base: Scenario) -> list[_Point]:
-    points = []
-    for coherence_s in COHERENCES_S:
-        channel = MarkovChannel(coherence_s=coherence_s)
-        groups = [group.replace(channel=channel) for group in base.regions]
-        scenario = base.replace(regions=groups)
-        points.append(_Point(COHERENCE_EXPERIMENT, coherence_s, coherence_s, scenario, ()))
-    return points
+def _inside(base: Scenario, paper_mb: Sequence[float], scale: float) -> list[float]:
+    low, high = common_range_mb(base) or (0, 0)
+    volumes_mb = (scaled(volume_mb, scale / codec_compression(base)) for volume_mb in paper_mb)
+    return [volume_mb for volume_mb in volumes_mb if low <= volume_mb <= high]
 
 
-_Measured = tuple[Bound | None, list[tuple[str, Result]]]
+def _point(experiment: _Experiment, paper_x: float, scale: float) -> Point:
+    """Every policy, and the baselines also at the paper's volumes or at the one that is varied."""
+    name, base, key, values = experiment
+    presets_mb = [] if name == COHERENCE_EXPERIMENT else _inside(base, PRESETS_MB, scale)
+    given = [{}] if key == "volume_mb" else [{"volume_mb": mb} for mb in presets_mb]
+    fixed = [Entry(own, PolicySpec.of(own, **keys)) for own in BASELINES for keys in given]
+    point = point_at(base, fixed, key, values[paper_x])
+    in_papers_terms = key in ("extraction_ms.scale", "channel")
+    entries = (*(Entry(own, PolicySpec(own)) for own in policy_names()), *point.entries)
+    return replace(point, x=paper_x if in_papers_terms else point.x, entries=entries)
 
 
-def _run_all(points: Sequence[_Point], seeds: range, show: bool) -> dict[Scenario, _Measured]:
-    """Each distinct scenario once, on threads: the compiled loops release the GIL."""
-    fixed_mb: dict[Scenario, set[float]] = {}
+def _sharing_volumes(points: list[Point]) -> list[Point]:
+    """Points on one scenario get the same policies, so it is run once and has one bound."""
+    entries: dict[Scenario, dict[Entry, None]] = {}
     for point in points:
-        fixed_mb.setdefault(point.scenario, set()).update(point.fixed_mb)
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-    try:
-        jobs = {pool.submit(_measure, key, sorted(mb), seeds): key for key, mb in fixed_mb.items()}
-        done = {}
-        with progress("Sweeping", len(jobs), show=show) as advance:
-            for job in as_completed(jobs):
-                done[jobs[job]] = job.result()
-                advance(1)
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return done
+        entries.setdefault(point.scenario, {}).update(dict.fromkeys(point.entries))
+    return [replace(point, entries=(*entries[point.scenario],)) for point in points]
 
 
-def _measure(scenario: Scenario, fixed_mb: Sequence[float], seeds: range) -> _Measured:
-    results = [("adaptive", evaluate(scenario, name, seeds)) for name in POLICIES]
-    for name in BASELINES:
-        presets = [evaluate(scenario, name, seeds, volume_mb) for volume_mb in fixed_mb]
-        best = max([evaluate(scenario, name, seeds), *presets], key=lambda result: result.mean_ap)
-        results += [("best", best), *(("preset", result) for result in presets)]
-    sent_mb = [result.volume_mb for _, result in results if result.volume_mb]
-    return None if why_no_bound(scenario) else bound(scenario, extra_volumes_mb=sent_mb), results
+def _reported(rows: list[Row], point: Point) -> Iterator[Row]:
+    """A baseline's best row may be at a preset volume, where the search missed that."""
+    own_mb = {dict(spec.parameters).get("volume_mb") for _, spec in point.entries}
+    for row in rows:
+        if row["volume"] == "best":
+            same = [other for other in rows if other["policy"] == row["policy"]]
+            yield max(same, key=lambda other: other["mean_ap"]) | {"volume": "best"}
+        elif row["volume"] == "adaptive" or row["volume_mb"] in own_mb:
+            yield row
 
 
-def _history(point: _Point, seeds: range) -> pd.DataFrame:
+def _history(point: Point, seeds: range) -> pd.DataFrame:
     """TAMP's running means of AP and volume, from the first slot up to each of 100."""
     scenario = point.scenario
     ends = np.unique(

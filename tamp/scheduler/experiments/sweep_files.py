@@ -1,6 +1,6 @@
 """A sweep's tables, and the folder that holds them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -59,7 +59,7 @@ class Sweep:
     def assumption(self) -> str:
         """What made up for latency, in words."""
         used = str(self.protocol.get("compensation", "assumed"))
-        return " and ".join(_ASSUMPTIONS.get(one, one) for one in used.split(" and "))
+        return " and ".join(_ASSUMPTIONS.get(word, word) for word in used.split(" and "))
 
     def write(self, folder: str | PathLike[str]) -> None:
         """A CSV per experiment, the claims as CSV and Markdown, and `sweep.json` last.
@@ -76,13 +76,12 @@ class Sweep:
         write_json(folder / "sweep.json", {**self.protocol, "experiments": experiments})
 
     def claims_markdown(self) -> str:
-        """The claims as a table for each reading of TAMP.
-
-        Returns:
-            Markdown.
-        """
-        lines = ["The models were fitted on synthetic data.", ""] * self.protocol["synthetic"]
-        lines += [f"Judged with {self.assumption}.", ""]
+        """The claims in Markdown, as a table for each reading of TAMP."""
+        lines = [f"Judged with {self.assumption}.", ""]
+        if self.protocol["synthetic"]:
+            lines = ["The models were fitted on synthetic data.", "", *lines]
+        if scan_rate_hz := self.protocol.get("scenario", {}).get("scan_rate_hz"):
+            lines += [f"The sensors scan at {scan_rate_hz:g} Hz.", ""]
         for policy, claims in self.claims.groupby("policy", sort=False):
             lines += [
                 f"| Claim, for `{policy!s}` | Experiment | Paper | Measured "
@@ -96,6 +95,13 @@ class Sweep:
                 lines.append(f"| {' | '.join(cells)} | {row['holds']} |")
             lines.append("")
         return "\n".join(lines)
+
+
+def results_table(rows: Sequence[Mapping[str, Any]], more: Sequence[str] = ()) -> pd.DataFrame:
+    """The columns that every sweep has, then `more`. A figure that is None becomes NaN."""
+    table = pd.DataFrame(rows)[["experiment", "x", "volume", "policy", *_RESULT_NUMBERS[1:], *more]]
+    numbers = table.columns.difference([*_RESULT_TEXT, "x", "against"])
+    return table.astype({name: float for name in numbers if table[name].dtype == object})
 
 
 class _Protocol(BaseModel):
