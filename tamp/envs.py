@@ -48,14 +48,16 @@ class _Spaces:
 
     def ready(self, seen: Observation) -> Bools:
         """(regions,) which may start a task, given a place."""
-        assert (states := seen.states) is not None
+        states = seen.states
+        assert states is not None
         ready = (states.sending_mb == 0) & (states.scan_age_slots < states.aoi_slots)
         within = states.sent_mb <= self._budget_mb * seen.slot
         return np.asarray(ready & within if self._keep_budget else ready)
 
     def encode(self, seen: Observation) -> _Features:
         """(regions, features) in 0..1; see docs/learning.md."""
-        assert (states := seen.states) is not None
+        states = seen.states
+        assert states is not None
         busy, largest_mb = states.sending_mb > 0, self.volumes_mb.max(axis=1)
         half_slots = 1000 * _HALF_S / self._scenario.slot_ms
         columns = [

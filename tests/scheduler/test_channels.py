@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -21,9 +22,11 @@ from tamp.scheduler import (
     compare,
     load_scenario,
     policy_names,
+    register_channel,
     schedules,
     simulate,
 )
+from tamp.scheduler.channels import CHANNELS
 from tamp.scheduler.channels.traces import RecordedChannel
 from tamp.scheduler.policies import BASELINES
 from tamp.scheduler.region import regions_of
@@ -287,3 +290,45 @@ def test_the_plot_shows_rates_tasks_stalls_and_ages(cli, tmp_path):
     assert (tmp_path / "run.1.pdf").read_bytes().startswith(b"%PDF")
     refused = cli("simulate", tmp_path / "one.toml", "--plot", "run.doc")
     assert (refused.code, refused.out) == (2, "") and "should end in .png" in refused.err
+
+
+def test_a_slow_markov_channel_takes_memory_by_the_length_of_the_run():
+    simulate(on(2, markov(0.1), slots=10, volumes=2), "gea", volume_mb=4, seeds=1)  # compiles
+    scenario = on(2, markov(200), slots=300, volumes=2)
+    tracemalloc.start()
+    try:
+        simulate(scenario, "gea", volume_mb=4, seeds=2)
+        assert tracemalloc.get_traced_memory()[1] < 20e6  # its period alone would take 160 MB
+    finally:
+        tracemalloc.stop()
+    assert_simulators_agree(scenario, "gea")
+    region = regions_of(scenario)[0]
+    assert region.channel.for_training().period_slots(region) < 2**21
+
+
+def test_flags_scale_and_read_a_scenarios_own_traces(cli, tmp_path):
+    def mean_ap(group, *flags):
+        on(2, group, slots=100, volumes=2).write(tmp_path / "road.toml")
+        outcome = cli("simulate", tmp_path / "road.toml", "--seeds", 1, "--json", *flags)
+        return json.loads(outcome.out)["mean_ap"]
+
+    keys = {"rate_trace": FADING, "trace_mean_mbps": 0.5, "trace_reading": "before"}
+    flags = ("--trace-mean-mbps", 0.5, "--trace-reading", "before")
+    as_recorded = {"rate_trace": FADING}
+    assert mean_ap(keys) == mean_ap(as_recorded, *flags) < mean_ap(as_recorded)
+
+
+def test_a_registered_channel_is_named_in_a_scenario_and_replaces_no_built_in_one(monkeypatch):
+    class Hills(TraceChannel):
+        name: str = "hills"
+
+        def trace(self, region):
+            return HILLS
+
+    monkeypatch.setitem(CHANNELS, "hills", type("Earlier", (), {}))  # and removed afterwards
+    assert register_channel(Hills) is Hills
+    assert on(1, {"channel": "hills"}).regions[0].channels == (Hills(),)
+    with pytest.raises(InputError, match="'markov' is a built-in channel"):
+        register_channel(type("Other", (CHANNELS["markov"],), {"__module__": __name__}))
+    with pytest.raises(InputError, match="should be a Channel with a field like"):
+        register_channel(TraceChannel)

@@ -130,7 +130,7 @@ def test_recordings_are_replayed_as_replay_does(tmp_path):
     assert row["lead"] == pytest.approx(own.streaming_ap - gea.streaming_ap)
     assert found.protocol["assumptions"] == own.assumptions
     (axes,) = key_figure(found).axes
-    assert axes.get_ylabel() == "Replayed AP@0.5"
+    assert axes.get_ylabel() == "Replayed AP@0.5 (synthetic)"
     assert axes.containers[1][0].get_ydata()[-1] == own.streaming_ap
 
 

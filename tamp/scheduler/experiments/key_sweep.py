@@ -109,10 +109,11 @@ def is_number(x: object) -> bool:
 
 
 def _with_leads(rows: list[Row], against: str | None, ap: str) -> list[Row]:
-    """Over the policy named, or else the best baseline, or else the first policy."""
+    """Over the policy named, or the best baseline, within budget if any is; or else the first policy."""
     named = [row for row in rows if row["policy"] == against]
     baselines = [row for row in rows if row["volume"] != "adaptive"]
-    rival = max(named or baselines or rows[:1], key=lambda row: row[ap])
+    within_budget = [row for row in baselines if not row["regions_over_budget"]]
+    rival = max(named or within_budget or baselines or rows[:1], key=lambda row: row[ap])
     seeds = "streaming_ap_by_seed" if ap == "streaming_ap" else "ap_by_seed"
     return [
         row | paired_lead(row[seeds], rival[seeds])._asdict() | {"against": rival["policy"]}
