@@ -109,7 +109,7 @@ def is_number(x: object) -> bool:
 
 
 def _with_leads(rows: list[Row], against: str | None, ap: str) -> list[Row]:
-    """Over the policy named, or the best baseline, within budget if any is; or else the first policy."""
+    """Over the policy named; or the best baseline, preferably within budget; or the first."""
     named = [row for row in rows if row["policy"] == against]
     baselines = [row for row in rows if row["volume"] != "adaptive"]
     within_budget = [row for row in baselines if not row["regions_over_budget"]]

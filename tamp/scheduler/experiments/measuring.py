@@ -181,9 +181,8 @@ class Sweeper:
             for name, part in parts.items()
             for seeds in chunks[name]
         ]
-        pool = joblib.Parallel(
-            max(min(processes, len(work)), 1), return_as="generator_unordered", batch_size=1
-        )
+        jobs = jobs if len(work) >= processes else max(len(work), 1)
+        pool = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)
         ended: dict[str, dict[int, Any]] = {name: {} for name in parts}
         with progress("Sweeping", len(work), show=self.show_progress) as advance:
             for name, first_seed, outcome in pool(work):
