@@ -29,7 +29,8 @@ def with_flags(
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         signature = inspect.signature(command)
-        parameters: dict[str, inspect.Parameter] = {}
+        context = inspect.Parameter("_context", inspect.Parameter.KEYWORD_ONLY)
+        parameters = {context.name: context.replace(annotation=typer.Context)}
         groups: dict[str, list[Field[Any]]] = {}
         for name, parameter in signature.parameters.items():
             kind = parameter.annotation
@@ -41,10 +42,15 @@ def with_flags(
                 parameters[name] = parameter.replace(kind=parameter.KEYWORD_ONLY)
 
         @functools.wraps(command)
-        def run(**given: Any) -> None:
+        def run(_context: Any, **given: Any) -> None:
             own = {name: given[name] for name in signature.parameters if name not in groups}
             for name, group in groups.items():
-                values = {spec.name: _parsed(spec, given[spec.name]) for spec in group}
+                # A flag that was left out is not passed, so settings can tell it from a typed one.
+                values = {
+                    spec.name: _parsed(spec, given[spec.name])
+                    for spec in group
+                    if _context.get_parameter_source(spec.name).name != "DEFAULT"
+                }
                 own[name] = signature.parameters[name].annotation(**values)
             command(**own)
 

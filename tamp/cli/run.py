@@ -16,7 +16,6 @@ from tamp.pipeline.settings import PipelineSettings
 
 @with_flags()
 def command(
-    context: typer.Context,
     dataset: Annotated[Path, typer.Argument(help="The dataset's folder.")],
     checkpoint: Annotated[
         list[str],
@@ -33,9 +32,6 @@ def command(
     """From point clouds to a report: infer, table, fit and simulate."""
     from tamp.data import open_dataset
 
-    source = context.get_parameter_source("labels")
-    if source is not None and source.name != "DEFAULT":  # it may contradict --compensate
-        settings = PipelineSettings.of(settings, {"labels": context.params["labels"]})
     opened = open_dataset(dataset, settings=frames)
     checkpoints = _by_scenario(checkpoint, {sequence.scenario for sequence in opened.sequences})
 

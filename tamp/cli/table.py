@@ -23,7 +23,6 @@ _SPREAD = (
 
 @with_flags()
 def command(
-    context: typer.Context,
     out: Annotated[Path, typer.Option(help="The CSV file to write; side files go beside it.")],
     runs: Annotated[list[Path] | None, typer.Argument(help="Run folders of `tamp infer`.")] = None,
     detections: Annotated[
@@ -42,9 +41,6 @@ def command(
     """Measure AP at each volume and age."""
     from tamp.perception import ap_table, ap_table_from_boxes
 
-    source = context.get_parameter_source("labels")
-    if source is not None and source.name != "DEFAULT":
-        settings = TableSettings.of(settings, {"labels": context.params["labels"]})
     if runs and detections is None and truth is None:
         measure = partial(ap_table, runs, allow_incomplete=allow_incomplete)
     elif not runs and detections is not None and truth is not None:

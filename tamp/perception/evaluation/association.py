@@ -2,33 +2,38 @@
 
 import math
 
-import numpy as np
-
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit, jit_inner
 from tamp.perception.evaluation import kalman
-from tamp.perception.evaluation.track_records import Record, add_sample
+from tamp.perception.evaluation.kalman import HEADING_RAD, SLIP, SPEED, squared
+from tamp.perception.evaluation.scene import (
+    ACROSS,
+    ALONG,
+    Record,
+    learn,
+    observe,
+    outside_m,
+    rank_of,
+    score_at,
+)
 
-_GATE = 12.0  # a squared distance, in variances
-_GATE_MARGIN_M, _GATE_SIDE_M_S = 0.3, 4.0  # the second is for a track with no velocity yet
-_COAST_S = 2.0
-_CONFIDENCE_LASTS_S, _FIRST_CONFIDENCE = 0.8, 0.5
-_MOST_NOISE = 4.0  # of a box with a low score, relative to the usual
+_GATE = 14.0  # a squared distance, in variances
+_GATE_MARGIN_M, _GATE_MARGIN_RAD, _GATE_LENGTH_M = 0.42, 0.1, 0.1
+_GATE_SIDE_M_S = 1.5  # for a track with no velocity yet
+_MOST_ROUNDS = 16  # of matching; only heaps of equal boxes need more
+_COAST_S, _RANK_FADE_S, _LEAST_RANK = 2.005, 1.4, 0.12
 
-# A new track borrows its velocity from those in its lane.
-_LANE_LENGTH_M, _LANE_WIDTH_M, _LANE_ANGLE = 100.0, 2.0, 0.3
-_LANE_SPREAD_M_S, _OWN_LANE_WEIGHT = 2.0, 0.02
-_BEYOND_VIEW_M = 2.0
-
-PAIR = np.dtype([("track", np.int64), ("box", np.int64), ("cost", np.float64)])
-CLAIM = np.dtype([("partner", np.int64), ("cost", np.float64)])
+# A new track borrows its velocity from the others, and most from those in its lane.
+_LANE_LENGTH_M, _LANE_WIDTH_M, _LANE_RAD = 100.0, 2.0, 0.3
+_LANE_SPREAD_M_S, _OTHER_SPREAD_M_S, _OTHER_WEIGHT, _OWN_WEIGHT = 0.7, 4.0, 0.005, 0.02
+# Errors that lower a forecast's rank: as shares of its length and width, and outside the area.
+_ALONG_ERROR, _ACROSS_ERROR, _OUTSIDE_M = 0.086, 0.15, 1.0
 
 
 @jit
 def run_steps(
     boxes: Floats,
     scores: Floats,
-    ranges_m: Floats,
     spans: Ints,
     elapsed_s: Floats,
     previous: Ints,
@@ -36,159 +41,140 @@ def run_steps(
     scenes: Record,
     tracks: Record,
     starts: Ints,
-    pairs: Record,
-    claims: Record,
 ) -> int:
-    """Filter one frame a step, each from the state after an earlier step.
+    """Filter one frame in each of K steps from `first` on, each going on from an earlier step.
 
-    Args:
-        boxes: (N, 7) of all frames.
-        scores: (N,) positive.
-        ranges_m: (N,) each box's distance from the receiver.
-        spans: (K, 2) the first row of each step's boxes, and the row after its last.
-        elapsed_s: (K,) since the previous step.
-        previous: (K,) that step, or -1.
-        first: The step to begin with.
-        scenes: (K,) receives the estimates after each step; holds the first guesses.
-        tracks: Zeros, which receive the tracks after each step.
-        starts: (K + 1,) receives the first row of each step's tracks.
-        pairs: Scratch of type `PAIR`.
-        claims: Scratch of type `CLAIM`, as long as `tracks`.
-
-    Returns:
-        K, or the step for which `tracks` or `pairs` is too short.
+    Step k sees the rows of (N, 7) boxes and (N,) scores that (K, 2) `spans` give, `elapsed_s[k]`
+    after step `previous[k]`, or -1. It writes `scenes[k]`, and `tracks` from `starts[k]` up to
+    `starts[k + 1]`; both hold zeros before. Returns K, or the step for which `tracks` is too short.
     """
     for step in range(first, len(previous)):
-        parent, begin, low, high = previous[step], starts[step], spans[step, 0], spans[step, 1]
+        parent, low, high = previous[step], spans[step, 0], spans[step, 1]
+        begin = end = starts[step]
         inherited = starts[parent + 1] - starts[parent] if parent >= 0 else 0
-        if begin + inherited + high - low > len(tracks) or inherited * (high - low) > len(pairs):
+        if begin + inherited + high - low >= len(tracks):  # the last record stays blank
             return step
         if parent >= 0:
             scenes[step] = scenes[parent]
-        scene, end = scenes[step], begin
-        scene.frames += 1
-        for j in range(low, high):
-            add_sample(scene.score, scores[j], 1.0)
-            x, y = boxes[j, 0], boxes[j, 1]
-            scene.low_x, scene.high_x = min(scene.low_x, x), max(scene.high_x, x)
-            scene.low_y, scene.high_y = min(scene.low_y, y), max(scene.high_y, y)
+        for i in range(starts[parent], starts[parent] + inherited):
+            tracks[end] = tracks[i]
+            track = tracks[end]
+            track.unseen_s, track.partner, track.cost = track.unseen_s + elapsed_s[step], -1, 0.0
+            end += track.misses < 2 or (track.hits > 1 and track.unseen_s <= _COAST_S)
 
-        moved = kalman.transition(elapsed_s[step])
-        for i in range(inherited):
-            old = tracks[starts[parent] + i]
-            if old.misses < 2 or (old.hits > 1 and old.unseen_s + elapsed_s[step] <= _COAST_S):
-                tracks[end] = old
-                kalman.advance(tracks[end], scene, moved)
-                end += 1
-        count = end - begin
-        _associate(tracks, begin, count, boxes, scores, low, high, scene, pairs, claims)
+        scene = scenes[step]
+        observe(scene, boxes, scores, low, high)
+        for j in range(low, high):  # each box gets the record of the track that it may begin
+            tracks[end + j - low] = tracks[-1]
+            new = tracks[end + j - low]
+            new.rank, new.partner = rank_of(scene, scores[j]), -1
+        _associate(tracks, begin, end, boxes, low, high)
 
-        gain = 1 - math.exp(-elapsed_s[step] / _CONFIDENCE_LASTS_S)
-        first_gain = max(gain, _FIRST_CONFIDENCE)
+        gain = 1 - math.exp(-elapsed_s[step] / _RANK_FADE_S)
         for i in range(begin, end):
-            tracks[i].confidence *= 1 - gain
-            tracks[i].misses += 1
+            track = tracks[i]
+            track.rank, track.misses = track.rank * (1 - gain), track.misses + 1
+            if track.partner >= 0:
+                rank = tracks[track.partner].rank
+                kalman.correct(track, boxes[low + track.partner - end], rank, scene)
+                track.rank += gain * (_LEAST_RANK + (1 - _LEAST_RANK) * rank)
+        learn(scene)
+        stop = end
         for j in range(low, high):
-            noise = min(scene.score.value / scores[j], _MOST_NOISE)
-            partner = claims[count + j - low].partner
-            if partner >= 0:
-                track = tracks[begin + partner]
-                kalman.correct(track, boxes[j], scene, noise)
-                track.confidence += gain * scores[j]
-                track.range_m = ranges_m[j]
-        for j in range(low, high):
-            if claims[count + j - low].partner < 0:
-                track, noise = tracks[end], min(scene.score.value / scores[j], _MOST_NOISE)
-                kalman.start(track, boxes[j], scene, noise)
-                _borrow_velocity(track, tracks, begin, begin + count)
-                track.confidence, track.range_m = first_gain * scores[j], ranges_m[j]
-                end += 1
-        starts[step + 1] = end
+            new = tracks[end + j - low]
+            if new.partner < 0:
+                kalman.start(new, boxes[j], scene)
+                _borrow_velocity(new, tracks, begin, end)
+                new.rank = _LEAST_RANK + (1 - _LEAST_RANK) * new.rank
+                tracks[stop], stop = new, stop + 1
+        for i in range(begin, stop):
+            if tracks[i].misses == 0:
+                kalman.settle(tracks[i])
+        starts[step + 1] = stop
     return len(previous)
 
 
 @jit_inner
-def _associate(
-    tracks: Record,
-    begin: int,
-    count: int,
-    boxes: Floats,
-    scores: Floats,
-    low: int,
-    high: int,
-    scene: Record,
-    pairs: Record,
-    claims: Record,
-) -> None:
-    """Pair tracks and boxes, likeliest first. `claims` has the tracks, and then the boxes."""
-    open_pairs = 0
-    for i in range(count):
-        track = tracks[begin + i]
-        cos, sin = math.cos(track.yaw), math.sin(track.yaw)
-        side_m = _GATE_SIDE_M_S * track.unseen_s if track.hits == 1 else 0.0
-        along_m2 = track.along.pp + scene.along.value + _GATE_MARGIN_M**2
-        across_m2 = track.across.pp + scene.across.value + _GATE_MARGIN_M**2 + side_m * side_m
-        for j in range(low, high):
-            dx, dy = boxes[j, 0] - track.x, boxes[j, 1] - track.y
-            ahead_m, aside_m = dx * cos + dy * sin, dy * cos - dx * sin
-            scaled = ahead_m * ahead_m * across_m2 + aside_m * aside_m * along_m2
-            if scaled < _GATE * along_m2 * across_m2:
-                turned = kalman.half_turns_off(boxes[j, 6] - track.yaw)
-                heading = 1 + turned * turned / (track.turn.pp + scene.turn.value + 0.01)
-                belief = track.confidence * scores[j]
-                pair = pairs[open_pairs]
-                pair.track, pair.box = i, count + j - low
-                pair.cost = (  # -2 log likelihood
-                    scaled / (along_m2 * across_m2)
-                    + math.log(along_m2 * across_m2 * heading / (belief * belief + 1e-100))
-                    + 2 * abs(boxes[j, 3] - track.length)
-                )
-                open_pairs += 1
+def _associate(tracks: Record, begin: int, end: int, boxes: Floats, low: int, high: int) -> None:
+    """Pair the tracks before `end` with the boxes' records after it, likeliest pair first.
 
-    for i in range(count + high - low):
-        claims[i].partner = -1
-    while open_pairs:  # a pair that is the best of both its members is one that greed would take
-        for i in range(count + high - low):
-            claims[i].cost = math.inf
-        for k in range(open_pairs):
-            pair = pairs[k]
-            claims[pair.track].cost = min(claims[pair.track].cost, pair.cost)
-            claims[pair.box].cost = min(claims[pair.box].cost, pair.cost)
-        still_open = 0
-        for k in range(open_pairs):
-            pair = pairs[k]
-            one, other = claims[pair.track], claims[pair.box]
-            if one.partner < 0 and other.partner < 0:
-                if pair.cost > min(one.cost, other.cost):
-                    pairs[still_open] = pair
-                    still_open += 1
-                else:
-                    one.partner, other.partner = pair.box, pair.track
-        open_pairs = still_open
+    In each round, a pair that is the best of both its members is one that greed would take. Until
+    then a box's `partner` is -1 less its best track.
+    """
+    for _ in range(_MOST_ROUNDS):
+        for i in range(end, end + high - low):
+            tracks[i].cost = math.inf
+        for i in range(begin, end):
+            if tracks[i].partner < 0 and tracks[i].cost < math.inf:
+                _bid(tracks, i, end, boxes, low, high)
+        paired = False
+        for i in range(end, end + high - low):
+            new = tracks[i]
+            if new.cost < math.inf:
+                track = tracks[-1 - new.partner]
+                if track.partner < 0 and track.cost == new.cost:
+                    track.partner, new.partner, paired = i, -1 - new.partner, True
+        if not paired:
+            break
+
+
+@jit_inner
+def _bid(tracks: Record, i: int, end: int, boxes: Floats, low: int, high: int) -> None:
+    """Find track i's cost, -2 log likelihood, for each free box. Both sides keep their lowest."""
+    track = tracks[i]
+    move, track.cost = kalman.motion(track, track.unseen_s), math.inf
+    cos, sin = math.cos(track.yaw + move.turned / 2), math.sin(track.yaw + move.turned / 2)
+    side_m = _GATE_SIDE_M_S * track.unseen_s if track.hits == 1 else 0.0
+    along_m2, turned_rad2 = move.ahead_m2 + squared(_GATE_MARGIN_M), move.turned_rad2
+    aside_m2 = move.aside_m2 + squared(_GATE_MARGIN_M) + side_m * side_m
+    for j in range(low, high):
+        dx, dy = boxes[j, 0] - track.x, boxes[j, 1] - track.y
+        chord_m = dx * cos + dy * sin
+        along = squared(chord_m - move.ahead_m)
+        new = tracks[end + j - low]
+        if along > _GATE * along_m2 or new.partner >= 0:
+            continue
+        # The chord of an arc lies halfway between the headings at its ends.
+        turned = kalman.half_turns_off(boxes[j, 6] - track.yaw - move.turned)
+        bend_m = chord_m * turned / 2 * turned_rad2 / (turned_rad2 + squared(HEADING_RAD))
+        across_m2 = aside_m2 + turned_rad2 * chord_m * chord_m / 12
+        cost = along / along_m2 + squared(dy * cos - dx * sin - move.aside_m - bend_m) / across_m2
+        if cost < _GATE:
+            heading_rad2 = turned_rad2 + squared(_GATE_MARGIN_RAD)
+            heading = 1 + turned * turned / heading_rad2 / 3  # these two have long tails
+            length = 1 + squared((boxes[j, 3] - track.length) / _GATE_LENGTH_M)
+            cost += math.log(
+                along_m2 * across_m2 * heading_rad2 * heading * squared(heading * length)
+            )
+            track.cost = min(track.cost, cost)
+            if cost < new.cost:
+                new.cost, new.partner = cost, -1 - i
 
 
 @jit_inner
 def _borrow_velocity(new: Record, tracks: Record, begin: int, end: int) -> None:
     cos, sin = math.cos(new.yaw), math.sin(new.yaw)
-    total, speed, side = _OWN_LANE_WEIGHT, 0.0, 0.0
-    squares = total * new.along.vv
+    total, speeds, slips = _OWN_WEIGHT, 0.0, 0.0
+    squares = total * new.covariance[ALONG, SPEED, SPEED]
     for i in range(begin, end):
         other = tracks[i]
+        if other.hits == 1:
+            continue
+        speed, slip = other.state[ALONG, SPEED], other.state[ACROSS, SLIP]
+        total, speeds = total + _OTHER_WEIGHT, speeds + _OTHER_WEIGHT * speed
+        squares += _OTHER_WEIGHT * (speed * speed + squared(_OTHER_SPREAD_M_S))
         dx, dy = other.x - new.x, other.y - new.y
         aside = (dy * cos - dx * sin) / _LANE_WIDTH_M
-        if other.hits > 1 and abs(aside) < 5:
+        if abs(aside) < 5:
             ahead = (dx * cos + dy * sin) / _LANE_LENGTH_M
-            angle = kalman.half_turns_off(other.yaw - new.yaw) / _LANE_ANGLE
-            apart = 1 + ahead * ahead + aside * aside + angle * angle
-            weight = 1 / (apart * apart)
-            along, across = math.cos(other.yaw - new.yaw), math.sin(other.yaw - new.yaw)
-            its_speed = other.along.rate * along - other.across.rate * across
-            total += weight
-            speed += weight * its_speed
-            side += weight * (other.along.rate * across + other.across.rate * along)
-            squares += weight * (its_speed * its_speed + _LANE_SPREAD_M_S**2)
-    new.along.rate, new.across.rate = speed / total, side / total
-    new.along.vv = squares / total - new.along.rate * new.along.rate
+            angle = kalman.half_turns_off(other.yaw - new.yaw) / _LANE_RAD
+            weight = 1 / squared(1 + ahead * ahead + aside * aside + angle * angle)
+            aligned = math.cos(other.yaw - new.yaw)  # -1 if one of the boxes faces backward
+            total, speeds = total + weight, speeds + weight * aligned * speed
+            slips += weight * aligned * slip
+            squares += weight * (squared(aligned * speed) + squared(_LANE_SPREAD_M_S))
+    new.state[ALONG, SPEED], new.state[ACROSS, SLIP] = speeds / total, slips / total
+    new.covariance[ALONG, SPEED, SPEED] = squares / total - squared(speeds / total)
 
 
 @jit
@@ -204,49 +190,39 @@ def forecast_steps(
     box_starts: Ints,
     details: Floats,
 ) -> None:
-    """Forecast the tracks of some steps.
+    """Forecast the tracks that `run_steps` left after (Q,) steps by (Q,) ages, best score first.
 
-    Args:
-        scenes: From `run_steps`.
-        tracks: The same.
-        starts: The same.
-        steps: (Q,) whose tracks to take.
-        ages_s: (Q,) how far ahead.
-        scratch: (5, the most tracks of a step).
-        boxes: (M, 7) receives the boxes, query after query and best score first.
-        scores: (M,) receives their scores.
-        box_starts: (Q + 1,) zeros, which receive each query's first row.
-        details: (M, 8) receives the other fields of `Forecast`, unless it is empty.
+    This fills (M, 7) boxes, (M,) scores and (Q + 1,) `box_starts`, which holds zeros. Unless it is
+    empty, (M, 8) `details` gets the rest of `kalman.forecast`, the distance outside the area,
+    the hits and the time unseen. `scratch` is (11, the most tracks of a step).
     """
     for query in range(len(steps)):
-        step, moved = steps[query], kalman.transition(ages_s[query])
-        scene, count = scenes[step], 0
+        step, count = steps[query], 0
         for i in range(starts[step], starts[step + 1]):
             track = tracks[i]
             if track.misses >= track.hits:  # too likely a false alarm to be shown unseen
                 continue
-            x, y, yaw, chance = kalman.forecast(track, scene, moved)[:4]
-            # Where nothing was ever detected, the truth has probably ended too.
-            beyond_m = max(scene.low_x - x, x - scene.high_x, scene.low_y - y, y - scene.high_y)
-            beyond = max(beyond_m, 0.0) / _BEYOND_VIEW_M
-            scratch[0, count] = track.confidence * chance * (0.5 + 0.5 / (1 + beyond * beyond))
-            scratch[1, count], scratch[2, count], scratch[3, count] = x, y, yaw
-            scratch[4, count] = i
+            found = kalman.forecast(track, ages_s[query])
+            beyond_m = outside_m(scenes[step], found[0], found[1])
+            odds = 1 + found[3] / squared(_ALONG_ERROR * track.length + 0.01)
+            odds *= 1 + found[4] / squared(_ACROSS_ERROR * track.width + 0.01)
+            rank = track.rank / (math.sqrt(odds) * (1 + squared(beyond_m / _OUTSIDE_M)))
+            for k in range(8):
+                scratch[k, count] = found[k]
+            scratch[8, count], scratch[9, count] = beyond_m, i
+            scratch[10, count] = score_at(scenes[step], rank if rank > 0 else 0.0)  # nor NaN
             count += 1
         for i in range(count):
-            scores[box_starts[query] + i] = -1
-        for i in range(count):
-            score, row = scratch[0, i], box_starts[query]
-            for j in range(count):  # sorts by counting the better ones, in vector instructions
-                row += scratch[0, j] > score
-            while scores[row] == score:  # taken by an equal one
-                row += 1
-            track, box = tracks[int(scratch[4, i])], boxes[row]
-            box[0], box[1], box[2], box[6] = scratch[1, i], scratch[2, i], track.z, scratch[3, i]
+            score, row = scratch[10, i], box_starts[query]
+            for j in range(i):  # sorts by counting the better ones, in vector instructions
+                row += scratch[10, j] >= score
+            for j in range(i + 1, count):
+                row += scratch[10, j] > score
+            track, box = tracks[int(scratch[9, i])], boxes[row]
+            box[0], box[1], box[2], box[6] = scratch[0, i], scratch[1, i], track.z, scratch[2, i]
             box[3], box[4], box[5], scores[row] = track.length, track.width, track.height, score
             if len(details):
-                more = kalman.forecast(track, scene, moved)
                 for k in range(6):
-                    details[row, k] = more[3 + k]
+                    details[row, k] = scratch[3 + k, i]
                 details[row, 6], details[row, 7] = track.hits, track.unseen_s + ages_s[query]
         box_starts[query + 1] = box_starts[query] + count

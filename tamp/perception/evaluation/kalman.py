@@ -1,259 +1,257 @@
-"""One vehicle's Kalman filter: Singer's model along, across and about its heading.
+"""One vehicle's Kalman filter, in the vehicle's own axes.
 
-The three axes are filtered apart, which suits vehicles and needs no matrices. Everything here
-works in place on records, and is compiled into the loops of `association`.
+Along its heading a vehicle has a speed and an acceleration. Across it, it has a heading, a turn
+rate and a slip, the sideways speed that a turning receiver sees. The acceleration and the turn
+rate fade, as in Singer's model. A track holds its state at its last detection.
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from tamp._arrays import Floats
 from tamp._jit import jit_inner
-from tamp.perception.evaluation.track_records import Record, add_sample
+from tamp.perception.evaluation.scene import ACROSS, ALONG, Record
 
-# How road vehicles move. Standard deviations, and for a `NOISE` the variance gained a second.
-_SPEED_M_S = 15.0
-_ACCELERATION_M_S2, _SIDE_ACCELERATION_M_S2, _ACCELERATION_LASTS_S = 1.0, 0.1, 4.0
-_TURN_RAD_S, _TURN_LASTS_S = 0.2, 2.0
-_SPEED_NOISE, _SIDE_SPEED_NOISE, _TURN_NOISE = 0.1, 0.03, 0.007
-_SWAY_NOISE = 5e-5  # across, per m² of range and (m/s)² of slip: the receiver's own turning
-_STANDING_M_S = 4.0  # at a speed of 0 ± this, standing and moving are equally likely
+POSITION, SPEED, ACCELERATION = 0, 1, 2  # the state along the heading
+HEADING, TURN_RATE, SLIP = 1, 2, 3  # and across it, after POSITION
+TRACK = np.dtype(
+    [
+        *[(name, np.float64) for name in ("x", "y", "z", "length", "width", "height", "yaw")],
+        *[(name, np.float64) for name in ("hits", "misses", "unseen_s", "rank", "size_weight")],
+        ("misfit", np.float64),  # the recent mean of squared innovations, in variances
+        ("innovation", np.float64, 2),  # the last along and across, in standard deviations
+        ("agility", np.float64, 2),  # the logarithm of a factor on the process noise
+        ("state", np.float64, (2, 4)),
+        ("covariance", np.float64, (2, 4, 4)),
+        ("drift", np.float64, (2, 4)),  # the process noise: each state's variance gained a second
+        *[(name, np.float64) for name in ("moving", "slip", "turn_rate")],  # see `settle`
+        ("partner", np.int64),  # this and `cost` serve the association of one frame
+        ("cost", np.float64),
+    ]
+)
 
-_OUTLIER = 9.0  # a squared innovation, in variances
-_AGILITY_GAIN, _AGILITY_LASTS_S, _MOST_AGILITY = 0.6, 2.0, 4.0
-_MISFIT_GAIN, _SIZE_GAIN = 0.2, 0.1
+# Standard deviations: of a detector until its own is known, and of a new track.
+POSITION_M, HEADING_RAD = 0.16, 0.05
+_SPEED_M_S, _ACCELERATION_M_S2, _TURN_RAD_S, _SLIP_M_S = 18.0, 0.6, 0.05, 2.8
+_RANK_NOISE = 0.7  # the logarithm of the factor on the variance of the worst score's box
+# The variance that each state gains in a second.
+_SPEED_NOISE, _ACCELERATION_NOISE, _HEADING_NOISE, _SLIP_NOISE = 0.13, 0.4, 0.001, 0.2
+_TURN_NOISE, _TOWN_TURN_NOISE, _BEND_TURN_NOISE = 0.0005, 0.02, 0.4
+_TOWN_M_S, _FAST_M_S, _FADE_S = 3.0, 12.0, 5.0
+_JUMP = 48.0  # a squared innovation, in variances, that no motion explains
+_AGILITY_GAIN, _AGILITY_FADE_S = 0.3, 0.6
+_MISFIT_GAIN, _SIZE_GAIN = 0.22, 0.15
+_STANDING_M_S = 4.5  # at a speed of 0 ± this, standing and moving are equally likely
+_STANDING_SPREAD = 0.01  # the share of a moving vehicle's variance that a standing one has
+
+
+class Motion(NamedTuple):
+    """What a track is expected to do after its last detection, and the variances of that."""
+
+    ahead_m: float
+    aside_m: float  # by slip alone
+    turned: float
+    speed_m_s: float  # at the end
+    ahead_m2: float
+    aside_m2: float
+    turned_rad2: float
 
 
 @jit_inner
 def half_turns_off(angle: float) -> float:
-    """Wrap an angle; a box turned by π is the same box.
-
-    Args:
-        angle: In radians.
-
-    Returns:
-        Its equal within ±π/2.
-    """
+    """Wrap an angle to ±π/2, since a box turned by π is the same box."""
     return angle - math.pi * math.floor(angle / math.pi + 0.5)
 
 
 @jit_inner
-def _decay(time_s: float, lasts_s: float) -> tuple[float, float, float]:
-    """What a unit acceleration that fades adds to position and to speed, and what is left of it."""
-    left = math.exp(-time_s / lasts_s)
-    return lasts_s * (time_s - lasts_s * (1 - left)), lasts_s * (1 - left), left
+def squared(value: float) -> float:
+    return value * value  # numba takes long to compile a power
 
 
 @jit_inner
-def transition(time_s: float) -> tuple[float, ...]:
-    """Work out what moving on needs, once for all tracks."""
-    whole, half = _decay(time_s, _ACCELERATION_LASTS_S), _decay(time_s / 2, _ACCELERATION_LASTS_S)
-    turn = _decay(time_s, _TURN_LASTS_S)
-    return time_s, whole[0], whole[1], whole[2], half[0], half[1], half[2], turn[1], turn[2]
+def _fading(time_s: float) -> tuple[float, float]:
+    """What a unit acceleration that fades adds to the position, and to the speed."""
+    gained = _FADE_S * (1 - math.exp(-time_s / _FADE_S))
+    return _FADE_S * (time_s - gained), gained
 
 
 @jit_inner
-def start(track: Record, box: Floats, scene: Record, noise: float) -> None:
-    """Begin a track, in a record of zeros.
+def _steer(track: Record, speed: float) -> None:
+    """Set the process noise of steering, which is most in town, and once in a bend."""
+    town = 2 * speed * _TOWN_M_S / (speed * speed + _TOWN_M_S * _TOWN_M_S)
+    turn_rate, slow = track.state[ACROSS, TURN_RATE], 1 / (1 + squared(speed / _FAST_M_S))
+    turn_noise = _TOWN_TURN_NOISE * town * town + _BEND_TURN_NOISE * min(squared(turn_rate), 0.25)
+    track.drift[ACROSS, HEADING] = slow * _HEADING_NOISE
+    track.drift[ACROSS, TURN_RATE] = slow * (_TURN_NOISE + turn_noise)
 
-    Args:
-        track: The record.
-        box: (7,) its first detection.
-        scene: The estimates so far.
-        noise: That box's variance, relative to the usual.
-    """
+
+@jit_inner
+def _detector_noise(scene: Record, rank: float) -> tuple[float, float, float]:
+    """The variances of a box along its heading, across it, and of the heading itself."""
+    along = math.exp(scene.noise[ALONG] + _RANK_NOISE * (1 - 2 * rank))
+    across = along * math.exp(scene.noise[ACROSS] - scene.noise[ALONG])
+    return along * squared(POSITION_M), across * squared(POSITION_M), along * squared(HEADING_RAD)
+
+
+@jit_inner
+def start(track: Record, box: Floats, scene: Record) -> None:
+    """Begin a track at a (7,) box. The record holds zeros, but for the box's `rank`."""
     track.x, track.y, track.z, track.yaw = box[0], box[1], box[2], box[6]
     track.length, track.width, track.height = box[3], box[4], box[5]
-    track.hits, track.misfit, track.size_weight = 1.0, 1.0, 1 / noise
-    along, across, turn = track.along, track.across, track.turn
-    along.pp, along.vv, along.aa = noise * scene.along.value, _SPEED_M_S**2, _ACCELERATION_M_S2**2
-    across.pp, across.vv = noise * scene.across.value, scene.slip.value + 0.25
-    across.aa = _SIDE_ACCELERATION_M_S2**2
-    turn.pp, turn.vv = noise * scene.turn.value, _TURN_RAD_S**2
+    first, noise = track.covariance, _detector_noise(scene, track.rank)
+    track.hits, track.misfit, track.size_weight = 1.0, 1.0, 1 / noise[ALONG]
+    track.agility[ACROSS] = scene.agility
+    first[ALONG, POSITION, POSITION], first[ACROSS, POSITION, POSITION] = noise[0], noise[1]
+    first[ALONG, SPEED, SPEED], first[ACROSS, HEADING, HEADING] = squared(_SPEED_M_S), noise[2]
+    first[ALONG, ACCELERATION, ACCELERATION] = squared(_ACCELERATION_M_S2)
+    first[ACROSS, TURN_RATE, TURN_RATE] = squared(_TURN_RAD_S)
+    first[ACROSS, SLIP, SLIP] = squared(_SLIP_M_S) * math.exp(scene.agility)
 
 
 @jit_inner
-def advance(track: Record, scene: Record, step: tuple[float, ...]) -> None:
-    """The prediction step."""
-    time_s, push, turn_s = step[0], step[1], step[7]
-    along, across, turn = track.along, track.across, track.turn
-    turned = turn.rate * turn_s * _trust(turn.rate, 2 * turn.vv)  # most vehicles go straight
-    ahead_m = along.rate * time_s + along.acceleration * push
-    aside_m = across.rate * time_s + across.acceleration * push
-    cos, sin = math.cos(track.yaw + turned / 2), math.sin(track.yaw + turned / 2)
-    track.x += ahead_m * cos - aside_m * sin
-    track.y += ahead_m * sin + aside_m * cos
-    track.yaw += turned
-    track.unseen_s += time_s
-    _advance_axis(along, step, time_s, 1.0, _SPEED_NOISE, _ACCELERATION_M_S2)
-    _advance_axis(across, step, time_s, 1.0, _side_noise(track, scene), _SIDE_ACCELERATION_M_S2)
-    _advance_axis(turn, step, turn_s, step[8], _TURN_NOISE, 0.0)
+def _predict(state: Floats, covariance: Floats, drift: Floats, time_s: float, scale: float) -> None:
+    """The prediction step of either axis. State 1 times `scale` is the position's rate.
 
-
-@jit_inner
-def _trust(value: float, variance: float) -> float:
-    """From 0 for an estimate that is lost in its noise, to 1 for one that stands out."""
-    return value * value / (value * value + variance)
-
-
-@jit_inner
-def _side_noise(track: Record, scene: Record) -> float:
-    return float(_SIDE_SPEED_NOISE + _SWAY_NOISE * scene.slip.value * track.range_m * track.range_m)
-
-
-@jit_inner
-def _advance_axis(
-    axis: Record, step: tuple[float, ...], carry_s: float, kept: float, noise: float, push: float
-) -> None:
-    """P = F P F' + Q, where the rate adds `carry_s` of itself to the position and keeps `kept`."""
-    time_s, p, v, a, half_p, half_v, half_a, _, _ = step
-    agility = math.exp(axis.agility)
-    noise *= agility * time_s
-    # The acceleration's part of Q is integrated by Simpson's rule.
-    q = agility * push * push * time_s / (3 * _ACCELERATION_LASTS_S)
-    pp = axis.pp + carry_s * axis.pv + p * axis.pa
-    pv = axis.pv + carry_s * axis.vv + p * axis.va
-    pa = axis.pa + carry_s * axis.va + p * axis.aa
-    vv, va = kept * axis.vv + v * axis.va, kept * axis.va + v * axis.aa
-    axis.pp = pp + carry_s * pv + p * pa + q * (p * p + 4 * half_p * half_p)
-    axis.pp += noise * time_s * time_s / 3
-    axis.pv = kept * pv + v * pa + q * (p * v + 4 * half_p * half_v) + noise * time_s / 2
-    axis.pa = a * pa + q * (p * a + 4 * half_p * half_a)
-    axis.vv = kept * vv + v * va + q * (v * v + 4 * half_v * half_v) + noise
-    axis.va = a * va + q * (v * a + 4 * half_v * half_a)
-    axis.aa = a * a * axis.aa + q * (a * a + 4 * half_a * half_a + 1)
-    axis.rate = kept * axis.rate + v * axis.acceleration
-    axis.acceleration *= a
-
-
-@jit_inner
-def correct(track: Record, box: Floats, scene: Record, noise: float) -> None:
-    """The update step.
-
-    Args:
-        track: Is drawn toward the box.
-        box: (7,) the detection that it was matched with.
-        scene: Learns from the difference.
-        noise: That box's variance, relative to the usual.
+    Each move adds a multiple of one state to another. They cover half of the time, so that the
+    process noise can be integrated by Simpson's rule.
     """
-    along, across, turn = track.along, track.across, track.turn
-    cos, sin = math.cos(track.yaw), math.sin(track.yaw)
-    dx, dy = box[0] - track.x, box[1] - track.y
-    ahead_m, aside_m = dx * cos + dy * sin, dy * cos - dx * sin
-    turned = half_turns_off(box[6] - track.yaw)
-    if track.hits > 1:  # before that, an innovation shows the speed and not the noise
-        memory = math.exp(-track.unseen_s / _AGILITY_LASTS_S)
-        misfit = _learn(along, ahead_m, scene.along, noise, memory)
-        misfit += _learn(across, aside_m, scene.across, noise, memory)
-        _learn(turn, turned, scene.turn, noise, memory)
-        track.misfit += _MISFIT_GAIN * (misfit / 2 - track.misfit)
-    elif aside_m * aside_m > _OUTLIER * (across.pp + scene.across.value):
-        speed_m_s = aside_m / track.unseen_s  # it does not move along its heading after all
-        across.pp += aside_m * aside_m
-        across.pv += aside_m * speed_m_s
-        across.vv += speed_m_s * speed_m_s
-    ahead_m = _correct_axis(along, ahead_m, noise * scene.along.value)
-    aside_m = _correct_axis(across, aside_m, noise * scene.across.value)
-    # Detectors sometimes turn a box by a quarter, so a wild heading counts for less.
-    wild = max(turned * turned / (_OUTLIER * (turn.pp + noise * scene.turn.value)), 1.0)
-    turned = _correct_axis(turn, turned, wild * noise * scene.turn.value)
-    if track.hits > 1:
-        add_sample(scene.slip, min(across.rate * across.rate, 25.0) - across.vv / 2, 1.0)
+    pushed, gained = _fading(time_s / 2)
+    to_position = (0, 1, scale * time_s / 2), (0, 2, scale * pushed), (0, 3, time_s / 2)
+    moves = to_position + ((1, 2, gained), (2, 2, -gained / _FADE_S))  # noqa: RUF005 (numba)
+    for node in range(3):
+        for k in range(4):
+            covariance[k, k] += drift[k] * time_s * (4 if node == 1 else 1) / 6
+        if node == 2:
+            break
+        for target, source, factor in moves:
+            state[target] += factor * state[source]
+            for k in range(4):
+                covariance[target, k] += factor * covariance[source, k]
+            for k in range(4):
+                covariance[k, target] += factor * covariance[k, source]
 
-    track.x += ahead_m * cos - aside_m * sin
-    track.y += ahead_m * sin + aside_m * cos
-    track.yaw += turned
-    cos, sin = math.cos(turned), math.sin(turned)  # the axes turn, and the velocity must not
-    along.rate, across.rate = (
-        along.rate * cos + across.rate * sin,
-        across.rate * cos - along.rate * sin,
-    )
-    track.size_weight = track.size_weight * (1 - _SIZE_GAIN) + 1 / noise
-    gain = 1 / (noise * track.size_weight)
-    track.length += gain * (box[3] - track.length)
-    track.width += gain * (box[4] - track.width)
-    track.z, track.height = box[2], box[5]
+
+@jit_inner
+def _update(
+    state: Floats, covariance: Floats, seen: int, value: float, noise: float
+) -> tuple[float, float]:
+    """The update step, for one measured state.
+
+    Returns the innovation in standard deviations, and the detector's share of its variance.
+    """
+    innovation, variance = value - state[seen], covariance[seen, seen] + noise
+    jump = max(innovation * innovation / _JUMP - variance, 0.0)  # moves the box, not its rates
+    covariance[seen, seen] += jump
+    column = covariance[0, seen], covariance[1, seen], covariance[2, seen], covariance[3, seen]
+    for j in range(4):
+        gain = column[j] / (variance + jump)
+        state[j] += gain * innovation
+        for k in range(4):
+            covariance[j, k] -= gain * column[k]
+    return max(-2.5, min(innovation / math.sqrt(variance), 2.5)), noise / variance
+
+
+@jit_inner
+def correct(track: Record, box: Floats, rank: float, scene: Record) -> None:
+    """Move a track on to the (7,) box that it was matched with."""
+    along, across, time_s = track.state[ALONG], track.state[ACROSS], track.unseen_s
+    noise, expected = _detector_noise(scene, rank), across[TURN_RATE] * _fading(time_s)[1]
+    yaw = track.yaw + expected / 2  # both axes are measured from the chord of the expected arc
+    cos, sin, dx, dy = math.cos(yaw), math.sin(yaw), box[0] - track.x, box[1] - track.y
+    offsets_m, scale = (dx * cos + dy * sin, dy * cos - dx * sin), 1.0
+    along[POSITION], across[POSITION], across[HEADING] = 0.0, 0.0, -expected / 2
+    for axis in range(2):
+        state, covariance = track.state[axis], track.covariance[axis]
+        if axis == ACROSS:  # the distance just measured tells how far a turn has led aside
+            scale = (along[POSITION] + 0.2 * along[SPEED]) / (time_s + 0.2)
+            _steer(track, scale)
+        _predict(state, covariance, track.drift[axis], time_s, scale)
+        if axis == ACROSS:
+            heading = expected / 2 + half_turns_off(box[6] - track.yaw - expected)
+            _update(state, covariance, HEADING, heading, noise[2])
+        innovation, share = _update(state, covariance, POSITION, offsets_m[axis], noise[axis])
+        if track.hits > 1:  # before that, an innovation shows the speed and not the noise
+            _adapt(track, scene, axis, innovation, share)
+
+    track.x += along[POSITION] * cos - across[POSITION] * sin
+    track.y += along[POSITION] * sin + across[POSITION] * cos
+    track.z, track.height, track.yaw = box[2], box[5], yaw + across[HEADING]
+    track.size_weight = track.size_weight * (1 - _SIZE_GAIN) + 1 / noise[ALONG]
+    track.length += (box[3] - track.length) / (noise[ALONG] * track.size_weight)
+    track.width += (box[4] - track.width) / (noise[ALONG] * track.size_weight)
     track.hits, track.misses, track.unseen_s = track.hits + 1, 0.0, 0.0
 
 
 @jit_inner
-def _learn(axis: Record, innovation: float, usual: Record, noise: float, memory: float) -> float:
-    """Adapt both kinds of noise to one innovation, and return its square in variances."""
-    variance = axis.pp + noise * usual.value
-    squared = min(innovation * innovation / variance, _OUTLIER)
-    # It tells of the detector as far as the detector, and not the motion, makes up its variance.
-    add_sample(usual, usual.value * squared, noise * usual.value / variance)
-    # Innovations that keep their sign show a manoeuvre, which needs more process noise.
-    score = max(-2.0, min(innovation / math.sqrt(variance), 2.0))
-    agility = memory * axis.agility + _AGILITY_GAIN * score * axis.innovation
-    axis.agility, axis.innovation = max(-_MOST_AGILITY, min(agility, _MOST_AGILITY)), score
-    return float(squared)
+def _adapt(track: Record, scene: Record, axis: int, innovation: float, share: float) -> None:
+    """Adapt one axis's process noise to what `_update` returned, and tell the scene."""
+    # Innovations that keep their sign show a filter that lags, and needs more process noise.
+    lag, usual = innovation * track.innovation[axis], scene.agility if axis == ACROSS else 0.0
+    scene.evidence[axis, 0] += share
+    scene.evidence[axis, 1] += share * (innovation * innovation - 1)
+    scene.evidence[axis, 2] += 1
+    scene.evidence[axis, 3] += lag
+    own = (track.agility[axis] - usual) * math.exp(-track.unseen_s / _AGILITY_FADE_S)
+    track.agility[axis] = max(-5.0, min(usual + own + _AGILITY_GAIN * lag, 4.0))
+    track.innovation[axis] = innovation
+    track.misfit += _MISFIT_GAIN * (innovation * innovation - track.misfit)
 
 
 @jit_inner
-def _correct_axis(axis: Record, innovation: float, noise_variance: float) -> float:
-    """Take one measurement, and return the change of position."""
-    variance = axis.pp + noise_variance
-    p, v, a = axis.pp / variance, axis.pv / variance, axis.pa / variance
-    axis.rate += v * innovation
-    axis.acceleration += a * innovation
-    axis.vv -= v * axis.pv
-    axis.va -= v * axis.pa
-    axis.aa -= a * axis.pa
-    axis.pp, axis.pv, axis.pa = p * noise_variance, v * noise_variance, a * noise_variance
-    return float(p * innovation)
+def settle(track: Record) -> None:
+    """Work out what `motion` needs at any age, after a track has begun or been corrected."""
+    speed, variance = track.state[ALONG, SPEED], track.covariance[ALONG, SPEED, SPEED]
+    agility, drift = math.exp(track.agility[ALONG]), track.drift
+    drift[ALONG, SPEED] = agility * _SPEED_NOISE
+    drift[ALONG, ACCELERATION] = agility * _ACCELERATION_NOISE
+    drift[ACROSS, SLIP] = math.exp(track.agility[ACROSS]) * _SLIP_NOISE
+    _steer(track, speed)
+    # Most vehicles stand or go straight, so a rate counts as far as it stands out of its noise.
+    slip, turn_rate = track.state[ACROSS, SLIP], track.state[ACROSS, TURN_RATE]
+    slipping = slip * slip / track.covariance[ACROSS, SLIP, SLIP]
+    turning = 2 * turn_rate * turn_rate / track.covariance[ACROSS, TURN_RATE, TURN_RATE]
+    track.slip = slip * slipping / (1 + slipping)
+    track.turn_rate = turn_rate * turning / (1 + turning)
+    likelihood = math.exp(-(speed * speed / variance + slipping) / 2) / math.sqrt(variance)
+    track.moving = 1 / (1 + _STANDING_M_S * likelihood)  # the chance that it does not stand
 
 
 @jit_inner
-def forecast(track: Record, scene: Record, step: tuple[float, ...]) -> tuple[float, ...]:
-    """Say where a track will be, and leave it as it is.
+def motion(track: Record, time_s: float) -> Motion:
+    """Predict a track `time_s` past its last detection, and leave it as it is."""
+    along, across, drift = track.covariance[ALONG], track.covariance[ACROSS], track.drift
+    speed, acceleration = track.state[ALONG, SPEED], track.state[ALONG, ACCELERATION]
+    (pushed, gained), third_s = _fading(time_s), time_s * (1 / 3)
+    ahead_m, last_speed = speed * time_s + acceleration * pushed, speed + acceleration * gained
+    if speed * last_speed < 0:  # braking ends in a stop, not in reverse
+        ahead_m, last_speed = -speed * speed / acceleration / 2, 0.0
+    ahead_m2 = along[0, 0] + 2 * time_s * (along[0, 1] + pushed * along[1, 2])
+    ahead_m2 += time_s * time_s * (along[1, 1] + drift[ALONG, 1] * third_s)
+    ahead_m2 += pushed * pushed * (along[2, 2] + drift[ALONG, 2] * 0.2 * time_s)
+    aside_m2 = across[0, 0] + time_s * time_s * (across[3, 3] + drift[ACROSS, 3] * third_s)
+    turned_rad2 = across[1, 1] + drift[ACROSS, 1] * time_s
+    turned_rad2 += gained * gained * (across[2, 2] + drift[ACROSS, 2] * third_s)
+    aside_m, turned = track.slip * time_s, track.turn_rate * gained
+    return Motion(ahead_m, aside_m, turned, last_speed, ahead_m2, aside_m2, turned_rad2)
 
-    Over a second or two, noise in a rate does much harm: each is shrunk as far as it is in doubt.
 
-    Args:
-        track: The track.
-        scene: The estimates so far.
-        step: From `transition`, for the age.
-
-    Returns:
-        x and y in metres, yaw, and the chance, roughly, that the box still overlaps its vehicle.
-    """
-    age_s, push, speed_up, turn_s = step[0], step[1], step[2], step[7]
-    along, across = track.along, track.across
-    speed, side, acceleration = along.rate, across.rate, along.acceleration
-    surprise = speed * speed / along.vv + side * side / across.vv
-    moving = 1 / (1 + _STANDING_M_S / math.sqrt(along.vv) * math.exp(-surprise / 2))
-
-    acceleration *= _trust(acceleration, along.aa / 2)
-    ahead_m = speed * age_s + acceleration * push
-    if speed * (speed + acceleration * speed_up) < 0:  # braking ends in a stop, not in reverse
-        stop_s = -_ACCELERATION_LASTS_S * math.log(1 + speed / acceleration / _ACCELERATION_LASTS_S)
-        ahead_m = speed * stop_s + acceleration * _decay(stop_s, _ACCELERATION_LASTS_S)[0]
-    slip = side * side + scene.slip.value
-    aside_m = (side * age_s + across.acceleration * push) * slip / (slip + 3 * across.vv)
-    turning = _trust(track.turn.rate, 2 * track.turn.vv)
-    turned = moving * turning * turning * track.turn.rate * turn_s
+@jit_inner
+def forecast(track: Record, age_s: float) -> tuple[float, ...]:
+    """A track's x, y, yaw, variance and speed along and across its heading, and turn rate."""
+    move = motion(track, track.unseen_s + age_s)
+    ahead_m, aside_m = track.moving * move.ahead_m, track.moving * move.aside_m
+    turned, speed = track.moving * move.turned, track.moving * move.speed_m_s
     cos, sin = math.cos(track.yaw + turned / 2), math.sin(track.yaw + turned / 2)
-
-    doubt = track.misfit * (0.2 + moving)
-    along_m2 = doubt * _spread(along, age_s, push, _SPEED_NOISE)
-    across_m2 = doubt * _spread(across, age_s, push, _side_noise(track, scene))
-    length_m, width_m = 0.15 * track.length + 0.01, 0.3 * track.width + 0.01  # errors that matter
-    odds = (1 + along_m2 / (length_m * length_m)) * (1 + across_m2 / (width_m * width_m))
+    spread = track.misfit * (_STANDING_SPREAD + track.moving)
     return (
-        track.x + moving * (ahead_m * cos - aside_m * sin),
-        track.y + moving * (ahead_m * sin + aside_m * cos),
+        track.x + ahead_m * cos - aside_m * sin,
+        track.y + ahead_m * sin + aside_m * cos,
         track.yaw + turned,
-        1 / math.sqrt(odds),
-        moving * speed * cos,
-        moving * speed * sin,
-        track.turn.rate,
-        math.sqrt(along_m2),
-        math.sqrt(across_m2),
+        spread * move.ahead_m2,
+        spread * (move.aside_m2 + move.turned_rad2 * squared(move.ahead_m / 2)),
+        speed,
+        track.moving * track.slip,
+        track.moving * track.turn_rate,
     )
-
-
-@jit_inner
-def _spread(axis: Record, age_s: float, push: float, noise: float) -> float:
-    """About the variance of the position at this age."""
-    rate = axis.vv + math.exp(axis.agility) * noise * age_s / 3
-    return float(axis.pp + age_s * (2 * axis.pv + age_s * rate) + push * push * axis.aa)

@@ -23,6 +23,7 @@ from tamp.perception.evaluation.tracking import feeding, track
 _DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
 _TRACKED_AGES_S = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0)
 _FLAT_AP, _FLAT_FROM_S = 0.01, 3.0  # AP has levelled off once doubling an age this old costs less
+_SPENT_AP = 0.1  # with so little left, a model has nothing to guess
 _STEEP_AP, _MOST_ADDED_AGES = 0.15, 8  # a larger step between two default ages is halved
 _MOST_THREADS = 4  # each holds a sorted copy of one level
 
@@ -147,7 +148,7 @@ class ScenarioScorer:
                 younger_s = min(self._truths, key=lambda other_s: abs(other_s - age_s / 2))
                 if self._fall(younger_s, age_s) < _FLAT_AP:
                     return True
-        return bool(self._fullest_row(max(self._truths)).ap[:, 0].max() < _FLAT_AP)
+        return bool(self._fullest_row(max(self._truths)).ap[1, 0] < _SPENT_AP)
 
     def _add_ages_where_steep(self) -> None:
         """Halve the steepest steps, down to 10 ms, so that no model has to guess a fall's shape."""

@@ -40,6 +40,10 @@ class Compensation(StrEnum):
     KALMAN = "kalman"  # a tracker moves them on by their age
 
 
+class _Unstated(str):
+    """A default, which can be told from the same word given by the user."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class TableSettings(Settings):
     """How boxes are scored. Ages are sorted, and one given twice counts once."""
@@ -50,7 +54,7 @@ class TableSettings(Settings):
         flag="--aoi",
         unset="0,0.1,...,1; more where AP falls steeply, and older ones with a tracker",
     )
-    labels: Labels = option(Labels.EARLIER, "Score against earlier or later labels.")
+    labels: Labels = option(_Unstated(Labels.EARLIER), "Score against earlier or later labels.")
     ranking: Ranking = option(
         Ranking.GLOBAL, "global, or frame as in OpenCOOD's published numbers."
     )
@@ -66,9 +70,17 @@ class TableSettings(Settings):
     resamples: int = option(200, "Bootstrap draws of sequences for 95% intervals; 0 for none.")
 
     def __post_init__(self) -> None:
+        stated = not isinstance(self.labels, _Unstated)
         super().__post_init__()
         if self.compensate is Compensation.KALMAN:
+            if stated and self.labels is Labels.EARLIER:
+                raise InputError(
+                    "labels: a tracker moves boxes on to later times, so compensate 'kalman' "
+                    "cannot be scored against 'earlier' labels; leave out one of the two"
+                )
             object.__setattr__(self, "labels", Labels.LATER)
+        elif not stated:
+            object.__setattr__(self, "_default_labels", True)
         if self.distances_m is not None:
             object.__setattr__(
                 self, "distances_m", (*sorted({*map(float, self.distances_m)} - {0}),)
@@ -98,11 +110,7 @@ class TableSettings(Settings):
     @classmethod
     @override
     def of(cls, settings: Settings | None, options: Mapping[str, Any]) -> Self:
-        """Also refuse earlier labels with a tracker, where they are not merely the default."""
-        combined = super().of(settings, options)
-        if options.get("labels") == Labels.EARLIER and combined.labels is not Labels.EARLIER:
-            raise InputError(
-                "labels: a tracker moves boxes on to later times, so compensate 'kalman' cannot "
-                "be scored against 'earlier' labels; leave out one of the two"
-            )
-        return combined
+        """Also keep default labels a default, which a tracker among the keywords may change."""
+        if hasattr(settings, "_default_labels"):
+            options = {"labels": _Unstated(Labels.EARLIER), **options}
+        return super().of(settings, options)

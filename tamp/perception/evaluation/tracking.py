@@ -1,7 +1,9 @@
-"""Compensation of age: a causal tracker that moves each box to where its vehicle should be."""
+"""Compensation of age: a causal tracker that moves each box to where its vehicle should be.
+
+`Tracker` takes one frame at a time. `track` runs the same filter over many frames at once.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,72 +13,22 @@ from tamp._arrays import Bools, Floats, Ints
 from tamp.data.benchmarks import Benchmark
 from tamp.data.geometry import corners
 from tamp.data.tracks import SAME_FRAME_S
-from tamp.perception.evaluation import association
+from tamp.perception.evaluation.association import forecast_steps, run_steps
 from tamp.perception.evaluation.frame_boxes import FrameBoxes
-from tamp.perception.evaluation.track_records import TRACK, Record, new_scenes
+from tamp.perception.evaluation.kalman import TRACK
+from tamp.perception.evaluation.scene import SCENE, Record
 
 WARM_UP_FRAMES = 2  # only start the tracker, and are not scored
-_LEAST_SCORE = 1e-6
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-
-@dataclass(frozen=True, eq=False)
-class Tracks:
-    """What the tracker knew after each of its K steps. `track` makes one."""
-
-    _scenes: Record
-    _tracks: Record
-    _starts: Ints
-    _receiver_from_world: Floats | None  # (K, 4, 4)
-    _benchmark: Benchmark | None
-
-    @property
-    def scored(self) -> Bools:
-        """(K,) whether each step is past the frames that only start the tracker."""
-        return np.asarray(self._scenes["frames"] > WARM_UP_FRAMES)
-
-    def predict(self, steps: ArrayLike, ages_s: ArrayLike) -> FrameBoxes:
-        """Forecast the boxes, from nothing later than each step.
-
-        Args:
-            steps: (Q,) indices, which may repeat.
-            ages_s: (Q,) seconds after each step's frame, or one age for all.
-
-        Returns:
-            Q frames, each in the receiver's frame of its step. A score is the track's recent
-            scores, lowered as its forecast grows uncertain.
-        """
-        return self._predict(steps, ages_s, detailed=False)[0]
-
-    def _predict(
-        self, steps: ArrayLike, ages_s: ArrayLike, *, detailed: bool
-    ) -> tuple[FrameBoxes, Floats]:
-        steps = np.arange(len(self._scenes))[np.asarray(steps, dtype=np.int64)]
-        ages_s = np.full(len(steps), ages_s, dtype=np.float64)
-        counts = np.diff(self._starts)[steps]
-        boxes, scores = np.empty((counts.sum(), 7)), np.empty(counts.sum())
-        scratch, starts = np.empty((5, counts.max(initial=0))), np.zeros(len(steps) + 1, np.int64)
-        details = np.empty((len(scores) if detailed else 0, 8))
-        known = self._scenes, self._tracks, self._starts
-        association.forecast_steps(*known, steps, ages_s, scratch, boxes, scores, starts, details)
-        details = details[: starts[-1]]
-        found = FrameBoxes(boxes[: starts[-1]], scores[: starts[-1]], starts)
-        if self._receiver_from_world is None:
-            return found, details
-        found = _moved(found, self._receiver_from_world[steps])
-        if detailed:
-            details[:, 1:3] = details[:, 1:3] @ self._receiver_from_world[0, :2, :2].T
-        if self._benchmark is None:
-            return found, details
-        kept = self._benchmark.within_xy(corners(found.boxes))
-        return found.where(kept), details[kept] if detailed else details
+# Fitted so that `overlap_chance` comes true on real traffic: a share of a box, and a distance.
+_CHANCE_ERROR, _CHANCE_OUTSIDE_M = 0.23, 0.75
 
 
 class Forecast(NamedTuple):
     """A tracker's N tracks at some time, best score first, in the last frame's coordinates."""
 
     boxes: Floats  # (N, 7)
-    scores: Floats  # (N,) from 0 to 1
+    scores: Floats  # (N,) on the detector's own scale
     velocity_m_s: Floats  # (N, 2) along x and y
     turn_rate_rad_s: Floats  # (N,)
     position_std_m: Floats  # (N, 2) along and across the heading
@@ -85,18 +37,54 @@ class Forecast(NamedTuple):
     unseen_s: Floats  # (N,) since the last of them
 
 
-class Tracker:
-    """The tracker, one frame at a time. `copy.copy` gives an independent one.
+class Tracks(NamedTuple):
+    """What the tracker knew after each of its K steps."""
 
-    Args:
-        benchmark: With poses, forecasts that leave its range are dropped, as detections are.
+    scenes: Record  # (K,)
+    tracks: Record
+    starts: Ints  # (K + 1,) the first of each step's tracks
+    receiver_from_world: Floats | None  # (K, 4, 4)
+    benchmark: Benchmark | None  # with poses, forecasts that leave its range are dropped
+
+    def predict(self, steps: ArrayLike, ages_s: ArrayLike) -> FrameBoxes:
+        """Forecast (Q,) steps by (Q,) ages or one for all, each in its own receiver's frame.
+
+        A score is the track's recent scores, lowered as its forecast grows uncertain.
+        """
+        return self.detailed(steps, ages_s, wanted=False)[0]
+
+    def detailed(
+        self, steps: ArrayLike, ages_s: ArrayLike, *, wanted: bool = True
+    ) -> tuple[FrameBoxes, Floats]:
+        """`predict`, and if wanted each box's (N, 8) details, as `forecast_steps` gives them."""
+        steps = np.arange(len(self.scenes))[np.asarray(steps, dtype=np.int64)]
+        ages_s = np.full(len(steps), ages_s, dtype=np.float64)
+        counts = self.starts[steps + 1] - self.starts[steps]
+        total, starts = counts.sum(), np.zeros(len(steps) + 1, np.int64)
+        boxes, scores = np.empty((total, 7)), np.empty(total)
+        scratch, details = np.empty((11, counts.max(initial=0))), np.empty((total * wanted, 8))
+        forecast_steps(*self[:3], steps, ages_s, scratch, boxes, scores, starts, details)
+        found = FrameBoxes(boxes[: starts[-1]], scores[: starts[-1]], starts)
+        details = details[: starts[-1]]
+        if self.receiver_from_world is None:
+            return found, details
+        found = _moved(found, self.receiver_from_world[steps])
+        if self.benchmark is None:
+            return found, details
+        kept = self.benchmark.within_xy(corners(found.boxes))
+        return found.where(kept), details[kept] if wanted else details
+
+
+class Tracker:
+    """The tracker, one frame at a time. `copy.copy` gives an independent one, cheaply.
+
+    With poses, forecasts that leave the range of `benchmark` are dropped, as detections are.
     """
 
     def __init__(self, benchmark: Benchmark | None = None) -> None:
         self.frames, self.time_s = 0, -np.inf
-        self._now = Tracks(
-            new_scenes(1), np.zeros(0, TRACK), np.zeros(2, np.int64), None, benchmark
-        )
+        empty = np.zeros(1, SCENE), np.zeros(0, TRACK), np.zeros(2, np.int64)
+        self._now = Tracks(*empty, None, benchmark)
         self._before = self._now, 0.0
 
     def update(
@@ -111,32 +99,80 @@ class Tracker:
         if time_s > self.time_s:
             self._before = self._now, time_s - self.time_s if self.frames else 0.0
             self.frames, self.time_s = self.frames + 1, time_s
-        (before, elapsed_s), frame = self._before, FrameBoxes.of([(boxes, scores)])
-        ranges_m, count = np.hypot(frame.boxes[:, 0], frame.boxes[:, 1]), len(before._tracks)
-        frame = frame if pose is None else _moved(frame, pose[None])
-        scenes, starts = np.repeat(before._scenes, 2), np.array([0, count, 0])
-        tracks = np.zeros(2 * count + len(scores), TRACK)
-        tracks[:count] = before._tracks
-        association.run_steps(
-            frame.boxes, np.maximum(frame.scores, _LEAST_SCORE), ranges_m,
-            np.tile(frame.starts, (2, 1)), np.full(2, elapsed_s), np.array([-1, 0]), 1, scenes,
-            tracks, starts, np.empty(count * len(scores), association.PAIR),
-            np.empty(len(tracks), association.CLAIM),
-        )  # fmt: skip
+        before, elapsed_s = self._before
+        boxes, scores = np.asarray(boxes, np.float64), np.asarray(scores, np.float64)
+        frame = FrameBoxes(boxes.reshape(-1, 7), scores, np.array([0, len(scores)]))
+        if not (scores[1:] < scores[:-1]).all():
+            frame = FrameBoxes.of([frame[:2]])
+        if pose is not None:
+            frame = _moved(frame, pose[None])
+
+        # Two steps, of which the first is given: the state so far. Bytes copy far quicker.
+        count, scenes = len(before.tracks), before.scenes.repeat(2)
+        tracks, starts = np.zeros(2 * count + len(scores) + 1, TRACK), np.array([0, count, 0])
+        tracks[:count].view(np.uint8)[:] = before.tracks.view(np.uint8)
+        steps = np.array([frame.starts] * 2), np.full(2, elapsed_s), np.array([-1, 0])
+        run_steps(frame.boxes.copy(), frame.scores.copy(), *steps, 1, scenes, tracks, starts)
+        known = scenes[1:], tracks[count : starts[2]], starts[1:] - count
         back = None if pose is None else np.linalg.inv(pose)[None]
-        kept = tracks[count : starts[2]]
-        self._now = Tracks(scenes[1:], kept, starts[1:] - count, back, before._benchmark)
+        self._now = Tracks(*known, back, before.benchmark)
 
     def forecast(self, time_s: float) -> Forecast:
         """The tracks at a time from the last frame's on; none before the first frame."""
-        found, more = self._now._predict([0], max(time_s - self.time_s, 0), detailed=True)
-        motion = more[:, 1:3], more[:, 3], more[:, 4:6]
-        return Forecast(found.boxes, found.scores, *motion, more[:, 0], more[:, 6], more[:, 7])
+        (boxes, scores, _), details = self._now.detailed([0], self._ages_s(time_s))
+        speed, slip, turn_rate, outside_m, hits, unseen_s = details[:, 2:].T
+        velocity = (speed + 1j * slip) * np.exp(1j * boxes[:, 6])
+        odds = (1 + details[:, :2] / (_CHANCE_ERROR * boxes[:, 3:5] + 0.01) ** 2).prod(axis=1)
+        chance = 1 / np.sqrt(odds) / (1 + (outside_m / _CHANCE_OUTSIDE_M) ** 2)
+        motion = velocity.view(np.float64).reshape(-1, 2), turn_rate, np.sqrt(details[:, :2])
+        return Forecast(boxes, scores, *motion, chance, hits, unseen_s)
 
     def boxes_at(self, times_s: ArrayLike) -> FrameBoxes:
         """The boxes and scores of `forecast` for (Q,) times at once."""
-        ages_s = np.maximum(np.asarray(times_s) - self.time_s, 0)
-        return self._now.predict(np.zeros(len(ages_s)), ages_s)
+        return self._now.predict(np.zeros(np.size(times_s)), self._ages_s(times_s))
+
+    def _ages_s(self, times_s: ArrayLike) -> Floats:
+        return np.asarray(np.maximum(np.subtract(times_s, self.time_s), 0))
+
+
+def track(
+    frames: FrameBoxes,
+    times_s: ArrayLike,
+    previous: ArrayLike,
+    *,
+    shown: ArrayLike | None = None,
+    world_from_receiver: Floats | None = None,
+    benchmark: Benchmark | None = None,
+) -> Tracks:
+    """Run the tracker for K steps over F frames, captured at (F,) times.
+
+    Step k sees frame `shown[k]`, by default frame k, and goes on from the earlier step
+    `previous[k]`; -1 starts anew. A frame with the time of the previous step's replaces that one.
+    With (F, 4, 4) poses, tracks are kept in the world frame.
+    """
+    previous = np.array(previous, dtype=np.int64)
+    shown = np.arange(len(previous)) if shown is None else np.asarray(shown, dtype=np.int64)
+    times_s = np.asarray(times_s, dtype=np.float64)[shown]
+    if (previous >= np.arange(len(previous))).any():
+        raise ValueError("a step must go on from an earlier one")
+    while (repeats := (previous >= 0) & (times_s[previous] == times_s)).any():
+        previous[repeats] = previous[previous[repeats]]
+    elapsed_s = np.where(previous >= 0, times_s - times_s[previous], 0.0)
+    if not (elapsed_s >= 0).all():
+        raise ValueError("a step's frame must not be older than that of the previous step")
+
+    back = None
+    if world_from_receiver is not None:
+        frames = _moved(frames, world_from_receiver)
+        back = np.asarray(np.linalg.inv(world_from_receiver)[shown], np.float64)
+    spans = np.column_stack([frames.starts[shown], frames.starts[shown + 1]])
+    given = np.ascontiguousarray(frames.boxes), frames.scores, spans, elapsed_s, previous
+    scenes, starts = np.zeros(len(previous), SCENE), np.zeros(len(previous) + 1, dtype=np.int64)
+    # Pages that are never written cost nothing, so this may be generous.
+    tracks, step = np.zeros(4 * np.diff(spans).sum() + 1, TRACK), 0
+    while (step := run_steps(*given, step, scenes, tracks, starts)) < len(previous):
+        tracks = np.concatenate([tracks, np.zeros_like(tracks)])
+    return Tracks(scenes, tracks, starts, back, benchmark)
 
 
 def lead_in_s(span_s: float) -> float:
@@ -167,68 +203,6 @@ def feeding(sequences: Sequence[Sequence[float]], interval_s: float | None) -> t
         all_previous.append(np.where(previous >= 0, first + previous, -1))
         first += len(frames)
     return np.concatenate(all_previous), np.concatenate(scored)
-
-
-def track(
-    frames: FrameBoxes,
-    times_s: ArrayLike,
-    previous: ArrayLike,
-    *,
-    shown: ArrayLike | None = None,
-    world_from_receiver: Floats | None = None,
-    benchmark: Benchmark | None = None,
-) -> Tracks:
-    """Run the tracker for K steps. Each sees one frame, and goes on from an earlier step.
-
-    Noise is estimated along each chain of steps, from its own boxes alone.
-
-    Args:
-        frames: F frames of detections, each in the receiver's frame. If any score is negative,
-            all are taken as logits.
-        times_s: (F,) their times of capture.
-        previous: (K,) the earlier step that each goes on from; -1 starts anew. A frame with the
-            time of the previous step's replaces that one: it is no second measurement.
-        shown: (K,) the frame that each step sees; by default step k sees frame k.
-        world_from_receiver: (F, 4, 4) the poses of a moving receiver, to track in the world frame.
-        benchmark: With poses, forecasts that leave its range are dropped, as detections are.
-
-    Returns:
-        The tracks after every step.
-    """
-    previous = np.array(previous, dtype=np.int64)
-    shown = np.arange(len(previous)) if shown is None else np.asarray(shown, dtype=np.int64)
-    times_s = np.asarray(times_s, dtype=np.float64)[shown]
-    if (previous >= np.arange(len(previous))).any():
-        raise ValueError("a step must go on from an earlier one")
-    while (repeats := (previous >= 0) & (times_s[previous] == times_s)).any():
-        previous[repeats] = previous[previous[repeats]]
-    elapsed_s = np.where(previous >= 0, times_s - times_s[previous], 0.0)
-    if not (elapsed_s >= 0).all():
-        raise ValueError("a step's frame must not be older than that of the previous step")
-
-    scores = frames.scores
-    if (scores < 0).any():
-        scores = (1 + np.tanh(scores / 2)) / 2
-    scores = np.maximum(scores, _LEAST_SCORE)
-    ranges_m = np.hypot(frames.boxes[:, 0], frames.boxes[:, 1])
-    receiver_from_world = None
-    if world_from_receiver is not None:
-        frames = _moved(frames, world_from_receiver)
-        receiver_from_world = np.asarray(np.linalg.inv(world_from_receiver)[shown], np.float64)
-    spans = np.column_stack([frames.starts[shown], frames.starts[shown + 1]])
-    given = np.ascontiguousarray(frames.boxes), scores, ranges_m, spans, elapsed_s, previous
-
-    scenes, starts = new_scenes(len(previous)), np.zeros(len(previous) + 1, dtype=np.int64)
-    counts = np.diff(spans)
-    # Pages that are never written cost nothing, so these may be generous.
-    tracks = np.zeros(4 * counts.sum(), TRACK)
-    most_pairs, step = 16 * counts.max(initial=0) ** 2, 0
-    while True:
-        scratch = np.empty(most_pairs, association.PAIR), np.empty(len(tracks), association.CLAIM)
-        step = association.run_steps(*given, step, scenes, tracks, starts, *scratch)
-        if step == len(previous):
-            return Tracks(scenes, tracks, starts, receiver_from_world, benchmark)
-        tracks, most_pairs = np.concatenate([tracks, np.zeros_like(tracks)]), 2 * most_pairs
 
 
 def _moved(frames: FrameBoxes, target_from_source: Floats) -> FrameBoxes:

@@ -1,6 +1,7 @@
 """Tables of tracked boxes."""
 
 import json
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 from tamp import InputError, TampWarning
 from tamp.fitting import fit_table
-from tamp.perception import ap_table_from_boxes
+from tamp.perception import Labels, TableSettings, ap_table_from_boxes
 from tests.perception.evaluation.test_box_files import boxes, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
@@ -41,7 +42,37 @@ def test_default_ages_go_on_until_ap_is_level_or_to_half_a_sequence(table):
     brief["track_id"] = brief.y
     assert ages(brief, brief) == [1, 1.5, 2, 3, 4, 6, 8]
     with pytest.warns(TampWarning, match=r"too short to show tracked AP level off.* 2\.5 s"):
-        assert ages(brief[:22], brief[:22]) == [1, 1.5, 2, 2.5]
+        assert ages(steady[:22], steady[:22]) == [1, 1.5, 2, 2.5]
+
+
+def test_a_tracker_fed_seldom_notices_a_stop_late_and_the_files_say_how_seldom(table):
+    rows = boxes(frames=100).assign(x=lambda rows: rows.x.clip(upper=50))  # it stops dead at 5 s
+    often, seldom = (
+        table(rows, rows, [0.3], compensate="kalman", update_interval_s=interval_s)
+        for interval_s in (0.1, 1.5)
+    )
+    assert often.rows.iloc[:, :8].equals(
+        table(rows, rows, [0.3], compensate="kalman").rows.iloc[:, :8]
+    )
+    assert seldom.rows["ap_70"][0] < often.rows["ap_70"][0] - 0.05
+    assert values(seldom, "update_interval_s", "frames") == [[1.5, 100 - 15 - 3]]
+    assert seldom.protocol["update_interval_s"] == 1.5
+    with pytest.raises(InputError, match="only a tracker is fed"):
+        table(rows, rows, update_interval_s=1)
+    with pytest.raises(InputError, match="update_interval_s: 0 must be above 0"):
+        table(rows, rows, compensate="kalman", update_interval_s=0)
+
+
+def test_frames_of_thousands_of_boxes_are_tracked(table):
+    frame, car = np.divmod(np.arange(3 * 3000), 3000)
+    rows = boxes(frames=4500).assign(time_s=frame / 10, track_id=car, score=1 / (1 + car))
+    rows = rows.assign(x=8.0 * (car // 50) + frame, y=4.0 * (car % 50))
+    tracemalloc.start()
+    result = table(rows, rows, [0], compensate="kalman")
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert values(result, "ap_70") == [[1]]
+    assert peak_bytes < 200e6  # a cost for each pair of track and box would take more
 
 
 def test_a_run_too_short_names_the_cause(table):
@@ -69,6 +100,17 @@ def test_the_files_say_that_they_are_compensated_and_earlier_labels_are_refused(
     assert "cannot be scored against 'earlier' labels" in refused.err
 
 
+def test_settings_refuse_earlier_labels_with_a_tracker_unless_they_are_the_default():
+    tracked = {"compensate": "kalman"}
+    assert TableSettings(**tracked).labels is TableSettings.of(TableSettings(), tracked).labels
+    assert (TableSettings().labels, TableSettings(**tracked).labels) == ("earlier", "later")
+    for earlier in ("earlier", Labels.EARLIER):
+        with pytest.raises(InputError, match="cannot be scored against 'earlier'"):
+            TableSettings(labels=earlier, **tracked)
+        with pytest.raises(InputError, match="cannot be scored against 'earlier'"):
+            TableSettings.of(TableSettings(labels=earlier), tracked)
+
+
 def test_a_version_2_table_fits_as_compensated():
     fit = fit_table(FORMATS / "table-v2.csv", model="monotone-table")["corridor"]
     assert fit.model.compensated
@@ -80,8 +122,8 @@ def test_v2v4real_is_well_above_a_plain_kalman_filter(shared, tmp_path):
     thin = found[((10 * found["time_s"]).round() % 10).isin([0, 3, 6])]
     thin.to_csv(tmp_path / "detections.csv", index=False)
     documented = {
-        10: [0.766, 0.746, 0.724, 0.691, 0.615, 0.435],
-        3: [0.747, 0.721, 0.697, 0.660, 0.600, 0.425],
+        10: [0.763, 0.743, 0.72, 0.688, 0.617, 0.437],
+        3: [0.749, 0.727, 0.699, 0.660, 0.601, 0.424],
     }
     for rate_hz, plain in pd.read_csv(folder / "kalman_ap.csv").groupby("detections_hz"):
         files = (folder if rate_hz == 10 else tmp_path) / "detections.csv", folder / "truth.csv"

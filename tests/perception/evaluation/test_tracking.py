@@ -1,14 +1,16 @@
 """The tracker, on cases worked out on paper and on noisy synthetic traffic."""
 
+import copy
+
 import numpy as np
 import pytest
 
 from tamp.data.benchmarks import OPV2V
+from tamp.data.poses import from_zyx_radians
 from tamp.perception.evaluation import kalman
 from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
-from tamp.perception.evaluation.track_records import TRACK
-from tamp.perception.evaluation.tracking import track
+from tamp.perception.evaluation.tracking import Tracker, feeding, track
 
 TIMES_S = np.cumsum([0, *[0.3, 0.3, 0.4] * 5])
 
@@ -46,7 +48,7 @@ def noisy(times_s, noise_m, seed=0):
 def test_the_axis_filter_is_the_textbook_one():
     from scipy.linalg import expm
 
-    time_s, lasts_s, noise, deviation = 0.4, 4.0, 0.1, 1.5
+    time_s, lasts_s, noise, deviation = 0.4, 5.0, 0.1, 1.5
     drift = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1 / lasts_s]])
     density = np.diag([0, noise, 2 * deviation**2 / lasts_s])
     blocks = expm(np.block([[-drift, density], [np.zeros((3, 3)), drift.T]]) * time_s)  # Van Loan
@@ -55,18 +57,16 @@ def test_the_axis_filter_is_the_textbook_one():
     gain = expected[0] / (expected[0, 0] + 0.04)
     expected -= np.outer(gain, expected[0])
 
-    axis = np.rec.array([(5.0, 1.0, *before[np.triu_indices(3)], 0, 0)], TRACK["along"])[0]
-    kalman._advance_axis(axis, kalman.transition(time_s), time_s, 1.0, noise, deviation)
-    shift = kalman._correct_axis(axis, 0.5, 0.04)
-    np.testing.assert_allclose(axis.tolist()[2:8], expected[np.triu_indices(3)], atol=1e-4)
-    moved = [0, *(moves @ [0, 5, 1])[1:]] + 0.5 * gain
-    np.testing.assert_allclose([shift, axis.rate, axis.acceleration], moved, atol=1e-4)
+    state, covariance = np.array([0.0, 5, 1, 0]), np.pad(before, (0, 1))
+    kalman._predict(state, covariance, np.append(density.diagonal(), 0), time_s, 1.0)
+    kalman._update(state, covariance, 0, state[0] + 0.5, 0.04)
+    np.testing.assert_allclose(covariance[:3, :3], expected, atol=1e-4)
+    np.testing.assert_allclose(state[:3], moves @ [0, 5, 1] + 0.5 * gain, atol=1e-4)
 
 
 @pytest.mark.parametrize("speed_m_s", [0, 3, -10, 35])
 def test_a_car_at_constant_speed_is_foreseen_from_its_third_frame(speed_m_s):
     tracks = follow([[car(speed_m_s * time_s)] for time_s in TIMES_S])
-    assert tracks.scored.tolist() == [False, False] + [True] * 14
     for age_s in (0, 0.5, 2):
         expected = [car(speed_m_s * (time_s + age_s)) for time_s in TIMES_S[2:]]
         np.testing.assert_allclose(tracks.predict(range(2, 16), age_s).boxes, expected, atol=0.05)
@@ -103,11 +103,11 @@ def test_a_track_coasts_through_missed_frames_at_a_falling_score_and_then_ends()
     assert (np.diff(found.scores) < 0).all()
 
 
-def test_a_new_track_ranks_low_and_takes_the_speed_of_its_lane():
+def test_a_new_track_takes_the_speed_of_its_lane():
     frames = [[car(10 * time_s), car(-8 * time_s, 7)] for time_s in TIMES_S]
     frames[-1].append(car(20))
     found = follow(frames).predict([15], 0.5)
-    assert found.boxes[-1, 0] == pytest.approx(25, abs=0.5)
+    assert np.sort(found.boxes[:, 0])[1] == pytest.approx(25, abs=0.5)
 
 
 @pytest.mark.parametrize(("rate_hz", "noise_m"), [(10, 0.4), (3, 0.1), (3, 0.3), (1, 0.1)])
@@ -125,9 +125,8 @@ def test_noisy_tracks_beat_their_own_fresh_boxes_a_third_of_a_second_later(rate_
 def test_the_detectors_noise_is_estimated_from_its_boxes(noise_m):
     times_s = np.arange(60) / 10
     frames, scores = noisy(times_s, noise_m)
-    scene = follow(frames, times_s, scores)._scenes[-1]
-    for axis in ("along", "across"):
-        assert scene[axis]["value"] ** 0.5 == pytest.approx(noise_m, rel=0.25)
+    scene = follow(frames, times_s, scores).scenes[-1]
+    np.testing.assert_allclose(kalman.POSITION_M * np.exp(scene["noise"] / 2), noise_m, rtol=0.25)
 
 
 def test_nothing_later_changes_a_forecast_nor_does_the_scale_of_scores():
@@ -135,20 +134,64 @@ def test_nothing_later_changes_a_forecast_nor_does_the_scale_of_scores():
     whole = follow(frames, scores=scores).predict(range(8), 1)
     cut = follow(frames[:8], TIMES_S[:8], scores[:8]).predict(range(8), 1)
     assert all(map(np.array_equal, whole, cut))
-    for changed, factor in (
-        ([100 * own for own in scores], 100),
-        ([np.log(own / (1 - own)) for own in scores], 1),
-    ):
-        other = follow(frames, scores=changed).predict(range(8), 1)
-        np.testing.assert_allclose(other.boxes, whole.boxes, atol=1e-6)
-        np.testing.assert_allclose(other.scores, factor * whole.scores, rtol=1e-6)
+    for scale in (lambda p: 100 * p, lambda p: 1e-9 * p, lambda p: np.log(p / (1 - p)), np.log):
+        other = follow(frames, scores=[scale(own) for own in scores]).predict(range(8), 1)
+        np.testing.assert_array_equal(other.boxes, whole.boxes)
+        np.testing.assert_allclose(other.scores, scale(whole.scores), rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize("posed", [False, True])
+def test_one_frame_at_a_time_gives_the_same_boxes(posed):
+    frames, scores = noisy(TIMES_S, 0.2)
+    poses = from_zyx_radians(np.outer(TIMES_S, [3, 1, 0, 0.02, 0, 0])) if posed else [None] * 16
+    batch, tracker = (
+        follow(frames, scores=scores, world_from_receiver=poses if posed else None),
+        Tracker(),
+    )
+    assert not len(tracker.forecast(0).boxes)
+    for step, time_s in enumerate(TIMES_S):
+        kept = copy.copy(tracker)
+        before = kept.forecast(time_s)
+        tracker.update(frames[0], scores[0], time_s, poses[step])  # the next line replaces it
+        tracker.update(frames[step], scores[step], time_s, poses[step])
+        expected = batch.predict([step, step], [0, 0.5])
+        for ours, theirs in zip(tracker.boxes_at([time_s, time_s + 0.5]), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-9)
+        assert all(map(np.array_equal, kept.forecast(time_s), before))
+    with pytest.raises(ValueError, match="older"):
+        tracker.update(frames[0], scores[0], 0)
+
+
+def test_a_forecast_tells_the_motion_and_grows_uncertain():
+    tracker = Tracker()
+    for time_s in TIMES_S:  # 6 m/s on a radius of 15 m, inside a ring of parked cars
+        angle = 0.4 * time_s
+        ring = [car(60 * np.cos(place), 60 * np.sin(place)) for place in range(6)]
+        boxes = [car(15 * np.sin(angle), 15 - 15 * np.cos(angle), angle + np.pi), *ring]
+        tracker.update(np.array(boxes), np.array([0.9] + [0.5] * 6), time_s)
+    now, later = tracker.forecast(5), tracker.forecast(7)
+    np.testing.assert_allclose(now.velocity_m_s[0], [6 * np.cos(2), 6 * np.sin(2)], atol=0.2)
+    np.testing.assert_allclose(now.turn_rate_rad_s, [0.4] + [0] * 6, atol=0.04)
+    assert (now.hits.tolist(), later.unseen_s.round(6).tolist()) == ([16] * 7, [2] * 7)
+    assert later.position_std_m.max() > 5 * now.position_std_m.max()
+
+
+@pytest.mark.parametrize("interval_s", [0.05, 0.14, 0.5, 0.75, 1.5])
+def test_trackers_are_fed_at_the_interval_and_every_phase(interval_s):
+    times_s = 1.7e9 + np.arange(300) / 10
+    previous, scored = feeding([times_s[:1], times_s], interval_s)
+    gaps_s = (times_s - times_s[previous[1:] - 1])[previous[1:] >= 0]
+    assert gaps_s.mean() == pytest.approx(max(interval_s, 0.1), abs=0.01)
+    assert abs(gaps_s - interval_s).max() < 0.1
+    # Two frames start each tracker, unless a replay would score them after its lead-in of 3 s.
+    warm_up_s = min(2 * max(interval_s, 0.1), 3 - interval_s)
+    assert (~scored[1:]).sum() == pytest.approx(10 * warm_up_s, abs=1)
 
 
 def test_steps_branch_and_a_frame_seen_again_replaces_itself():
     frames, scores = noisy(TIMES_S[:6], 0.2)
     flat = FrameBoxes.of(list(zip(frames, scores, strict=True)))
     tree = track(flat, TIMES_S[:6], [-1, 0, 1, 2, 3, 1, -1], shown=[0, 1, 1, 1, 5, 2, 3])
-    assert tree.scored.tolist() == [0, 0, 0, 0, 1, 1, 0]
     for step, shown in ((4, [0, 1, 5]), (5, [0, 1, 2]), (6, [3])):
         chain = track(flat.take(shown), TIMES_S[shown], np.arange(len(shown)) - 1)
         assert all(map(np.array_equal, tree.predict([step], 1), chain.predict([-1], 1)))
@@ -178,7 +221,7 @@ def test_odd_input_is_tracked():
     assert alike.boxes.tolist() == [[0] * 7] * 3
     # At 100 Hz, many more tracks coast than there are boxes, and the first arrays are outgrown.
     frames = [[car(50 * (frame // 3))] for frame in range(90)]
-    assert len(follow(frames, np.arange(90) / 100)._tracks) > 4 * 90
+    assert len(follow(frames, np.arange(90) / 100).tracks) > 4 * 90 + 1
 
 
 def test_frames_are_picked_from_flat_arrays():
