@@ -88,7 +88,7 @@ def _compute_on(device: torch.device) -> None:
 def _with_advice(fault: str, error: Exception) -> str:
     cause = str(error).strip().partition("\n")[0].partition(". ")[0][:160]
     is_old = any(words in str(error) for words in ("too old", "no kernel image", "ARCH_MISMATCH"))
-    return f"{fault}: {cause}" + f". {_OLD_HARDWARE}" * is_old
+    return f"{fault}: {cause}. {_OLD_HARDWARE}" if is_old else f"{fault}: {cause}"
 
 
 def _has_gpu(fault: str) -> bool:
@@ -99,16 +99,20 @@ def _has_gpu(fault: str) -> bool:
 @contextmanager
 def tf32_allowed(allowed: bool) -> Iterator[None]:
     """Switch TF32, which cuDNN uses by default and which keeps only 10 bits, then switch back."""
-    backends = torch.backends
-    # Since torch 2.9 the old switches raise an error once anyone has used the new ones.
-    new = hasattr(backends.cudnn, "conv")
-    switches = (backends.cuda.matmul, getattr(backends.cudnn, "conv", backends.cudnn))
-    name = "fp32_precision" if new else "allow_tf32"
-    before = [getattr(switch, name) for switch in switches]
-    for switch in switches:
-        setattr(switch, name, ("tf32" if allowed else "ieee") if new else allowed)
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    # Since 2.9 torch has new switches too, and reading an old one, as `cudnn.flags` does, raises an
+    # error unless they all agree. So the old ones are set first, and never read beside the new.
+    new = [matmul, cudnn.conv, cudnn.rnn] if hasattr(cudnn, "conv") else []
+    precisions = [switch.fp32_precision for switch in new]
+    before = [name == "tf32" for name in precisions[:2]] or [matmul.allow_tf32, cudnn.allow_tf32]
+
+    def switch_to(old: list[bool], names: list[str]) -> None:
+        matmul.allow_tf32, cudnn.allow_tf32 = old
+        for switch, name in zip(new, names, strict=True):
+            switch.fp32_precision = name
+
+    switch_to([allowed] * 2, ["tf32" if allowed else "ieee"] * len(new))
     try:
         yield
     finally:
-        for switch, value in zip(switches, before, strict=True):
-            setattr(switch, name, value)
+        switch_to(before, precisions)

@@ -4,9 +4,10 @@ import hashlib
 import math
 import struct
 import zlib
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -28,7 +29,11 @@ from tamp.perception.settings import DetectorSettings
 _CALIBRATION = struct.Struct("<16sB8sI")  # magic, version, weights and codec, checksum
 _CALIBRATION_MAGIC, _CALIBRATION_VERSION = b"tamp-calibration", 1
 _STEP = struct.Struct("<e")
-_CLOSE_ENOUGH = 0.99  # of a volume: the search for more cells stops here
+# Fine steps are wasted where much is not sent at all, so a step goes with the root of what a level
+# leaves out. They are few, so that neighbouring levels decode to equal values, and share work.
+_STEPS = 2 ** np.arange(1, -2.5, -0.5)
+_MOST_LEFT_OUT = _STEPS[:-1] * _STEPS[1:] / 16  # for each step but the coarsest
+_CLOSE_ENOUGH = 0.98  # of a volume: the search for more cells stops here
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,11 @@ class Link:
         self._config, self._settings, self.device = checkpoint.config, settings, device
         self._first, self._bytes_per_cell = first_sender(settings.receiver), bytes_per_cell
         self._kind = find_codec(settings.codec)
-        name = settings.codec if self._kind is None else self._kind.__name__
+        name = (
+            settings.codec
+            if self._kind is None
+            else vars(self._kind).get("name", self._kind.__name__)
+        )
         self._owner = hashlib.sha256(f"{checkpoint.sha256} {name}".encode()).digest()[:8]
         self._codec: Codec | None = None
         self.calibration = b""
@@ -159,21 +168,35 @@ class Link:
         """Each level's messages and threshold, from (sensor, channel, y, x) and (sensor, y, x)."""
         pixels = features[self._first :].permute(0, 2, 3, 1).flatten(1, 2)
         senders = priority[self._first :].cpu()
-        excess = (senders - senders.median()).clamp(min=0) ** 2 if len(senders) else senders
-        ranking = cache(lambda: rank_cells(senders))
+        if not len(senders):
+            return [([], level.threshold or 0.0) for level in levels]
+        # How much of the priority above empty road the best n cells leave out, for each n.
+        ranked, rank = rank_cells(senders)
+        excess = (ranked.double() - ranked[len(ranked) // 2]).clamp(min=0).numpy() ** 2
+        left_out = np.append(excess[::-1].cumsum()[::-1], 0) / max(excess.sum(), 1e-300)
+        fewest_cells = np.searchsorted(-left_out, -_MOST_LEFT_OUT).tolist()  # for those steps
+        fixed_step = self._settings.codec_step if self._kind and self._kind.has_step else 1.0
 
-        def messages(masks: Tensor) -> list[Message]:
-            left_out = float(excess[~masks].sum() / excess.sum().clamp(min=1e-30))
-            step = self._settings.codec_step or _balanced_step(left_out)
-            bodies = map(partial(self.encode, step=step), pixels, masks.numpy())
+        def messages(cells: int, step: float) -> list[Message]:
+            bodies = map(partial(self.encode, step=step), pixels, rank.numpy() < cells)
             return self.seal(dict(enumerate(bodies, self._first)), len(priority))
 
         def at(level: Level) -> tuple[list[Message], float]:
-            if level.threshold is not None or not len(senders):
-                threshold = level.threshold or 0.0
-                return messages(senders > (threshold or -math.inf)), threshold
-            ranked, rank = ranking()
-            cells, sent = _most_that_fit(lambda n: messages(rank < n), len(ranked), level)
+            if level.threshold is not None:
+                cells = int((ranked > (level.threshold or -math.inf)).sum())
+                step = fixed_step or _STEPS[bisect(fewest_cells, cells)]
+                return messages(cells, step), level.threshold
+            step = (
+                fixed_step
+                or _STEPS[
+                    bisect(
+                        list(zip(fewest_cells, _STEPS[1:], strict=True)),
+                        level.volume_bytes,
+                        key=lambda start: _size(messages(*start)),
+                    )
+                ]
+            )
+            cells, sent = _most_that_fit(partial(messages, step=step), len(ranked), level)
             return sent, float(ranked[cells]) if cells < len(ranked) else 0.0
 
         return list(map(at, levels))
@@ -247,36 +270,27 @@ def _without_boxes(threshold: float, sensor_bytes: Sequence[int], masks: Bools) 
     return Detections(np.empty((0, 7)), np.empty(0), threshold, tuple(sensor_bytes), masks)
 
 
-def _balanced_step(left_out: float) -> float:
-    """Fine steps are wasted where much is not sent at all, so both errors rise together.
-
-    `left_out` is the unsent share of the squared priority above its median. Steps are half an
-    octave apart, so that neighbouring levels decode to equal values, which are fused once.
-    """
-    return float(2 ** (round(math.log2(min(max(16 * left_out, 0.25), 4))) / 2))
+def _size(messages: list[Message]) -> int:
+    return sum(len(message.payload) for message in messages)
 
 
 def _most_that_fit(
     messages_of: Callable[[int], list[Message]], cells: int, level: Level
 ) -> tuple[int, list[Message]]:
     """How many of the best cells fit the volume, and their messages; none if no header fits."""
-
-    def size(messages: list[Message]) -> int:
-        return sum(len(message.payload) for message in messages)
-
     budget, low, best = level.volume_bytes, 0, messages_of(0)
-    if size(best) > budget:
+    if _size(best) > budget:
         return 0, []
-    high, high_bytes, count = cells + 1, math.inf, min(max(budget // 64, 1), cells)
-    while high - low > 1 and (size(best) < _CLOSE_ENOUGH * budget or high > cells):
+    high, high_bytes, count = cells + 1, math.inf, min(max(budget // 16, 1), cells)
+    while high - low > 1 and (_size(best) < _CLOSE_ENOUGH * budget or high > cells):
         messages = messages_of(count)
-        if size(messages) <= budget:
+        if _size(messages) <= budget:
             low, best = count, messages
         else:
-            high, high_bytes = count, size(messages)
+            high, high_bytes = count, _size(messages)
         if high > cells:  # later cells cost less, so aim a little beyond
-            count = min(int(1.2 * low * budget / size(best)) + 1, cells)
+            count = min(int(1.2 * low * budget / _size(best)) + 1, cells)
         else:  # interpolate, but not so near an end that the search would crawl
-            share = min(max((budget - size(best)) / (high_bytes - size(best)), 0.1), 0.9)
+            share = min(max((budget - _size(best)) / (high_bytes - _size(best)), 0.1), 0.9)
             count = min(low + max(int(share * (high - low)), 1), high - 1)
     return low, best

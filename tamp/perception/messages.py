@@ -1,5 +1,6 @@
 """A message: its header, and the positions of its cells. docs/messages.md gives the format."""
 
+import math
 import struct
 import zlib
 from collections.abc import Sequence
@@ -123,16 +124,18 @@ def unpack_cells(data: bytes, size: tuple[int, int]) -> tuple[Bools, bytes]:
 
 def pixel_weights(mask: Bools, size: tuple[int, ...]) -> NDArray[np.float32]:
     """A mask resized bilinearly, as fusion does, but in integers, so that all machines agree."""
-    weights = mask.astype(np.int32)
+    weights, scale = mask.astype(np.float32), 1  # whole numbers, which float32 holds exactly
     for axis in (1, 0):
         cells, pixels = mask.shape[axis], size[axis]
-        centres = (2 * np.arange(pixels, dtype=np.int32) + 1) * cells - pixels
-        before, share = np.divmod(centres.clip(min=0), 2 * pixels)
-        share, after = np.expand_dims(share, 1 - axis), (before + 1).clip(max=cells - 1)
-        weights = (
-            weights.take(before, axis) * (2 * pixels - share) + weights.take(after, axis) * share
-        )
-    return weights.astype(np.float32) / np.float32(4 * size[0] * size[1])
+        unit = math.gcd(cells, pixels)
+        centres = ((2 * np.arange(pixels) + 1) * cells - pixels).clip(min=0) // unit
+        before, share = np.divmod(centres, whole := 2 * pixels // unit)
+        share = np.expand_dims(share.astype(np.float32), 1 - axis)
+        first, second = (weights.take(index, axis, mode="clip") for index in (before, before + 1))
+        first *= whole - share
+        first += np.multiply(second, share, out=second)
+        weights, scale = first, scale * whole
+    return np.divide(weights, scale, out=weights)
 
 
 def _depth(size: tuple[int, ...]) -> int:

@@ -13,8 +13,7 @@ from tamp.perception.extension import find, register
 from tamp.perception.levels import CONFIDENCE, Level, Receiver
 from tamp.perception.models.config import NetworkConfig
 
-_SMALLEST_SHARE = 1e-3  # of the cells, at the last default threshold
-_FEWEST_CELLS = 2  # a sensor and frame, likewise
+_FEWEST_CELLS = 2  # a sensor and frame, at the last default threshold: too few to help
 _CLEARANCE = 1e-4  # relative distance that a threshold keeps from a flat background's value
 
 
@@ -127,7 +126,7 @@ def spread_thresholds(confidence: NDArray[np.float32], count: int) -> list[float
     # Next to the background's value, another device's rounding would flip most of the map.
     steady = (cells > 0) & (near <= 0.02 * cells + len(confidence))
     candidates, log_cells = candidates[steady], np.log(cells[steady])
-    last = math.log(max(_SMALLEST_SHARE * len(values), _FEWEST_CELLS * len(confidence)))
+    last = math.log(_FEWEST_CELLS * len(confidence))
     chosen, reached = [0.0], math.log(len(values))
     for steps_left in range(count - 1, 0, -1):
         step = (reached - last) / steps_left

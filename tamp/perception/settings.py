@@ -38,7 +38,7 @@ class DetectorSettings(Settings):
     codec_step: float | None = option(
         None,
         "The quantiser's step, as a multiple of the calibrated one; larger is coarser.",
-        unset="0.5 to 2, by level",
+        unset="0.25 to 2, by level",
     )
     selection: str = option(
         CONFIDENCE, "The rule that ranks the cells to send: confidence, or FILE.py:CLASS."

@@ -1,5 +1,7 @@
 """The commands against what the reference implementation put out on the same data."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import torch
 
 from tamp.data import open_dataset
 from tamp.perception import Level, Receiver, load_checkpoint
+from tamp.perception.engines import shortcut
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.link import Received
 from tamp.perception.models.checkpoint import build_network
@@ -81,6 +84,11 @@ def assert_tables_agree(cli, run, expected, tolerance):
         assert ours.frames.tolist() == rows.frames.tolist()
 
 
+def assert_took_the_shortcut(run, frames):
+    audit = json.loads((run / "run.json").read_text())["passes"][0]["audit"]
+    assert not audit["failed"] and 0 < audit["frames"] < frames / 2
+
+
 @pytest.mark.parametrize(("dataset", "checkpoint", "receiver", "engine"), CASES)
 def test_boxes_ap_and_volume_are_the_references(
     cli, shared, infer, dataset, checkpoint, receiver, engine
@@ -123,11 +131,12 @@ def test_where2comm_with_no_fusion_scores_the_receiver_alone(cli, infer):
     assert (row.ap_50, row.volume_bytes) == (pytest.approx(0.520, abs=0.001), 0)
 
 
-@pytest.mark.exhaustive  # small networks take no shortcut; engines/test_shortcut.py forces it
-@pytest.mark.parametrize("checkpoint", ["multi-scale", "single-scale"])
-def test_fast_keeps_ap_within_0_005(cli, shared, infer, checkpoint):
-    _, table = expected_files(shared, "scenes", checkpoint, "edge")
-    run = infer("scenes", checkpoint, table.threshold.unique(), "--receiver", "edge", "--fast")
+@pytest.mark.exhaustive
+def test_fast_keeps_ap_within_0_005_where_it_takes_the_shortcut(cli, shared, infer, monkeypatch):
+    monkeypatch.setattr(shortcut, "WORTHWHILE_MACS", 0)  # or so small a network would stay exact
+    _, table = expected_files(shared, "scenes", "multi-scale", "ego")
+    run = infer("scenes", "multi-scale", table.threshold.unique(), "--fast")
+    assert_took_the_shortcut(run, frames=28)
     assert_tables_agree(cli, run, table, 0.005)
 
 
@@ -135,10 +144,31 @@ def test_fast_keeps_ap_within_0_005(cli, shared, infer, checkpoint):
 def test_fast_keeps_ap_within_0_005_at_full_size_and_twelve_thresholds(cli, shared, infer):
     thresholds = (shared / "expected" / "benchmark-thresholds.txt").read_text().strip().split(",")
     runs = [infer("roadside-real", "full-size", thresholds, *fast) for fast in ([], ["--fast"])]
+    assert_took_the_shortcut(runs[1], frames=22)
     for ranking in ("global", "frame"):
         exact, fast = (output(cli, "table", run, "--ranking", ranking) for run in runs)
         np.testing.assert_allclose(fast[AP], exact[AP], atol=0.005, rtol=0)
         assert fast.volume_bytes.equals(exact.volume_bytes)
+
+
+@pytest.mark.exhaustive
+def test_12_kb_and_5_kb_keep_the_ap_of_sending_everything(cli, infer):
+    everything = output(cli, "table", infer("roadside-real", "full-size", [0]), "--aoi", 0)
+    run = infer(
+        "roadside-real", "full-size", [], "--codec", "transform", "--volumes-mb", "0.04,0.096"
+    )
+    rows = output(cli, "table", run, "--aoi", 0).sort_values("volume_bytes")
+    print(everything[["volume_bytes", *AP]], rows[["volume_bytes", *AP]], sep="\n")
+    assert (rows.volume_bytes <= [5_000, 12_000]).all()
+    assert (np.abs(rows[AP[1:]].to_numpy() - everything[AP[1:]].to_numpy()) <= 0.01).all()
+
+
+@pytest.mark.exhaustive
+def test_the_default_thresholds_go_on_until_ap_has_fallen(cli, infer):
+    rows = output(cli, "table", infer("roadside-real", "full-size", []), "--aoi", 0)
+    [silent] = output(cli, "table", infer("roadside-real", "full-size", [1]), "--aoi", 0).ap_50
+    print(silent, rows[["threshold", "volume_bytes", *AP]], sep="\n")
+    assert rows.ap_50.min() - silent < 0.1 * (rows.ap_50.max() - silent)
 
 
 # `--fast` audits its first frames exactly, and meets the shortcut at the third.

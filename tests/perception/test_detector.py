@@ -12,7 +12,7 @@ from tamp.perception.detector import ReferenceDetector
 from tamp.perception.engines import shortcut
 from tamp.perception.engines.sparse import steps
 from tamp.perception.engines.sparse.network import SparseNetwork
-from tamp.perception.engines.sparse.winograd import CompiledWinograd
+from tamp.perception.engines.sparse.winograd import Winograd
 from tamp.perception.models.checkpoint import build_network
 from tests.perception.other_device import DEVICE, other_device
 from tests.perception.tiny import clumps, write_checkpoint
@@ -95,10 +95,8 @@ def test_the_other_methods_equal_their_reference_on_any_engine_and_device(tmp_pa
 def test_rounding_does_not_depend_on_the_number_of_cores(checkpoint, monkeypatch):
     monkeypatch.setattr(steps, "_CPU_STEP_VALUES", 2**14)
     # Delayed, so that a layer that did not wait for them would show.
-    tiles = CompiledWinograd.__call__
-    monkeypatch.setattr(
-        CompiledWinograd, "__call__", lambda *given: time.sleep(0.003) or tiles(*given)
-    )
+    tiles = Winograd.__call__
+    monkeypatch.setattr(Winograd, "__call__", lambda *given: time.sleep(0.003) or tiles(*given))
     before, scores = torch.get_num_threads(), []
     try:
         for threads in (1, 3):
@@ -186,7 +184,7 @@ def test_the_batch_shrinks_after_running_out_of_memory(checkpoint, monkeypatch, 
         assert_same(detect(checkpoint), expected)
         assert batches == {1: [5, 2, 1, 1, 1, 1, 1], 2: [5, 2, 2, 1]}[room]
     else:
-        with pytest.raises(InputError, match="out of memory on cpu"):
+        with pytest.raises(InputError, match=r"out of memory on cpu.*\(CUDA out of memory\)"):
             detect(checkpoint)
 
 

@@ -97,3 +97,15 @@ def test_a_device_that_is_not_there_is_an_error(monkeypatch, name, said):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(InputError, match=f"--device {name}: .*{said}"):
         resolve_device(name)
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_a_users_model_may_use_torchs_old_switches_inside_tf32_allowed(allowed):
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    before = cudnn.allow_tf32, matmul.allow_tf32
+    with devices.tf32_allowed(allowed):
+        with cudnn.flags(enabled=False):
+            pass
+        assert (cudnn.allow_tf32, matmul.allow_tf32) == (allowed, allowed)
+        assert torch.get_float32_matmul_precision() == ("high" if allowed else "highest")
+    assert (cudnn.allow_tf32, matmul.allow_tf32) == before

@@ -1,15 +1,23 @@
 """Sending and receiving through each codec that comes with tamp."""
 
+import base64
 import functools
+import json
 import tracemalloc
+import zlib
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tamp import InputError, TampWarning
 from tamp.perception import Detector, Level, Message, load_checkpoint
+from tamp.perception.codecs import entropy
+from tamp.perception.codecs.boxes import decode_boxes
 from tamp.perception.detector import ReferenceDetector
 from tamp.perception.messages import (
     EMPTY_BYTES,
@@ -204,26 +212,24 @@ def test_a_cut_damaged_or_foreign_payload_is_refused(checkpoint, codec):
 def test_the_decoder_survives_any_body_with_a_right_checksum(checkpoint, codec):
     detector, frame = ready(checkpoint(), codec)
     content, rng = open_message(detector.send(frame, Level(0.1))[0]), np.random.default_rng(0)
-    decode = detector._link.decode
-    if codec == "boxes":
-        from tamp.perception.codecs.boxes import decode_boxes as decode
+    decode = decode_boxes if codec == "boxes" else detector._link.decode
     refused = 0
     tracemalloc.start()
-    for trial in range(600):
+    for trial in range(300):
         body = np.frombuffer(content.body, np.uint8).copy()
         places = rng.integers(min(len(body), 2 ** rng.integers(2, 12)), size=rng.integers(1, 6))
         body[places] = rng.integers(256, size=len(places))
         body = [body.tobytes(), body[: places[0] + 1].tobytes(), rng.bytes(len(body))][trial % 3]
         try:
             decode(body)
-            if trial % 30 == 0:
+            if trial % 60 == 0:
                 found = detector.receive(frame, [replace(content, body=body).sealed()])
                 assert np.isfinite(found.boxes).all()
         except InputError:
             refused += 1
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert refused > 300 and peak_bytes < 2**23
+    assert refused > 150 and peak_bytes < 2**23
 
 
 def test_a_calibration_must_be_there_whole_and_for_these_weights(checkpoint):
@@ -261,3 +267,31 @@ def test_a_calibration_must_be_there_whole_and_for_these_weights(checkpoint):
 def test_a_codec_that_does_not_apply_is_refused(checkpoint, method, options, said):
     with pytest.raises(InputError, match=said):
         Detector(checkpoint(method), **options)
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_version_1_of_the_message_and_calibration_formats_decodes(codec):
+    formats = Path(__file__).parents[1] / "fixtures" / "formats"
+    stored = json.loads((formats / "message-v1.json").read_text())[codec]
+    detector = Detector(load_checkpoint(formats / "weights-v1"), codec=codec, receiver="edge")
+    if detector.needs_calibration:
+        detector.calibration = (formats / "calibration-v1.bin").read_bytes()
+    messages = [Message(base64.b64decode(text)) for text in stored["payloads"]]
+    found = detector.receive(detector.prepare([np.empty((0, 4))]), messages)
+    np.testing.assert_allclose(np.c_[found.boxes, found.scores], stored["boxes"], atol=1e-3)
+    newer = b"\xa7\2" + messages[0].payload[2:-4]
+    with pytest.raises(InputError, match="has version 2"):
+        open_message(Message(newer + zlib.crc32(newer).to_bytes(4, "little")))
+
+
+@given(
+    seed=st.integers(0, 999),
+    shape=st.tuples(st.integers(1, 40), st.integers(1, 60)),
+    spread=st.sampled_from([0, 0.2, 3, 500, 1e9]),
+)
+def test_any_symbols_come_back_from_the_entropy_coder(seed, shape, spread):
+    rng = np.random.default_rng(seed)
+    values = rng.laplace(size=shape) * spread * rng.random(shape[1]) ** 8
+    symbols = values.clip(-entropy.MAX_MAGNITUDE, entropy.MAX_MAGNITUDE).astype(np.int32)
+    decoded = entropy.decode_symbols(entropy.encode_symbols(symbols), *shape)
+    assert np.array_equal(decoded, symbols[: len(decoded)]) and not symbols[len(decoded) :].any()

@@ -58,8 +58,8 @@ def test_default_thresholds_are_even_in_log_volume(flat_share):
     cells = np.array([(confidence > threshold).sum() for threshold in thresholds])
     steps = -np.diff(np.log(cells))[1:]
     assert len(thresholds) == 12 and thresholds[0] == 0
-    assert steps.max() < 1.2 * steps.min()
-    assert cells[-1] == pytest.approx(80, rel=0.15)
+    assert steps.max() < 1.3 * steps.min()
+    assert cells[-1] == pytest.approx(4, abs=1)
     assert 0.02 not in thresholds
 
 

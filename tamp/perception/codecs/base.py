@@ -41,7 +41,7 @@ class Codec(ABC):
     coded several times over to meet a volume, and the receiver has an instance of its own.
 
     If the class sets `has_step`, each message carries a step, which both sides find in `self.step`:
-    `--codec-step`, or else from 0.5 to 2, coarser the more a level leaves out.
+    `--codec-step`, or else from 0.25 to 2, coarser the more a level leaves out.
 
     Args:
         channels: Of a pixel.

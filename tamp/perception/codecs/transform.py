@@ -14,13 +14,15 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
+from tamp._arrays import Ints
 from tamp.perception.codecs.base import Calibration, CalibrationSample, Codec, Weights
 from tamp.perception.codecs.entropy import MAX_MAGNITUDE, decode_symbols, encode_symbols
 
 BOX_ERROR = 0.25  # root mean square, in logits, that step 1 is calibrated to
 _ROUNDING = 0.38  # below a half: a value that is barely 1 costs more bits than it is worth
-_FAINTEST = 0.04  # of the step: a component of less spread is never sent
+_FAINTEST = 0.1  # of the step: a component of less spread is never sent
 _RIDGE = 0.01  # of G's mean eigenvalue, for directions that the few probes missed
+_UNSEEN_VARIANCE = 1e-3  # of the mean, for channels that were idle in the samples
 _LONGEST_VECTOR = 512  # of a square; for more, the samples are too few
 
 
@@ -51,39 +53,42 @@ class Transform(Codec):
 
     @override
     def encode(self, values: Tensor, weights: Weights) -> bytes:
-        places, scales, squares = _layout(weights, self._side, self.device)
-        vectors = _gather((values - self._background).mul_(scales), places, squares, self._side)
+        vectors = _vectors(values, self._background, weights, self._side)
         components = int((self._spreads > _FAINTEST * self.step).sum())
         symbols = _quantise((self._analysis[:components] / self.step) @ vectors.T)
         return encode_symbols(symbols.cpu().numpy())
 
     @override
     def decode(self, data: bytes, weights: Weights) -> Tensor:
-        places, scales, squares = _layout(weights, self._side, self.device)
+        places, scales, squares = _layout(weights, self._side)
         symbols = torch.from_numpy(decode_symbols(data, len(self._spreads), squares))
         vectors = symbols.to(self.device).float().T @ (self._synthesis[: len(symbols)] * self.step)
-        values = vectors.view(-1, self.channels).index_select(0, places)
-        return values.div_(scales).add_(self._background)
+        rows, divisors = (torch.from_numpy(own).to(self.device) for own in (places, scales))
+        values = vectors.view(-1, self.channels).index_select(0, rows)
+        return torch.addcdiv(self._background, values, divisors, out=values)
 
 
-def _layout(weights: Weights, side: int, device: torch.device) -> tuple[Tensor, Tensor, int]:
+def _layout(weights: Weights, side: int) -> tuple[Ints, Weights, int]:
     """Each sent pixel's place in (square, y, x), its weight (pixel, 1), and the squares' number."""
-    pixels = np.flatnonzero(weights > 0)
+    pixels = np.flatnonzero(weights > 0).astype(np.int32)
     # Shifted by a pixel, squares of four tile a cell and its rim exactly.
     y, x = (index + side - 1 for index in np.divmod(pixels, weights.shape[1]))
     square = y // side * (weights.shape[1] // side + 1) + x // side
-    occupied = np.zeros(square.max() + 1, bool)
-    occupied[square] = True
-    rank = occupied.cumsum() - 1
-    places = (rank[square] * side + y % side) * side + x % side
-    scales = torch.from_numpy(weights.ravel()[pixels, None])
-    return torch.from_numpy(places).to(device), scales.to(device), int(rank[-1]) + 1
+    rank = np.zeros(square.max() + 1, np.int64)
+    rank[square] = 1
+    occupied = np.flatnonzero(rank > 0)
+    rank[occupied] = np.arange(len(occupied))
+    places = rank[square] * side**2 + (y & side - 1) * side + (x & side - 1)
+    return places, weights.ravel()[pixels, None], len(occupied)
 
 
-def _gather(values: Tensor, places: Tensor, squares: int, side: int) -> Tensor:
-    """From (pixel, channel) to (square, value), with zeros for the pixels that are not sent."""
-    vectors = values.new_zeros(squares * side**2, values.shape[1])
-    return vectors.index_copy_(0, places, values).view(squares, -1)
+def _vectors(values: Tensor, background: Tensor, weights: Weights, side: int) -> Tensor:
+    """From (pixel, channel) to weighted differences (square, value); 0 where nothing is sent."""
+    places, scales, squares = _layout(weights, side)
+    rows, factors = np.zeros(squares * side**2, np.int64), np.zeros((squares * side**2, 1), "f")
+    rows[places], factors[places] = np.arange(len(places)), scales
+    vectors = values.index_select(0, torch.from_numpy(rows).to(values.device)).sub_(background)
+    return vectors.mul_(torch.from_numpy(factors).to(values.device)).view(squares, -1)
 
 
 def _quantise(values: Tensor) -> Tensor:
@@ -96,16 +101,18 @@ def _fit(
     """The samples' coded bytes, the analysis matrix for a step of 1, and the spreads."""
     stacks = []
     for sample in samples:
-        places, scales, squares = _layout(sample.weights.numpy(), side, background.device)
-        sent = sample.weights > 0
-        maps = [(sample.features[sent] - background) * scales, *sample.gradients[:, sent]]
-        stacks.append(torch.stack([_gather(own, places, squares, side) for own in maps]))
+        weights, sent = sample.weights.numpy(), sample.weights > 0
+        own = [_vectors(sample.features[sent], background, weights, side)]
+        for probe in sample.gradients:
+            own.append(_vectors(probe[sent], background * 0, np.sign(weights), side))
+        stacks.append(torch.stack(own))
     stack = torch.cat(stacks, 1).double()
     vectors, gradients = stack[0], stack[1:]  # (square, value) and (probe, square, value)
     costs, directions = torch.linalg.eigh(gradients.flatten(0, 1).T @ gradients.flatten(0, 1))
     whitening = directions * (costs + _RIDGE * costs.mean() + 1e-12).sqrt()
-    white = vectors @ whitening
-    variances, components = torch.linalg.eigh(white.T @ white / len(white))
+    moments = vectors.T @ vectors / len(vectors)
+    moments.diagonal().add_(_UNSEEN_VARIANCE * moments.diagonal().mean())
+    variances, components = torch.linalg.eigh(whitening.T @ moments @ whitening)
     analysis = whitening @ components.flip(1)
     coefficients, gradients = (
         (vectors @ analysis).float(),

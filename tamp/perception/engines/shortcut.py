@@ -34,15 +34,9 @@ def is_worthwhile(config: NetworkConfig) -> bool:
 
 
 def plausible_cells(score_logits: Tensor, config: NetworkConfig, margin: int = 0) -> Tensor:
-    """The cells that stand out from empty road for some sensor.
+    """The cells (1, y, x) that stand out from empty road in logits (sensor, anchor, y, x).
 
-    Args:
-        score_logits: What each sensor scores alone: (sensor, anchor, y, x).
-        config: Gives the score threshold.
-        margin: Each step halves how far a cell, or its neighbour, must stand out.
-
-    Returns:
-        Booleans (1, y, x).
+    Each step of `margin` halves how far a cell, or its neighbour, must stand out.
     """
     best = score_logits.amax((0, 1))[None].sigmoid()
     share = 0.5**margin
@@ -75,11 +69,7 @@ def check(prediction: Prediction, cells: Tensor, decode: Decode) -> list[Checked
 
 
 class Shortcut:
-    """How wide the guess is, which frames are audited, and what the audits found.
-
-    Args:
-        config: Gives the score threshold.
-    """
+    """How wide the guess is, which frames are audited, and what the audits found."""
 
     def __init__(self, config: NetworkConfig) -> None:
         self.audit, self.dropped = Audit(), False
@@ -90,20 +80,13 @@ class Shortcut:
         self._lost: Counter[tuple[int, Level]] = Counter()
 
     def cells(self, score_logits: Tensor) -> Tensor:
-        """Guess, as widely as the audits have asked for.
-
-        Args:
-            score_logits: What each sensor scores alone: (sensor, anchor, y, x).
-
-        Returns:
-            Booleans (1, y, x).
-        """
+        """The `plausible_cells`, as widely as the audits have asked for."""
         return plausible_cells(score_logits, self._config, self._margin)
 
     def next_frame(self, sensors: int, levels: Sequence[Level]) -> bool:
-        """Count a frame."""
+        """Count a frame, and tell whether to audit it."""
         self._frames_to_go -= 1
-        return self._frames_to_go <= 0 or any((sensors, one) not in self._boxes for one in levels)
+        return self._frames_to_go <= 0 or not {(sensors, at) for at in levels} <= {*self._boxes}
 
     def learn(self, score_logits: Tensor, levels: Sequence[Level], checks: list[Checked]) -> None:
         """Drop the shortcut if it loses boxes, and widen it if it nearly does."""

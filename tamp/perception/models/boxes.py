@@ -12,14 +12,7 @@ from tamp.perception.models.suppression import suppress
 
 
 def anchor_boxes(config: NetworkConfig) -> Floats:
-    """Lay out the anchors.
-
-    Args:
-        config: Gives their range, size and yaws.
-
-    Returns:
-        (N, 7): x, y, z, l, w, h, yaw in metres and radians, in the order (y, x, anchor).
-    """
+    """(N, 7): x, y, z, l, w, h, yaw in metres and radians, in the order (y, x, anchor)."""
     rows, columns = config.cells
     low, high, pillar = config.range_m[:3], config.range_m[3:], config.pillar_m
     anchors = np.empty((rows, columns, len(config.anchor_yaws_rad), BOX_VALUES))
@@ -32,15 +25,7 @@ def anchor_boxes(config: NetworkConfig) -> Floats:
 
 
 def decode_boxes(deltas: Floats, anchors: Floats) -> Floats:
-    """Turn the box head's values into boxes.
-
-    Args:
-        deltas: (N, 7), with the sizes in the order h, w, l.
-        anchors: The anchor of each: (N, 7).
-
-    Returns:
-        (N, 7): x, y, z, l, w, h, yaw in metres and radians.
-    """
+    """Boxes (N, 7) from their anchors and the box head's values, whose sizes go h, w, l."""
     boxes = anchors.copy()
     boxes[:, :2] += deltas[:, :2] * np.hypot(anchors[:, 3:4], anchors[:, 4:5])
     boxes[:, 2] += deltas[:, 2] * anchors[:, 5]
@@ -50,15 +35,7 @@ def decode_boxes(deltas: Floats, anchors: Floats) -> Floats:
 
 
 def encode_boxes(boxes: Floats, anchors: Floats) -> Floats:
-    """The inverse of `decode_boxes`.
-
-    Args:
-        boxes: (N, 7): x, y, z, l, w, h, yaw in metres and radians.
-        anchors: The anchor of each: (N, 7).
-
-    Returns:
-        What the box head should put out: (N, 7).
-    """
+    """The inverse of `decode_boxes`: what the box head should put out, (N, 7)."""
     deltas = boxes - anchors
     deltas[:, :2] /= np.hypot(anchors[:, 3:4], anchors[:, 4:5])
     deltas[:, 2] /= anchors[:, 5]
@@ -84,4 +61,4 @@ def final_boxes(
 ) -> list[ScoredBoxes]:
     """Decode, filter and suppress each map on its own."""
     found = candidate_boxes(prediction, anchors, config)
-    return [suppress([one], None, config.nms_iou, benchmark) for one in found]
+    return [suppress([boxes], None, config.nms_iou, benchmark) for boxes in found]

@@ -21,14 +21,7 @@ class PillarNet(nn.Module):
         self.norm = nn.BatchNorm1d(config.pillar_width, eps=NORM_EPS)
 
     def forward(self, pillars: Pillars) -> Tensor:
-        """Encode each pillar.
-
-        Args:
-            pillars: On the device of the weights.
-
-        Returns:
-            float32 vectors: (pillar, channel).
-        """
+        """One float32 vector a pillar: (pillar, channel)."""
         # Coordinates of up to 200 m would lose decimetres in half precision.
         with torch.autocast(pillars.features.device.type, enabled=False):
             mean, variance = self._statistics(pillars)

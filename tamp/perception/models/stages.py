@@ -69,7 +69,14 @@ class PointPillars(nn.Module):
         return [pair.get_submodule("double_conv") for pair in self.shrink_conv["layers"].children()]
 
     def scales(self, pillars: Pillars) -> list[Tensor]:
-        """Run each cloud through the backbone alone."""
+        """Run each cloud through the backbone alone.
+
+        Args:
+            pillars: Of one cloud or several.
+
+        Returns:
+            Each block's output: (cloud, channel, y, x).
+        """
         vectors = self.pillar_net(pillars)
         rows, columns = self.config.grid
         canvas = vectors.new_zeros(pillars.clouds * rows * columns, vectors.shape[1])
@@ -84,22 +91,51 @@ class PointPillars(nn.Module):
         return scales
 
     def neck(self, scales: Sequence[Tensor]) -> Tensor:
-        """Upsample, concatenate and shrink."""
+        """Upsample, concatenate and shrink.
+
+        Args:
+            scales: One (map, channel, y, x) a block.
+
+        Returns:
+            What the heads read: (map, channel, y, x).
+        """
         maps = torch.cat([up(scale) for up, scale in zip(self.upsamplers, scales, strict=True)], 1)
         for shrink in self.shrinks:
             maps = shrink(maps)
         return maps
 
     def fuse_pixels(self, maps: Tensor, fuse: Callable[[Tensor], Tensor]) -> Tensor:
-        """Make one map of a frame's; `fuse` takes (sensor, ..., channel) to (..., channel)."""
+        """Fuse one frame's maps, each pixel on its own.
+
+        Args:
+            maps: (sensor, channel, y, x), the receiver's first.
+            fuse: From vectors (sensor, ..., channel) to (..., channel).
+
+        Returns:
+            (1, channel, y, x).
+        """
         return fuse(maps.permute(0, 2, 3, 1))[None].permute(0, 3, 1, 2)
 
     def heads(self, maps: Tensor) -> Prediction:
-        """Score and place every anchor."""
+        """Score and place every anchor.
+
+        Args:
+            maps: (map, channel, y, x).
+
+        Returns:
+            `score_logits` (map, anchor, y, x) and `box_deltas` (map, anchor x 7, y, x).
+        """
         return Prediction(self.cls_head(maps), self.reg_head(maps))
 
     def dense(self, maps: Tensor) -> Tensor:
-        """The maps as an ordinary tensor, which they already are."""
+        """Change nothing. Methods written for tamp 0.1 call this before a fusion of their own.
+
+        Args:
+            maps: (map, channel, y, x).
+
+        Returns:
+            The same tensor.
+        """
         return maps
 
 

@@ -19,18 +19,10 @@ def suppress(
     nms_iou: float,
     benchmark: Benchmark,
 ) -> ScoredBoxes:
-    """Pool boxes, and keep those that pass the limits and overlap no better one.
+    """Pool the sensors' boxes, and keep those that pass the limits and overlap no better one.
 
-    A moved box may tilt. It is tested and compared with its tilt, and made upright last.
-
-    Args:
-        found: The boxes of each sensor.
-        receiver_from_sensor: (sensor, 4, 4); None if the boxes are in the receiver's frame.
-        nms_iou: A box that overlaps a better one by more is dropped.
-        benchmark: Gives the limits.
-
-    Returns:
-        Upright boxes in the receiver's frame, and their scores, best first.
+    Poses (sensor, 4, 4), if given, move them to the receiver's frame. A moved box may tilt: it is
+    tested and compared with its tilt, and made upright last. The best comes first.
     """
     boxes, scores = map(np.concatenate, zip(*found, strict=True))
     if receiver_from_sensor is None:

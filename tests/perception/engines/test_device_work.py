@@ -66,6 +66,7 @@ def test_dense_does_so_on_the_multi_scale_checkpoint(shared):
 def test_sparse_waits_at_most_twice_a_layer_and_has_no_hot_atomics(deep):
     device = counted(deep, clumps(deep.config, 2), engine="sparse")
     assert device.waits <= 100  # for 42 convolutions
+    assert "take" not in device.operations  # MPS has no kernel for it
     atomic = "scatter_reduce", "scatter_add", "index_add", "index_reduce", "bincount"
     # The maximum over a pillar is left, where no more than its slots meet.
     assert sum(n for name, n in device.operations.items() if name.startswith(atomic)) == 1

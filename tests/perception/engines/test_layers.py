@@ -46,7 +46,10 @@ def sum_with(patch, lanes):
 
 @pytest.mark.parametrize(
     ("path", "lanes"),
-    [*product(["direct", "winograd", "winograd and direct"], LANES), ("dense", None)],
+    [
+        *product(["direct", "winograd", "winograd and direct"], LANES[1:]),
+        *product(["direct", "dense"], [None]),
+    ],
 )
 @given(
     seed=st.integers(0, 999),

@@ -12,6 +12,13 @@ from tamp.perception.models.weight_files import read_weights, write_weights
 from tests.perception.tiny import edit_config, opencood_config, write_checkpoint
 
 
+@pytest.fixture(autouse=True)
+def any_torch_is_trusted(monkeypatch, request):
+    """An old torch sets off a warning of its own."""
+    if "known_holes" not in request.node.name:
+        monkeypatch.setattr("tamp.perception.models.weight_files._SAFE_TORCH", (0, 0))
+
+
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
     return write_checkpoint(tmp_path_factory.mktemp("checkpoint"))

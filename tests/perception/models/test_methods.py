@@ -26,6 +26,12 @@ ONE_VOLUME = [name for name in METHODS if name != "where2comm"]
 CAR_RANGE = {"range_m": (-32, -24, -7, 32, 24, 1)}
 
 
+@pytest.fixture(autouse=True)
+def any_torch_is_trusted(monkeypatch):
+    """An old torch sets off a warning of its own."""
+    monkeypatch.setattr("tamp.perception.models.weight_files._SAFE_TORCH", (0, 0))
+
+
 @pytest.fixture(scope="module")
 def checkpoint(tmp_path_factory):
     @functools.cache

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from tamp.perception.engines.folded import Layer
-from tamp.perception.engines.sparse.grouping import group_windows
+from tamp.perception.engines.sparse.grouping import group_windows, windows_at
 from tamp.perception.engines.sparse.kernels import Weights, pack_weights, sum_windows
 from tamp.perception.engines.sparse.maps import (
     Maps,
@@ -19,22 +19,19 @@ from tamp.perception.engines.sparse.maps import (
     wanted_pixels,
 )
 from tamp.perception.engines.sparse.steps import in_steps
-from tamp.perception.engines.sparse.winograd import TILE, CompiledWinograd, Winograd
+from tamp.perception.engines.sparse.winograd import TILE, WINDOW, Winograd
 from tamp.perception.models.config import convolved_size
 
 DENSE_SHARE = 0.7  # with more of the windows distinct, the library's convolution is quicker
 WIDE_CHANNELS = 64  # with fewer, neither Winograd's transforms nor compiled sums pay
-WINOGRAD_PIXELS = 6  # on a CPU, a tile costs as much as so many direct sums
+WINOGRAD_PIXELS = 6  # a tile costs as much as so many direct sums
 _TILE_VALUES = 2**12  # the same at any width, so that loading the kernels is spread as thinly
 
 
 class Convolution:
     """One layer on `Maps`. Its ids are ready on return, and its vectors after `finish_steps`.
 
-    Args:
-        layer: Not transposed.
-        winograd: Whether Winograd's algorithm may be used where it pays.
-        period: The stride of the upsampler whose output this layer reads, if any.
+    `period` is the stride of the upsampler whose output it reads, if any.
     """
 
     def __init__(self, layer: Layer, *, winograd: bool, period: int = 1) -> None:
@@ -44,34 +41,16 @@ class Convolution:
         self._matrix = self._weight.permute(0, 2, 3, 1).flatten(1).T  # (tap x input, output)
         self._bias = layer.bias
         self._compiled = _compiled(self._matrix.unflatten(0, (-1, input_width)), layer.bias)
-        self._winograd: Winograd | CompiledWinograd | None = None
-        if winograd and self.kernel == 3 and min(self.width, input_width) >= WIDE_CHANNELS:
-            if self._compiled is None and self.stride <= 2:
-                self._winograd = Winograd(layer)
-            elif self.stride == 1:  # with stride 2, direct sums save as much by skipping zeros
-                self._winograd = CompiledWinograd(layer)
+        # With stride 2, direct sums save as much as Winograd's by skipping zeros.
+        is_tiled = winograd and self._compiled is not None and (self.kernel, self.stride) == (3, 1)
+        self._winograd = Winograd(layer) if is_tiled else None
 
     def output_size(self, size: Sequence[int]) -> tuple[int, int]:
-        """Apply the kernel, stride and padding to a size.
-
-        Args:
-            size: Of the input, as (y, x).
-
-        Returns:
-            The output's (y, x).
-        """
+        """The output's (y, x), given the input's."""
         return convolved_size((size[0], size[1]), self.kernel, self.stride, self.padding)
 
     def reads(self, wanted: Tensor, size: Sequence[int]) -> Tensor:
-        """The input pixels on which the wanted outputs depend.
-
-        Args:
-            wanted: Booleans (map, y, x) over the output.
-            size: Of the input, as (y, x).
-
-        Returns:
-            Booleans (map, y, x) over the input.
-        """
+        """The pixels (map, y, x) of an input of this size on which the wanted outputs depend."""
         pad, stride = self.padding, self.stride
         maps, rows, columns = wanted.shape
         across = wanted.new_zeros(maps, rows, size[1] + 2 * pad)
@@ -85,7 +64,7 @@ class Convolution:
     def __call__(self, maps: Maps, wanted: Wanted) -> Maps:
         device, pad = maps.ids.device, self.padding
         shape = (len(maps.ids), *self.output_size(maps.ids.shape[1:]))
-        margin = pad + TILE * self.stride  # lets the last tile hang over the edge
+        margin = pad + TILE  # lets the last tile hang over the edge
         padded = nn.functional.pad(maps.ids, (pad, margin, pad, margin))
         pixels = wanted_pixels(wanted, shape, device)
         starts = _window_starts(padded, shape, self.stride)
@@ -125,7 +104,7 @@ class Convolution:
         offsets = _offsets(padded, self.kernel)
 
         def fill(step: slice) -> None:
-            windows = vectors.index_select(0, padded.take(starts[step, None] + offsets).flatten())
+            windows = vectors.index_select(0, windows_at(padded, starts[step], offsets).flatten())
             sums = windows.view(-1, len(self._matrix)) @ self._matrix
             table.index_copy_(0, rows[step], self._activate(sums))
 
@@ -150,35 +129,27 @@ class Convolution:
         assert winograd is not None
         grid = nn.functional.pad(grid, (0, -grid.shape[2] % TILE, 0, -grid.shape[1] % TILE))
         tiles = grid.unfold(1, TILE, TILE).unfold(2, TILE, TILE)
-        corners = _window_starts(padded, tiles.shape[:3], TILE * self.stride)
+        corners = _window_starts(padded, tiles.shape[:3], TILE)
         tiles = tiles.reshape(-1, TILE**2)
         counts = tiles.sign().sum(1, dtype=torch.int32)
-        # On another device, finding the strays would cost one more wait than they are worth.
-        fewest = WINOGRAD_PIXELS if table.device.type == "cpu" else 1
-        chosen = (counts >= fewest).nonzero()[:, 0]
-        offsets = _offsets(padded, winograd.window)
+        chosen, offsets = (counts >= WINOGRAD_PIXELS).nonzero()[:, 0], _offsets(padded, WINDOW)
 
         def fill(step: slice) -> None:
             own = chosen[step]
-            window_ids = padded.take(corners.index_select(0, own)[:, None] + offsets)
+            window_ids = windows_at(padded, corners.index_select(0, own), offsets)
             winograd(vectors, window_ids, table, tiles.index_select(0, own))
 
-        if fewest > 1:
-            strays = tiles[(counts > 0) & (counts < fewest)]
-            rows = strays[strays > 0].long()
-            self._direct(vectors, padded, starts.index_select(0, rows - 1), table, rows)
-        in_steps(fill, len(chosen), _TILE_VALUES * self.stride, table.device, wait=False)
+        strays = tiles[(counts > 0) & (counts < WINOGRAD_PIXELS)]
+        rows = strays[strays > 0].long()
+        self._direct(vectors, padded, starts.index_select(0, rows - 1), table, rows)
+        in_steps(fill, len(chosen), _TILE_VALUES, table.device, wait=False)
 
     def _activate(self, sums: Tensor) -> Tensor:
         return sums if self._bias is None else sums.add_(self._bias).relu_()
 
 
 class Upsampler:
-    """A transposed convolution on `Maps`.
-
-    Args:
-        layer: With a bias, and a kernel that equals its stride.
-    """
+    """A transposed convolution on `Maps`, with a bias, and a kernel that equals its stride."""
 
     def __init__(self, layer: Layer) -> None:
         assert layer.bias is not None
@@ -188,14 +159,7 @@ class Upsampler:
         self._compiled = _compiled(self._matrix[None], self._bias)
 
     def reads(self, wanted: Tensor) -> Tensor:
-        """The input pixels on which the `wanted` outputs depend.
-
-        Args:
-            wanted: Booleans (map, y, x) over the output.
-
-        Returns:
-            Booleans (map, y, x) over the input.
-        """
+        """The input pixels (map, y, x) on which the wanted outputs depend."""
         stride = self.stride
         rows = reduce(torch.logical_or, (wanted[:, phase::stride] for phase in range(stride)))
         return reduce(torch.logical_or, (rows[:, :, phase::stride] for phase in range(stride)))

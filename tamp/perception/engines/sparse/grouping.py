@@ -11,15 +11,9 @@ from tamp._jit import jit
 
 
 def group_windows(ids: Tensor, starts: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """Number the distinct windows `ids[start + offsets]` from 1.
+    """Number the distinct windows `ids[start + offsets]` of flat int32 `ids`, from 1.
 
-    Args:
-        ids: Flat int32, none negative.
-        starts: Each window's first position: (window,).
-        offsets: The positions within a window, from its start: (tap,).
-
-    Returns:
-        Each window's number (int32), and for each number the index of its first window.
+    Gives each window's number (int32), and for each number the index of its first window.
     """
     if ids.device.type != "cpu":
         return group_by_sorting(ids, starts, offsets)
@@ -27,18 +21,15 @@ def group_windows(ids: Tensor, starts: Tensor, offsets: Tensor) -> tuple[Tensor,
     return torch.from_numpy(numbers), torch.from_numpy(firsts)
 
 
+def windows_at(ids: Tensor, starts: Tensor, offsets: Tensor) -> Tensor:
+    """The ids at flat positions: (start, offset). `Tensor.take` would do, but MPS lacks it."""
+    places = starts[:, None] + offsets
+    return ids.flatten().index_select(0, places.flatten()).view_as(places)
+
+
 def group_by_sorting(ids: Tensor, starts: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """`group_windows` in torch alone. Sorting suits a GPU, and is ten times slower on a CPU.
-
-    Args:
-        ids: Flat int32, none negative.
-        starts: Each window's first position: (window,).
-        offsets: The positions within a window, from its start: (tap,).
-
-    Returns:
-        The numbers and first windows, as `group_windows` does.
-    """
-    windows = ids.take(starts[:, None] + offsets)
+    """`group_windows` in torch alone. Sorting suits a GPU, and is ten times slower on a CPU."""
+    windows = windows_at(ids, starts, offsets)
     # Sorting by a hash brings equal windows together. A collision could only split a group.
     order = (windows * _multipliers(len(offsets), ids.device)).sum(1).argsort(stable=True)
     windows = windows.index_select(0, order)

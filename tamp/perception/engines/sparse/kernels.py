@@ -40,15 +40,7 @@ class Transform(NamedTuple):
 
 
 def pack_weights(matrices: Tensor, bias: Tensor | None) -> Weights:
-    """Lay a layer out for the kernels.
-
-    Args:
-        matrices: Float32 (matrix, input, output), on the CPU.
-        bias: (output,); None for a partial sum, which has no ReLU either.
-
-    Returns:
-        A copy of the layer.
-    """
+    """Lay out float32 (matrix, input, output) for the kernels. With no bias there is no ReLU."""
     width = matrices.shape[2]
     padded = nn.functional.pad(matrices, (0, -width % _lanes)) if width % _lanes else matrices
     panels = padded.unflatten(2, (-1, _lanes)).transpose(1, 2).contiguous().numpy()
@@ -58,14 +50,7 @@ def pack_weights(matrices: Tensor, bias: Tensor | None) -> Weights:
 
 
 def pack_transform(matrix: NDArray[np.float64]) -> Transform:
-    """Lay one of Winograd's transforms out for `sum_tiles`.
-
-    Args:
-        matrix: (output, input), along one axis.
-
-    Returns:
-        The entries that are not zero, and a few that are.
-    """
+    """Lay out one of Winograd's transforms, (output, input) along one axis, for `sum_tiles`."""
     columns = np.argsort(-np.abs(matrix), 1)[:, :_TERMS].copy()
     return Transform(columns, np.take_along_axis(matrix, columns, 1).astype(np.float32))
 
@@ -74,14 +59,9 @@ def pack_transform(matrix: NDArray[np.float64]) -> Transform:
 def sum_windows(
     vectors: _Values, window_ids: _Ids, table: _Values, rows: _Positions, weights: Weights
 ) -> None:
-    """Convolve by direct sums.
+    """Convolve by direct sums, with one matrix a tap.
 
-    Args:
-        vectors: The input's table: (distinct, input).
-        window_ids: Rows of it: (window, tap).
-        table: The output's table: (distinct, output).
-        rows: Where each window's result goes in it: (window,).
-        weights: One matrix a tap.
+    `window_ids` (window, tap) are rows of `vectors`; results go to `rows` (window,) of `table`.
     """
     panels, bias, floor = weights
     sums = np.empty((BATCH, panels.shape[1] * panels.shape[3] + _PADDING), np.float32)
@@ -113,16 +93,10 @@ def sum_tiles(
     from_window: Transform,
     to_tile: Transform,
 ) -> None:
-    """Convolve by Winograd's algorithm, with stride 1.
+    """Convolve by Winograd's algorithm, with one matrix a point.
 
-    Args:
-        vectors: The input's table: (distinct, input).
-        window_ids: Rows of it: (tile, point), since a window has as many pixels as points.
-        table: The output's table: (distinct, output).
-        rows: Where each result goes in it, or 0 for nowhere: (tile, pixel).
-        weights: One matrix a point.
-        from_window: To the points.
-        to_tile: From the points.
+    `window_ids` (tile, point) are rows of `vectors`. Results go to `rows` (tile, pixel) of `table`,
+    where 0 is nowhere.
     """
     panels, bias, floor = weights
     points, inputs = len(panels), vectors.shape[1]

@@ -31,23 +31,12 @@ class Maps:
         return self.vectors.shape[1]
 
     def dense(self) -> Tensor:
-        """Write out every pixel.
-
-        Returns:
-            Values (map, channel, y, x), stored with the channels last.
-        """
+        """Write out every pixel: (map, channel, y, x), stored with the channels last."""
         values = self.vectors.index_select(0, self.ids.flatten())
         return values.view(*self.ids.shape, -1).permute(0, 3, 1, 2)
 
     def with_ids(self, ids: Tensor) -> "Maps":
-        """Other maps over the same table.
-
-        Args:
-            ids: Rows of the table: (map, y, x).
-
-        Returns:
-            Maps that share this one's vectors.
-        """
+        """Other maps (map, y, x) over the same table."""
         return Maps(self.vectors, ids)
 
 
@@ -66,32 +55,14 @@ def new_table(like: Tensor, count: int, width: int) -> Tensor:
 
 
 def wanted_pixels(wanted: Wanted, shape: Sequence[int], device: torch.device) -> Tensor:
-    """The flat positions in a batch of this shape.
-
-    Args:
-        wanted: Booleans (map, y, x), or None for all pixels.
-        shape: The batch's (map, y, x).
-        device: Of the result.
-
-    Returns:
-        Ascending positions: (pixel,).
-    """
+    """Their ascending flat positions in a batch of shape (map, y, x)."""
     if wanted is None:
         return torch.arange(math.prod(shape), device=device)
     return wanted.flatten().nonzero()[:, 0]
 
 
 def spread_ids(numbers: Tensor, pixels: Tensor, shape: Sequence[int]) -> Tensor:
-    """Ids of `shape` from those of the wanted `pixels`.
-
-    Args:
-        numbers: The id of each pixel: (pixel,).
-        pixels: From `wanted_pixels`.
-        shape: The batch's (map, y, x).
-
-    Returns:
-        Ids (map, y, x), with 0 at the other pixels.
-    """
+    """Ids (map, y, x) from those of the wanted `pixels`, with 0 at the others."""
     if len(pixels) < math.prod(shape):
         numbers = numbers.new_zeros(math.prod(shape)).scatter_(0, pixels, numbers)
     return numbers.view(*shape)
@@ -112,14 +83,7 @@ def combine(
 ) -> Maps:
     """Apply `function` to the parts' vectors at each pixel. A batch of one map is broadcast.
 
-    Args:
-        parts: Batches of one size (y, x).
-        function: From one tensor (pixel, channel) a part to one (pixel, width).
-        width: Channels of the result.
-        wanted: Booleans (map, y, x), or None for all pixels.
-
-    Returns:
-        As many maps as the largest batch has.
+    It takes one tensor (pixel, channel) a part to one (pixel, width).
     """
     ids, tuples = _distinct_tuples([part.ids for part in parts], wanted)
     table = new_table(parts[0].vectors, tuples.shape[1], width)
@@ -146,16 +110,7 @@ def merge_zeros(maps: Maps) -> Maps:
 
 
 def weigh(maps: Maps, weights: Tensor, wanted: Wanted) -> Maps:
-    """Multiply each pixel's vector by a weight.
-
-    Args:
-        maps: One a sensor.
-        weights: Float32 in 0..1: (level, sensor, y, x).
-        wanted: Booleans (map, y, x), or None for all pixels.
-
-    Returns:
-        One map for each level and sensor, in that order.
-    """
+    """Multiply by float32 (level, sensor, y, x) in 0..1, giving one map a level and sensor."""
     sources = (maps.ids * (weights > 0)).flatten(0, 1)
     # A weight's bits serve as its id.
     ids, (source, bits) = _distinct_tuples(

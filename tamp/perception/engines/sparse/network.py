@@ -46,10 +46,7 @@ class _Chain:
 
 
 class SparseNetwork(FoldedNetwork[Maps]):
-    """The least arithmetic, at the price of many small operations whose sizes the data decide.
-
-    Winograd's algorithm needs full float32.
-    """
+    """The least arithmetic, at the price of many small operations whose sizes the data decide."""
 
     def __init__(self, network: Method, dtype: torch.dtype, *, winograd: bool) -> None:
         super().__init__(network, dtype)

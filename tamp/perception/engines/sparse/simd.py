@@ -21,18 +21,8 @@ def multiply_group(
 ) -> Any:
     """In compiled code: `sums[:GROUP, :lanes] = source[rows][:, channels] @ panel[channels]`.
 
-    Args:
-        _: numba's typing context, which a caller leaves out.
-        source: Float32 (vector, channel), contiguous.
-        rows: Int32 (GROUP,) or longer.
-        channels: Int32 (used,).
-        panel: Float32 (channel, lanes), contiguous. The next panel should follow it in memory.
-        sums: Float32, each row contiguous.
-        add: Whether to add to `sums` instead.
-        lanes: A constant.
-
-    Returns:
-        The signature and the code generator, for numba.
+    With `add`, `+=`. Values are float32 in contiguous rows, indices int32, and `lanes` a constant.
+    The next panel (channel, lanes) should follow this one in memory.
     """
     signature = types.void(source, rows, channels, panel, sums, add, lanes)
 
