@@ -20,7 +20,7 @@ autodoc_typehints_description_target = "documented"
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
-PACKAGES = ("data", "perception", "fitting", "scheduler", "pipeline", "report")
+PACKAGES = ("data", "perception", "fitting", "scheduler", "pipeline", "report", "envs")
 
 
 def commands():

@@ -8,4 +8,6 @@ from .replaying import replay_all as replay_all
 from .run import run_pipeline as run_pipeline
 from .settings import PipelineSettings as PipelineSettings
 from .settings import ViewSettings as ViewSettings
+from .sweep_settings import KeySweepSettings as KeySweepSettings
+from .sweeping import sweep_key as sweep_key
 from .viewing import view as view

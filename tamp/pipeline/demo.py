@@ -1,16 +1,14 @@
 """The whole pipeline on freshly generated scenes, with the bundled weights."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import as_completed
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor, as_completed
 
 from tamp._progress import progress
+from tamp._workers import worker_pool
 from tamp.data import generate_scenes, open_dataset
 from tamp.fitting import PenaltyModel, save_model
 from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
@@ -26,6 +24,7 @@ from tamp.scheduler import RegionGroup, Scenario
 # The weights were trained on seeds below 10. Intervals need five sequences or more.
 _SEED, _SEQUENCES, _FRAMES = 2025, 5, 19
 _AGES_S = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0)  # dense where AP falls fastest
+_THRESHOLDS = (0.03, 0.11, 0.18, 0.23, 0.28, 0.32)  # from all of the AP down to a third of it
 _SCALE = 0.1  # this small network's messages are about a tenth of the paper's
 _REPLAY_SEEDS = 3
 _MOST_WORKERS = 4
@@ -55,6 +54,7 @@ def run_demo(
         receiver=Receiver.EDGE,
         device=device,
         codec="transform",
+        thresholds=_THRESHOLDS,
         aoi_s=_AGES_S,
         model=model,
         scale=_SCALE,
@@ -63,7 +63,9 @@ def run_demo(
     )
     resolve_device(device)
     out = Path(out)
-    with _workers() as workers:
+    # The network is too small to gain from threads, so whole steps run side by side.
+    workers = worker_pool(min(cpu_count(), _MOST_WORKERS))
+    try:
         compiled = workers.submit(_compile_kernels)
         scenes = generate_scenes(
             out / "scenes",
@@ -74,7 +76,7 @@ def run_demo(
             show_progress=False,
         )
         dataset = open_dataset(scenes)
-        models = load_models(dataset, bundled_checkpoint())
+        models = load_models(dataset, bundled_checkpoint(), settings)
         started = [
             compiled,
             *map(workers.submit, inferences(dataset, models, out, settings).values()),
@@ -87,15 +89,6 @@ def run_demo(
         return run_steps(
             dataset, models, out, settings, show_progress, map if model else workers.map
         )
-
-
-@contextmanager
-def _workers() -> Iterator[Any]:
-    """Processes of one thread each: the network is too small to gain from more."""
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    workers = ProcessPoolExecutor(min(cpu_count(), _MOST_WORKERS), env=threads)
-    try:
-        yield workers
     finally:
         workers.shutdown(kill_workers=True)
 

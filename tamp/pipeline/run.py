@@ -15,10 +15,10 @@ from tamp._files.names import safe_name
 from tamp._progress import progress
 from tamp.data import Dataset, open_dataset
 from tamp.fitting.fit import fit_scenarios
-from tamp.perception import Checkpoint, Run, infer
+from tamp.perception import Run, infer
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.table import tabulate
-from tamp.perception.inference import INFERENCE_PATIENCE, find_model, set_up
+from tamp.perception.inference import INFERENCE_PATIENCE, Model, find_model, set_up
 from tamp.perception.own_model import OwnModel
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.merge import read_runs
@@ -36,7 +36,6 @@ from tamp.scheduler.channels.links import LinkKeys
 from tamp.scheduler.policies import BASELINES
 
 _Path = str | PathLike[str]
-_Model = Checkpoint | OwnModel
 _SCENARIOS = ("corridor", "intersection", "opv2v", "v2xset", "v2v4real", "dair-v2x")
 _SCAN_RATE_HZ = 10.0
 _LOAD_POLICIES = ("scene-planner", "planner", "tamp", *BASELINES)
@@ -75,11 +74,12 @@ def run_pipeline(
     settings, out = PipelineSettings.of(settings, options), Path(out)
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(Path(dataset))
-    return run_steps(dataset, load_models(dataset, checkpoint), out, settings, show_progress)
+    models = load_models(dataset, checkpoint, settings)
+    return run_steps(dataset, models, out, settings, show_progress)
 
 
 def inferences(
-    dataset: Dataset, models: Mapping[str, _Model], out: Path, settings: PipelineSettings
+    dataset: Dataset, models: Mapping[str, Model], out: Path, settings: PipelineSettings
 ) -> dict[tuple[str, str], Callable[..., Run]]:
     """The calls of `infer`, by folder and scenario. With a feature codec, boxes are sent too."""
     kinds = {"": settings}
@@ -102,7 +102,7 @@ def inferences(
 
 def run_steps(
     dataset: Dataset,
-    models: Mapping[str, _Model],
+    models: Mapping[str, Model],
     out: Path,
     settings: PipelineSettings,
     show_progress: bool,
@@ -111,7 +111,10 @@ def run_steps(
     """Do the work of `run_pipeline`. Steps that can run side by side go through `map_jobs`."""
     # Inference can take hours, so whatever a later step would refuse is refused now.
     LinkKeys(rate_trace=settings.rate_trace, **settings.trace_keys).read_channels()
-    setups = {name: set_up(_only(dataset, name), model, settings) for name, model in models.items()}
+    parts = {
+        name: set_up(_only(dataset, name), model, settings).dataset
+        for name, model in models.items()
+    }
 
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
         calls = inferences(dataset, models, out, settings).items()
@@ -148,7 +151,7 @@ def run_steps(
         load=dict(sorted(deliveries(LOAD).items())),
     )
     write_json(out / outcome.RESULTS, result.to_dict())
-    panels = {own.name: stored_panels(setups[own.name].dataset, own) for own in recorded}
+    panels = {own.name: stored_panels(parts[own.name], own) for own in recorded}
     write_report(result, panels)
     for message in caveats(result):
         if message not in dataset.notes:  # `open_dataset` has issued those
@@ -254,8 +257,10 @@ def _only(dataset: Dataset, scenario: str) -> Dataset:
 
 
 def load_models(
-    dataset: Dataset, given: _Path | OwnModel | Mapping[str, _Path | OwnModel]
-) -> dict[str, _Model]:
+    dataset: Dataset,
+    given: _Path | OwnModel | Mapping[str, _Path | OwnModel],
+    settings: PipelineSettings,
+) -> dict[str, Model]:
     """Give each scenario its model."""
     names = sorted({sequence.scenario for sequence in dataset.sequences})
     chosen = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
@@ -271,7 +276,7 @@ def load_models(
                 f"checkpoint: none is given for the {name} of {dataset.root}; add "
                 f"--checkpoint {name}=PATH, or keep to one scenario with --scenario"
             )
-    load = cache(find_model)  # scenarios that share a checkpoint share its weights in memory
+    load = cache(partial(find_model, settings=settings))  # a checkpoint may serve several
     return {
         name: load(Path(model) if isinstance(model := chosen[name], PathLike) else model)
         for name in names

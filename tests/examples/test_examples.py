@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.manual.running import _registries_restored
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -27,14 +29,29 @@ def refit(out):
     assert float(re.search(r"^ +nu +(\S+)", out, re.MULTILINE)[1]) == pytest.approx(2.5, abs=0.05)
 
 
-CHECKS = {check.__name__: check for check in (boxes_to_model, own_policy, refit)}
+def own_selection(out):
+    by_confidence, peaks_first = numbers(out)
+    assert peaks_first > by_confidence + 0.2
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+def own_codec(out):
+    (whole_ap, coded_ap), (whole, coded) = numbers(out), map(int, re.findall(r"(\d+) bytes", out))
+    assert coded_ap == pytest.approx(whole_ap, abs=0.01) and 3.5 < whole / coded < 4
+
+
+CHECKS = {
+    check.__name__: check for check in (boxes_to_model, own_policy, refit, own_selection, own_codec)
+}
+# That example needs Stable-Baselines3, and has a long test in tests/envs.
+SCRIPTS = sorted(set(EXAMPLES.glob("*.py")) - {EXAMPLES / "train_agent.py"})
+
+
+@pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
 def test_the_example_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [str(path)])
-    runpy.run_path(str(path), run_name="__main__")
+    with _registries_restored():
+        runpy.run_path(str(path), run_name="__main__")
     out = capsys.readouterr().out
     assert "synthetic" in out.lower()
     if path.stem in CHECKS:

@@ -40,11 +40,14 @@ def test_parked_cars_stay_found_from_a_driving_receiver_on_a_recorded_link(
 ):
     (tmp_path / "link.csv").write_text("time_s,rate_mbps\n0,4\n0.5,1\n")
     out = tmp_path / "out"
-    result = run_pipeline(street, oracle, out, seeds=1, rate_trace=tmp_path / "link.csv")
+    result = run_pipeline(
+        street, oracle, out, seeds=1, rate_trace=tmp_path / "link.csv", load_regions=[3]
+    )
     written = json.loads((out / "results.json").read_text())
     for boxes in ("stale", "tracked"):
         assert written["replay"][boxes]["streaming_ap"] == pytest.approx(1)
         assert "link.csv" in (out / boxes / "scenario.toml").read_text()
+    assert written["load"]["3"]["streaming_ap"] == pytest.approx(1)
     assert written["upper_bound_ap"] is None
     page = result.report.read_text("utf-8")
     assert "can exceed" not in page and "recorded in link.csv" in page

@@ -9,7 +9,7 @@ from tamp.data import generate_scenes
 from tamp.fitting import load_model
 from tamp.perception import Detector, load_checkpoint
 from tamp.perception.weights import bundled_checkpoint
-from tamp.pipeline.scenario_file import scenario_for
+from tamp.pipeline.scenario_file import scenario_for, under_load
 from tamp.report import run_pipeline
 from tamp.scheduler import load_scenario
 from tests.fitting.tables import FORMATS
@@ -30,13 +30,13 @@ def scenes(tmp_path_factory):
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing is most of a small run's time, and other tests look at the drawings."""
-    monkeypatch.setattr("tamp.pipeline.run.frame_views", lambda *arguments: None)
+    monkeypatch.setattr("tamp.pipeline.run.save_fit_figures", lambda *arguments: None)
     monkeypatch.setattr("tamp.pipeline.run.write_report", lambda *arguments: None)
 
 
 @pytest.fixture
 def no_replay(monkeypatch):
-    monkeypatch.setattr("tamp.pipeline.run.measure", lambda *arguments: {})
+    monkeypatch.setattr("tamp.pipeline.run._studies", lambda *arguments: {})
 
 
 def test_a_run_resumes_and_simulates_the_users_edited_scenario(
@@ -46,6 +46,7 @@ def test_a_run_resumes_and_simulates_the_users_edited_scenario(
         *("run", scenes, "--checkpoint", bundled_checkpoint(), "--out", tmp_path, "--json"),
         *("--scenario", "corridor", "--receiver", "edge", "--volumes-mb", "0.03,0.1,0.5"),
         *("--aoi", "0,0.1,0.2", "--labels", "later", "--model", "monotone-table", "--seeds", 2),
+        *("--load-regions", 0),
     )
     first = json.loads(cli(*command).out)
     assert first == json.loads((tmp_path / "results.json").read_text())
@@ -70,6 +71,14 @@ def test_a_run_resumes_and_simulates_the_users_edited_scenario(
     assert second["scale"] is None
     assert load_scenario(tmp_path / "stale" / "scenario.toml").capacity == 1
     assert second["replay"]["stale"]["streaming_ap"] < first["replay"]["stale"]["streaming_ap"]
+
+
+def test_a_load_keeps_the_shares_of_the_groups(tmp_path):
+    models = [FORMATS / "penalty-v1.json", FORMATS / "penalty-table-v1.json"]
+    system, _ = scenario_for(models, tmp_path / "scenario.toml", None)
+    for regions, counts in {1: [1], 7: [4, 3], 36: [18, 18]}.items():
+        loaded = under_load(system, regions)
+        assert ([group.count for group in loaded.regions], loaded.capacity) == (counts, 1)
 
 
 def test_an_untouched_scenario_file_follows_the_models(tmp_path):
@@ -106,6 +115,9 @@ def test_each_scenario_gets_its_own_checkpoint(
         (("--checkpoint", "W", "--compensate", "kalman", "--labels", "earlier"), "later"),
         (("--checkpoint", "W", "--seeds", "0"), "seeds"),
         (("--checkpoint", "W", "--scale", "0"), "scale"),
+        (("--checkpoint", "W", "--scan-rate-hz", "0"), "scan_rate_hz"),
+        (("--checkpoint", "W", "--load-regions", "2.5"), "load_regions: 2.5"),
+        (("--checkpoint", "W", "--codec", "transfrom"), "did you mean 'transform'"),
     ],
 )
 def test_bad_options_are_refused_before_any_work(cli, scenes, tmp_path, options, message):
@@ -116,12 +128,12 @@ def test_bad_options_are_refused_before_any_work(cli, scenes, tmp_path, options,
     assert not (tmp_path / "out").exists()
 
 
-def test_one_volume_gives_a_report_without_a_simulation_and_names_stay_text(
+def test_one_age_gives_a_report_without_a_simulation_and_names_stay_text(
     cli, scenes, tmp_path, absent
 ):
     outcome = cli(
         *("run", scenes, "--checkpoint", bundled_checkpoint(), "--out", tmp_path / "out"),
-        *("--scenario", "corridor", "--thresholds", "0", "--aoi", "0,0.2"),
+        *("--scenario", "corridor", "--thresholds", "0.1,0.3", "--aoi", "0"),
     )
     assert outcome.code == 0
     assert "nothing was simulated" in outcome.out
@@ -185,3 +197,16 @@ def test_real_clouds_at_full_size_end_in_a_table_a_model_and_a_mean_ap(
     model = load_model(tmp_path / "models" / "corridor.json")
     assert model.ap(0, model.volume_range_mb[1]) == pytest.approx(fresh_ap, abs=0.05)
     assert 0.2 < json.loads(result.out)["mean_ap"] < fresh_ap
+
+
+@pytest.mark.exhaustive
+def test_real_clouds_go_through_the_codec_to_a_report_of_replays(cli, shared, tmp_path):
+    inputs = shared / "roadside-real", "--checkpoint", shared / "checkpoints" / "full-size"
+    options = "--codec", "transform", "--volumes-mb", "0.006,0.012,0.024,0.096"
+    outcome = cli("run", *inputs, *options, "--out", tmp_path)
+    assert outcome.code == 0, outcome.err
+    assert outcome.out.startswith("Assumes: scans at 10 Hz; no further compression")
+    results = json.loads((tmp_path / "results.json").read_text())
+    stale, tracked = (results["replay"][boxes]["streaming_ap"] for boxes in ("stale", "tracked"))
+    assert 0 < stale < tracked < pd.read_csv(tmp_path / "ap_table.csv").ap_50.max()
+    assert "compression measured" in (tmp_path / "report.html").read_text("utf-8")

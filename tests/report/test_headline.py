@@ -1,10 +1,12 @@
 """The headline's figures, on a table small enough to work out on paper."""
 
+from types import SimpleNamespace
+
 import pandas as pd
 import pytest
 
-from tamp.pipeline.summaries import summarise_scenario
-from tamp.report.headline import perception_sentences
+from tamp.pipeline.delivery import summarise_scenario
+from tamp.report.headline import _merged, cost_rows
 
 
 def summary_of(ap_by_mb):
@@ -16,17 +18,21 @@ def summary_of(ap_by_mb):
     return summarise_scenario(pd.DataFrame(rows), "a", 0.5)
 
 
+def row_of(summary):
+    return cost_rows(SimpleNamespace(summaries={"a": summary}))[1]
+
+
 def test_half_life_and_enough_volume():
     summary = summary_of({40: (0.8, 0.6, 0.2), 0: (0.1, 0, 0), 2: (0.77, 0.5, 0), 1: (0.75, 0, 0)})
     assert (summary.halved_s, summary.enough_mb) == pytest.approx((0.6, 2))
-    assert perception_sentences(summary) == (
-        "AP@0.5 is 0.800 when fresh, at 40 Mb a frame. Half of that is gone after 0.60 s, and "
-        "0.200 is left after 1 s. Sending 2 Mb (5% of the data) keeps 95% of the fresh AP or more."
-    )
+    assert row_of(summary) == ["a", "0.800 at 0 s", "0.60 s", "0.200 at 1 s", "40", "2"]
 
 
 def test_nothing_is_claimed_that_the_table_does_not_show():
-    assert "Half" not in perception_sentences(summary_of({8: (0.8, 0.7, 0.6)}))
-    assert perception_sentences(summary_of({8: (0.8,)})).endswith("at 8 Mb a frame.")
-    assert "receiver alone" in perception_sentences(summary_of({8: (0.8,), 0: (0.79,)}))
-    assert "receiver alone" not in perception_sentences(summary_of({0: (0.8,)}))
+    assert row_of(summary_of({8: (0.8, 0.7, 0.6)}))[2] == "not reached"
+    assert row_of(summary_of({8: (0.8,), 0: (0.79,)}))[-1] == "0"
+
+
+def test_a_warning_that_several_share_stands_once():
+    texts = ["a: too short", "c: too short", "b: too short", "no name"]
+    assert _merged(texts, {"a", "b"}) == ["a, b: too short", "c: too short", "no name"]

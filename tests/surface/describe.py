@@ -16,7 +16,7 @@ from tamp.cli import _app
 PACKAGES = (
     *("tamp", "tamp.cli", "tamp.data", "tamp.data.scenes", "tamp.fitting", "tamp.scheduler"),
     *("tamp.perception", "tamp.perception.training", "tamp.perception.verification"),
-    *("tamp.perception.weights", "tamp.report", "tamp.pipeline"),
+    *("tamp.perception.weights", "tamp.report", "tamp.pipeline", "tamp.envs"),
 )
 REQUIRED = "<required>"
 
