@@ -90,8 +90,8 @@ def read_csv(
     for name, conversion in conversions.items():
         with np.errstate(over="ignore"):
             columns[name] = conversion.apply(columns[name])
-        if conversion.doubt:
-            warn(f"{path}: line {header.line}: {conversion.doubt}")
+        if conversion.warning:
+            warn(f"{path}: line {header.line}: {conversion.warning}")
     frame = pd.DataFrame(columns, index=index)
     frame.attrs["headers"] = dict(zip(names, map(str.strip, header.cells), strict=True))
     return frame

@@ -42,7 +42,12 @@ class Conversion(NamedTuple):
     given: float = 1.0  # the size of the header's unit
     wanted: float = 1.0
     log2: bool = False
-    doubt: str = ""  # what was assumed
+    warning: str = ""  # what was assumed
+
+    @property
+    def doubt(self) -> str:
+        """The old name of `warning`."""
+        return self.warning
 
     def apply(self, values: Floats) -> Floats:
         """Bring a column, as the file has it, to the unit that was asked for."""
@@ -72,12 +77,12 @@ class Quantity:
             if cut and "".join(words[:cut]).casefold() not in self._stems:
                 continue
             unit = "".join(words[cut:]) or ("B" if log2 else "")
-            doubt = ""
+            warning = ""
             if self._kind in ("data", "rate") and _is_caseless(header, unit):
                 unit = unit.lower()
-                doubt = f"{header.strip()!r} is taken as bits, not bytes: its case does not tell"
+                warning = f"{header.strip()!r} is taken as bits, not bytes: its case does not tell"
             if size := _size(unit, self._kind):
-                return Conversion(size, self._size, log2, doubt)
+                return Conversion(size, self._size, log2, warning)
             if cut and unit and re.fullmatch(r"[^(\[]*[(\[][^(\[]*[)\]]\s*", header):
                 inside = "".join(_WORD.findall(re.split(r"[(\[]", header)[1]))
                 if inside.casefold() == unit.casefold():

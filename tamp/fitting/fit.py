@@ -21,8 +21,7 @@ from tamp.fitting.model import PenaltyModel
 from tamp.fitting.monotone import fit_grid
 from tamp.fitting.results import Fit, Kind
 from tamp.fitting.settings import FitSettings, ap_column
-from tamp.fitting.side_files import ScenarioFacts, SideFiles, read_side_files
-from tamp.fitting.table_file import read_table
+from tamp.fitting.table_file import ScenarioFacts, SideFiles, read_side_files, read_table
 
 _USUAL_SENSORS = {"corridor": 2, "intersection": 4}
 _ALL_ZERO = (

@@ -28,7 +28,8 @@ class _Function:
     def __init__(self, formula: Formula) -> None:
         self.formula, self.__name__ = formula, formula.name.replace("-", "_")
         names = (*_AXES, *map(_alias, formula.parameters))
-        self.__signature__ = Signature([Parameter(name, Parameter.KEYWORD_ONLY) for name in names])
+        kind = Parameter.POSITIONAL_OR_KEYWORD
+        self.__signature__ = Signature([Parameter(name, kind) for name in names])
 
     def __call__(self, aoi_s: ArrayLike, volume_mb: ArrayLike, **values: float) -> Floats:
         parameters = {name: values[_alias(name)] for name in self.formula.parameters}

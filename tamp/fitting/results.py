@@ -149,19 +149,10 @@ class Fit:
         return path if self.model else None
 
     def _parameter_rows(self) -> pd.DataFrame:
-        estimates = self.chosen.estimates if self.chosen else {}
-        name = self.chosen.name if self.chosen else ""
-        return pd.DataFrame(
-            [
-                (
-                    *(name, parameter, found.value, found.stderr),
-                    *(found.interval or (None, None)),
-                    *(self.interval_method, found.remark, self.synthetic),
-                )
-                for parameter, found in estimates.items()
-            ],
-            columns=[
-                *("model", "parameter", "value", "stderr", "low_95", "high_95"),
-                *("interval_method", "remark", "synthetic"),
-            ],
-        )
+        model = self.chosen.name if self.chosen else ""
+        rows = []
+        for name, found in self.chosen.estimates.items() if self.chosen else ():
+            numbers = found.value, found.stderr, *(found.interval or (None, None))
+            rows.append((model, name, *numbers, self.interval_method, found.remark, self.synthetic))
+        heads = ["model", "parameter", "value", "stderr", "low_95", "high_95", "interval_method"]
+        return pd.DataFrame(rows, columns=[*heads, "remark", "synthetic"])
