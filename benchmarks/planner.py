@@ -1,10 +1,10 @@
 """The planner against the bound and the best baseline, on any scenarios.
 
-    python benchmarks/planner.py SCENARIO.toml... [--learn-from TRACE] [--seeds N]
+    python benchmarks/planner.py FILE.toml... [--learn-from TRACE] [--seeds N] [--scan-rate-hz HZ]
 
 Each baseline sends its best fixed volume, and is left out if it then misses a budget. With
 `--learn-from`, the planner learns that recording in place of the links that it runs on. Exits with
-1 if the planner misses a budget, starves a region, or leads by under 3% on a recorded link.
+1 if the planner misses a budget, starves a region, trails, or leads by under 3% on a recorded link.
 """
 
 import argparse
@@ -12,8 +12,7 @@ import sys
 import time
 from pathlib import Path
 
-from tamp.scheduler import Scenario, compare, load_scenario
-from tamp.scheduler.experiments.claims import gain_over
+from tamp.scheduler import Scenario, compare, load_scenario, paired_lead
 from tamp.scheduler.policies import BASELINES
 
 LEAST_LEAD_PERCENT = 3.0
@@ -24,17 +23,17 @@ def measure(name: str, scenario: Scenario, seeds: int) -> bool:
     own = compare(scenario, policies=["planner"], seeds=seeds)
     (planner,), planner_s = own.results, time.process_time() - start_s
     rivals = compare(scenario, policies=[*BASELINES], with_bound=False, seeds=seeds).results
-    best = max(rivals, key=lambda one: (not one.regions_over_budget, one.mean_ap))
-    lead = gain_over([planner], [best])
+    best = max(rivals, key=lambda rival: (not rival.regions_over_budget, rival.mean_ap))
+    lead, ci95 = paired_lead(planner.ap_by_seed, best.ap_by_seed)
     share = f"{planner.mean_ap / own.bound.upper_bound_ap:.1%} of the" if own.bound else "no"
     print(
         f"{name}: planner {planner.mean_ap:.4f} (worst region {planner.worst_region_ap:.3f}, "
         f"oldest result {planner.regions['peak_aoi_s'].max():.1f} s), {share} bound, "
-        f"{lead.percent:+.1f}% ± {lead.ci95:.1f} over {best.policy} at {best.mean_ap:.4f} "
+        f"{lead:+.4f} ± {ci95 or 0:.4f} over {best.policy} at {best.mean_ap:.4f} "
         f"(worst region {best.worst_region_ap:.3f}); {planner_s:.1f} s of CPU"
     )
     recorded = any(group.rate_trace for group in scenario.regions)
-    behind = recorded and lead.percent < LEAST_LEAD_PERCENT
+    behind = lead < (LEAST_LEAD_PERCENT / 100 * best.mean_ap if recorded else 0)
     return not (behind or planner.starved_regions or planner.regions_over_budget)
 
 
@@ -43,11 +42,14 @@ def main() -> None:
     parser.add_argument("scenarios", nargs="+", type=Path)
     parser.add_argument("--learn-from", type=Path)
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--scan-rate-hz", type=float)
     arguments, met = parser.parse_args(), True
     for path in arguments.scenarios:
         scenario = load_scenario(path)
+        if arguments.scan_rate_hz:
+            scenario = scenario.replace(scan_rate_hz=arguments.scan_rate_hz)
         if arguments.learn_from:
-            groups = [one.replace(planner_trace=arguments.learn_from) for one in scenario.regions]
+            groups = [own.replace(planner_trace=arguments.learn_from) for own in scenario.regions]
             scenario = scenario.replace(regions=groups)
         met &= measure(path.stem, scenario, arguments.seeds)
     sys.exit(0 if met else 1)

@@ -1,12 +1,14 @@
-"""The compiled simulator against the reference one, and its cost on traces and by size.
+"""The compiled simulator against the reference one, array bids, and the cost of traces and size.
 
-    python benchmarks/simulator.py [--sweep]
+    python benchmarks/simulator.py [--sweep] [--release CHECKOUT]
 
 Times are CPU seconds of one process, after compilation. The models are the made-up ones of the
 tests. Exits with 1 if results differ or a target is missed.
 """
 
 import argparse
+import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -17,12 +19,19 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tamp import TampWarning
 from tamp.scheduler import (
+    ArrayPolicy,
     ChannelSettings,
+    IndexPolicy,
     Policy,
+    Region,
     RegionGroup,
+    Regions,
+    RegionState,
+    RegionStates,
     Scenario,
     make_policy,
     policy_names,
@@ -30,16 +39,26 @@ from tamp.scheduler import (
     sweep,
 )
 from tamp.scheduler.channels.trace_files import read_trace
-from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.policies import BASELINES
-from tamp.scheduler.region import regions_of
 
 Value = TypeVar("Value")
 
-MODELS = Path(__file__).parents[1] / "tests" / "fixtures" / "scheduler"
+ROOT = Path(__file__).parents[1]
+MODELS = ROOT / "tests" / "fixtures" / "scheduler"
 LEAST_SPEED_UP = 30
+LEAST_ARRAY_SPEED_UP = 5
+MOST_SLOWER = 1.1  # than a release that had no scans
 MOST_TRACE_COST = 2.0  # against the uniform channel
 MOST_GROWTH = 2.0  # of the cost per region and slot, over the whole range of sizes
+TIMING = """
+import sys, time, timeit
+from tamp.scheduler import load_scenario, simulate
+from tamp.scheduler.policies import BASELINES
+city = load_scenario("city.toml")
+for name in sys.argv[1:]:
+    run = lambda: simulate(city, name, seeds=5, volume_mb=8 if name in BASELINES else None)
+    print(min(timeit.repeat(run, timer=time.process_time, number=1, repeat=10)))
+"""
 
 
 def city(regions: int = 20, slots: int = 5000) -> Scenario:
@@ -77,39 +96,58 @@ def speed_ups() -> bool:
     return met
 
 
-def bare_gea(scenario: Scenario, volume_mb: float) -> float:
-    """GEA's mean AP from a lean Python loop: lists, no policy interface, no statistics."""
-    regions, stream = regions_of(scenario), stream_of(0)
-    count = len(regions)
-    age, shown = [1] * count, [region.volumes_mb[0] for region in regions]
-    end, delay, sent, earned = [-1] * count, [0] * count, [0.0] * count, [0.0] * count
-    for slot in range(scenario.slots):
-        draws, bids, free = uniforms(stream, slot, count).tolist(), [], scenario.capacity
-        for i, region in enumerate(regions):
-            if end[i] == slot:
-                age[i], shown[i] = delay[i], volume_mb
-            earned[i] += region.ap(age[i], shown[i])
-            if end[i] > slot:
-                free -= 1
-            elif sent[i] <= region.budget_mb * slot:
-                low, high = region.rate_mbps
-                rate = low + (high - low) * draws[i][0]
-                bids.append((region.expected_delay_slots(volume_mb, rate) - (age[i] + 1), i, rate))
-            age[i] += 1
-        for _, i, rate in sorted(bids)[:free]:
-            delay[i] = regions[i].task_delay_slots(volume_mb, rate, *draws[i][1:3])
-            end[i], sent[i] = slot + delay[i], sent[i] + volume_mb
-    return float((np.array(earned) / scenario.slots).mean())
+class Gain(IndexPolicy):
+    """A user's policy: the AP that a task adds, for each slot that it takes."""
+
+    def bid(self, region: Region, state: RegionState, slot: int) -> tuple[float, float] | None:
+        if state.sent_mb > region.budget_mb * slot:
+            return None
+        mb = region.volumes_mb[14]
+        delay = region.expected_delay_slots(mb, state.rate_mbps)
+        return (region.ap(int(delay), mb) - region.ap(state.aoi_slots, state.shown_mb)) / delay, mb
 
 
-def speed_up_over_bare_loop() -> bool:
-    scenario = city()
-    compiled_s, fast = timed(partial(simulate, scenario, "gea", volume_mb=8.0, seeds=1), repeats=5)
-    bare_s, mean_ap = timed(partial(bare_gea, scenario, 8.0), repeats=2)
-    same = mean_ap == fast.mean_ap
-    ratio = bare_s / compiled_s
-    print(f"{'gea, bare loop':16} {bare_s:11.3f} {compiled_s:10.4f} {ratio:6.0f}  {same}")
-    return same and bare_s >= LEAST_SPEED_UP * compiled_s
+class ArrayGain(ArrayPolicy):
+    """The same, for all regions at once."""
+
+    def bids(
+        self, regions: Regions, states: RegionStates, slot: int
+    ) -> tuple[ArrayLike, ArrayLike]:
+        mb = regions.volumes_mb[:, 14]
+        delay = regions.expected_delay_slots(mb, states.rate_mbps)
+        gain = (regions.ap(delay, mb) - regions.ap(states.aoi_slots, states.shown_mb)) / delay
+        return np.where(states.sent_mb > regions.budget_mb * slot, -np.inf, gain), mb
+
+
+def on_arrays() -> bool:
+    print(f"\n{'regions':>8} {'bid s':>8} {'bids s':>8} {'ratio':>6}  identical")
+    met = True
+    for scenario in (city(), city(200, 1000)):
+        slow_s, slow = timed(partial(simulate, scenario, Gain, seeds=1), repeats=3)
+        fast_s, fast = timed(partial(simulate, scenario, ArrayGain, seeds=1), repeats=5)
+        same, ratio = fast.regions.equals(slow.regions), slow_s / fast_s
+        print(f"{scenario.region_count:8} {slow_s:8.3f} {fast_s:8.3f} {ratio:6.1f}  {same}")
+        met &= same and ratio >= LEAST_ARRAY_SPEED_UP
+    return met
+
+
+def against_release(release: Path) -> bool:
+    """Without scans, the compiled simulator of this checkout and of another, taking turns."""
+    print(f"\n{'policy':16} {'release s':>10} {'now s':>8} {'ratio':>6}")
+    with tempfile.TemporaryDirectory() as folder:
+        city().write(Path(folder) / "city.toml")
+
+        def times_s(checkout: Path) -> list[float]:
+            environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+            command = [sys.executable, "-W", "ignore", "-c", TIMING, *policy_names()]
+            return [
+                *map(float, subprocess.check_output(command, cwd=folder, env=environment).split())
+            ]
+
+        least_s = np.min([[times_s(release), times_s(ROOT)] for _ in range(3)], axis=0)
+    for name, before_s, now_s in zip(policy_names(), *least_s, strict=True):
+        print(f"{name:16} {before_s:10.4f} {now_s:8.4f} {now_s / before_s:6.2f}")
+    return bool((least_s[1] <= MOST_SLOWER * least_s[0]).all())
 
 
 def on_a_trace() -> bool:
@@ -122,7 +160,7 @@ def on_a_trace() -> bool:
     met = True
     for name in policy_names():
         volume_mb = 8.0 if name in BASELINES else None
-        runs = [partial(simulate, one, name, volume_mb=volume_mb) for one in (city(), recorded)]
+        runs = [partial(simulate, own, name, volume_mb=volume_mb) for own in (city(), recorded)]
         uniform_s, trace_s = np.min([[timed(run, 1)[0] for run in runs] for _ in range(4)], axis=0)
         print(f"{name:16} {uniform_s:10.3f} {trace_s:8.3f} {trace_s / uniform_s:6.2f}")
         met &= trace_s <= MOST_TRACE_COST * uniform_s
@@ -165,15 +203,18 @@ def growth(sizes: list[tuple[int, int]]) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sweep", action="store_true", help="also time the full sweep")
+    parser.add_argument("--release", type=Path, help="a checkout to compare the speed with")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", TampWarning)
     met = [
         speed_ups(),
-        speed_up_over_bare_loop(),
+        on_arrays(),
         on_a_trace(),
         growth([(20, 5000), (20, 50_000), (20, 500_000)]),
         growth([(20, 1000), (100, 1000), (1000, 1000), (10_000, 1000)]),
     ]
+    if arguments.release:
+        met.append(against_release(arguments.release))
     loading()
     if arguments.sweep:
         start_s, start_cpu_s = time.monotonic(), time.process_time()

@@ -17,7 +17,7 @@ class GainPerSlot(IndexPolicy):
         offers = []
         for volume_mb in region.volumes_mb:
             delay_slots = region.expected_delay_slots(volume_mb, state.rate_mbps)
-            gain = lost_now - region.penalty(delay_slots, volume_mb)
+            gain = lost_now - region.penalty(state.scan_age_slots + delay_slots, volume_mb)
             offers.append((gain / delay_slots, volume_mb))
         return max(offers)  # a score, and the volume to send
 

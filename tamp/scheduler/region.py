@@ -240,7 +240,8 @@ def _look_up(table: Floats, scales: Floats, ages: Floats, volumes_mb: Floats) ->
     first_row, low_mb, rows_per_log = scales[0], scales[1], scales[2]
     row = np.rint(np.minimum(np.maximum(np.log(volumes_mb / low_mb) * rows_per_log, 0), rows - 1))
     cells: Floats = (first_row + row) * columns + np.minimum(np.maximum(ages, 0), columns - 1)
-    return table.ravel().take(cells.astype(np.int64))
+    ap: Floats = table.ravel().take(cells.astype(np.int64))
+    return ap
 
 
 def common_range_mb(scenario: Scenario) -> tuple[float, float] | None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from tamp._errors import InputError
 from tamp._settings import Settings, option
-from tamp.scheduler.channels.settings import ChannelSettings as ChannelSettings
 
 MAX_SEEDS = 10_000
 MAX_SEED = 2**48  # the planner's rollouts use the seeds above

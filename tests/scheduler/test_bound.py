@@ -5,9 +5,8 @@ from tamp import InputError
 from tamp.scheduler import RegionGroup, Scenario, bound, policy_names, simulate
 from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.relaxation.delays import delay_survival
 from tamp.scheduler.relaxation.dual import find_prices
-from tamp.scheduler.relaxation.problem import Volumes, tabulate
+from tamp.scheduler.relaxation.problem import Volumes, delay_survival, tabulate
 from tamp.scheduler.relaxation.solver import Prices, solve
 from tamp.scheduler.relaxation.state_multiplier import state_chances
 from tests.scheduler.exact import exact_optimum

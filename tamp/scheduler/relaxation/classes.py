@@ -10,8 +10,7 @@ from typing_extensions import override
 from tamp._arrays import Floats
 from tamp.scheduler.channels.traces import TraceChannel
 from tamp.scheduler.region import Region
-from tamp.scheduler.relaxation.link_states import learn_edges, link_states
-from tamp.scheduler.relaxation.markov import count_chain, solve_chain
+from tamp.scheduler.relaxation.markov import count_chain, learn_edges, link_states, solve_chain
 from tamp.scheduler.relaxation.problem import Problem, Volumes, tabulate
 from tamp.scheduler.relaxation.solver import STEADY, BestResponse, Prices, Usage, solve
 

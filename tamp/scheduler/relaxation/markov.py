@@ -2,7 +2,8 @@
 
 As in `solver.py`, an idle region waits or sends. Its link is in one of C states, which tells how
 long a task will take and in which state it will end. The chain only approximates the link, so the
-answer guides the planner and bounds nothing.
+answer guides the planner and bounds nothing. A state is one of about twelve levels of the rate,
+falling, steady or rising: a falling rate is the only warning of an outage.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tamp._arrays import Bools, Floats, Ints
-from tamp.scheduler.channels.traces import RateTrace
+from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, RateTrace
 from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import NEVER, ROUNDING_SLOTS, Region
 from tamp.scheduler.relaxation.problem import ap_in_flight
@@ -23,6 +24,8 @@ from tamp.scheduler.settings import MAX_SEED
 _SAMPLED_TASKS = 2**15
 _LEAST_LOSS_AP = 1e-4  # of waiting a slot at the last age, so that no region waits for ever
 _DAMPING = 0.2
+_LEVELS = 12
+_MARGIN = 1e-6  # of the mean rate: keeps rates that differ by rounding on one side of an edge
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,32 @@ class MarkovProblem:
     def last_age(self) -> int:
         """H, in slots. It stands for all later ages."""
         return int(self.ap.shape[1] - 1)
+
+
+def learn_edges(seen_mbps: Floats, mean_mbps: float) -> Floats:
+    """Cut a link's rates into about equally common states. An outage is a level of its own.
+
+    Gives (levels, 3) in Mbit/s: each level's top rate, then the largest change from the slot before
+    that counts as falling, and as steady.
+    """
+    margin, change = _MARGIN * mean_mbps, seen_mbps - np.roll(seen_mbps, 1)
+    tops = np.quantile(seen_mbps, np.arange(1, _LEVELS + 1) / _LEVELS, method="lower")
+    tops = np.unique([LEAST_SEEN_SHARE * mean_mbps, *tops]) + margin
+    level = np.searchsorted(tops, seen_mbps)
+    edges = np.array(
+        [
+            [tops[at], *np.quantile(change[level == at], [1 / 3, 2 / 3], method="lower") + margin]
+            for at in np.unique(level)
+        ]
+    )
+    edges[-1, 0] = np.inf
+    return edges
+
+
+def link_states(seen_mbps: Floats, edges: Floats) -> Ints:
+    """(slots,) three times the level, plus 0 if falling, 1 if steady and 2 if rising."""
+    level, change = np.searchsorted(edges[:, 0], seen_mbps), seen_mbps - np.roll(seen_mbps, 1)
+    return np.asarray(3 * level + (change > edges[level, 1]) + (change > edges[level, 2]))
 
 
 def count_chain(

@@ -137,7 +137,7 @@ def _value_tasks(
             for later in problem.scans.older(value, axis=1)
         ]
     )
-    # A slower task is not always worse: it keeps a larger volume on show for longer. So the best
+    # A slower task is not always worse: it keeps a better result in use for longer. So the best
     # rate of a cell is also paid the most that a further slot of delay could earn.
     one_older = np.diff(value, append=value[:, -1:]) - per_slot
     rounded = problem.spread.any()

@@ -120,7 +120,7 @@ def _rate_cell(site: Site, plan: Any) -> Any:
 
 @jit_inner
 def _link_state(rule: Rule, site: Site, plan: Any) -> Any:
-    """As `relaxation/link_states.py` numbers them."""
+    """As `relaxation.markov.link_states` numbers them."""
     level, count = 0, plan.levels
     while count > 1:
         half = count >> 1

@@ -38,6 +38,10 @@ class Simulation:
         >>> simulation.tally().earned_ap.mean() / scenario.slots
     """
 
+    ended: list[Task]
+    ap: Floats
+    _rate_mbps: Floats
+
     def __init__(self, scenario: Scenario, seed: int = 0, *, trace: bool = False) -> None:
         """Begin slot 0, with every region idle and showing its smallest volume at age 1.
 
@@ -59,7 +63,7 @@ class Simulation:
         self._by_slot = np.zeros((2, scenario.slots))
         self._trace = np.zeros((scenario.slots * trace, count, len(TRACE_COLUMNS)))
         self._begin_slot()
-        self._previous_mbps: Floats = self._rate_mbps
+        self._previous_mbps = self._rate_mbps
 
     @property
     def done(self) -> bool:

@@ -9,8 +9,7 @@ import numpy as np
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.scheduler.channels.settings import ChannelSettings
-from tamp.scheduler.policies import PolicyChoice as PolicyChoice
-from tamp.scheduler.policies import PolicySpec
+from tamp.scheduler.policies import PolicyChoice, PolicySpec
 from tamp.scheduler.policies.base import ArrayPolicy, CompiledPolicy, Policy
 from tamp.scheduler.region import common_range_mb, regions_of
 from tamp.scheduler.results import Result, summarise
