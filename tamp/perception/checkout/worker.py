@@ -164,7 +164,11 @@ class Checkout:
             key = -2 - index if sensor["roadside"] and not self.job["is_dair"] else index
             agents[key] = {
                 "ego": not index,
-                "lidar_np": points,
+                "cav_id": index,
+                "folder_name": "",
+                "index": 0,
+                "lidar_np": points.copy(),  # checkouts move it in place
+                "unmoved_points": points,
                 "time_delay": sensor["delay_frames"],
                 "modality_name": self.job["modality"],
                 "params": params,
@@ -197,7 +201,7 @@ def _tolerate_missing_libraries(package: str) -> None:
             try:
                 return real_import(name, globals, *rest, **keywords)
             except Exception:  # a broken build fails in many ways
-                _replaced[library] = MagicMock(VoxelGeneratorV2=_voxel_generator)
+                _replaced[library] = _stand_in()
         return _replaced[library]
 
     builtins.__import__ = tolerant
@@ -206,8 +210,19 @@ def _tolerate_missing_libraries(package: str) -> None:
     sys.modules[package + ".utils.box_overlaps"] = overlaps
 
 
-def _voxel_generator(**sizes: Any) -> Any:
-    return SimpleNamespace(generate=functools.partial(_voxels, **sizes))
+def _stand_in() -> Any:
+    """For any missing library. It can make voxels as spconv 1 does, and as spconv 2 with cumm."""
+
+    def version_1(**sizes: Any) -> Any:
+        return SimpleNamespace(generate=functools.partial(_voxels, **sizes))
+
+    def version_2(**given: Any) -> Any:
+        names = "vsize_xyz", "coors_range_xyz", "max_num_points_per_voxel", "max_num_voxels"
+        sizes = [given[name] for name in names]
+        return SimpleNamespace(point_to_voxel=lambda p: map(torch.from_numpy, _voxels(p, *sizes)))
+
+    cumm = SimpleNamespace(from_numpy=np.asarray)
+    return MagicMock(VoxelGeneratorV2=version_1, Point2VoxelCPU3d=version_2, tensorview=cumm)
 
 
 def _voxels(

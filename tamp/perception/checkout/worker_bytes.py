@@ -136,6 +136,6 @@ class ByteCounter:
 
     def _points_in_range(self, agent: Any) -> int:
         pose = agent["params"]["gt_transformation_matrix"].astype(np.float32)
-        xyz = agent["lidar_np"][:, :3] @ pose[:3, :3].T + pose[:3, 3]
+        xyz = agent["unmoved_points"][:, :3] @ pose[:3, :3].T + pose[:3, 3]
         low, high = np.reshape(self.config["preprocess"]["cav_lidar_range"], (2, 3))
         return int(((xyz > low) & (xyz < high)).all(axis=1).sum())

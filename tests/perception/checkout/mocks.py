@@ -86,9 +86,7 @@ def run_in_this_process(monkeypatch):
     monkeypatch.setattr(builtins, "__import__", real_import := builtins.__import__)
     monkeypatch.setattr(bridge, "subprocess", MagicMock())
     worker = import_module("tamp.perception.checkout.worker")
-    monkeypatch.setattr(
-        worker, "_replaced", {"spconv": MagicMock(VoxelGeneratorV2=worker._voxel_generator)}
-    )
+    monkeypatch.setattr(worker, "_replaced", {"spconv": worker._stand_in()})
 
     def forget():
         builtins.__import__ = real_import

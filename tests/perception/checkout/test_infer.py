@@ -301,6 +301,9 @@ def test_the_stand_in_for_spconv_keeps_the_first_points_and_pillars(worker):
     slots, coordinates, counts = worker._voxels(points, [1, 1, 4], [0, 0, 0, 4, 4, 5], 2, 2)
     assert coordinates.tolist() == [[0, 1, 3], [0, 2, 0]] and counts.tolist() == [2, 1]
     assert slots[..., 3].tolist() == [[1, 3], [2, 0]]
+    sizes = {"vsize_xyz": [1, 1, 4], "coors_range_xyz": [0, 0, 0, 4, 4, 5], "max_num_voxels": 2}
+    spconv_2 = worker._stand_in().Point2VoxelCPU3d(**sizes, max_num_points_per_voxel=2)
+    assert next(spconv_2.point_to_voxel(points)).numpy().tolist() == slots.tolist()
 
 
 def test_the_run_says_that_it_is_a_checkouts(run):

@@ -34,6 +34,18 @@ RCOOPER = "DAIR-RCooper/codes/opencood_plugin"
 MASKED = {"model.args.where2comm_fusion.communication.threshold": 0.06}
 THRE = {"model.args.fusion_args.communication": {"thre": 0.06}}
 BYTES = 4 * 64 * 128  # of one float32 channel of CAR's pillars; DAIR has twice as many
+SPCONV_1 = """
+import types, spconv.utils, cumm.tensorview as tv
+
+def generator(voxel_size, point_cloud_range, max_num_points, max_voxels):
+    sizes = voxel_size, point_cloud_range, 4, max_voxels, max_num_points
+    real = spconv.utils.Point2VoxelCPU3d(*sizes)
+    def generate(points):
+        return [part.numpy() for part in real.point_to_voxel(tv.from_numpy(points))]
+    return types.SimpleNamespace(generate=generate)
+
+vars(spconv.utils).setdefault("VoxelGeneratorV2", generator)
+"""  # Where2comm's authors call spconv 1, which no longer builds
 # Checkout, config, data, range, changes to the config, options, and one sender's bytes.
 CASES = {
     "v2vnet": ("OpenCOOD", "point_pillar_v2vnet", "opv2v", CAR, GRU, {}, 256 * BYTES // 16),
@@ -123,7 +135,10 @@ def as_boxes(frame):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_boxes_are_those_of_the_checkouts_own_pipeline(shared, tmp_path, case):
+def test_the_boxes_are_those_of_the_checkouts_own_pipeline(shared, tmp_path, monkeypatch, case):
+    if CASES[case][0] == "Where2comm":
+        (tmp_path / "sitecustomize.py").write_text(SPCONV_1)
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     checkout, root, own = own_pipeline(case, shared, tmp_path)
     *_, options, sender_bytes = CASES[case]
     dataset = open_dataset(root, max_frames=FRAMES)

@@ -41,7 +41,7 @@ class Dataset:
             names = "ego", *list(agents)[1:]
             return dict(zip(names, map(self.entry, [[c] for c in clouds], poses), strict=True))
         for place, each in enumerate(params):
-            pose, clouds[place] = each["transformation_matrix"], clouds[place].copy()
+            pose = each["transformation_matrix"]
             clouds[place][:, :3] = clouds[place][:, :3] @ pose[:3, :3].T + pose[:3, 3]
         entry = self.entry([np.concatenate(clouds)] if "Early" in kind else clouds, np.eye(4))
         return {"ego": entry | {"agents": agents}}
