@@ -1,4 +1,4 @@
-"""The options of a simulation and of a sweep. Needs no compiler."""
+"""The options of a simulation. Needs no compiler."""
 
 from dataclasses import dataclass
 
@@ -48,18 +48,3 @@ class SimulationSettings(Settings):
     def seed_range(self) -> range:
         """The seeds to run."""
         return range(self.first_seed, self.first_seed + self.seeds)
-
-
-@dataclass(frozen=True, kw_only=True)
-class SweepSettings(Settings):
-    """How finely the paper's experiments are run."""
-
-    seeds: int = option(20, "How many runs to average at each setting.")
-    slots: int = option(5000, "The length of a run.")
-    volumes: int = option(32, "How many candidate volumes.")
-    scale: float | None = option(
-        None,
-        "Multiplies the paper's rates, budgets and volumes.",
-        unset="1, unless the models do not cover 8 and 14 Mb",
-    )
-    coherence: bool = option(False, "Add AP against the coherence time of a Markov channel.")

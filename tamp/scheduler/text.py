@@ -95,7 +95,7 @@ def describe_bound(ceiling: Bound) -> str:
     """The bound, what it covers, and the relaxed system that attains it."""
     scenario = ceiling.scenario
     volumes = "any volume" if ceiling.any_volume else f"the {scenario.volumes} candidate volumes"
-    floor = f" and a floor of {scenario.floor_ap:g}" if scenario.floor_ap else ""
+    floor = f", with a floor of {scenario.floor_ap:g}" if scenario.floor_ap else ""
     rows = [
         (
             *(alike.name, str(alike.count), f"{alike.ap:.3f}", f"{alike.busy_share:.0%}"),
@@ -107,7 +107,7 @@ def describe_bound(ceiling: Bound) -> str:
         [
             assumptions_line(scenario, scans="scans at any moment"),
             f"upper bound on the long-run mean AP: {ceiling.upper_bound_ap:.4f}{_origin(scenario)}",
-            f"for policies that send {volumes} and keep the capacity, the budgets{floor}",
+            f"for policies that send {volumes} and keep the capacity and the budgets{floor}",
             f"price of a busy slot: {ceiling.busy_slot_price:.3g}",
             "",
             text_table([("name", "regions", "AP", "busy", "Mb per slot", "price of a Mb"), *rows]),

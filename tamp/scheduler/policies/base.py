@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
@@ -84,7 +84,7 @@ class LazyStates(Sequence[RegionState]):
     def __getitem__(self, place: Any) -> Any:
         return self._items[place]
 
-    def __iter__(self) -> Iterator[RegionState]:
+    def __iter__(self) -> Any:
         return iter(self._items)
 
     def __len__(self) -> int:
@@ -140,11 +140,42 @@ class Policy(Protocol):
         """
 
 
-class IndexPolicy(ABC):
+class _Auction(ABC):
+    """Gives the free places to the best bids. During a run, `rng` is its seeded generator."""
+
+    scenario: Scenario
+    rng: np.random.Generator
+
+    @abstractmethod
+    def _ranks(self, observation: Observation) -> list[tuple[float, int, float]]:
+        """(-score, region, Mb) for each idle region that has a new scan and bids."""
+
+    def decide(self, observation: Observation, /) -> list[Decision]:
+        """Best score first, ties to the lower index; each task gets 1/M of the band.
+
+        Args:
+            observation: The slot, the free places and the regions' states.
+
+        Returns:
+            At most one decision per free place.
+        """
+        if observation.free_places <= 0:
+            return []
+        vars(self).setdefault("rng", observation.rng)  # a subclass may have one of its own
+        ranks, share = self._ranks(observation), 1 / self.scenario.capacity
+        for rank, index, _ in ranks:
+            if rank != rank:
+                raise InputError(f"the policy scored region {index} NaN in slot {observation.slot}")
+        return [
+            Decision(region=index, volume_mb=volume_mb, bandwidth_share=share)
+            for _, index, volume_mb in sorted(ranks)[: observation.free_places]
+        ]
+
+
+class IndexPolicy(_Auction):
     """A policy that lets each idle region bid, and gives the free places to the best bids.
 
-    A region with no scan newer than its latest result is not asked. While it bids, `self.rng` is
-    the run's seeded generator.
+    A region with no scan newer than its latest result is not asked. `self.rng` is seeded.
 
     Example:
         >>> class Oldest(IndexPolicy):
@@ -153,8 +184,7 @@ class IndexPolicy(ABC):
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
-        self.regions = regions_of(scenario)
+        self.scenario, self.regions = scenario, regions_of(scenario)
 
     @abstractmethod
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
@@ -169,39 +199,21 @@ class IndexPolicy(ABC):
             Its score and the Mb it would send, or None if it is not eligible.
         """
 
-    def decide(self, observation: Observation, /) -> list[Decision]:
-        """Best score first, ties to the lower index; each task gets 1/M of the band.
-
-        Args:
-            observation: The slot, the free places and the idle regions.
-
-        Returns:
-            At most one decision per free place.
-        """
-        if observation.free_places <= 0:
-            return []
-        vars(self).setdefault("rng", observation.rng)  # a subclass may have one of its own
-        bids = []
+    def _ranks(self, observation: Observation) -> list[tuple[float, int, float]]:
+        ranks = []
         for state in observation.idle:
-            stale = 0 < state.aoi_slots <= state.scan_age_slots
-            bid = None if stale else self.bid(self.regions[state.index], state, observation.slot)
+            sent = 0 < state.aoi_slots <= state.scan_age_slots
+            bid = None if sent else self.bid(self.regions[state.index], state, observation.slot)
             if bid is not None:
-                bids.append((-bid[0], state.index, bid[1]))
-        return _best(bids, observation, self.scenario.capacity)
+                ranks.append((-bid[0], state.index, bid[1]))
+        return ranks
 
 
-class ArrayPolicy(ABC):
-    """An `IndexPolicy` that bids for all regions at once, on arrays, which is several times faster.
-
-    Example:
-        >>> class Oldest(ArrayPolicy):
-        ...     def bids(self, regions, states, slot):
-        ...         return states.aoi_slots, regions.volumes_mb[:, 0]
-    """
+class ArrayPolicy(_Auction):
+    """Like an `IndexPolicy`, but it bids for all regions at once, which is several times faster."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
-        self.regions = Regions(scenario)
+        self.scenario, self.regions = scenario, Regions(scenario)
 
     @abstractmethod
     def bids(
@@ -218,28 +230,12 @@ class ArrayPolicy(ABC):
             (regions,) scores, -inf to wait; and the Mb to send, (regions,) or one number.
         """
 
-    def decide(self, observation: Observation, /) -> list[Decision]:
-        """Best score first, ties to the lower index; each task gets 1/M of the band.
-
-        Args:
-            observation: With its `states`.
-
-        Returns:
-            At most one decision per free place.
-        """
-        if observation.free_places <= 0:
-            return []
+    def _ranks(self, observation: Observation) -> list[tuple[float, int, float]]:
         if (states := observation.states) is None:
             raise InputError("an ArrayPolicy needs an observation that has `states`")
-        vars(self).setdefault("rng", observation.rng)
         ready = ((states.sending_mb == 0) & (states.scan_age_slots < states.aoi_slots)).tolist()
-        scores, volumes_mb = self._offers(states, observation.slot).tolist()
-        bids = [
-            (-score, index, volumes_mb[index])
-            for index, score in enumerate(scores)
-            if ready[index] and score != -math.inf
-        ]
-        return _best(bids, observation, self.scenario.capacity)
+        bids = enumerate(self._offers(states, observation.slot).T.tolist())
+        return [(-score, at, mb) for at, (score, mb) in bids if ready[at] and score != -math.inf]
 
     def _offers(self, states: RegionStates, slot: int) -> Floats:
         """The bids as one array, (2, regions)."""
@@ -262,16 +258,3 @@ class CompiledPolicy(IndexPolicy):
     def rule(self) -> Rule:
         """The policy for the compiled simulator."""
         return Rule(self.code)
-
-
-def _best(
-    bids: list[tuple[float, int, float]], observation: Observation, capacity: int
-) -> list[Decision]:
-    """Fill the free places from bids of (-score, region, Mb)."""
-    for rank, index, _ in bids:
-        if rank != rank:
-            raise InputError(f"the policy scored region {index} NaN in slot {observation.slot}")
-    return [
-        Decision(region=index, volume_mb=volume_mb, bandwidth_share=1 / capacity)
-        for _, index, volume_mb in sorted(bids)[: observation.free_places]
-    ]

@@ -3,7 +3,6 @@
 The age of the scan counts as part of the expected delay D.
 """
 
-import math
 from abc import abstractmethod
 from functools import lru_cache
 
@@ -15,6 +14,7 @@ from tamp.scheduler.policies.base import CompiledPolicy, RegionState
 from tamp.scheduler.region import Region
 from tamp.scheduler.simulator import bids
 from tamp.scheduler.simulator.arrays import Rule
+from tamp.scheduler.simulator.bids import closed_form as closed_form
 from tamp.scheduler.simulator.compiled import table_rows
 
 
@@ -38,15 +38,6 @@ def worth(region: Region, aoi_slots: int, volume_mb: float, delay_slots: float) 
     value += region.penalty_sum(delay_slots, volume_mb)
     # Where f is level W is 0, and a rounding error below that would bar the region for good.
     return max(value, 0.0)
-
-
-def closed_form(aoi_slots: float, amplitude: float, decay: float, delay_slots: float) -> float:
-    """The paper's printed U for an AP of a·exp(-c·h) + floor, with c per slot."""
-    if decay == 0:
-        return 0.0
-    fallen = -math.expm1(-decay * aoi_slots)
-    mean_after_delay = math.exp(-decay * delay_slots) * fallen / (decay * aoi_slots)
-    return amplitude / aoi_slots * (mean_after_delay - math.exp(-decay * aoi_slots))
 
 
 def priority(utility: float, region: Region, state: RegionState, volume_mb: float) -> float:

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 from tamp._errors import InputError
@@ -143,6 +142,8 @@ def _generate_columns(dual: LagrangianDual) -> None:
 
 def _mix(dual: LagrangianDual) -> tuple[float, list[Prices]]:
     """The best mixture of the policies seen: its mean AP and its dual prices."""
+    from scipy.optimize import linprog  # slow to import, and most policies never need it
+
     classes, count = dual.classes, len(dual.classes)
     columns = [[Usage(alike.resting_ap, 0.0, 0.0, 1.0), *alike.seen] for alike in classes]
     owner = np.repeat(np.arange(count), [len(own) for own in columns])

@@ -16,8 +16,7 @@ from tamp._arrays import Bools, Floats, Ints
 from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, RateTrace
 from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import NEVER, ROUNDING_SLOTS, Region
-from tamp.scheduler.relaxation.problem import ap_in_flight
-from tamp.scheduler.relaxation.scans import ScanClock
+from tamp.scheduler.relaxation.problem import ScanClock, ap_in_flight
 from tamp.scheduler.relaxation.solver import BestResponse, Flow, Prices, Usage, best_task
 from tamp.scheduler.settings import MAX_SEED
 

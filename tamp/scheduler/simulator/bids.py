@@ -153,21 +153,24 @@ def _penalty_sum(system: System, row: int, age: float) -> Any:
 
 
 @jit_inner
-def largest_closed_form(low: int, high: int, amplitude: float, decay: float, delay: float) -> float:
-    """The paper's printed U at its largest over the ages `low`..`high`. It has one peak."""
+def closed_form(aoi_slots: float, amplitude: float, decay: float, delay_slots: float) -> float:
+    """The paper's printed U for an AP of a·exp(-c·h) + floor, with c per slot."""
     if decay == 0:
         return 0.0
-    after_delay = math.exp(-decay * delay)
+    fallen = -math.expm1(-decay * aoi_slots)
+    mean_after_delay = math.exp(-decay * delay_slots) * fallen / (decay * aoi_slots)
+    return amplitude / aoi_slots * (mean_after_delay - math.exp(-decay * aoi_slots))
 
-    def at(age: float) -> float:
-        fallen = -math.expm1(-decay * age)
-        return amplitude / age * (after_delay * fallen / (decay * age) - math.exp(-decay * age))
 
+@jit_inner
+def largest_closed_form(low: int, high: int, amplitude: float, decay: float, delay: float) -> float:
+    """The largest `closed_form` over the ages `low`..`high`. It has one peak."""
     middle = high - 1  # mostly the form is still rising, and one comparison settles it
     while low < high:
-        if at(middle + 1.0) >= at(float(middle)):
+        here = closed_form(middle, amplitude, decay, delay)
+        if closed_form(middle + 1, amplitude, decay, delay) >= here:
             low = middle + 1
         else:
             high = middle
         middle = (low + high) // 2
-    return at(float(low))
+    return closed_form(low, amplitude, decay, delay)

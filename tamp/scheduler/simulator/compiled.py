@@ -202,11 +202,11 @@ def sites_of(regions: Sequence[Region], fixed_mb: float | None) -> Records:
 
 def _site(region: Region, first_row: int, fixed_mb: float | None) -> tuple[float, ...]:
     values: dict[str, float] = {"first_row": first_row, "shown": first_row, "aoi_slots": 1}
-    values["period_slots"] = region.channel.period_slots(region)
     values |= {"end_slot": -1, "chosen_slot": -1, "sensors": region.model.sensors}
     values |= {"budget_mb": region.budget_mb, "v": region.v}
-    values["slots_per_mb"] = region.transmission_slots(1.0, 1.0)
     values["scan_period"] = region.scan_period_slots
+    values["period_slots"] = region.channel.period_slots(region)
+    values["slots_per_mb"] = region.transmission_slots(1.0, 1.0)
     values["rate_low"], values["rate_high"] = region.rate_mbps
     values["extraction_shift"], values["extraction_scale"] = region.extraction_ms
     values["detection_shift"], values["detection_scale"] = region.detection_ms
