@@ -108,7 +108,7 @@ def test_each_scenario_gets_its_own_checkpoint(
         (("--checkpoint", "W", "--checkpoint", "W"), "given twice"),
         (("--checkpoint", "W", "--checkpoint", "intersection=nowhere"), "nowhere"),
         (("--checkpoint", "corridor="), "the path is missing"),
-        (("--checkpoint", "W", "--model", "sigmoid"), "model: 'sigmoid' is unknown"),
+        (("--checkpoint", "W", "--model", "sigmoid"), "did you mean 'sigmoid-hill'"),
         (("--checkpoint", "W", "--iou", "0.6"), "iou: 0.6"),
         (("--checkpoint", "W", "--aoi", "-1"), "aoi"),
         (("--checkpoint", "W", "--ranking", "best"), "ranking"),
