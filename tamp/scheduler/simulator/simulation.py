@@ -126,8 +126,8 @@ def runs(
         if not callable(getattr(fresh, "decide", None)):
             raise InputError(f"policy {spec.name}: has no method `decide`; subclass IndexPolicy")
         refuse_scene(spec.name, fresh)  # a function may make one, and not say so itself
-        on_arrays = getattr(fresh.decide, "__func__", None) is ArrayPolicy.decide
-        if on_arrays and has_compiled_channels(scenario):
+        auctions = getattr(fresh.decide, "__func__", None) is ArrayPolicy.decide
+        if auctions and isinstance(fresh, ArrayPolicy) and has_compiled_channels(scenario):
             vars(fresh).setdefault("rng", np.random.default_rng(seed))
             yield simulator().run(fresh._offers, scenario.slots, seed, **keep)
         else:
