@@ -1,7 +1,6 @@
 """`tamp sweep`."""
 
 import ast
-import tempfile
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -87,13 +86,9 @@ def _values(text: str) -> list[Any]:
 
 def _run_the_papers(models: Path, out: Path, settings: SweepSettings) -> None:
     from tamp.report.figures.sweeps import save_sweep_figures
-    from tamp.scheduler.experiments.measuring import SAVED_FOLDER
-    from tamp.scheduler.experiments.paper_sweep import find_models, sweep
+    from tamp.scheduler import sweep
 
-    find_models(models)
-    out.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=out).close()  # fail now, not after minutes of work
-    result = sweep(models, settings=settings, saved_in=out / SAVED_FOLDER, show_progress=True)
+    result = sweep(models, settings=settings, saved_in=out, show_progress=True)
     result.write(out)
     save_sweep_figures(result, out)
     print(result.claims_markdown())

@@ -1,12 +1,9 @@
 """`sweep_key`: from a scenario, and perhaps recordings, to a table, a figure and a target."""
 
-import tempfile
-from collections.abc import Iterable
-from dataclasses import fields, replace
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from tamp._errors import InputError, warn
 from tamp._files.atomic import write_json, write_text
@@ -14,11 +11,14 @@ from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
 from tamp.pipeline import replaying
 from tamp.pipeline.sweep_settings import KeySweepSettings
-from tamp.scheduler import Scenario, load_scenario
-from tamp.scheduler.experiments.key_sweep import KeySweep, run_key_sweep
-from tamp.scheduler.experiments.measuring import SAVED_FOLDER, Sweeper
-from tamp.scheduler.experiments.points import Entry
-from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies
+from tamp.report.latex import sweep_latex
+from tamp.scheduler import PolicySpec, Scenario, load_scenario, paired_lead
+from tamp.scheduler.experiments.key_sweep import KeySweep, Target, TargetSearch, is_number
+from tamp.scheduler.experiments.measuring import REPLAYED, Row, Sweeper
+from tamp.scheduler.experiments.points import Entry, Point, point_at, takes_whole_numbers
+from tamp.scheduler.experiments.sweep_files import results_table
+from tamp.scheduler.policies import PolicyChoice, expand_policies
+from tamp.scheduler.results import header
 
 _OF_REPLAY = ("compensate", "iou", "scored_slots", "recorded_as", "allow_incomplete")
 
@@ -67,39 +67,47 @@ def sweep_key(
     if runs or detections or truth:
         recorded = replaying.open_recordings(runs, detections, truth, settings)
         replayer = replaying.Replayer(recorded, replaying.ReplaySettings(**scoring))
-    elif unused := [
-        f.name for f in fields(settings) if scoring.get(f.name, f.default) != f.default
-    ]:
+    elif unused := [key for key, own in scoring.items() if own != getattr(KeySweepSettings, key)]:
         raise InputError(f"{unused[0]}: is for a replay; give runs, or detections and truth")
     entries = _entries([policies] if isinstance(policies, str) else [*policies], system, settings)
-    folder, stem = Path(out) if out is not None else None, safe_name(key)
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()  # fail now, not after hours of work
+    plain = (value.item() if hasattr(value, "item") else value for value in values)
+    points = [*{repr(value): point_at(system, entries, key, value) for value in plain}.values()]
+    if not points:
+        raise InputError(f"vary: give values, like {key}=1,2,4")
+    if settings.target_ap and not (len(points) > 1 and all(is_number(own.x) for own in points)):
+        raise InputError(f"target_ap: needs two or more values of {key}, and all of them numbers")
+    folder, against = Path(out) if out else None, settings.against
+    stem, against = f"{folder}/{safe_name(key)}", against and PolicySpec.of(against).name
 
-    def save_finished(table: pd.DataFrame) -> None:
-        if folder:
-            write_csv(folder / f"{stem}.partial.csv", table)
+    def table(by_point: list[list[Row]]) -> Any:
+        rows = [row for own in by_point for row in _with_leads(own, against)]
+        return results_table(
+            rows, ("lead", "lead_ci95", "against", *(REPLAYED if replayer else ()))
+        )
 
-    sweeper = Sweeper(
-        seeds=settings.seed_range,
-        jobs=settings.jobs,
-        folder=folder and folder / SAVED_FOLDER,
-        replayer=replayer,
-        show_progress=show_progress,
+    sweeper = Sweeper(settings.seed_range, settings.jobs, folder, show_progress, replayer)
+    measured = sweeper.measure(
+        points, lambda done: out and write_csv(f"{stem}.partial.csv", table(done))
     )
-    result = run_key_sweep(
-        *(sweeper, system, key),
-        [value.item() if hasattr(value, "item") else value for value in values],
-        entries,
-        against=settings.against and PolicySpec.of(settings.against).name,
-        target_ap=settings.target_ap,
-        on_point=save_finished,
-    )
-    if replayer:
-        result = replace(result, protocol={**result.protocol, "replay": scoring})
-    if folder:
-        _write(result, folder / stem)
+    sweeper.add_bounds(points, measured)
+    rows, target_ap = [row for own in measured for row in own], settings.target_ap
+    _warn(rows)
+    by_topic = zip(*(row["assumptions"].split("; ") for row in rows), strict=False)
+    protocol: Row = {"key": key, "assumptions": "; ".join(map(_in_common, by_topic))}
+    protocol |= {"synthetic": any(row["synthetic"] for row in rows), "target_ap": target_ap}
+    protocol |= {"seeds": settings.seeds, "first_seed": settings.first_seed}
+    protocol = header("tamp-key-sweep", system, protocol | {"replay": replayer and scoring})
+    targets = _targets(sweeper, system, key, entries, rows, target_ap) if target_ap else ()
+    result = KeySweep(key=key, results=table(measured), targets=targets, protocol=protocol)
+    if out:
+        from tamp.report.figures.style import save  # matplotlib is slow to import
+        from tamp.report.figures.sweeps import key_figure
+
+        write_csv(f"{stem}.csv", result.results)
+        write_json(f"{stem}.json", result.to_dict())
+        write_text(f"{stem}.tex", sweep_latex(result))
+        save(key_figure(result), Path(stem), ("pdf", "png"), dpi=300)
+        Path(f"{stem}.partial.csv").unlink(missing_ok=True)
     return result
 
 
@@ -114,23 +122,73 @@ def _entries(
     if settings.against:
         rival = PolicySpec.of(settings.against)
         specs += [] if rival.name in (spec.name for spec in specs) else [rival]
-    entries = [Entry(spec.name, spec) for spec in specs]
-    if settings.volume_mb is None:
-        return entries
     free = [spec for spec in specs if spec.is_baseline and not spec.parameters]
-    if not free:
+    if settings.volume_mb is not None and not free:
         raise InputError("volume_mb: is for baselines, and none without a volume is named")
-    fixed = {spec.name: PolicySpec.of(spec, volume_mb=settings.volume_mb) for spec in free}
-    return [Entry(name, fixed.get(name, spec)) for name, spec in entries]
+    fixed = {} if settings.volume_mb is None else {"volume_mb": settings.volume_mb}
+    return [(spec.name, PolicySpec.of(spec, **fixed) if spec in free else spec) for spec in specs]
 
 
-def _write(result: KeySweep, stem: Path) -> None:
-    from tamp.report.figures.style import save  # matplotlib is slow to import
-    from tamp.report.figures.sweeps import key_figure
-    from tamp.report.latex import sweep_latex
+def _ap(row: Row) -> tuple[float, float]:
+    """The replayed AP if there is one, or else the simulated, with its interval's half width."""
+    column = "streaming_ap" if "streaming_ap" in row else "mean_ap"
+    return row[column], row[f"{column}_ci95"] or 0.0
 
-    write_csv(f"{stem}.csv", result.results)
-    write_json(f"{stem}.json", result.to_dict())
-    write_text(f"{stem}.tex", sweep_latex(result))
-    save(key_figure(result), stem, ("pdf", "png"), dpi=300)
-    Path(f"{stem}.partial.csv").unlink(missing_ok=True)
+
+def _with_leads(rows: list[Row], against: str | None) -> list[Row]:
+    """Over the policy named; or the best baseline, preferably within budget; or the first."""
+    named = [row for row in rows if row["policy"] == against]
+    baselines = [row for row in rows if row["volume"] != "adaptive"]
+    within_budget = [row for row in baselines if not row["regions_over_budget"]]
+    rival = max(named or within_budget or baselines or rows[:1], key=_ap)
+    leads = (paired_lead(row["ap_by_seed"], rival["ap_by_seed"])._asdict() for row in rows)
+    return [
+        row | lead | {"against": rival["policy"]} for row, lead in zip(rows, leads, strict=True)
+    ]
+
+
+def _targets(
+    sweeper: Sweeper, base: Scenario, key: str, entries: list[Entry], rows: list[Row], ap: float
+) -> tuple[Target, ...]:
+    """Run each policy at further values, all in step, until its crossing is narrowed down."""
+    whole, searches = takes_whole_numbers(key, entries), {}
+    for name, _ in entries:
+        curve = {row["x"]: _ap(row) for row in rows if row["policy"] == name}
+        searches[name] = TargetSearch(curve, ap, whole=whole)
+    while True:
+        finer: list[Point] = []
+        for place, search in enumerate(searches.values()):
+            if (value := search.next_value()) is not None:
+                point = point_at(base, entries, key, value)
+                finer.append(point._replace(entries=(point.entries[place],)))
+        if not finer:
+            break
+        for (row,) in sweeper.measure(finer):
+            searches[row["policy"]].measured[row["x"]] = _ap(row)
+    if peaked := [name for name, search in searches.items() if search.falls_short_again]:
+        warn(f"the AP of {', '.join(peaked)} falls under the target again; see the figure")
+    return tuple(search.result(name) for name, search in searches.items())
+
+
+def _in_common(variants: Sequence[str]) -> str:
+    """One assumption over all points, with x for the number that is varied."""
+    distinct, number = [*dict.fromkeys(variants)], r"\d[\d.]*(?:e[-+]\d+)?"
+    if len({re.sub(number, "", text) for text in distinct}) > 1:
+        return " or ".join(distinct).replace(" or Assumes:", " or")
+    columns = zip(*(re.findall(number, text) for text in distinct), strict=False)
+    shown = (column[0] if len({*column}) == 1 else "x" for column in columns)
+    return re.sub(number, lambda _: next(shown), distinct[0])
+
+
+def _warn(rows: list[Row]) -> None:
+    """Each kind of fault once: its first case in full, and who else has it."""
+    by_kind: dict[str, list[tuple[Row, str]]] = {}
+    for row in rows:
+        for text in row["warnings"]:
+            words = re.findall("[a-z]+", text.removeprefix(row["policy"]))
+            kind = "starves" if "starves" in words else " ".join(words[:3])
+            by_kind.setdefault(kind, []).append((row, text))
+    for (row, text), *others in by_kind.values():
+        names = ", ".join(dict.fromkeys(other["policy"] for other, _ in others))
+        more = f" (likewise in {len(others)} of the other rows: {names})" if others else ""
+        warn(f"at {row['experiment']} = {row['x']}, {text}{more}")

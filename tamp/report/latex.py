@@ -6,8 +6,7 @@ import unicodedata
 import pandas as pd
 
 from tamp._text import text_table
-from tamp.scheduler.experiments.key_sweep import KeySweep, is_number
-from tamp.scheduler.experiments.targets import Target
+from tamp.scheduler.experiments.key_sweep import KeySweep, Target, is_number
 
 _LABELS = {
     "regions": "Number of regions",

@@ -40,7 +40,7 @@ def test_command_writes_nine_experiments_that_simulate_repeats(cli, few_points, 
     sizes = ("--seeds", 2, "--slots", 200, "--volumes", 5, "--jobs", 1)
     outcome = cli("sweep", "--models", FIXTURES, "--out", tmp_path, *sizes)
     assert outcome.code == 0, outcome.err
-    assert "Sweeping: 6/6" in outcome.err
+    assert "Bounding: 6/6" in outcome.err
     assert "warning: policies that miss a budget at some settings: " in outcome.err
     assert "| Lead at a top rate of 20 Mbps | rate-homogeneous | over 15% |" in outcome.out
     for name in EXPERIMENTS:

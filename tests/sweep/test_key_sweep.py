@@ -65,9 +65,9 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def ran(monkeypatch):
-    """The places of the parts that were run, with no figure drawn."""
-    places, run = [], measuring._run_chunk
-    monkeypatch.setattr(measuring, "_run_chunk", lambda c: places.append(c.part.place) or run(c))
+    """The values at which a policy was run, with no figure drawn."""
+    places, run = [], measuring._play
+    monkeypatch.setattr(measuring, "_play", lambda at, *more: places.append(at.x) or run(at, *more))
     monkeypatch.setattr("tamp.report.figures.style.save", lambda *_, **__: None)
     return places
 
@@ -147,46 +147,37 @@ def test_finished_points_are_kept_and_not_run_again(ran):
     assert [*pd.read_csv("o/capacity.partial.csv")["x"]] == [1, 2]
     Path("broken").unlink()
     resumed = run().results
-    assert set(ran) == {"capacity = 3"} and not Path("o/capacity.partial.csv").exists()
+    assert set(ran) == {3} and not Path("o/capacity.partial.csv").exists()
     for saved in Path("o/points").iterdir():
         saved.write_text(saved.read_text()[:50])
     pd.testing.assert_frame_equal(run().results, resumed, check_exact=True)
     assert len(set(ran)) == 3
 
 
-CHANGES = {
-    "nothing": lambda: None,
-    "code": lambda: Path("mine.py").write_text(MINE.replace("slot > 60", "slot > 70")),
-    "model": lambda: write_model(Path("corridor.json"), parameters={"nu": 1.234}),
-    "trace": lambda: write_trace(Path("link.csv"), [4, 9, 6, 1]),
-    "scenario": lambda: Path("link.toml").write_text("v = 1\n" + Path("link.toml").read_text()),
-    "what the policy reads": lambda: Path("weight.txt").write_text("-3"),
-    "boxes": lambda: write_boxes(Path(), [DRIVING, DRIVING]),
-    "seeds": lambda: {"first_seed": 1},
-    "scoring": lambda: {"iou": 0.7},
-}
+def test_no_point_is_taken_from_other_inputs(ran):
+    options = {"seeds": 1, "jobs": 1, **write_boxes(Path(), [PARKED, DRIVING])}
+    changes = {
+        "what the policy reads": lambda: Path("weight.txt").write_text("-3"),
+        "code": lambda: Path("mine.py").write_text(MINE.replace("slot > 60", "slot > 70")),
+        "model": lambda: write_model(Path("corridor.json"), parameters={"nu": 1.234}),
+        "trace": lambda: write_trace(Path("link.csv"), [4, 9, 6, 1]),
+        "keys": lambda: Path("link.toml").write_text("v = 1\n" + Path("link.toml").read_text()),
+        "boxes": lambda: write_boxes(Path(), [DRIVING, DRIVING]),
+        "seeds": lambda: options.update(first_seed=1),
+        "scoring": lambda: options.update(iou=0.7),
+    }
 
-
-@pytest.mark.parametrize("change", CHANGES)
-def test_no_point_is_taken_from_other_inputs(ran, change):
-    def run(**options):
+    def runs_again():
         ran.clear()
-        options |= {
-            "out": "o",
-            "seeds": 1,
-            "jobs": 1,
-            "detections": "found.csv",
-            "truth": "truth.csv",
-        }
-        sweep_key("link.toml", "capacity", [1], ["mine.py:Weighed"], **options)
+        sweep_key("link.toml", "capacity", [1], ["mine.py:Weighed"], out="o", **options)
+        return bool(ran)
 
-    write_boxes(Path(), [PARKED, DRIVING])
     Path("weight.txt").write_text("1")
-    run()
-    run()  # the first run's imports may count as a change
-    changed = CHANGES[change]()
-    run(**changed if change in ("seeds", "scoring") else {})
-    assert bool(ran) == (change != "nothing")
+    assert runs_again() and not runs_again()
+    for name, change in changes.items():
+        change()
+        assert runs_again(), name
+    assert not runs_again()
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import pytest
 
 from tamp import InputError
 from tamp.scheduler import PolicySpec, RegionGroup, Scenario
-from tamp.scheduler.experiments.points import Entry, point_at, takes_whole_numbers
-from tamp.scheduler.experiments.targets import TargetSearch
+from tamp.scheduler.experiments.key_sweep import TargetSearch
+from tamp.scheduler.experiments.points import point_at, takes_whole_numbers
 from tamp.scheduler.region import regions_of
 from tests.scheduler.systems import CORRIDOR, FIXTURES, INTERSECTION
 
@@ -16,7 +16,7 @@ def own(scenario, weight=1.0, depth: int = 2, v=0):
     raise AssertionError("no policy is made")
 
 
-ENTRIES = [Entry("gea", PolicySpec("gea")), Entry("own", PolicySpec(own))]
+ENTRIES = [("gea", PolicySpec("gea")), ("own", PolicySpec(own))]
 ROAD = Scenario(
     slots=50,
     volumes=2,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tamp._arrays import Floats, Ints
+from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp._files.text import read_utf8
@@ -99,14 +99,22 @@ def _iperf3(content: bytes, path: Path, warnings: dict[str, str]) -> tuple[Float
 
 def _mahimahi(content: bytes, path: Path, warnings: dict[str, str]) -> tuple[Floats, Floats]:
     """Times and rates in which each packet takes up its millisecond."""
-    content = _REMARK.sub(b"", content) if b"#" in content else content
-    packet_ms = _whole_numbers(content, path)
+    lines = _REMARK.sub(b"", content).split(b"\n")
 
     def place(packet: int) -> str:
-        lines = re.finditer(rb"\S[^\n]*", content)
-        start = next(line for number, line in enumerate(lines) if number == packet).start()
-        return _place(path, content, start)
+        return f"{path}: line {[at for at, line in enumerate(lines, 1) if line.strip()][packet]}"
 
+    words = [line for line in lines if line.strip()]
+    try:
+        packet_ms = np.fromiter(map(int, words), np.int64)
+    except (ValueError, OverflowError):
+        for packet, word in enumerate(words):
+            if not re.fullmatch(rb"\s*[-+]?\d{1,15}(\.0*)?\s*", word):
+                raise InputError(
+                    f"{place(packet)}: {word.decode().strip()[:40]!r} is not a whole millisecond, "
+                    "as a Mahimahi trace has on each line. " + _FOR_RATES
+                ) from None
+        packet_ms = np.fromiter(map(float, words), np.int64)
     if len(back := np.flatnonzero(packet_ms[1:] < packet_ms[:-1])):
         raise InputError(
             f"{place(back[0] + 1)}: {packet_ms[back[0] + 1]} ms comes after {packet_ms[back[0]]} "
@@ -131,34 +139,3 @@ def _mahimahi(content: bytes, path: Path, warnings: dict[str, str]) -> tuple[Flo
     edges_ms = edges_ms[np.diff(edges_ms, prepend=-1) > 0]
     rates = np.bincount(np.searchsorted(edges_ms, busy_ms), packets, len(edges_ms) - 1)
     return edges_ms.astype(np.float64), rates.astype(np.float64) * _PACKET_KBIT
-
-
-def _place(path: Path, content: bytes, offset: int) -> str:
-    line = content.count(b"\n", 0, offset) + 1
-    return f"{path}: line {line}"
-
-
-def _whole_numbers(content: bytes, path: Path) -> Ints:
-    """The number on each line that is not blank."""
-    import pyarrow as pa
-    import pyarrow.csv as arrow_csv
-
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(content),
-            arrow_csv.ReadOptions(column_names=["ms"]),
-            convert_options=arrow_csv.ConvertOptions(column_types={"ms": "int64"}, null_values=[]),
-        )
-        return np.asarray(table.column(0).to_numpy())
-    except pa.ArrowInvalid:
-        pass  # line by line then, which forgives more and finds the fault
-    numbers = []
-    for line in re.finditer(rb"\S[^\n]*", content):
-        if not (whole := re.fullmatch(rb"([-+]?\d{1,18})(\.0*)?\s*", line[0])):
-            raise InputError(
-                f"{_place(path, content, line.start())}: "
-                f"{line[0].decode().strip()[:40]!r} is not a whole millisecond, as a Mahimahi "
-                "trace has on each line. " + _FOR_RATES
-            )
-        numbers.append(int(whole[1]))
-    return np.array(numbers, np.int64)

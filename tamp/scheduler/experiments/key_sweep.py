@@ -1,22 +1,41 @@
-"""Policies against the values of one key: the table, the leads, and where a target is reached."""
+"""The result of a sweep over one key, and the search for the value that reaches a target AP."""
 
 import math
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from tamp._errors import InputError, warn
-from tamp.scheduler.experiments.measuring import REPLAYED, Row, Sweeper
-from tamp.scheduler.experiments.points import Entry, point_at, takes_whole_numbers
-from tamp.scheduler.experiments.sweep_files import results_table
-from tamp.scheduler.experiments.targets import Target, TargetSearch
-from tamp.scheduler.results import header, paired_lead
-from tamp.scheduler.scenario import Scenario
+from tamp._arrays import Floats
 
-_LEADS = ("lead", "lead_ci95", "against")
+_HALVINGS = 5  # of the gap between two given values: 2% of the value, where they double
+
+
+class Target(NamedTuple):
+    """Where a policy reaches the target AP.
+
+    Attributes:
+        policy: Its name.
+        status: "reached", "out of reach", or "met at every value", when the limit lies beyond them.
+        side: "at least" if AP rises with the key, and else "at most".
+        value: Where the mean AP crosses the target. For a count, the last that still reaches it.
+        low: With `high`, the values at which the AP's 95% interval holds the target, widened to the
+            measured values on either side. None where that runs past the values swept.
+        high: See `low`.
+        best_ap: The highest mean AP measured.
+        best_value: Where that was.
+    """
+
+    policy: str
+    status: str
+    side: str
+    value: float | None
+    low: float | None
+    high: float | None
+    best_ap: float
+    best_value: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,105 +66,72 @@ class KeySweep:
         return {**self.protocol, "results": self.results.to_dict("records"), "targets": targets}
 
 
-def run_key_sweep(
-    sweeper: Sweeper,
-    scenario: Scenario,
-    key: str,
-    values: Sequence[Any],
-    entries: Sequence[Entry],
-    *,
-    against: str | None,
-    target_ap: float | None,
-    on_point: Callable[[pd.DataFrame], None],
-) -> KeySweep:
-    """Check every point, then measure them. `on_point` gets the table of those finished so far."""
-    points = [
-        *{repr(p.x): p for p in (point_at(scenario, entries, key, v) for v in values)}.values()
-    ]
-    if not points:
-        raise InputError(f"vary: give values, like {key}=1,2,4")
-    if target_ap is not None and not (len(points) > 1 and all(is_number(p.x) for p in points)):
-        raise InputError(f"target_ap: needs two or more values of {key}, and all of them numbers")
-    names = [entry.name for entry in entries]
-    ap = "streaming_ap" if sweeper.replayer else "mean_ap"
-
-    def table(by_point: Sequence[list[Row] | None]) -> pd.DataFrame:
-        rows = [row for own in by_point if own for row in _with_leads(own, against, ap)]
-        return results_table(rows, (*_LEADS, *REPLAYED) if sweeper.replayer else _LEADS)
-
-    measured = sweeper.measure(points, on_point=lambda finished: on_point(table(finished)))
-    rows = [row for own in measured for row in own]
-    _warn(rows)
-    targets: tuple[Target, ...] = ()
-    if target_ap is not None:
-        whole = takes_whole_numbers(key, entries)
-        searches = {
-            name: TargetSearch(
-                _curve([r for r in rows if r["policy"] == name], ap), target_ap, whole=whole
-            )
-            for name in names
-        }
-        while wanted := {
-            name: x for name in names if (x := searches[name].next_value()) is not None
-        }:
-            finer = [point_at(scenario, entries, key, x).only(name) for name, x in wanted.items()]
-            for name, own in zip(wanted, sweeper.measure(finer, with_bound=False), strict=True):
-                searches[name].measured |= _curve(own, ap)
-        targets = tuple(search.result(name) for name, search in searches.items())
-        if peaked := [name for name, search in searches.items() if search.falls_short_again]:
-            warn(f"the AP of {', '.join(peaked)} falls under the target again; see the figure")
-    by_topic = zip(*(row["assumptions"].split("; ") for row in rows), strict=False)
-    assumptions = "; ".join(map(_in_common, by_topic))
-    keys = {"key": key, "assumptions": assumptions, "against": against, "target_ap": target_ap}
-    keys |= {"seeds": len(sweeper.seeds), "first_seed": sweeper.seeds.start}
-    protocol = header("tamp-key-sweep", scenario, keys)
-    protocol["synthetic"] = any(row["synthetic"] for row in rows)
-    return KeySweep(key=key, results=table(measured), targets=targets, protocol=protocol)
-
-
 def is_number(x: object) -> bool:
     """Whether a value has a place on a numeric axis."""
     return isinstance(x, int | float) and not isinstance(x, bool) and math.isfinite(x)
 
 
-def _with_leads(rows: list[Row], against: str | None, ap: str) -> list[Row]:
-    """Over the policy named; or the best baseline, preferably within budget; or the first."""
-    named = [row for row in rows if row["policy"] == against]
-    baselines = [row for row in rows if row["volume"] != "adaptive"]
-    within_budget = [row for row in baselines if not row["regions_over_budget"]]
-    rival = max(named or within_budget or baselines or rows[:1], key=lambda row: row[ap])
-    seeds = "streaming_ap_by_seed" if ap == "streaming_ap" else "ap_by_seed"
-    return [
-        row | paired_lead(row[seeds], rival[seeds])._asdict() | {"against": rival["policy"]}
-        for row in rows
-    ]
+class TargetSearch:
+    """Bisects between the values on either side of the target, since AP is seldom linear in a key.
 
+    `measured` has the mean AP and the half width of its interval, by value.
+    """
 
-def _in_common(variants: Sequence[str]) -> str:
-    """One assumption over all points, with x for the number that is varied."""
-    distinct, number = [*dict.fromkeys(variants)], r"\d[\d.]*(?:e[-+]\d+)?"
-    if len({re.sub(number, "", text) for text in distinct}) > 1:
-        return " or ".join(distinct).replace(" or Assumes:", " or")
-    columns = zip(*(re.findall(number, text) for text in distinct), strict=False)
-    shown = (column[0] if len({*column}) == 1 else "x" for column in columns)
-    return re.sub(number, lambda _: next(shown), distinct[0])
+    def __init__(
+        self, measured: Mapping[float, tuple[float, float]], target_ap: float, *, whole: bool
+    ) -> None:
+        self.measured, self._target_ap, self._whole = dict(measured), target_ap, whole
+        self._rising = measured[max(measured)][0] >= measured[min(measured)][0]
+        self._most = len(measured) + (64 if whole else _HALVINGS)
 
+    def _curve(self) -> tuple[Floats, Floats, Floats]:
+        """Values, AP and half widths, from the end with the lower AP."""
+        values = sorted(self.measured, reverse=not self._rising)
+        ap, half_width = np.array([self.measured[value] for value in values]).T
+        return np.array(values), ap, half_width
 
-def _curve(rows: list[Row], ap: str) -> dict[float, tuple[float, float]]:
-    return {row["x"]: (row[ap], row[f"{ap}_ci95"] or 0.0) for row in rows}
+    def next_value(self) -> float | None:
+        """What to measure next; None when the search is over."""
+        values, ap, _ = self._curve()
+        first = int(np.argmax(ap >= self._target_ap))
+        if first == 0 or len(values) >= self._most:
+            return None
+        short, enough = values[first - 1 : first + 1].tolist()
+        middle = math.sqrt(short * enough) if min(short, enough) > 0 else (short + enough) / 2
+        value = round((short + enough) / 2) if self._whole else float(f"{middle:.6g}")
+        return None if value in self.measured else value
 
+    def result(self, policy: str) -> Target:
+        """The answer from what has been measured."""
+        values, ap, half_width = self._curve()
+        side, best = "at least" if self._rising else "at most", int(ap.argmax())
+        peak = (float(ap[best]), values[best].item())
+        if ap[best] < self._target_ap:
+            return Target(policy, "out of reach", side, None, None, None, *peak)
+        first, value = int(np.argmax(ap >= self._target_ap)), self._crossing(values, ap)
+        ends = [self._crossing(values, ap + half_width), self._crossing(values, ap - half_width)]
+        # AP moves in steps where delays are constant, so a crossing may be anywhere in the gap.
+        if ends[0] is not None and not self._whole:
+            ends[0] = (min if self._rising else max)(ends[0], values[first - 1].item())
+        if ends[1] is not None:
+            ends[1] = (max if self._rising else min)(ends[1], values[first].item())
+        low, high = ends if self._rising else ends[::-1]
+        if value is None:
+            status = "met at every value" if ap.min() >= self._target_ap else "reached"
+            return Target(policy, status, side, values[0].item(), low, high, *peak)
+        return Target(policy, "reached", side, value, low, high, *peak)
 
-def _warn(rows: list[Row]) -> None:
-    """Each kind of fault once: its first case in full, and who else has it."""
-    by_kind: dict[str, list[tuple[Row, str]]] = {}
-    for row in rows:
-        for text in row["warnings"]:
-            words = re.findall("[a-z]+", text.removeprefix(row["policy"]))
-            kind = " ".join(
-                word.removesuffix("s") for word in words[: 2 if "starves" in words else 3]
-            )
-            by_kind.setdefault(kind, []).append((row, text))
-    for (row, text), *others in by_kind.values():
-        names = ", ".join(dict.fromkeys(other["policy"] for other, _ in others))
-        more = f" (likewise in {len(others)} of the other rows: {names})" if others else ""
-        warn(f"at {row['experiment']} = {row['x']}, {text}{more}")
+    @property
+    def falls_short_again(self) -> bool:
+        """Whether the AP is clearly under the target somewhere beyond the value found."""
+        _, ap, half_width = self._curve()
+        reached = np.maximum.accumulate(ap >= self._target_ap)
+        return bool((reached & (ap + half_width < self._target_ap)).any())
+
+    def _crossing(self, values: Floats, ap: Floats) -> float | None:
+        """Where the line through the points first reaches the target; None if not between two."""
+        if not (first := int(np.argmax(ap >= self._target_ap))):
+            return None
+        around = slice(first - 1, first + 1)
+        value = float(np.interp(self._target_ap, ap[around], values[around]))
+        return (math.ceil if self._rising else math.floor)(value) if self._whole else value

@@ -1,7 +1,6 @@
 """The paper's nine experiments, on the user's models."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,25 +12,18 @@ import pandas as pd
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp.fitting.model_file import FORMAT as MODEL_FORMAT
+from tamp.scheduler import Scenario, SimulationSettings, fitting_scale, paper_scenario
 from tamp.scheduler.channels.markov import MarkovChannel
 from tamp.scheduler.experiments import sweep_files
 from tamp.scheduler.experiments.claims import Outcomes, judge_claims
 from tamp.scheduler.experiments.measuring import Row, Sweeper
-from tamp.scheduler.experiments.paper import (
-    PRESETS_MB,
-    codec_compression,
-    fitting_scale,
-    paper_scenario,
-    scaled,
-)
+from tamp.scheduler.experiments.paper import PRESETS_MB, codec_compression, scaled
 from tamp.scheduler.experiments.points import Entry, Point, point_at
 from tamp.scheduler.experiments.settings import SweepSettings
 from tamp.scheduler.experiments.sweep_files import COHERENCE_EXPERIMENT, V_EXPERIMENT, Sweep
 from tamp.scheduler.policies import BASELINES, PolicySpec, policy_names
 from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.results import ci95, header
-from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.settings import SimulationSettings
 from tamp.scheduler.simulator.simulation import runs
 
 TOP_RATES_MBPS = (5, 10, 15, 20, 30, 40, 50, 60)
@@ -43,6 +35,7 @@ V_VALUES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 COHERENCES_S = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 _PAPER_MODELS = ("corridor", "intersection")
+_SCENARIO_KEYS = ("slots", "volumes", "scan_rate_hz")
 _HISTORY_POINTS = 100
 
 
@@ -59,7 +52,7 @@ def sweep(
     models: str | PathLike[str],
     *,
     settings: SweepSettings | None = None,
-    saved_in: str | PathLike[str] | None = None,
+    saved_in: Path | None = None,
     show_progress: bool = False,
     **options: Any,
 ) -> Sweep:
@@ -68,7 +61,7 @@ def sweep(
     Args:
         models: A folder of model files, such as the output of `tamp fit`.
         settings: Seeds, sizes and scale; see `fitting_scale` for the default scale.
-        saved_in: A folder that keeps each point as it ends, from which a later call resumes.
+        saved_in: A folder whose `points/` keeps each result as it ends, so as to resume.
         show_progress: Show a progress bar on standard error.
         **options: Fields of `SweepSettings`, which win over `settings`.
 
@@ -77,9 +70,7 @@ def sweep(
     """
     settings = SweepSettings.of(settings, options)
     chosen, paths = SimulationSettings(seeds=settings.seeds).seed_range, find_models(Path(models))
-    scale, sizes = settings.scale, dict[str, Any]()
-    sizes |= {"slots": settings.slots, "volumes": settings.volumes}
-    sizes |= {"scan_rate_hz": settings.scan_rate_hz} if settings.scan_rate_hz is not None else {}
+    scale, sizes = settings.scale, {key: getattr(settings, key) for key in _SCENARIO_KEYS}
     if scale is None:
         scale = fitting_scale(paths)
         if scale != 1:
@@ -101,15 +92,22 @@ def sweep(
         experiments.append(_Experiment(COHERENCE_EXPERIMENT, scenario, "channel", {**channels}))
     places = [(experiment, paper_x) for experiment in experiments for paper_x in experiment.values]
     points = [_point(*place, scale) for place in places]
-    folder = Path(saved_in) if saved_in else None
-    sweeper = Sweeper(seeds=chosen, jobs=settings.jobs, folder=folder, show_progress=show_progress)
-    measured = sweeper.measure(_sharing_volumes(points))
+    # Points on one scenario run the same policies, so that they share a best volume and a bound.
+    entries: dict[Scenario, dict[Entry, None]] = {}
+    for point in points:
+        entries.setdefault(point.scenario, {}).update(dict.fromkeys(point.entries))
+    shared = [point._replace(entries=(*entries[point.scenario],)) for point in points]
+    sweeper = Sweeper(chosen, settings.jobs, saved_in, show_progress)
+    measured = [[_best(row, own) for row in own] for own in sweeper.measure(shared)]
+    sweeper.add_bounds(shared, measured)
 
     rows, outcomes = [], Outcomes()
-    for (experiment, paper_x), point, found in zip(places, points, measured, strict=True):
-        for row in _reported(found, point):
-            outcomes.add(experiment.name, paper_x, row["volume"], SimpleNamespace(**row))
-            rows.append(row | {"experiment": experiment.name, "x": point.x})
+    for (experiment, paper_x), point, own in zip(places, points, measured, strict=True):
+        presets_mb = {dict(spec.parameters).get("volume_mb") for _, spec in point.entries}
+        for row in sorted(own, key=lambda row: policy_names().index(row["policy"])):
+            if row["volume"] != "preset" or row["volume_mb"] in presets_mb:
+                outcomes.add(experiment.name, paper_x, row["volume"], SimpleNamespace(**row))
+                rows.append(row | {"experiment": experiment.name})
     by_v = [point for point in points if point.key == V_EXPERIMENT]
     history = pd.concat([_history(point, chosen) for point in by_v])
     keys = {"seeds": settings.seeds, "scale": scale, "models": [path.stem for path in paths]}
@@ -193,52 +191,32 @@ def _point(experiment: _Experiment, paper_x: float, scale: float) -> Point:
     name, base, key, values = experiment
     presets_mb = [] if name == COHERENCE_EXPERIMENT else _inside(base, PRESETS_MB, scale)
     given = [{}] if key == "volume_mb" else [{"volume_mb": mb} for mb in presets_mb]
-    fixed = [Entry(own, PolicySpec.of(own, **keys)) for own in BASELINES for keys in given]
+    fixed = [(own, PolicySpec.of(own, **keys)) for own in BASELINES for keys in given]
     point = point_at(base, fixed, key, values[paper_x])
-    in_papers_terms = key in ("extraction_ms.scale", "channel")
-    entries = (*(Entry(own, PolicySpec(own)) for own in policy_names()), *point.entries)
-    return replace(point, x=paper_x if in_papers_terms else point.x, entries=entries)
+    x = paper_x if key in ("extraction_ms.scale", "channel") else point.x
+    free = [(own, PolicySpec(own)) for own in policy_names()]
+    return point._replace(x=x, entries=(*free, *point.entries))
 
 
-def _sharing_volumes(points: list[Point]) -> list[Point]:
-    """Points on one scenario get the same policies, so it is run once and has one bound."""
-    entries: dict[Scenario, dict[Entry, None]] = {}
-    for point in points:
-        entries.setdefault(point.scenario, {}).update(dict.fromkeys(point.entries))
-    return [replace(point, entries=(*entries[point.scenario],)) for point in points]
-
-
-def _reported(rows: list[Row], point: Point) -> Iterator[Row]:
+def _best(row: Row, rows: list[Row]) -> Row:
     """A baseline's best row may be at a preset volume, where the search missed that."""
-    own_mb = {dict(spec.parameters).get("volume_mb") for _, spec in point.entries}
-    for row in rows:
-        if row["volume"] == "best":
-            same = [other for other in rows if other["policy"] == row["policy"]]
-            yield max(same, key=lambda other: other["mean_ap"]) | {"volume": "best"}
-        elif row["volume"] == "adaptive" or row["volume_mb"] in own_mb:
-            yield row
+    same = [other for other in rows if other["policy"] == row["policy"]]
+    best = max(same, key=lambda other: other["mean_ap"]) | {"volume": "best"}
+    return best if row["volume"] == "best" else row
 
 
 def _history(point: Point, seeds: range) -> pd.DataFrame:
     """TAMP's running means of AP and volume, from the first slot up to each of 100."""
-    scenario = point.scenario
-    ends = np.unique(
-        np.linspace(0, scenario.slots, _HISTORY_POINTS + 1).round().astype(int).clip(1)
-    )
-    ends = ends[ends >= scenario.slots // _HISTORY_POINTS]
+    scenario, slots = point.scenario, point.scenario.slots
+    ends = np.unique(np.linspace(0, slots, _HISTORY_POINTS + 1).round().astype(int).clip(1))
+    ends = ends[ends >= slots // _HISTORY_POINTS]
     sums = [
         (run.ap_by_slot.cumsum()[ends - 1], run.mb_by_slot.cumsum()[ends - 1])
         for run in runs(scenario, "tamp", seeds)
     ]
     ap, volume = np.array(sums).transpose(1, 0, 2) / ends / scenario.region_count
-    return pd.DataFrame(
-        {
-            "v": point.x,
-            "slots": ends,
-            "mean_ap": ap.mean(axis=0),
-            "mean_ap_ci95": ci95(ap),
-            "mean_volume_mb_per_slot": volume.mean(axis=0),
-            "mean_volume_mb_per_slot_ci95": ci95(volume),
-            "budget_mb": scenario.budget_mb,
-        }
+    means = (ap.mean(axis=0), ci95(ap), volume.mean(axis=0), ci95(volume))
+    columns = zip(
+        sweep_files.HISTORY_COLUMNS, (point.x, ends, *means, scenario.budget_mb), strict=True
     )
+    return pd.DataFrame(dict(columns))

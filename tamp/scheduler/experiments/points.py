@@ -3,7 +3,6 @@
 import inspect
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,8 @@ from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp.scheduler.policies import PolicySpec
 from tamp.scheduler.scenario import RegionGroup, Scenario
+
+Entry = tuple[str, PolicySpec]
 
 _PAIRS = {
     "rate_mbps": ("lowest", "highest"),
@@ -22,30 +23,13 @@ _KEY = re.compile(r"(?:regions[.\[](?P<group>\d+)\]?\.)?(?P<name>[^.]*)(?:\.(?P<
 _WHOLE_KEYS = ("regions", "count", "capacity", "slots", "volumes")
 
 
-class Entry(NamedTuple):
-    """A policy under the name that its rows carry."""
-
-    name: str
-    spec: PolicySpec
-
-
-@dataclass(frozen=True)
-class Point:
-    """What is run at one value `x` of the key."""
+class Point(NamedTuple):
+    """What is run at one value `x` of the key. `entries` are policies with their rows' names."""
 
     key: str
     x: Any
     scenario: Scenario
     entries: tuple[Entry, ...]
-
-    @property
-    def place(self) -> str:
-        """For messages."""
-        return f"{self.key} = {self.x}"
-
-    def only(self, name: str) -> "Point":
-        """The point with one of its policies."""
-        return replace(self, entries=(*(entry for entry in self.entries if entry.name == name),))
 
 
 def point_at(scenario: Scenario, entries: Sequence[Entry], key: str, value: Any) -> Point:
@@ -63,17 +47,17 @@ def point_at(scenario: Scenario, entries: Sequence[Entry], key: str, value: Any)
     except InputError as error:
         raise InputError(f"{key} = {x}: {error}") from None
     name = key.removeprefix("policy.")
-    takers = [entry for entry in entries if name in _parameters(entry.spec)]
+    takers = {own: spec for own, spec in entries if name in _parameters(spec)}
     if not takers:
         known = [*of_scenario, *of_channel, *(p for _, spec in entries for p in _parameters(spec))]
         raise InputError(
             f"vary: {key!r} is no key of the scenario and no parameter of a policy"
             f"{suggestion(name, known)}; choose from {', '.join(dict.fromkeys(known))}"
         )
-    if fixed := [entry.name for entry in takers if name in dict(entry.spec.parameters)]:
+    if fixed := [own for own, spec in takers.items() if name in dict(spec.parameters)]:
         raise InputError(f"vary: {fixed[0]} fixes {name}; leave it out there")
-    varied = {entry.name: PolicySpec.of(entry.spec, **{name: value}) for entry in takers}
-    return Point(key, x, scenario, (*(Entry(own, varied.get(own, spec)) for own, spec in entries),))
+    varied = {own: PolicySpec.of(spec, **{name: value}) for own, spec in takers.items()}
+    return Point(key, x, scenario, tuple((own, varied.get(own, spec)) for own, spec in entries))
 
 
 def takes_whole_numbers(key: str, entries: Sequence[Entry]) -> bool:
@@ -84,8 +68,7 @@ def takes_whole_numbers(key: str, entries: Sequence[Entry]) -> bool:
 
 
 def _parameters(spec: PolicySpec) -> dict[str, inspect.Parameter]:
-    _, *rest = [*inspect.signature(spec.factory).parameters.values()] or [None]
-    return {parameter.name: parameter for parameter in rest if parameter}
+    return dict([*inspect.signature(spec.factory).parameters.items()][1:])
 
 
 def _with_key(

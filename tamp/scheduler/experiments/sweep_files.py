@@ -37,7 +37,7 @@ _RESULT_NUMBERS = (
     *("mean_volume_mb_per_slot", "mean_aoi_s", "beyond_fitted_ages", "starved_regions"),
     *("regions_over_budget", "share_of_bound", "upper_bound_ap"),
 )
-_HISTORY_NUMBERS = (
+HISTORY_COLUMNS = (
     *("v", "slots", "mean_ap", "mean_ap_ci95"),
     *("mean_volume_mb_per_slot", "mean_volume_mb_per_slot_ci95", "budget_mb"),
 )
@@ -137,7 +137,7 @@ def load_sweep(folder: str | PathLike[str]) -> Sweep:
     results = [table(name, _RESULT_NUMBERS, _RESULT_TEXT) for name in names]
     return Sweep(
         results=pd.concat(results, ignore_index=True),
-        v_history=table("v-history", _HISTORY_NUMBERS),
+        v_history=table("v-history", HISTORY_COLUMNS),
         claims=table("claims", CLAIM_COLUMNS[4:8], (*CLAIM_COLUMNS[:4], "holds")),
         protocol=protocol,
     )
