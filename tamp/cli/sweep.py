@@ -21,7 +21,6 @@ _WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}
 
 @with_flags()
 def command(
-    context: typer.Context,
     scenario: Annotated[Path | None, typer.Argument(help="The scenario's TOML file.")] = None,
     runs: Annotated[list[Path] | None, typer.Argument(help="Run folders, to replay too.")] = None,
     *,
@@ -43,9 +42,9 @@ def command(
 
     Each point is saved as it ends, and the same command resumes.
     """
-    given = {
-        name for name in context.params if context.get_parameter_source(name).name != "DEFAULT"
-    }  # type: ignore[union-attr]
+    options = [(own, spec) for own in (paper, settings, choice) for spec in fields(own)]
+    given = {spec.name for own, spec in options if getattr(own, spec.name) != spec.default}
+    given |= {"scenario"} if scenario or vary else set()
     of_paper = {"out", "models", *(spec.name for spec in fields(paper))}
     if stray := sorted(given - of_paper if models else given & {"scale", "coherence"}):
         raise InputError(f"{stray[0]}: is for a sweep {'without' if models else 'with'} --models")

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ _RATE_NAME = re.compile(r"rate|th?r?o?u?g?h?put|goodput|bandwidth|capacity", re.
 _UPLINK = re.compile(r"(?<![a-z])(ul|up|tx)", re.IGNORECASE)
 _PHONE_COLUMN = re.compile(r"[ud]l[_ ]?bitrate", re.IGNORECASE)  # of G-NetTrack Pro, in kbit/s
 _NUMERIC = re.compile(r"['=\"\s]*[-+−]?\.?\d[-+\d.,:_/ TZeE'’]*([AP]M|UTC)?[\"\s]*")
-_YEAR_FIRST = r"^((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)"
+_YEAR_FIRST = r"^(?!\d{4}\.\d+$)((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)"
 _LONGEST_S, _LARGEST_MBPS = 1e13, 1e9
 _GAP_STEPS = 10
 _READINGS_DIFFER = 0.02  # of the mean rate
@@ -78,7 +79,7 @@ def read_table(
     merged = {"time_s": "first", "rate_mbps": "sum" if per_row else "mean", "line": "first"}
     rows = rows.reset_index().groupby(runs.to_numpy()).agg(merged).set_index("line")
     reading = keys.trace_reading or (TraceReading.BEFORE if per_row else None)
-    times_ms, rates = _steps(rows, path, None if time_at is None else reading, keys, warnings)
+    times_ms, rates = _steps(rows, path, None if time_at is None else reading, warnings)
     rates = rates / np.diff(times_ms) * 1000 if per_row else rates
     if assumed:
         warnings["assumed"] = (
@@ -180,16 +181,10 @@ def _unit(text: str, quantity: Quantity) -> Conversion | None:
     return next(filter(None, found), None)
 
 
-def _seconds(
-    times: "pd.Series[float]", name: str, keys: TraceKeys, assumed: dict[str, str]
-) -> Floats:
+def _seconds(times: Any, name: str, keys: TraceKeys, assumed: dict[str, str]) -> Floats:
     """Numbers in the unit of their header, of the key, or that their size shows since 1970."""
-    unit = (
-        keys.trace_time_unit
-        or ("s", "ms", "us", "ns")[
-            int(np.searchsorted([1e11, 1e14, 1e17], np.nan_to_num(times.median())))
-        ]
-    )
+    size = int(np.searchsorted([1e11, 1e14, 1e17], np.nan_to_num(times.median())))
+    unit = keys.trace_time_unit or ("s", "ms", "us", "ns")[size]
     if not (given := _unit(unit, _TIME)):
         raise InputError(f"trace_time_unit: {unit!r} is no unit of time, like s or ms")
     named = _unit(name, _TIME)
@@ -234,7 +229,7 @@ def _to_megabits(
             raise InputError(f"{path}: give the unit of {name!r} as trace_unit (--trace-unit)")
         conversion = Conversion(1e3 if name else 1e6, 1e6)
         assumed["trace_unit"] = f"{name!r} as kbit/s" if name else "the rates as Mbit/s"
-    elif conversion.doubt and not given:
+    elif conversion.warning and not given:
         assumed["trace_unit"] = f"{name!r} as bits, not bytes"
     rows["rate_mbps"] = conversion.apply(rows["rate_mbps"].to_numpy())
     return bool(keys.trace_unit and not _unit(keys.trace_unit, _RATE))
@@ -242,14 +237,12 @@ def _to_megabits(
 
 def _checked(rows: pd.DataFrame, path: Path, *, has_header: bool) -> pd.DataFrame:
     time_s, rate = rows["time_s"], rows["rate_mbps"]
+    falls = (time_s.diff() < 0) & (not has_header)
     for faulty, cause in (
         (~(time_s.abs() < _LONGEST_S), "the time is missing, unreadable, or out of all range"),
         (rate.isna(), "the rate is missing; write 0 for an outage, or drop the row"),
         (~rate.between(0, _LARGEST_MBPS), f"the rate should be from 0 to {_LARGEST_MBPS:g} Mbit/s"),
-        (
-            (time_s.diff() < 0) & (not has_header),
-            "with no header, the first column is the time, and must not fall",
-        ),
+        (falls, "with no header, the first column is the time, and must not fall"),
     ):
         if faulty.any():
             raise InputError(f"{path}: line {faulty.idxmax()}: {cause}")
@@ -257,11 +250,7 @@ def _checked(rows: pd.DataFrame, path: Path, *, has_header: bool) -> pd.DataFram
 
 
 def _steps(
-    rows: pd.DataFrame,
-    path: Path,
-    reading: TraceReading | None,
-    keys: TraceKeys,
-    warnings: dict[str, str],
+    rows: pd.DataFrame, path: Path, reading: TraceReading | None, warnings: dict[str, str]
 ) -> tuple[Floats, Floats]:
     """The edges of the steps in ms, and the value of each."""
     rows = rows.drop_duplicates().sort_values("time_s", kind="stable")
@@ -274,7 +263,7 @@ def _steps(
             "another rate; a file holds one link"
         )
     if not len(steps_ms):
-        return np.array([0, 1000 * (keys.trace_step_s or 1.0)]), rates
+        return np.array([0, 1000.0]), rates
     usual_ms, longest = float(np.median(steps_ms)), int(steps_ms.argmax())
     steady = np.mean(abs(steps_ms - usual_ms) < usual_ms / 2) >= 0.75
     if steady and steps_ms[longest] > _GAP_STEPS * usual_ms:
@@ -286,17 +275,12 @@ def _steps(
     if reading is TraceReading.BEFORE:
         return times_ms, rates[1:]
     times_ms = np.append(times_ms, times_ms[-1] + steps_ms[-1])
-    after, before = (
-        np.average(rates, weights=np.diff(times_ms)),
-        np.average(rates[1:], weights=steps_ms),
-    )
+    after = np.average(rates, weights=np.diff(times_ms))
+    before = np.average(rates[1:], weights=steps_ms)
     # With even steps the two means differ only by the first row, which is no matter of reading.
     uneven = abs(np.diff(rates) @ (steps_ms / steps_ms.sum() - 1 / len(steps_ms)))
-    if (
-        not reading
-        and len(rates) >= 8
-        and min(uneven, abs(after - before)) > _READINGS_DIFFER * after
-    ):
+    differ = min(uneven, abs(after - before)) > _READINGS_DIFFER * after
+    if differ and not reading and len(rates) >= 8:
         warnings["reading"] = (
             f"{path}: the mean is {after:.4g} Mbit/s with each rate holding after its time, as "
             f"taken here, but {before:.4g} if rows were logged as downloads ended. Set "
