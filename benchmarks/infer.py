@@ -2,9 +2,9 @@
 
     python benchmarks/infer.py DATASET --checkpoint CKPT --thresholds 0,0.02,... --opencood PATH
 
-tamp is timed as a whole command, start-up, reading and the audit of --fast included, with numba's
-cache filled. OpenCOOD is timed in its network and NMS alone, warmed up, with glibc's allocator
-tuned for it. It does the same dense work for every frame and threshold, so it runs a few
+tamp is timed as a whole command, with numba's cache filled: start-up, reading, the audit of --fast
+and the calibration of --codec are included. OpenCOOD is timed by `tamp verify`, in its network and
+NMS alone, warmed up. It does the same dense work for every frame and threshold, so it runs a few
 thresholds of the first frame, whose boxes must agree with tamp's. Exits 1 if a target is missed.
 """
 
@@ -21,13 +21,11 @@ from whole_command import Cost, whole_command
 
 from tamp import TampWarning
 from tamp.data import open_dataset
-from tamp.perception import export_run, load_checkpoint
-from tamp.perception.models.rules import method_rules
+from tamp.perception import export_run, verify
 from tamp.perception.verification.comparison import MATCHED_SHARE, matched_boxes
-from tamp.perception.verification.opencood import run_opencood
-from tamp.perception.verification.settings import VerificationSettings
 
-TARGETS = {"exact": 20, "--fast": 40}
+# Each way to run, and how many times OpenCOOD's speed it must reach.
+MODES = {"exact": ([], 35), "transform": (["--codec=transform"], 20), "fast": (["--fast"], 40)}
 BOX = ["x", "y", "z", "l", "w", "h", "yaw"]
 
 
@@ -35,7 +33,9 @@ def with_turned_copies(dataset: Path, out: Path) -> Path:
     """Link a raw RCooper scene into `out`, each sensor also a quarter turn about their middle."""
     scene = min((dataset / "data").iterdir()).name
     sensors = scene.split("-")
-    poses = [json.loads((dataset / f"calib/lidar2world/{one}.json").read_text()) for one in sensors]
+    poses = [
+        json.loads((dataset / f"calib/lidar2world/{sensor}.json").read_text()) for sensor in sensors
+    ]
     middle_m = np.mean([pose["translation"] for pose in poses], 0)
     turn = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
     poses += [
@@ -45,7 +45,7 @@ def with_turned_copies(dataset: Path, out: Path) -> Path:
         }
         for pose in poses
     ]
-    names = [*sensors, *(f"9{one}" for one in sensors)]
+    names = [*sensors, *(f"9{sensor}" for sensor in sensors)]
     (out / "calib/lidar2world").mkdir(parents=True)
     for name, source, pose in zip(names, 2 * sensors, poses, strict=True):
         (out / f"calib/lidar2world/{name}.json").write_text(json.dumps(pose))
@@ -75,7 +75,7 @@ def stored_boxes(run: Path) -> dict[tuple, tuple]:
 def agreeing_share(first: list[tuple], second: list[tuple]) -> float:
     pairs = list(zip(first, second, strict=True))
     return sum(matched_boxes(*pair) for pair in pairs) / sum(
-        max(len(one[1]), len(other[1])) for one, other in pairs
+        max(len(ours[1]), len(theirs[1])) for ours, theirs in pairs
     )
 
 
@@ -85,47 +85,43 @@ def measure(options: argparse.Namespace, scratch: Path) -> bool:
         options.dataset = with_turned_copies(options.dataset, scratch / "dataset")
     thresholds = [float(text) for text in options.thresholds.split(",")]
     sample = thresholds[:: -(-len(thresholds) // options.reference_thresholds)]
-    names = "opencood", "opencood_python", "receiver", "device", "engine"
-    settings = VerificationSettings(thresholds=sample, **{n: getattr(options, n) for n in names})
-    checkpoint = load_checkpoint(options.checkpoint)
+    names = "opencood", "opencood_python", "receiver", "device"
     dataset = open_dataset(options.dataset, max_frames=options.frames)
-    rules = method_rules(checkpoint, dataset.benchmark, settings)
-    frames = [frame for one in dataset.under(rules.benchmark).sequences for frame in one.frames]
+    frames = sum(len(sequence.frames) for sequence in dataset.sequences)
+    limit = [f"--max-frames={options.frames}"] if options.frames else []
 
-    # Fills numba's cache.
-    infer(options, scratch / "warm", "--max-frames=1", f"--thresholds={thresholds[-1]}")
-    reference = run_opencood(checkpoint, rules, frames[:1], settings, False)
-    reference_s = reference.frame_s / len(sample) * len(thresholds)
-    kind = "synthetic " * (dataset.synthetic or options.double_sensors)
+    # Fills numba's cache too.
+    checked = verify(
+        open_dataset(options.dataset, max_frames=1),
+        options.checkpoint,
+        thresholds=sample,
+        engine="sparse",
+        **{name: getattr(options, name) for name in names},
+    )
+    reference_s = checked.reference_frame_s / len(sample) * len(thresholds)
+    kind = "synthetic" if dataset.synthetic or options.double_sensors else "real"
     print(
-        f"{len(frames)} {kind}frames of {len(frames[0].cloud_paths)} sensors, "
+        f"{frames} {kind} frames of {len(dataset.sequences[0].sensors)} sensors, "
         f"{len(thresholds)} thresholds, {options.receiver}\n"
-        f"OpenCOOD {reference_s:7.2f} s a frame, from {len(sample)} threshold(s)",
+        f"OpenCOOD  {reference_s:7.2f} s a frame, from {len(sample)} threshold(s); "
+        f"{checked.matched_share:.2%} of boxes agree",
         flush=True,
     )
-    met, boxes = True, {}
-    for mode, target in TARGETS.items():
-        run, fast = scratch / mode.strip("-"), mode == "--fast"
-        cost = infer(options, run, f"--max-frames={options.frames}", *[mode] * fast)
-        boxes[mode], frame_s = stored_boxes(run), cost.wall_s / len(frames)
-        if fast:
-            share = agreeing_share(
-                [boxes[mode][key] for key in boxes["exact"]], [*boxes["exact"].values()]
-            )
-            audit = json.loads((run / "run.json").read_text())["passes"][-1].get("audit")
-            agreement = f"with the exact run; audit {audit}"
-        else:
-            first = next(iter(boxes[mode]))[:2]
-            ours = [boxes[mode][*first, threshold] for threshold in sample]
-            share = agreeing_share(ours, [one.found[0] for one in reference.outputs])
-            agreement = "with OpenCOOD"
+    met = checked.matched_share >= MATCHED_SHARE
+    for mode, (flags, target) in MODES.items():
+        cost = infer(options, scratch / mode, *limit, *flags)
+        ratio = reference_s / (cost.wall_s / frames)
         print(
-            f"{mode:8} {frame_s:7.2f} s a frame, {reference_s / frame_s:.1f} times "
-            f"(target {target}); {cost}; {share:.2%} of boxes agree {agreement}",
+            f"{mode:9} {cost.wall_s / frames:7.2f} s a frame, {ratio:.1f} times (target {target}); "
+            f"{cost}",
             flush=True,
         )
-        met &= reference_s / frame_s >= target and share >= MATCHED_SHARE
-    return met
+        met &= ratio >= target
+    exact, fast = (stored_boxes(scratch / mode) for mode in ("exact", "fast"))
+    share = agreeing_share([fast[key] for key in exact], list(exact.values()))
+    audit = json.loads((scratch / "fast" / "run.json").read_text())["passes"][-1].get("audit")
+    print(f"--fast keeps {share:.2%} of the exact boxes; audit {audit}")
+    return met and share >= MATCHED_SHARE
 
 
 def main() -> None:
@@ -137,7 +133,7 @@ def main() -> None:
     parser.add_argument("--receiver", default="ego", help="or edge")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--engine", default="auto")
-    parser.add_argument("--frames", type=int, default=8)
+    parser.add_argument("--frames", type=int, help="of each sequence; all by default")
     parser.add_argument("--reference-thresholds", type=int, default=2, help="how many to time")
     parser.add_argument(
         "--double-sensors", action="store_true", help="make four of two, by turned copies"

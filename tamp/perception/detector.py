@@ -13,12 +13,11 @@ import torch
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.data.dataset import Frame
-from tamp.perception.codecs.boxes import decode_boxes, encode_boxes
 from tamp.perception.devices import resolve_device
 from tamp.perception.engines.runner import Runner
 from tamp.perception.levels import BOXES, Audit, Detections, Engine, Level
 from tamp.perception.link import Link
-from tamp.perception.messages import Message
+from tamp.perception.messages import Message, decode_boxes, encode_boxes
 from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, final_boxes
 from tamp.perception.models.checkpoint import Checkpoint
 from tamp.perception.models.pillars import Cloud, Pillars, make_pillars
@@ -163,9 +162,8 @@ class Detector:
         keep_intensity = self.rules.benchmark.keep_intensity
         make = partial(make_pillars, config=self.config, keep_intensity=keep_intensity)
         pillars = make(clouds)
-        if self._method.fusion == "intermediate" and not (
-            self._method.has_levels or self.rules.codec
-        ):
+        sends_whole_maps = not (self._method.has_levels or self.rules.codec)
+        if self._method.fusion == "intermediate" and sends_whole_maps:
             fused = self._fused_sensors(pillars)
             if units and len(fused) < len(clouds):
                 pillars = make([clouds[sensor] for sensor in fused])
@@ -317,9 +315,8 @@ class Detector:
         bodies, sizes = self._link.open(messages, frame.sensors)
         found = [*own.values(), *(decode_boxes(bodies.get(n, b"")) for n in range(len(sizes)))]
         boxes, scores = suppress(found, None, self.config.nms_iou, self.rules.benchmark)
-        return Detections(
-            boxes, scores, threshold, tuple(sizes), np.empty((len(sizes), 0, 0), bool)
-        )
+        no_cells = np.empty((len(sizes), 0, 0), bool)
+        return Detections(boxes, scores, threshold, tuple(sizes), no_cells)
 
 
 class ReferenceDetector(Detector):

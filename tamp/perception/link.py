@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from safetensors import numpy as safe_arrays
 from torch import Tensor
 
-from tamp._arrays import Bools
+from tamp._arrays import Bools, Ints
 from tamp._errors import InputError
 from tamp.perception import messages as wire
 from tamp.perception.codecs.base import CalibrationSample, Codec
@@ -86,11 +86,7 @@ class Link:
         self._config, self._settings, self.device = checkpoint.config, settings, device
         self._first, self._bytes_per_cell = first_sender(settings.receiver), bytes_per_cell
         self._kind = find_codec(settings.codec)
-        name = (
-            settings.codec
-            if self._kind is None
-            else vars(self._kind).get("name", self._kind.__name__)
-        )
+        name = vars(self._kind).get("name", self._kind.__name__) if self._kind else settings.codec
         self._owner = hashlib.sha256(f"{checkpoint.sha256} {name}".encode()).digest()[:8]
         self._codec: Codec | None = None
         self.calibration = b""
@@ -154,10 +150,8 @@ class Link:
         on_host = masks.cpu().numpy()
         sizes = on_host.sum((2, 3)) * size
         sizes[:, : self._first] = 0
-        reached = [
-            level.threshold or t for level, t in zip(levels, thresholds.tolist(), strict=True)
-        ]
-        results = list(map(_without_boxes, reached, sizes.tolist(), on_host))
+        reached = np.maximum(thresholds.tolist(), [level.threshold or 0 for level in levels])
+        results = list(map(_without_boxes, reached.tolist(), sizes.tolist(), on_host))
         # A receiver with no other sensor fuses with itself, under its mask of ones.
         whole = min(self._first, len(priority) - 1)
         return Received(masks[:, whole:], whole), results
@@ -175,27 +169,22 @@ class Link:
         excess = (ranked.double() - ranked[len(ranked) // 2]).clamp(min=0).numpy() ** 2
         left_out = np.append(excess[::-1].cumsum()[::-1], 0) / max(excess.sum(), 1e-300)
         fewest_cells = np.searchsorted(-left_out, -_MOST_LEFT_OUT).tolist()  # for those steps
+        starts = list(zip(fewest_cells, _STEPS[1:], strict=True))
         fixed_step = self._settings.codec_step if self._kind and self._kind.has_step else 1.0
 
         def messages(cells: int, step: float) -> list[Message]:
             bodies = map(partial(self.encode, step=step), pixels, rank.numpy() < cells)
             return self.seal(dict(enumerate(bodies, self._first)), len(priority))
 
+        def size_at(start: tuple[int, float]) -> int:
+            return _size(messages(*start))
+
         def at(level: Level) -> tuple[list[Message], float]:
             if level.threshold is not None:
                 cells = int((ranked > (level.threshold or -math.inf)).sum())
                 step = fixed_step or _STEPS[bisect(fewest_cells, cells)]
                 return messages(cells, step), level.threshold
-            step = (
-                fixed_step
-                or _STEPS[
-                    bisect(
-                        list(zip(fewest_cells, _STEPS[1:], strict=True)),
-                        level.volume_bytes,
-                        key=lambda start: _size(messages(*start)),
-                    )
-                ]
-            )
+            step = fixed_step or _STEPS[bisect(starts, level.volume_bytes, key=size_at)]
             cells, sent = _most_that_fit(partial(messages, step=step), len(ranked), level)
             return sent, float(ranked[cells]) if cells < len(ranked) else 0.0
 
@@ -217,18 +206,13 @@ class Link:
                     values.append(own)
             counted_bytes = int(np.count_nonzero(masks)) * self._bytes_per_cell
             masks[: self._first] = True
-            results.append(
-                replace(_without_boxes(threshold, sizes, masks), counted_bytes=counted_bytes)
-            )
+            results.append(_without_boxes(threshold, sizes, masks, counted_bytes))
             on_device = torch.from_numpy(np.concatenate(pixels)).to(self.device)
             decoded.append((on_device, torch.cat(values)))
-        all_masks = torch.from_numpy(np.stack([result.masks for result in results]))
-        whole = min(self._first, sensors - 1)
-        is_alone = sensors == self._first
-        received = Received(
-            all_masks[:, whole:].to(self.device), whole, None if is_alone else decoded
-        )
-        return received, results
+        stacked = torch.from_numpy(np.stack([result.masks for result in results])).to(self.device)
+        if sensors == self._first:  # the receiver is alone
+            return Received(stacked, 0), results
+        return Received(stacked[:, self._first :], self._first, decoded), results
 
     def encode(self, pixels: Tensor, mask: Bools, step: float) -> bytes:
         """One sender's body, from all its pixels (pixel, channel) and its cells (y, x)."""
@@ -244,7 +228,7 @@ class Link:
             raise InputError(f"--codec {self._settings.codec}: `encode` must return bytes")
         return wire.pack_cells(mask) + stated + data
 
-    def decode(self, body: bytes) -> tuple[Bools, np.typing.NDArray[np.int64], Tensor]:
+    def decode(self, body: bytes) -> tuple[Bools, Ints, Tensor]:
         """The cells (y, x), the flat pixels that they cover, and their values (pixel, channel)."""
         assert self._codec is not None
         try:
@@ -266,8 +250,11 @@ class Link:
         return mask, read, values
 
 
-def _without_boxes(threshold: float, sensor_bytes: Sequence[int], masks: Bools) -> Detections:
-    return Detections(np.empty((0, 7)), np.empty(0), threshold, tuple(sensor_bytes), masks)
+def _without_boxes(
+    threshold: float, sizes: Sequence[int], masks: Bools, counted_bytes: int | None = None
+) -> Detections:
+    boxes, scores = np.empty((0, 7)), np.empty(0)
+    return Detections(boxes, scores, threshold, tuple(sizes), masks, counted_bytes=counted_bytes)
 
 
 def _size(messages: list[Message]) -> int:

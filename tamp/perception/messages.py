@@ -1,9 +1,9 @@
-"""A message: its header, and the positions of its cells. docs/messages.md gives the format."""
+"""A message: its header, and its cells' positions or its boxes. See docs/messages.md."""
 
 import math
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,12 +11,15 @@ from numpy.typing import NDArray
 
 from tamp._arrays import Bools
 from tamp._errors import InputError
+from tamp.perception.levels import Level
+from tamp.perception.models.suppression import NMS_CANDIDATES, ScoredBoxes
 
 VERSION = 1
 MAX_SENSORS = 32  # a receiver makes a map for each, so a header must not ask for more
 _MAGIC = 0xA7
 _HEADER = struct.Struct("<BB4sBB")  # magic, version, link, sensor, sensors
 _CHECKSUM = struct.Struct("<I")
+_BOX_BYTES = 32  # a box and its score, in float32
 EMPTY_BYTES = _HEADER.size + _CHECKSUM.size
 
 
@@ -136,6 +139,30 @@ def pixel_weights(mask: Bools, size: tuple[int, ...]) -> NDArray[np.float32]:
         first += np.multiply(second, share, out=second)
         weights, scale = first, scale * whole
     return np.divide(weights, scale, out=weights)
+
+
+def encode_boxes(found: Mapping[int, ScoredBoxes], level: Level) -> dict[int, bytes]:
+    """Each sender's boxes above the threshold, or the best of all that fit the volume."""
+    rows = {sensor: np.column_stack(own).astype("<f4") for sensor, own in found.items()}
+    if level.threshold is not None or not rows:
+        floor = level.threshold or 0
+        return {sensor: own[own[:, 7] > floor].tobytes() for sensor, own in rows.items()}
+    room_bytes = level.volume_bytes - EMPTY_BYTES * len(rows)
+    if room_bytes < 0:
+        return {}
+    sensors = np.concatenate([np.full(len(own), sensor) for sensor, own in rows.items()])
+    pool = np.concatenate(list(rows.values()))
+    best = np.argsort(-pool[:, 7], kind="stable")[: room_bytes // _BOX_BYTES]
+    return {sensor: pool[best[sensors[best] == sensor]].tobytes() for sensor in rows}
+
+
+def decode_boxes(body: bytes) -> ScoredBoxes:
+    """Undo `encode_boxes` for one sender."""
+    if len(body) % _BOX_BYTES == 0 and len(body) <= NMS_CANDIDATES * _BOX_BYTES:
+        rows = np.frombuffer(body, "<f4").reshape(-1, 8)
+        if np.isfinite(rows).all() and (rows[:, 3:6] >= 0).all():
+            return rows[:, :7].astype(np.float64), rows[:, 7].astype(np.float64)
+    raise InputError("message: damaged; it does not hold boxes")
 
 
 def _depth(size: tuple[int, ...]) -> int:

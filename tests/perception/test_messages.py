@@ -17,10 +17,10 @@ from hypothesis import strategies as st
 from tamp import InputError, TampWarning
 from tamp.perception import Detector, Level, Message, load_checkpoint
 from tamp.perception.codecs import entropy
-from tamp.perception.codecs.boxes import decode_boxes
 from tamp.perception.detector import ReferenceDetector
 from tamp.perception.messages import (
     EMPTY_BYTES,
+    decode_boxes,
     open_message,
     pack_cells,
     pixel_weights,
@@ -235,7 +235,8 @@ def test_the_decoder_survives_any_body_with_a_right_checksum(checkpoint, codec):
 def test_a_calibration_must_be_there_whole_and_for_these_weights(checkpoint):
     calibrated, frame = ready(checkpoint(), "transform")
     stored, detector = calibrated.calibration, Detector(checkpoint(), codec="transform")
-    assert stored == ready(checkpoint(), "transform")[0].calibration
+    with torch.inference_mode():
+        assert stored == ready(checkpoint(), "transform")[0].calibration
     assert (detector.needs_calibration, calibrated.needs_calibration) == (True, False)
     with pytest.raises(InputError, match="needs `calibrate`"):
         detector.detect(frame, LEVELS)

@@ -65,7 +65,6 @@ def _windows(
         yield features[:, :, under_y, under_x], confidence[:, y, x]
 
 
-@torch.enable_grad()  # type: ignore[no-untyped-call, untyped-decorator]
 def _probe(
     network: FeatureFusion,
     features: Tensor,

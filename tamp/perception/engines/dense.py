@@ -34,13 +34,11 @@ class DenseNetwork(FoldedNetwork[Tensor]):
 
     @override
     def neck(self, scales: Sequence[Tensor]) -> Tensor:
-        """Upsample, concatenate and shrink."""
         upsampled = torch.cat(list(map(_upsample, self._upsamplers, scales)), 1)
         return _convolve(self._shrinks, upsampled)
 
     @override
     def fuse_pixels(self, maps: Tensor, fuse: Callable[[Tensor], Tensor]) -> Tensor:
-        """Fuse in float32."""
         return fuse(maps.permute(0, 2, 3, 1).float())[None].permute(0, 3, 1, 2).to(self._dtype)
 
     @override
@@ -53,7 +51,6 @@ class DenseNetwork(FoldedNetwork[Tensor]):
 
     @override
     def dense(self, maps: Tensor) -> Tensor:
-        """Only the precision changes."""
         return maps.float()
 
     @override

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -109,8 +110,9 @@ class Runner:
         maps = map(self._features_and_priority, frames)
         assert isinstance(self._network, FeatureFusion)
         whole = first_sender(self._settings.receiver)
-        with tf32_allowed(self._settings.tf32):
-            return calibration_samples(self._network, maps, len(frames), whole)
+        # Whatever mode the caller is in, or built this network in, gradients must flow.
+        with torch.inference_mode(False), torch.enable_grad(), tf32_allowed(self._settings.tf32):
+            return calibration_samples(deepcopy(self._network), maps, len(frames), whole)
 
     def send(self, pillars: Pillars, level: Level) -> list[Message]:
         """The senders' half of `detect`."""

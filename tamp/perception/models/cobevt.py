@@ -67,7 +67,6 @@ class Cobevt(FeatureFusion):
     @classmethod
     @override
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> CobevtConfig:
-        """Add the transformer's sizes."""
         fusion, key = arguments.fax_fusion, "model.args.fax_fusion"
         require_equal(f"{key}.input_dim", fusion.input_dim, shared.head_width)
         require_equal("model.args.max_cav", arguments.max_cav, fusion.agent_size)

@@ -1,8 +1,9 @@
-"""Late fusion: each sensor detects alone, in its own frame, and sends its boxes."""
+"""The methods that share no features: late fusion sends boxes, and early fusion points."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from typing_extensions import override
 
 from tamp.perception.levels import Plugin
@@ -25,7 +26,6 @@ class SingleCloud(Method):
     @classmethod
     @override
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> NetworkConfig:
-        """Check the width of the heads."""
         require_equal("model.args.cls_head_dim", arguments.cls_head_dim, shared.head_width)
         return shared
 
@@ -38,7 +38,7 @@ class SingleCloud(Method):
 
 
 class Late(SingleCloud):
-    """The receiver suppresses the pool of all sensors' boxes once; see `suppression.suppress`."""
+    """Each sensor detects alone, in its own frame. The receiver suppresses the pool once."""
 
     name, fusion = "late", "late"
     unit, counted = "box", "the boxes above the score threshold, before NMS"
@@ -56,3 +56,25 @@ class Late(SingleCloud):
     ) -> tuple[Sequence[Cloud], None]:
         """What is sent is known only once the network has run."""
         return clouds, None
+
+
+class Early(SingleCloud):
+    """The network sees one cloud. Earlier sensors fill the slots and the pillar limit first."""
+
+    name, fusion = "early", "early"
+    unit, counted = "point", "the points inside the network's range, in the receiver's frame"
+
+    @classmethod
+    @override
+    def bytes_per_unit(cls, config: NetworkConfig, keep_intensity: bool) -> int:
+        """x, y and z, and the intensity if it is used."""
+        return FLOAT32_BYTES * (4 if keep_intensity else 3)
+
+    @classmethod
+    @override
+    def arrange(
+        cls, clouds: Sequence[Cloud], config: NetworkConfig
+    ) -> tuple[Sequence[Cloud], list[int]]:
+        low_m, high_m = np.array(config.range_m, np.float32).reshape(2, 3)
+        inside = [((cloud[:, :3] > low_m) & (cloud[:, :3] < high_m)).all(1) for cloud in clouds]
+        return [np.concatenate(clouds)], [int(points.sum()) for points in inside]

@@ -7,9 +7,8 @@ from tamp._errors import InputError
 from tamp.perception.extension import register
 from tamp.perception.models.attfuse import AttFuse
 from tamp.perception.models.cobevt import Cobevt
-from tamp.perception.models.early import Early
 from tamp.perception.models.fcooper import FCooper
-from tamp.perception.models.late import Late
+from tamp.perception.models.late import Early, Late
 from tamp.perception.models.method import Method
 from tamp.perception.models.opencood_schema import USE_CHECKOUT, value_at
 from tamp.perception.models.where2comm import Where2comm

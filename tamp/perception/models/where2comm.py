@@ -59,7 +59,6 @@ class Where2comm(FeatureFusion):
     @classmethod
     @override
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> NetworkConfig:
-        """Add where features are fused, and how the confidence is smoothed."""
         fusion, key = arguments.where2comm_fusion, "model.args.where2comm_fusion"
         require_equal("model.args.head_dim", arguments.head_dim, shared.head_width)
         if fusion.multi_scale:

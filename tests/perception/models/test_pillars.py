@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.pillar_net import PillarNet
 from tamp.perception.models.pillars import make_pillars
+from tamp.perception.models.stages import PillarNet
 from tests.perception.tiny import clumps, opencood_config
 
 # 64 x 48 pillars of 1 m from (-32, -24); one layer, from z = -11 to -3.

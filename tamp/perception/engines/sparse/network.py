@@ -86,7 +86,6 @@ class SparseNetwork(FoldedNetwork[Maps]):
 
     @override
     def neck(self, scales: Sequence[Maps]) -> Maps:
-        """Upsample and shrink at every cell."""
         with self._on_cores():
             return self._neck(scales, self._shrink.plan(None))
 
@@ -114,7 +113,6 @@ class SparseNetwork(FoldedNetwork[Maps]):
 
     @override
     def dense(self, maps: Maps) -> Tensor:
-        """Write out every pixel."""
         return maps.dense().float()
 
     @override
