@@ -1,15 +1,15 @@
 """A message: its header, and its cells' positions or its boxes. See docs/messages.md."""
 
-import math
 import struct
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tamp._arrays import Bools
+from tamp._arrays import Bools, Ints
 from tamp._errors import InputError
 from tamp.perception.levels import Level
 from tamp.perception.models.suppression import NMS_CANDIDATES, ScoredBoxes
@@ -127,18 +127,24 @@ def unpack_cells(data: bytes, size: tuple[int, int]) -> tuple[Bools, bytes]:
 
 def pixel_weights(mask: Bools, size: tuple[int, ...]) -> NDArray[np.float32]:
     """A mask resized bilinearly, as fusion does, but in integers, so that all machines agree."""
-    weights, scale = mask.astype(np.float32), 1  # whole numbers, which float32 holds exactly
-    for axis in (1, 0):
-        cells, pixels = mask.shape[axis], size[axis]
-        unit = math.gcd(cells, pixels)
-        centres = ((2 * np.arange(pixels) + 1) * cells - pixels).clip(min=0) // unit
-        before, share = np.divmod(centres, whole := 2 * pixels // unit)
-        share = np.expand_dims(share.astype(np.float32), 1 - axis)
-        first, second = (weights.take(index, axis, mode="clip") for index in (before, before + 1))
-        first *= whole - share
-        first += np.multiply(second, share, out=second)
-        weights, scale = first, scale * whole
-    return np.divide(weights, scale, out=weights)
+    (rows, row_shares, row_unit), (columns, shares, unit) = map(_between, mask.shape, size)
+    # Most rows and columns are empty.
+    y, x = (np.flatnonzero(mask.any(axis)[near].any(0)) for axis, near in ((1, rows), (0, columns)))
+    span, weights = slice(x[0], x[-1] + 1) if len(x) else slice(0), np.zeros(size[:2], np.float32)
+    lines = mask.take(columns[0, span], 1) * shares[0, span]
+    lines += mask.take(columns[1, span], 1) * shares[1, span]
+    sums = lines[rows[0, y]] * row_shares[0, y, None] + lines[rows[1, y]] * row_shares[1, y, None]
+    weights[y, span] = sums / np.float32(row_unit * unit)
+    return weights
+
+
+@cache
+def _between(cells: int, pixels: int) -> tuple[Ints, NDArray[np.float32], int]:
+    """The two cells (2, pixel) around each pixel of an axis, their shares, and the shares' sum."""
+    centres = ((2 * np.arange(pixels) + 1) * cells - pixels).clip(min=0)
+    before, share = np.divmod(centres, 2 * pixels)
+    shares = np.array([2 * pixels - share, share], np.float32)  # whole numbers, held exactly
+    return np.array([before, before + 1]).clip(max=cells - 1), shares, 2 * pixels
 
 
 def encode_boxes(found: Mapping[int, ScoredBoxes], level: Level) -> dict[int, bytes]:

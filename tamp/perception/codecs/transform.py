@@ -20,7 +20,7 @@ from tamp.perception.codecs.entropy import MAX_MAGNITUDE, decode_symbols, encode
 
 BOX_ERROR = 0.25  # root mean square, in logits, that step 1 is calibrated to
 _ROUNDING = 0.38  # below a half: a value that is barely 1 costs more bits than it is worth
-_FAINTEST = 0.1  # of the step: a component of less spread is never sent
+_FAINTEST = 0.15  # of the step: a component of less spread is never sent
 _RIDGE = 0.01  # of G's mean eigenvalue, for directions that the few probes missed
 _UNSEEN_VARIANCE = 1e-3  # of the mean, for channels that were idle in the samples
 _LONGEST_VECTOR = 512  # of a square; for more, the samples are too few
