@@ -44,11 +44,6 @@ class Conversion(NamedTuple):
     log2: bool = False
     warning: str = ""  # what was assumed
 
-    @property
-    def doubt(self) -> str:
-        """The old name of `warning`."""
-        return self.warning
-
     def apply(self, values: Floats) -> Floats:
         """Bring a column, as the file has it, to the unit that was asked for."""
         values = 2.0**values if self.log2 else values
