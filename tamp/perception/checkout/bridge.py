@@ -19,7 +19,7 @@ import torch
 import yaml
 
 from tamp._arrays import Floats
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
 from tamp.data import Frame
 from tamp.data.benchmarks import Benchmark
 from tamp.perception.checkout.files import CheckoutModel
@@ -139,6 +139,8 @@ class CheckoutDetector:
             if self._benchmark.truth_range_given:
                 kept = kept[self._benchmark.within_xy(corners[kept])]
             sent = [0] * taking_part if self._settings.no_fusion else answer["sensor_bytes"] or ()
+            if not sent and (self.facts["counted"] or self._settings.sender_bytes):
+                warn(f"{self._checkout}: its masks or maps were not seen, so the volume is unknown")
             no_masks = np.empty((taking_part, 0, 0), bool)
             boxes = _boxes(corners[kept])
             found.append(Detections(boxes, scores[kept], threshold, tuple(sent), no_masks))

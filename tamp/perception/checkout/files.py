@@ -71,7 +71,9 @@ class CheckoutModel:
             rf"^\s*(?:from|import) ({self.package.name}[\w.]*)(?: import (\w+))?", re.M
         )
         for file in files:  # grows meanwhile
-            name = file.relative_to(root).as_posix() if file.is_relative_to(root) else file.name
+            if not file.is_relative_to(root):
+                raise InputError(f"{self.package}: its Python imports another copy, {file}")
+            name = file.relative_to(root).as_posix()
             if name not in hashes and file.is_file():
                 hashes[name] = file_sha256(file)
                 for module, member in imports.findall(file.read_text(errors="replace")):

@@ -36,9 +36,9 @@ class ByteCounter:
         self.config, self.job = config, job
         self.modules = modules = dict(model.named_modules())
         self.masker, self.threshold_name = None, ""
-        for module in modules.values():
+        for path, module in modules.items():
             for name in {"threshold", "thre"} & set(vars(module)):
-                if "communication" in type(module).__name__.lower():
+                if "communication" in (path.split(".")[-1] + type(module).__name__).lower():
                     self.masker, self.threshold_name = module, name
         self.own_threshold = getattr(self.masker, self.threshold_name, 0.0)
         if getattr(modules.get("fusion_net"), "fully", False):
@@ -74,7 +74,7 @@ class ByteCounter:
 
     def begin(self, threshold: float) -> None:
         """Get ready for one call of the model."""
-        self.masks: Any = None
+        self.masks: list[Any] = []
         self.maps_shape: Any = None
         self.confidence: Any = None
         if self.masker is not None:
@@ -103,16 +103,21 @@ class ByteCounter:
             output = (output[0][1:], *output[1:])
         for item in output if isinstance(output, tuple) else [output]:
             if torch.is_tensor(item) and item.dim() == 4 and ((item == 0) | (item == 1)).all():
-                self.masks = item
+                self.masks.append(item)
         return output
 
     def sensor_bytes(self, agents: Any, outputs: Any) -> list[int] | None:
         """What each sensor sent in the last call, or None if that could not be seen."""
+        if len(agents) == self.job["first_sender"]:
+            return [0]
         sent = self._whole_bytes(agents, outputs)
-        if sent is None or (self.masker is not None and self.masks is None):
+        if sent is None:
             return None
-        if self.masks is not None:
-            sent = [size * int(mask.sum()) / mask.numel() for size, mask in zip(sent, self.masks)]  # noqa: B905
+        if self.masker is not None:
+            if [len(masks) <= len(agents) for masks in self.masks] != [True]:  # one a sensor, once
+                return None
+            shares = [int(mask.sum()) / mask.numel() for mask in self.masks[0]]
+            sent = [size * share for size, share in zip(sent, shares)]  # noqa: B905
         sent += [0] * (len(agents) - len(sent))  # sensors with no point, at the end, have no map
         return [round(size) if i >= self.job["first_sender"] else 0 for i, size in enumerate(sent)]
 

@@ -14,8 +14,9 @@ import torch
 
 from tamp import InputError, TampWarning
 from tamp.data import open_dataset
-from tamp.perception import ap_table, export_run, infer, open_run
+from tamp.perception import InferenceSettings, ap_table, export_run, infer, open_run
 from tamp.perception.checkout.files import find_package, load_checkout_model
+from tamp.perception.inference import find_model, set_up
 from tamp.perception.runs.manifest import read_manifest
 from tamp.perception.runs.merge import read_runs
 from tests.data.vehicle_builders import write_vehicle_dataset
@@ -181,6 +182,21 @@ def test_levels_sweep_the_threshold_and_the_masks_are_counted(run, data, toy, re
     paying = np.array([receiver == "edge", 1, 1])
     assert results(swept, 0)[0].sensor_bytes == tuple(MAP_BYTES * paying)
     assert results(swept, 1)[0].sensor_bytes == tuple(8 * paying * cells) != (0, 0, 0)
+
+
+def test_masks_of_another_form_are_not_guessed_at(run, checkout, toy):
+    write_toy_checkpoint(toy, UNKNOWN, threshold=0.123)
+    model = checkout / "opencood" / "models" / f"{UNKNOWN}.py"
+    edit(model, "return masks, ", "return masks * 0.9, ")
+    with pytest.warns(TampWarning, match="not seen, so the volume is unknown"):
+        assert np.isnan(results(run(thresholds=[0.5]))[0].volume_bytes)
+
+
+def test_the_checkouts_process_ends_when_tamps_end_of_the_pipe_closes(data, checkout, toy):
+    settings = InferenceSettings(opencood=checkout)
+    detector = set_up(open_dataset(data), find_model(toy, settings), settings).detector()
+    detector._process.stdin.close()  # as a kill does
+    assert detector._process.wait(60) == 0
 
 
 def test_no_fusion_gives_the_model_the_receiver_alone(run):
