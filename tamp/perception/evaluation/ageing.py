@@ -7,11 +7,12 @@ import numpy as np
 
 from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
+from tamp.data.benchmarks import Benchmark
 from tamp.data.dataset import Sequence as DatasetSequence
 from tamp.data.geometry import move_boxes
 from tamp.data.tracks import TrackedTruth, usual_spacing
 from tamp.perception.evaluation.frame_boxes import FrameTruth
-from tamp.perception.evaluation.recordings import RecordedScenario
+from tamp.perception.evaluation.recordings import LabelledFrame, RecordedScenario
 from tamp.perception.evaluation.settings import Labels
 
 _OWN_SPACING_FRAMES = 5  # a shorter sequence cannot tell its usual spacing from a gap
@@ -30,27 +31,19 @@ class AgedScenario:
         self.scenario, self._labels = scenario, labels
         times_s = [[frame.time_s for frame in recording.truth] for recording in scenario.recordings]
         self.usual_spacing_s = usual_spacing(times_s)
-        self.tracks = [
-            TrackedTruth(
-                times,
-                [frame.boxes for frame in recording.truth],
-                [frame.track_ids for frame in recording.truth],
-                usual_spacing_s=self.usual_spacing_s if len(times) < _OWN_SPACING_FRAMES else None,
-                world=[frame.world for frame in recording.truth],
-                benchmark=scenario.benchmark,
-            )
-            for recording, times in zip(scenario.recordings, times_s, strict=True)
-        ]
+        self.tracks: list[TrackedTruth] = []
+        for recording, times in zip(scenario.recordings, times_s, strict=True):
+            spacing_s = self.usual_spacing_s if len(times) < _OWN_SPACING_FRAMES else None
+            self.tracks.append(_tracked(recording.truth, scenario.benchmark, spacing_s))
         self.world_from_receiver: Floats | None = None
         if any(tracks.moving for tracks in self.tracks):
-            self.world_from_receiver = np.concatenate(
-                [
-                    np.tile(np.eye(4), (len(recording.times_s), 1, 1))
-                    if recording.world_from_receiver is None
-                    else recording.world_from_receiver
-                    for recording in scenario.recordings
-                ]
-            )
+            poses = [
+                np.tile(np.eye(4), (len(recording.times_s), 1, 1))
+                if recording.world_from_receiver is None
+                else recording.world_from_receiver
+                for recording in scenario.recordings
+            ]
+            self.world_from_receiver = np.concatenate(poses)
 
     def truth_at(self, recording: int, time_s: float, aoi_s: float) -> Floats | None:
         """(N, 7) true boxes in the receiver's frame at one of a recording's `times_s`.
@@ -70,14 +63,10 @@ class AgedScenario:
 
     def truth(self, aoi_s: float, scored: Bools) -> FrameTruth:
         """The ground truth of all F frames of detections, of which (F,) `scored` count."""
-        recordings = enumerate(self.scenario.recordings)
-        frames = [
-            (index, time_s) for index, recording in recordings for time_s in recording.times_s
-        ]
+        times_s = enumerate(recording.times_s for recording in self.scenario.recordings)
+        frames = [(index, time_s, aoi_s) for index, times in times_s for time_s in times]
         pairs = zip(frames, scored.tolist(), strict=True)
-        return FrameTruth.of(
-            [self.truth_at(*frame, aoi_s) if use else None for frame, use in pairs]
-        )
+        return FrameTruth.of([self.truth_at(*frame) if use else None for frame, use in pairs])
 
     def unservable(self, aoi_s: float, scored: Bools) -> InputError:
         """Explain why none of the (F,) `scored` frames has a true box at some age."""
@@ -87,11 +76,8 @@ class AgedScenario:
             return InputError(f"{place}: the truth has no boxes at all, so there is no AP{causes}")
         longest = int(np.argmax([np.ptp(tracks.times_s) for tracks in self.tracks]))
         recordings, labelled_s = self.scenario.recordings, self.tracks[longest].times_s
-        times_s, first = (
-            recordings[longest].times_s,
-            sum(len(r.times_s) for r in recordings[:longest]),
-        )
-        unscored = int((~scored[first : first + len(times_s)]).sum())
+        ends = np.cumsum([len(recording.times_s) for recording in recordings])
+        times_s, unscored = recordings[longest].times_s, sum(~np.split(scored, ends)[longest])
         warm_up = f"the first {unscored} frames of a sequence only start the tracker"
         if not scored.any():
             return InputError(
@@ -125,19 +111,22 @@ def truth_at_ages(
     """
     own = sequence.frames[index]
     asked_s = [own.time_s + labels.sign * age_s for age_s in aoi_s]
-    times_s, truths = [], []
+    labelled = []
     for frame in sequence.frames if any(aoi_s) else [own]:
         try:
-            truths.append(frame.load_truth())
-            times_s.append(frame.time_s)
+            truth = frame.load_truth()
+            labelled.append(LabelledFrame(frame.time_s, truth.boxes, truth.track_ids, truth.world))
         except InputError:
             if frame is own or any(abs(frame.time_s - time_s) < 1 for time_s in asked_s):
                 raise
-    tracks = TrackedTruth(
-        times_s,
-        [truth.boxes for truth in truths],
-        [truth.track_ids for truth in truths],
-        world=[truth.world for truth in truths],
-        benchmark=own.benchmark,
+    tracks = _tracked(labelled, own.benchmark, None)
+    return [tracks.at(time_s, tracks.times_s.index(own.time_s)) for time_s in asked_s]
+
+
+def _tracked(
+    frames: list[LabelledFrame], rules: Benchmark | None, spacing_s: float | None
+) -> TrackedTruth:
+    times_s, boxes, ids, world = zip(*frames, strict=True)
+    return TrackedTruth(
+        times_s, boxes, ids, usual_spacing_s=spacing_s, world=world, benchmark=rules
     )
-    return [tracks.at(time_s, times_s.index(own.time_s)) for time_s in asked_s]

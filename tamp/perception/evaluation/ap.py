@@ -1,5 +1,9 @@
-"""Average precision: matching within frames, then the area under the precision envelope."""
+"""Average precision: matching within frames, the area under the precision envelope, and intervals.
 
+The bootstrap draws whole sequences, since their frames are far from independent.
+"""
+
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,25 +17,21 @@ from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
 from tamp.perception.evaluation.settings import Ranking
 
 IOU_THRESHOLDS = (0.3, 0.5, 0.7)
-UNSCORED = 128  # outcome of a detection whose frame does not count; else bit k is a hit at IoU k
+UNSCORED = 128  # the outcome of a detection whose frame does not count
 _BOXES_PER_BLOCK = 4096
 _Bits = NDArray[np.uint8]
+_Matches = tuple[_Bits, _Bits]  # of each detection and each true box: bit k is a match at IoU k
+CONFIDENCE = 0.95
+FEWEST_SEQUENCES = 5
 
 
 class RankedDetections:
     """The detections of F frames, sorted once so that any ground truth can be scored against them.
 
-    `frames` are flat, or each frame's (N, 7) boxes and (N,) scores. (F,) `groups` number the
-    sequences, or whatever else is weighted or scored apart.
+    (F,) `groups` number the sequences, or whatever else is weighted or scored apart.
     """
 
-    def __init__(
-        self,
-        frames: FrameBoxes | Sequence[tuple[ArrayLike, ArrayLike]],
-        groups: ArrayLike,
-        ranking: Ranking,
-    ) -> None:
-        found = frames if isinstance(frames, FrameBoxes) else FrameBoxes.of(frames)
+    def __init__(self, found: FrameBoxes, groups: ArrayLike, ranking: Ranking) -> None:
         boxes, scores, self._starts = found
         # In blocks that stay in the cache, which is several times quicker for a tracked table.
         blocks = np.array_split(boxes, 1 + len(boxes) // _BOXES_PER_BLOCK)
@@ -46,16 +46,12 @@ class RankedDetections:
             self._order = np.arange(len(scores))
         self._groups = self._frame_groups[found.frames[self._order]].astype(np.int32)
 
-    def __len__(self) -> int:
-        return len(self._order)
-
     def average_precision(self, truth: FrameTruth, weights: NDArray[np.int32]) -> Floats:
         """(3, R) AP at IoU 0.3, 0.5 and 0.7, where group g counts `weights[g, r]` times in draw r.
 
         NaN for a draw with no true box.
         """
-        outcomes, _ = _outcomes(self._footprints, self._starts, truth)
-        outcomes = outcomes[self._order]
+        outcomes = _outcomes(self._footprints, self._starts, truth)[0][self._order]
         scored = np.bincount(self._groups[outcomes != UNSCORED], minlength=len(weights))
         areas = np.zeros((len(IOU_THRESHOLDS), weights.shape[1]))
         for k, area in enumerate(areas):
@@ -93,7 +89,7 @@ def score_frames(
     truth = FrameTruth.of(truths)
     if not len(truth.footprints):
         raise InputError(f"none of the {len(truths)} frames has a true box, so there is no AP")
-    ranked = RankedDetections(detections, np.zeros(len(truths)), Ranking(ranking))
+    ranked = RankedDetections(FrameBoxes.of(detections), np.zeros(len(truths)), Ranking(ranking))
     ap_30, ap_50, ap_70 = ranked.average_precision(truth, np.ones((1, 1), dtype=np.int32))[:, 0]
     return float(ap_30), float(ap_50), float(ap_70)
 
@@ -105,32 +101,22 @@ def match_frame(boxes: ArrayLike, truth: ArrayLike, iou: float = 0.5) -> tuple[B
     return outcomes & bit > 0, taken & bit > 0
 
 
-def _outcomes(found: Floats, starts: Ints, truth: FrameTruth) -> tuple[_Bits, _Bits]:
-    """Of each detection and of each true box: bit k is a match at IoU k."""
+def _outcomes(found: Floats, starts: Ints, truth: FrameTruth) -> _Matches:
     outcomes = np.full(len(found), UNSCORED, dtype=np.uint8)
     taken = np.zeros(len(truth.footprints), dtype=np.uint8)
-    scratch = np.empty(POLYGON_SCRATCH_SHAPE)
-    _match(found, starts, truth.footprints, truth.starts, truth.counted, scratch, taken, outcomes)
+    _match(found, starts, truth, np.empty(POLYGON_SCRATCH_SHAPE), (outcomes, taken))
     return outcomes, taken
 
 
 @jit
-def _match(
-    found: Floats,
-    found_starts: Ints,
-    truth: Floats,
-    truth_starts: Ints,
-    counted: Bools,
-    scratch: Floats,
-    taken: _Bits,
-    outcomes: _Bits,
-) -> None:
+def _match(found: Floats, starts: Ints, true: FrameTruth, scratch: Floats, out: _Matches) -> None:
     """In descending score, each detection takes the free true box that it overlaps most."""
+    (truth, truth_starts, counted), (outcomes, taken) = true, out
     best, best_iou = np.empty(3, dtype=np.int64), np.empty(3)
     for frame in range(len(counted)):
         if not counted[frame]:
             continue
-        for i in range(found_starts[frame], found_starts[frame + 1]):
+        for i in range(starts[frame], starts[frame + 1]):
             for k in range(3):
                 best[k], best_iou[k] = 0, 0.0
             x, y, reach_x, reach_y = found[i, 0], found[i, 1], found[i, 6], found[i, 7]
@@ -185,3 +171,35 @@ def _integrate(
                 counts[hit, r] -= weights[group, r]
     for r in range(len(area)):
         area[r] += envelope[r] * hits_at_reading[r]
+
+
+def draw_weights(sequences: int, resamples: int, scenario: str) -> NDArray[np.int32]:
+    """(sequences, 1 + resamples) how often each is drawn, seeded by the scenario's name.
+
+    Column 0 takes every sequence once.
+    """
+    rng = np.random.default_rng(zlib.crc32(scenario.encode(errors="replace")))
+    drawn = rng.multinomial(sequences, np.full(sequences, 1 / sequences), resamples)
+    return np.ascontiguousarray(np.vstack([np.ones(sequences), drawn]).T, dtype=np.int32)
+
+
+def interval(ap: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """(K,) lower and upper ends of (K, 1 + resamples) AP; NaN with too few sequences or draws.
+
+    Bootstrap percentiles are too narrow for the ten or so sequences that datasets have, so this
+    takes the draws' spread on the logit scale and Student's t, counting fewer sequences the more
+    unequal their `sizes`, in true boxes, are.
+    """
+    if np.count_nonzero(sizes) < FEWEST_SEQUENCES or np.isfinite(ap[0, 1:]).sum() < 2:
+        return np.full(len(ap), np.nan), np.full(len(ap), np.nan)
+    from scipy.special import expit, logit, stdtrit
+
+    boxes = sizes.sum()
+    logits = logit((ap * boxes + 0.5) / (boxes + 1))  # half a box keeps 0 and 1 finite
+    effective = max(boxes**2 / np.square(sizes).sum(), 2.0)
+    error = np.nanstd(logits[:, 1:], axis=1, ddof=1) * np.sqrt(effective / (effective - 1))
+    half_width = stdtrit(effective - 1, (1 + CONFIDENCE) / 2) * error
+    low, high = (
+        (expit(logits[:, 0] + side * half_width) * (boxes + 1) - 0.5) / boxes for side in (-1, 1)
+    )
+    return np.clip(low, 0.0, ap[:, 0]), np.clip(high, ap[:, 0], 1.0)

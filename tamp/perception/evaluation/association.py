@@ -1,27 +1,19 @@
 """The tracker's compiled loops: which box continues which track, and which tracks begin and end."""
 
 import math
+from typing import Any
 
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit, jit_inner
 from tamp.perception.evaluation import kalman
-from tamp.perception.evaluation.kalman import HEADING_RAD, SLIP, SPEED, squared
-from tamp.perception.evaluation.scene import (
-    ACROSS,
-    ALONG,
-    Record,
-    learn,
-    observe,
-    outside_m,
-    rank_of,
-    score_at,
-)
+from tamp.perception.evaluation.kalman import ACROSS, ALONG, HEADING_RAD, SLIP, SPEED, squared
+from tamp.perception.evaluation.scene import Record, observe, outside_m, rank_of, score_at
 
 _GATE = 14.0  # a squared distance, in variances
 _GATE_MARGIN_M, _GATE_MARGIN_RAD, _GATE_LENGTH_M = 0.42, 0.1, 0.1
 _GATE_SIDE_M_S = 1.5  # for a track with no velocity yet
 _MOST_ROUNDS = 16  # of matching; only heaps of equal boxes need more
-_COAST_S, _RANK_FADE_S, _LEAST_RANK = 2.005, 1.4, 0.12
+_COAST_S, _RANK_FADE_S, _LEAST_RANK = 2.005, 1.1, 0.12
 
 # A new track borrows its velocity from the others, and most from those in its lane.
 _LANE_LENGTH_M, _LANE_WIDTH_M, _LANE_RAD = 100.0, 2.0, 0.3
@@ -29,25 +21,18 @@ _LANE_SPREAD_M_S, _OTHER_SPREAD_M_S, _OTHER_WEIGHT, _OWN_WEIGHT = 0.7, 4.0, 0.00
 # Errors that lower a forecast's rank: as shares of its length and width, and outside the area.
 _ALONG_ERROR, _ACROSS_ERROR, _OUTSIDE_M = 0.086, 0.15, 1.0
 
+# (K, 2) spans of rows, and the (K,) time since the (K,) step that it goes on from, or -1.
+Steps = tuple[Ints, Floats, Ints]
+Known = tuple[Record, Record, Ints]  # (K,) scenes, all tracks, and (K + 1,) each step's first track
+
 
 @jit
-def run_steps(
-    boxes: Floats,
-    scores: Floats,
-    spans: Ints,
-    elapsed_s: Floats,
-    previous: Ints,
-    first: int,
-    scenes: Record,
-    tracks: Record,
-    starts: Ints,
-) -> int:
-    """Filter one frame in each of K steps from `first` on, each going on from an earlier step.
+def run_steps(boxes: Floats, scores: Floats, steps: Steps, first: int, known: Known) -> int:
+    """Filter (N, 7) boxes and (N,) scores in K steps from `first` on, into zeroed `known`.
 
-    Step k sees the rows of (N, 7) boxes and (N,) scores that (K, 2) `spans` give, `elapsed_s[k]`
-    after step `previous[k]`, or -1. It writes `scenes[k]`, and `tracks` from `starts[k]` up to
-    `starts[k + 1]`; both hold zeros before. Returns K, or the step for which `tracks` is too short.
+    Returns K, or the step for which `known` has too few tracks.
     """
+    (spans, elapsed_s, previous), (scenes, tracks, starts) = steps, known
     for step in range(first, len(previous)):
         parent, low, high = previous[step], spans[step, 0], spans[step, 1]
         begin = end = starts[step]
@@ -78,7 +63,7 @@ def run_steps(
                 rank = tracks[track.partner].rank
                 kalman.correct(track, boxes[low + track.partner - end], rank, scene)
                 track.rank += gain * (_LEAST_RANK + (1 - _LEAST_RANK) * rank)
-        learn(scene)
+        kalman.learn(scene)
         stop = end
         for j in range(low, high):
             new = tracks[end + j - low]
@@ -89,7 +74,7 @@ def run_steps(
                 tracks[stop], stop = new, stop + 1
         for i in range(begin, stop):
             if tracks[i].misses == 0:
-                kalman.settle(tracks[i])
+                kalman.settle(tracks[i], scene)
         starts[step + 1] = stop
     return len(previous)
 
@@ -179,23 +164,14 @@ def _borrow_velocity(new: Record, tracks: Record, begin: int, end: int) -> None:
 
 @jit
 def forecast_steps(
-    scenes: Record,
-    tracks: Record,
-    starts: Ints,
-    steps: Ints,
-    ages_s: Floats,
-    scratch: Floats,
-    boxes: Floats,
-    scores: Floats,
-    box_starts: Ints,
-    details: Floats,
+    known: Known, steps: Ints, ages_s: Floats, scratch: Floats, out: tuple[Any, ...]
 ) -> None:
-    """Forecast the tracks that `run_steps` left after (Q,) steps by (Q,) ages, best score first.
+    """Forecast the tracks after (Q,) steps by (Q,) ages. `scratch` is (11, a step's most tracks).
 
-    This fills (M, 7) boxes, (M,) scores and (Q + 1,) `box_starts`, which holds zeros. Unless it is
-    empty, (M, 8) `details` gets the rest of `kalman.forecast`, the distance outside the area,
-    the hits and the time unseen. `scratch` is (11, the most tracks of a step).
+    `out` takes the fields of a `FrameBoxes`, and unless it is empty, (M, 8) details: the rest of
+    `kalman.forecast`, the distance outside the area, the hits and the time unseen.
     """
+    (scenes, tracks, starts), (boxes, scores, box_starts, details) = known, out
     for query in range(len(steps)):
         step, count = steps[query], 0
         for i in range(starts[step], starts[step + 1]):

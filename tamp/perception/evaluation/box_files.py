@@ -1,32 +1,33 @@
-"""Any detector's boxes and their truth, read from two CSV files."""
+"""Any detector's boxes and their ground truth, read from two CSV files."""
 
 import math
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tamp._arrays import Floats
+from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
 from tamp._files.hashes import file_sha256
-from tamp.perception.evaluation.box_checks import file_warnings, poses_misfit, unlabelled_frames
+from tamp.data.linking import ids_are_tracks, link_by_position
+from tamp.data.poses import from_zyx_radians
+from tamp.data.tracks import SAME_FRAME_S
+from tamp.data.truth import WorldTruth
+from tamp.perception.evaluation import box_checks, box_rows
 from tamp.perception.evaluation.box_rows import (
     BOX_COLUMNS,
-    read_detections,
-    read_truth,
+    POSE_COLUMNS,
     rows_by_frame,
     split_frames,
 )
-from tamp.perception.evaluation.box_truth import receiver_poses, sequence_truth, truth_rules
-from tamp.perception.evaluation.conventions import convention_warnings
 from tamp.perception.evaluation.recordings import (
     THRESHOLD,
     UNSTATED,
     VOLUME,
     FrameResult,
+    LabelledFrame,
     LevelKey,
     RecordedScenario,
     Recording,
@@ -42,11 +43,11 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
     """Read and check the two files."""
     if scenario is not None and not scenario.strip():
         raise InputError("scenario: the name is empty")
-    found, labels = read_detections(detections), read_truth(truth)
+    found, labels = box_rows.read_detections(detections), box_rows.read_truth(truth)
     labelled = {str(name): rows for name, rows in labels.groupby("sequence", sort=False)}
 
-    notes = [f"{detections}: {text}" for text in file_warnings(found)]
-    notes += [f"{truth}: {text}" for text in file_warnings(labels)]
+    notes = [f"{detections}: {text}" for text in box_checks.file_warnings(found)]
+    notes += [f"{truth}: {text}" for text in box_checks.file_warnings(labels)]
     if undetected := sorted(labelled.keys() - set(found["sequence"].unique())):
         notes.append(
             f"{detections}: no row for {len(undetected)} sequence(s) of the truth, such as "
@@ -86,9 +87,8 @@ def _sensors_in(sequence: str) -> int:
 
 
 def _described(path: Path) -> dict[str, str]:
-    if not path.is_file():  # a pipe can be read only once
-        return {"file": path.name}
-    return {"file": path.name, "sha256": file_sha256(path)}
+    digest = {"sha256": file_sha256(path)} if path.is_file() else {}  # a pipe is read only once
+    return {"file": path.name, **digest}
 
 
 def _scenario(
@@ -109,10 +109,10 @@ def _scenario(
         times_s, results = _results(own, levels or [LevelKey(UNSTATED, 0)], detections)
         filled += sum(result is _NOTHING for level in results.values() for result in level)
         labels, place = labelled[str(sequence)], f"sequence {sequence!r}"
-        known = sequence_truth(labels, own, f"{truth}: {place}")
-        poses = receiver_poses(times_s, [labels, own], f"{detections}: {place}")
-        recordings.append(Recording(str(sequence), times_s, results, known.frames, poses))
-        linked += known.linked
+        frames, made_up = _sequence_truth(labels, own, f"{truth}: {place}")
+        poses = _receiver_poses(times_s, [labels, own], f"{detections}: {place}")
+        recordings.append(Recording(str(sequence), times_s, results, frames, poses))
+        linked += made_up
     if not recordings:
         raise InputError(
             f"{truth}: has none of the sequences of {detections}: it names "
@@ -136,7 +136,7 @@ def _scenario(
             f"{detections}: has {unseen} frame(s) fewer than the truth, and only its own frames "
             "are scored; mark a frame in which nothing was detected by a row with empty box cells"
         )
-    if absent := sum(map(unlabelled_frames, recordings)):
+    if absent := sum(map(box_checks.unlabelled_frames, recordings)):
         notes.append(
             f"{truth}: {absent} frame(s) of the detections have no truth and are not scored, which "
             "hides their false boxes; mark a frame with no vehicle by a row with empty box cells"
@@ -146,40 +146,40 @@ def _scenario(
             f"{truth}: the track_id of {linked} boxes is missing, or does not follow one vehicle "
             "from frame to frame (row numbers do not); their tracks are linked by position"
         )
-    if misfits := [recording.name for recording in recordings if poses_misfit(recording.truth)]:
+    if misfit := next(filter(box_checks.poses_misfit, recordings), None):
         notes.append(
-            f"{truth}: with the receiver's poses, the vehicles of {misfits[0]!r} move sideways; a "
+            f"{truth}: with the receiver's poses, the vehicles of {misfit.name!r} move sideways; a "
             "pose must take the receiver's frame to the world, in metres and radians"
         )
-    counts = {_sensors_in(recording.name) for recording in recordings}
+    scored = [recording.name for recording in recordings]
+    counts = set(map(_sensors_in, scored))
     if "sensor_bytes" in rows:
         counts = {len(cell.split()) for cell in rows["sensor_bytes"].unique()}
     codecs = sorted(set(rows["codec"].unique()) - {""}) if "codec" in rows else []
     if len(codecs) > 1:
         raise InputError(f"{detections}: scenario {name!r} mixes the codecs {', '.join(codecs)}")
+    ageing_notes = []
+    # RCooper's sensors stand still, and an export has the poses of any that do not.
+    unposed = sum(recording.world_from_receiver is None for recording in recordings)
+    if unposed and not max(counts):
+        ageing_notes.append(
+            f"{truth}: no receiver poses for {unposed} sequence(s), so boxes stay in each time's "
+            "own frame. If the receiver moves, its motion counts as age: add the columns "
+            "receiver_x, receiver_y and receiver_yaw (zeros if it stands still)"
+        )
     scenario = RecordedScenario(
         name,
         str(detections),
         recordings,
         synthetic="synthetic" in rows and bool(rows["synthetic"].str.lower().eq("true").any()),
         sensors=max(counts) or None,
-        benchmark=truth_rules([labelled[recording.name] for recording in recordings], truth),
+        benchmark=box_rows.truth_rules([labelled[name] for name in scored], truth),
         named=name != DEFAULT_SCENARIO,
-        # RCooper's sensors stand still, and an export has the poses of any that do not.
-        ageing_notes=() if max(counts) else tuple(_without_poses(recordings, truth)),
+        ageing_notes=tuple(ageing_notes),
         provenance={"linked_by_position": linked, "codec": codecs[0] if codecs else None},
     )
-    notes += [f"{detections}: {text}" for text in convention_warnings(scenario)]
+    notes += [f"{detections}: {text}" for text in box_checks.convention_warnings(scenario)]
     return replace(scenario, notes=tuple(notes))
-
-
-def _without_poses(recordings: list[Recording], truth: Path) -> Iterator[str]:
-    if unknown := sum(recording.world_from_receiver is None for recording in recordings):
-        yield (
-            f"{truth}: no receiver poses for {unknown} sequence(s), so boxes stay in each time's "
-            "own frame. If the receiver moves, its motion counts as age: add the columns "
-            "receiver_x, receiver_y and receiver_yaw (zeros if it stands still)"
-        )
 
 
 def _results(
@@ -213,3 +213,61 @@ def _results(
                 FrameResult(boxes[kept], scores[kept], thresholds[own[0]], volume_bytes)
             )
     return times_s, results
+
+
+def _receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) -> Floats | None:
+    """(F, 4, 4) world_from_receiver, interpolated between either file's poses; None with none."""
+    posed = [rows[rows["receiver_x"].notna()] for rows in both if "receiver_x" in rows]
+    if not any(map(len, posed)):
+        return None
+    known = pd.concat(posed).drop_duplicates("time_s").sort_values("time_s")
+    known_s = known["time_s"].to_numpy()
+    if times_s[0] < known_s[0] - SAME_FRAME_S or times_s[-1] > known_s[-1] + SAME_FRAME_S:
+        raise InputError(
+            f"{place} has frames from {times_s[0]:.3f} to {times_s[-1]:.3f} s, but the receiver's "
+            f"poses only from {known_s[0]:.3f} to {known_s[-1]:.3f} s"
+        )
+    values = known.reindex(columns=POSE_COLUMNS, fill_value=0.0).to_numpy()
+    columns = [*values[:, :3].T, *np.unwrap(values[:, 3:].T)]
+    return from_zyx_radians(np.array([np.interp(times_s, known_s, pose) for pose in columns]).T)
+
+
+def _sequence_truth(
+    rows: pd.DataFrame, found: pd.DataFrame, place: str
+) -> tuple[list[LabelledFrame], int]:
+    """One sequence's frames, with ids that follow the vehicles, and how many were made up."""
+    times_s, frames = split_frames(rows)
+    poses = _receiver_poses(times_s, [rows, found], place)
+    counts, boxes = rows["has_box"].to_numpy(), rows[BOX_COLUMNS].to_numpy()
+    if poses is not None:
+        boxes = np.where(counts[:, None], boxes, rows.reindex(columns=box_rows.OUTSIDE_COLUMNS))
+    labelled = np.flatnonzero(~np.isnan(boxes[:, 0]))
+    members = [labelled[own] for own in rows_by_frame(frames[labelled], len(times_s))]
+    ids, missing = _numbers(rows["track_id"]), (rows["track_id"] == "").to_numpy()
+
+    placed = boxes.copy()  # in the world frame, if that is known
+    for pose, own in zip(() if poses is None else poses, members, strict=False):
+        placed[own] = WorldTruth.of(boxes[own], ids[own], pose).boxes[:, :7]
+    named = [own[~missing[own]] for own in members]
+    if not ids_are_tracks(times_s, [placed[own] for own in named], [ids[own] for own in named]):
+        missing = np.ones_like(missing)
+    if missing[labelled].any():
+        unnamed = [own[missing[own]] for own in members]
+        links = link_by_position(times_s, [placed[own] for own in unnamed])
+        ids[np.concatenate(unnamed)] = ids.min() - 1 - np.concatenate(links)
+
+    truth = []
+    for frame, own in enumerate(members):
+        world = None if poses is None else WorldTruth.of(boxes[own], ids[own], poses[frame])
+        inside = own[counts[own]]
+        truth.append(LabelledFrame(times_s[frame], boxes[inside], ids[inside], world))
+    return truth, int((missing & counts).sum()) if len(times_s) > 1 else 0
+
+
+def _numbers(ids: "pd.Series[str]") -> Ints:
+    """Ids are any text. Small whole numbers keep their value, which can betray row numbers."""
+    codes, spellings = pd.factorize(ids)
+    small = spellings.str.fullmatch(r"0|[1-9][0-9]{0,8}")
+    numbers = -1 - np.arange(len(spellings))
+    numbers[small] = spellings[small].astype(np.int64)
+    return np.asarray(numbers[codes], dtype=np.int64)

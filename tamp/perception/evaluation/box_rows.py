@@ -1,5 +1,6 @@
 """One CSV file of boxes: its columns, and the checks of its cells."""
 
+import json
 import math
 import unicodedata
 from collections.abc import Iterator
@@ -7,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pydantic import TypeAdapter
 
 from tamp._arrays import Ints
 from tamp._errors import InputError
 from tamp._files.tables import read_csv
 from tamp._files.units import Quantity
+from tamp.data.benchmarks import Benchmark
 
 BOX_COLUMNS = ["x", "y", "z", "l", "w", "h", "yaw"]
 POSE_COLUMNS = [f"receiver_{name}" for name in ("x", "y", "z", "yaw", "pitch", "roll")]
@@ -21,6 +24,12 @@ RULES_COLUMN = "truth_rules"
 _SAME_STAMP_S = 0.001  # rows of one frame, written with different rounding
 _NO_ID = ["", "-1", "nan", "none", "null", "na", "n/a"]
 _LEVEL_COLUMNS = ["threshold", "volume_bytes", "target_volume_mb"]
+_UNUSED_RULES = {
+    "name": "",
+    "communication_range_m": 0,
+    "max_extent_m": None,
+    "box_z_range_m": None,
+}
 _UNITS = {
     "time_s": Quantity("s", "time", "timestamp", "t"),
     **{name: Quantity("m", name) for name in ("x", "y", "z", *POSE_COLUMNS[:3])},
@@ -65,6 +74,38 @@ def read_truth(path: Path) -> pd.DataFrame:
     plain = spellings.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
     rows["track_id"] = plain.where(~plain.str.lower().isin(_NO_ID), "")[codes]
     return rows
+
+
+def rules_cell(benchmark: Benchmark) -> str:
+    """Write the range tests for `truth_rules` to read. It is short, as every row repeats it."""
+    names = ["on_vehicle", "truth_range_m", "truth_corners", "truth_in_sensor_frame"]
+    if benchmark.truth_crop != "none":
+        names += ["truth_crop", "point_range_m"]
+    rules = {name: getattr(benchmark, name) for name in names}
+    stated = {k: value for k, value in rules.items() if value != getattr(Benchmark, k, None)}
+    return json.dumps(stated, separators=(",", ":"))
+
+
+def truth_rules(sequences: list[pd.DataFrame], path: Path) -> Benchmark | None:
+    """The range tests that an exported scenario's rows state; None if they need none."""
+    stated = [rows[RULES_COLUMN] for rows in sequences if RULES_COLUMN in rows]
+    cells = pd.concat(stated or [pd.Series([], dtype=str)]).drop_duplicates()
+    found = set()
+    for line, cell in cells[cells != ""].items():
+        place = f"{path}: line {line}, column {RULES_COLUMN}"
+        try:
+            fields = _UNUSED_RULES | json.loads(cell)
+            found.add(rules := TypeAdapter(Benchmark).validate_python(fields))
+        except (ValueError, TypeError, RecursionError):
+            raise InputError(f"{place}: is not as `tamp export` writes it") from None
+        if len(found) > 1 or len(rules.truth_range_m) != 6:
+            raise InputError(f"{place}: a scenario must have one set of rules, with a whole range")
+    if not found and any(rows.get("outside_x", pd.Series()).notna().any() for rows in sequences):
+        raise InputError(
+            f"{path}: has boxes outside the truth range, but no {RULES_COLUMN} to give that "
+            "range; keep that column as `tamp export` writes it"
+        )
+    return found.pop() if found else None
 
 
 def split_frames(rows: pd.DataFrame) -> tuple[list[float], Ints]:

@@ -40,7 +40,10 @@ class FrameBoxes(NamedTuple):
 
     def take(self, frames: ArrayLike) -> "FrameBoxes":
         """Pick frames by (Q,) indices, which may repeat."""
-        rows, starts = _gather(self.starts, frames)
+        chosen = np.asarray(frames, dtype=np.int64)
+        counts = np.diff(self.starts)[chosen]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        rows = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], counts)
         return FrameBoxes(self.boxes[rows], self.scores[rows], starts)
 
     def where(self, kept: Bools) -> "FrameBoxes":
@@ -63,11 +66,6 @@ class FrameTruth(NamedTuple):
         counted = np.array([frame is not None for frame in frames], dtype=np.bool_)
         return cls(footprints(np.concatenate([as_boxes([]), *boxes])), _starts(boxes), counted)
 
-    def take(self, frames: ArrayLike) -> "FrameTruth":
-        """Pick frames by (Q,) indices, which may repeat."""
-        rows, starts = _gather(self.starts, frames)
-        return FrameTruth(self.footprints[rows], starts, self.counted[np.asarray(frames, np.int64)])
-
     def where(self, kept: Bools) -> "FrameTruth":
         """The same frames, with only the boxes that (N,) `kept` marks."""
         starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
@@ -76,12 +74,3 @@ class FrameTruth(NamedTuple):
 
 def _starts(parts: Sequence[Sized]) -> Ints:
     return np.cumsum([0, *map(len, parts)], dtype=np.int64)
-
-
-def _gather(starts: Ints, frames: ArrayLike) -> tuple[Ints, Ints]:
-    """The rows of these frames, and where each frame starts among them."""
-    chosen = np.asarray(frames, dtype=np.int64)
-    counts = np.diff(starts)[chosen]
-    new_starts = np.concatenate([[0], np.cumsum(counts)])
-    rows = np.arange(new_starts[-1]) + np.repeat(starts[chosen] - new_starts[:-1], counts)
-    return rows, new_starts

@@ -12,8 +12,9 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._jit import jit_inner
-from tamp.perception.evaluation.scene import ACROSS, ALONG, Record
+from tamp.perception.evaluation.scene import Record
 
+ALONG, ACROSS = 0, 1
 POSITION, SPEED, ACCELERATION = 0, 1, 2  # the state along the heading
 HEADING, TURN_RATE, SLIP = 1, 2, 3  # and across it, after POSITION
 TRACK = np.dtype(
@@ -34,10 +35,11 @@ TRACK = np.dtype(
 
 # Standard deviations: of a detector until its own is known, and of a new track.
 POSITION_M, HEADING_RAD = 0.16, 0.05
-_SPEED_M_S, _ACCELERATION_M_S2, _TURN_RAD_S, _SLIP_M_S = 18.0, 0.6, 0.05, 2.8
+_SPEED_M_S, _ACCELERATION_M_S2, _TURN_RAD_S, _SLIP_M_S = 18.0, 0.6, 0.05, 0.5
+_FIRST_SLIP = 0.5  # mean square, in m²/s². It falls to 0 on the ground, and rises in a turning car
 _RANK_NOISE = 0.7  # the logarithm of the factor on the variance of the worst score's box
 # The variance that each state gains in a second.
-_SPEED_NOISE, _ACCELERATION_NOISE, _HEADING_NOISE, _SLIP_NOISE = 0.13, 0.4, 0.001, 0.2
+_SPEED_NOISE, _ACCELERATION_NOISE, _HEADING_NOISE, _SLIP_NOISE = 0.13, 0.4, 0.001, 0.02
 _TURN_NOISE, _TOWN_TURN_NOISE, _BEND_TURN_NOISE = 0.0005, 0.02, 0.4
 _TOWN_M_S, _FAST_M_S, _FADE_S = 3.0, 12.0, 5.0
 _JUMP = 48.0  # a squared innovation, in variances, that no motion explains
@@ -102,12 +104,11 @@ def start(track: Record, box: Floats, scene: Record) -> None:
     track.length, track.width, track.height = box[3], box[4], box[5]
     first, noise = track.covariance, _detector_noise(scene, track.rank)
     track.hits, track.misfit, track.size_weight = 1.0, 1.0, 1 / noise[ALONG]
-    track.agility[ACROSS] = scene.agility
     first[ALONG, POSITION, POSITION], first[ACROSS, POSITION, POSITION] = noise[0], noise[1]
     first[ALONG, SPEED, SPEED], first[ACROSS, HEADING, HEADING] = squared(_SPEED_M_S), noise[2]
     first[ALONG, ACCELERATION, ACCELERATION] = squared(_ACCELERATION_M_S2)
     first[ACROSS, TURN_RATE, TURN_RATE] = squared(_TURN_RAD_S)
-    first[ACROSS, SLIP, SLIP] = squared(_SLIP_M_S) * math.exp(scene.agility)
+    first[ACROSS, SLIP, SLIP] = squared(_SLIP_M_S) + 2.5 * (_FIRST_SLIP + scene.slip)
 
 
 @jit_inner
@@ -187,34 +188,51 @@ def correct(track: Record, box: Floats, rank: float, scene: Record) -> None:
 @jit_inner
 def _adapt(track: Record, scene: Record, axis: int, innovation: float, share: float) -> None:
     """Adapt one axis's process noise to what `_update` returned, and tell the scene."""
-    # Innovations that keep their sign show a filter that lags, and needs more process noise.
-    lag, usual = innovation * track.innovation[axis], scene.agility if axis == ACROSS else 0.0
     scene.evidence[axis, 0] += share
     scene.evidence[axis, 1] += share * (innovation * innovation - 1)
-    scene.evidence[axis, 2] += 1
-    scene.evidence[axis, 3] += lag
-    own = (track.agility[axis] - usual) * math.exp(-track.unseen_s / _AGILITY_FADE_S)
-    track.agility[axis] = max(-5.0, min(usual + own + _AGILITY_GAIN * lag, 4.0))
+    if axis == ACROSS:
+        slip = min(squared(track.state[axis, SLIP]), 25.0) - track.covariance[axis, SLIP, SLIP] / 2
+        scene.evidence[2, 0] += 1
+        scene.evidence[2, 1] += slip - _FIRST_SLIP - scene.slip
+    # Innovations that keep their sign show a filter that lags, and needs more process noise.
+    kept = track.agility[axis] * math.exp(-track.unseen_s / _AGILITY_FADE_S)
+    track.agility[axis] = min(kept + _AGILITY_GAIN * innovation * track.innovation[axis], 4.0)
     track.innovation[axis] = innovation
     track.misfit += _MISFIT_GAIN * (innovation * innovation - track.misfit)
 
 
 @jit_inner
-def settle(track: Record) -> None:
+def learn(scene: Record) -> None:
+    """Adapt the noises to a whole frame's `evidence`, so that the order of boxes cannot matter."""
+    evidence, weight, noise = scene.evidence, scene.weight, scene.noise
+    for k in range(3):
+        weight[k] = min(weight[k], 500.0) + evidence[k, 0]
+        change, evidence[k, 0], evidence[k, 1] = evidence[k, 1] / (weight[k] + 3), 0.0, 0.0
+        if k == 2:
+            scene.slip = max(scene.slip + change, -_FIRST_SLIP)
+        else:
+            # The model's error in a bend must not pass for the detector's, or the filter would
+            # trust the boxes ever less, and never recover. So across is no noisier than along.
+            noise[k] = max(-2.5, min(noise[k] + change, noise[ALONG] if k == ACROSS else 3.0))
+
+
+@jit_inner
+def settle(track: Record, scene: Record) -> None:
     """Work out what `motion` needs at any age, after a track has begun or been corrected."""
     speed, variance = track.state[ALONG, SPEED], track.covariance[ALONG, SPEED, SPEED]
-    agility, drift = math.exp(track.agility[ALONG]), track.drift
+    agility, drift, usual = math.exp(track.agility[ALONG]), track.drift, _FIRST_SLIP + scene.slip
     drift[ALONG, SPEED] = agility * _SPEED_NOISE
     drift[ALONG, ACCELERATION] = agility * _ACCELERATION_NOISE
-    drift[ACROSS, SLIP] = math.exp(track.agility[ACROSS]) * _SLIP_NOISE
+    drift[ACROSS, SLIP] = math.exp(track.agility[ACROSS]) * (_SLIP_NOISE + 0.2 * usual)
     _steer(track, speed)
     # Most vehicles stand or go straight, so a rate counts as far as it stands out of its noise.
     slip, turn_rate = track.state[ACROSS, SLIP], track.state[ACROSS, TURN_RATE]
-    slipping = slip * slip / track.covariance[ACROSS, SLIP, SLIP]
+    slip_variance = track.covariance[ACROSS, SLIP, SLIP]
     turning = 2 * turn_rate * turn_rate / track.covariance[ACROSS, TURN_RATE, TURN_RATE]
-    track.slip = slip * slipping / (1 + slipping)
+    track.slip = slip * (slip * slip + usual) / (slip * slip + usual + 3 * slip_variance)
     track.turn_rate = turn_rate * turning / (1 + turning)
-    likelihood = math.exp(-(speed * speed / variance + slipping) / 2) / math.sqrt(variance)
+    surprise = speed * speed / variance + slip * slip / slip_variance
+    likelihood = math.exp(-surprise / 2) / math.sqrt(variance)
     track.moving = 1 / (1 + _STANDING_M_S * likelihood)  # the chance that it does not stand
 
 

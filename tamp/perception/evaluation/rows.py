@@ -13,11 +13,10 @@ import numpy as np
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp.perception.evaluation.ageing import AgedScenario
-from tamp.perception.evaluation.ap import RankedDetections
-from tamp.perception.evaluation.bootstrap import FEWEST_SEQUENCES, draw_weights, interval
+from tamp.perception.evaluation.ap import FEWEST_SEQUENCES, RankedDetections, draw_weights, interval
 from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
 from tamp.perception.evaluation.recordings import VOLUME, LevelKey, RecordedScenario
-from tamp.perception.evaluation.settings import Compensation, Ranking, TableSettings
+from tamp.perception.evaluation.settings import Compensation, TableSettings
 from tamp.perception.evaluation.tracking import feeding, track
 
 _DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
@@ -45,13 +44,9 @@ class Row:
 
 
 class ScenarioScorer:
-    """Chooses a scenario's ages, and scores its levels there.
+    """Chooses a scenario's ages, with `notes` on that choice, and scores its levels there.
 
     An age that no frame can serve is an error, unless it is a default one.
-
-    Attributes:
-        aged: The ground truth.
-        notes: What a reader should know about the choice of ages.
     """
 
     def __init__(self, scenario: RecordedScenario, settings: TableSettings) -> None:
@@ -100,13 +95,10 @@ class ScenarioScorer:
             return [row_at(aoi_s) for aoi_s in sorted(self._truths)]
 
         rows: list[Row] = []
-        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-        try:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
             for finished in pool.map(level_rows, self._scenario.levels):
                 rows += finished
                 advance(1)
-        finally:
-            pool.shutdown(cancel_futures=True)
         return rows
 
     def sequence_spread(self) -> list[dict[str, Any]]:
@@ -194,6 +186,7 @@ class ScenarioScorer:
         threshold = math.nan
         if reached := [result.threshold for result in results if math.isfinite(result.threshold)]:
             threshold = float(np.median(reached)) if level.kind == VOLUME else level.value
+        edges_m = sorted({0, *split_m, math.inf}) if (split_m := self._settings.distances_m) else []
 
         @cache
         def row_at(aoi_s: float) -> Row:
@@ -202,28 +195,18 @@ class ScenarioScorer:
             if level == self._fullest:
                 self._sequence_ap[aoi_s] = ranked.ap_50_by_group(truth, count)
             sizes = np.bincount(groups, np.diff(truth.starts), count).astype(np.float64)
-            edges_m = (
-                (0, *self._settings.distances_m, math.inf) if self._settings.distances_m else ()
-            )
-            bands = {
-                band: _ap_within(found, truth, *band, self._settings.ranking)
-                for band in pairwise(edges_m)
-            }
-            counts = int(truth.counted.sum()), len(ranked)
+            bands = {band: self._ap_within(found, truth, *band) for band in pairwise(edges_m)}
+            counts = int(truth.counted.sum()), len(found.scores)
             return Row(level, threshold, aoi_s, *counts, means, ap, *interval(ap, sizes), bands)
 
         return row_at
 
-
-def _ap_within(
-    found: FrameBoxes, truth: FrameTruth, near_m: float, far_m: float, ranking: Ranking
-) -> Floats:
-    """(3,) AP of the detections and true boxes whose centres lie this far from the receiver."""
-
-    def within(boxes: Floats) -> Bools:
-        distances_m = np.hypot(boxes[:, 0], boxes[:, 1])
-        return (near_m <= distances_m) & (distances_m < far_m)
-
-    ranked = RankedDetections(found.where(within(found.boxes)), [0] * len(truth.counted), ranking)
-    once = np.ones((1, 1), dtype=np.int32)
-    return ranked.average_precision(truth.where(within(truth.footprints)), once)[:, 0]
+    def _ap_within(
+        self, found: FrameBoxes, truth: FrameTruth, low_m: float, top_m: float
+    ) -> Floats:
+        """(3,) AP of the detections and true boxes whose centres lie this far from the receiver."""
+        found_m, true_m = np.hypot(*found.boxes.T[:2]), np.hypot(*truth.footprints.T[:2])
+        found = found.where((low_m <= found_m) & (found_m < top_m))
+        truth = truth.where((low_m <= true_m) & (true_m < top_m))
+        ranked = RankedDetections(found, self._groups, self._settings.ranking)
+        return ranked.average_precision(truth, self._weights[:, :1].copy())[:, 0]

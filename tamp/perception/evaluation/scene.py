@@ -14,7 +14,6 @@ from tamp._jit import jit_inner
 
 Record = Any  # an element of a structured array, or the array, which mypy cannot describe
 
-ALONG, ACROSS = 0, 1  # a vehicle's heading
 _SAMPLE_SIZE, _SAMPLE_STRIDE, _MOST_SAMPLED = 256, 159, 64  # the stride visits each place evenly
 _AXES = 8
 SCENE = np.dtype(  # all zeros before the first frame
@@ -22,12 +21,10 @@ SCENE = np.dtype(  # all zeros before the first frame
         ("sampled", np.int64),
         ("scores", np.float64, _SAMPLE_SIZE),  # a sorted sample of recent ones
         ("area", np.float64, (4, _AXES)),  # each axis's cosine and sine, and lowest and highest box
-        ("noise", np.float64, 2),  # the logarithm of a factor on the detector's variance
-        ("noise_weight", np.float64, 2),
-        ("agility", np.float64),  # the same on the slip's, which is large if the receiver turns
-        # Sums over one frame's innovations: the detector's shares of their variance, the excess of
-        # their squares weighted by those, their number, and their products with the last ones.
-        ("evidence", np.float64, (2, 4)),
+        ("noise", np.float64, 2),  # along and across: the log of a factor on a box's variance
+        ("slip", np.float64),  # the mean square of the slips, less its first guess
+        ("weight", np.float64, 3),  # of the evidence so far for these three
+        ("evidence", np.float64, (3, 2)),  # one frame's: its weight, and its weighted surprise
     ]
 )
 
@@ -58,22 +55,6 @@ def observe(scene: Record, boxes: Floats, scores: Floats, low: int, high: int) -
         while place + 1 < min(scene.sampled, _SAMPLE_SIZE) and sample[place + 1] < scores[j]:
             sample[place], place = sample[place + 1], place + 1
         sample[place] = scores[j]
-
-
-@jit_inner
-def learn(scene: Record) -> None:
-    """Adapt the noises to a whole frame's `evidence`, so that the order of boxes cannot matter."""
-    evidence, most = scene.evidence, 3.0
-    lag = evidence[ACROSS, 3] / (evidence[ACROSS, 2] + 20)
-    scene.agility = max(-5.0, min(scene.agility + lag, 2.0))
-    for axis in range(2):
-        weight = min(scene.noise_weight[axis], 500.0) + evidence[axis, 0]
-        noise = max(-2.5, min(scene.noise[axis] + evidence[axis, 1] / (weight + 3), most))
-        # The model's error in a bend must not pass for the detector's, or the filter would trust
-        # the boxes ever less, and never recover. So a box is no noisier across than along.
-        scene.noise[axis], scene.noise_weight[axis], most = noise, weight, noise
-        for k in range(4):
-            evidence[axis, k] = 0.0
 
 
 @jit_inner

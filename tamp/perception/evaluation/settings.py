@@ -11,8 +11,6 @@ from typing_extensions import override
 from tamp._errors import InputError
 from tamp._settings import Settings, option
 
-FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 10_000
-
 
 class Labels(StrEnum):
     """Which ground truth the detections of time t are scored against."""
@@ -55,9 +53,7 @@ class TableSettings(Settings):
         unset="0,0.1,...,1; more where AP falls steeply, and older ones with a tracker",
     )
     labels: Labels = option(_Unstated(Labels.EARLIER), "Score against earlier or later labels.")
-    ranking: Ranking = option(
-        Ranking.GLOBAL, "global, or frame as in OpenCOOD's published numbers."
-    )
+    ranking: Ranking = option(Ranking.GLOBAL, "global, or frame as in OpenCOOD's published AP.")
     compensate: Compensation = option(
         Compensation.NONE, "kalman moves boxes on by a tracker, and implies later labels."
     )
@@ -81,31 +77,23 @@ class TableSettings(Settings):
             object.__setattr__(self, "labels", Labels.LATER)
         elif not stated:
             object.__setattr__(self, "_default_labels", True)
-        if self.distances_m is not None:
-            object.__setattr__(
-                self, "distances_m", (*sorted({*map(float, self.distances_m)} - {0}),)
-            )
-            if not self.distances_m or not all(0 < edge < math.inf for edge in self.distances_m):
-                raise InputError("distances_m: give one or more distances above 0, like 30,50")
+        for name in ("aoi_s", "distances_m"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, (*sorted({float(value) + 0.0 for value in values}),))
+        if not all(0 <= distance_m < math.inf for distance_m in self.distances_m or ()):
+            raise InputError("distances_m: give distances of 0 m or more, like 30,50")
         if self.update_interval_s is not None:
             if not 0 < self.update_interval_s < math.inf:
                 raise InputError(f"update_interval_s: {self.update_interval_s:g} must be above 0")
             if self.compensate is Compensation.NONE:
-                raise InputError(
-                    "update_interval_s: only a tracker is fed; add compensate 'kalman'"
-                )
-        if self.aoi_s is not None:
-            object.__setattr__(self, "aoi_s", (*sorted({float(age) + 0.0 for age in self.aoi_s}),))
+                raise InputError("update_interval_s: only a tracker is fed; compensate by 'kalman'")
         if self.aoi_s == ():
             raise InputError("aoi: give at least one age")
         for age_s in self.aoi_s or ():
             if not 0 <= age_s < math.inf:
                 raise InputError(f"aoi: {age_s:g} s is no age; for truth ahead, use labels 'later'")
-        if self.resamples != 0 and not FEWEST_RESAMPLES <= self.resamples <= MOST_RESAMPLES:
-            raise InputError(
-                f"resamples: {self.resamples} is neither 0 nor {FEWEST_RESAMPLES} to "
-                f"{MOST_RESAMPLES}"
-            )
+        if self.resamples != 0 and not 20 <= self.resamples <= 10_000:
+            raise InputError(f"resamples: {self.resamples} is neither 0 nor 20 to 10000")
 
     @classmethod
     @override

@@ -1,6 +1,5 @@
 """The AP table: AP by scenario, level and age, with its protocol and its bootstrap draws."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +14,10 @@ from tamp._files.hashes import file_sha256
 from tamp._files.tables import write_csv
 from tamp._progress import progress
 from tamp.perception.evaluation.box_files import read_box_files
-from tamp.perception.evaluation.protocol import describe_scenario, describe_table
+from tamp.perception.evaluation.protocol import describe_scenario, describe_table, table_warnings
 from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario
 from tamp.perception.evaluation.rows import Row, ScenarioScorer
 from tamp.perception.evaluation.settings import Compensation, TableSettings
-from tamp.perception.evaluation.table_checks import table_warnings
 
 _AP_COLUMNS = ("ap_30", "ap_50", "ap_70")
 
@@ -121,8 +119,11 @@ def tabulate(
         described[scenario.name] = describe_scenario(scorer, len(scored[0].volume_bytes) - 1)
     notes += [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
 
+    frame = pd.DataFrame({"scenario": name, **_cells(row)} for name, row in rows)
+    targets_mb = [row.level.value if row.level.kind == VOLUME else np.nan for _, row in rows]
+    if not np.isnan(targets_mb).all():
+        frame["target_volume_mb"] = targets_mb
     # The CSV may be parted from its protocol, so it repeats what a fit must not miss.
-    frame = _rows_frame(rows)
     if settings.compensate is not Compensation.NONE:
         frame["compensate"] = str(settings.compensate)
     if settings.update_interval_s:
@@ -133,30 +134,14 @@ def tabulate(
     return ApTable(frame, protocol, _resamples_frame([row for _, row in rows]))
 
 
-def _rows_frame(rows: list[tuple[str, Row]]) -> pd.DataFrame:
-    frame = pd.DataFrame(
-        {
-            "scenario": name,
-            "threshold": row.threshold,
-            "volume_bytes": row.volume_bytes[0],
-            "aoi_s": row.aoi_s,
-            **dict(zip(_AP_COLUMNS, row.ap[:, 0], strict=True)),
-            "frames": row.frames,
-            **{
-                f"{column}_{end}": ends[k]
-                for k, column in enumerate(_AP_COLUMNS)
-                for end, ends in (("low", row.low), ("high", row.high))
-            },
-            **{
-                f"{column}_{near_m:g}_to_{far_m:g}_m": ap[k]
-                for k, column in enumerate(_AP_COLUMNS)
-                for (near_m, far_m), ap in row.by_distance.items()
-            },
-        }
-        for name, row in rows
-    )
-    targets_mb = [row.level.value if row.level.kind == VOLUME else math.nan for _, row in rows]
-    return frame if np.isnan(targets_mb).all() else frame.assign(target_volume_mb=targets_mb)
+def _cells(row: Row) -> dict[str, float]:
+    cells = {"threshold": row.threshold, "volume_bytes": row.volume_bytes[0], "aoi_s": row.aoi_s}
+    cells |= {**dict(zip(_AP_COLUMNS, row.ap[:, 0], strict=True)), "frames": row.frames}
+    for k, column in enumerate(_AP_COLUMNS):
+        cells |= {f"{column}_low": row.low[k], f"{column}_high": row.high[k]}
+    for (near_m, far_m), ap in row.by_distance.items():
+        cells |= {f"{name}_{near_m:g}_to_{far_m:g}_m": ap[k] for k, name in enumerate(_AP_COLUMNS)}
+    return cells
 
 
 def _resamples_frame(rows: list[Row]) -> pd.DataFrame:

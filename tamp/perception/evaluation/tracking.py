@@ -13,10 +13,10 @@ from tamp._arrays import Bools, Floats, Ints
 from tamp.data.benchmarks import Benchmark
 from tamp.data.geometry import corners
 from tamp.data.tracks import SAME_FRAME_S
-from tamp.perception.evaluation.association import forecast_steps, run_steps
+from tamp.perception.evaluation.association import Known, forecast_steps, run_steps
 from tamp.perception.evaluation.frame_boxes import FrameBoxes
 from tamp.perception.evaluation.kalman import TRACK
-from tamp.perception.evaluation.scene import SCENE, Record
+from tamp.perception.evaluation.scene import SCENE
 
 WARM_UP_FRAMES = 2  # only start the tracker, and are not scored
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -40,9 +40,7 @@ class Forecast(NamedTuple):
 class Tracks(NamedTuple):
     """What the tracker knew after each of its K steps."""
 
-    scenes: Record  # (K,)
-    tracks: Record
-    starts: Ints  # (K + 1,) the first of each step's tracks
+    known: Known
     receiver_from_world: Floats | None  # (K, 4, 4)
     benchmark: Benchmark | None  # with poses, forecasts that leave its range are dropped
 
@@ -57,13 +55,13 @@ class Tracks(NamedTuple):
         self, steps: ArrayLike, ages_s: ArrayLike, *, wanted: bool = True
     ) -> tuple[FrameBoxes, Floats]:
         """`predict`, and if wanted each box's (N, 8) details, as `forecast_steps` gives them."""
-        steps = np.arange(len(self.scenes))[np.asarray(steps, dtype=np.int64)]
-        ages_s = np.full(len(steps), ages_s, dtype=np.float64)
-        counts = self.starts[steps + 1] - self.starts[steps]
+        counts = np.diff(self.known[2])
+        steps = np.arange(len(counts))[np.asarray(steps, dtype=np.int64)]
+        ages_s, counts = np.full(len(steps), ages_s, dtype=np.float64), counts[steps]
         total, starts = counts.sum(), np.zeros(len(steps) + 1, np.int64)
         boxes, scores = np.empty((total, 7)), np.empty(total)
         scratch, details = np.empty((11, counts.max(initial=0))), np.empty((total * wanted, 8))
-        forecast_steps(*self[:3], steps, ages_s, scratch, boxes, scores, starts, details)
+        forecast_steps(self.known, steps, ages_s, scratch, (boxes, scores, starts, details))
         found = FrameBoxes(boxes[: starts[-1]], scores[: starts[-1]], starts)
         details = details[: starts[-1]]
         if self.receiver_from_world is None:
@@ -84,7 +82,7 @@ class Tracker:
     def __init__(self, benchmark: Benchmark | None = None) -> None:
         self.frames, self.time_s = 0, -np.inf
         empty = np.zeros(1, SCENE), np.zeros(0, TRACK), np.zeros(2, np.int64)
-        self._now = Tracks(*empty, None, benchmark)
+        self._now = Tracks(empty, None, benchmark)
         self._before = self._now, 0.0
 
     def update(
@@ -99,7 +97,7 @@ class Tracker:
         if time_s > self.time_s:
             self._before = self._now, time_s - self.time_s if self.frames else 0.0
             self.frames, self.time_s = self.frames + 1, time_s
-        before, elapsed_s = self._before
+        ((scenes, before, _), _, benchmark), elapsed_s = self._before
         boxes, scores = np.asarray(boxes, np.float64), np.asarray(scores, np.float64)
         frame = FrameBoxes(boxes.reshape(-1, 7), scores, np.array([0, len(scores)]))
         if not (scores[1:] < scores[:-1]).all():
@@ -108,31 +106,24 @@ class Tracker:
             frame = _moved(frame, pose[None])
 
         # Two steps, of which the first is given: the state so far. Bytes copy far quicker.
-        count, scenes = len(before.tracks), before.scenes.repeat(2)
+        count, scenes = len(before), scenes.repeat(2)
         tracks, starts = np.zeros(2 * count + len(scores) + 1, TRACK), np.array([0, count, 0])
-        tracks[:count].view(np.uint8)[:] = before.tracks.view(np.uint8)
+        tracks[:count].view(np.uint8)[:] = before.view(np.uint8)
         steps = np.array([frame.starts] * 2), np.full(2, elapsed_s), np.array([-1, 0])
-        run_steps(frame.boxes.copy(), frame.scores.copy(), *steps, 1, scenes, tracks, starts)
+        run_steps(frame.boxes.copy(), frame.scores.copy(), steps, 1, (scenes, tracks, starts))
         known = scenes[1:], tracks[count : starts[2]], starts[1:] - count
         back = None if pose is None else np.linalg.inv(pose)[None]
-        self._now = Tracks(*known, back, before.benchmark)
+        self._now = Tracks(known, back, benchmark)
 
     def forecast(self, time_s: float) -> Forecast:
         """The tracks at a time from the last frame's on; none before the first frame."""
-        (boxes, scores, _), details = self._now.detailed([0], self._ages_s(time_s))
+        (boxes, scores, _), details = self._now.detailed([0], max(time_s - self.time_s, 0))
         speed, slip, turn_rate, outside_m, hits, unseen_s = details[:, 2:].T
         velocity = (speed + 1j * slip) * np.exp(1j * boxes[:, 6])
         odds = (1 + details[:, :2] / (_CHANCE_ERROR * boxes[:, 3:5] + 0.01) ** 2).prod(axis=1)
         chance = 1 / np.sqrt(odds) / (1 + (outside_m / _CHANCE_OUTSIDE_M) ** 2)
         motion = velocity.view(np.float64).reshape(-1, 2), turn_rate, np.sqrt(details[:, :2])
         return Forecast(boxes, scores, *motion, chance, hits, unseen_s)
-
-    def boxes_at(self, times_s: ArrayLike) -> FrameBoxes:
-        """The boxes and scores of `forecast` for (Q,) times at once."""
-        return self._now.predict(np.zeros(np.size(times_s)), self._ages_s(times_s))
-
-    def _ages_s(self, times_s: ArrayLike) -> Floats:
-        return np.asarray(np.maximum(np.subtract(times_s, self.time_s), 0))
 
 
 def track(
@@ -166,13 +157,13 @@ def track(
         frames = _moved(frames, world_from_receiver)
         back = np.asarray(np.linalg.inv(world_from_receiver)[shown], np.float64)
     spans = np.column_stack([frames.starts[shown], frames.starts[shown + 1]])
-    given = np.ascontiguousarray(frames.boxes), frames.scores, spans, elapsed_s, previous
+    given = np.ascontiguousarray(frames.boxes), frames.scores, (spans, elapsed_s, previous)
     scenes, starts = np.zeros(len(previous), SCENE), np.zeros(len(previous) + 1, dtype=np.int64)
     # Pages that are never written cost nothing, so this may be generous.
     tracks, step = np.zeros(4 * np.diff(spans).sum() + 1, TRACK), 0
-    while (step := run_steps(*given, step, scenes, tracks, starts)) < len(previous):
+    while (step := run_steps(*given, step, (scenes, tracks, starts))) < len(previous):
         tracks = np.concatenate([tracks, np.zeros_like(tracks)])
-    return Tracks(scenes, tracks, starts, back, benchmark)
+    return Tracks((scenes, tracks, starts), back, benchmark)
 
 
 def lead_in_s(span_s: float) -> float:

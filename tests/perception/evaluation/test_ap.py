@@ -6,7 +6,7 @@ import pytest
 from tamp import InputError
 from tamp.data.geometry import bev_iou
 from tamp.perception.evaluation.ap import RankedDetections, match_frame, score_frames
-from tamp.perception.evaluation.frame_boxes import FrameTruth
+from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
 from tamp.perception.evaluation.settings import Ranking
 
 
@@ -98,7 +98,9 @@ def test_weights_equal_repeating_the_frames_and_uncounted_frames_drop_out():
     detections, truths = random_frames(rng, 24, score_digits=2)
     groups, weights = np.arange(24) // 4, rng.integers(0, 4, (6, 19), dtype=np.int32)
     truth = FrameTruth.of([None if index % 5 == 0 else boxes for index, boxes in enumerate(truths)])
-    result = RankedDetections(detections, groups, Ranking.GLOBAL).average_precision(truth, weights)
+    result = RankedDetections(FrameBoxes.of(detections), groups, Ranking.GLOBAL).average_precision(
+        truth, weights
+    )
     for column, ap in zip(weights.T, result.T, strict=True):
         drawn = np.repeat(np.arange(24), column[groups] * truth.counted)
         expected = score_frames([detections[i] for i in drawn], [truths[i] for i in drawn])

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from tamp.perception.evaluation.ap import RankedDetections, score_frames
-from tamp.perception.evaluation.bootstrap import draw_weights, interval
-from tamp.perception.evaluation.frame_boxes import FrameTruth
+from tamp.perception.evaluation.ap import RankedDetections, draw_weights, interval, score_frames
+from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
 from tamp.perception.evaluation.settings import Ranking
 
 TRIALS = 300
@@ -43,7 +42,9 @@ def test_coverage(kind, sequences):
     true_ap, covered = score_frames(detections, truths)[1], 0
     for trial in range(TRIALS):
         drawn = rng.integers(0, len(truths), sequences)
-        ranked = RankedDetections([detections[i] for i in drawn], range(sequences), Ranking.GLOBAL)
+        ranked = RankedDetections(
+            FrameBoxes.of([detections[i] for i in drawn]), range(sequences), Ranking.GLOBAL
+        )
         truth = FrameTruth.of([truths[i] for i in drawn])
         ap = ranked.average_precision(truth, draw_weights(sequences, 200, str(trial)))
         low, high = interval(ap, np.diff(truth.starts).astype(float))

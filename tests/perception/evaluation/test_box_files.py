@@ -239,7 +239,7 @@ def test_ap_splits_by_distance_and_the_table_still_fits(table, cli, tmp_path):
     assert "30 to inf m 0.500" in said
     with pytest.warns(TampWarning, match="no true box lies within 30 m of the origin"):
         table(*[rows.assign(x=rows.x + 5e5) for rows in (found, truth)], distances_m=[30])
-    with pytest.raises(InputError, match="distances_m: give one or more distances above 0"):
+    with pytest.raises(InputError, match="distances_m: give distances of 0 m or more"):
         table(found, truth, distances_m=[-5])
 
 

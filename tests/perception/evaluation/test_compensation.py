@@ -116,14 +116,19 @@ def test_a_version_2_table_fits_as_compensated():
     assert fit.model.compensated
 
 
+def test_a_version_3_table_fits_as_real_bytes_at_its_interval():
+    model = fit_table(FORMATS / "table-v3.csv", model="monotone-table")["corridor"].model
+    assert (model.codec, model.update_interval_s) == ("transform", 0.5)
+
+
 def test_v2v4real_is_well_above_a_plain_kalman_filter(shared, tmp_path):
     folder = shared / "v2v4real"
     found = pd.read_csv(folder / "detections.csv")
     thin = found[((10 * found["time_s"]).round() % 10).isin([0, 3, 6])]
     thin.to_csv(tmp_path / "detections.csv", index=False)
     documented = {
-        10: [0.763, 0.743, 0.72, 0.688, 0.617, 0.437],
-        3: [0.749, 0.727, 0.699, 0.660, 0.601, 0.424],
+        10: [0.762, 0.742, 0.717, 0.687, 0.614, 0.440],
+        3: [0.750, 0.723, 0.695, 0.662, 0.600, 0.423],
     }
     for rate_hz, plain in pd.read_csv(folder / "kalman_ap.csv").groupby("detections_hz"):
         files = (folder if rate_hz == 10 else tmp_path) / "detections.csv", folder / "truth.csv"

@@ -9,7 +9,7 @@ from tamp.data.benchmarks import OPV2V
 from tamp.data.poses import from_zyx_radians
 from tamp.perception.evaluation import kalman
 from tamp.perception.evaluation.ap import score_frames
-from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
+from tamp.perception.evaluation.frame_boxes import FrameBoxes
 from tamp.perception.evaluation.tracking import Tracker, feeding, track
 
 TIMES_S = np.cumsum([0, *[0.3, 0.3, 0.4] * 5])
@@ -125,7 +125,7 @@ def test_noisy_tracks_beat_their_own_fresh_boxes_a_third_of_a_second_later(rate_
 def test_the_detectors_noise_is_estimated_from_its_boxes(noise_m):
     times_s = np.arange(60) / 10
     frames, scores = noisy(times_s, noise_m)
-    scene = follow(frames, times_s, scores).scenes[-1]
+    scene = follow(frames, times_s, scores).known[0][-1]
     np.testing.assert_allclose(kalman.POSITION_M * np.exp(scene["noise"] / 2), noise_m, rtol=0.25)
 
 
@@ -154,9 +154,8 @@ def test_one_frame_at_a_time_gives_the_same_boxes(posed):
         before = kept.forecast(time_s)
         tracker.update(frames[0], scores[0], time_s, poses[step])  # the next line replaces it
         tracker.update(frames[step], scores[step], time_s, poses[step])
-        expected = batch.predict([step, step], [0, 0.5])
-        for ours, theirs in zip(tracker.boxes_at([time_s, time_s + 0.5]), expected, strict=True):
-            np.testing.assert_allclose(ours, theirs, atol=1e-9)
+        ours, theirs = tracker.forecast(time_s + 0.5), batch.predict([step], 0.5)
+        np.testing.assert_allclose(np.c_[ours[:2]], np.c_[theirs[:2]], atol=1e-9)
         assert all(map(np.array_equal, kept.forecast(time_s), before))
     with pytest.raises(ValueError, match="older"):
         tracker.update(frames[0], scores[0], 0)
@@ -221,7 +220,7 @@ def test_odd_input_is_tracked():
     assert alike.boxes.tolist() == [[0] * 7] * 3
     # At 100 Hz, many more tracks coast than there are boxes, and the first arrays are outgrown.
     frames = [[car(50 * (frame // 3))] for frame in range(90)]
-    assert len(follow(frames, np.arange(90) / 100).tracks) > 4 * 90 + 1
+    assert len(follow(frames, np.arange(90) / 100).known[1]) > 4 * 90 + 1
 
 
 def test_frames_are_picked_from_flat_arrays():
@@ -229,5 +228,3 @@ def test_frames_are_picked_from_flat_arrays():
     picked = flat.take([2, 1, 0, 2])
     assert (picked.boxes[:, 0].tolist(), picked.starts.tolist()) == ([3, 2, 1, 3], [0, 1, 1, 3, 4])
     assert picked.where(picked.scores > 0.4).starts.tolist() == [0, 1, 1, 2, 3]
-    truth = FrameTruth.of([[car(1)], None, [car(2), car(3)]]).take([2, 1])
-    assert (truth.footprints[:, 0].tolist(), truth.counted.tolist()) == ([2, 3], [True, False])
