@@ -19,8 +19,8 @@ from tamp.perception.evaluation.box_rows import (
     OUTSIDE_COLUMNS,
     POSE_COLUMNS,
     RULES_COLUMN,
+    rules_cell,
 )
-from tamp.perception.evaluation.box_truth import rules_cell
 from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario, Recording
 from tamp.perception.evaluation.settings import Labels
 from tamp.perception.runs.folder import Run
