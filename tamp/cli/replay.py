@@ -31,15 +31,13 @@ def command(
     from tamp.report.replays import merged_warnings, replays_dict, replays_text
 
     given: dict[str, Any] = {"detections": detections, "truth": truth, "settings": settings}
-    policies = choice.policy
-    if len(policies) == 1 and policies[0].strip().lower() != "all":
-        results = [replay(scenario, runs or (), policies[0], show_progress=True, **given)]
-        keys = results[0].to_dict()
-    else:
-        results = [
-            *replay_all(scenario, runs or (), policies=policies, show_progress=True, **given)
-        ]
+    given["show_progress"] = True
+    if len(choice.policy) != 1 or choice.policy[0].strip().lower() == "all":
+        results = replay_all(scenario, runs or (), policies=choice.policy, **given)
         keys = replays_dict(results)
         for message in merged_warnings(results):
             warn(message)
+    else:
+        results = (replay(scenario, runs or (), choice.policy[0], **given),)
+        keys = results[0].to_dict()
     print(json_text(keys) if json else replays_text(results))

@@ -18,6 +18,7 @@ _FIGURES = (
     *("streaming_ap", "streaming_ap_ci95", "streaming_ap_std", "unpooled_ap"),
     *("worst_region_ap", "worst_region_ap_ci95", "capped_share", "iou", "compensate"),
     *("streaming_ap_low", "lead", "lead_ci95", "best_baseline", "ap_by_sequence"),
+    "unrecorded_volume_share",
 )
 
 
@@ -118,19 +119,19 @@ def replays_dict(results: Sequence[ReplayResult]) -> dict[str, Any]:
 
 def policy_warnings(results: Sequence[ReplayResult]) -> list[str]:
     """What bears on the streaming AP of some policies, with all that share a fault named in one."""
-    capped, unrecorded = {}, {}
+    capped, unrecorded = [], []
     for result in results:
         if max(result.capped_share, result.capped_share_by_region.max() / 5) > _MUCH_CAPPED:
-            capped[result.policy] = f"{result.policy} ({result.capped_share:.0%} of the time)"
-        if (share := result.unrecorded_volume_share) > _MANY_UNRECORDED:
-            unrecorded[result.policy] = f"{result.policy} ({share:.0%} of its tasks)"
+            capped.append(result.policy)
+        if result.unrecorded_volume_share > _MANY_UNRECORDED:
+            unrecorded.append(result.policy)
     faults = {
-        "the recordings are too short for the ages of {}, which flatters the AP; read "
-        "streaming_ap_low beside it": capped,
-        "a volume outside the recorded levels gets the nearest level's boxes, for {}; are the "
-        "models fitted to these recordings?": unrecorded,
+        "the recordings are too short for the ages of {}, which flatters the AP; read the time "
+        "capped and streaming_ap_low beside it": capped,
+        "{}: a volume outside the recorded levels gets the nearest level's boxes; are the models "
+        "fitted to these recordings?": unrecorded,
     }
-    return [text.format(_listed(named)) for text, named in faults.items() if named]
+    return [text.format(", ".join(dict.fromkeys(names))) for text, names in faults.items() if names]
 
 
 def merged_warnings(results: Sequence[ReplayResult]) -> list[str]:
@@ -229,8 +230,3 @@ def _table(rows: list[dict[str, str]]) -> str:
 def _figure(mean: float | None, half_width: float | None = None, sign: str = "") -> str:
     text = "" if mean is None else f"{mean:{sign}.4f}"
     return text if half_width is None else f"{text} ± {half_width:.4f}"
-
-
-def _listed(shares: dict[str, str]) -> str:
-    """One policy with its figure, or the names of several."""
-    return ", ".join(shares if len(shares) > 1 else shares.values())

@@ -170,7 +170,7 @@ def test_a_volume_between_two_levels_takes_either_by_its_logarithm(tmp_path):
     system = write_scenario(tmp_path, task_ms=5)
     result = replay(system, **FIXED, **boxes)  # 4 Mb is a quarter of the way from 2 to 32
     assert result.streaming_ap == pytest.approx(0.25**2, abs=0.01)
-    with pytest.warns(TampWarning, match="outside the recorded.*age-prio .100% of its tasks"):
+    with pytest.warns(TampWarning, match="age-prio: a volume outside the recorded levels"):
         assert replay(system, **FIXED | {"volume_mb": 1}, **boxes).streaming_ap == 0
 
 

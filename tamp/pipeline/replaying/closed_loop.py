@@ -1,6 +1,5 @@
 """A simulation whose policy sees each region's tracks, made from the results delivered so far."""
 
-import copy
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -14,8 +13,25 @@ from tamp.perception.evaluation.tracking import Forecast, Tracker
 from tamp.pipeline.replaying.playback import Draws, Playback
 from tamp.scheduler import Decision, Observation, Scenario, Simulation
 
-# A region's tracker, the time on its clock at slot 0, and how many frames it has been given.
-_View = tuple[Tracker, float, int]
+
+class _Delivered:
+    """The frames that one tracker has been sent. It works on them only if a policy looks."""
+
+    def __init__(self) -> None:
+        self.frames: list[tuple[Floats, Floats, float, Floats | None]] = []
+        self._tracker, self._fed = Tracker(), 0
+
+    def forecast(self, frames: int, time_s: float) -> Forecast:
+        if frames < self._fed:  # for an observation that was kept
+            self._tracker, self._fed = Tracker(), 0
+        for frame in self.frames[self._fed : frames]:
+            self._tracker.update(*frame)
+        self._fed = frames
+        return self._tracker.forecast(time_s)
+
+
+# A region's frames, how many it has by now, their clock's time at slot 0, and all its updates.
+_View = tuple[_Delivered, int, float, int]
 
 
 class RegionTracks:
@@ -25,7 +41,7 @@ class RegionTracks:
 
     Attributes:
         boxes: (N, 7).
-        scores: (N,).
+        scores: (N,) on the detector's scale.
         velocity_m_s: (N, 2) along x and y.
         turn_rate_rad_s: (N,).
         position_std_m: (N, 2) along and across the heading.
@@ -36,7 +52,7 @@ class RegionTracks:
     """
 
     def __init__(self, views: Sequence[_View], time_s: float, region: int) -> None:
-        self._tracker, start_s, self.updates = views[region]
+        self._delivered, self._frames, start_s, self.updates = views[region]
         self._time_s = start_s + time_s
 
     def forecast(self, ahead_s: float) -> Forecast:
@@ -48,7 +64,7 @@ class RegionTracks:
         Returns:
             The same arrays as the attributes.
         """
-        return self._tracker.forecast(self._time_s + ahead_s)
+        return self._delivered.forecast(self._frames, self._time_s + ahead_s)
 
     @cached_property
     def _now(self) -> Forecast:
@@ -63,7 +79,7 @@ class RegionTracks:
 class ClosedLoop(Simulation):
     """A `Simulation` over recordings. `Replayer.start` makes one, and `Replayer.score` scores it.
 
-    An observation holds trackers alone, and no way back to the recordings.
+    An observation holds copies of the delivered frames, and no way back to the recordings.
     """
 
     def __init__(
@@ -71,10 +87,8 @@ class ClosedLoop(Simulation):
     ) -> None:
         super().__init__(scenario, seed)
         self.seed, self._slot_s = seed, scenario.slot_ms / 1000
-        self._feeds = [
-            _Feed(playback, own, region.volumes_mb[0])
-            for playback, own, region in zip(playbacks, draws, self.regions, strict=True)
-        ]
+        first_mb = [region.volumes_mb[0] for region in self.regions]
+        self._feeds = list(map(_Feed, playbacks, draws, first_mb))
         self._views = [feed.restart(0) for feed in self._feeds]
         self._clip_changes = defaultdict[int, list[int]](list)
         for index, (playback, own) in enumerate(zip(playbacks, draws, strict=True)):
@@ -82,23 +96,12 @@ class ClosedLoop(Simulation):
                 self._clip_changes[slot].append(index)
 
     def observe(self, tracks: Callable[[int], Any] | None = None) -> Observation:
-        """What the base station knows in this slot.
-
-        Args:
-            tracks: Gives a region's tracks by its index, in place of those of the replay.
-
-        Returns:
-            A snapshot, which later steps do not change.
-        """
+        """What the base station knows in this slot, the tracks included."""
         now_s = self.slot * self._slot_s
         return super().observe(tracks or partial(RegionTracks, self._views, now_s))
 
     def step(self, decisions: Iterable[Decision]) -> None:
-        """Start these tasks, move on to the next slot, and track the results that arrive in it.
-
-        Args:
-            decisions: For idle regions only, and no more than there are free places.
-        """
+        """Start these tasks, move on to the next slot, and deliver the results that are due."""
         super().step(decisions)
         changed = self._clip_changes.get(self.slot, ())
         if self.ended or changed:
@@ -106,8 +109,8 @@ class ClosedLoop(Simulation):
             for index in changed:
                 views[index] = self._feeds[index].restart(self.slot)
             for task in self.ended:
-                feed, scan_slot = self._feeds[task.region], task.start_slot - task.scan_age_slots
-                views[task.region] = feed.deliver(scan_slot, task.volume_mb)
+                scan_slot = task.start_slot - task.scan_age_slots
+                views[task.region] = self._feeds[task.region].deliver(scan_slot, task.volume_mb)
 
 
 class _Feed:
@@ -119,22 +122,23 @@ class _Feed:
 
     def restart(self, slot: int) -> _View:
         clip, slot_in_clip = self._playback.loop.place(self._draws.position + slot)
-        self._clip, self._origin, self._tracker = clip, slot - int(slot_in_clip), Tracker()
+        self._clip, self._origin, self._delivered = clip, slot - int(slot_in_clip), _Delivered()
         first = bisect_right(self._results, self._origin, lo=1, key=lambda result: result[0]) - 1
-        return [self._track(*result) for result in self._results[first:]][-1]
+        return [self._send(*result) for result in self._results[first:]][-1]
 
     def deliver(self, scan_slot: int, volume_mb: float) -> _View:
-        level = int(self._playback.level(volume_mb, self._draws.levels))
-        self._results.append((scan_slot, level))
-        return self._track(scan_slot, level)
+        self._results.append((scan_slot, int(self._playback.level(volume_mb, self._draws.levels))))
+        return self._send(*self._results[-1])
 
-    def _track(self, scan_slot: int, level: int) -> _View:
+    def _send(self, scan_slot: int, level: int) -> _View:
         loop, scan_slot = self._playback.loop, max(scan_slot, self._origin)
         frame = int(loop.nearest_frame(self._clip, (scan_slot - self._origin) * loop.slot_s))
         time_s, poses = loop.time_s.item(frame), loop.world_from_receiver
         # Only a scan from before the run can be older than the result that a region starts with.
-        self._tracker = Tracker() if time_s < self._tracker.time_s else copy.copy(self._tracker)
+        if self._delivered.frames and time_s < self._delivered.frames[-1][2]:
+            self._delivered = _Delivered()
         boxes, scores, *_ = self._playback.detections(frame, level)
-        self._tracker.update(boxes, scores, time_s, None if poses is None else poses[frame])
+        pose, frames = None if poses is None else poses[frame].copy(), self._delivered.frames
+        frames.append((boxes.copy(), scores.copy(), time_s, pose))
         self._updates += 1
-        return self._tracker, time_s - scan_slot * loop.slot_s, self._updates
+        return self._delivered, len(frames), time_s - scan_slot * loop.slot_s, self._updates

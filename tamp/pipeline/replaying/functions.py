@@ -51,7 +51,8 @@ def replay(
         >>> print(result.assumptions, result.streaming_ap, result.simulated.mean_ap)
     """
     settings = ReplaySettings.of(settings, options)
-    system = _system(scenario, settings)
+    system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    system = system.with_settings(settings).with_channel(settings)
     replayer = Replayer(open_recordings(runs, detections, truth, settings), settings)
     result = replayer.play(system, policy, None, settings.volume_mb, show_progress=show_progress)
     for message in merged_warnings([result]):
@@ -87,9 +88,11 @@ def replay_all(
         issued: each result lists its own.
     """
     settings = ReplaySettings.of(settings, options)
-    system = _system(scenario, settings)
+    system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    system = system.with_settings(settings).with_channel(settings)
     replayer = Replayer(open_recordings(runs, detections, truth, settings), settings)
-    return replayer.play_all(system, policies, show_progress=show_progress)
+    listed = [policies] if isinstance(policies, str) else policies
+    return replayer.play_all(system, listed, show_progress=show_progress)
 
 
 def open_recordings(
@@ -104,8 +107,3 @@ def open_recordings(
     if not listed and detections is not None and truth is not None:
         return read_box_files(Path(detections), Path(truth), settings.recorded_as)
     raise InputError("give either run folders, or both --detections and --truth")
-
-
-def _system(scenario: Scenario | str | Path, settings: ReplaySettings) -> Scenario:
-    system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    return system.with_settings(settings).with_channel(settings)

@@ -16,16 +16,8 @@ from tamp.perception.evaluation.settings import Labels
 from tamp.perception.evaluation.tracking import WARM_UP_FRAMES, lead_in_s
 
 _SHORTEST_S = 0.3  # its lead-in then lasts for one scan of a LiDAR
-_OWN_SPACING_FRAMES = 5  # a shorter sequence cannot tell its usual spacing from a gap
 _TIME_DECIMALS = 5  # coarser than a Unix time's rounding, so that the epoch cannot matter
 _TIE_S = 1e-7
-
-
-class Place(NamedTuple):
-    """Where Q slots lie in the loop."""
-
-    clip: Ints  # (Q,)
-    slot: Ints  # (Q,) counted from the clip's first frame
 
 
 class _Clip(NamedTuple):
@@ -82,11 +74,11 @@ class Loop:
         axis_s = self.time_s + np.repeat(self._origins_s[:-1], sizes)
         self._midpoints_s = (axis_s[:-1] + axis_s[1:]) / 2 + _TIE_S
 
-    def place(self, position: ArrayLike) -> Place:
-        """Locate (Q,) slots that are counted from the start of the loop."""
+    def place(self, position: ArrayLike) -> tuple[Ints, Ints]:
+        """The clip of (Q,) slots of the loop, and their slot counted from its first frame."""
         within = np.asarray(position) % self.period_slots
         clip = self._firsts.searchsorted(within, side="right") - 1
-        return Place(clip, within - self._firsts[clip] + self.lead_in_slots[clip])
+        return clip, within - self._firsts[clip] + self.lead_in_slots[clip]
 
     def clip_changes(self, position: int, slots: int) -> Ints:
         """The slots of a run from `position` in which a clip begins to play, starting with 0."""
@@ -101,15 +93,12 @@ class Loop:
 
     def _clips(self) -> Iterator[_Clip]:
         recordings = self.aged.scenario.recordings
-        spacing_s = usual_spacing([recording.times_s for recording in recordings])
         for number, (recording, truth) in enumerate(zip(recordings, self.aged.tracks, strict=True)):
             times_s, labelled_s = np.array(recording.times_s), np.array(truth.times_s)
-            short = len(times_s) < _OWN_SPACING_FRAMES
-            own_spacing_s = spacing_s if short else usual_spacing([times_s])
             for span in _runs_without_gaps(labelled_s, truth.usual_spacing_s):
                 first_s, last_s = labelled_s[span[[0, -1]]] + [-SAME_FRAME_S, SAME_FRAME_S]
                 inside = np.flatnonzero((first_s <= times_s) & (times_s <= last_s))
-                for part in _runs_without_gaps(times_s[inside], own_spacing_s):
+                for part in _runs_without_gaps(times_s[inside], usual_spacing([times_s])):
                     indices = inside[part]
                     since_s = (times_s[indices] - times_s[indices[0]]).round(_TIME_DECIMALS)
                     if scored := self._scored_slots(since_s):

@@ -1,6 +1,7 @@
 """The AP that one region's tasks deliver over recorded boxes. No penalty model takes part."""
 
 from functools import lru_cache
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ class RegionScore(NamedTuple):
     ap_low: float  # with no boxes in the capped slots
     unpooled_ap: float  # the mean AP of the slots in groups of like age
     capped_share: float
-    by_recording: dict[int, tuple[float, int]]  # the AP, and the number of slots
+    sequences: list[tuple[str, str, float, int]]  # scenario, sequence, AP and number of slots
 
 
 class Playback:
@@ -129,6 +130,26 @@ class Playback:
         boxes = self._seen_from(present, scanned, boxes)
         return Frames(boxes, truth, aoi_slots, capped, loop.recording[present])
 
+    def score(self, frames: Frames, iou_column: int) -> RegionScore:
+        """Pool a region's slots into one AP; then again by age, and by sequence."""
+        played, place, slots = np.unique(frames.recording, return_inverse=True, return_counts=True)
+        age_group = frames.aoi_slots.argsort(kind="stable").argsort() * _AGE_GROUPS // len(place)
+        groups, group = np.unique(place * _AGE_GROUPS + age_group, return_inverse=True)
+        of_age = np.eye(_AGE_GROUPS)[groups % _AGE_GROUPS]
+        weights = np.c_[np.ones(len(groups)), of_age, np.eye(len(played))[groups // _AGE_GROUPS]]
+
+        def ap_of(boxes: FrameBoxes) -> Floats:
+            ranked = RankedDetections(boxes, group, Ranking.GLOBAL)
+            return ranked.average_precision(frames.truth, weights.astype(np.int32))[iou_column, :]
+
+        (ap,), by_age, by_sequence = np.split(ap_of(frames.boxes), [1, 1 + _AGE_GROUPS])
+        low, unpooled = ap, np.nanmean(by_age) if np.isfinite(ap) else np.nan
+        if frames.capped.any():  # leaving out boxes that are all wrong would raise a pooled AP
+            low = min(ap, ap_of(frames.boxes.where(~frames.capped[frames.boxes.frames]))[0])
+        names = (self.scenario.recordings[number].name for number in played)
+        sequences = list(zip(repeat(self.scenario.name), names, by_sequence, slots))
+        return RegionScore(ap, low, unpooled, frames.capped.mean(), sequences)
+
     def _forecast(
         self, position: int, results: Results, slots: Ints, latest: Ints, ages_s: Floats
     ) -> FrameBoxes:
@@ -180,31 +201,6 @@ class Playback:
         moved = map(move_boxes, parts, np.linalg.solve(poses[present], poses[scanned]))
         found = found._replace(boxes=np.concatenate(list(moved)))
         return found.where(benchmark.within_xy(corners(found.boxes))) if benchmark else found
-
-
-def score(frames: Frames, iou_column: int) -> RegionScore:
-    """Pool a region's slots into one AP; then again by age, and by recording."""
-    recordings, place, counts = np.unique(frames.recording, return_inverse=True, return_counts=True)
-    ranks = np.argsort(np.argsort(frames.aoi_slots, kind="stable"))
-    groups, group = np.unique(
-        place * _AGE_GROUPS + ranks * _AGE_GROUPS // len(ranks), return_inverse=True
-    )
-    of_age, of_recording = np.eye(_AGE_GROUPS), np.eye(len(recordings))
-    weights = np.c_[
-        np.ones(len(groups)), of_age[groups % _AGE_GROUPS], of_recording[groups // _AGE_GROUPS]
-    ].astype(np.int32)
-
-    def ap_of(boxes: FrameBoxes) -> Floats:
-        ranked = RankedDetections(boxes, group, Ranking.GLOBAL)
-        return np.asarray(ranked.average_precision(frames.truth, weights)[iou_column])
-
-    (ap,), by_age, by_recording = np.split(ap_of(frames.boxes), [1, 1 + _AGE_GROUPS])
-    low = ap
-    if frames.capped.any():  # leaving out boxes that are all wrong would raise a pooled AP
-        low = min(ap, ap_of(frames.boxes.where(~frames.capped[frames.boxes.frames]))[0])
-    each = dict(zip(recordings.tolist(), zip(by_recording, counts, strict=True), strict=True))
-    unpooled = np.nanmean(by_age) if np.isfinite(ap) else np.nan
-    return RegionScore(ap, low, unpooled, frames.capped.mean(), each)
 
 
 def _levels_by_volume(scenario: RecordedScenario) -> dict[float, LevelKey]:

@@ -1,8 +1,9 @@
 """Runs policies, and scores their schedules over recordings."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation
 from tamp.pipeline.replaying.closed_loop import ClosedLoop
 from tamp.pipeline.replaying.pairing import input_warnings, recording_of, sources
-from tamp.pipeline.replaying.playback import Draws, Frames, Playback, RegionScore, Results, score
+from tamp.pipeline.replaying.playback import Draws, Frames, Playback, RegionScore, Results
 from tamp.pipeline.replaying.settings import ReplaySettings
 from tamp.report.replays import ReplayResult, policy_warnings
 from tamp.scheduler import Scenario, Schedule
@@ -56,15 +57,10 @@ class Replayer:
         return [found[name] for name in names]
 
     def play_all(
-        self,
-        scenario: Scenario,
-        policies: Iterable[PolicyChoice] = ("all",),
-        *,
-        show_progress: bool = False,
+        self, scenario: Scenario, policies: Iterable[PolicyChoice], *, show_progress: bool = False
     ) -> tuple[ReplayResult, ...]:
         """Play several policies: baselines at their best volume, then at that of the settings."""
-        listed = [policies] if isinstance(policies, str) else policies
-        specs, warnings = expand_policies(listed, scenario, with_scene=self._tracked)
+        specs, warnings = expand_policies(policies, scenario, with_scene=self._tracked)
         jobs: list[tuple[PolicySpec, float | None]] = [(spec, None) for spec in specs]
         if (volume_mb := self.settings.volume_mb) is not None:
             fixed = [spec for spec in specs if spec.is_baseline] or specs  # which then refuse it
@@ -152,10 +148,8 @@ class Replayer:
                 while not run.done:
                     run.step(policy.decide(run.observe()))
                 tallies.append(run.tally())
-        return [
-            (tally, self._scores(scenario, seed, tally.schedule))
-            for seed, tally in zip(seeds, tallies, strict=True)
-        ]
+        scores = map(partial(self._scores, scenario), seeds, (run.schedule for run in tallies))
+        return list(zip(tallies, scores, strict=True))
 
     def summarise(
         self,
@@ -204,7 +198,7 @@ class Replayer:
             recordings={name: playback.describe() for name, playback in named.items()},
             ap_by_seed=by_seed,
             ap_by_region=np.ma.masked_invalid(ap).mean(axis=0).filled(np.nan),
-            ap_by_sequence=_by_sequence(scores, playbacks),
+            ap_by_sequence=_by_sequence(chain(*scores)),
             capped_share_by_region=capped.mean(axis=0),
             warnings=(),
         )
@@ -217,7 +211,8 @@ class Replayer:
 
     def _scores(self, scenario: Scenario, seed: int, schedule: Schedule) -> list[RegionScore]:
         column = IOU_THRESHOLDS.index(self.settings.iou)
-        return [score(frames, column) for frames in self.frames(scenario, seed, schedule)]
+        shown = zip(self.playbacks(scenario), self.frames(scenario, seed, schedule), strict=True)
+        return [playback.score(frames, column) for playback, frames in shown]
 
 
 def with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:
@@ -233,20 +228,13 @@ def with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:
     )
 
 
-def _by_sequence(
-    scores: list[list[RegionScore]], playbacks: Sequence[Playback]
-) -> dict[str, dict[str, float]]:
+def _by_sequence(scores: Iterable[RegionScore]) -> dict[str, dict[str, float]]:
     """By scenario and sequence, the mean AP of the regions, weighted by their slots there."""
-    sums = defaultdict[tuple[str, str], Floats](lambda: np.zeros(2))
-    for run in scores:
-        for region, playback in zip(run, playbacks, strict=True):
-            recorded = playback.scenario
-            for number, (ap, slots) in region.by_recording.items():
-                if np.isfinite(ap):
-                    sums[recorded.name, recorded.recordings[number].name] += (ap * slots, slots)
+    rows = sorted(row for region in scores for row in region.sequences if np.isfinite(row[2]))
     found: dict[str, dict[str, float]] = {}
-    for (scenario, sequence), (total, weight) in sorted(sums.items()):
-        found.setdefault(scenario, {})[sequence] = float(total / weight)
+    for (scenario, sequence), own in groupby(rows, key=lambda row: row[:2]):
+        ap, slots = np.array([row[2:] for row in own]).T
+        found.setdefault(scenario, {})[sequence] = float(ap @ slots / slots.sum())
     return found
 
 
