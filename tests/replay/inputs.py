@@ -109,9 +109,3 @@ class Every:
     def decide(self, observation):
         due = observation.slot % self.slots == 0
         return [Decision(region=0, volume_mb=4.0, bandwidth_share=1.0)] if due else []
-
-
-def run_to_end(run, policy):
-    while not run.done:
-        run.step(policy.decide(run.observe()))
-    return run

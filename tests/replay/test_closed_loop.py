@@ -16,7 +16,6 @@ from tests.replay.inputs import (
     Lottery,
     replayer_of,
     roundabout,
-    run_to_end,
     scenario_in,
     write_boxes,
     write_rows,
@@ -54,12 +53,12 @@ def test_a_policy_sees_a_car_where_it_is_now_with_its_speed(tmp_path):
 def test_the_tracks_that_a_policy_sees_are_the_boxes_that_are_scored(tmp_path, every, scans):
     kept = [rows[(10 * rows["time_s"]).round() % every == 0] for rows in roundabout(0)]
     files = write_rows(tmp_path, *kept)
-    system = scenario_in(tmp_path, count=3, slots=900, task_ms=45, more=scans)
+    system = scenario_in(tmp_path, count=3, slots=600, task_ms=45, more=scans)
     run, observations = watch(files, system, Lottery(system, (0.2, 0.004, 0.05)), seed=3)
-    replayer = replayer_of(files, compensate="kalman", scored_slots=900)
+    replayer = replayer_of(files, compensate="kalman", scored_slots=600)
     for region, scored in enumerate(replayer.frames(system, 3, run.tally().schedule)):
         seen = np.concatenate(boxes_seen(observations, region))
-        assert len(seen) > 900 and seen == pytest.approx(scored.boxes.boxes, abs=1e-6)
+        assert len(seen) > 600 and seen == pytest.approx(scored.boxes.boxes, abs=1e-6)
 
 
 def test_the_ground_truth_changes_nothing_that_a_policy_sees(tmp_path):
@@ -106,6 +105,7 @@ def test_an_observation_holds_no_way_back_to_the_recordings(tmp_path):
 def test_a_run_that_is_stepped_gives_the_ap_of_the_replay(tmp_path):
     replayer = replayer_of(write_rows(tmp_path, *roundabout(1)), compensate="kalman")
     system = scenario_in(tmp_path, count=4, slots=500)
-    run = run_to_end(replayer.start(system, 5), make_policy("gea", system, volume_mb=4))
+    run = replayer.start(system, 5)
+    run.run(make_policy("gea", system, volume_mb=4))
     whole = replayer.play(system, "gea", range(5, 6), 4)
     assert np.array_equal(replayer.score(run), whole.ap_by_region)

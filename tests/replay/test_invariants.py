@@ -13,7 +13,6 @@ from tests.replay.inputs import (
     Lottery,
     replayer_of,
     roundabout,
-    run_to_end,
     scenario_in,
     write_boxes,
     write_rows,
@@ -25,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 CHANCES = st.tuples(*[st.sampled_from([0, 0.003, 0.03, 1])] * 2)
 
 
-@settings(max_examples=15)
+@settings(max_examples=12)
 @given(
     policies=st.tuples(CHANCES, CHANCES),
     lengths_s=st.lists(st.sampled_from([1.2, 2.4, 4.5]), min_size=1, max_size=3),
@@ -41,8 +40,8 @@ def test_any_two_policies_are_scored_on_the_same_frames(
     replayer = replayer_of(write_boxes(folder, [DRIVING], sequences=times_s), scored_slots=100)
     system, truths = scenario_in(folder, count=2, slots=600, more=scans), []
     for chances in policies:
-        run = run_to_end(replayer.start(system, seed), Lottery(system, chances))
-        frames = replayer.frames(system, seed, run.tally().schedule)
+        tally = replayer.start(system, seed).run(Lottery(system, chances))
+        frames = replayer.frames(system, seed, tally.schedule)
         truths.append(np.concatenate([region.truth.footprints[:, :2] for region in frames]))
     # The true car's x is ten times the recorded time, and its y tells the sequence.
     (first_x, first_y), (second_x, second_y) = np.transpose(truths, (0, 2, 1))

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,12 @@ import numpy as np
 from tamp._arrays import Floats
 from tamp.perception.evaluation.tracking import Forecast, Tracker
 from tamp.pipeline.replaying.playback import Draws, Playback
-from tamp.scheduler import Decision, Observation, Scenario, Simulation
+from tamp.scheduler import Scenario, Simulation
+from tamp.scheduler.policies.base import ArrayPolicy, Decision, IndexPolicy, Observation, Policy
+from tamp.scheduler.policies.scene_planner import ScenePlanner
+from tamp.scheduler.simulator.tally import Tally
+
+_FILL_FREE_PLACES = (IndexPolicy.decide, ArrayPolicy.decide, ScenePlanner.decide)
 
 
 class _Delivered:
@@ -95,6 +100,13 @@ class ClosedLoop(Simulation):
             for slot in playback.loop.clip_changes(own.position, scenario.slots).tolist():
                 self._clip_changes[slot].append(index)
 
+    def run(self, policy: Policy) -> Tally:
+        """Step to the end. A policy that only fills free places is not asked when there is none."""
+        always = getattr(policy.decide, "__func__", None) not in _FILL_FREE_PLACES
+        while not self.done:
+            self.step(policy.decide(self.observe()) if always or self._free_places else ())
+        return self.tally()
+
     def observe(self, tracks: Callable[[int], Any] | None = None) -> Observation:
         """What the base station knows in this slot, the tracks included."""
         now_s = self.slot * self._slot_s
@@ -118,7 +130,8 @@ class _Feed:
 
     def __init__(self, playback: Playback, draws: Draws, first_mb: float) -> None:
         self._playback, self._draws, self._updates = playback, draws, 0
-        self._results = [(-1, int(playback.level(first_mb, draws.levels)))]
+        self._level = cache(playback.level)
+        self._results = [(-1, int(self._level(first_mb) + draws.levels.random()))]
 
     def restart(self, slot: int) -> _View:
         clip, slot_in_clip = self._playback.loop.place(self._draws.position + slot)
@@ -127,7 +140,7 @@ class _Feed:
         return [self._send(*result) for result in self._results[first:]][-1]
 
     def deliver(self, scan_slot: int, volume_mb: float) -> _View:
-        self._results.append((scan_slot, int(self._playback.level(volume_mb, self._draws.levels))))
+        self._results.append((scan_slot, int(self._level(volume_mb) + self._draws.levels.random())))
         return self._send(*self._results[-1])
 
     def _send(self, scan_slot: int, level: int) -> _View:
@@ -139,6 +152,7 @@ class _Feed:
             self._delivered = _Delivered()
         boxes, scores, *_ = self._playback.detections(frame, level)
         pose, frames = None if poses is None else poses[frame].copy(), self._delivered.frames
-        frames.append((boxes.copy(), scores.copy(), time_s, pose))
+        best_first = (-scores).argsort()
+        frames.append((boxes[best_first], scores[best_first], time_s, pose))
         self._updates += 1
         return self._delivered, len(frames), time_s - scan_slot * loop.slot_s, self._updates

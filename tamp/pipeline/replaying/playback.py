@@ -98,10 +98,9 @@ class Playback:
         edges = np.linspace(0, slots, min(samples, slots) + 1).astype(np.int64)
         return Draws(position, random.integers(edges[:-1], edges[1:]), random.spawn(1)[0])
 
-    def level(self, volume_mb: ArrayLike, random: np.random.Generator) -> Ints:
-        """The level below or above each volume, with a chance linear in log volume."""
-        place = np.interp(np.log(volume_mb), self._log_volumes, np.arange(len(self._levels)))
-        return np.asarray(place + random.random(np.shape(place))).astype(np.int64)
+    def level(self, volume_mb: ArrayLike) -> Floats:
+        """Places among the levels, linear in log volume. Add a uniform draw, and round down."""
+        return np.interp(np.log(volume_mb), self._log_volumes, np.arange(len(self._levels)))
 
     def detections(self, frame: int, level: int) -> FrameResult:
         """One frame of the loop at one level."""

@@ -108,7 +108,7 @@ class Replayer:
             playback, rows = playbacks[index], np.flatnonzero(schedule.region == index)
             # As in the simulator, a region starts with a result of its smallest volume, a slot old.
             volume_mb = np.r_[regions[index].volumes_mb[0], schedule.volume_mb[rows]]
-            level = playback.level(volume_mb, draws.levels)
+            level = (playback.level(volume_mb) + draws.levels.random(len(volume_mb))).astype(int)
             results = Results(np.r_[-1, scan_slot[rows]], np.r_[0, schedule.end_slot[rows]], level)
             yield playback.frames(draws.position, results, draws.scored_slots)
 
@@ -142,12 +142,7 @@ class Replayer:
         if spec.is_compiled:  # these never look at the tracks
             tallies = list(runs(scenario, spec, seeds, volume_mb, log_tasks=True))
         else:
-            tallies = []
-            for seed in seeds:
-                policy, run = spec.make(scenario, volume_mb), self.start(scenario, seed)
-                while not run.done:
-                    run.step(policy.decide(run.observe()))
-                tallies.append(run.tally())
+            tallies = [self.start(scenario, n).run(spec.make(scenario, volume_mb)) for n in seeds]
         scores = map(partial(self._scores, scenario), seeds, (run.schedule for run in tallies))
         return list(zip(tallies, scores, strict=True))
 
