@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from tamp._errors import InputError
@@ -14,11 +13,6 @@ if TYPE_CHECKING:
     import torch
 
 _T = TypeVar("_T")
-_CGROUP = Path("/sys/fs/cgroup")
-_QUOTA_FILES = (  # of cgroup version 2, and of version 1
-    (_CGROUP / "cpu.max",),
-    (_CGROUP / "cpu" / "cpu.cfs_quota_us", _CGROUP / "cpu" / "cpu.cfs_period_us"),
-)
 
 
 @dataclass(frozen=True)
@@ -90,15 +84,10 @@ class ProcessGroup:
 
 
 def spare_cores() -> int:
-    """Count the cores that this process can keep busy."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = float(cores or 1)
-    for names in _QUOTA_FILES:
-        with suppress(OSError, ValueError):  # no such cgroup version, or "max"
-            quota_us, period_us = map(int, " ".join(n.read_text() for n in names).split())
-            if quota_us > 0:
-                limit = min(limit, quota_us / period_us)
-    return max(int(limit / int(os.environ.get("LOCAL_WORLD_SIZE") or 1)), 1)
+    """This process's share of the cores that the host, or the container's quota, allows."""
+    from joblib import cpu_count
+
+    return max(int(cpu_count()) // int(os.environ.get("LOCAL_WORLD_SIZE") or 1), 1)
 
 
 @contextmanager

@@ -1,11 +1,8 @@
-import os
-
 import pytest
 import torch
 from torch import distributed
 
 from tamp import InputError
-from tamp.perception import process_group
 from tamp.perception.process_group import ProcessGroup, join_process_group, spare_cores
 
 DUPLICATE = (
@@ -34,20 +31,9 @@ def test_the_backends_own_words_show_through(monkeypatch, call, use):
         use()
 
 
-@pytest.mark.parametrize(
-    ("quota", "neighbours", "cores"),
-    [
-        ("max 100000", 1, 16),
-        ("-1 100000", 4, 4),
-        ("650000 100000", 2, 3),
-        ("50000 100000", 1, 1),
-    ],
-)
-def test_cores_are_limited_by_the_quota_and_shared(monkeypatch, tmp_path, quota, neighbours, cores):
-    (tmp_path / "cpu.max").write_text(quota + "\n")
-    files = [[tmp_path / "absent"], [tmp_path / "cpu.max"]]
-    monkeypatch.setattr(process_group, "_QUOTA_FILES", files)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+@pytest.mark.parametrize(("allowed", "neighbours", "cores"), [(16, 1, 16), (7, 2, 3), (1, 4, 1)])
+def test_the_allowed_cores_are_shared(monkeypatch, allowed, neighbours, cores):
+    monkeypatch.setattr("joblib.cpu_count", lambda: allowed)
     monkeypatch.setenv("LOCAL_WORLD_SIZE", str(neighbours))
     assert spare_cores() == cores
 

@@ -17,7 +17,6 @@ from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.pillars import Pillars, make_pillars
 from tamp.perception.process_group import ProcessGroup, spare_cores
 from tamp.perception.read_ahead import read_ahead
-from tamp.perception.training.augmentation import augment
 from tamp.perception.training.settings import Recipe
 from tamp.perception.training.targets import assign, count_points
 
@@ -26,6 +25,9 @@ _SEND_ALL_CHANCE = 0.25
 _LEAST_SENT_SHARE = 0.005
 _ON_A_VEHICLE_CHANCE = 0.9
 _LEAST_POINTS = 3  # fewer, and a sensor is neither asked to find the vehicle nor blamed for it
+_TURN_RAD = math.radians(25)
+_SCALE = 0.05
+_SHIFT_M = (1.5, 1.5, 0.05)
 
 
 @dataclass(frozen=True)
@@ -160,3 +162,38 @@ def _labelled_boxes(frame: Frame) -> Floats:
     if truth.world is None or not frame.benchmark.on_vehicle:
         return truth.boxes
     return truth.world.seen_from(truth.world.world_from_receiver)
+
+
+def augment(
+    clouds: list[NDArray[np.float32]],
+    boxes: Floats,
+    pivot_m: tuple[float, float],
+    random: np.random.Generator,
+) -> tuple[list[NDArray[np.float32]], Floats]:
+    """Mirror, turn, scale and shift each sensor's (N, 4) points and the (M, 7) boxes alike.
+
+    Heights are not scaled: seen from a pole, that would lift or sink the road. Points that are not
+    finite are dropped.
+    """
+    angle, scale = random.uniform(-_TURN_RAD, _TURN_RAD), 1 + random.uniform(-_SCALE, _SCALE)
+    cos, sin = math.cos(angle), math.sin(angle)
+    matrix = scale * np.array([[cos, -sin], [sin, cos]]) * random.choice([-1.0, 1.0], size=2)
+    shift_m = random.uniform(-1, 1, size=3) * _SHIFT_M
+    shift_m[:2] += pivot_m - matrix @ pivot_m
+
+    moved_boxes = boxes.copy()
+    moved_boxes[:, :2] = boxes[:, :2] @ matrix.T
+    moved_boxes[:, :3] += shift_m
+    moved_boxes[:, 3:5] *= scale
+    heading = matrix @ np.stack([np.cos(boxes[:, 6]), np.sin(boxes[:, 6])])
+    moved_boxes[:, 6] = np.arctan2(heading[1], heading[0])
+
+    (a, b), (c, d) = matrix.tolist()
+    dx, dy, dz = shift_m.tolist()
+    moved_clouds = []
+    for cloud in clouds:
+        x, y, z, intensity = cloud[np.isfinite(cloud[:, 0] + cloud[:, 1])].T
+        moved_clouds.append(
+            np.stack([a * x + b * y + dx, c * x + d * y + dy, z + dz, intensity], 1)
+        )
+    return moved_clouds, moved_boxes

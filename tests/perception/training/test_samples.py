@@ -12,9 +12,8 @@ from tamp.perception.levels import Receiver
 from tamp.perception.models.boxes import anchor_boxes, decode_boxes
 from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.stages import Prediction
-from tamp.perception.training.augmentation import augment
 from tamp.perception.training.loss import detection_loss, top_cells
-from tamp.perception.training.samples import Samples
+from tamp.perception.training.samples import Samples, augment
 from tamp.perception.training.settings import Recipe
 from tamp.perception.training.targets import assign, count_points
 from tests.perception.tiny import opencood_config
