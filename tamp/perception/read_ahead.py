@@ -1,27 +1,21 @@
 """Reading ahead of a network, in a thread or in other processes. Needs no torch.
 
 Parsing labels holds the GIL, which torch takes back after each operation, so reading threads stall
-the thread that feeds a GPU. loky's processes inherit neither locks nor CUDA, and do not import the
-user's script again. Results come through a pipe, since /dev/shm is small in a container.
+the thread that feeds a GPU. Results come through a pipe, since a container's /dev/shm is small.
 """
 
-import os
 import pickle
-import signal
-import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from threading import Thread
+from functools import partial
 from typing import Any, TypeVar
 
 from tamp._errors import TampWarning, warn
-from tamp._user_code import load_file, loaded_files
 
 _Key, _Read, _Result = TypeVar("_Key"), TypeVar("_Read"), TypeVar("_Result")
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _worker: dict[str, Any] = {}  # in a reading process, its function
 
 
@@ -66,24 +60,14 @@ def read_ahead(
 
 def _start_pool(read: Callable[..., Any], processes: int) -> Any:
     """None if a user's layout cannot be pickled, or /dev/shm has no room even for a lock."""
-    from joblib.externals.loky import ProcessPoolExecutor
+    from tamp._workers import worker_pool
 
     with suppress(pickle.PickleError, AttributeError, TypeError, OSError):
-        job = os.getpid(), loaded_files(), pickle.dumps(read)
-        return ProcessPoolExecutor(processes, initializer=_set_up, initargs=job, env=_ONE_THREAD)
+        return worker_pool(processes, partial(_set_up, pickle.dumps(read)))
     return None
 
 
-def _set_up(parent: int, user_files: list[str], read: bytes) -> None:
-    def end_with_parent() -> None:  # loky's workers outlive a parent that is killed
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    Thread(target=end_with_parent, daemon=True).start()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    for file in user_files:
-        load_file(file)
+def _set_up(read: bytes) -> None:
     with suppress(AttributeError, ImportError):  # a layout defined in the user's main script
         _worker["read"] = pickle.loads(read)
 

@@ -188,3 +188,25 @@ def test_late_senders_give_the_references_boxes_and_ground_truth(shared, delay_s
             expected = expected.sort_values("track_id")[BOX].to_numpy()
             assert frame.load_truth().boxes[:, :6] == pytest.approx(expected, abs=1e-3)
     assert share_of_equal_boxes(pd.concat(ours), boxes) >= 0.995
+
+
+@pytest.mark.parametrize("method", ["where2comm", "early", "late"])
+def test_every_kind_of_fusion_meets_the_delay_and_the_noise(layouts, tmp_path, method):
+    from tamp.perception import Detector, Level, load_checkpoint, method_rules
+    from tests.perception.tiny import write_checkpoint
+
+    checkpoint = load_checkpoint(write_checkpoint(tmp_path, method=method))
+    clean = open_dataset(layouts["raw"])
+    rules = method_rules(checkpoint, clean.benchmark)
+    detector = Detector(checkpoint, rules=rules, engine="dense")
+    clean = clean.under(rules.benchmark)
+
+    def boxes(frame):
+        return detector.detect(detector.prepare_frame(frame), [Level(threshold=0)])[0].boxes
+
+    before, now = frames_of(clean)[1:3]
+    by_hand = replace(now, cloud_paths=(now.cloud_paths[0], *before.cloud_paths[1:]))
+    late = boxes(frames_of(clean.perturbed(sender_delay_s=0.3))[2])
+    noisy = boxes(frames_of(clean.perturbed(pose_noise=(0.5, 2)))[2])
+    assert np.array_equal(late, boxes(by_hand)) and not np.array_equal(late, boxes(now))
+    assert not np.array_equal(noisy, boxes(now))

@@ -4,6 +4,7 @@ import errno
 import os
 import subprocess
 import sys
+from importlib import import_module
 
 import pytest
 import torch
@@ -33,7 +34,9 @@ def test_with_no_room_even_for_a_lock_a_thread_reads(monkeypatch):
     def full(*_, **__):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr("joblib.externals.loky.backend.synchronize._SemLock", full)
+    monkeypatch.setattr(
+        import_module("joblib.externals.loky.backend.synchronize"), "_SemLock", full
+    )
     with pytest.warns(TampWarning, match="a thread takes over"):
         assert list(read_ahead(abs, [-1, -2, 3], str, 2)) == ["1", "2", "3"]
 
