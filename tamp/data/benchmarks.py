@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _FUSIONS = ("intermediate", "early", "late")
 _OWN_CAR_M = (-1.95, -1.1, 2.95, 1.1)
 # A run stores the rules that were applied, and not how they were chosen. Pydantic reads this key.
-_NOT_STORED: dict[str, Any] = {"compare": False, "repr": False, "metadata": {"exclude": True}}
+_NOT_STORED = {"exclude": True}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,11 +69,11 @@ class Benchmark:
     max_extent_m: float | None
     box_z_range_m: tuple[float, float] | None
     union_iou: float | None = None
-    max_intensity: float | None = field(default=None, **_NOT_STORED)
+    max_intensity: float | None = field(default=None, compare=False, metadata=_NOT_STORED)
     code_bases: Mapping[str, Mapping[str, Mapping[str, Any]]] = field(
-        default_factory=lambda: {"opencood": {}}, **_NOT_STORED
+        default_factory=lambda: {"opencood": {}}, compare=False, repr=False, metadata=_NOT_STORED
     )
-    all_sensor_methods: tuple[str, ...] = field(default=(), **_NOT_STORED)
+    all_sensor_methods: tuple[str, ...] = field(default=(), compare=False, metadata=_NOT_STORED)
 
     def __post_init__(self) -> None:
         for name in ("own_car_m", "point_range_m", "truth_range_m", "box_z_range_m"):

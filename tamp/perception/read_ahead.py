@@ -15,7 +15,9 @@ from typing import Any, TypeVar
 
 from tamp._errors import TampWarning, warn
 
-_Key, _Read, _Result = TypeVar("_Key"), TypeVar("_Read"), TypeVar("_Result")
+_Key = TypeVar("_Key")
+_Read = TypeVar("_Read")
+_Result = TypeVar("_Result")
 _worker: dict[str, Any] = {}  # in a reading process, its function
 
 

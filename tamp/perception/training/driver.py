@@ -83,7 +83,7 @@ def train(
     rules, held_rules = rules_of(learnt.benchmark), rules_of(held.benchmark)
     frames = _frames(learnt.under(rules.benchmark))
     held_out = validation_frames(held.under(held_rules.benchmark), settings.validation_frames)
-    found = {
+    found: dict[str, Any] = {
         "frames": len(frames),
         "learning_rate": settings.learning_rate or origin.learning_rate,
         "fine_tuning": origin.sha256 is not None,
