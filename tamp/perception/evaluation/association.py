@@ -11,7 +11,7 @@ from tamp.perception.evaluation.scene import Record, observe, outside_m, rank_of
 
 _GATE = 14.0  # a squared distance, in variances
 _GATE_MARGIN_M, _GATE_MARGIN_RAD, _GATE_LENGTH_M = 0.42, 0.1, 0.1
-_GATE_SIDE_M_S = 1.5  # for a track with no velocity yet
+_GATE_SIDE_M_S = 2.5  # for a track with no velocity yet
 _MOST_ROUNDS = 16  # of matching; only heaps of equal boxes need more
 _COAST_S, _RANK_FADE_S, _LEAST_RANK = 2.005, 1.1, 0.12
 

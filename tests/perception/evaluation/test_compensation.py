@@ -128,7 +128,7 @@ def test_v2v4real_is_well_above_a_plain_kalman_filter(shared, tmp_path):
     thin.to_csv(tmp_path / "detections.csv", index=False)
     documented = {
         10: [0.762, 0.742, 0.717, 0.687, 0.614, 0.440],
-        3: [0.750, 0.723, 0.695, 0.662, 0.600, 0.423],
+        3: [0.750, 0.723, 0.695, 0.661, 0.600, 0.423],
     }
     for rate_hz, plain in pd.read_csv(folder / "kalman_ap.csv").groupby("detections_hz"):
         files = (folder if rate_hz == 10 else tmp_path) / "detections.csv", folder / "truth.csv"
