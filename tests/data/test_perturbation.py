@@ -1,7 +1,9 @@
 """Late senders and pose noise, in every layout."""
 
 import pickle
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -210,3 +212,21 @@ def test_every_kind_of_fusion_meets_the_delay_and_the_noise(layouts, tmp_path, m
     noisy = boxes(frames_of(clean.perturbed(pose_noise=(0.5, 2)))[2])
     assert np.array_equal(late, boxes(by_hand)) and not np.array_equal(late, boxes(now))
     assert not np.array_equal(noisy, boxes(now))
+
+
+@pytest.mark.exhaustive
+def test_the_manuals_figures_on_real_frames(shared, tmp_path):
+    from tamp.perception import ap_table, infer
+
+    page = (Path(__file__).parents[2] / "docs" / "robustness.md").read_text(encoding="utf-8")
+    promised = [float(ap) for ap in re.findall(r"\| (0\.\d{3}) \|$", page, re.MULTILINE)]
+    inputs = shared / "roadside-real", shared / "checkpoints" / "full-size"
+
+    def ap_50(name, ages_s=(0,), **options):
+        run = infer(*inputs, tmp_path / name, thresholds=[0.04], **options)
+        return ap_table([run], aoi_s=ages_s, resamples=0).rows.ap_50.tolist()
+
+    fresh, old, older = ap_50("clean", (0, 0.3, 1))
+    [late], [later] = ap_50("d3", sender_delay_s=0.3), ap_50("d10", sender_delay_s=1)
+    [noisy] = ap_50("n6", pose_noise=(0.6, 0.6))
+    assert [fresh, late, old, later, older, noisy] == pytest.approx(promised, abs=0.001)
