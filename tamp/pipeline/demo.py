@@ -24,7 +24,7 @@ from tamp.scheduler import RegionGroup, Scenario
 # The weights were trained on seeds below 10. Intervals need five sequences or more.
 _SEED, _SEQUENCES, _FRAMES = 2025, 5, 19
 _AGES_S = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0)  # dense where AP falls fastest
-_THRESHOLDS = (0.03, 0.11, 0.18, 0.23, 0.28, 0.32)  # from all of the AP down to a third of it
+_THRESHOLDS = (0.03, 0.11, 0.18, 0.225, 0.255, 0.285)  # from all of the AP down to half of it
 _SCALE = 0.1  # this small network's messages are about a tenth of the paper's
 _REPLAY_SEEDS = 3
 _MOST_WORKERS = 4

@@ -124,9 +124,13 @@ def message_rows(result: PipelineResult) -> Rows:
     for name, found in replayed(result.box_messages).items():
         if name in features:
             sent = features[name].policies["planner"], found.policies["planner"]
-            lead = with_interval(*paired_lead(*(own.ap_by_seed for own in sent)), sign="+")
-            rows.append([_COLUMNS[name], *(f"{own.streaming_ap:.3f}" for own in sent), lead])
-    heads = ["AP delivered by planner", "sending features", "sending boxes", "lead of features"]
+            lead, reach = paired_lead(*(own.ap_by_seed for own in sent))
+            better = "features" if lead > 0 else "boxes"
+            if reach is None or abs(lead) <= reach:
+                better = "no clear lead"
+            figures = (f"{own.streaming_ap:.3f}" for own in sent)
+            rows.append([_COLUMNS[name], *figures, with_interval(lead, reach, sign="+"), better])
+    heads = ["AP delivered by planner", "features", "boxes", "lead of features", "answer"]
     return [heads, *rows] if rows else []
 
 
@@ -178,6 +182,6 @@ def summary_text(result: PipelineResult, *, as_json: bool = False) -> str:
         figures = ", ".join(f"{label} {replay.streaming_ap:.3f}" for label, replay in shown)
         lines.append(f"With a tracker, {max(load)} regions and one task at a time: {figures}")
     if messages := message_rows(result):
-        column, features, boxes, _ = messages[-1]
-        lines.append(f"Boxes or features? planner, {column}: features {features}, boxes {boxes}")
+        cases = (f"{row[1]} against {row[2]} ({row[0]})" for row in messages[1:])
+        lines.append(f"Sending features against sending boxes: {', '.join(cases)}")
     return "\n".join(filter(None, [*lines, f"Report: {result.report}"]))

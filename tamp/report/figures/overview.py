@@ -94,10 +94,10 @@ def _draw_load(axes: Axes, result: PipelineResult) -> None:
         reach = np.array([replay.streaming_ap_ci95 or 0 for replay in own.values()])
         axes.plot(list(own), ap, color=colour, marker=marker, markersize=4, label=label)
         axes.fill_between(list(own), ap - reach, ap + reach, color=colour, alpha=0.12, linewidth=0)
-    style.tidy(axes).set(xticks=list(points), ylabel=f"Delivered AP@{result.iou:g}")
+    style.tidy(axes).set(xticks=list(points), ylabel=f"Delivered AP@{result.iou:g}", ylim=(0, 1.02))
     axes.set_xlabel("Regions, with a tracker and one task at a time")
-    axes.legend(frameon=False, fontsize=9)
-    _title(axes, f"What the policy decides{synthetic_mark(result.synthetic)}")
+    axes.legend(loc="lower left", frameon=False, fontsize=9)
+    _title(axes, f"What each policy delivers{synthetic_mark(result.synthetic)}")
 
 
 def _title(axes: Axes, text: str) -> None:
