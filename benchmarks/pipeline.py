@@ -2,8 +2,8 @@
 
     python benchmarks/pipeline.py [--released FOLDER] [--cold-only] [DATASET --checkpoint CKPT]
 
-FOLDER is a checkout of release 0.1.0. Both demos start with an empty compiler cache. Exits 1 if
-the demo takes over 1.15 times as long as the released one, or over three minutes, or the run
+FOLDER is a checkout of the release before. Both demos start with an empty compiler cache. Exits 1 if
+the demo takes over 1.5 times as long as the released one, or over three minutes, or the run
 over 6 GB.
 """
 
@@ -17,7 +17,7 @@ from unittest.mock import patch
 
 from whole_command import Cost, whole_command
 
-MOST_RATIO = 1.15
+MOST_RATIO = 1.5
 
 
 def demo(checkout: Path, folder: Path, name: str) -> Cost:

@@ -1,6 +1,8 @@
 """The demo, run once: its AP behaves as promised, and its report holds up in a browser."""
 
 import json
+import re
+import statistics
 
 import pandas as pd
 import pytest
@@ -10,6 +12,14 @@ from tamp.pipeline import replay
 from tamp.scheduler import load_scenario, simulate
 from tests.report.browser import find_chromium, inspect_page
 
+QUOTED_AP = {
+    "stale": {"planner": 0.80, "tamp": 0.75, "best baseline": 0.75},
+    "tracked": {"scene-planner": 0.97, "planner": 0.97, "tamp": 0.96, "best baseline": 0.96},
+    "load": {"scene-planner": 0.51, "planner": 0.49, "tamp": 0.17, "best baseline": 0.41},
+}
+QUOTED_WITH_BOXES = {"stale": 0.84, "tracked": 0.97}
+QUOTED_COMPRESSION = [37, 49]
+
 
 # One test, since under xdist each worker would run a shared fixture again.
 @pytest.mark.filterwarnings("ignore::tamp.TampWarning")
@@ -17,86 +27,85 @@ def test_the_demo(cli, tmp_path, absent):
     out = tmp_path / "demo"
     outcome = cli("demo", "--out", out)
     assert outcome.code == 0, outcome.err
-    assert "(synthetic)" in outcome.out
-    check_ap(pd.read_csv(out / "ap_table.csv"))
-    check_results(out)
-    check_replays(out)
-    assert outcome.out.startswith("AP@0.5 that each policy delivers")
-    assert outcome.err.count("warning:") <= 2 and "poor fit" not in outcome.err
-    check_page(find_chromium(absent), out, tmp_path)
-
-
-def check_ap(table):
-    kept = {}
-    for scenario in ("corridor", "intersection"):
-        rows = table[(table.scenario == scenario) & (table.volume_bytes > 0)]
-        ap = rows.pivot_table("ap_50", index="volume_bytes", columns="aoi_s")
-        full = ap.iloc[-1]
-        assert full[0] >= 0.75
-        assert ap.iloc[0][0] <= full[0] - 0.15
-        assert full.iloc[-1] <= full[0] - 0.2
-        kept[scenario] = full / full[0]
-    corridor, intersection = kept["corridor"], kept["intersection"]
-    assert (corridor[0.1:] < intersection[0.1:]).all(), "the corridor decays faster"
-    assert intersection[1.0] > corridor[1.0] + 0.05, "the intersection keeps a floor"
-    assert intersection[0.5] - intersection[1.0] < (1 - intersection[0.5]) / 3, "and levels off"
-
-
-def check_results(out):
+    assumed, title, *_, report = lines = outcome.out.splitlines()
+    assert len(lines) <= 15 and outcome.err.count("warning:") <= 1
+    assert assumed.startswith("Assumes: scans at 10 Hz; no further compression")
+    assert "(synthetic)" in title and report == f"Report: {out / 'report.html'}"
     results = json.loads((out / "results.json").read_text())
+    check_models(out, results)
+    check_replays(out, results)
+    check_page(find_chromium(absent), out, results, tmp_path)
+
+
+def check_models(out, results):
     assert results["synthetic"]
     assert 0 < results["mean_ap"] < results["upper_bound_ap"] < 1
-    assert results["scale"] < 1
+    table = pd.read_csv(out / "ap_table.csv")
     for scenario, sensors in (("corridor", 2), ("intersection", 4)):
+        rows = table[table.scenario == scenario]
+        ap = rows.pivot_table("ap_50", index="volume_bytes", columns="aoi_s")
+        assert ap.iloc[-1][0] > 0.95 and ap.iloc[0][0] < 0.8 and ap.iloc[-1][1] < 0.1
         model = load_model(out / "models" / f"{scenario}.json")
-        assert (model.synthetic, model.sensors) == (True, sensors)
+        assert (model.synthetic, model.sensors, model.codec) == (True, sensors, "transform")
         assert results["fits"][scenario]["interval_method"] == "sequences"
-        for folder in ("stale", "tracked"):
-            fit = json.loads((out / folder / "models" / f"{scenario}.json").read_text())["fit"]
-            (hill,) = (one for one in fit["alternatives"] if one["name"] == "sigmoid-hill")
-            assert hill["quality"]["rmse"] <= 0.028
+        fit = json.loads((out / "stale" / "models" / f"{scenario}.json").read_text())["fit"]
+        rmse = {other["name"]: other["quality"]["rmse"] for other in fit["alternatives"]}
+        assert (
+            rmse["sigmoid-hill"]
+            <= 0.028
+            < min(rmse["sigmoid-exponential"], rmse["dual-exponential"])
+        )
     again = simulate(load_scenario(out / "scenario.toml"), "tamp")
     assert again.mean_ap == pytest.approx(results["mean_ap"])
 
 
-def check_replays(out):
-    """What docs/replay.md says of the agreement between simulation and replay."""
-    both = json.loads((out / "results.json").read_text())["replay"]
-    stale, tracked = ({row["policy"]: row for row in both[key]["results"]} for key in both)
-    assert len(stale) == len(tracked) == 8
-    for name, row in stale.items():
-        assert abs(tracked[name]["streaming_ap"] - tracked[name]["simulated_ap"]) <= 0.03
-        assert tracked[name]["streaming_ap"] > row["streaming_ap"] + 0.15
-        if name in ("planner", "tamp", "tamp-monotone", "max-weight"):
-            assert abs(row["streaming_ap"] - row["simulated_ap"]) <= 0.03
-        if name != "tamp-definition":  # its starved regions each show a single frame
-            assert abs(row["unpooled_ap"] - row["simulated_ap"]) <= 0.03
-    assert stale["tamp"]["starved_regions"] > 0 == tracked["tamp"]["starved_regions"]
-    options = {"compensate": "kalman", "seeds": both["tracked"]["seeds"]}
+def by_policy(delivery):
+    rows = {row["policy"]: row for row in delivery["results"]}
+    return rows | {"best baseline": rows.get(rows["planner"]["best_baseline"])}
+
+
+def check_replays(out, results):
+    """The figures of docs/pipeline.md and the README, to their last digit but one."""
+    systems = {**results["replay"], "load": results["load"]["36"]}
+    for system, quoted in QUOTED_AP.items():
+        rows = by_policy(systems[system])
+        found = {policy: rows[policy]["streaming_ap"] for policy in quoted}
+        assert found == pytest.approx(quoted, abs=0.01), system
+    for system, quoted_ap in QUOTED_WITH_BOXES.items():
+        planner = by_policy(results["box_messages"][system])["planner"]
+        assert planner["streaming_ap"] == pytest.approx(quoted_ap, abs=0.01)
+
+    # Each tracked table was fed as often as the schedule that plans on it.
+    intervals_s = [delivery["update_interval_s"] for delivery in results["load"].values()]
+    assert intervals_s == sorted(intervals_s) and intervals_s[-1] > 1
+    own_s = by_policy(systems["load"])["planner"]["task_interval_s"]
+    assert intervals_s[-1] == pytest.approx(statistics.harmonic_mean(own_s), rel=0.25)
+
+    options = {"compensate": "kalman", "seeds": systems["tracked"]["seeds"]}
     again = replay(out / "tracked" / "scenario.toml", (out / "runs").iterdir(), **options)
-    assert again.streaming_ap == both["tracked"]["streaming_ap"]
+    assert again.streaming_ap == systems["tracked"]["streaming_ap"]
 
 
-def check_page(chromium, out, folder):
-    results = json.loads((out / "results.json").read_text())
+def check_page(chromium, out, results, folder):
     for seen in inspect_page(chromium, (out / "report.html").read_text("utf-8"), folder):
         faults = {
             key: seen[key] for key in ("requests", "overflow", "broken", "dead_links", "scripts")
         }
         assert not any(faults.values()), (seen["width"], faults)
-        assert seen["images"] == 2 * (4 + 1 + 4 + 2 + 4) + 4
+        assert seen["images"] == 3 + 2 * (3 + 1)  # charts; each scenario's frame and formula
+        assert seen["text"].startswith("Answer")
         for words in (
             "comes from synthetic scenes",
             f"scaled by {results['scale']:g}",
-            f"TAMP's simulated mean AP is {results['mean_ap']:.3f}",
-            f"{results['upper_bound_ap']:.3f}",
+            f"can exceed {results['upper_bound_ap']:.3f}",
             f"{results['fits']['corridor']['estimates']['nu']['value']:.5g}",
             "edge: a base station",
-            f"TAMP delivers {results['replay']['tracked']['streaming_ap']:.3f}",
-            "sigmoid-hill fits best",
+            f"{results['replay']['tracked']['streaming_ap']:.3f}",
+            "the paper assumes 32 times",
         ):
             assert words in seen["text"]
-        assert seen["text"].index("delivers 0.") < seen["text"].index("Before you quote")
+        ratios = [int(text) for text in re.findall(r"\t(\d+) times", seen["text"])]
+        assert ratios == pytest.approx(QUOTED_COMPRESSION, abs=1)
 
 
 def test_the_browser_check_sees_faults(tmp_path, absent):

@@ -1,0 +1,4 @@
+from tests.manual.pages import pipeline
+
+SUBSTITUTIONS = pipeline.SUBSTITUTIONS
+COVERED = pipeline.COVERED
