@@ -2,7 +2,7 @@
 
     python benchmarks/pipeline.py [--released FOLDER] [--cold-only] [DATASET --checkpoint CKPT]
 
-FOLDER is a checkout of the release before. Both demos start with an empty compiler cache. Exits 1 if
+FOLDER is a checkout of the last release. Both demos start with an empty compiler cache. Exits 1 if
 the demo takes over 1.5 times as long as the released one, or over three minutes, or the run
 over 6 GB.
 """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -168,6 +169,8 @@ class PipelineResult:
 
 def megabits(volume_mb: float) -> str:
     """A volume in Mb for people: three significant digits, or the whole number."""
+    if math.isnan(volume_mb):
+        return "unknown"
     return f"{volume_mb:,.0f}" if volume_mb >= 100 else f"{volume_mb:.3g}"
 
 
