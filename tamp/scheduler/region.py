@@ -108,17 +108,22 @@ class Region:
         """
         return volume_mb / rate_mbps * (1000.0 / self.compression / self.slot_ms)
 
-    def expected_delay_slots(self, volume_mb: float, rate_mbps: float) -> float:
+    def expected_delay_slots(
+        self, volume_mb: float, rate_mbps: float, scan_age_slots: int = 0
+    ) -> float:
         """D(b, r): the mean delay of a task at this rate, not rounded.
 
         Args:
             volume_mb: Megabits before compression.
             rate_mbps: The rate that the policy sees, in Mbit/s.
+            scan_age_slots: Added, which gives the age that the result will have.
 
         Returns:
             Slots of extraction, transmission and detection.
         """
-        return self._processing_slots + self.transmission_slots(volume_mb, rate_mbps)
+        return (
+            self._processing_slots + scan_age_slots + self.transmission_slots(volume_mb, rate_mbps)
+        )
 
     def mean_delay_slots(self, volume_mb: float) -> float:
         """D(b, r) at the channel's typical rate: for uniform rates, the mean over them.

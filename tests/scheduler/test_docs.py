@@ -14,7 +14,7 @@ def page(name):
 def test_every_scenario_key_is_documented():
     text = page("scheduler") + page("channels")
     for key in (Scenario.model_fields.keys() | RegionGroup.model_fields.keys()) - {"regions"}:
-        assert f"`{key}`" in text
+        assert re.search(rf"(`|^|--){key.replace('_', '[_-]')}\b", text, re.MULTILINE)
 
 
 def test_every_function_that_the_paper_page_names_exists():

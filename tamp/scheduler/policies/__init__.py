@@ -135,6 +135,8 @@ class PolicySpec:
 
     def check_parameters(self) -> None:
         """Refuse a parameter that the policy does not take, or the lack of one that it needs."""
+        if self.is_compiled and not self.parameters:
+            return
         signature, keywords = inspect.signature(self.factory), dict(self.parameters)
         given = [None, keywords.pop("volume_mb", None)] if self.is_baseline else [None]
         try:

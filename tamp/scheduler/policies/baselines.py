@@ -76,7 +76,7 @@ class Gea(_Greedy):
     def score(self, region: Region, state: RegionState) -> float:
         """h + 1 - D(b, r)."""
         volume_mb = region.fixed_volume_mb(self.volume_mb)
-        delay = region.expected_delay_slots(volume_mb, state.rate_mbps) + state.scan_age_slots
+        delay = region.expected_delay_slots(volume_mb, state.rate_mbps, state.scan_age_slots)
         return state.aoi_slots + 1 - delay
 
 

@@ -24,7 +24,7 @@ def choose_volume(
     """b* (the paper's Lemma 1): the candidate with the least penalty over a cycle like this."""
 
     def cycle_penalty(volume_mb: float) -> float:
-        delay = region.expected_delay_slots(volume_mb, rate_mbps) + scan_age_slots
+        delay = region.expected_delay_slots(volume_mb, rate_mbps, scan_age_slots)
         until_next = region.penalty_sum(aoi_slots + delay, volume_mb)
         return until_next - region.penalty_sum(delay, volume_mb)
 
@@ -59,7 +59,7 @@ class _TampFamily(CompiledPolicy):
 
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
         volume_mb = choose_volume(region, state.aoi_slots, state.rate_mbps, state.scan_age_slots)
-        delay = region.expected_delay_slots(volume_mb, state.rate_mbps) + state.scan_age_slots
+        delay = region.expected_delay_slots(volume_mb, state.rate_mbps, state.scan_age_slots)
         utility = self.utility(region, state.aoi_slots, volume_mb, delay)
         score = priority(utility, region, state, volume_mb)
         return (score, volume_mb) if score >= 0 else None

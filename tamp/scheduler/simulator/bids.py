@@ -133,7 +133,7 @@ def _link_state(rule: Rule, site: Site, plan: Any) -> Any:
 @jit_inner
 def _expected_delay_slots(system: System, site: Site, row: int) -> Any:
     air_slots = system.volume_mb[row] / site.rate_mbps * site.slots_per_mb
-    return site.processing_slots + air_slots + site.scan_age
+    return site.processing_slots + site.scan_age + air_slots
 
 
 @jit_inner

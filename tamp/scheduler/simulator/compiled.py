@@ -105,7 +105,8 @@ class CompiledSimulator:
         """One run, equal to `run_reference` with the built-in or the array policy given."""
         sites, by_slot, stream = self._sites.copy(), np.empty((2, slots)), stream_of(seed)
         sites["first_slot"] = first_slots(stream, sites["period_slots"])
-        sites["scan_phase"] = scan_phases(stream, sites["scan_period"])
+        if sites["scan_period"].any():
+            sites["scan_phase"] = scan_phases(stream, sites["scan_period"])
         details = np.zeros((slots * trace, len(sites), len(TRACE_COLUMNS)))
         most_tasks = slots * min(self._system.capacity, len(sites))
         log = np.empty((most_tasks if log_tasks else 0, len(Task._fields)))
