@@ -105,7 +105,7 @@ def test_a_written_scenario_reads_back_after_its_folder_moves(tmp_path):
     (tmp_path / "a").rename(tmp_path / "b")
     back = load_scenario(tmp_path / "b" / "out" / "city.toml")
     paths = {"regions": {0: {"model"}}}
-    assert back.model_dump(exclude_none=True, exclude=paths) == scenario.model_dump(exclude=paths)
+    assert back.model_dump(exclude=paths) == scenario.model_dump(exclude=paths)
     assert back.regions[0].penalty_model == group.penalty_model
 
 

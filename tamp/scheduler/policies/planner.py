@@ -7,7 +7,7 @@ that no reported run uses.
 
 from bisect import bisect_left
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -62,7 +62,11 @@ class Planner(CompiledPolicy):
         self._sites = sites_of(self.regions, None)
         self._sites["first_row"] = 0
         self._volumes_mb = np.array([region.volumes_mb for region in self.regions])
-        self._records = [
+
+    @cached_property
+    def _records(self) -> list[list[SimpleNamespace]]:
+        """Each region's site and plan as Python objects, which are quicker to read here."""
+        return [
             [SimpleNamespace(**dict(zip(row.dtype.names, row.item(), strict=True))) for row in pair]
             for pair in zip(self._sites, self._rule.plans, strict=True)
         ]

@@ -26,7 +26,8 @@ def greedy_bid(system: System, rule: Rule, site: Site, slot: int) -> tuple[float
     if rule.code == RATE_PRIO:
         return site.rate_mbps, row
     if rule.code == GEA:
-        return site.aoi_slots + 1 - _expected_delay_slots(system, site, row), row
+        air_slots = system.volume_mb[row] / site.rate_mbps * site.slots_per_mb
+        return site.aoi_slots + 1 - (site.processing_slots + site.scan_age + air_slots), row
     raise ValueError("the kernel has no policy of this code")
 
 
@@ -36,9 +37,10 @@ def lyapunov_bid(system: System, rule: Rule, site: Site) -> tuple[float, int]:
     age, row, delay = site.aoi_slots, site.first_row + system.volumes, site.mean_delay_slots
     delay += site.scan_age
     if rule.code != MAX_WEIGHT:
-        least = math.inf
+        least, before = math.inf, site.processing_slots + site.scan_age
+        rate_mbps, slots_per_mb = site.rate_mbps, site.slots_per_mb
         for candidate in range(site.first_row, site.first_row + system.volumes):
-            wait = _expected_delay_slots(system, site, candidate)
+            wait = before + system.volume_mb[np.uint64(candidate)] / rate_mbps * slots_per_mb
             cost = _penalty_sum(system, candidate, age + wait)
             cost -= _penalty_sum(system, candidate, wait)
             if cost < least:
@@ -131,12 +133,6 @@ def _link_state(rule: Rule, site: Site, plan: Any) -> Any:
 
 
 @jit_inner
-def _expected_delay_slots(system: System, site: Site, row: int) -> Any:
-    air_slots = system.volume_mb[row] / site.rate_mbps * site.slots_per_mb
-    return site.processing_slots + site.scan_age + air_slots
-
-
-@jit_inner
 def _penalty(system: System, row: int, age: float) -> Any:
     penalty = system.penalty
     if age >= penalty.shape[1] - 1:
@@ -149,7 +145,8 @@ def _penalty(system: System, row: int, age: float) -> Any:
 def _penalty_sum(system: System, row: int, age: float) -> Any:
     last = system.penalty.shape[1] - 2
     whole = int(age) if age < last else last
-    return system.penalty_sum[row, whole] + (age - whole) * system.penalty[row, whole + 1]
+    at, this, then = np.uint64(row), np.uint64(whole), np.uint64(whole + 1)  # no negative indices
+    return system.penalty_sum[at, this] + (age - whole) * system.penalty[at, then]
 
 
 @jit_inner
