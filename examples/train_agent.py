@@ -53,6 +53,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=10, help="of the evaluation")
     arguments = parser.parse_args()
     scenario = load_scenario(arguments.scenario)
+    arguments.out.mkdir(parents=True, exist_ok=True)
 
     def make():
         return gymnasium.make("tamp.envs:Scheduling-v0", scenario=scenario, **choices(scenario))
