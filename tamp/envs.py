@@ -48,32 +48,22 @@ class _Spaces:
 
     def ready(self, seen: Observation) -> Bools:
         """(regions,) which may start a task, given a place."""
-        states = seen.states
-        assert states is not None
+        states: Any = seen.states
         ready = (states.sending_mb == 0) & (states.scan_age_slots < states.aoi_slots)
         within = states.sent_mb <= self._budget_mb * seen.slot
         return np.asarray(ready & within if self._keep_budget else ready)
 
     def encode(self, seen: Observation) -> _Features:
         """(regions, features) in 0..1; see docs/learning.md."""
-        states = seen.states
-        assert states is not None
+        states: Any = seen.states
         busy, largest_mb = states.sending_mb > 0, self.volumes_mb.max(axis=1)
         half_slots = 1000 * _HALF_S / self._scenario.slot_ms
-        columns = [
-            *(
-                self.ready(seen),
-                busy,
-                np.full(len(busy), seen.free_places / self._scenario.capacity),
-            ),
-            _bounded(states.aoi_slots / half_slots),
-            _bounded(states.scan_age_slots / half_slots),
-            _bounded(busy * (seen.slot - states.start_slot) / half_slots),
-            _bounded(states.rate_mbps / self._typical_mbps),
-            _bounded(states.previous_rate_mbps / self._typical_mbps),
-            *(_bounded(mb / largest_mb) for mb in (states.shown_mb, states.sending_mb)),
-            _bounded(states.queue_mb / largest_mb),
-        ]
+        free = np.full(len(busy), seen.free_places / self._scenario.capacity)
+        slots = (states.aoi_slots, states.scan_age_slots, busy * (seen.slot - states.start_slot))
+        rates_mbps = (states.rate_mbps, states.previous_rate_mbps)
+        volumes_mb = (states.shown_mb, states.sending_mb, states.queue_mb)
+        columns = [self.ready(seen), busy, free, *_bounded(np.array(slots) / half_slots)]
+        columns += [*_bounded(rates_mbps / self._typical_mbps), *_bounded(volumes_mb / largest_mb)]
         if self._scene:
             if seen.tracks is None:
                 raise InputError("the agent looks at the scene; give recordings to replay")
@@ -94,13 +84,13 @@ class _Spaces:
             raise InputError(f"the action {choices.tolist()} is not in {self.actions}")
         asking = np.flatnonzero(self.ready(seen) & (choices > 0))
         served = asking[np.argsort(-seen.states.aoi_slots[asking], kind="stable")]
+        share, volumes_mb = (
+            1 / self._scenario.capacity,
+            self.volumes_mb[served, choices[served] - 1],
+        )
         return [
-            Decision(
-                region=index,
-                volume_mb=self.volumes_mb.item(index, choices[index] - 1),
-                bandwidth_share=1 / self._scenario.capacity,
-            )
-            for index in served[: seen.free_places].tolist()
+            Decision(region=int(index), volume_mb=float(volume_mb), bandwidth_share=share)
+            for index, volume_mb in [*zip(served, volumes_mb, strict=True)][: seen.free_places]
         ]
 
 

@@ -85,10 +85,12 @@ def sweep_key(
             rows, ("lead", "lead_ci95", "against", *(REPLAYED if replayer else ()))
         )
 
+    def save_finished(by_point: list[list[Row]]) -> None:
+        if out:
+            write_csv(f"{stem}.partial.csv", table(by_point))
+
     sweeper = Sweeper(settings.seed_range, settings.jobs, folder, show_progress, replayer)
-    measured = sweeper.measure(
-        points, lambda done: out and write_csv(f"{stem}.partial.csv", table(done))
-    )
+    measured = sweeper.measure(points, save_finished)
     sweeper.add_bounds(points, measured)
     rows, target_ap = [row for own in measured for row in own], settings.target_ap
     _warn(rows)
@@ -191,4 +193,5 @@ def _warn(rows: list[Row]) -> None:
     for (row, text), *others in by_kind.values():
         names = ", ".join(dict.fromkeys(other["policy"] for other, _ in others))
         more = f" (likewise in {len(others)} of the other rows: {names})" if others else ""
-        warn(f"at {row['experiment']} = {row['x']}, {text}{more}")
+        everywhere = all(text in own["warnings"] for own in rows)
+        warn(text if everywhere else f"at {row['experiment']} = {row['x']}, {text}{more}")

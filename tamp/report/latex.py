@@ -1,8 +1,11 @@
 """A sweep over one key in words and tables: for LaTeX with booktabs, and for a terminal."""
 
+import math
 import re
 import unicodedata
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from tamp._text import text_table
@@ -48,7 +51,7 @@ def escaped(text: str) -> str:
     """Text as pdfLaTeX prints it with no further package; any other letter by its code point."""
 
     def letter(character: str) -> str:
-        base, *marks = unicodedata.normalize("NFD", character)
+        base, *marks = list(unicodedata.normalize("NFD", character))
         if character.isascii():
             return _SPECIAL.get(character, character if character.isprintable() else " ")
         if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
@@ -68,7 +71,7 @@ def sweep_latex(sweep: KeySweep) -> str:
     cells = pd.DataFrame({"x": rows["x"].map(_shown).map(escaped)})
     cells["policy"] = rows["policy"].map(escaped)
     cells["ap"] = [*map(_cell, rows[ap], rows[f"{ap}_ci95"], best)]
-    cells["lead"] = [_cell(*pair, False, "+") for pair in rows[["lead", "lead_ci95"]].to_numpy()]
+    cells["lead"] = [*map(partial(_cell, best=False, sign="+"), rows["lead"], rows["lead_ci95"])]
     cells.loc[rows["policy"] == rows["against"], "lead"] = "--"
     down, across = sorted(("x", "policy"), key=lambda name: -cells[name].nunique())
     key, heads = escaped(key_label(sweep.key)), cells[across].unique().tolist()
@@ -77,28 +80,25 @@ def sweep_latex(sweep: KeySweep) -> str:
         del titles["lead"]
     letters = max(map(len, cells[down])) + sum(max(len(head), 12) for head in heads)
     kind = "table" if len(heads) <= _IN_ONE_COLUMN and letters <= 52 else "table*"
-    seeds = sweep.protocol["seeds"]
-    about = f"Means over {seeds} seeds with 95\\% intervals, paired by seed for leads"
+    about = escaped(f"{_seeds(sweep)}. {sweep.protocol['assumptions']}")
     lines = [
         r"% Needs \usepackage{booktabs}.",
         f"\\begin{{{kind}}}[t]",
         r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-        f"\\caption{{{titles['ap']} by {key[:1].lower()}{key[1:]}. "
-        f"{about if seeds > 1 else 'One seed'}. {escaped(sweep.protocol['assumptions'])}.}}",
+        f"\\caption{{{titles['ap']} by {key[:1].lower()}{key[1:]}. {about}.}}\\smallskip",
         f"\\label{{tab:{re.sub(r'[^A-Za-z0-9]+', '-', sweep.key)}}}",
     ]
-    for start in range(0, len(heads), _IN_TWO_COLUMNS):
-        shown = heads[start : start + _IN_TWO_COLUMNS]
+    for block in np.array_split(heads, math.ceil(len(heads) / _IN_TWO_COLUMNS)):
+        shown = block.tolist()
         lines += [f"\\begin{{tabular}}{{l{len(shown) * 'r'}}}", r"\toprule"]
         if across == "x":
             lines.append(f" & \\multicolumn{{{len(shown)}}}{{c}}{{{key}}} \\\\")
         corner = "Policy" if across == "x" else key.partition(" (t")[0]
         lines.append(" & ".join([corner, *shown]) + r" \\")
         for figure, title in titles.items():
-            lines += [
-                r"\midrule",
-                f"\\multicolumn{{{len(shown) + 1}}}{{l}}{{\\emph{{{title}}}}} \\\\",
-            ]
+            lines.append(
+                f"\\midrule\\multicolumn{{{len(shown) + 1}}}{{l}}{{\\emph{{{title}}}}} \\\\"
+            )
             for name, own in cells[cells[across].isin(shown)].groupby(down, sort=False):
                 lines.append(" & ".join([str(name), *own[figure]]) + r" \\")
         lines += [r"\bottomrule", r"\end{tabular}\par\smallskip"]
@@ -107,22 +107,17 @@ def sweep_latex(sweep: KeySweep) -> str:
 
 def sweep_text(sweep: KeySweep) -> str:
     """The assumptions, the table and the targets, for a terminal."""
-    ap, seeds = sweep.ap_column, sweep.protocol["seeds"]
-    table = [[sweep.key, "policy", ap_label(sweep), f"lead over {_rival(sweep)}", "worst region"]]
-    for row in sweep.results.to_dict("records"):
-        lead = (
-            _figure(row["lead"], row["lead_ci95"], "+") if row["policy"] != row["against"] else ""
-        )
-        volume = "" if pd.isna(row["volume_mb"]) else f" at {row['volume_mb']:g} Mb"
-        last = row["mean_ap" if ap == "streaming_ap" else "worst_region_ap"]
-        figures = [_figure(row[ap], row[f"{ap}_ci95"]), lead, f"{last:.4f}"]
-        table.append([_shown(row["x"]), row["policy"] + volume, *figures])
-    if ap == "streaming_ap":
-        table[0][-1] = "simulated"
-    about = (
-        f"{seeds} seeds; ± is a 95% interval, paired by seed for leads" if seeds > 1 else "1 seed"
+    ap, rival = sweep.ap_column, _rival(sweep)
+    last, title = (
+        ("worst_region_ap", "worst region") if ap == "mean_ap" else ("mean_ap", "simulated")
     )
-    lines = [sweep.protocol["assumptions"], about, text_table(table)]
+    table = [[sweep.key, "policy", ap_label(sweep), f"lead over {rival}", title]]
+    for row in sweep.results.to_dict("records"):
+        lead = _figure(row["lead"], row["lead_ci95"], "+")
+        volume = "" if pd.isna(row["volume_mb"]) else f" at {row['volume_mb']:g} Mb"
+        cells = [_shown(row["x"]), row["policy"] + volume, _figure(row[ap], row[f"{ap}_ci95"])]
+        table.append([*cells, "" if row["policy"] == row["against"] else lead, f"{row[last]:.4f}"])
+    lines = [sweep.protocol["assumptions"], _seeds(sweep), text_table(table)]
     if sweep.targets:
         answers = ([target.policy, _answer(target, sweep.key)] for target in sweep.targets)
         lines += [f"For an AP of {sweep.protocol['target_ap']:g}:", text_table(answers)]
@@ -137,6 +132,12 @@ def _answer(target: Target, key: str) -> str:
         return f"{target.status}; try values {further} {target.value:g}"
     low, high = ("beyond the sweep" if end is None else f"{end:.4g}" for end in target[4:6])
     return f"{key} {target.side} {target.value:.4g} (interval: {low} to {high})"
+
+
+def _seeds(sweep: KeySweep) -> str:
+    if (seeds := sweep.protocol["seeds"]) == 1:
+        return "One seed"
+    return f"Means over {seeds} seeds with 95% intervals, paired by seed for leads"
 
 
 def _rival(sweep: KeySweep) -> str:
@@ -154,6 +155,5 @@ def _figure(mean: float, half_width: float, sign: str = "") -> str:
 
 def _cell(mean: float, half_width: float, best: bool, sign: str = "") -> str:
     text = f"\\mathbf{{{mean:.3f}}}" if best else f"{mean:{sign}.3f}"
-    return (
-        f"${text}$" if pd.isna(half_width) else f"${text}{{\\scriptstyle\\,\\pm {half_width:.3f}}}$"
-    )
+    interval = "" if pd.isna(half_width) else f"{{\\scriptstyle\\,\\pm {half_width:.3f}}}"
+    return f"${text}{interval}$"

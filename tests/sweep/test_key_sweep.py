@@ -204,6 +204,20 @@ def test_a_fault_is_named_before_any_point_is_run(cli, ran, words, cause):
     assert cause in outcome.err
 
 
+@pytest.mark.parametrize(
+    ("vary", "values"),
+    [
+        ("scan_rate_hz=none, 10", ["None", 10]),
+        ("extraction_ms=[2,8],[9,0]", ["[2, 8]", "[9, 0]"]),
+        ("compensation=true,false,true", [True, False]),
+    ],
+)
+def test_values_need_not_be_numbers(cli, ran, vary, values):
+    options = ("--seeds", 1, "--jobs", 1, "--json", "--out", "o")
+    rows = json.loads(cli("sweep", "link.toml", "--vary", vary, *options).out)["results"]
+    assert [row["x"] for row in rows] == values and rows[0]["mean_ap"] != rows[1]["mean_ap"]
+
+
 def test_each_kind_of_warning_is_given_once():
     with pytest.warns(TampWarning) as said:
         sweep_key("link.toml", "budget_mb", [0.01, 0.02], ["mine.py:Gain", "tamp"], **QUICK)

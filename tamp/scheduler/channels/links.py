@@ -29,9 +29,8 @@ def register_channel(channel: _Kind) -> _Kind:
     Returns:
         The class.
     """
-    is_channel = isinstance(channel, type) and issubclass(channel, Channel)
-    name = channel.model_fields["name"].default if is_channel else None
-    if not isinstance(name, str):
+    name = getattr(getattr(channel, "model_fields", {}).get("name"), "default", None)
+    if not (isinstance(name, str) and issubclass(channel, Channel)):
         raise InputError(f'{channel!r} should be a Channel with a field like `name: str = "mine"`')
     if name in CHANNELS and CHANNELS[name].__module__.startswith("tamp."):
         raise InputError(f"{name!r} is a built-in channel; give {channel.__name__} another name")

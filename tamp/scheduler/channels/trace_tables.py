@@ -102,7 +102,7 @@ def _header(content: bytes, path: Path) -> CsvHeader:
     separator = next((mark for mark in "\t;|," if mark in late), " ")
 
     def numbers(line: str) -> list[bool]:
-        cells = next(row_reader([folded(line).lstrip("# ")], separator), [])
+        cells: list[str] = next(row_reader([folded(line).lstrip("# ")], separator), [])
         return [bool(_NUMERIC.fullmatch(cell)) for cell in cells]
 
     shape = numbers(late)

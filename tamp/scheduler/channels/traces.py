@@ -144,7 +144,6 @@ class TraceChannel(Channel):
 
     @override
     def period_slots(self, region: Uplink) -> int:
-        """The trace's length."""
         return math.ceil(self.trace(region).period_ms / region.slot_ms)
 
     @override
@@ -164,7 +163,6 @@ class TraceChannel(Channel):
 
     @override
     def typical_rate_mbps(self, region: Uplink) -> float:
-        """The trace's mean."""
         return self.trace(region).mean_mbps
 
     def is_down(self, region: Uplink, slots: Ints) -> Bools:

@@ -273,7 +273,7 @@ def _is_users(file: object) -> bool:
 
 def _code_digest() -> str:
     """Of tamp's source, and of every imported file that is not an installed library's."""
-    imported = [
+    imported: list[Any] = [
         getattr(module, "__dict__", {}).get("__file__") for module in [*sys.modules.values()]
     ]
     files = {*_SOURCE.rglob("*.py"), *map(Path, filter(_is_users, imported))}

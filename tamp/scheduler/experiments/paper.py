@@ -31,12 +31,9 @@ def paper_scenario(model_paths: Sequence[str | PathLike[str]], *, scale: float =
     if not 0 < scale < math.inf:
         raise InputError(f"scale: {scale:g} should be above 0")
     each, left_over = divmod(max(PAPER_REGIONS, len(model_paths)), len(model_paths))
-    paper = Scenario(
-        regions=tuple(
-            RegionGroup(model=Path(path), count=each + (index < left_over))
-            for index, path in enumerate(model_paths)
-        )
-    )
+    counts = [each + (index < left_over) for index in range(len(model_paths))]
+    pairs = zip(map(Path, model_paths), counts, strict=True)
+    paper = Scenario(regions=tuple(RegionGroup(model=path, count=count) for path, count in pairs))
     volume_scale = scale / codec_compression(paper)
     return paper.replace(
         rate_mbps=[scaled(rate, scale) for rate in paper.rate_mbps],
@@ -57,9 +54,8 @@ def fitting_scale(model_paths: Sequence[str | PathLike[str]]) -> float:
         The `scale` for `paper_scenario`.
     """
     paper = paper_scenario(model_paths)
-    lows, highs = zip(
-        *(group.penalty_model.volume_range_mb for group in paper.regions), strict=True
-    )
+    ranges = [group.penalty_model.volume_range_mb for group in paper.regions]
+    lows, highs = zip(*ranges, strict=True)
     low, high = (volume_mb * codec_compression(paper) for volume_mb in (max(lows), min(highs)))
     if low <= PRESETS_MB[0] and PRESETS_MB[1] <= high:
         return 1.0

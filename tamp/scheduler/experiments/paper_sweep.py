@@ -45,7 +45,7 @@ class _Experiment(NamedTuple):
     name: str
     scenario: Scenario
     key: str
-    values: dict[float, Any]
+    values: dict[Any, Any]
 
 
 def sweep(
@@ -89,7 +89,7 @@ def sweep(
     experiments = _experiments(bases, scale)
     if settings.coherence:
         channels = {time_s: MarkovChannel(coherence_s=time_s) for time_s in COHERENCES_S}
-        experiments.append(_Experiment(COHERENCE_EXPERIMENT, scenario, "channel", {**channels}))
+        experiments.append(_Experiment(COHERENCE_EXPERIMENT, scenario, "channel", channels))
     places = [(experiment, paper_x) for experiment in experiments for paper_x in experiment.values]
     points = [_point(*place, scale) for place in places]
     # Points on one scenario run the same policies, so that they share a best volume and a bound.
@@ -164,9 +164,9 @@ def _experiments(bases: dict[str, Scenario], scale: float) -> list[_Experiment]:
         budgets = {budget_mb: scaled(budget_mb, volume_scale) for budget_mb in BUDGETS_MB}
         delays = {mean_ms: mean_ms - base.extraction_ms[0] for mean_ms in EXTRACTIONS_MS}
         found += [
-            _Experiment(f"rate-{mix}", base, "rate_mbps.highest", {**rates}),
+            _Experiment(f"rate-{mix}", base, "rate_mbps.highest", rates),
             _Experiment(f"budget-{mix}", base, "budget_mb", budgets),
-            _Experiment(f"extraction-{mix}", base, "extraction_ms.scale", {**delays}),
+            _Experiment(f"extraction-{mix}", base, "extraction_ms.scale", delays),
         ]
     # V has no effect unless the budget binds, so it is varied at the tightest one.
     tight = alike.replace(budget_mb=scaled(BUDGETS_MB[0], volume_scale))

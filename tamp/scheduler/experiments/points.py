@@ -86,7 +86,7 @@ def _with_key(
     def changed(keys: Scenario | RegionGroup) -> Any:
         if not part:
             return value
-        old = getattr(keys, name) or getattr(scenario, name, None)
+        old: Any = getattr(keys, name) or getattr(scenario, name, None)
         if name == "channel":
             return type(old)(**dict(old) | {part: value})
         return [value if own == part else end for own, end in zip(_PAIRS[name], old, strict=True)]
