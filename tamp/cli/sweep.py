@@ -2,13 +2,14 @@
 
 import ast
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from tamp import InputError
+from tamp._settings import Settings, option
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
 from tamp.pipeline.sweep_settings import KeySweepSettings
@@ -17,6 +18,14 @@ from tamp.scheduler.settings import PolicySettings
 
 _VARY = "A key of the scenario, `regions`, or a policy's parameter, with its values."
 _WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sizes(Settings):
+    """Two flags of `SweepSettings`, None unless they were typed."""
+
+    slots: int | None = option(None, "")
+    volumes: int | None = option(None, "")
 
 
 @with_flags()
@@ -34,6 +43,7 @@ def command(
     models: Annotated[
         Path | None, typer.Option(help="For the paper's experiments: the folder `tamp fit` wrote.")
     ] = None,
+    sizes: _Sizes,
     paper: SweepSettings,
     settings: KeySweepSettings,
     json: Json = False,
@@ -44,7 +54,9 @@ def command(
     """
     options = [(own, spec) for own in (paper, settings, choice) for spec in fields(own)]
     given = {spec.name for own, spec in options if getattr(own, spec.name) != spec.default}
-    given |= {"scenario"} if scenario or vary else set()
+    inputs: dict[str, Any] = {"runs": runs or (), "detections": detections, "truth": truth}
+    others = inputs | {"scenario": scenario, "vary": vary, "json": json}
+    given |= {name for name, value in others.items() if value}
     of_paper = {"out", "models", *(spec.name for spec in fields(paper))}
     if stray := sorted(given - of_paper if models else given & {"scale", "coherence"}):
         raise InputError(f"{stray[0]}: is for a sweep {'without' if models else 'with'} --models")
@@ -60,11 +72,10 @@ def command(
     from tamp.report.latex import sweep_text
     from tamp.scheduler import load_scenario
 
-    sizes = {name: getattr(paper, name) for name in given & {"slots", "volumes"}}
+    typed = {name: size for name, size in vars(sizes).items() if size is not None}
     key, _, values = vary.partition("=")
-    inputs: dict[str, Any] = {"runs": runs or (), "detections": detections, "truth": truth}
     result = sweep_key(
-        *(load_scenario(scenario).replace(**sizes), key.strip(), _values(values), choice.policy),
+        *(load_scenario(scenario).replace(**typed), key.strip(), _values(values), choice.policy),
         **inputs,
         out=out,
         settings=settings,

@@ -218,6 +218,15 @@ def test_values_need_not_be_numbers(cli, ran, vary, values):
     assert [row["x"] for row in rows] == values and rows[0]["mean_ap"] != rows[1]["mean_ap"]
 
 
+def test_a_typed_size_replaces_the_scenarios_even_at_its_default(cli, ran):
+    def scenario(*flags):
+        options = ("--vary", "v=1", "--seeds", 1, "--jobs", 1, "--json", "--out", "o", *flags)
+        keys = json.loads(cli("sweep", "link.toml", *options).out)["scenario"]
+        return keys["slots"], keys["volumes"]
+
+    assert (scenario(), scenario("--volumes", 32)) == ((120, 3), (120, 32))
+
+
 def test_each_kind_of_warning_is_given_once():
     with pytest.warns(TampWarning) as said:
         sweep_key("link.toml", "budget_mb", [0.01, 0.02], ["mine.py:Gain", "tamp"], **QUICK)

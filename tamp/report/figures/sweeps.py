@@ -56,7 +56,7 @@ def key_figure(sweep: KeySweep) -> Figure:
     spare = (place for place in count() if place not in known.values())
     for name in names:
         place = known[name] if name in known else next(spare)
-        look = _look(name) if name in known else _nth_look(place)
+        look = _look(name) if name in known and "max-weight" in names else _nth_look(place)
         dashes = ("-", "--", ":")[place // len(_COLOURS) % 3]
         look |= {"linestyle": dashes if numeric else "none"}
         _line(axes, rows[rows["policy"] == name].sort_values("x"), look)
@@ -76,6 +76,7 @@ def key_figure(sweep: KeySweep) -> Figure:
         axes.xaxis.set_minor_locator(NullLocator())
     else:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=rows["x"].dtype.kind == "i"))
+    axes.set_ylim(*np.clip(axes.get_ylim(), 0, 1.01))
     axes.tick_params(labelsize=8)
     axes.set_xlabel(plain(key_label(sweep.key)), fontsize=8)
     axes.set_ylabel(ap_label(sweep), fontsize=8)
