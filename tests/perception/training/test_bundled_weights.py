@@ -55,11 +55,16 @@ def test_ap_is_high_when_fresh_and_falls_with_volume_and_age(
 
 
 @pytest.mark.parametrize(
-    ("seed", "sequences"),
-    [(100, 4), *(pytest.param(seed, 30, marks=pytest.mark.exhaustive) for seed in (101, 102))],
+    ("seed", "sequences", "frames"),  # fewer sequences have only a few vehicles at 135 degrees
+    [
+        (100, 16, 1),
+        *(pytest.param(seed, 30, 2, marks=pytest.mark.exhaustive) for seed in (101, 102)),
+    ],
 )
-def test_urban_traffic_is_detected_at_every_heading(tmp_path, seed, sequences):
-    scenes = generate_scenes(tmp_path, seed=seed, sequences=sequences, frames=2, traffic="urban")
+def test_urban_traffic_is_detected_at_every_heading(tmp_path, seed, sequences, frames):
+    scenes = generate_scenes(
+        tmp_path, seed=seed, sequences=sequences, frames=frames, traffic="urban"
+    )
     detector = Detector(load_checkpoint(bundled_checkpoint()), receiver="edge")
     found, truths = [], []
     for frame in (f for sequence in open_dataset(scenes).sequences for f in sequence.frames):
