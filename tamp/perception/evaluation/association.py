@@ -12,12 +12,13 @@ from tamp.perception.evaluation.scene import Record, observe, outside_m, rank_of
 _GATE = 14.0  # a squared distance, in variances
 _GATE_MARGIN_M, _GATE_MARGIN_RAD, _GATE_LENGTH_M = 0.42, 0.1, 0.1
 _GATE_SIDE_M_S = 2.5  # for a track with no velocity yet
-_MOST_ROUNDS = 16  # of matching; only heaps of equal boxes need more
+_UNPAIRED_COST = 18.0
+_MOST_BIDS = 4  # for each track; only heaps of like boxes need more
 _COAST_S, _RANK_FADE_S, _LEAST_RANK = 2.005, 1.1, 0.12
 
 # A new track borrows its velocity from the others, and most from those in its lane.
 _LANE_LENGTH_M, _LANE_WIDTH_M, _LANE_RAD = 100.0, 2.0, 0.3
-_LANE_SPREAD_M_S, _OTHER_SPREAD_M_S, _OTHER_WEIGHT, _OWN_WEIGHT = 0.7, 4.0, 0.005, 0.02
+_SPREAD_M_S, _OTHER_WEIGHT, _OWN_WEIGHT = 4.0, 0.005, 0.02
 # Errors that lower a forecast's rank: as shares of its length and width, and outside the area.
 _ALONG_ERROR, _ACROSS_ERROR, _OUTSIDE_M = 0.086, 0.15, 1.0
 
@@ -44,7 +45,7 @@ def run_steps(boxes: Floats, scores: Floats, steps: Steps, first: int, known: Kn
         for i in range(starts[parent], starts[parent] + inherited):
             tracks[end] = tracks[i]
             track = tracks[end]
-            track.unseen_s, track.partner, track.cost = track.unseen_s + elapsed_s[step], -1, 0.0
+            track.unseen_s, track.partner = track.unseen_s + elapsed_s[step], -1
             end += track.misses < 2 or (track.hits > 1 and track.unseen_s <= _COAST_S)
 
         scene = scenes[step]
@@ -81,33 +82,33 @@ def run_steps(boxes: Floats, scores: Floats, steps: Steps, first: int, known: Kn
 
 @jit_inner
 def _associate(tracks: Record, begin: int, end: int, boxes: Floats, low: int, high: int) -> None:
-    """Pair the tracks before `end` with the boxes' records after it, likeliest pair first.
+    """Pair the tracks before `end` with the boxes' records after it, at the least total cost.
 
-    In each round, a pair that is the best of both its members is one that greed would take. Until
-    then a box's `partner` is -1 less its best track.
+    This is Bertsekas's auction. Taking the likeliest pair first would read a queue that drives off
+    as one that stands, each car in the place of the one before it.
     """
-    for _ in range(_MOST_ROUNDS):
-        for i in range(end, end + high - low):
-            tracks[i].cost = math.inf
-        for i in range(begin, end):
-            if tracks[i].partner < 0 and tracks[i].cost < math.inf:
-                _bid(tracks, i, end, boxes, low, high)
-        paired = False
-        for i in range(end, end + high - low):
-            new = tracks[i]
-            if new.cost < math.inf:
-                track = tracks[-1 - new.partner]
-                if track.partner < 0 and track.cost == new.cost:
-                    track.partner, new.partner, paired = i, -1 - new.partner, True
-        if not paired:
-            break
+    bids = _MOST_BIDS * (end - begin) + 1000
+    for i in range(begin, end):
+        bidder = i
+        while bidder >= 0:
+            best, margin = _best_box(tracks, bidder, end, boxes, low, high)
+            if best < 0 or (bids <= 0 and tracks[best].partner >= 0):
+                break
+            new, bids = tracks[best], bids - 1
+            outbid = new.partner
+            new.price, new.partner, tracks[bidder].partner = new.price + margin, bidder, best
+            if outbid >= 0:
+                tracks[outbid].partner = -1
+            bidder = outbid
 
 
 @jit_inner
-def _bid(tracks: Record, i: int, end: int, boxes: Floats, low: int, high: int) -> None:
-    """Find track i's cost, -2 log likelihood, for each free box. Both sides keep their lowest."""
-    track = tracks[i]
-    move, track.cost = kalman.motion(track, track.unseen_s), math.inf
+def _best_box(
+    tracks: Record, i: int, end: int, boxes: Floats, low: int, high: int
+) -> tuple[int, float]:
+    """The record with track i's least price plus cost, -2 log likelihood, or -1; and its lead."""
+    track, best, least, second = tracks[i], -1, _UNPAIRED_COST, _UNPAIRED_COST
+    move = kalman.motion(track, track.unseen_s)
     cos, sin = math.cos(track.yaw + move.turned / 2), math.sin(track.yaw + move.turned / 2)
     side_m = _GATE_SIDE_M_S * track.unseen_s if track.hits == 1 else 0.0
     along_m2, turned_rad2 = move.ahead_m2 + squared(_GATE_MARGIN_M), move.turned_rad2
@@ -116,8 +117,7 @@ def _bid(tracks: Record, i: int, end: int, boxes: Floats, low: int, high: int) -
         dx, dy = boxes[j, 0] - track.x, boxes[j, 1] - track.y
         chord_m = dx * cos + dy * sin
         along = squared(chord_m - move.ahead_m)
-        new = tracks[end + j - low]
-        if along > _GATE * along_m2 or new.partner >= 0:
+        if along > _GATE * along_m2:
             continue
         # The chord of an arc lies halfway between the headings at its ends.
         turned = kalman.half_turns_off(boxes[j, 6] - track.yaw - move.turned)
@@ -131,9 +131,11 @@ def _bid(tracks: Record, i: int, end: int, boxes: Floats, low: int, high: int) -
             cost += math.log(
                 along_m2 * across_m2 * heading_rad2 * heading * squared(heading * length)
             )
-            track.cost = min(track.cost, cost)
-            if cost < new.cost:
-                new.cost, new.partner = cost, -1 - i
+            cost += tracks[end + j - low].price
+            second = min(second, max(cost, least))
+            if cost < least:
+                best, least = end + j - low, cost
+    return best, second - least + 1e-6
 
 
 @jit_inner
@@ -147,7 +149,7 @@ def _borrow_velocity(new: Record, tracks: Record, begin: int, end: int) -> None:
             continue
         speed, slip = other.state[ALONG, SPEED], other.state[ACROSS, SLIP]
         total, speeds = total + _OTHER_WEIGHT, speeds + _OTHER_WEIGHT * speed
-        squares += _OTHER_WEIGHT * (speed * speed + squared(_OTHER_SPREAD_M_S))
+        squares += _OTHER_WEIGHT * (speed * speed + squared(_SPREAD_M_S))
         dx, dy = other.x - new.x, other.y - new.y
         aside = (dy * cos - dx * sin) / _LANE_WIDTH_M
         if abs(aside) < 5:
@@ -157,7 +159,7 @@ def _borrow_velocity(new: Record, tracks: Record, begin: int, end: int) -> None:
             aligned = math.cos(other.yaw - new.yaw)  # -1 if one of the boxes faces backward
             total, speeds = total + weight, speeds + weight * aligned * speed
             slips += weight * aligned * slip
-            squares += weight * (squared(aligned * speed) + squared(_LANE_SPREAD_M_S))
+            squares += weight * (squared(aligned * speed) + squared(_SPREAD_M_S))
     new.state[ALONG, SPEED], new.state[ACROSS, SLIP] = speeds / total, slips / total
     new.covariance[ALONG, SPEED, SPEED] = squares / total - squared(speeds / total)
 

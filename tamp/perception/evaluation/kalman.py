@@ -28,8 +28,8 @@ TRACK = np.dtype(
         ("covariance", np.float64, (2, 4, 4)),
         ("drift", np.float64, (2, 4)),  # the process noise: each state's variance gained a second
         *[(name, np.float64) for name in ("moving", "slip", "turn_rate")],  # see `settle`
-        ("partner", np.int64),  # this and `cost` serve the association of one frame
-        ("cost", np.float64),
+        ("partner", np.int64),  # this and `price` serve the association of one frame
+        ("price", np.float64),
     ]
 )
 
@@ -45,6 +45,7 @@ _TOWN_M_S, _FAST_M_S, _FADE_S = 3.0, 12.0, 5.0
 _JUMP = 48.0  # a squared innovation, in variances, that no motion explains
 _AGILITY_GAIN, _AGILITY_FADE_S = 0.3, 0.6
 _MISFIT_GAIN, _SIZE_GAIN = 0.22, 0.15
+_FIRST_MISFIT = 5.0  # a young track may have paired the boxes of two vehicles
 _STANDING_M_S = 4.5  # at a speed of 0 ± this, standing and moving are equally likely
 _STANDING_SPREAD = 0.01  # the share of a moving vehicle's variance that a standing one has
 
@@ -103,7 +104,7 @@ def start(track: Record, box: Floats, scene: Record) -> None:
     track.x, track.y, track.z, track.yaw = box[0], box[1], box[2], box[6]
     track.length, track.width, track.height = box[3], box[4], box[5]
     first, noise = track.covariance, _detector_noise(scene, track.rank)
-    track.hits, track.misfit, track.size_weight = 1.0, 1.0, 1 / noise[ALONG]
+    track.hits, track.misfit, track.size_weight = 1.0, _FIRST_MISFIT, 1 / noise[ALONG]
     first[ALONG, POSITION, POSITION], first[ACROSS, POSITION, POSITION] = noise[0], noise[1]
     first[ALONG, SPEED, SPEED], first[ACROSS, HEADING, HEADING] = squared(_SPEED_M_S), noise[2]
     first[ALONG, ACCELERATION, ACCELERATION] = squared(_ACCELERATION_M_S2)

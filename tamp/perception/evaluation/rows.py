@@ -23,7 +23,7 @@ _DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
 _TRACKED_AGES_S = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0)
 _FLAT_AP, _FLAT_FROM_S = 0.01, 3.0  # AP has levelled off once doubling an age this old costs less
 _SPENT_AP = 0.1  # with so little left, a model has nothing to guess
-_STEEP_AP, _MOST_ADDED_AGES = 0.15, 8  # a larger step between two default ages is halved
+_STEEP_AP, _MOST_ADDED_AGES = 0.2, 8  # a larger step between two default ages is halved
 _MOST_THREADS = 4  # each holds a sorted copy of one level
 
 

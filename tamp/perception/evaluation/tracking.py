@@ -20,8 +20,8 @@ from tamp.perception.evaluation.scene import SCENE
 
 WARM_UP_FRAMES = 2  # only start the tracker, and are not scored
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-# Fitted so that `overlap_chance` comes true on real traffic: a share of a box, and a distance.
-_CHANCE_ERROR, _CHANCE_OUTSIDE_M = 0.23, 0.75
+# Fitted so that `overlap_chance` comes true on real traffic: shares of a box, and a distance.
+_CHANCE_ERROR, _CHANCE_OUTSIDE_M = np.array([0.36, 0.22]), 0.75
 
 
 class Forecast(NamedTuple):

@@ -127,8 +127,8 @@ def test_v2v4real_is_well_above_a_plain_kalman_filter(shared, tmp_path):
     thin = found[((10 * found["time_s"]).round() % 10).isin([0, 3, 6])]
     thin.to_csv(tmp_path / "detections.csv", index=False)
     documented = {
-        10: [0.762, 0.742, 0.717, 0.687, 0.614, 0.440],
-        3: [0.750, 0.723, 0.695, 0.661, 0.600, 0.423],
+        10: [0.764, 0.743, 0.718, 0.688, 0.616, 0.438],
+        3: [0.752, 0.723, 0.694, 0.661, 0.599, 0.422],
     }
     for rate_hz, plain in pd.read_csv(folder / "kalman_ap.csv").groupby("detections_hz"):
         files = (folder if rate_hz == 10 else tmp_path) / "detections.csv", folder / "truth.csv"

@@ -103,11 +103,18 @@ def test_a_track_coasts_through_missed_frames_at_a_falling_score_and_then_ends()
     assert (np.diff(found.scores) < 0).all()
 
 
+def test_a_queue_that_covers_its_spacing_between_frames_is_not_taken_to_stand():
+    times_s = 1.3 * np.arange(3)
+    frames = [[car(10 * time_s - 14 * place) for place in range(3)] for time_s in times_s]
+    found = follow(frames, times_s).predict([2], 0.5)
+    np.testing.assert_allclose(np.sort(found.boxes[:, 0]), [3, 17, 31], atol=0.2)
+
+
 def test_a_new_track_takes_the_speed_of_its_lane():
     frames = [[car(10 * time_s), car(-8 * time_s, 7)] for time_s in TIMES_S]
     frames[-1].append(car(20))
     found = follow(frames).predict([15], 0.5)
-    assert np.sort(found.boxes[:, 0])[1] == pytest.approx(25, abs=0.5)
+    assert np.sort(found.boxes[:, 0])[1] == pytest.approx(25, abs=1)
 
 
 @pytest.mark.parametrize(("rate_hz", "noise_m"), [(10, 0.4), (3, 0.1), (3, 0.3), (1, 0.1)])

@@ -131,11 +131,11 @@ def recorded(path):
 # No constant of the tracker was chosen on these sites. The manual's AP@0.5 at 0.3 s: the
 # tracker's and the plain filter's when fed every 0.6 s, then the same for 1.5 s.
 HELD_OUT = {
-    "DR_CHN_Roundabout_LN/vehicle_tracks_004.csv": [0.952, 0.885, 0.894, 0.817],
-    "DR_USA_Roundabout_SR/vehicle_tracks_001.csv": [0.977, 0.927, 0.955, 0.846],
-    "DR_USA_Roundabout_EP/vehicle_tracks_002.csv": [0.976, 0.939, 0.95, 0.885],
-    "DR_USA_Intersection_GL/vehicle_tracks_005.csv": [0.964, 0.893, 0.931, 0.679],
-    "DR_USA_Intersection_EP1/vehicle_tracks_001.csv": [0.973, 0.924, 0.937, 0.834],
+    "DR_CHN_Roundabout_LN/vehicle_tracks_004.csv": [0.951, 0.885, 0.892, 0.817],
+    "DR_USA_Roundabout_SR/vehicle_tracks_001.csv": [0.977, 0.927, 0.956, 0.846],
+    "DR_USA_Roundabout_EP/vehicle_tracks_002.csv": [0.975, 0.939, 0.949, 0.885],
+    "DR_USA_Intersection_GL/vehicle_tracks_005.csv": [0.964, 0.893, 0.93, 0.679],
+    "DR_USA_Intersection_EP1/vehicle_tracks_001.csv": [0.975, 0.924, 0.946, 0.834],
 }
 
 
