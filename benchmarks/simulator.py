@@ -155,7 +155,7 @@ def on_a_trace() -> bool:
     print(f"\n{'policy':16} {'uniform s':>10} {'trace s':>8} {'ratio':>6}")
     with tempfile.TemporaryDirectory() as folder:
         recorded = city().with_channel(
-            ChannelSettings(rate_trace=[packets(Path(folder), 120, 10.5)])
+            ChannelSettings(rate_trace=(str(packets(Path(folder), 120, 10.5)),))
         )
     met = True
     for name in policy_names():

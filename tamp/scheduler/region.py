@@ -235,7 +235,8 @@ class Regions:
         Returns:
             (..., regions) slots.
         """
-        return self._processing_slots + np.divide(volume_mb, rate_mbps) * self._slots_per_mb
+        air_slots: Floats = np.divide(volume_mb, rate_mbps) * self._slots_per_mb
+        return self._processing_slots + air_slots
 
 
 @jit

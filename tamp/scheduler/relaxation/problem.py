@@ -25,7 +25,8 @@ class ScanClock:
     def __init__(self, period_slots: float, last_age: int) -> None:
         self._all = np.arange(last_age + 1)
         scan_age = np.floor(self._all % (period_slots or 1)).astype(np.int64)
-        scan_age[-1] = period_slots / 2  # H stands for every phase
+        # H stands for every phase; or, if the tables end before the next scan, for that scan.
+        scan_age[-1] = period_slots / 2 if period_slots < last_age else 0
         unit = 2 ** np.maximum(np.frexp(scan_age)[1] - _SCAN_AGE_BITS, 0)
         scan_age = scan_age // unit * unit
         self.ages, self.index = np.unique(scan_age, return_inverse=True)
