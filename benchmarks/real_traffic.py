@@ -99,10 +99,11 @@ def main() -> None:
                 system = loaded_system(replayer, interval_s, Path(folder))
                 planner, scene = replayer.play_all(system, ["planner", "scene-planner"])
                 lead, half_width = paired_lead(scene.ap_by_seed, planner.ap_by_seed)
+                spread = "?" if half_width is None else f"{half_width:.3f}"
                 print(
                     f"{planner.simulated.task_interval_s[0]:8.2f} s"
                     f"{planner.simulated.mean_ap:11.3f}{planner.streaming_ap:9.3f}"
-                    f"{lead:+14.3f} ± {half_width or np.nan:.3f}  {path.parent.name}/{path.stem}",
+                    f"{lead:+14.3f} ± {spread}  {path.parent.name}/{path.stem}",
                     flush=True,
                 )
 

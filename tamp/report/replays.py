@@ -18,7 +18,6 @@ _FIGURES = (
     *("streaming_ap", "streaming_ap_ci95", "streaming_ap_std", "unpooled_ap"),
     *("worst_region_ap", "worst_region_ap_ci95", "capped_share", "iou", "compensate"),
     *("streaming_ap_low", "lead", "lead_ci95", "best_baseline", "ap_by_sequence"),
-    "unrecorded_volume_share",
 )
 
 
@@ -153,7 +152,10 @@ def replays_text(results: Sequence[ReplayResult]) -> str:
         f"{system.region_count} region(s), capacity {system.capacity}, {system.slots} slots, "
         + (f"{seeds} seeds (± is a 95% interval)" if seeds > 1 else "1 seed")
     )
-    lines = [best.assumptions, title, _table([_cells(result) for result in ranked])]
+    rows = [_cells(result) for result in ranked]
+    heads = [head for head in rows[0] if any(row[head] for row in rows)]
+    table = text_table([heads, *([row[head] for head in heads] for row in rows)])
+    lines = [best.assumptions, title, table]
     for name, by_sequence in best.ap_by_sequence.items():
         if len(by_sequence) > 1:
             (low, worst), *_, (high, easiest) = sorted((ap, key) for key, ap in by_sequence.items())
@@ -201,18 +203,11 @@ def _region_lines(result: ReplayResult) -> list[str]:
     if len(regions) > _MOST_REGIONS_LISTED:
         regions = sorted(regions, key=lambda region: region["streaming_ap"] or 0)[:10]
         title = f"\nThe {len(regions)} worst regions:"
-    rows = [
-        {
-            "region": str(region["region"]),
-            "name": region["name"],
-            "streaming AP": _figure(region["streaming_ap"]) or "none",
-            "simulated": _figure(region["simulated_ap"]),
-            "age (s)": f"{region['mean_aoi_s']:.3g}",
-            "time capped": f"{region['capped_share']:.1%}",
-        }
-        for region in regions
-    ]
-    return [title, _table(rows)]
+    rows = [("region", "name", "streaming AP", "simulated", "age (s)", "time capped")]
+    for index, name, ap, simulated_ap, aoi_s, capped in map(dict.values, regions):
+        figures = _figure(ap) or "none", _figure(simulated_ap), f"{aoi_s:.3g}", f"{capped:.1%}"
+        rows.append((str(index), name, *figures))
+    return [title, text_table(rows)]
 
 
 def _headed(name: str, result: ReplayResult, keys: dict[str, Any]) -> dict[str, Any]:
@@ -220,11 +215,6 @@ def _headed(name: str, result: ReplayResult, keys: dict[str, Any]) -> dict[str, 
     keys = keys | {"seeds": len(seeds), "first_seed": seeds.start, "recordings": result.recordings}
     replayed = {"synthetic": result.synthetic, "assumptions": result.assumptions}
     return header(name, result.simulated.scenario, keys) | replayed
-
-
-def _table(rows: list[dict[str, str]]) -> str:
-    heads = [head for head in rows[0] if any(row[head] for row in rows)]
-    return text_table([heads, *([row[head] for head in heads] for row in rows)])
 
 
 def _figure(mean: float | None, half_width: float | None = None, sign: str = "") -> str:

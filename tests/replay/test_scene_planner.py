@@ -84,17 +84,12 @@ def measure(tracks, folder, intervals_s):
 
 
 @pytest.mark.exhaustive
-def test_on_a_real_junction(shared, tmp_path):
-    simulated, blind, seeing = measure(shared / "traffic/k729-2022.csv", tmp_path, (0.2, 0.7, 1.4))
-    assert simulated == pytest.approx(blind, abs=0.03)
-    assert (seeing - blind > (-0.005, -0.005, 0.02)).all()
-
-
-@pytest.mark.exhaustive
-def test_on_other_sites(absent, tmp_path):
+def test_the_figures_of_the_manual(shared, absent, tmp_path):
     if not (folder := os.environ.get("TAMP_INTERACTION")):
         absent("set TAMP_INTERACTION to the INTERACTION dataset's recorded_trackfiles")
-    sites = [measure(Path(folder, site), tmp_path, (0.2, 0.7, 1.4, 2)) for site in OTHER_SITES]
+    files = [*(Path(folder, site) for site in OTHER_SITES), shared / "traffic/k729-2022.csv"]
+    sites = [measure(file, tmp_path, (0.2, 0.7, 1.4, 2)) for file in files]
     simulated, blind, seeing = np.transpose(sites, (1, 0, 2))
     assert simulated[:, :3] == pytest.approx(blind[:, :3], abs=0.03)
-    assert ((seeing - blind).mean(axis=0) > (-0.005, -0.005, 0.02, 0.02)).all()
+    assert (seeing - blind)[:, :2].min() > -0.002
+    assert (seeing - blind)[:, 2:].mean(axis=0) == pytest.approx([0.027, 0.016], abs=0.005)

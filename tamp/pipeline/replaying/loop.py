@@ -38,8 +38,6 @@ class Loop:
         index: (F,) its place in that sequence.
         time_s: (F,) its time since the first frame of its clip.
         world_from_receiver: (F, 4, 4) if a receiver moves; otherwise None.
-        lead_in_slots: (C,).
-        period_slots: How long the loop plays.
         left_out_frames: Those with no truth, or in a clip too short for a lead-in.
     """
 

@@ -104,8 +104,8 @@ class Playback:
 
     def detections(self, frame: int, level: int) -> FrameResult:
         """One frame of the loop at one level."""
-        recording = self.scenario.recordings[self.loop.recording[frame]]
-        return recording.results[self._levels[level]][self.loop.index[frame]]
+        recording = self.scenario.recordings[int(self.loop.recording[frame])]
+        return recording.results[self._levels[level]][int(self.loop.index[frame])]
 
     def frames(self, position: int, results: Results, slots: Ints) -> Frames:
         """What a region that starts at `position` in the loop shows in (Q,) rising slots."""
@@ -142,7 +142,7 @@ class Playback:
             return ranked.average_precision(frames.truth, weights.astype(np.int32))[iou_column, :]
 
         (ap,), by_age, by_sequence = np.split(ap_of(frames.boxes), [1, 1 + _AGE_GROUPS])
-        low, unpooled = ap, np.nanmean(by_age) if np.isfinite(ap) else np.nan
+        low, unpooled = ap, float(np.nanmean(by_age)) if np.isfinite(ap) else np.nan
         if frames.capped.any():  # leaving out boxes that are all wrong would raise a pooled AP
             low = min(ap, ap_of(frames.boxes.where(~frames.capped[frames.boxes.frames]))[0])
         names = (self.scenario.recordings[number].name for number in played)

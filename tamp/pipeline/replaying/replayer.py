@@ -10,12 +10,14 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
+from tamp._files.documents import suggestion
+from tamp._files.names import safe_name
 from tamp._progress import progress
+from tamp.fitting import PenaltyModel
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation
 from tamp.pipeline.replaying.closed_loop import ClosedLoop
-from tamp.pipeline.replaying.pairing import input_warnings, recording_of, sources
 from tamp.pipeline.replaying.playback import Draws, Frames, Playback, RegionScore, Results
 from tamp.pipeline.replaying.settings import ReplaySettings
 from tamp.report.replays import ReplayResult, policy_warnings
@@ -27,6 +29,7 @@ from tamp.scheduler.simulator.simulation import baseline_volume_mb, runs
 from tamp.scheduler.simulator.tally import Tally
 
 _SAMPLES_PER_RUN, _FEWEST_SAMPLES = 5000, 200  # slots: of all regions together, and of each
+_MANY_LEFT_OUT = 0.05
 
 Played = tuple[Tally, list[RegionScore]]  # one seed
 
@@ -50,7 +53,7 @@ class Replayer:
         names, slot_s = [region.name for region in regions_of(scenario)], scenario.slot_ms / 1000
         found = {}
         for name in (distinct := dict.fromkeys(names)):
-            recorded = recording_of(name, self.recorded, alone=len(distinct) == 1)
+            recorded = _recording_of(name, self.recorded, alone=len(distinct) == 1)
             if (key := (recorded.name, slot_s)) not in self._playbacks:
                 self._playbacks[key] = Playback(recorded, slot_s, tracked=self._tracked)
             found[name] = self._playbacks[key]
@@ -61,19 +64,19 @@ class Replayer:
     ) -> tuple[ReplayResult, ...]:
         """Play several policies: baselines at their best volume, then at that of the settings."""
         specs, warnings = expand_policies(policies, scenario, with_scene=self._tracked)
+        for spec in specs:
+            self.check(spec)
         jobs: list[tuple[PolicySpec, float | None]] = [(spec, None) for spec in specs]
         if (volume_mb := self.settings.volume_mb) is not None:
             fixed = [spec for spec in specs if spec.is_baseline] or specs  # which then refuse it
             jobs += [(spec, volume_mb) for spec in fixed]
-        for spec in specs:
-            self.check(spec)
         results = []
         with progress("Replaying policies", len(jobs), show=show_progress) as advance:
             for spec, volume_mb in jobs:
                 result = self.play(scenario, spec, volume_mb=volume_mb)
                 results.append(replace(result, warnings=(*warnings, *result.warnings)))
                 advance(1)
-        return with_leads(results)
+        return _with_leads(results)
 
     def play(
         self,
@@ -163,13 +166,13 @@ class Replayer:
         ap, low, unpooled, capped = figures.transpose(2, 0, 1)  # each (seeds, regions)
         if np.isnan(ap).all(axis=1).any():
             raise InputError(
-                f"{sources(playback.scenario for playback in playbacks)}: no true box lies in any "
+                f"{_sources(self.recorded)}: no true box lies in any "
                 f"slot that is scored, so there is no AP: the ground truth is empty after the "
                 f"lead-in, or {scenario.slots} slots are too few"
             )
         by_seed, worst = np.nanmean(ap, axis=1), np.nanmin(ap, axis=1)
         pairs = dict.fromkeys(zip((region.model for region in regions), playbacks, strict=True))
-        notes = [text for pair in pairs for text in input_warnings(*pair, tracked=self._tracked)]
+        notes = [text for pair in pairs for text in _input_warnings(*pair, tracked=self._tracked)]
         if empty := int(np.isnan(ap).sum()):
             notes.append(
                 f"in {empty} of {ap.size} runs of a region no scored slot holds a true box; those "
@@ -210,7 +213,7 @@ class Replayer:
         return [playback.score(frames, column) for playback, frames in shown]
 
 
-def with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:
+def _with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:
     """Give results on the same seeds their paired lead over the best baseline among them."""
     baselines = [result for result in results if result.simulated.baseline]
     if not baselines or len(results) < 2:
@@ -241,3 +244,57 @@ def _unrecorded_share(tallies: Sequence[Tally], playbacks: Sequence[Playback]) -
     region = np.concatenate([schedule.region for schedule in tasks])
     inside = np.isclose(sent_mb.clip(low_mb[region], high_mb[region]), sent_mb, rtol=0.01, atol=0)
     return float((~inside).sum() / max(len(inside), 1))
+
+
+def _recording_of(
+    name: str, recorded: Sequence[RecordedScenario], *, alone: bool
+) -> RecordedScenario:
+    """A model's file is named by `safe_name`. Boxes that name no scenario suit a lone group."""
+    for spelling in (str, safe_name, str.casefold):
+        for scenario in recorded:
+            if spelling(scenario.name) == (name.casefold() if spelling is str.casefold else name):
+                return scenario
+    names = [scenario.name for scenario in recorded]
+    if alone and len(recorded) == 1 and not recorded[0].named:
+        return recorded[0]
+    raise InputError(
+        f"{_sources(recorded)}: no recorded scenario for the regions named {name!r}"
+        f"{suggestion(name, names)}; there is only {', '.join(names)}. A [[regions]] group plays "
+        "the scenario of its `name`, by default its model file's"
+    )
+
+
+def _input_warnings(model: PenaltyModel, playback: Playback, *, tracked: bool) -> Iterator[str]:
+    """Sentences that name no group, so that those of several groups fall together."""
+    recorded, codec = playback.scenario, playback.scenario.provenance.get("codec")
+    yield from (*recorded.notes, *recorded.ageing_notes)
+    left_out, played = playback.loop.left_out_frames, len(playback.loop.index)
+    if left_out > _MANY_LEFT_OUT * (left_out + played):
+        yield (
+            f"{recorded.source}: {left_out} of {left_out + played} frames of {recorded.name!r} are "
+            "not played: they have no ground truth, or their sequence is too short for a lead-in"
+        )
+    if not playback.volumes_mb and len(set(model.volume_range_mb)) > 1:
+        yield (
+            f"{recorded.source}: the boxes have no volume, so every task delivers the same ones; "
+            "add a column volume_bytes"
+        )
+    if model.compensated and not tracked:
+        yield (
+            "a model was fitted to tracked boxes, but stale ones are replayed; add --compensate "
+            "kalman to measure what it describes"
+        )
+    elif tracked and not model.compensated:
+        yield (
+            "a model was fitted to stale boxes, but tracked ones are replayed, so the policies "
+            "plan for the wrong AP; refit on `tamp table --compensate kalman`"
+        )
+    if model.codec != codec:
+        yield (
+            f"a model's codec is {model.codec or 'none'}, but that of {recorded.source} is "
+            f"{codec or 'none'}. Volumes are not compressed again; refit on these recordings"
+        )
+
+
+def _sources(recorded: Iterable[RecordedScenario]) -> str:
+    return ", ".join(dict.fromkeys(scenario.source for scenario in recorded))
