@@ -21,8 +21,8 @@ import yaml
 UNUSED = (
     "timm timm.models timm.models.layers torchvision torchvision.models torchvision.models.resnet "
     "torchvision.transforms torchvision.utils efficientnet_pytorch pypcd mmcv mmcv.ops seaborn "
-    "tkinter turtle black opencood.visualization opencood.visualization.vis_utils "
-    "opencood.visualization.debug_plot"
+    "tkinter tkinter.messagebox turtle black opencood.visualization "
+    "opencood.visualization.vis_utils opencood.visualization.debug_plot"
 )
 
 

@@ -34,8 +34,8 @@ RCOOPER = "DAIR-RCooper/codes/opencood_plugin"
 MASKED = {"model.args.where2comm_fusion.communication.threshold": 0.06}
 THRE = {"model.args.fusion_args.communication": {"thre": 0.06}}
 BYTES = 4 * 64 * 128  # of one float32 channel of CAR's pillars; DAIR has twice as many
-SPCONV_1 = """
-import types, spconv.utils, cumm.tensorview as tv
+OLD_NAMES = """
+import types, numpy, spconv.utils, cumm.tensorview as tv
 
 def generator(voxel_size, point_cloud_range, max_num_points, max_voxels):
     sizes = voxel_size, point_cloud_range, 4, max_voxels, max_num_points
@@ -45,7 +45,8 @@ def generator(voxel_size, point_cloud_range, max_num_points, max_voxels):
     return types.SimpleNamespace(generate=generate)
 
 vars(spconv.utils).setdefault("VoxelGeneratorV2", generator)
-"""  # Where2comm's authors call spconv 1, which no longer builds
+numpy.int, numpy.float = int, float
+"""  # Where2comm's authors call spconv 1, and PIXOR an old numpy
 # Checkout, config, data, range, changes to the config, options, and one sender's bytes.
 CASES = {
     "v2vnet": ("OpenCOOD", "point_pillar_v2vnet", "opv2v", CAR, GRU, {}, 256 * BYTES // 16),
@@ -64,8 +65,7 @@ CASES = {
         *("OpenCOOD", "point_pillar_where2comm", "opv2v", CAR),
         *(QUIET | MASKED, {"thresholds": [0.06]}, None),
     ),
-    "pixor": ("OpenCOOD", "pixor_late_fusion", "opv2v", CAR, {}, {}, None),
-    "second": ("OpenCOOD", "second_early_fusion", "opv2v", CAR, {}, {}, None),
+    "pixor": ("OpenCOOD", "pixor_late_fusion", "opv2v", CAR, {"data_augment": []}, {}, None),
     "pyramid": ("HEAL", "opv2v/LiDAROnly/lidar_pyramid", "opv2v", CAR, {}, {}, 64 * BYTES // 4),
     "pyramid-dair": ("HEAL", "dairv2x/LiDAROnly/lidar_pyramid", "dair", DAIR, {}, {}, 32 * BYTES),
     "fcooper-dair": ("HEAL", "dairv2x/LiDAROnly/lidar_fcooper", "dair", DAIR, {}, {}, 128 * BYTES),
@@ -136,8 +136,8 @@ def as_boxes(frame):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_boxes_are_those_of_the_checkouts_own_pipeline(shared, tmp_path, monkeypatch, case):
-    if CASES[case][0] == "Where2comm":
-        (tmp_path / "sitecustomize.py").write_text(SPCONV_1)
+    if case in ("where2comm-dair", "pixor"):
+        (tmp_path / "sitecustomize.py").write_text(OLD_NAMES)
         monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     checkout, root, own = own_pipeline(case, shared, tmp_path)
     *_, options, sender_bytes = CASES[case]

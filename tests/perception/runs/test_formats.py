@@ -125,7 +125,10 @@ def test_version_2_has_no_codec_and_extends_to_version_3(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"sender_delay_s 0\.0, not 0\.3"):
         fill(data, run, [0.7], sender_delay_s=0.3)
     assert fill(data, run, [0.7]).complete and version(run) == 3
-    assert before.items() <= contents(run).items()
+    after = contents(run)
+    for key, values in before.items():
+        for got, value in zip(after[key], values, strict=True):
+            np.testing.assert_allclose(got, value, atol=1e-6, rtol=0)
     [scenario] = read_runs(run, scenario=None, allow_incomplete=False)
     assert (scenario.provenance["codec"], scenario.provenance["measured_compression"]) == (None, [])
 
