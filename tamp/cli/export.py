@@ -9,7 +9,7 @@ import typer
 def command(
     run: Annotated[Path, typer.Argument(help="A run folder of `tamp infer`.")],
     out: Annotated[Path, typer.Option(help="The CSV file of detections to write.")],
-    truth_out: Annotated[Path | None, typer.Option(help="Also write the truth, here.")] = None,
+    truth_out: Annotated[Path | None, typer.Option(help="Write the ground truth here.")] = None,
     scenario: Annotated[str | None, typer.Option(help="Only this scenario.")] = None,
     allow_incomplete: Annotated[
         bool, typer.Option("--allow-incomplete", help="Use the finished frames of a run.")

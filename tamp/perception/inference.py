@@ -44,7 +44,7 @@ def infer(
     show_progress: bool = False,
     **options: Any,
 ) -> Run:
-    """Store every frame's truth, and its detections at every level, in a run folder.
+    """Store every frame's ground truth, and its detections at every level, in a run folder.
 
     Only what the folder lacks is computed, so calling again resumes a run or adds levels or
     sequences to it. Under torchrun every worker makes this call, and they share the sequences.

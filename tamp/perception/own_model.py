@@ -22,7 +22,7 @@ from tamp.perception.models.registry import METHODS
 from tamp.perception.runs.job import Setup
 from tamp.perception.runs.manifest import StoredSettings
 from tamp.perception.runs.reading import points_and_poses
-from tamp.perception.runs.settings import NATIVE_OPTIONS, InferenceSettings
+from tamp.perception.runs.settings import InferenceSettings, refuse_native_options
 
 _DEEPEST = 4  # enough for a function, its helper, a dict, and the module in that
 
@@ -82,7 +82,7 @@ def register_model(
 def set_up_own_model(dataset: Dataset, own: OwnModel, settings: InferenceSettings) -> Setup:
     """Check the options against an own model, and describe it for a run folder."""
     one_volume = settings.no_fusion or not own.levels
-    settings.refuse((*NATIVE_OPTIONS, "plugin", "opencood"), f"model {own.name}")
+    refuse_native_options(settings, f"model {own.name}", "plugin", "opencood")
     if one_volume and any(settings.thresholds or ()):
         cause = "--no-fusion sends nothing" if own.levels else "it was registered without levels"
         raise InputError(f"model {own.name}: has one volume, as {cause}; leave out --thresholds")

@@ -196,12 +196,12 @@ def test_skip_unreadable_lists_the_frame(command, data, run, tmp_path):
         ("--volumes-mb=1;2", "not a number"),
         ("--readers=-1", "must be 0 or more"),
         ("--device=abacus", "not a torch device"),
-        ("--split=test", "must be one of"),
+        ("--split=tests", "must be one of"),
         ("--sequences=11-12/seq-9", "11-12/seq-9"),
     ],
 )
-def test_bad_options_exit_2_and_leave_no_folder(command, run, option, message):
-    result = command(option)
+def test_bad_options_exit_2_and_leave_no_folder(cli, data, checkpoint, run, option, message):
+    result = cli("infer", data, "--checkpoint", checkpoint, "--out", run, option)
     assert (result.code, run.exists()) == (2, False)
     assert message in result.err
 

@@ -15,12 +15,12 @@ from tamp.perception.checkout.files import CheckoutModel
 from tamp.perception.models.weight_choice import some_names
 from tamp.perception.runs.job import Setup
 from tamp.perception.runs.manifest import StoredSettings
-from tamp.perception.runs.settings import NATIVE_OPTIONS, InferenceSettings
+from tamp.perception.runs.settings import InferenceSettings, refuse_native_options
 
 
 def set_up_checkout(dataset: Dataset, model: CheckoutModel, settings: InferenceSettings) -> Setup:
     """Start the checkout, and settle the rules from what it tells of its model."""
-    settings.refuse(NATIVE_OPTIONS, "--opencood")
+    refuse_native_options(settings, "--opencood")
     benchmark = dataset.benchmark.for_method(
         model.fusion,
         point_range_m=tuple(model.value("preprocess.cav_lidar_range")),

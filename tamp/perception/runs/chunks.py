@@ -43,7 +43,7 @@ _LISTS: dict[str, DTypeLike] = {
 
 
 class Entry(NamedTuple):
-    """One row: a frame's truth, its detections at one level, or why it has none there."""
+    """One row: a frame's ground truth, its detections at one level, or why it has none there."""
 
     time_s: float
     kind: str
@@ -182,7 +182,7 @@ def _read_chunk(
         if row["problem"]:
             frame.problems[level] = row["problem"]
         elif level == TRUTH:
-            if row["digest"]:  # truth that was read again alone has none
+            if row["digest"]:  # ground truth that was read again alone has none
                 frame.stamp, frame.digest = row["stamp"], row["digest"]
             if version >= frame.truth_version:
                 frame.truth_version = version

@@ -1,4 +1,4 @@
-"""A run's detections and truth as CSV files of boxes."""
+"""A run's detections and ground truth as CSV files of boxes."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path

@@ -46,7 +46,7 @@ class _ShareReport(NamedTuple):
 
     engines: tuple[Engine, ...]
     audit: Audit | None
-    labels: Counter[str]  # boxes `kept` as truth, `out_of_range`, and `untracked`
+    labels: Counter[str]  # boxes `kept` as ground truth, `out_of_range`, and `untracked`
 
 
 class _Prepared(NamedTuple):

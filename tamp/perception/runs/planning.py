@@ -24,7 +24,7 @@ _ENCODING_LEVELS = 2  # encoding a frame costs about as much as this many levels
 
 
 class Task(NamedTuple):
-    """One frame and the levels it lacks; with none, its truth is read again."""
+    """One frame and the levels it lacks; with none, its ground truth is read again."""
 
     sequence: str
     time_s: float
@@ -79,7 +79,7 @@ def plan_run(
                     tasks.append(Task(sequence.name, frame.time_s, tuple(lacking)))
             holds_version_1 |= any(frame.truth_version == 1 for frame in stored.values())
             truth_is_wrong = truth_is_wrong or _version_1_misleads(sequence, stored)
-    # A finished run of version 1 is left as it is, unless that would keep a wrong truth.
+    # A finished run of version 1 is left as it is, unless that would keep wrong ground truth.
     if not (truth_is_wrong or any(task.levels for task in tasks)):
         tasks = []
     elif settings.keep_intensity and holds_version_1:

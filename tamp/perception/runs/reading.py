@@ -15,7 +15,7 @@ Load = Callable[[Frame], tuple[Any, ...]]  # a frame to the arguments of a detec
 
 
 class FrameContent(NamedTuple):
-    """What was read of one frame. All but the truth is empty if its clouds were not wanted."""
+    """What was read of one frame. Only the ground truth, if its clouds were not wanted."""
 
     truth: Truth
     taking_part: tuple[int, ...]
@@ -48,7 +48,7 @@ def digest(frame: Frame) -> str:
 
 
 def read_frame(frame: Frame, load: Load | None) -> FrameContent | str:
-    """Read a frame, or with no `load` its truth alone. Text names an unreadable file and why."""
+    """Read a frame, or with no `load` only its ground truth. Text tells why that failed."""
     try:
         if load is None:
             return FrameContent(frame.load_truth(), frame.taking_part())

@@ -9,8 +9,6 @@ from tamp._settings import Settings, option
 from tamp.data.settings import PerturbationSettings
 from tamp.perception.settings import DetectorSettings, LevelSettings
 
-NATIVE_OPTIONS = ("volumes_mb", "precision", "engine", "fast", "codec", "codec_step", "selection")
-
 
 @dataclass(frozen=True, kw_only=True)
 class CheckoutSettings(Settings):
@@ -56,9 +54,11 @@ class InferenceSettings(CheckoutSettings, PerturbationSettings, DetectorSettings
         if self.no_fusion and (self.sender_delay_s or self.pose_noise):
             raise InputError("--no-fusion has no senders; leave out --sender-delay-s, --pose-noise")
 
-    def refuse(self, names: tuple[str, ...], model: str) -> None:
-        """Refuse the options that a model which tamp does not run itself would ignore."""
-        for name in names:
-            if getattr(self, name) not in (getattr(InferenceSettings(), name), ()):
-                flag = name.replace("_", "-")
-                raise InputError(f"{model}: --{flag} is for checkpoints that tamp runs itself")
+
+def refuse_native_options(settings: InferenceSettings, model: str, *more: str) -> None:
+    """Refuse the options that a model which tamp does not run itself would ignore."""
+    native = "volumes_mb", "precision", "engine", "fast", "codec", "codec_step", "selection"
+    for name in (*native, *more):
+        if getattr(settings, name) not in (getattr(InferenceSettings(), name), ()):
+            flag = name.replace("_", "-")
+            raise InputError(f"{model}: --{flag} is for checkpoints that tamp runs itself")
