@@ -15,28 +15,22 @@ def progress(description: str, total: int, *, show: bool = True) -> Iterator[Cal
     if not show or total <= 0:
         yield lambda steps: None
     elif sys.stderr.isatty():
-        with _bar(description, total) as advance:
-            yield advance
+        from rich import progress as bars
+        from rich.console import Console
+
+        with bars.Progress(
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(),
+            bars.MofNCompleteColumn(),
+            bars.TimeRemainingColumn(elapsed_when_finished=True),
+            console=Console(stderr=True),
+            redirect_stdout=False,
+            speed_estimate_period=600,  # a frame can take longer than rich's default window
+        ) as bar:
+            task = bar.add_task(description, total=total)
+            yield lambda steps: bar.advance(task, steps)
     else:
         yield _log_lines(description, total)
-
-
-@contextmanager
-def _bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
-    from rich import progress as bars
-    from rich.console import Console
-
-    with bars.Progress(
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TimeRemainingColumn(elapsed_when_finished=True),
-        console=Console(stderr=True),
-        redirect_stdout=False,
-        speed_estimate_period=600,  # a frame can take longer than rich's default window
-    ) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda steps: bar.advance(task, steps)
 
 
 def _log_lines(description: str, total: int) -> Callable[[int], None]:

@@ -2,7 +2,10 @@
 
 import csv
 import io
-from collections.abc import Iterator, Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,21 +17,36 @@ import pyarrow.csv as arrow_csv
 
 from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
-from tamp._files.csv_header import (
-    FORMULA,
-    CsvHeader,
-    column_names,
-    find_header,
-    folded,
-    row_reader,
-    unguard,
-)
+from tamp._files.documents import suggestion
 from tamp._files.numbers import MISSING, decimal_marks, parse_number
 from tamp._files.text import read_utf8
-from tamp._files.units import Quantity
+from tamp._files.units import Conversion, Quantity
 
 MAX_CSV_BYTES = 4 * 2**30
+MAX_COLUMNS = 1000
+MAX_TITLE_LINES = 100
+
 _ROWS_PER_BATCH = 50_000
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_MAX_HEADER_BYTES = 100_000
+_MAX_NAME = 100
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# Names that look alike must be equal, or one sequence would silently become two.
+_LOOK_ALIKES = {
+    **dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f\u3000"), " "),
+    **dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060"), ""),
+    **{0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)},  # full-width ASCII
+}
+
+
+@dataclass(frozen=True)
+class CsvHeader:
+    """The row that names the columns."""
+
+    line: int
+    end: int  # the byte at which the rows begin
+    separator: str
+    cells: list[str]
 
 
 def read_csv(
@@ -50,7 +68,7 @@ def read_csv(
     content = read_utf8(path, max_bytes=MAX_CSV_BYTES)
     asked = (*required, *numeric, *text)
     header = header or find_header(content, asked, required, units or {}, path)
-    names, conversions = column_names(header, asked, units or {}, path)
+    names, conversions = _column_names(header, asked, units or {}, path)
     is_number = [name in numeric for name in names]
 
     table = _parse_clean(content, header, is_number)
@@ -76,7 +94,7 @@ def read_csv(
             columns[name] = None  # keeps its place until the decimal mark is known
             spelt[name] = list(map(folded, cells)), codes
         else:
-            columns[name] = pd.Series([unguard(cell) for cell in cells], dtype=str).array[codes]
+            columns[name] = pd.Series([_unguard(cell) for cell in cells], dtype=str).array[codes]
     marks = decimal_marks(cell for cells, _ in spelt.values() for cell in cells)
     for name, (cells, codes) in spelt.items():
         values = np.empty(len(cells))
@@ -114,7 +132,109 @@ def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
 
 def guard(cell: Any) -> Any:
     """Keep a spreadsheet from running a cell, for code that streams its own rows."""
-    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def folded(cell: str) -> str:
+    """Make spellings that look alike equal."""
+    return cell if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_LOOK_ALIKES))
+
+
+def _unguard(cell: str) -> str:
+    """Undo `guard`."""
+    cell = folded(cell).strip()
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", folded(name)).casefold()
+
+
+def _meaning(cell: str, units: Mapping[str, Quantity]) -> str:
+    """The key of the column that a header stands for, whatever its unit."""
+    is_name = len(cell) < _MAX_NAME and cell[:1] not in "-.0123456789"
+    for name, quantity in units.items() if is_name else ():
+        try:
+            if quantity.conversion(folded(cell)):
+                return _key(name)
+        except ValueError:  # refused once this line is known to be the header
+            return _key(name)
+    return _key(cell)
+
+
+def row_reader(lines: Iterable[str], separator: str) -> Any:
+    """Split lines into cells."""
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def find_header(
+    content: bytes,
+    asked: Sequence[str],
+    required: Sequence[str],
+    units: Mapping[str, Quantity],
+    path: str | Path,
+) -> CsvHeader:
+    """Find the line and separator that show the most of the columns asked for."""
+    stream = io.BytesIO(content)
+    known = set(map(_key, asked))
+    needed = {_key(name) for name in required}
+    best, best_score = None, (-1, -1)
+    for line in range(1, MAX_TITLE_LINES + 2):
+        row = stream.readline(_MAX_HEADER_BYTES)
+        if len(row) == _MAX_HEADER_BYTES:
+            raise InputError(f"{path}: line {line}: longer than {_MAX_HEADER_BYTES:,} bytes")
+        if not row.strip():
+            continue
+        for separator in _SEPARATORS:
+            cells = next(row_reader([row.decode()], separator))
+            keys = {_meaning(cell, units) for cell in cells[: MAX_COLUMNS + 1]}
+            # Spaces must show every column, or a title that mentions some would win.
+            if separator == " " and not (needed <= keys and len(keys & known) > len(keys) / 2):
+                continue
+            score = (len(keys & needed), len(keys & known))
+            if score > best_score:
+                best, best_score = CsvHeader(line, stream.tell(), separator, cells), score
+    if best is None:
+        raise InputError(f"{path}: no header in the first {MAX_TITLE_LINES} lines")
+    if len(best.cells) > MAX_COLUMNS:
+        raise InputError(f"{path}: line {best.line}: more than the limit of {MAX_COLUMNS} columns")
+    found = {_meaning(cell, units) for cell in best.cells}
+    others = [cell.strip() for cell in best.cells if _meaning(cell, units) not in known]
+    missing = [
+        f"{name!r}{suggestion(name, others)}" for name in required if _key(name) not in found
+    ]
+    if missing:
+        shown = ", ".join(cell.strip() for cell in best.cells)[:200]
+        raise InputError(
+            f"{path}: line {best.line}: no column {', '.join(missing)}; the header has: {shown}"
+        )
+    return best
+
+
+def _column_names(
+    header: CsvHeader, asked: Sequence[str], units: Mapping[str, Quantity], path: str | Path
+) -> tuple[list[str], dict[str, Conversion]]:
+    """Each column's name as it was asked for ("" for a repeat), and the conversions of units."""
+    known = {_key(name): name for name in asked}
+    names: list[str] = []
+    conversions = {}
+    spelt_as_asked = {_key(cell) for cell in header.cells}
+    for cell in header.cells:
+        key = _meaning(cell, units)
+        if key != _key(cell) and key in spelt_as_asked:
+            key = _key(cell)  # the same quantity again, in another unit
+        name = known.get(key, _unguard(cell))
+        if name in names and _key(name) in known:
+            raise InputError(f"{path}: line {header.line}: the column {name!r} is there twice")
+        names.append("" if name in names else name)
+        try:
+            if name in units and (conversion := units[name].conversion(folded(cell))):
+                conversions[name] = conversion
+        except ValueError as error:
+            raise InputError(f"{path}: line {header.line}: {error}") from None
+    return names, conversions
 
 
 def _parse_clean(content: bytes, header: CsvHeader, is_number: list[bool]) -> Any:

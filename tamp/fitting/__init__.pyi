@@ -5,8 +5,8 @@ from .formulas import register_formula as register_formula
 from .formulas.base import Formula as Formula
 from .lmfit_model import FormulaModel as FormulaModel
 from .model import PenaltyModel as PenaltyModel
-from .model_file import load_model as load_model
-from .model_file import save_model as save_model
+from .model import load_model as load_model
+from .model import save_model as save_model
 from .results import Fit as Fit
 from .settings import FitSettings as FitSettings
-from .uncertainty import Estimate as Estimate
+from .solver import Estimate as Estimate

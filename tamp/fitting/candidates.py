@@ -13,11 +13,10 @@ from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.formulas import MONOTONE_TABLE
-from tamp.fitting.formulas.base import Formula, log2_bytes_of
+from tamp.fitting.formulas.base import Formula, Points, log2_bytes_of
+from tamp.fitting.grid import fit_grid
 from tamp.fitting.lmfit_model import FormulaModel
-from tamp.fitting.monotone import fit_grid
-from tamp.fitting.solver import Optimum, Points, refit, solve
-from tamp.fitting.uncertainty import Estimate, from_resamples, from_residuals
+from tamp.fitting.solver import Estimate, Optimum, from_resamples, from_residuals, refit, solve
 
 # The table has no parameters to report and no closed form, so it has to win clearly.
 _TABLE_HANDICAP = 1.25

@@ -16,18 +16,16 @@ from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.candidates import Candidate, best_of, fit_formula, fit_monotone_table, resampled
 from tamp.fitting.curves import AGE_CURVES, VOLUME_CURVES, flat_over_volume
 from tamp.fitting.formulas import BEST, BUILT_IN, FORMULAS, MONOTONE_TABLE, asked_formula
-from tamp.fitting.measurements import Measurements, usable
+from tamp.fitting.formulas.base import Points
+from tamp.fitting.grid import fit_grid
 from tamp.fitting.model import PenaltyModel
-from tamp.fitting.monotone import fit_grid
 from tamp.fitting.results import Fit, Kind
 from tamp.fitting.settings import FitSettings, ap_column
-from tamp.fitting.table_file import ScenarioFacts, SideFiles, read_side_files, read_table
+from tamp.fitting.table_file import ScenarioFacts, SideFiles, read_side_files, read_table, usable
 
 _USUAL_SENSORS = {"corridor": 2, "intersection": 4}
-_ALL_ZERO = (
-    "AP is 0 in every row, so there is nothing to fit. That points to a checkpoint that does not "
-    "suit the data, or to detections and labels in different coordinate frames"
-)
+_SAME_VOLUME_LOG2 = 0.05  # volumes within 3.5% of each other show no trend
+_FEWEST_RESAMPLES = 40  # fewer have no 2.5th percentile
 
 
 def fit_table(
@@ -87,9 +85,7 @@ def fit_scenarios(
     about_table = [f"{path.name}: {message}" for message in assumed]
     about_table += filter(None, [side.warning])
     fits = {
-        str(name): _fit_scenario(
-            str(name), usable(group), side, path, settings, sensors, alternatives
-        )
+        str(name): _fit_scenario(str(name), group, side, settings, sensors, alternatives)
         for name, group in rows.groupby("scenario", sort=False)
     }
     if all(fit.chosen is None for fit in fits.values()):
@@ -102,27 +98,27 @@ def fit_scenarios(
 
 def _fit_scenario(
     name: str,
-    measured: Measurements,
+    rows: pd.DataFrame,
     side: SideFiles,
-    path: Path,
     settings: FitSettings,
     sensors: int | None,
     alternatives: bool,
 ) -> Fit:
     by_case = {key.casefold(): facts for key, facts in side.keys.scenarios.items()}
     facts = by_case.get(name.casefold(), ScenarioFacts())
-    kind, shortfall = _what_is_determined(measured)
-    rows = measured.rows.assign(volume_mb=measured.rows["volume_bytes"] / BYTES_PER_MEGABIT)
+    rows, notes, warnings = usable(rows)
+    rows = rows.assign(volume_mb=rows["volume_bytes"] / BYTES_PER_MEGABIT)
+    kind, shortfall = _what_is_determined(rows)
     fit = Fit(
         scenario=name,
         kind=kind,
         iou=settings.iou,
         synthetic=side.keys.synthetic if facts.synthetic is None else facts.synthetic,
         rows=rows[["aoi_s", "volume_mb", "ap"]],
-        notes=measured.notes,
-        warnings=(*filter(None, [shortfall]), *measured.warnings),
+        notes=tuple(notes),
+        warnings=(*filter(None, [shortfall]), *warnings),
         provenance={
-            "table": path.name,
+            "table": side.table_name,
             "table_sha256": side.table_sha256,
             "tamp": __version__,
             "lmfit": lmfit.__version__,
@@ -132,13 +128,11 @@ def _fit_scenario(
     if kind == "nothing":
         return fit
 
-    fitted, key, choice = _fit_and_choose(
-        fit, measured, settings.model, not shortfall, alternatives
-    )
-    notes = fit.notes
+    points = _points(rows)
+    fitted, key, choice = _fit_and_choose(fit, points, settings.model, not shortfall, alternatives)
     if choice.startswith("chosen by") and (rival := best_of(fitted)[0]) != key:
-        notes += (f"{rival} predicts better still, but is taken only by name: --model {rival}",)
-    tables = measured.resampled(side.resamples, ap_column(settings.iou)) if alternatives else []
+        notes.append(f"{rival} predicts better still, but is taken only by name: --model {rival}")
+    tables = _bootstrap_tables(rows, side.resamples, settings.iou) if alternatives else []
     chosen = fitted[key] = resampled(fitted[key], tables, facts.sequences)
     is_table = key == MONOTONE_TABLE
     fit = replace(
@@ -162,7 +156,7 @@ def _fit_scenario(
     model = PenaltyModel(
         name=key,
         parameters=parameters,
-        table=fit_grid(measured.points) if is_table else None,
+        table=fit_grid(points) if is_table else None,
         volume_range_mb=(float(rows["volume_mb"].min()), float(rows["volume_mb"].max())),
         aoi_range_s=(float(rows["aoi_s"].min()), float(rows["aoi_s"].max())),
         sensors=sensors or facts.sensors or _USUAL_SENSORS.get(name, 2),
@@ -170,28 +164,51 @@ def _fit_scenario(
         codec=facts.codec or first["codec"] or None,
         update_interval_s=interval_s if interval_s > 0 else side.keys.update_interval_s,
         synthetic=fit.synthetic,
-        source=f"fitted to {origin}AP@{fit.iou:g} of {name} in {path.name}",
+        source=f"fitted to {origin}AP@{fit.iou:g} of {name} in {side.table_name}",
     )
-    notes = (*fit.notes, *_about_model(model, kind, sensors or facts.sensors))
-    return replace(fit, model=model, notes=notes)
+    about_model = _about_model(model, kind, sensors or facts.sensors)
+    return replace(fit, model=model, notes=(*fit.notes, *about_model))
 
 
-def _what_is_determined(measured: Measurements) -> tuple[Kind, str | None]:
+def _points(rows: pd.DataFrame) -> Points:
+    volume_bytes = rows["volume_bytes"].to_numpy(np.float64)
+    log2_bytes = np.log2(np.where(volume_bytes > 0, volume_bytes, 1.0))  # age curves ignore it
+    return Points(rows["aoi_s"].to_numpy(np.float64), log2_bytes, rows["ap"].to_numpy(np.float64))
+
+
+def _has_volumes(rows: pd.DataFrame) -> bool:
+    return bool(np.ptp(_points(rows).log2_bytes) > _SAME_VOLUME_LOG2)
+
+
+def _bootstrap_tables(rows: pd.DataFrame, drawn: pd.DataFrame | None, iou: float) -> list[Points]:
+    """These rows as each of the table's resamples has them; none if there are too few."""
+    if drawn is None:
+        return []
+    drawn = drawn.rename(columns={ap_column(iou): "ap"}).merge(rows[["row", "aoi_s"]])
+    drawn = drawn[drawn["ap"].notna() & ((drawn["volume_bytes"] > 0) | (not _has_volumes(rows)))]
+    # A draw of short sequences may lack the oldest ages; with most rows gone it is no table.
+    tables = [_points(own) for _, own in drawn.groupby("resample") if 2 * len(own) > len(rows)]
+    return tables if len(tables) >= _FEWEST_RESAMPLES else []
+
+
+def _what_is_determined(rows: pd.DataFrame) -> tuple[Kind, str | None]:
     """What can be fitted; and why that is no model for the simulator, if it is none."""
-    rows = measured.rows
     if rows.empty:
         return "nothing", "no row has an AP"
     if not rows["ap"].any():
-        return "nothing", _ALL_ZERO
-    if not measured.has_ages and not measured.has_volumes:
+        return "nothing", (
+            "AP is 0 in every row, so there is nothing to fit. That points to a checkpoint that "
+            "does not suit the data, or to detections and labels in different coordinate frames"
+        )
+    if rows["aoi_s"].nunique() == 1 and not _has_volumes(rows):
         return "nothing", "the table has one age and one volume, which fixes no curve"
-    if not measured.has_ages:
+    if rows["aoi_s"].nunique() == 1:
         return "volume-curve", (
             "the table has one age, so only AP against volume is fitted and no model is written. "
             "Make the table with several ages (--aoi)"
         )
     if (rows["volume_bytes"] > 0).all():
-        return "surface" if measured.has_volumes else "age-curve", None
+        return "surface" if _has_volumes(rows) else "age-curve", None
     if rows["volume_bytes"].notna().any():
         return "age-curve", (
             "this method sends nothing, so there is nothing to schedule: AP against age is "
@@ -204,10 +221,9 @@ def _what_is_determined(measured: Measurements) -> tuple[Kind, str | None]:
 
 
 def _fit_and_choose(
-    fit: Fit, measured: Measurements, asked: str | None, whole: bool, alternatives: bool
+    fit: Fit, points: Points, asked: str | None, is_model: bool, alternatives: bool
 ) -> tuple[dict[str, Candidate], str, str]:
-    """Every model worth fitting, the key of the one to take, and why. A `whole` fit is a model."""
-    points = measured.points
+    """Every model worth fitting, the key of the one to take, and why."""
     curves = AGE_CURVES if fit.kind == "age-curve" else VOLUME_CURVES
     formulas = dict(FORMULAS if fit.kind == "surface" else curves)
     if asked is not None and asked not in (*BUILT_IN, BEST):
@@ -217,7 +233,7 @@ def _fit_and_choose(
         asked, formulas[own.name] = own.name, own
     if not alternatives and asked in formulas:
         return {asked: fit_formula(formulas[asked], points)}, asked, "as asked"
-    if not alternatives and asked == MONOTONE_TABLE and whole:
+    if not alternatives and asked == MONOTONE_TABLE and is_model:
         return {asked: fit_monotone_table(points, cross_validate=False)}, asked, "as asked"
 
     def fit_those(*, on_request: bool) -> dict[str, Candidate]:
@@ -225,7 +241,7 @@ def _fit_and_choose(
         return {key: fit_formula(formulas[key], points) for key in keys}
 
     fitted = fit_those(on_request=False)
-    if whole:
+    if is_model:
         fitted[MONOTONE_TABLE] = fit_monotone_table(points)
     key, choice = best_of(fitted)
     for formula in formulas.values():
@@ -258,10 +274,8 @@ def _about_fit(
     if quality.poor:
         worst = rows.iloc[int(np.argmax(np.abs(predicted - rows["ap"])))]
         volume = f" and {worst['volume_mb']:.3g} Mb" if worst["volume_mb"] > 0 else ""
-        rmse = {key: found.quality.rmse for key, found in fitted.items()}
-        better = [
-            key for key in sorted(rmse, key=rmse.__getitem__) if rmse[key] < 0.8 * quality.rmse
-        ]
+        ranked = sorted(fitted, key=lambda key: fitted[key].quality.rmse)
+        better = [key for key in ranked if fitted[key].quality.rmse < 0.8 * quality.rmse]
         advice = f"; --model {' or '.join(better[:2])} follows the table more closely"
         yield (
             f"poor fit: {chosen.name} is off by {quality.rmse:.3f} AP (RMSE), and by "

@@ -7,12 +7,13 @@ from typing import Any
 import lmfit
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.fitting.formulas import MONOTONE_TABLE, asked_formula
-from tamp.fitting.formulas.base import Formula, limits_of, log2_bytes_of
-from tamp.fitting.solver import Optimum, Points, solve
+from tamp.fitting.formulas.base import Formula, Points, limits_of, log2_bytes_of
+from tamp.fitting.solver import Optimum, solve
 
 _AXES = ("aoi_s", "volume_mb")
 _INSIDE = 1e-3  # lmfit's `leastsq` cannot leave a start that is much nearer to a bound
@@ -55,16 +56,9 @@ class FormulaModel(lmfit.Model):  # type: ignore[misc]
             low, high = limits_of(self.formula, name)
             self.set_param_hint(_alias(name), min=low, max=high)
 
+    @override
     def fit(self, *arguments: Any, **options: Any) -> lmfit.model.ModelResult:
-        """Fit as lmfit does, but by default with `least_squares`, which can leave a bound.
-
-        Args:
-            *arguments: Those of `lmfit.Model.fit`.
-            **options: Likewise.
-
-        Returns:
-            The result, whose own `fit` keeps the method.
-        """
+        """Fit as lmfit does, but by default with `least_squares`, which can leave a bound."""
         if len(arguments) < 4:  # the method is the fourth
             options.setdefault("method", "least_squares")
         with np.errstate(all="ignore"):  # the covariance may be singular

@@ -1,7 +1,7 @@
 """What a fit found, and the files it is kept in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -14,12 +14,10 @@ from tamp._files.atomic import atomic_paths, write_text
 from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
 from tamp._text import text_table
-from tamp.fitting import text
 from tamp.fitting.candidates import Candidate
 from tamp.fitting.curves import AGE_CURVES, flat_over_volume
 from tamp.fitting.lmfit_model import FormulaModel, ap_left_to_move
-from tamp.fitting.model import PenaltyModel
-from tamp.fitting.model_file import save_model
+from tamp.fitting.model import PenaltyModel, save_model
 
 Kind = Literal["surface", "age-curve", "volume-curve", "nothing"]
 _MODEL_OF_CURVE = {curve.name: name for name, curve in AGE_CURVES.items()}
@@ -42,7 +40,7 @@ class Fit:
     model: PenaltyModel | None = None
     chosen: Candidate | None = None
     candidates: tuple[Candidate, ...] = ()
-    choice: str = ""  # why `chosen` was
+    choice: str = ""  # why `chosen` was taken
     interval_method: Literal["sequences", "residuals"] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -93,15 +91,14 @@ class Fit:
         lines = [f"{title}: nothing fitted"]
         if chosen := self.chosen:
             only = "" if self.kind == "surface" else f"{self.kind.replace('-', ' ')} only, "
-            tables = (
-                [text.PARAMETER_HEADS, *text.parameter_cells(chosen)],
-                [text.QUALITY_HEADS, *text.quality_cells(self.candidates, chosen)],
-            )
+            ages, volumes = _span(self.rows["aoi_s"], "s"), _span(self.rows["volume_mb"], "Mb")
+            covered = f"{len(self.rows)} rows, age {ages}, volume {volumes}"
+            tables = parameter_table(chosen), _quality_table(self.candidates, chosen)
             lines = [
                 f"{title}: {only}{chosen.name}, {self.choice}",
                 f"  AP@{self.iou:g} = {chosen.equation}",
-                f"  with h the age in seconds and x = log2(bytes); {text.coverage(self.rows)}",
-                *(f"\n{text_table(rows)}" for rows in tables if len(rows) > 1),
+                f"  with h the age in seconds and x = log2(bytes); {covered}",
+                *(f"\n{text_table(rows)}" for rows in tables if rows),
                 "",
             ]
         lines += [f"  note: {note}" for note in self.notes]
@@ -156,3 +153,32 @@ class Fit:
             rows.append((model, name, *numbers, self.interval_method, found.remark, self.synthetic))
         heads = ["model", "parameter", "value", "stderr", "low_95", "high_95", "interval_method"]
         return pd.DataFrame(rows, columns=[*heads, "remark", "synthetic"])
+
+
+def parameter_table(chosen: Candidate | None) -> list[list[str]]:
+    """A model's parameters as text, under a row of headings; no rows if it has none."""
+    rows = []
+    for name, found in chosen.estimates.items() if chosen else ():
+        interval = "{:.4g} to {:.4g}".format(*found.interval) if found.interval else "none"
+        stderr = _shown(found.stderr, ".2g")
+        rows.append([name, f"{found.value:.5g}", stderr, interval, found.remark])
+    return [["parameter", "value", "std. error", "95% interval", "remark"], *rows] if rows else []
+
+
+def _quality_table(candidates: tuple[Candidate, ...], chosen: Candidate) -> list[list[str]]:
+    rows = [["model", "RMSE", "R²", "largest error", "level left out"]]
+    for candidate in candidates:
+        name = f"{candidate.name} (chosen)" if candidate is chosen else candidate.name
+        rows.append([name, *(_shown(error, ".4f") for error in astuple(candidate.quality))])
+    return rows
+
+
+def _span(values: "pd.Series[float]", unit: str) -> str:
+    if values.isna().all():
+        return "unknown"
+    low, high = values.min(), values.max()
+    return f"{low:.4g} {unit}" if low == high else f"{low:.4g} to {high:.4g} {unit}"
+
+
+def _shown(value: float | None, style: str) -> str:
+    return "none" if value is None else format(value, style)

@@ -1,4 +1,4 @@
-"""An AP table and its side files, read into seconds, bytes and AP in 0..1."""
+"""An AP table and its side files, read into seconds, bytes and AP in 0..1, less unusable rows."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +18,6 @@ from tamp.fitting.formulas import FORMULAS
 from tamp.fitting.settings import ap_column
 
 MAX_ROWS = 20_000  # a table of 12 thresholds and 11 ages has 132 per scenario
-UNNAMED = "unnamed"
 
 _UNITS = {
     "aoi_s": Quantity("s", "aoi", "age"),
@@ -49,6 +48,7 @@ class _Protocol(BaseModel):
 
 @dataclass(frozen=True)
 class SideFiles:
+    table_name: str
     table_sha256: str
     keys: _Protocol = field(default_factory=_Protocol)
     protocol: dict[str, Any] = field(default_factory=dict)  # empty unless it matches the table
@@ -61,7 +61,7 @@ def read_side_files(table: Path, ap_column: str) -> SideFiles:
     sha256 = file_sha256(table)
     path, parquet = table.with_suffix(".protocol.json"), table.with_suffix(".resamples.parquet")
     if not path.is_file():
-        return SideFiles(sha256)
+        return SideFiles(table.name, sha256)
     protocol = read_json(path)
     check_format(protocol, path, "tamp-table-protocol", 3)
     keys = validate(_Protocol, protocol, path)
@@ -78,16 +78,14 @@ def read_side_files(table: Path, ap_column: str) -> SideFiles:
         elif file_sha256(parquet) != keys.resamples_sha256:
             warning = f"{parquet.name} does not belong to this table and is not used"
         else:
-            resamples = _read_resamples(parquet, ap_column)
-    return SideFiles(sha256, keys, protocol, resamples, warning)
-
-
-def _read_resamples(path: Path, ap_column: str) -> pd.DataFrame:
-    try:
-        with path.open("rb") as file:
-            return pd.read_parquet(file, columns=["resample", "row", "volume_bytes", ap_column])
-    except pa.ArrowException as error:
-        raise InputError(f"{path}: cannot be read: {str(error).splitlines()[0]}") from None
+            columns = ["resample", "row", "volume_bytes", ap_column]
+            try:
+                with parquet.open("rb") as file:
+                    resamples = pd.read_parquet(file, columns=columns)
+            except pa.ArrowException as error:
+                cause = str(error).splitlines()[0]
+                raise InputError(f"{parquet}: cannot be read: {cause}") from None
+    return SideFiles(table.name, sha256, keys, protocol, resamples, warning)
 
 
 def read_table(
@@ -211,7 +209,7 @@ def _scenario_names(found: pd.DataFrame, path: Path, asked: str | None) -> "pd.S
         return name.lower() if name.lower() in known else None
 
     if "scenario" not in found or (found["scenario"] == "").all():
-        name = (usual(asked) or asked) if asked else (usual(path.stem) or UNNAMED)
+        name = (usual(asked) or asked) if asked else (usual(path.stem) or "unnamed")
         return pd.Series(name, index=found.index)
     names = found["scenario"].map(lambda name: usual(name) or name)
     if (names == "").any():
@@ -270,3 +268,46 @@ def _one_protocol(rows: pd.DataFrame, found: pd.DataFrame, notes: list[str]) -> 
                     f"{kept!r} are fitted"
                 )
     return rows
+
+
+def usable(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """One scenario's rows that a model can take, and the notes and warnings about the others."""
+    notes: list[str] = []
+    warnings: list[str] = []
+
+    def without(left_out: "pd.Series[bool]", what: str, account: list[str]) -> pd.DataFrame:
+        if left_out.any():
+            count, line = int(left_out.sum()), rows.index[left_out][0]
+            counted = f"{count} rows" if count > 1 else "1 row"
+            account.append(f"{counted} left out (from line {line}): {what}")
+        return rows[~left_out]
+
+    rows = without(rows["ap"].isna(), "the AP is empty", warnings)
+    if (rows["volume_bytes"] > 0).any():
+        rows = without(rows["volume_bytes"].isna(), "the volume is unknown", warnings)
+        rows = without(rows["volume_bytes"] == 0, "zero bytes has no logarithm", notes)
+        rows = _one_volume_per_threshold(rows, notes)
+    elif rows["threshold"].nunique() > 1:
+        best = rows.groupby("threshold")["ap"].mean().idxmax()
+        why = f"with no volume to tell thresholds apart, only the best ({best}) is fitted"
+        rows = without(rows["threshold"] != best, why, warnings)
+    copies = rows.duplicated(["volume_bytes", "aoi_s", "ap"])
+    rows = without(copies, "a copy of another row is no new measurement", notes)
+    if (repeats := rows.duplicated(["volume_bytes", "aoi_s"])).any():
+        warnings.append(
+            f"line {rows.index[repeats][0]} has the age and volume of an earlier row but another "
+            "AP; such rows are fitted as repeated measurements of one surface"
+        )
+    return rows.sort_values(["volume_bytes", "aoi_s", "ap"]), notes, warnings
+
+
+def _one_volume_per_threshold(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Some tools average a threshold's volume over the frames scored, which differ by age."""
+    volumes = rows.groupby("threshold")["volume_bytes"]
+    spread = volumes.transform("max") / volumes.transform("min")
+    repeated = rows.duplicated(["threshold", "aoi_s"]).groupby(rows["threshold"]).transform("any")
+    drifting = (rows["threshold"] != "") & ~repeated & spread.between(1, 1.25, inclusive="right")
+    if not drifting.any():
+        return rows
+    notes.append("a threshold's volume differs a little from age to age; its mean is used")
+    return rows.assign(volume_bytes=rows["volume_bytes"].mask(drifting, volumes.transform("mean")))

@@ -9,7 +9,8 @@ from tamp import InputError, TampWarning
 from tamp.fitting import FitSettings, PenaltyModel, fit_table, load_model, save_model
 from tamp.fitting.fit import fit_scenarios
 from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.solver import Points, solve
+from tamp.fitting.formulas.base import Points
+from tamp.fitting.solver import solve
 from tests.fitting.tables import DUAL, FORMATS, HILL, SIGMOID, TABLE, TRUTH, rows, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")

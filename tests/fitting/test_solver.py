@@ -7,9 +7,9 @@ from scipy.optimize import differential_evolution, minimize
 from scipy.stats import binom
 
 from tamp.fitting.formulas import FORMULAS
-from tamp.fitting.monotone import fit_grid
-from tamp.fitting.solver import Points, solve
-from tamp.fitting.uncertainty import from_resamples, from_residuals
+from tamp.fitting.formulas.base import Points
+from tamp.fitting.grid import fit_grid
+from tamp.fitting.solver import from_resamples, from_residuals, solve
 from tests.fitting.tables import DUAL, HILL, SIGMOID, TRUTH, grid, random_case, true_ap
 
 each_formula = pytest.mark.parametrize("model", [DUAL, SIGMOID, HILL])

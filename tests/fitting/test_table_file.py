@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp.fitting.measurements import usable
-from tamp.fitting.table_file import MAX_ROWS, read_table
+from tamp.fitting.table_file import MAX_ROWS, read_table, usable
 from tests.fitting.tables import SIGMOID, rows
 
 CLEAN = rows(SIGMOID, "corridor")
@@ -16,8 +15,8 @@ def read(tmp_path, frame, *, title="", encoding="utf-8", iou=0.5, scenario=None,
     path = tmp_path / "tablé 1.csv"
     path.write_text(title + frame.to_csv(index=False, **style), encoding=encoding)
     found, notes = read_table(path, iou, scenario)
-    measured = usable(found)
-    return measured.rows, "\n".join((*notes, *measured.notes, *measured.warnings))
+    kept, row_notes, warnings = usable(found)
+    return kept, "\n".join((*notes, *row_notes, *warnings))
 
 
 def with_cell(column, value):

@@ -1,4 +1,4 @@
-"""What a parametric penalty model declares, and helpers for the built-in ones."""
+"""What a parametric penalty model declares, what it is fitted to, and parts of built-in ones."""
 
 import inspect
 import math
@@ -11,11 +11,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp._units import BYTES_PER_MEGABIT
 
 _AROUND_A_DEFAULT = np.array([0.1, 0.3, 0.7, 1.0, 1.4, 4.0, 1000.0])
+
+
+@dataclass(frozen=True)
+class Points:
+    """Measured AP at ages and volumes, as three arrays of one length."""
+
+    aoi_s: Floats
+    log2_bytes: Floats
+    ap: Floats
+
+    def where(self, keep: Bools) -> "Points":
+        """The points that the (N,) mask keeps."""
+        return Points(self.aoi_s[keep], self.log2_bytes[keep], self.ap[keep])
 
 
 def log2_bytes_of(volume_mb: ArrayLike) -> Floats:

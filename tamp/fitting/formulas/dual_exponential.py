@@ -1,6 +1,6 @@
 """The paper's intersection model: age and volume each take their own share of AP."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,10 +18,6 @@ def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
     return age_rates(aoi_s, 18), rate_grid(float(np.ptp(log2_bytes)), steepest, 18)
 
 
-def _decay(parameters: Mapping[str, float], fresh_ap: Floats) -> tuple[float, float]:
-    return parameters["alpha"], parameters["beta"]
-
-
 DUAL_EXPONENTIAL = Formula(
     name="dual-exponential",
     equation="alpha·exp(-beta·h) - gamma·exp(-delta·x) + epsilon",
@@ -30,7 +26,7 @@ DUAL_EXPONENTIAL = Formula(
     shapes=("beta", "delta"),
     terms=_terms,
     trials=_trials,
-    decay=_decay,
+    decay=lambda parameters, fresh_ap: (parameters["alpha"], parameters["beta"]),
     default_for="intersection",
     logarithmic=("gamma",),
 )

@@ -1,6 +1,6 @@
 """The paper's corridor model: volume sets the fresh AP, and age takes all of it away."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,14 +14,6 @@ def _terms(shapes: Sequence[float], aoi_s: Floats, log2_bytes: Floats) -> Sequen
     return sigmoid(steepness * (log2_bytes - midpoint)) * remaining, -remaining
 
 
-def _trials(aoi_s: Floats, log2_bytes: Floats) -> Sequence[Floats]:
-    return *sigmoid_trials(log2_bytes), age_rates(aoi_s, 9)
-
-
-def _decay(parameters: Mapping[str, float], fresh_ap: Floats) -> tuple[Floats, float]:
-    return fresh_ap, parameters["nu"]
-
-
 SIGMOID_EXPONENTIAL = Formula(
     name="sigmoid-exponential",
     equation="(kappa / (1 + exp(-lambda·(x - lambda0))) - mu)·exp(-nu·h)",
@@ -29,7 +21,7 @@ SIGMOID_EXPONENTIAL = Formula(
     weights=("kappa", "mu"),
     shapes=("lambda", "lambda0", "nu"),
     terms=_terms,
-    trials=_trials,
-    decay=_decay,
+    trials=lambda aoi_s, log2_bytes: (*sigmoid_trials(log2_bytes), age_rates(aoi_s, 9)),
+    decay=lambda parameters, fresh_ap: (fresh_ap, parameters["nu"]),
     default_for="corridor",
 )
