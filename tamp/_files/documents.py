@@ -23,6 +23,7 @@ MAX_TOML_BYTES = 16 * 2**20
 MAX_YAML_BYTES = 16 * 2**20
 MAX_DEPTH = 64
 
+_Data = TypeVar("_Data")
 _Model = TypeVar("_Model", bound="BaseModel")
 _PROBLEMS_SHOWN = 5
 _JSON_STRING = r'"(?:[^"\\\n]|\\.)*+"?'
@@ -70,11 +71,9 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     if _TOML_LONG_KEY.search(text):  # tomllib takes quadratic time over a.b.c.d...
         raise _too_deep(path)
     try:
-        data: dict[str, Any] = _within_depth(tomllib.loads(text), path)
+        data = tomllib.loads(text)
     except RecursionError:
         raise _too_deep(path) from None
-    except InputError:
-        raise
     except ValueError as error:
         place = re.search(r" \(at line (\d+), column (\d+)\)", str(error))
         if not place:
@@ -84,7 +83,7 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: line {place[1]}, column {place[2]}: not valid TOML: {cause}{hint}"
         ) from None
-    return data
+    return _within_depth(data, path)
 
 
 def read_yaml(path: str | Path) -> Any:
@@ -161,8 +160,8 @@ def _too_deep(path: str | Path) -> InputError:
     return InputError(f"{path}: nested deeper than the limit of {MAX_DEPTH} levels")
 
 
-def _within_depth(data: Any, path: str | Path) -> Any:
-    level = [data] if isinstance(data, dict | list) else []
+def _within_depth(data: _Data, path: str | Path) -> _Data:
+    level: list[Any] = [data] if isinstance(data, dict | list) else []
     for _ in range(MAX_DEPTH):
         level = [
             item

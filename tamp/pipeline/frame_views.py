@@ -1,8 +1,9 @@
-"""Choose a frame, detect in it, and match the result against the ground truth of each age."""
+"""Pictures of one frame: choose it, detect in it, and match the boxes at each age."""
 
 from collections import abc
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,18 +19,72 @@ from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Labels
 from tamp.perception.evaluation.tracking import Tracker
 from tamp.perception.levels import Detections, Level
+from tamp.perception.runs.settings import InferenceSettings
 from tamp.pipeline.settings import ViewSettings
-from tamp.report.figures.framing import choose_window
+from tamp.report.figures import style, window3d
+from tamp.report.figures.birdseye import panels_figure
 from tamp.report.outcome import megabits, synthetic_mark
-from tamp.report.panels import MATCH_IOU, Backdrop, FrameViews, Panel
+from tamp.report.panels import MATCH_IOU, Backdrop, Panel, choose_window
 
 if TYPE_CHECKING:
+    from tamp.perception.own_model import OwnModel
     from tamp.perception.runs.job import FrameDetector
     from tamp.perception.runs.reading import Load
 
 _FRAMES_COMPARED = 40
 _REPORT_AGE_S = 0.3  # a car in town has moved its own length
 _FRAMES_BEFORE = 3  # which give the tracker its speeds
+
+
+def view(
+    dataset: Dataset,
+    out: str | Path,
+    *,
+    checkpoint: "str | Path | OwnModel | None" = None,
+    settings: ViewSettings | None = None,
+    **options: Any,
+) -> Path:
+    """Draw one frame from above, with a panel for each level and age.
+
+    Args:
+        dataset: From `open_dataset`.
+        out: A `.png`, `.pdf` or `.svg` file.
+        checkpoint: A path, or a model from `register_model`. Adds detections and the cells sent.
+            Without it torch is not imported.
+        settings: The frame, the levels and the ages, and how the network is run.
+        **options: Fields of `ViewSettings`, which win over `settings`.
+
+    Returns:
+        The picture's path. With `window`, once the user has closed it.
+    """
+    settings, out = ViewSettings.of(settings, options), Path(out)
+    if out.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{out}: the picture's name must end in .png, .pdf or .svg")
+    if checkpoint is not None:
+        panels = _with_detections(dataset, checkpoint, settings)
+    elif settings.levels or settings.no_fusion:
+        raise InputError("a threshold, a volume or --no-fusion needs a checkpoint")
+    else:
+        panels = view_frame(dataset, None, settings)
+    ages = len(settings.aoi_s)
+    figure = panels_figure(panels, columns=ages if 1 < ages < len(panels) else None)
+    style.save(figure, out.with_suffix(""), [out.suffix[1:]], dpi=200)
+    if settings.window:
+        try:
+            window3d.show(panels[0])
+        except InputError as error:
+            raise InputError(f"{error} (the picture is in {out})") from None
+    return out
+
+
+def _with_detections(dataset: Dataset, checkpoint: Any, settings: ViewSettings) -> list[Panel]:
+    from tamp.perception.inference import find_model, set_up
+
+    shared = vars(settings).keys() & vars(InferenceSettings()).keys()
+    inference = InferenceSettings(**{name: getattr(settings, name) for name in shared})
+    setup = set_up(dataset, find_model(checkpoint), inference)
+    settings = replace(settings, thresholds=setup.settings.thresholds)  # a method's own, if fixed
+    return view_frame(setup.dataset, setup.detector(), settings, setup.load)
 
 
 def choose_frame(dataset: Dataset, settings: ViewSettings) -> tuple[Sequence, int]:
@@ -87,32 +142,38 @@ def view_frame(
     detector: "FrameDetector | None",
     settings: ViewSettings,
     load: "Load | None" = None,
-) -> FrameViews:
-    """Detect in one frame, if there is a detector, and match the boxes at each age it can serve."""
+) -> list[Panel]:
+    """A panel for each level and, within it, each age. With no detector there are no levels."""
     sequence, index = choose_frame(dataset, settings)
     backdrop = backdrop_of(dataset, sequence, index, settings.width_m)
-    fresh, results = sequence.frames[index].load_truth().boxes, []
-    if detector:
-        clouds = load(sequence.frames[index]) if load else (backdrop.points,)
-        levels = settings.levels or [Level(threshold=0.01)]
-        prepared = detector.prepare(*clouds)
-        if getattr(detector, "needs_calibration", False):
-            detector.calibrate([prepared])
-        results = detector.detect(prepared, levels)
+    ages_s = settings.aoi_s if any(settings.aoi_s) else (0.0,)
+    aged = zip(ages_s, truth_at_ages(sequence, index, ages_s, settings.labels), strict=True)
+    truths = [(age_s, truth) for age_s, truth in aged if truth is not None]
+    if len(truths) < len(ages_s):
+        raise InputError(
+            f"{backdrop.title} has no ground truth up to {max(ages_s):g} s {settings.labels}: "
+            "that is outside the sequence or in a gap; choose another frame or a smaller age"
+        )
+    if detector is None:
+        title = "Age {:g} s" if any(ages_s) else "Points and ground truth"
+        return [
+            Panel(backdrop, title.format(age_s), f"{len(truth)} true boxes", truth)
+            for age_s, truth in truths
+        ]
+    clouds = load(sequence.frames[index]) if load else (backdrop.points,)
+    prepared = detector.prepare(*clouds)
+    if getattr(detector, "needs_calibration", False):
+        detector.calibrate([prepared])
     if config := getattr(detector, "config", None):  # a user's own model has none, and no cells
         backdrop = replace(backdrop, range_m=tuple(config.range_m))
-    by_volume = [
-        matched_panel(backdrop, _volume_title(result), fresh, result.boxes, _sent_cells(result))
-        for result in results
-    ] or [matched_panel(backdrop, "Points and ground truth", fresh, None)]
-    fullest = max(results, key=lambda result: result.volume_bytes).boxes if results else None
-    truths = truth_at_ages(sequence, index, settings.aoi_s, settings.labels)
-    by_age = [
-        matched_panel(backdrop, f"Age {age_s:g} s", truth, fullest)
-        for age_s, truth in zip(settings.aoi_s, truths, strict=True)
-        if truth is not None
-    ]
-    return FrameViews(by_volume, by_age)
+    panels = []
+    for result in detector.detect(prepared, settings.levels or [Level(threshold=0.01)]):
+        volume_mb = result.volume_bytes / BYTES_PER_MEGABIT
+        sent = f"{megabits(volume_mb)} Mb sent" if volume_mb else "Nothing sent"
+        for age_s, truth in truths:
+            title = f"{sent}, age {age_s:g} s" if any(ages_s) else sent
+            panels.append(matched_panel(backdrop, title, truth, result.boxes, _sent_cells(result)))
+    return panels
 
 
 def stored_panels(dataset: Dataset, recorded: RecordedScenario) -> list[Panel]:
@@ -144,12 +205,6 @@ def stored_panels(dataset: Dataset, recorded: RecordedScenario) -> list[Panel]:
     ]
 
 
-def with_age(volume: Panel, age: Panel) -> Panel:
-    """Cross a level with an age."""
-    title = age.title if volume.detections is None else f"{volume.title}, {age.title.lower()}"
-    return matched_panel(volume.backdrop, title, age.truth, volume.detections, volume.sent)
-
-
 def _sent_cells(result: Detections) -> Bools | None:
     if not result.masks.size:  # the method sends no choice of cells
         return None
@@ -157,21 +212,10 @@ def _sent_cells(result: Detections) -> Bools | None:
     return np.asarray(result.masks & (np.array(result.sensor_bytes) > 0)[:, None, None])
 
 
-def _volume_title(result: Detections) -> str:
-    volume_mb = result.volume_bytes / BYTES_PER_MEGABIT
-    return f"{megabits(volume_mb)} Mb sent" if volume_mb else "Nothing sent"
-
-
 def matched_panel(
-    backdrop: Backdrop,
-    title: str,
-    truth: Floats,
-    detections: Floats | None,
-    sent: Bools | None = None,
+    backdrop: Backdrop, title: str, truth: Floats, detections: Floats, sent: Bools | None = None
 ) -> Panel:
     """Match (M, 7) detections, best first, to (N, 7) true boxes. `sent` is (sensor, y, x)."""
-    if detections is None:
-        return Panel(backdrop, title, f"{len(truth)} true boxes", truth)
     correct, found = match_frame(detections, truth, MATCH_IOU)
     caption = f"{found.sum()} of {len(truth)} found, {(~correct).sum()} false"
     return Panel(backdrop, title, caption, truth, detections, correct, sent)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,15 +17,7 @@ from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.settings import ap_column
 from tamp.report.figures import methods, style
 
-_HEADS: tuple[str, ...] = (
-    "method",
-    "best fresh AP",
-    "Mb",
-    "compression",
-    "age (s)",
-    "AP on the link",
-    "ground truth",
-)
+_LINK_HEADS = ("Mb", "compression", "age (s)", "AP on the link")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +59,7 @@ class MethodComparison:
         fresh = self.rows[(self.rows["aoi_s"] == 0) & self.rows["rate_mbps"].isna()]
         best_fresh = fresh.groupby(["scenario", "method"])[ap].max()
         for scenario, rows in self.best_on_link.groupby("scenario"):
-            cells = [_HEADS]
+            cells = [("method", "best fresh AP", *_LINK_HEADS, "ground truth")]
             for _, row in rows.iterrows():
                 fresh_ap = f"{best_fresh[scenario, row['method']]:.3f}"
                 cells.append((row["method"], fresh_ap, *_on_link(row, ap), str(row["truth"])))
@@ -106,15 +99,9 @@ class MethodComparison:
             digits = dict.fromkeys(self.rows.filter(regex="^ap_").columns, 6)
             write_csv(table, self.rows.round(digits))
             write_json(protocol, head | body)
+        draw = partial(methods.methods_figure, self.rows, self.best_on_link, self.settings)
         for name, shown in figures.items():
-            figure = methods.methods_figure(
-                self.rows,
-                self.best_on_link,
-                self.settings,
-                shown,
-                synthetic=self.synthetic,
-                log2=log2,
-            )
+            figure = draw(shown, synthetic=self.synthetic, log2=log2)
             paths += style.save(figure, Path(out) / name, formats)
         return paths
 

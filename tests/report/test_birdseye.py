@@ -9,10 +9,10 @@ from PIL import Image
 from tamp.data import open_dataset
 from tamp.perception.levels import Detections
 from tamp.pipeline import ViewSettings
-from tamp.pipeline.frame_views import choose_frame, view_frame, with_age
+from tamp.pipeline.frame_views import choose_frame, view_frame
 from tamp.report.figures import style, window3d
 from tamp.report.figures.birdseye import panel_figure, panels_figure
-from tamp.report.figures.framing import MAX_WIDTH_M, choose_window
+from tamp.report.panels import MAX_WIDTH_M, choose_window
 from tests.data.builders import vehicle_boxes, write_dataset
 
 STRAY = [0, -7.5, -4.7, 4, 2, 1.5, 0]
@@ -44,25 +44,33 @@ def dataset(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def views(dataset):
-    settings = ViewSettings(frame=3, volumes_mb=[0, 2], aoi_s=[0, 0.1, 0.5, 9])
+    settings = ViewSettings(frame=3, volumes_mb=[0, 2], aoi_s=[0, 0.1, 0.5])
     return view_frame(replace(dataset, synthetic=True), KnownDetector(), settings)
 
 
 def test_panels_count_matches_at_each_level_and_age(views):
-    assert [panel.title for panel in views.by_volume] == ["Nothing sent", "2 Mb sent"]
-    assert [panel.sent.sum() for panel in views.by_volume] == [0, 1]  # not the receiver's own
-    assert [(panel.title, panel.caption) for panel in views.by_age] == [
-        ("Age 0 s", "3 of 4 found, 1 false"),
-        ("Age 0.1 s", "3 of 4 found, 1 false"),
-        ("Age 0.5 s", "1 of 4 found, 3 false"),  # only the parked one
+    assert [panel.title for panel in views[::3]] == ["Nothing sent, age 0 s", "2 Mb sent, age 0 s"]
+    assert [panel.sent.sum() for panel in views] == [0, 0, 0, 1, 1, 1]  # not the receiver's own
+    assert [(panel.title, panel.caption) for panel in views[3:]] == [
+        ("2 Mb sent, age 0 s", "3 of 4 found, 1 false"),
+        ("2 Mb sent, age 0.1 s", "3 of 4 found, 1 false"),
+        ("2 Mb sent, age 0.5 s", "1 of 4 found, 3 false"),  # only the parked one
     ]
-    np.testing.assert_allclose(views.by_age[2].truth[:, :6], vehicle_boxes(0.5)[:, :6], atol=1e-5)
-    both = with_age(views.by_volume[1], views.by_age[2])
-    assert (both.title, both.caption) == ("2 Mb sent, age 0.5 s", "1 of 4 found, 3 false")
+    np.testing.assert_allclose(views[5].truth[:, :6], vehicle_boxes(0.5)[:, :6], atol=1e-5)
+
+
+def test_a_title_names_the_age_only_if_one_is_asked_for(dataset):
+    def titles(detector, **options):
+        panels = view_frame(dataset, detector, ViewSettings(frame=3, **options))
+        return [panel.title for panel in panels]
+
+    assert titles(KnownDetector(), volumes_mb=[0, 2]) == ["Nothing sent", "2 Mb sent"]
+    assert titles(None) == ["Points and ground truth"]
+    assert titles(None, aoi_s=[0, 0.1]) == ["Age 0 s", "Age 0.1 s"]
 
 
 def test_things_are_drawn_where_they_are(views):
-    panel = views.by_volume[1]
+    panel = views[3]
     figure = panel_figure(panel)
     figure.canvas.draw()
     pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3]
@@ -80,7 +88,7 @@ def test_things_are_drawn_where_they_are(views):
 
 
 def test_figures_keep_names_as_text_and_say_synthetic(views):
-    figure = panels_figure(views.by_volume)
+    figure = panels_figure(views[::3])
     assert "(synthetic)" in figure.get_suptitle()
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
     assert [label for label in labels if "sent" in label] == [r"Cells sent by \$b^\$"]
@@ -89,7 +97,7 @@ def test_figures_keep_names_as_text_and_say_synthetic(views):
 
 def test_3d_points_are_coloured_in_sent_cells(views):
     xyz = np.array([[6.0, 6, 0], [-6, 6, 0], [600, 6, 0]])
-    colours = window3d.point_colours(views.by_volume[1], 1, xyz)
+    colours = window3d.point_colours(views[3], 1, xyz)
     assert (colours[:, 0] > colours[:, 2]).tolist() == [True, False, False]
 
 

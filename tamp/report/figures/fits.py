@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from tamp._arrays import Floats
 from tamp._files.names import safe_name
@@ -20,15 +20,14 @@ from tamp.fitting import Candidate, Fit, PenaltyModel
 from tamp.report.figures import style
 
 _Drawn = Candidate | PenaltyModel
-_AGE, _VOLUME = "Age (s)", "Volume (Mb)"
-_LABELS = {"aoi_s": _AGE, "volume_mb": _VOLUME}
+_LABELS = {"aoi_s": "Age (s)", "volume_mb": "Volume (Mb)"}
 _COVERED = {
     "surface": {"age": "aoi_s", "volume": "volume_mb"},
     "age-curve": {"age": "aoi_s"},
     "volume-curve": {"volume": "volume_mb"},
 }
-_MAX_CURVES = 24
-_COLOURS = ListedColormap(colormaps[style.SEQUENTIAL](np.linspace(0, 0.88, 256)))  # no pale yellow
+_CURVE_QUANTILES = np.linspace(0, 1, 24)  # more curves could not be told apart
+_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))  # no pale yellow
 
 
 def save_fit_figures(
@@ -50,9 +49,7 @@ def save_fit_figures(
         The files written.
     """
     if not isinstance(fit, Fit):
-        raise TypeError(
-            "give a Fit first, and an lmfit result as save_fit_figures(..., result=...)"
-        )
+        raise TypeError("save_fit_figures takes a Fit first, and an lmfit result as result=...")
     if fit.chosen is None:
         return []
     model = fit.model if result is None else fit.model_from(result)
@@ -98,9 +95,7 @@ def _against(column: str, axes: Axes, fit: Fit, drawn: _Drawn) -> None:
         scale = Normalize if other == "aoi_s" else LogNorm
         shades = ScalarMappable(scale(levels.min(), levels.max()), _COLOURS)
         distinct = np.unique(levels)
-        for level in distinct[
-            np.unique(np.linspace(0, len(distinct) - 1, _MAX_CURVES).round().astype(int))
-        ]:
+        for level in np.unique(np.quantile(distinct, _CURVE_QUANTILES, method="nearest")):
             fitted = drawn.ap(**{column: smooth, other: level})
             axes.plot(smooth, fitted, c=shades.to_rgba(level), lw=1.2)
         _measured(axes, x, fit.rows["ap"], shades.to_rgba(levels))
@@ -108,9 +103,8 @@ def _against(column: str, axes: Axes, fit: Fit, drawn: _Drawn) -> None:
         if other == "volume_mb":
             log_ticks(bar.ax.yaxis, levels)
     else:
-        axes.plot(
-            smooth, drawn.ap(**{column: smooth, other: levels[0]}), c=style.BLUE, label="fitted"
-        )
+        fitted = drawn.ap(**{column: smooth, other: levels[0]})
+        axes.plot(smooth, fitted, c=style.BLUE, label="fitted")
         _measured(axes, x, fit.rows["ap"], style.BLACK, "measured")
         axes.legend(frameon=False, fontsize=9)
     _label(axes, column, x, f"AP@{fit.iou:g}")
@@ -124,7 +118,7 @@ def _label(axes: Axes, column: str, x: Floats, ylabel: str) -> None:
 
 
 def _surface(axes: Any, fit: Fit, drawn: _Drawn) -> None:
-    ages_s, volumes_mb, ap = _columns(fit)
+    ages_s, volumes_mb, ap = fit.rows[["aoi_s", "volume_mb", "ap"]].to_numpy(np.float64).T
     mesh_s, mesh_mb = np.meshgrid(
         np.linspace(ages_s.min(), ages_s.max(), 25),
         np.geomspace(volumes_mb.min(), volumes_mb.max(), 25),
@@ -134,27 +128,26 @@ def _surface(axes: Any, fit: Fit, drawn: _Drawn) -> None:
     axes.plot_surface(mesh_s, np.log10(mesh_mb), fitted, cmap=_COLOURS, alpha=0.7, linewidth=0)
     axes.scatter(ages_s, np.log10(volumes_mb), ap, c=style.BLACK, s=6, depthshade=False)
     decades = np.log10(volumes_mb.max() / volumes_mb.min())
-    axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.yaxis.set_major_locator(MaxNLocator(4, integer=decades >= 2))
-    axes.zaxis.set_major_locator(MaxNLocator(5))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda power, _: _short(10**power)))
+    axes.locator_params(nbins=4)
+    axes.locator_params("y", integer=decades >= 2)
+    axes.yaxis.set_major_formatter(lambda power, _: f"{10**power:.3g}")
     axes.tick_params(labelsize=8, pad=0)
-    axes.set(xlabel=_AGE, ylabel=_VOLUME, zlabel=f"AP@{fit.iou:g}")
+    axes.set(xlabel=_LABELS["aoi_s"], ylabel=_LABELS["volume_mb"], zlabel=f"AP@{fit.iou:g}")
     axes.view_init(elev=22, azim=-48)
     axes.set_box_aspect((4, 4, 2.9), zoom=0.95)
 
 
 def _residuals(axes: Axes, fit: Fit, drawn: _Drawn) -> None:
-    ages_s, volumes_mb, ap = _columns(fit)
+    ages_s, volumes_mb, ap = fit.rows[["aoi_s", "volume_mb", "ap"]].to_numpy(np.float64).T
     residuals = ap - drawn.ap(ages_s, volumes_mb)
     label = "Measured minus fitted AP"
     reach = max(float(np.abs(residuals).max()), 1e-3)
     if fit.kind == "surface":
-        shades = ScalarMappable(Normalize(-reach, reach), style.DIVERGING)
+        shades = ScalarMappable(Normalize(-reach, reach), "RdBu")
         colours = shades.to_rgba(residuals)
         axes.scatter(ages_s, volumes_mb, c=colours, s=60, edgecolors=style.GREY, linewidths=0.5)
         axes.figure.colorbar(shades, ax=axes, label=label, aspect=30)
-        _label(axes, "aoi_s", ages_s, _VOLUME)
+        _label(axes, "aoi_s", ages_s, _LABELS["volume_mb"])
         axes.set_yscale("log")
         log_ticks(axes.yaxis, volumes_mb)
     else:
@@ -169,17 +162,9 @@ def _measured(axes: Axes, x: Any, y: Any, colours: Any, label: str | None = None
     axes.scatter(x, y, c=colours, s=20, edgecolors="white", linewidths=0.5, zorder=3, label=label)
 
 
-def _columns(fit: Fit) -> tuple[Floats, ...]:
-    return tuple(fit.rows[name].to_numpy(np.float64) for name in ("aoi_s", "volume_mb", "ap"))
-
-
 def log_ticks(axis: Any, values: Floats) -> None:
     """Label a log axis with plain numbers: easier to read than powers, and quicker to typeset."""
     wide = values.max() > 200 * values.min()
     axis.set_major_locator(LogLocator(subs=(1.0,) if wide else (1.0, 2.0, 5.0)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: _short(value)))
+    axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
-
-
-def _short(value: float) -> str:
-    return f"{float(f'{value:.3g}'):g}"

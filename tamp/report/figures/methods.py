@@ -85,16 +85,13 @@ def methods_figure(
         truths = dict(zip(own["method"], own["truth"], strict=True))
         differ = len(set(truths.values())) > 1
         if set(panels) & {"volume", "aged", "age"}:
+            keys = []
+            for method, truth in truths.items():
+                label = f"{method} (truth {truth})" if differ else method
+                keys.append(Line2D([], [], label=style.plain(label), **looks[method]))
+            ncols = len(panels) if differ else columns
             part.legend(
-                [Line2D([], [], **looks[method]) for method in truths],
-                [
-                    style.plain(f"{name} (truth {n})" if differ else name)
-                    for name, n in truths.items()
-                ],
-                loc="outside lower center",
-                ncols=len(panels) if differ else columns,
-                frameon=False,
-                fontsize=9,
+                handles=keys, loc="outside lower center", ncols=ncols, frameon=False, fontsize=9
             )
         remarks = {
             "synthetic": synthetic,
@@ -147,7 +144,7 @@ def _against_perturbation(axes: Axes, rows: pd.DataFrame, panel: str) -> None:
             series=rows["method"], sender_delay_s=0, pose_noise_m=0, pose_noise_deg=0
         )
     columns = ROBUSTNESS_PANELS[panel]
-    (held,) = (other for other in ROBUSTNESS_PANELS.values() if other != columns)
+    (fixed,) = (other for other in ROBUSTNESS_PANELS.values() if other != columns)
 
     def spelt(names: list[str]) -> "pd.Series[str]":
         return rows[names].map("{:g}".format).agg("/".join, axis=1)
@@ -155,8 +152,8 @@ def _against_perturbation(axes: Axes, rows: pd.DataFrame, panel: str) -> None:
     # Noise has two numbers: the axis is the one that tells the runs apart, or else their rank.
     rank = rows.groupby(columns).ngroup()
     telling = [rows[name] for name in columns if rows[name].nunique() == rank.nunique()]
-    also = " [" + spelt(held) + (" m/°]" if panel == "delay" else " s late]")
-    lines = rows["series"] + also.where(rows[held].any(axis=1), "")
+    also = " [" + spelt(fixed) + (" m/°]" if panel == "delay" else " s late]")
+    lines = rows["series"] + also.where(rows[fixed].any(axis=1), "")
     rows = rows.assign(x=telling[0] if telling else rank, tick=spelt(columns), line=lines)
     # A run that belongs to the other panel's curve would be a lone point here.
     lone = rows.groupby("line")["x"].transform("size") == 1

@@ -22,8 +22,6 @@ ORANGE, SKY, YELLOW, BLACK = "#E69F00", "#56B4E9", "#F0E442", "#000000"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, YELLOW)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")  # so that colour is never the only cue
 GREY = "#6B7280"
-SEQUENTIAL = "viridis"
-DIVERGING = "RdBu"
 
 
 def plain(text: str) -> str:
@@ -81,15 +79,15 @@ def _rendering(figure: Figure) -> Iterator[None]:
 
 def _add_fallback_fonts(text: Text) -> None:
     """Draw letters that the usual font lacks, such as Chinese ones, in any font that has them."""
-    lacking = _lacking(font_manager.findfont(text.get_fontproperties()), text.get_text())
+    usual_font = font_manager.findfont(text.get_fontproperties())
+    lacking = _lacking(usual_font, text.get_text().replace("\n", ""))
     # Not matplotlib's own list of fonts, which misses those installed since it was made.
     for path in sorted(font_manager.findSystemFonts()) if lacking else ():
         with suppress(OSError, RuntimeError):  # a damaged font, or one of bitmaps only
             if (rest := _lacking(path, lacking)) != lacking:
                 font_manager.fontManager.addfont(path)
-                text.set_fontfamily(
-                    [*text.get_fontfamily(), font_manager.get_font(path).family_name]
-                )
+                family = font_manager.get_font(path).family_name
+                text.set_fontfamily([*text.get_fontfamily(), family])
                 lacking = rest
     if lacking:
         warn(
@@ -100,6 +98,4 @@ def _add_fallback_fonts(text: Text) -> None:
 
 def _lacking(font_path: str, letters: str) -> str:
     font = font_manager.get_font(font_path)
-    return "".join(
-        letter for letter in letters if letter != "\n" and not font.get_char_index(ord(letter))
-    )
+    return "".join(letter for letter in letters if not font.get_char_index(ord(letter)))

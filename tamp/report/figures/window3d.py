@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.data.geometry import corners
-from tamp.report.figures import style
-from tamp.report.figures.birdseye import INK, sensor_colour
+from tamp.report.figures.birdseye import box_groups, sensor_colour
 from tamp.report.panels import Panel
 
 _RING = np.array([(0, 1), (1, 2), (2, 3), (3, 0)])
@@ -21,7 +20,7 @@ _EDGE_RADIUS_M = 0.07
 _UNSENT = "#B4BCC8"
 
 
-def load_open3d() -> Any:
+def _load_open3d() -> Any:
     """Import Open3D, or raise an `InputError` that says what a window lacks here."""
     try:
         import open3d
@@ -41,7 +40,7 @@ def load_open3d() -> Any:
 
 def show(panel: Panel) -> None:
     """Open the window and return when the user closes it."""
-    open3d = load_open3d()
+    open3d = _load_open3d()
     viewer = open3d.visualization.Visualizer()
     title = f"tamp: {panel.backdrop.title}: {panel.title}"
     with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
@@ -83,17 +82,13 @@ def _geometries(open3d: Any, panel: Panel) -> list[Any]:
         sensor = open3d.geometry.TriangleMesh.create_sphere(0.6)
         sensor.translate(panel.backdrop.sensors_m[place])
         geometries.append(sensor.paint_uniform_color(to_rgb(sensor_colour(place))))
-    groups = [(panel.truth, INK)]
-    if panel.detections is not None and panel.correct is not None:
-        groups.append((panel.detections[panel.correct], style.GREEN))
-        groups.append((panel.detections[~panel.correct], style.VERMILION))
-    for boxes, colour in groups:
+    for boxes, look in box_groups(panel):
         if len(boxes):
             vertices, triangles = _wire_frames(boxes)
             mesh = open3d.geometry.TriangleMesh(
                 vectors(vertices), open3d.utility.Vector3iVector(triangles)
             )
-            geometries.append(mesh.paint_uniform_color(to_rgb(colour)))
+            geometries.append(mesh.paint_uniform_color(to_rgb(look["edgecolor"])))
     return geometries
 
 
@@ -105,8 +100,8 @@ def _wire_frames(boxes: Floats) -> tuple[Floats, NDArray[np.int32]]:
     sizes = along * boxes[:, None, 3:6] + 2 * _EDGE_RADIUS_M
     bars = corners(np.concatenate([ends.mean(axis=2), sizes, yaw], axis=-1).reshape(-1, 7))
     faces = np.array([(3, 2, 1, 0), (4, 5, 6, 7), *[(a, b, b + 4, a + 4) for a, b in _RING]])
-    one_bar = np.vstack([faces[:, :3], faces[:, [0, 2, 3]]])
-    triangles = one_bar + 8 * np.arange(len(bars))[:, None, None]
+    bar_triangles = np.vstack([faces[:, :3], faces[:, [0, 2, 3]]])
+    triangles = bar_triangles + 8 * np.arange(len(bars))[:, None, None]
     return bars.reshape(-1, 3), triangles.reshape(-1, 3).astype(np.int32)
 
 
