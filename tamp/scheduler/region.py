@@ -235,8 +235,8 @@ class Regions:
         Returns:
             (..., regions) slots.
         """
-        air_slots: Floats = np.divide(volume_mb, rate_mbps) * self._slots_per_mb
-        return self._processing_slots + air_slots
+        air_slots = np.divide(volume_mb, rate_mbps) * self._slots_per_mb
+        return np.asarray(self._processing_slots + air_slots)
 
 
 @jit
