@@ -43,7 +43,6 @@ def with_flags(
 
         @functools.wraps(command)
         def run(_context: Any, **given: Any) -> None:
-            given[context.name] = _context  # for a command that asks for it by that name
             own = {name: given[name] for name in signature.parameters if name not in groups}
             for name, group in groups.items():
                 # A flag that was left out is not passed, so settings can tell it from a typed one.
