@@ -38,7 +38,7 @@ class Engine(StrEnum):
 
 
 class Plugin(StrEnum):
-    """RCooper's two code bases, which treat points, boxes and truth differently."""
+    """RCooper's two code bases, which treat points, boxes and ground truth differently."""
 
     OPENCOOD = "opencood"
     V2V4REAL = "v2v4real"

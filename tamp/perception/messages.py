@@ -9,16 +9,16 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from tamp._arrays import Bools, Ints
+from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp.perception.levels import Level
-from tamp.perception.models.suppression import NMS_CANDIDATES, ScoredBoxes
 
 VERSION = 1
 MAX_SENSORS = 32  # a receiver makes a map for each, so a header must not ask for more
 _MAGIC = 0xA7
 _HEADER = struct.Struct("<BB4sBB")  # magic, version, link, sensor, sensors
 _CHECKSUM = struct.Struct("<I")
+_MOST_BOXES = 1000  # as many as enter NMS
 _BOX_BYTES = 32  # a box and its score, in float32
 EMPTY_BYTES = _HEADER.size + _CHECKSUM.size
 
@@ -147,7 +147,7 @@ def _between(cells: int, pixels: int) -> tuple[Ints, NDArray[np.float32], int]:
     return np.array([before, before + 1]).clip(max=cells - 1), shares, 2 * pixels
 
 
-def encode_boxes(found: Mapping[int, ScoredBoxes], level: Level) -> dict[int, bytes]:
+def encode_boxes(found: Mapping[int, tuple[Floats, Floats]], level: Level) -> dict[int, bytes]:
     """Each sender's boxes above the threshold, or the best of all that fit the volume."""
     rows = {sensor: np.column_stack(own).astype("<f4") for sensor, own in found.items()}
     if level.threshold is not None or not rows:
@@ -162,9 +162,9 @@ def encode_boxes(found: Mapping[int, ScoredBoxes], level: Level) -> dict[int, by
     return {sensor: pool[best[sensors[best] == sensor]].tobytes() for sensor in rows}
 
 
-def decode_boxes(body: bytes) -> ScoredBoxes:
+def decode_boxes(body: bytes) -> tuple[Floats, Floats]:
     """Undo `encode_boxes` for one sender."""
-    if len(body) % _BOX_BYTES == 0 and len(body) <= NMS_CANDIDATES * _BOX_BYTES:
+    if len(body) % _BOX_BYTES == 0 and len(body) <= _MOST_BOXES * _BOX_BYTES:
         rows = np.frombuffer(body, "<f4").reshape(-1, 8)
         if np.isfinite(rows).all() and (rows[:, 3:6] >= 0).all():
             return rows[:, :7].astype(np.float64), rows[:, 7].astype(np.float64)

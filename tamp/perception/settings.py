@@ -25,7 +25,7 @@ class DetectorSettings(Settings):
         flag="--intensity",
     )
     no_fusion: bool = option(
-        False, "The receiver alone, with the same weights and truth, at zero bytes."
+        False, "The receiver alone, with the same weights and ground truth, at zero bytes."
     )
     plugin: Plugin | None = option(
         None, "Which of RCooper's code bases trained the checkpoint.", unset="told from its config"

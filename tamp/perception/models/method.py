@@ -27,7 +27,7 @@ class Method(PointPillars):
     core_method: ClassVar[str]  # `model.core_method` of its configs
     other_core_methods: ClassVar[tuple[str, ...]] = ()  # what forks call it
     arguments: ClassVar[type[ModelArguments]] = ModelArguments  # their keys of `model.args`
-    # What travels: points, features or boxes. It decides the rules for sensors and truth.
+    # What travels: points, features or boxes. It decides the sensors and the ground truth.
     fusion: ClassVar[Literal["early", "intermediate", "late"]] = "intermediate"
     plugins: ClassVar[tuple[Plugin, ...]] = (Plugin.OPENCOOD,)  # those of RCooper's that have it
     has_levels: ClassVar[bool] = False  # whether a confidence map chooses what is sent

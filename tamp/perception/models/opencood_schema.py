@@ -167,7 +167,7 @@ class OpenCoodConfig(Section, Generic[_Arguments]):
     wild_setting: Any = None  # never applied; `infer` says so, and names its own options
     noise_setting: Any = None
     train_params: Annotated[_Training, _OrEmpty] = _Training()
-    # With these, forks of OpenCOOD change the sensors, the poses, the points or the truth.
+    # With these, forks of OpenCOOD change the sensors, the poses, the points or the ground truth.
     comm_range: _Absent = None
     box_align: _Absent = None
     heter: _Absent = None

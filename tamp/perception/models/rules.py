@@ -24,7 +24,7 @@ _SENDERS = {Receiver.EGO: "all sensors but the receiver", Receiver.EDGE: "all se
 
 @dataclass(frozen=True, kw_only=True)
 class MethodRules:
-    """What decides a run's sensors, truth, boxes and bytes, besides the weights."""
+    """What decides a run's sensors, ground truth, boxes and bytes, besides the weights."""
 
     method: str  # its name in the registry
     volume_counting: Mapping[str, Any]  # `formula`, and its inputs by name, as plain data
@@ -96,7 +96,7 @@ def method_rules(
     _check_range(checkpoint, benchmark)
     plugin, guessed = _plugin(checkpoint, benchmark, settings.plugin)
     own_code = _check_link(checkpoint, settings)
-    # A user's subclass meets the sensors and the truth of the method that it changes.
+    # A user's subclass meets the sensors and the ground truth of the method that it changes.
     names = [vars(base).get("name") for base in method.__mro__]
     if not set(names) & set(benchmark.all_sensor_methods):
         benchmark = benchmark.for_method(
@@ -205,7 +205,7 @@ def _plugin(
     if evidence:
         warn(
             f"{checkpoint.path}: taken to come from RCooper's {plugin} plugin, only because "
-            f"{evidence}. The plugins differ in points, boxes and truth; --plugin chooses"
+            f"{evidence}. The plugins differ in points, boxes and ground truth; --plugin chooses"
         )
     return plugin, evidence is not None
 
