@@ -198,6 +198,7 @@ def _clock_seconds(cells: "pd.Series[str]") -> Floats:
     if re.match(_YEAR_FIRST, cells.iloc[0]):
         iso = cells.str.replace(_YEAR_FIRST, r"\1-\2-\3T\4:\5:\6", regex=True)
         iso = iso.str.replace(",", ".").str.removesuffix("UTC")
+        iso = iso.str.replace(r"(:\d\d:[\d.]+)\s*$", r"\1Z", regex=True)  # pandas 2 needs a zone
         moments = pd.to_datetime(iso, format="ISO8601", utc=True, errors="coerce")
         return np.asarray((moments - moments.iloc[0]).dt.total_seconds())
     # Any other date may be day or month first, so only the time of day counts, across midnight.
