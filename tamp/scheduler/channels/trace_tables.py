@@ -13,9 +13,8 @@ import pandas as pd
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp._files.csv_header import MAX_TITLE_LINES, CsvHeader, find_header, folded, row_reader
 from tamp._files.documents import suggestion
-from tamp._files.tables import read_csv
+from tamp._files.tables import MAX_TITLE_LINES, CsvHeader, find_header, folded, read_csv, row_reader
 from tamp._files.units import Conversion, Quantity
 from tamp.scheduler.channels.base import TraceKeys
 from tamp.scheduler.channels.settings import TraceReading

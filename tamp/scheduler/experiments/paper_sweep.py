@@ -11,7 +11,7 @@ import pandas as pd
 
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
-from tamp.fitting.model_file import FORMAT as MODEL_FORMAT
+from tamp.fitting.model import FORMAT as MODEL_FORMAT
 from tamp.scheduler import Scenario, SimulationSettings, fitting_scale, paper_scenario
 from tamp.scheduler.channels.markov import MarkovChannel
 from tamp.scheduler.experiments import sweep_files
