@@ -248,7 +248,7 @@ def save_model(
     version = VERSION if model.codec or model.update_interval_s else 1
     document = {"format": FORMAT, "version": version, "model": keys.pop("name"), **keys}
     document |= {"compensated": model.compensated or None, "fit": fit, "provenance": provenance}
-    write_json(path, {key: value for key, value in document.items() if value is not None})
+    write_json(Path(path), {key: value for key, value in document.items() if value is not None})
 
 
 def _sample(model: PenaltyModel) -> str:

@@ -3,7 +3,7 @@
 from collections import abc
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from tamp.report.outcome import megabits, synthetic_mark
 from tamp.report.panels import MATCH_IOU, Backdrop, Panel, choose_window
 
 if TYPE_CHECKING:
+    from tamp.perception.detector import Detector
     from tamp.perception.own_model import OwnModel
     from tamp.perception.runs.job import FrameDetector
     from tamp.perception.runs.reading import Load
@@ -163,7 +164,7 @@ def view_frame(
     clouds = load(sequence.frames[index]) if load else (backdrop.points,)
     prepared = detector.prepare(*clouds)
     if getattr(detector, "needs_calibration", False):
-        detector.calibrate([prepared])
+        cast("Detector", detector).calibrate([prepared])
     if config := getattr(detector, "config", None):  # a user's own model has none, and no cells
         backdrop = replace(backdrop, range_m=tuple(config.range_m))
     panels = []
