@@ -1,4 +1,5 @@
 from .demo import run_demo as run_demo
+from .frame_views import view as view
 from .method_settings import MethodComparisonSettings as MethodComparisonSettings
 from .methods import compare_methods as compare_methods
 from .replaying import RegionTracks as RegionTracks
@@ -10,4 +11,3 @@ from .settings import PipelineSettings as PipelineSettings
 from .settings import ViewSettings as ViewSettings
 from .sweep_settings import KeySweepSettings as KeySweepSettings
 from .sweeping import sweep_key as sweep_key
-from .viewing import view as view

@@ -57,7 +57,7 @@ def test_parked_cars_stay_found_from_a_driving_receiver_on_a_recorded_link(
 
 
 def test_a_picture_names_only_the_sensors_that_take_part(street):
-    first, later = (view_frame(street, None, ViewSettings(frame=n)).by_volume[0] for n in (0, 3))
+    first, later = (view_frame(street, None, ViewSettings(frame=n))[0] for n in (0, 3))
     assert (len(first.backdrop.sensors), len(later.backdrop.sensors)) == (3, 2)
     assert len(later.backdrop.points) == len(later.backdrop.sensors_m) == 2
 

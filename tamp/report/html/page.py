@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from tamp import __version__
 from tamp._files.atomic import write_text
+from tamp.fitting.results import parameter_table
 from tamp.report import headline, outcome
 from tamp.report.figures import style
 from tamp.report.figures.birdseye import panel_figure
@@ -57,6 +58,7 @@ def write_report(result: PipelineResult, panels: Mapping[str, Sequence[Panel]]) 
         tables=tables,
         replayed=outcome.replayed,
         merged_warnings=merged_warnings,
+        parameter_table=parameter_table,
         picture=_Image.of,
         panel_figure=panel_figure,
         load_figure=load_figure,

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from tamp.fitting import Fit
-from tamp.fitting import text as fit_text
 from tamp.fitting.settings import ap_column
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
 from tamp.report.headline import Rows, lead_cell, with_interval
@@ -149,12 +148,6 @@ def formula_rows(result: PipelineResult) -> Rows:
         for name in dict.fromkeys(name for rmse in errors.values() for name in rmse)
     ]
     return [["RMSE in AP", *errors], *rows] if rows else []
-
-
-def parameter_rows(fit: Fit) -> Rows:
-    """A fitted model's parameters with their errors; no rows if it has none."""
-    cells = fit_text.parameter_cells(fit.chosen)
-    return [list(row) for row in (fit_text.PARAMETER_HEADS, *cells)] if cells else []
 
 
 def system_rows(system: Scenario) -> list[tuple[str, str]]:
