@@ -285,7 +285,7 @@ def _entries(task: Task, prepared: _Prepared | str, detector: FrameDetector) -> 
     entries = [_truth_entry(task.time_s, prepared.content)]
     for level, found in zip(task.levels, answers, strict=True):
         result = found.boxes, found.scores, found.threshold, found.sensor_bytes
-        entry = Entry(task.time_s, *level, *result, exact=found.exact)
+        entry = Entry(task.time_s, level.kind, level.value, *result, exact=found.exact)
         entries.append(entry._replace(counted_bytes=found.counted_bytes))
     return entries
 
