@@ -68,12 +68,13 @@ class RankedDetections:
         ranks = np.flatnonzero(outcomes != UNSCORED)
         ranks = ranks[np.argsort(self._groups[ranks], kind="stable")]
         ends = np.cumsum(np.bincount(self._groups[ranks], minlength=count))
-        ties, areas = np.cumsum(self._ends_tie) - self._ends_tie, []
-        for own in np.split(ranks, ends[:-1]):
+        ties: Ints = np.cumsum(self._ends_tie) - self._ends_tie
+        areas = np.empty(count)
+        for group, own in enumerate(np.split(ranks, ends[:-1])):
             last = np.flatnonzero(np.diff(ties[own], append=-1))  # equal scores enter together
             hits = np.cumsum(outcomes[own] >> 1 & 1, dtype=np.int64)[last]
             envelope = np.maximum.accumulate((hits / (last + 1))[::-1])[::-1]
-            areas.append(envelope @ np.diff(hits, prepend=0))
+            areas[group] = envelope @ np.diff(hits, prepend=0)
         truths = np.bincount(self._frame_groups, np.diff(truth.starts), count)
         return np.asarray(areas / np.where(truths > 0, truths, np.nan))
 

@@ -110,9 +110,9 @@ def _poses_in_degrees(rows: pd.DataFrame) -> bool:
     """Whether the receiver creeps on by under a millimetre a frame, at a place on the globe."""
     posed = rows.dropna(subset="receiver_x").drop_duplicates(["sequence", "time_s"])
     places = posed.sort_values("time_s").groupby("sequence")[POSE_COLUMNS[:2]]
-    step, travel = places.diff().abs().max(axis=None), (places.max() - places.min()).max(axis=None)
-    on_globe = 0.1 < posed[POSE_COLUMNS[:2]].abs().max(axis=None) <= 180
-    return bool(on_globe and step < 1e-3 and travel > max(1.9 * step, 1e-5))
+    sizes = places.diff(), places.max() - places.min(), posed[POSE_COLUMNS[:2]]
+    step, travel, largest = (size.abs().fillna(0).to_numpy().max(initial=0) for size in sizes)
+    return bool(0.1 < largest <= 180 and step < 1e-3 and travel > max(1.9 * step, 1e-5))
 
 
 def _stamped_by_box(boxes: pd.DataFrame) -> bool:

@@ -16,12 +16,7 @@ from tamp.data.poses import from_zyx_radians
 from tamp.data.tracks import SAME_FRAME_S
 from tamp.data.truth import WorldTruth
 from tamp.perception.evaluation import box_checks, box_rows
-from tamp.perception.evaluation.box_rows import (
-    BOX_COLUMNS,
-    POSE_COLUMNS,
-    rows_by_frame,
-    split_frames,
-)
+from tamp.perception.evaluation.box_rows import BOX_COLUMNS, rows_by_frame, split_frames
 from tamp.perception.evaluation.recordings import (
     THRESHOLD,
     UNSTATED,
@@ -227,7 +222,7 @@ def _receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) 
             f"{place} has frames from {times_s[0]:.3f} to {times_s[-1]:.3f} s, but the receiver's "
             f"poses only from {known_s[0]:.3f} to {known_s[-1]:.3f} s"
         )
-    values = known.reindex(columns=POSE_COLUMNS, fill_value=0.0).to_numpy()
+    values = known.reindex(columns=box_rows.POSE_COLUMNS, fill_value=0.0).to_numpy()
     columns = [*values[:, :3].T, *np.unwrap(values[:, 3:].T)]
     return from_zyx_radians(np.array([np.interp(times_s, known_s, pose) for pose in columns]).T)
 

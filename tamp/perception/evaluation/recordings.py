@@ -90,10 +90,8 @@ class RecordedScenario:
     @property
     def fullest_level(self) -> LevelKey:
         """The level that sends most; the first, if volumes are unknown."""
-        return max(
-            self.levels,
-            key=lambda key: np.nansum([frame.volume_bytes for frame in self.results(key)]),
-        )
+        sent = {key: [frame.volume_bytes for frame in self.results(key)] for key in self.levels}
+        return max(sent, key=lambda key: np.nansum(sent[key]))
 
     def results(self, level: LevelKey) -> list[FrameResult]:
         """One level's frames, of all recordings end to end."""

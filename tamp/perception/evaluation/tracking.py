@@ -112,7 +112,7 @@ class Tracker:
         steps = np.array([frame.starts] * 2), np.full(2, elapsed_s), np.array([-1, 0])
         run_steps(frame.boxes.copy(), frame.scores.copy(), steps, 1, (scenes, tracks, starts))
         known = scenes[1:], tracks[count : starts[2]], starts[1:] - count
-        back = None if pose is None else np.linalg.inv(pose)[None]
+        back = None if pose is None else np.asarray(np.linalg.inv(pose)[None], np.float64)
         self._now = Tracks(known, back, benchmark)
 
     def forecast(self, time_s: float) -> Forecast:
