@@ -1,1 +1,0 @@
-from tamp.fitting.model import FORMAT as FORMAT

@@ -1,1 +1,0 @@
-from tamp.pipeline.frame_views import view as view
