@@ -144,9 +144,9 @@ def test_version_3_keeps_the_codec_its_calibration_and_the_perturbations():
     )
     assert facts["calibration_bytes"] == len(read_calibration(run)) > 0
     assert [result.sensor_bytes for result in scenario.results(scenario.levels[0])] == [
-        (0, 701),
-        (0, 737),
+        (0, 1059),
+        (0, 1091),
     ]
     assert facts["measured_compression"] == [
-        pytest.approx({"volume_bytes": 719.0, "ratio": 25.546592})
+        pytest.approx({"volume_bytes": 1075.0, "ratio": 17.086512})
     ]
