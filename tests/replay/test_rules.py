@@ -91,8 +91,8 @@ def test_a_starved_region_shows_the_first_frame_and_nothing_in_the_low_ap(tmp_pa
     assert served == 0 and 1 - 486 / SLOTS <= starved < 1
     # Only the parked car is left. A tracker ranks by age too, so precision can fall to a half.
     assert (0.5 if compensate == "none" else 0.25) <= result.worst_region_ap < 0.51
-    served_ap = result.ap_by_region[0]
-    assert 2 * result.streaming_ap_low - served_ap == pytest.approx((1 - starved) / 2, abs=0.01)
+    starved_low = 2 * result.streaming_ap_low - result.ap_by_region[0]
+    assert starved_low == pytest.approx((1 - starved) * result.worst_region_ap, abs=0.01)
     assert any("too short for the ages of Lottery" in text for text in result.warnings)
 
 
