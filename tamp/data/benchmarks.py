@@ -191,6 +191,15 @@ RCOOPER = Benchmark(
     },
     all_sensor_methods=("where2comm",),
 )
+RCOOPER_VALIDATION = {  # by scene, the numbers of its published validation sequences
+    "106-105": {1, 6, 9, 20, 22, 27, 31, 33, 40, 44, 51, 56, 65, 68},
+    "116-115": {
+        *(1, 3, 8, 11, 12, 17, 20, 23, 26, 28, 31, 45, 61, 69, 70, 75, 83, 84, 89, 91, 96),
+        *(101, 107, 117, 118, 124, 130, 140, 141, 155, 159, 165, 166, 170),
+    },
+    "117-118-120-119": {2, 5, 12, 15, 21, 31, 32},
+    "136-137-138-139": {0, 4},
+}
 OPV2V = Benchmark(
     name="opv2v",
     on_vehicle=True,

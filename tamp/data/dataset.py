@@ -1,7 +1,8 @@
 """A dataset is sequences of frames, and a frame reads its files only when asked."""
 
 import os
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -15,15 +16,17 @@ from tamp._errors import InputError, warn
 from tamp._files.text import file_version
 from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.labels import SensorLabels, SensorReader, Truth, collect
+from tamp.data.linking import SequenceLabels, id_agreement, moved_labels
 from tamp.data.perturbation import delay_notes, perturb
 from tamp.data.poses import from_zyx_radians, move_points
 from tamp.data.settings import PerturbationSettings
-from tamp.data.untracked import SequenceLabels
 
 # A sensor's origin this far away means that its points are in map coordinates, where float32
 # has steps of up to half a metre.
 _MAP_COORDINATES_M = 1000.0
 _PCD_READER = SensorReader()
+
+_SEQUENCES_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -58,60 +61,37 @@ class Frame:
         return self.time_s - (self.senders_from or self).time_s
 
     def taking_part(self) -> tuple[int, ...]:
-        """Choose the sensors that give points, labels and bytes in this frame.
-
-        Returns:
-            Their places in the sequence's `sensors`. The receiver, 0, is always first.
-        """
+        """The places in `sensors` of those that give points, labels and bytes; 0 comes first."""
         return tuple(self._poses())
 
     def world_from_receiver(self) -> Floats:
-        """Read the receiver's pose.
-
-        Returns:
-            A (4, 4) matrix, in metres.
-        """
+        """Read the receiver's (4, 4) pose, in metres."""
         return self._world_from(0).copy()
 
     def receiver_from_sensor(self) -> Floats:
-        """Read the poses of the sensors that take part, as the receiver believes them to be.
-
-        Returns:
-            (S, 4, 4) matrices that move each sensor's coordinates to the receiver's, in metres.
-        """
+        """Read the (S, 4, 4) poses of the sensors that take part, as the receiver believes them."""
         return np.stack(list(self._poses().values()))
 
     def load_points(self) -> list[NDArray[np.float32]]:
         """Read the clouds of the sensors that take part, less the points on their own cars.
 
-        Returns:
-            Each sensor's (N, 4) x, y, z in metres and intensity, in the receiver's frame and in
-            file order.
+        Each is (N, 4) x, y, z in metres and intensity, in the receiver's frame and in file order.
         """
         return [self._moved_points(sensor, pose) for sensor, pose in self._poses().items()]
 
     def load_sensor_points(self) -> list[NDArray[np.float32]]:
-        """Read the same points as `load_points`, and leave them where they are.
-
-        Returns:
-            Each sensor's (N, 4) x, y, z in metres and intensity, in its own frame.
-        """
+        """Read the same (N, 4) points as `load_points`, each cloud in its own sensor's frame."""
         return [self._points(sensor, np.float32) for sensor in self._poses()]
 
     def load_labels(self) -> list[SensorLabels]:
-        """Read the labels of the sensors that take part, with no range test.
+        """Read the labels of the sensors that take part, each in its own frame, with no range test.
 
-        Returns:
-            Each sensor's boxes in its own frame. Ids that are no track ids are replaced.
+        Ids that are no track ids are replaced.
         """
         return [self._labels(sensor) for sensor in self._poses()]
 
     def load_truth(self) -> Truth:
-        """Read the ground truth: the labels of the sensors that take part, under the rules.
-
-        Returns:
-            Their union by track, in the receiver's frame.
-        """
+        """Read the ground truth in the receiver's frame: the labels' union, under the rules."""
         from tamp.data.truth import merge_truth  # numba takes a while to import
 
         # Labels are of the present and at their true poses, whatever the senders' scans are.
@@ -250,8 +230,6 @@ class Dataset:
         Returns:
             The dataset with those rules, and with the warnings added to its notes.
         """
-        from tamp.data.checks import check_sequences
-
         sequences = tuple(
             replace(old, frames=tuple(replace(frame, benchmark=benchmark) for frame in old.frames))
             for old in self.sequences
@@ -298,3 +276,87 @@ def announce(notes: Iterable[str]) -> None:
     if os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1":
         for note in notes:
             warn(note)
+
+
+def check_sequences(
+    sequences: Iterable[Sequence], benchmark: Benchmark, *, read_clouds: bool = True
+) -> list[str]:
+    """Warn of what the rules leave out or take on trust, judged by each scene's first frame."""
+    firsts: dict[str, Sequence] = {}
+    crowded = []
+    for sequence in sequences:
+        firsts.setdefault(sequence.scene, sequence)
+        if unused := sequence.sensors[benchmark.max_sensors or len(sequence.sensors) :]:
+            crowded.append(f"{', '.join(unused)} of {sequence.name}")
+    notes = []
+    if crowded:
+        more = len(crowded) - _SEQUENCES_SHOWN
+        rest = f", and some in {more} more sequence(s)" if more > 0 else ""
+        notes.append(
+            f"only the first {benchmark.max_sensors} sensors take part (max_cav), so these give "
+            f"no points or labels: {'; '.join(crowded[:_SEQUENCES_SHOWN])}{rest}"
+        )
+    for scene, sequence in firsts.items():
+        if not sequence.frames:
+            continue
+        every_sensor = replace(benchmark, drops_distant_sensors=False, drops_empty_sensors=False)
+        frame = replace(
+            sequence.frames[0], benchmark=every_sensor, senders_from=None, pose_errors=()
+        )
+        checks = []
+        if not benchmark.on_vehicle:  # cars come and go
+            checks.append(_check_distances(frame, sequence, benchmark))
+        if frame._sequence is not None and benchmark.union_iou is None:
+            checks.append(_check_ids(frame))
+        if benchmark.keep_intensity and read_clouds:
+            checks.append(_check_intensity(frame))
+        for check in checks:
+            with suppress(InputError):  # reported when the frame is loaded
+                notes.extend(f"scene {scene}: {warning}" for warning in check)
+    return notes
+
+
+def _check_distances(frame: Frame, sequence: Sequence, benchmark: Benchmark) -> Iterator[str]:
+    limit_m = benchmark.communication_range_m
+    distances_m = np.hypot(*frame.receiver_from_sensor()[:, :2, 3].T)
+    for sensor, distance_m in zip(sequence.sensors, distances_m, strict=False):
+        if distance_m > limit_m:
+            fate = "OpenCOOD's Where2comm would leave it out, and tamp uses it"
+            if benchmark.drops_distant_sensors:
+                fate = "it is left out with its labels, as in OpenCOOD"
+            elif benchmark.point_range_m is not None:
+                fate = "it is used all the same"
+            yield (
+                f"the origin of sensor {sensor} is {distance_m:,.0f} m from the receiver, over "
+                f"{limit_m:g} m: {fate}; check the calibration"
+            )
+
+
+def _check_ids(frame: Frame) -> Iterator[str]:
+    labels = frame.load_labels()
+    if any(own.untracked for own in labels):
+        yield (
+            "labels have no usable track id (none, -1, one for all, or row numbers), so they are "
+            "linked by position, across sensors and from frame to frame"
+        )
+        return
+    moved = list(map(moved_labels, labels, frame.receiver_from_sensor()))
+    agreeing, differing = id_agreement(moved)
+    if differing > agreeing:
+        yield (
+            f"in its first frame, {differing} of {agreeing + differing} vehicles have another id "
+            "or another place from sensor to sensor. The ground truth is the union by id, so check "
+            "that the sensors share their ids, and the calibration"
+        )
+
+
+def _check_intensity(frame: Frame) -> Iterator[str]:
+    for sensor, path in enumerate(frame.cloud_paths[: frame.benchmark.max_sensors]):
+        values = read_cloud(frame, sensor)[:, 3]
+        if len(values) and (np.all(values == 1) or np.all(values == 0)):
+            yield f"intensity is to be kept, but {path} has none: it is {values[0]:g} everywhere"
+            return
+        limit = frame.benchmark.max_intensity or np.inf
+        if (highest := np.nanmax(values, initial=0)) > limit:
+            yield f"intensity reaches {highest:g} in {path}, but should run from 0 to {limit:g}"
+            return

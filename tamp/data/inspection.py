@@ -10,13 +10,12 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tamp._arrays import Bools, Floats
+from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._progress import progress
 from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
-from tamp.data.dataset import Frame, Sequence, read_cloud
+from tamp.data.dataset import Frame, Sequence, check_sequences, read_cloud
 from tamp.data.labels import SensorLabels, read_labels
 from tamp.data.layouts import converted, frame_files, vehicle
 from tamp.data.layouts.base import child_folder, folders
@@ -82,7 +81,7 @@ def inspect(
         if report := _label_folder_report(path, settings, show_progress):
             return report
         raise
-    from tamp.data.checks import check_sequences
+    from tamp.data.truth import dropped_note  # numba takes a while to import
 
     benchmark = dataset.benchmark
     if not read_clouds:
@@ -92,10 +91,8 @@ def inspect(
         by_scene.setdefault(sequence.scene, []).append(sequence)
     frames = sum(len(sequence.frames) for sequence in dataset.sequences)
     scenes, problems = {}, list[str]()
-    notes = [
-        *dataset.notes,
-        *check_sequences(dataset.sequences, benchmark, read_clouds=read_clouds),
-    ]
+    notes = list(dataset.notes)
+    notes += check_sequences(dataset.sequences, benchmark, read_clouds=read_clouds)
     with progress("Checking frames", frames, show=show_progress) as advance:
         for name, sequences in by_scene.items():
             tally = _Tally()
@@ -103,7 +100,11 @@ def inspect(
                 _check_frame(replace(frame, benchmark=benchmark), tally, problems, read_clouds)
                 advance(1)
             scenes[name] = _scene_report(sequences, tally)
-            notes.extend(f"scene {name}: {warning}" for warning in _warnings(tally, benchmark))
+            kept, dropped = tally.boxes["boxes"], tally.boxes["out_of_range"]
+            if dropped > kept:
+                notes.append(f"scene {name}: {dropped_note(kept, dropped, benchmark)}")
+            if empty := tally.points.count(0):
+                notes.append(f"scene {name}: {empty} cloud(s) hold no point")
     return {
         "kind": "dataset",
         "path": str(path),
@@ -144,13 +145,9 @@ def _check_frame(frame: Frame, tally: _Tally, problems: list[str], read_clouds: 
         tally.farthest_sensor_m = max(tally.farthest_sensor_m, float(distances_m.max()))
     for sensor in range(len(frame.cloud_paths)) if read_clouds else ():
         with _noting(problems):
-            finite = _finite(read_cloud(frame, sensor))
+            finite = np.isfinite(read_cloud(frame, sensor)[:, :3]).all(axis=1)
             tally.points.append(len(finite))
             tally.non_finite_points += int((~finite).sum())
-
-
-def _finite(points: NDArray[np.float32]) -> Bools:
-    return np.isfinite(points[:, 0]) & np.isfinite(points[:, 1]) & np.isfinite(points[:, 2])
 
 
 def _size_counts(boxes: Floats) -> dict[str, int]:
@@ -186,19 +183,10 @@ def _scene_report(sequences: list[Sequence], tally: _Tally) -> dict[str, Any]:
     }
 
 
-def _warnings(tally: _Tally, benchmark: Benchmark) -> Iterator[str]:
-    from tamp.data.truth import dropped_note
-
-    if tally.boxes["out_of_range"] > tally.boxes["boxes"]:
-        yield f"{dropped_note(tally.boxes['boxes'], tally.boxes['out_of_range'], benchmark)}"
-    if empty := tally.points.count(0):
-        yield f"{empty} cloud(s) hold no point"
-
-
 def _cloud_report(path: Path) -> dict[str, Any]:
     points, header = read_pcd_with_header(path, np.float64)
     with np.errstate(over="ignore"):
-        xyz = points[_finite(points.astype(np.float32)), :3]
+        xyz = points[np.isfinite(points[:, :3].astype(np.float32)).all(axis=1), :3]
     return {
         "kind": "cloud",
         "path": str(path),

@@ -1,4 +1,4 @@
-"""Find a dataset's layout and choose its sequences and frames."""
+"""Find a dataset's layout, and choose its split, sequences and frames."""
 
 import re
 from collections import Counter
@@ -10,20 +10,23 @@ from typing import Any
 
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
-from tamp.data.benchmarks import Benchmark
+from tamp.data.benchmarks import RCOOPER, RCOOPER_VALIDATION, Benchmark
 from tamp.data.dataset import Dataset, Frame, Sequence, announce
 from tamp.data.layouts import LAYOUTS
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders
 from tamp.data.layouts.raw import LABEL_FOLDERS
+from tamp.data.linking import SequenceLabels
 from tamp.data.settings import DatasetSettings
-from tamp.data.splits import missing_validation, mixed_splits, of_split
-from tamp.data.untracked import SequenceLabels
 
 _LEFT_OUT_SHOWN = 5
 
 
 class NotADataset(InputError):
     """The folder is in none of the layouts."""
+
+
+class NoSuchSplit(InputError):
+    """No sequence is in the split that was asked for."""
 
 
 def open_dataset(
@@ -57,10 +60,12 @@ def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, Findin
     layout, listed, findings = _find(root, settings.frame_rate_hz)
     synthetic = (root / "synthetic.json").is_file()
 
-    listed = _named(listed, settings.sequences, root)
-    listed = _of_scenario(listed, settings.scenario, root)
+    if settings.sequences is not None:
+        listed = _named(listed, settings.sequences, root)
+    if settings.scenario is not None:
+        listed = _of_scenario(listed, settings.scenario, root)
     if settings.split != "all":
-        listed = of_split(listed, settings.split, root, findings.notes)
+        listed = _of_split(listed, settings.split, root, findings.notes)
     for first, second in pairwise(listed):
         if first.name == second.name:
             raise InputError(f"{root}: holds {first.name} twice; remove one, or name a subfolder")
@@ -76,13 +81,13 @@ def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, Findin
     if not found:
         raise InputError(f"{root}: no complete frame: {_first_few(findings.left_out)}")
     if settings.split == "val" and settings.sequences is None:
-        findings.notes += missing_validation(_used(listed, found), settings.scenario)
+        findings.notes += _missing_validation(_used(listed, found), settings.scenario)
     if findings.left_out:
         findings.notes.append(f"left out: {_first_few(findings.left_out)}")
     if settings.max_frames is not None:
         found = _first_frames(found, settings.max_frames, findings)
     if settings.split == "all" and not synthetic:
-        findings.notes += mixed_splits(_used(listed, found))
+        findings.notes += _mixed_splits(_used(listed, found))
     notes = tuple(dict.fromkeys(findings.notes))
     return Dataset(root, layout, synthetic, notes, tuple(found), benchmark), findings
 
@@ -114,11 +119,8 @@ def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequ
     for name, layout in LAYOUTS.items():
         findings = Findings()
         if listed := layout.find(root, frame_rate_hz, findings):
-            return (
-                name,
-                sorted(listed, key=lambda entry: (entry.scene, entry.number or 0)),
-                findings,
-            )
+            listed = sorted(listed, key=lambda entry: (entry.scene, entry.number or 0))
+            return name, listed, findings
     nearby = (*root.absolute().parents[:5], *folders(root))
     hint = "; it has labels but no point clouds" if child_folder(root, *LABEL_FOLDERS) else ""
     if roots := [near for near in nearby if _looks_like_root(near)]:
@@ -135,11 +137,7 @@ def _looks_like_root(folder: Path) -> bool:
         return False
 
 
-def _named(
-    listed: list[ListedSequence], names: Iterable[str] | None, root: Path
-) -> list[ListedSequence]:
-    if names is None:
-        return listed
+def _named(listed: list[ListedSequence], names: Iterable[str], root: Path) -> list[ListedSequence]:
     known = {name for entry in listed for name in (entry.name, entry.scene)}
     wanted = set()
     for name in names:
@@ -154,11 +152,7 @@ def _named(
     return [entry for entry in listed if {entry.name, entry.scene} & wanted]
 
 
-def _of_scenario(
-    listed: list[ListedSequence], scenario: str | None, root: Path
-) -> list[ListedSequence]:
-    if scenario is None:
-        return listed
+def _of_scenario(listed: list[ListedSequence], scenario: str, root: Path) -> list[ListedSequence]:
     kept = [entry for entry in listed if scenario.lower() in (entry.scenario, entry.scene.lower())]
     if not kept:
         present = ", ".join(sorted({entry.scenario for entry in listed}))
@@ -191,3 +185,63 @@ def _first_few(left_out: list[str]) -> str:
     more = len(left_out) - _LEFT_OUT_SHOWN
     rest = [f"and {more} more (`tamp inspect --json` lists them)"] if more > 0 else []
     return "; ".join(left_out[:_LEFT_OUT_SHOWN] + rest)
+
+
+def _of_split(
+    listed: list[ListedSequence], split: str, root: Path, notes: list[str]
+) -> list[ListedSequence]:
+    """Keep one split's frames, and note the scenes that are in no split."""
+    kept = [
+        replace(sequence, list_frames=sequence.by_split.get(split, sequence.list_frames))
+        for sequence in listed
+        if split in _splits_of(sequence)
+    ]
+    if not kept:
+        present = ", ".join(sorted({name for sequence in listed for name in _splits_of(sequence)}))
+        cause = f"it has {present}" if present else "it has no split folders or lists"
+        raise NoSuchSplit(f"{root}: no sequence is in the {split} split: {cause}; use --split all")
+    if unknown := sorted({sequence.scene for sequence in listed if not _splits_of(sequence)}):
+        notes.append(f"no split covers {', '.join(unknown)}, which is therefore left out")
+    return kept
+
+
+def _mixed_splits(used: list[ListedSequence]) -> list[str]:
+    """Warn where AP over all these sequences would include training data."""
+    counts = Counter(split for sequence in used for split in _splits_of(sequence))
+    if used[0].benchmark.name == RCOOPER.name and counts["train"]:
+        return [
+            f"{counts['train']} of {len(used)} sequences are RCooper training sequences, on which "
+            "its checkpoints score too high; use --split val for AP that you report"
+        ]
+    if len(counts) > 1:
+        shares = ", ".join(f"{count} {split}" for split, count in sorted(counts.items()))
+        return [
+            f"the sequences are of several splits ({shares}), which published AP never mixes; "
+            "choose one with --split"
+        ]
+    return []
+
+
+def _missing_validation(used: list[ListedSequence], asked: str | None) -> list[str]:
+    """Warn where these sequences are only part of RCooper's validation set for a scenario."""
+    found = {(listed.scene, listed.number) for listed in used if listed.scene in RCOOPER_VALIDATION}
+    notes = []
+    for scenario, sensors in (("corridor", 2), ("intersection", 4)):
+        wanted = {
+            (scene, number)
+            for scene, numbers in RCOOPER_VALIDATION.items()
+            if scene.count("-") + 1 == sensors and (asked or scene).lower() in (scene, scenario)
+            for number in numbers
+        }
+        if found and wanted - found:
+            notes.append(
+                f"{len(wanted & found)} of {len(wanted)} {scenario} validation sequences are "
+                "present, so AP from --split val does not compare with RCooper's published figures"
+            )
+    return notes
+
+
+def _splits_of(listed: ListedSequence) -> set[str]:
+    if listed.split or listed.scene not in RCOOPER_VALIDATION:
+        return {listed.split} if listed.split else set(listed.by_split)
+    return {"val" if listed.number in RCOOPER_VALIDATION[listed.scene] else "train"}

@@ -11,10 +11,10 @@ from tamp._errors import InputError
 from tamp.data.settings import PerturbationSettings
 
 if TYPE_CHECKING:
-    from tamp.data.dataset import Frame, Sequence
+    from tamp.data.dataset import Sequence
 
 _ROUNDING_S = 1e-6  # of Unix times in float64
-_AS_ASKED_S = 0.005
+_AS_ASKED_S = 0.005  # a delay this near to the one asked for needs no warning
 
 
 def perturb(sequence: "Sequence", settings: PerturbationSettings) -> "Sequence":
@@ -39,13 +39,10 @@ def perturb(sequence: "Sequence", settings: PerturbationSettings) -> "Sequence":
 
 def delay_notes(sequences: Iterable["Sequence"], asked_s: float) -> list[str]:
     """Say where the recorded frames give another delay than the one asked for."""
-    starts: list[Frame] = []
-    others: list[Frame] = []
-    for sequence in sequences:
-        for frame in sequence.frames:
-            elapsed_s = frame.time_s - sequence.frames[0].time_s
-            (starts if elapsed_s < asked_s - _AS_ASKED_S else others).append(frame)
-    delays_s = np.array([frame.sender_delay_s for frame in starts + others])
+    frames = [(frame, sequence.frames[0]) for sequence in sequences for frame in sequence.frames]
+    delays_s = np.array([frame.sender_delay_s for frame, _ in frames])
+    elapsed_s = np.array([frame.time_s - first.time_s for frame, first in frames])
+    early = elapsed_s < asked_s - _AS_ASKED_S
     if not delays_s.any():
         raise InputError(
             f"--sender-delay-s {asked_s:g}: no frame has an earlier one that is nearer to this "
@@ -53,20 +50,18 @@ def delay_notes(sequences: Iterable["Sequence"], asked_s: float) -> list[str]:
             "the frame gap that `tamp inspect` prints, and use more than one frame"
         )
     facts = []
-    if starts:
+    if early.any():
         facts.append(
-            f"{len(starts):,} of {len(delays_s):,} frames come sooner after their sequence's "
+            f"{early.sum():,} of {len(delays_s):,} frames come sooner after their sequence's "
             "start; they are scored, with the oldest scans there are, as in OpenCOOD"
         )
-    later_s = delays_s[len(starts) :]
+    later_s = delays_s[~early]
     if (np.abs(later_s - asked_s) > _AS_ASKED_S).any():
         low, high = f"{later_s.min():.3f}", f"{later_s.max():.3f}"
         span = low if low == high else f"{low} to {high}"
         facts.append(f"In the others the nearest recorded scans are {span} s old")
-    if not facts:
-        return []
     mean = f"The mean delay is {delays_s.mean():.3f} s"
-    return [f"--sender-delay-s {asked_s:g}: {'. '.join([*facts, mean])}"]
+    return [f"--sender-delay-s {asked_s:g}: {'. '.join([*facts, mean])}"] if facts else []
 
 
 def config_notes(config: Mapping[str, Any], settings: PerturbationSettings) -> list[str]:

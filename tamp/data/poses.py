@@ -1,6 +1,5 @@
 """Sensor poses as 4x4 float64 matrices, and points moved by them."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,19 +7,9 @@ from numpy.typing import NDArray
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
-from tamp.data.values import numbers
 
 _SUSPECT_STRETCH = 0.01
 _MAX_STRETCH = 0.2
-
-
-def parse_pose(data: object, path: str | Path) -> Floats:
-    """The (4, 4) pose of a calibration's `rotation` and `translation`, rounded as written."""
-    pose = np.eye(4)
-    pose[:3, :3] = numbers(data, "rotation", path, counts=(9,)).reshape(3, 3)
-    pose[:3, 3] = numbers(data, "translation", path, counts=(3,))
-    check_rotation(pose, f"{path}: rotation")
-    return pose
 
 
 def check_rotation(pose: Floats, place: str) -> None:

@@ -6,7 +6,7 @@ converter writes a 4x4 pose and vehicles in the sensor's frame.
 
 import re
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +14,12 @@ import numpy as np
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.names import name_as_text
-from tamp._files.text import file_version
-from tamp.data.benchmarks import RCOOPER
+from tamp.data.benchmarks import RCOOPER, RCOOPER_VALIDATION
 from tamp.data.dataset import Frame
-from tamp.data.labels import SensorLabels, SensorReader, collect, make_label
+from tamp.data.labels import SensorLabels, collect, make_label
 from tamp.data.layouts import frame_files
 from tamp.data.layouts.base import Findings, ListedSequence, folders
 from tamp.data.poses import from_xzy_degrees, rigid
-from tamp.data.splits import RCOOPER_SCENES
 
 SHAPE = "<scene>_seq-<n>/<sensor index>/<frame>.pcd"
 ASSUMED_RATE_HZ = 3.0
@@ -31,29 +29,16 @@ _SPLITS = {"train": "train", "val": "val", "validate": "val", "validation": "val
 _MAX_DEPTH = 4  # reaches data/corridor/val/<sequence>
 
 
-class _YamlSensor(SensorReader):
-    def world_from_sensor(self, label_path: Path) -> Floats:
-        return read_frame_file(label_path)[0]
-
-    def labels(self, label_path: Path) -> SensorLabels:
-        return read_frame_file(label_path)[1]
-
-
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
     """List the folders named `<scene>_seq-<n>`, a few levels down too."""
-    found = {
-        folder: (
-            name_as_text(match[1]),
-            int(match[2]),
-            frame_files.sensor_folders(folder, findings),
-        )
-        for folder, match in _sequence_folders(root, _MAX_DEPTH, findings)
-    }
+    found = []
     seen: dict[str, set[str]] = {}
-    for scene, _, names in found.values():
+    for folder, match in _sequence_folders(root, _MAX_DEPTH, findings):
+        scene, names = name_as_text(match[1]), frame_files.sensor_folders(folder, findings)
+        found.append((folder, scene, int(match[2]), names))
         seen.setdefault(scene, set()).update(names)
     listed = []
-    for folder, (scene, number, names) in found.items():
+    for folder, scene, number, names in found:
         sensors = _sensors(scene, names, seen[scene], findings)
         places = [folder / name for name in sensors]
         frames = partial(_frames, places, frame_rate_hz, findings)
@@ -69,11 +54,6 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
 
 def read_frame_file(path: Path) -> tuple[Floats, SensorLabels]:
     """One sensor's (4, 4) `world_from_sensor` and its labels, from either converter's file."""
-    return _parse(path.absolute(), file_version(path))
-
-
-@lru_cache(maxsize=64)  # points and labels both need the file, and YAML is slow
-def _parse(path: Path, _version: object) -> tuple[Floats, SensorLabels]:
     stored, track_ids, rows, details = frame_files.read_frame_yaml(path)
     if stored.ndim == 1:
         pose = from_xzy_degrees(stored)
@@ -93,7 +73,7 @@ def _sensors(scene: str, own: list[str], seen: set[str], findings: Findings) -> 
     """Each sensor's folder and name. `seen` are the folders of all the scene's sequences."""
     parts = scene.split("-")
     named = {str(place): part for place, part in enumerate(parts)}
-    if scene in RCOOPER_SCENES or str(len(parts) - 1) in seen or not own:
+    if scene in RCOOPER_VALIDATION or str(len(parts) - 1) in seen or not own:
         if set(own) <= set(named):
             return named
     elif all(part.isdecimal() for part in parts) and len(own) < len(parts):
@@ -154,7 +134,7 @@ def _frames(sensors: list[Path], rate_hz: float | None, findings: Findings) -> l
             "removed, --frame-rate gives the rate of the rest"
         )
     first = min(positions, default=0) if step == 1 else 0
-    annotations = (_YamlSensor(),) * len(sensors)
+    annotations = (frame_files.YamlReader(read_frame_file),) * len(sensors)
     return [
         Frame((first + positions[number]) / rate_hz, clouds, labels, annotations)
         for number, clouds, labels in frame_files.complete_frames(files, findings)

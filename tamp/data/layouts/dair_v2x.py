@@ -14,10 +14,19 @@ from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp.data.benchmarks import DAIR_V2X
 from tamp.data.dataset import Frame
-from tamp.data.labels import NO_TRACK, SensorLabels, SensorReader, collect, parse_label
+from tamp.data.labels import (
+    NO_TRACK,
+    SensorLabels,
+    SensorReader,
+    collect,
+    entry,
+    number,
+    parse_label,
+    parse_pose,
+    read_list,
+)
 from tamp.data.layouts.base import Findings, ListedSequence, folders
-from tamp.data.poses import from_zyx_radians, parse_pose, zyx_radians
-from tamp.data.values import entry, number, read_list
+from tamp.data.poses import from_zyx_radians, zyx_radians
 
 SHAPE = "cooperative/data_info.json beside vehicle-side/ (DAIR-V2X-C)"
 

@@ -6,7 +6,9 @@ each layout supplies.
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +18,11 @@ import numpy as np
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import MAX_DEPTH, MAX_YAML_BYTES, read_yaml
-from tamp._files.text import read_utf8
+from tamp._files.text import file_version, read_utf8
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, Benchmark
+from tamp.data.labels import MAX_MAGNITUDE, SensorLabels, SensorReader, entry, numbers
 from tamp.data.layouts.base import Findings, folders, numbered_files
 from tamp.data.poses import check_rotation
-from tamp.data.values import MAX_MAGNITUDE, entry, numbers
 
 SENSOR_NUMBER = re.compile(r"-?[0-9]+")
 
@@ -49,6 +51,25 @@ class FrameFile(NamedTuple):
     keys: list[Any]  # each vehicle's number or name
     rows: Floats  # (N, 9): centre, the three angles in degrees, and l, w, h
     details: list[dict[str, Any]]  # each vehicle's other keys, such as its class
+
+
+@dataclass(frozen=True)
+class YamlReader(SensorReader):
+    """Reads a sensor's pose and labels with a layout's `parse(path, *arguments)`."""
+
+    parse: Callable[..., tuple[Floats, SensorLabels]]
+    arguments: tuple[object, ...] = ()
+
+    def world_from_sensor(self, label_path: Path) -> Floats:
+        return _parsed(self, label_path.absolute(), file_version(label_path))[0]
+
+    def labels(self, label_path: Path) -> SensorLabels:
+        return _parsed(self, label_path.absolute(), file_version(label_path))[1]
+
+
+@lru_cache(maxsize=64)  # poses, points and labels all need the file, and YAML is slow
+def _parsed(reader: YamlReader, path: Path, _version: object) -> tuple[Floats, SensorLabels]:
+    return reader.parse(path, *reader.arguments)
 
 
 def read_frame_yaml(path: Path) -> FrameFile:

@@ -12,11 +12,11 @@ from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import read_json
 from tamp._files.names import name_as_text
+from tamp.data.benchmarks import RCOOPER_VALIDATION
 from tamp.data.dataset import Frame
-from tamp.data.labels import SensorLabels, SensorReader, read_labels
+from tamp.data.labels import SensorLabels, SensorReader, parse_pose, read_labels
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders, numbered_files
-from tamp.data.poses import parse_pose, rigid
-from tamp.data.splits import RCOOPER_SCENES
+from tamp.data.poses import rigid
 
 SHAPE = "data/<scene>/<sensor>/seq-<n>/lidar/<unix seconds>.pcd"
 LABEL_FOLDERS = ("label", "labels")
@@ -84,7 +84,7 @@ def _sensors(root: Path, scene: str, findings: Findings) -> list[str]:
     home = (child_folder(root, "data") or root) / scene
     present = [child.name for child in folders(home) if child.name not in NOT_SENSORS]
     sensors = parts = scene.split("-")
-    if present and scene not in RCOOPER_SCENES:
+    if present and scene not in RCOOPER_VALIDATION:
         real = [part for part in parts if part in present or _calibration(root, part).exists()]
         sensors = list(dict.fromkeys(real)) if set(real) & set(present) else present
     if sensors != parts:
@@ -127,9 +127,8 @@ def _frames(
 
     clouds, labels = [], []
     for sensor in sensors:
-        lidar = (
-            child_folder(scene / sensor / sequence, "lidar") or scene / sensor / sequence / "lidar"
-        )
+        home = scene / sensor / sequence
+        lidar = child_folder(home, "lidar") or home / "lidar"
         label_folder = label_root / scene.name / sensor / sequence
         clouds.append(_stamped(lidar, ".pcd", findings))
         labels.append(_stamped(label_folder, ".json", findings))

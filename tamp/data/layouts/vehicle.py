@@ -4,8 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +12,12 @@ import numpy as np
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.names import name_as_text
-from tamp._files.text import file_version
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, V2XSET, Benchmark
 from tamp.data.dataset import Frame
-from tamp.data.labels import SensorLabels, SensorReader, make_label
+from tamp.data.labels import SensorLabels, make_label, number
 from tamp.data.layouts import frame_files
 from tamp.data.layouts.base import Findings, ListedSequence, folders, numbered_files
 from tamp.data.poses import from_zyx_radians
-from tamp.data.values import number
 
 SHAPE = "<split>/<scenario>/<agent>/<frame>.pcd (OPV2V, V2XSet, V2V4Real)"
 RATE_HZ = 10.0
@@ -31,23 +28,12 @@ _SPLIT = re.compile(r"(train|val|validate|validation|test|test_culver_?city)(?:_
 _IDS_PER_AGENT = 100
 
 
-@dataclass(frozen=True)
-class _Agent(SensorReader):
-    v2v4real: bool
-
-    def world_from_sensor(self, label_path: Path) -> Floats:
-        return read_frame_file(label_path, v2v4real=self.v2v4real)[0]
-
-    def labels(self, label_path: Path) -> SensorLabels:
-        return read_frame_file(label_path, v2v4real=self.v2v4real)[1]
-
-
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
     """List the scenario folders in a download, in a split, or the one that `root` is."""
     found = list(_scenarios(root, _MAX_DEPTH, findings))
     scenarios = {folder: kind for folder, kind, _ in found}
     if set(scenarios.values()) <= {RCOOPER}:
-        if not found or any("_seq-" in _whole(folder).name.lower() for folder in scenarios):
+        if not found or any("_seq-" in _absolute(folder).name.lower() for folder in scenarios):
             return []
         scenarios = dict.fromkeys(scenarios, _assumed_benchmark(found[0][2], findings))
     for folder in [folder for folder, kind in scenarios.items() if kind == RCOOPER]:
@@ -55,17 +41,17 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
         del scenarios[folder]
     agents = {folder: frame_files.sensor_folders(folder, findings) for folder in scenarios}
     benchmark = _one_benchmark(root, scenarios, agents)
-    repeated = Counter(_whole(folder).name for folder in scenarios)
+    repeated = Counter(_absolute(folder).name for folder in scenarios)
     listed, on_poles = [], []
     for folder, names in agents.items():
         if names[0].startswith("-"):  # OpenCOOD moves only this one roadside unit to the end
             names = [*names[1:], names[0]]
         if names[0].startswith("-"):
-            on_poles.append(f"{names[0]} in {_whole(folder).name}")
-        whole = _whole(folder)
-        name = f"{whole.parent.name}/{whole.name}" if repeated[whole.name] > 1 else whole.name
+            on_poles.append(f"{names[0]} in {_absolute(folder).name}")
+        path = _absolute(folder)
+        name = f"{path.parent.name}/{path.name}" if repeated[path.name] > 1 else path.name
         frames = partial(_frames, folder, names, benchmark, frame_rate_hz, findings)
-        name, split = name_as_text(name), _split(whole.parent.name)
+        name, split = name_as_text(name), _split(path.parent.name)
         listed.append(
             ListedSequence(name, None, tuple(names), frames, split, benchmark, trusted_ids=True)
         )
@@ -83,21 +69,16 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
     return listed
 
 
-def read_frame_file(path: Path, *, v2v4real: bool) -> tuple[Floats, SensorLabels]:
+def read_frame_file(path: Path, v2v4real: bool) -> tuple[Floats, SensorLabels]:
     """One agent's (4, 4) `world_from_sensor`, and its labels in its own frame, with their tilt."""
-    return _parse(path.absolute(), file_version(path), v2v4real)
-
-
-@lru_cache(maxsize=64)  # poses, points and labels all need the file
-def _parse(path: Path, _version: object, v2v4real: bool) -> tuple[Floats, SensorLabels]:
     from tamp.data.geometry import move_tilted  # numba takes a while to import
 
     stored, keys, rows, details = frame_files.read_frame_yaml(path)
     if (stored.ndim == 2) != v2v4real:
         expected = "a 4x4 matrix" if v2v4real else "six numbers"
         raise InputError(f"{path}: lidar_pose must be {expected}, as in the dataset's other files")
-    pose = stored if v2v4real else from_zyx_radians(np.r_[stored[:3], _zyx_radians(stored[3:])])
-    boxes = np.hstack([rows[:, :3], rows[:, 6:], _zyx_radians(rows[:, 3:6])])
+    pose = stored if v2v4real else from_zyx_radians(np.r_[stored[:3], _from_carla(stored[3:])])
+    boxes = np.hstack([rows[:, :3], rows[:, 6:], _from_carla(rows[:, 3:6])])
     if not v2v4real:
         boxes = move_tilted(boxes, np.linalg.inv(pose).astype(np.float64))
 
@@ -127,13 +108,13 @@ def _parse(path: Path, _version: object, v2v4real: bool) -> tuple[Floats, Sensor
     )
 
 
-def _zyx_radians(degrees: Floats) -> Floats:
+def _from_carla(degrees: Floats) -> Floats:
     """CARLA's roll, yaw, pitch as yaw, pitch, roll. Its pitch and roll turn the other way."""
     turns: Floats = np.radians(degrees[..., [1, 2, 0]]) * (1, -1, -1)
     return turns
 
 
-def _whole(folder: Path) -> Path:
+def _absolute(folder: Path) -> Path:
     return folder.resolve() if folder.name in ("", "..") else folder.absolute()
 
 
@@ -187,7 +168,7 @@ def _one_benchmark(
 ) -> Benchmark:
     """A download is V2XSet if any of its scenarios has a roadside unit."""
     homes = {
-        folder: next(above for above in _whole(folder).parents if not _split(above.name))
+        folder: next(above for above in _absolute(folder).parents if not _split(above.name))
         for folder in scenarios
     }
     with_units = {homes[folder] for folder, names in agents.items() if names[0].startswith("-")}
@@ -209,12 +190,11 @@ def _frames(
     known_step = 1 if v2v4real else 2
     positions, step = frame_files.frame_positions(files, 0 if rate_hz else known_step)
     if rate_hz is None and (spacing := frame_files.frame_positions(files)[1]) > known_step:
-        note = (
+        findings.notes.append(
             f"frames are numbered in steps of {spacing:g}, where {benchmark.name} takes {step:g}, "
             f"so they are taken as {spacing / step / RATE_HZ:g} s apart; --frame-rate sets the rate"
         )
-        findings.notes.append(note)
-    annotations = (_Agent(v2v4real),) * len(agents)
+    annotations = (frame_files.YamlReader(read_frame_file, (v2v4real,)),) * len(agents)
     return [
         Frame(positions[number] / (rate_hz or RATE_HZ), clouds, labels, annotations, benchmark)
         for number, clouds, labels in frame_files.complete_frames(files, findings)

@@ -54,11 +54,8 @@ def generate_scenes(
         The folder `out`.
     """
     out = Path(out)
-    for name, value, least in (
-        ("seed", seed, 0),
-        ("sequences", sequences, 1),
-        ("frames", frames, 1),
-    ):
+    limits = ("seed", seed, 0), ("sequences", sequences, 1), ("frames", frames, 1)
+    for name, value, least in limits:
         if value < least:
             raise InputError(f"{name} {value}: must be {least} or more")
     if scenario is not None and scenario not in SITES:
@@ -121,7 +118,10 @@ def _record(
 ) -> None:
     driving, sensing = random.spawn(2)
     for sensor in site.sensors:
-        _write_calibration(root, site, sensor)
+        pose = sensor.site_from_sensor()
+        position_m = pose[:3, 3] + site.origin_m
+        text = json.dumps({"rotation": pose[:3, :3].tolist(), "translation": position_m.tolist()})
+        _write(root / "calib" / "lidar2world" / f"{sensor.name}.json", text.encode())
     traffic = Traffic(site, driving)
     now_ms = _FIRST_STAMP_MS
     for sequence in range(sequences):
@@ -185,15 +185,6 @@ def _label(vehicle: Vehicle, box: Floats, site_from_sensor: Floats) -> dict[str,
         "3d_dimensions": dict(zip("lwh", box[3:6].round(4).tolist(), strict=True)),
         "rotation": round(math.atan2(heading[1], heading[0]), 5),
     }
-
-
-def _write_calibration(root: Path, site: Site, sensor: Sensor) -> None:
-    pose = sensor.site_from_sensor()
-    calibration = {
-        "rotation": pose[:3, :3].tolist(),
-        "translation": (pose[:3, 3] + site.origin_m).tolist(),
-    }
-    _write(root / "calib" / "lidar2world" / f"{sensor.name}.json", json.dumps(calibration).encode())
 
 
 def _pcd(points: NDArray[np.float32]) -> bytes:

@@ -43,13 +43,7 @@ def scan(
 
 
 @jit
-def _cast(
-    origin: Floats,
-    rays: Floats,
-    solids: Floats,
-    ranges_m: Floats,
-    hits: Ints,
-) -> None:
+def _cast(origin: Floats, rays: Floats, solids: Floats, ranges_m: Floats, hits: Ints) -> None:
     """Fill `ranges_m` and `hits` for (column, beam, 3) unit rays, all of which point downward."""
     columns, beams = ranges_m.shape
     for column in range(columns):

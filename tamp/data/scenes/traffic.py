@@ -43,7 +43,7 @@ class Vehicle:
     admitted: bool = False  # too near on green to stop, so the junction is theirs until they leave
 
     def box(self, later_s: float = 0.0) -> tuple[float, ...]:
-        """The vehicle's box."""
+        """x, y, z, l, w, h, yaw in the site's frame, a moment from now at its present speed."""
         x, y, yaw = self.route.pose(self.along_m + self.speed_m_s * later_s)
         x, y = x - self.sideways_m * math.sin(yaw), y + self.sideways_m * math.cos(yaw)
         return (x, y, self.size_m[2] / 2, *self.size_m, yaw)
@@ -150,11 +150,8 @@ class Traffic:
         for leaving in exits.values():
             leaving.sort(key=lambda vehicle: vehicle.along_m - vehicle.exit_m)
             for vehicle, leader in pairwise(leaving):
-                follow(
-                    vehicle,
-                    leader,
-                    (leader.along_m - leader.exit_m) - (vehicle.along_m - vehicle.exit_m),
-                )
+                apart_m = (leader.along_m - leader.exit_m) - (vehicle.along_m - vehicle.exit_m)
+                follow(vehicle, leader, apart_m)
         return ahead
 
     def _drive(self, vehicle: Vehicle, ahead: list[tuple[float, float]], green: bool) -> None:

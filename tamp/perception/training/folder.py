@@ -18,12 +18,17 @@ from tamp._files.atomic import PARTIAL_PREFIX, atomic_path, write_json, write_te
 from tamp._files.documents import check_format, read_json
 from tamp._files.locks import exclusive
 from tamp.perception.models.weight_files import OWN_WEIGHTS, write_weights
-from tamp.perception.training.presets import completed
 
 RECORD, STATE = "training.json", "training-state.safetensors"
 _RECORD_FORMAT, _STATE_FORMAT, _VERSION = "tamp-training", "tamp-training-state", 1
 _OPENCOOD_WEIGHTS = "net_epoch1.pth"
-_MEMORY_KEYS = ("crop_m", "precision", "validation_data")  # may change after running out of it
+_MEMORY_KEYS = ("crop_m", "precision", "validation_data")  # may change after out-of-memory
+_DIFFERENCES = {
+    "training_data": "other training frames",
+    "validation_data": "other validation frames",
+    "network": "another network or range",
+    "start_sha256": "other starting weights",
+}
 
 
 @dataclass
@@ -94,7 +99,7 @@ class TrainingFolder:
     def publish(self, state: State, *, opencood: bool) -> None:
         """Make the folder a checkpoint."""
         # Through JSON, so that a list used twice is not written as a YAML alias.
-        document = json.loads(json.dumps(completed(self._document), default=str))
+        document = json.loads(json.dumps(self._document, default=str))
         text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None)
         write_text(self.path / "config.yaml", text)
         write_weights(self.path / OWN_WEIGHTS, state.weights)
@@ -109,12 +114,11 @@ class TrainingFolder:
 
     def _take_over(self, before: Mapping[str, Any], state: State) -> None:
         """Refuse other settings than a run's own, but record those that answer a lack of memory."""
-        changed = {
-            key: before.get(key) for key, v in self._settings.items() if before.get(key) != v
-        }
+        now = self._settings
+        changed = {key: before.get(key) for key in now if before.get(key) != now[key]}
         for key, earlier in changed.items():
             if not (state.out_of_memory and key in _MEMORY_KEYS):
-                change = f"{key} {earlier}, not {self._settings[key]}"
+                change = f"{key} {earlier}, not {now[key]}"
                 raise InputError(
                     f"{self.path}: was begun with {_DIFFERENCES.get(key, change)}; repeat the "
                     "first command to resume, or name a new folder (see --start-from)"
@@ -123,14 +127,6 @@ class TrainingFolder:
         if changes := before.get("earlier", []) + changes:
             self._settings["earlier"] = changes
             self._write_record(state.history)
-
-
-_DIFFERENCES = {
-    "training_data": "other training frames",
-    "validation_data": "other validation frames",
-    "network": "another network or range",
-    "start_sha256": "other starting weights",
-}
 
 
 def read_settings(path: Path) -> dict[str, Any]:

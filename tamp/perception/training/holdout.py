@@ -8,8 +8,7 @@ from typing import TypeVar
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp.data import Dataset, Frame, open_dataset
-from tamp.data.opening import NotADataset
-from tamp.data.splits import NoSuchSplit
+from tamp.data.opening import NoSuchSplit, NotADataset
 from tamp.perception.detector import Detector
 from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.levels import Level

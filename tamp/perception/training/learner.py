@@ -1,18 +1,21 @@
-"""The network with its optimiser: one step at a time, the same on any number of processes."""
+"""The network with its loss and optimiser: one step, the same on any number of processes."""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from tamp._errors import InputError
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.perception.engines.memory import is_out_of_memory
-from tamp.perception.levels import Precision
+from tamp.perception.levels import Level, Precision, Receiver
 from tamp.perception.models.config import NetworkConfig
+from tamp.perception.models.stages import BOX_VALUES, Prediction
 from tamp.perception.models.where2comm import Where2comm
 from tamp.perception.process_group import ProcessGroup
+from tamp.perception.selection import first_sender, select_cells
 from tamp.perception.training.folder import State
-from tamp.perception.training.loss import frame_loss
 from tamp.perception.training.networks import POINT_WEIGHT, point_feature_scales
 from tamp.perception.training.samples import Sample
 from tamp.perception.training.settings import Recipe
@@ -20,6 +23,12 @@ from tamp.perception.training.settings import Recipe
 _WEIGHT_DECAY = 0.01
 _GRADIENT_LIMIT = 5.0
 _MOMENTS = ("exp_avg", "exp_avg_sq")
+
+_FOCAL_ALPHA, _FOCAL_GAMMA = 0.25, 2
+_BOX_WEIGHT = 2.0
+_BOX_QUADRATIC_BELOW = 0.04
+_ALONE_WEIGHT = 0.5
+_LEAST_POSITIVES = 4.0  # keeps a nearly empty frame from outweighing a busy one
 
 
 class StepFailed(Exception):
@@ -62,17 +71,14 @@ class Learner:
                 for kind in _MOMENTS
             }
 
-    def weights(self) -> dict[str, Tensor]:
-        """Copy the weights to the CPU."""
-        return {
+    def copy_into(self, state: State) -> None:
+        """Copy the weights and AdamW's running means to the CPU, for saving."""
+        state.weights = {
             # Each process counts only its own frames, and nothing reads the count.
             name: _on_host(tensor if tensor.is_floating_point() else torch.zeros_like(tensor))
             for name, tensor in self._network.state_dict().items()
         }
-
-    def moments(self) -> dict[str, Tensor]:
-        """Copy AdamW's running means to the CPU, as `<name>/exp_avg` and `<name>/exp_avg_sq`."""
-        return {
+        state.moments = {
             f"{name}/{kind}": _on_host(self._optimiser.state[parameter][kind])
             for name, parameter in self._learnt.items()
             for kind in _MOMENTS
@@ -168,3 +174,56 @@ def _unflatten(flat: Tensor, tensors: list[Tensor]) -> None:
     sizes = [tensor.numel() for tensor in tensors]
     for tensor, values in zip(tensors, flat[: sum(sizes)].split(sizes), strict=True):
         tensor.copy_(values.view(tensor.shape))
+
+
+def frame_loss(
+    network: Where2comm, sample: Sample, receiver: Receiver, *, norms_frozen: bool
+) -> Tensor:
+    """The sensors' own detections are trained too, since they decide which cells are sent."""
+    whole, network.config = network.config, sample.window
+    try:
+        encoding = network.train(not norms_frozen).encode(sample.pillars)
+        with torch.no_grad():
+            confidence = network.confidence(encoding.alone.score_logits)
+            masks = top_cells(confidence, sample, receiver)
+        # The statistics of a mostly masked map say nothing about those of inference.
+        fused = network.eval().fuse(encoding.features, masks, [len(masks)])
+    finally:
+        network.config = whole
+
+    near_sent = functional.max_pool2d(masks.any(0)[None].float(), 3, stride=1, padding=1)
+    informed = near_sent.flatten()[sample.anchors // len(whole.anchor_yaws_rad)] > 0
+    alone_loss = detection_loss(encoding.alone, sample, sample.seen[:-1])
+    return detection_loss(fused, sample, sample.seen[-1:] & informed) + _ALONE_WEIGHT * alone_loss
+
+
+def top_cells(confidence: Tensor, sample: Sample, receiver: Receiver) -> Tensor:
+    """(sensor, y, x) masks of the most confident share of the senders' cells, ranked together."""
+    cells = max(sample.sent_share * confidence[first_sender(receiver) :].numel(), 1)
+    level = Level(volume_mb=cells * sample.window.bytes_per_cell / BYTES_PER_MEGABIT)
+    return select_cells(confidence, [level], receiver, sample.window)[0][0]
+
+
+def detection_loss(prediction: Prediction, sample: Sample, seen: Tensor) -> Tensor:
+    """Focal loss on scores (Lin et al. 2017) and smooth L1 on boxes, per target.
+
+    `seen` (M, K) tells which of the sample's K anchors apply to each of the prediction's M maps.
+    """
+    logits = prediction.score_logits.permute(0, 2, 3, 1).flatten(1).float()
+    positive = (sample.positive & seen).float()
+    truth, counted = torch.zeros_like(logits), torch.ones_like(logits)
+    truth[:, sample.anchors] = positive
+    counted[:, sample.anchors] = positive
+    entropy = functional.binary_cross_entropy_with_logits(logits, truth, reduction="none")
+    alpha = (1 - _FOCAL_ALPHA) + truth * (2 * _FOCAL_ALPHA - 1)
+    focal = (counted * alpha * (truth - logits.sigmoid()) ** _FOCAL_GAMMA * entropy).sum()
+
+    deltas = prediction.box_deltas.permute(0, 2, 3, 1).reshape(len(logits), -1, BOX_VALUES)
+    error = deltas[:, sample.anchors].float() - sample.deltas
+    error = torch.cat([error[..., :-1], error[..., -1:].sin()], -1)  # a half turn is no error
+    smooth = functional.smooth_l1_loss(
+        error, torch.zeros_like(error), reduction="none", beta=_BOX_QUADRATIC_BELOW
+    )
+    box_weights = 0.25 * seen + 0.75 * positive
+    box = (smooth.sum(-1) * box_weights).sum() / box_weights.sum().clamp(min=_LEAST_POSITIVES)
+    return focal / positive.sum().clamp(min=_LEAST_POSITIVES) + _BOX_WEIGHT * box

@@ -22,7 +22,6 @@ from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.pillars import POINT_FEATURES
 from tamp.perception.models.registry import method_of
 from tamp.perception.models.where2comm import Where2comm
-from tamp.perception.training.presets import PRESETS, completed, preset_document
 from tamp.perception.training.settings import TrainingSettings
 
 POINT_WEIGHT = "pillar_vfe.pfn_layers.0.linear.weight"
@@ -46,7 +45,7 @@ class Start:
 
     def checkpoint(self, path: Path, weights: dict[str, Tensor]) -> Checkpoint:
         """Make what `infer` will load from the output folder."""
-        return Checkpoint(path, self.config, "", weights, completed(self.document))
+        return Checkpoint(path, self.config, "", weights, self.document)
 
 
 def choose_start(
@@ -66,9 +65,8 @@ def choose_start(
             )
         found = load_checkpoint(start)
         _require_where2comm(found.method, start)
-        return Start(
-            found.opencood_config, found.config, found.weights, found.sha256, _FINE_TUNING_RATE
-        )
+        document = _completed(found.opencood_config)
+        return Start(document, found.config, found.weights, found.sha256, _FINE_TUNING_RATE)
     network = "small" if network is None else network
     if preset := PRESETS.get(network) if isinstance(network, str) else None:
         if range_m is None and benchmark.on_vehicle:
@@ -77,7 +75,7 @@ def choose_start(
         elif range_m is None:
             range_m = preset.range_m or _range_around(boxes)
         side_m = _pillar_side_m(range_m, benchmark)
-        document = preset_document(preset, tuple(map(float, range_m)), side_m)
+        document = _preset_document(preset, tuple(map(float, range_m)), side_m)
         learning_rate = preset.learning_rate
     elif not Path(network).is_file():
         raise InputError(
@@ -91,7 +89,7 @@ def choose_start(
         _require_where2comm(method_of(document, Path(network)), network)
     config = network_config(document, Path(network))
     weights = _first_weights(config, boxes, settings.seed % 2**63)
-    return Start(document, config, weights, None, learning_rate)
+    return Start(_completed(document), config, weights, None, learning_rate)
 
 
 def point_feature_scales(config: NetworkConfig) -> Tensor:
@@ -145,3 +143,122 @@ def _first_weights(config: NetworkConfig, boxes: Floats, seed: int) -> dict[str,
     weights["cls_head.bias"].fill_(math.log(_FIRST_SCORE / (1 - _FIRST_SCORE)))
     weights[POINT_WEIGHT] *= point_feature_scales(config)
     return weights
+
+
+@dataclass(frozen=True)
+class Preset:
+    """The sizes of a network of three blocks."""
+
+    repeats: tuple[int, int, int]
+    widths: tuple[int, int, int]
+    upsample_widths: tuple[int, int, int]
+    head_width: int
+    points_per_pillar: int
+    learning_rate: float
+    range_m: tuple[float, ...] | None = None  # None: fitted to the labels
+    pillar_height_m: float | None = None  # None: that of the range
+
+
+PRESETS = {
+    "small": Preset((1, 2, 1), (32, 40, 48), (24, 16, 16), 48, 16, learning_rate=4e-3),
+    "rcooper": Preset(
+        (3, 5, 8),
+        (64, 128, 256),
+        (128, 128, 128),
+        256,
+        32,
+        learning_rate=1e-3,
+        range_m=(-200.0, -200.0, -11.0, 200.0, 200.0, 0.0),
+        pillar_height_m=8.0,
+    ),
+}
+
+
+def _preset_document(preset: Preset, range_m: Sequence[float], side_m: float) -> dict[str, Any]:
+    """Write a preset out as a config."""
+    own_range = tuple(range_m) == preset.range_m
+    height_m = preset.pillar_height_m if own_range else round(range_m[5] - range_m[2], 6)
+    pillar_m, limits_m = [side_m, side_m, height_m], list(range_m)
+    depths_and_widths = {"layer_nums": list(preset.repeats), "num_filters": list(preset.widths)}
+    arguments = {
+        "lidar_range": limits_m,
+        "voxel_size": pillar_m,
+        "max_cav": 5,
+        "pillar_vfe": {
+            "num_filters": [64],  # OpenCOOD's backbone takes no other width
+            "use_norm": True,
+            "use_absolute_xyz": True,
+            "with_distance": False,
+        },
+        "point_pillar_scatter": {"num_features": 64},
+        "base_bev_backbone": {
+            **depths_and_widths,
+            "layer_strides": [2, 2, 2],
+            "upsample_strides": [1, 2, 4],
+            "num_upsample_filter": list(preset.upsample_widths),
+        },
+        "backbone_fix": False,
+        "compression": 0,
+        "shrink_header": {
+            "input_dim": sum(preset.upsample_widths),
+            "dim": [preset.head_width],
+            "kernal_size": [3],
+            "stride": [2],
+            "padding": [1],
+        },
+        "where2comm_fusion": {
+            **depths_and_widths,
+            "multi_scale": True,
+            "fully": False,
+            "in_channels": preset.head_width,
+            "voxel_size": pillar_m,
+            "downsample_rate": 4,
+            "communication": {
+                "round": 1,
+                "threshold": 0.01,
+                "gaussian_smooth": {"k_size": 5, "c_sigma": 1.0},
+            },
+        },
+        "head_dim": preset.head_width,
+        "anchor_number": 2,
+    }
+    return {
+        "train_params": {"max_cav": 5},
+        "model": {"core_method": "point_pillar_where2comm", "args": arguments},
+        "preprocess": {
+            "core_method": "SpVoxelPreprocessor",
+            "cav_lidar_range": limits_m,
+            "args": {
+                "voxel_size": pillar_m,
+                "max_points_per_voxel": preset.points_per_pillar,
+                "max_voxel_train": 32_000,
+                "max_voxel_test": 70_000,
+            },
+        },
+        "postprocess": {
+            "core_method": "VoxelPostprocessor",
+            "anchor_args": {
+                "cav_lidar_range": limits_m,
+                "feature_stride": 4,
+                **{"l": 3.9, "w": 1.6, "h": 1.56, "r": [0, 90], "num": 2},
+            },
+            "target_args": {"score_threshold": 0.2, "pos_threshold": 0.6, "neg_threshold": 0.45},
+            "nms_thresh": 0.15,
+            "order": "hwl",
+        },
+    }
+
+
+def _completed(document: dict[str, Any]) -> dict[str, Any]:
+    """Add the keys that OpenCOOD insists on."""
+    return {
+        "name": "point_pillar_where2comm",
+        "yaml_parser": "load_point_pillar_params",
+        "root_dir": "train",
+        "validate_dir": "val",
+        "train_params": {"max_cav": 7},  # what OpenCOOD takes if the key is absent
+        "data_augment": [],
+        "fusion": {"core_method": "IntermediateFusionDataset", "args": []},
+        **document,
+        "postprocess": {"max_num": 100, **document["postprocess"]},
+    }

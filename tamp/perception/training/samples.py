@@ -1,4 +1,4 @@
-"""Training examples, read as they are needed. Each depends only on the seed and its place."""
+"""Training examples and their anchors' targets. Each depends only on the seed and its place."""
 
 import math
 from collections.abc import Generator
@@ -9,16 +9,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tamp._arrays import Floats, Ints
+from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp.data import Frame
-from tamp.perception.models.boxes import anchor_boxes
+from tamp.perception.models.boxes import anchor_boxes, encode_boxes
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.pillars import Pillars, make_pillars
 from tamp.perception.process_group import ProcessGroup, spare_cores
 from tamp.perception.read_ahead import read_ahead
 from tamp.perception.training.settings import Recipe
-from tamp.perception.training.targets import assign, count_points
 
 _ORDER, _SAMPLE = 0, 1  # separate random streams
 _SEND_ALL_CHANCE = 0.25
@@ -28,6 +27,11 @@ _LEAST_POINTS = 3  # fewer, and a sensor is neither asked to find the vehicle no
 _TURN_RAD = math.radians(25)
 _SCALE = 0.05
 _SHIFT_M = (1.5, 1.5, 0.05)
+
+_CORE_SHARE = 0.35  # of a box's length, each way from its centre
+_CORE_LIMIT_M = 2.0
+_RIM_M = 0.6
+_YAW_TIE_RAD = math.radians(20)
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Sample:
     seen: Tensor  # (sensor + 1, K): that sensor, or lastly all together, has points on the vehicle
 
     def to(self, device: torch.device) -> "Sample":
-        """Move the sample."""
+        """The same sample, with its tensors on a device."""
         moved = (each.to(device) for each in (self.anchors, self.positive, self.deltas, self.seen))
         return Sample(self.window, self.pillars.to(device), self.sent_share, *moved)
 
@@ -57,7 +61,6 @@ class Samples:
         self._cell_pillars = config.grid[1] // config.cells[1]
         # A crop must start and end where every stride does, or its cells would be other cells.
         self._unit = math.lcm(math.prod(b.stride for b in config.blocks), self._cell_pillars)
-        self._order: tuple[int, Ints] | None = None
 
     def stream(
         self, first_step: int, group: ProcessGroup, device: torch.device, workers: int | None
@@ -88,10 +91,8 @@ class Samples:
     def __getitem__(self, index: tuple[int, int]) -> Sample | InputError | OSError:
         epoch, place = index
         seed = self._recipe.seed
-        if self._order is None or self._order[0] != epoch:
-            shuffling = np.random.default_rng([seed, _ORDER, epoch])
-            self._order = epoch, shuffling.permutation(len(self._frames))
-        frame = self._frames[self._order[1][place]]
+        order = np.random.default_rng([seed, _ORDER, epoch]).permutation(len(self._frames))
+        frame = self._frames[order[place]]
         try:
             clouds, boxes = frame.load_points(), _labelled_boxes(frame)
         except (InputError, OSError) as error:
@@ -99,10 +100,7 @@ class Samples:
         return self._sample(clouds, boxes, np.random.default_rng([seed, _SAMPLE, epoch, place]))
 
     def _sample(
-        self,
-        clouds: list[NDArray[np.float32]],
-        boxes: Floats,
-        random: np.random.Generator,
+        self, clouds: list[NDArray[np.float32]], boxes: Floats, random: np.random.Generator
     ) -> Sample:
         config, recipe = self._config, self._recipe
         if recipe.augment:
@@ -197,3 +195,74 @@ def augment(
             np.stack([a * x + b * y + dx, c * x + d * y + dy, z + dz, intensity], 1)
         )
     return moved_clouds, moved_boxes
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """For the anchors on or beside a box. All other anchors are background."""
+
+    anchors: Ints  # (K,): indices into the flattened anchors
+    boxes: Ints  # (K,)
+    positive: Bools  # (K,): must fire; the others may, so they too learn the box
+    deltas: NDArray[np.float32]  # (K, 7): x, y, z, h, w, l, yaw
+
+
+def assign(anchors: Floats, boxes: Floats) -> Assignment:
+    """Give (A, 7) anchors to (N, 7) true boxes by distance and yaw, in the receiver's frame.
+
+    Overlap would be the usual rule, but with anchors 2 m apart a car seldom reaches IoU 0.6 with
+    any. Here the nearest anchor of the nearest yaw is positive, and so are those of that yaw in the
+    box's core. An anchor between two boxes goes to the one it is deeper in.
+    """
+    owner = np.full(len(anchors), -1)
+    depth = np.full(len(anchors), np.inf)
+    positive = np.zeros(len(anchors), dtype=np.bool_)
+    for index, (x, y, _, length, width, _, yaw) in enumerate(boxes):
+        reach_m = length + width + 2 * _RIM_M
+        near = np.flatnonzero(
+            (np.abs(anchors[:, 0] - x) < reach_m) & (np.abs(anchors[:, 1] - y) < reach_m)
+        )
+        if not len(near):
+            continue
+        along, across = _offsets(anchors[near], boxes[index])
+        turn = np.abs(_half_turn(yaw - anchors[near, 6]))
+        aligned = turn == turn.min()
+        core_m = min(_CORE_SHARE * length, _CORE_LIMIT_M)
+        distance = np.hypot(along / core_m, across / (width / 2))
+        responsible = aligned & (distance < 1)
+        nearest = np.argmin(np.where(aligned, np.hypot(along, across), np.inf))
+        beside = (along < length / 2 + _RIM_M) & (across < width / 2 + _RIM_M)
+        low, high = anchors[near, :2].min(axis=0), anchors[near, :2].max(axis=0)
+        on_grid = low[0] <= x <= high[0] and low[1] <= y <= high[1]
+        if beside[nearest] or on_grid:
+            responsible[nearest], distance[nearest] = True, 0.0
+        taken = (responsible | (beside & (turn < turn.min() + _YAW_TIE_RAD))) & (
+            distance < depth[near]
+        )
+        owner[near[taken]], depth[near[taken]] = index, distance[taken]
+        positive[near[taken]] = responsible[taken]
+    used = np.flatnonzero(owner >= 0)
+    deltas = encode_boxes(boxes[owner[used]], anchors[used])
+    deltas[:, 6] = _half_turn(deltas[:, 6])
+    return Assignment(used, owner[used], positive[used], deltas.astype(np.float32))
+
+
+def count_points(points: NDArray[np.float32], boxes: Floats) -> Ints:
+    """(N,) how many (P, 2) points lie over each of (N, 7) boxes, give or take a label's error."""
+    counts = np.zeros(len(boxes), dtype=np.int64)
+    for index, box in enumerate(boxes):
+        along, across = _offsets(points[np.abs(points[:, 0] - box[0]) < box[3] + box[4]], box)
+        counts[index] = np.count_nonzero((along < box[3] / 2 + 0.3) & (across < box[4] / 2 + 0.3))
+    return counts
+
+
+def _offsets(places: Floats | NDArray[np.float32], box: Floats) -> tuple[Floats, Floats]:
+    """Unsigned distances from the box's centre, along it and across it."""
+    dx, dy = places[:, 0] - box[0], places[:, 1] - box[1]
+    cos, sin = math.cos(box[6]), math.sin(box[6])
+    return np.abs(cos * dx + sin * dy), np.abs(cos * dy - sin * dx)
+
+
+def _half_turn(angles: Floats) -> Floats:
+    """Into -π/2..π/2: a box turned half round is the same box."""
+    return (angles + math.pi / 2) % math.pi - math.pi / 2

@@ -6,11 +6,8 @@ __all__ = ["bundled_checkpoint"]
 
 
 def bundled_checkpoint() -> Path:
-    """Find the Where2comm that was trained for the `edge` receiver on `generate_scenes` data.
+    """The folder of the Where2comm trained for the `edge` receiver on `generate_scenes` data.
 
     It has seen nothing but synthetic scenes, and is of no use on real recordings.
-
-    Returns:
-        Its checkpoint folder, inside the package.
     """
     return Path(__file__).parent / "synthetic-edge"

@@ -3,7 +3,7 @@ import torch
 
 from tamp import InputError
 from tamp.perception.models.pillars import Pillars
-from tamp.perception.training import learner, loop
+from tamp.perception.training import driver, learner
 from tamp.perception.training.folder import RECORD, STATE, read_settings, read_state
 from tamp.perception.training.holdout import validation_ap
 
@@ -57,7 +57,7 @@ def test_an_epoch_outlives_its_validation(quick, monkeypatch, tmp_path):
             return validation_ap(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "validation_ap", without_room)
+        patch.setattr(driver, "validation_ap", without_room)
         for name in ("out", "without"):
             with pytest.raises(InputError, match=r"epoch 1 is saved.*--validation-frames 0"):
                 quick(name, batch=8)

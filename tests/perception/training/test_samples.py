@@ -12,10 +12,9 @@ from tamp.perception.levels import Receiver
 from tamp.perception.models.boxes import anchor_boxes, decode_boxes
 from tamp.perception.models.opencood_config import network_config
 from tamp.perception.models.stages import Prediction
-from tamp.perception.training.loss import detection_loss, top_cells
-from tamp.perception.training.samples import Samples, augment
+from tamp.perception.training.learner import detection_loss, top_cells
+from tamp.perception.training.samples import Samples, assign, augment, count_points
 from tamp.perception.training.settings import Recipe
-from tamp.perception.training.targets import assign, count_points
 from tests.perception.tiny import opencood_config
 
 CONFIG = network_config(opencood_config(pillar_m=(0.5, 0.5, 8)), Path("tiny"))
