@@ -1,20 +1,20 @@
 """What a policy achieved over several seeds, and what the user should know about it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tamp import __version__
-from tamp._arrays import Floats
+from tamp._arrays import Bools, Floats
 from tamp.scheduler.assumptions import assumptions_line
 from tamp.scheduler.channels.traces import TraceChannel
 from tamp.scheduler.draws import first_slots, scan_ages, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.tally import TRACE_COLUMNS, Schedule, Tally
+from tamp.scheduler.simulator.tally import TRACE_COLUMNS, Tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +46,6 @@ class Result:
     `worst_region_ap` is the mean over seeds of each run's lowest region. `beyond_fitted_ages` is
     the share of time at ages older than the models were fitted on, None if none of them says.
     `task_interval_s` has the mean time between a region's tasks for each group, None with no task.
-    `schedules` has each seed's tasks, if they were logged.
     """
 
     scenario: Scenario = field(repr=False)
@@ -68,7 +67,6 @@ class Result:
     ap_by_seed: Floats = field(repr=False)
     baseline: bool = False
     task_interval_s: tuple[float | None, ...] = ()
-    schedules: tuple[Schedule, ...] = field(default=(), repr=False)
     _faults: Mapping[str, str] = field(default_factory=dict, repr=False)
     _regions: Mapping[str, Any] = field(repr=False)
     _trace: Floats = field(repr=False)
@@ -110,7 +108,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """What `tamp simulate --json` prints: the figures, a row per region, and the scenario."""
         keys = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        del keys["scenario"], keys["schedules"]
+        del keys["scenario"]
         keys.update(seeds=len(self.seeds), first_seed=self.seeds.start)
         keys.update(ap_by_seed=self.ap_by_seed.tolist(), warnings=list(self.warnings))
         columns = [np.asarray(column).tolist() for column in self._regions.values()]
@@ -196,7 +194,6 @@ def summarise(
     volume_mb: float | None,
     seeds: range,
     baseline: bool = False,
-    logged: bool = False,
 ) -> Result:
     """From the sums of each seed's run to means, intervals and warnings."""
     slots, slot_s = scenario.slots, scenario.slot_ms / 1000
@@ -212,7 +209,10 @@ def summarise(
     outage_slots = np.zeros(len(regions))  # no policy can serve a region while its link is down
     for index, link in _traced_links(regions).items():
         outage_slots[index] = link.trace(regions[index]).longest_outage_ms / scenario.slot_ms
-    starved = _starved(peak_aoi - outage_slots, tasks, slots)
+    # A region starves if it is never served, or waits many cycles and much of the run.
+    cycle = slots / np.maximum(tasks.mean(axis=1, keepdims=True), 1)
+    too_long = np.maximum(_STARVED_CYCLES * cycle, _STARVED_SHARE_OF_RUN * slots)
+    starved = (peak_aoi - outage_slots > too_long) | (tasks == 0)
     columns: dict[str, Any] = {
         "region": np.arange(len(regions)),
         "name": [region.name for region in regions],
@@ -226,12 +226,9 @@ def summarise(
         "starved_share_of_seeds": starved.mean(axis=0),
         "over_budget": volume.mean(axis=0) > budget_mb * (1 + _BUDGET_TOLERANCE),
     }
-    beyond_fit = float(beyond[ranged].mean()) if ranged.any() else None
     ends = np.cumsum([group.count for group in scenario.regions])
     counts = [float(part.mean()) for part in np.split(tasks, ends[:-1], axis=1)]
-    intervals_s = tuple(slots * slot_s / count if count else None for count in counts)
-    faults = _faults(scenario, columns, ap, starved, beyond_fit, intervals_s)
-    return Result(
+    result = Result(
         scenario=scenario,
         policy=policy,
         volume_mb=volume_mb,
@@ -243,19 +240,20 @@ def summarise(
         mean_volume_mb_per_slot=float(volume.mean()),
         mean_volume_mb_per_slot_ci95=_interval(volume.mean(axis=1)),
         mean_aoi_s=float(columns["mean_aoi_s"].mean()),
-        beyond_fitted_ages=beyond_fit,
+        beyond_fitted_ages=float(beyond[ranged].mean()) if ranged.any() else None,
         starved_regions=int(starved.sum(axis=1).max()),
         regions_over_budget=int(columns["over_budget"].sum()),
         synthetic=is_synthetic(scenario),
-        warnings=(*scenario.warnings, *(f"{policy} {text}" for text in faults.values())),
+        warnings=(),
         baseline=baseline,
-        task_interval_s=intervals_s,
-        schedules=tuple(tally.schedule for tally in tallies) if logged else (),
-        _faults=faults,
+        task_interval_s=tuple(slots * slot_s / count if count else None for count in counts),
         ap_by_seed=ap.mean(axis=1),
         _regions=columns,
         _trace=tallies[0].trace,
     )
+    faults = _faults(result, starved)
+    warnings = (*scenario.warnings, *(f"{policy} {text}" for text in faults.values()))
+    return replace(result, warnings=warnings, _faults=faults)
 
 
 def _traced_links(regions: Sequence[Region]) -> dict[int, TraceChannel]:
@@ -263,23 +261,10 @@ def _traced_links(regions: Sequence[Region]) -> dict[int, TraceChannel]:
     return {index: link for index, link in links if isinstance(link, TraceChannel)}
 
 
-def _starved(peak_aoi: Floats, tasks: Floats, slots: int) -> Floats:
-    """By seed and region, 1 if it was never served or waited many cycles and much of the run."""
-    cycle = slots / np.maximum(tasks.mean(axis=1, keepdims=True), 1)
-    waited = peak_aoi > np.maximum(_STARVED_CYCLES * cycle, _STARVED_SHARE_OF_RUN * slots)
-    return np.where(waited | (tasks == 0), 1.0, 0.0)
-
-
-def _faults(
-    scenario: Scenario,
-    columns: Mapping[str, Any],
-    ap: Floats,
-    starved: Floats,
-    beyond_fit: float | None,
-    intervals_s: Sequence[float | None],
-) -> dict[str, str]:
-    """What to say after a policy's name, by kind of fault."""
-    found, worst_ap = {}, ap.min(axis=1).mean()
+def _faults(result: Result, starved: Bools) -> dict[str, str]:
+    """What to say after a policy's name, by kind of fault. `starved` is (seeds, regions)."""
+    scenario, columns, worst_ap = result.scenario, result._regions, result.worst_region_ap
+    found, beyond_fit = {}, result.beyond_fitted_ages
     if starved.any():
         runs, oldest_s = int(starved.any(axis=1).sum()), columns["peak_aoi_s"].max()
         found[_STARVE] = (
@@ -298,7 +283,7 @@ def _faults(
             f"spends {beyond_fit:.0%} of the time at ages older than the models were fitted on; "
             "refit on a table with older ages"
         )
-    for group, interval_s in zip(scenario.regions, intervals_s, strict=True):
+    for group, interval_s in zip(scenario.regions, result.task_interval_s, strict=True):
         fed_s = group.penalty_model.update_interval_s
         if interval_s and group.penalty_model.compensated:
             short_s, long_s = sorted([interval_s, fed_s or min(interval_s, _EVERY_FRAME_S)])

@@ -1,7 +1,5 @@
 """Results as text for a terminal."""
 
-from numpy.typing import ArrayLike
-
 from tamp._text import text_table
 from tamp.scheduler.assumptions import assumptions_line
 from tamp.scheduler.experiments.comparison import Comparison, share_of_bound
@@ -16,11 +14,10 @@ _REMARKS = {"starved_share_of_seeds": "starved", "over_budget": "over budget"}
 def describe_result(result: Result, ceiling: Bound | None = None) -> str:
     """The headline figures, then the regions: all of a few, or the worst of many."""
     at = f" at {result.volume_mb:g} Mb" if result.volume_mb else ""
-    volume = f"{result.mean_volume_mb_per_slot:.4g} Mb per slot and region"
     facts = [
         ("mean AP", _with_interval(result.mean_ap, result.mean_ap_ci95)),
         ("worst region's AP", _with_interval(result.worst_region_ap, result.worst_region_ap_ci95)),
-        ("mean volume", volume),
+        ("mean volume", f"{result.mean_volume_mb_per_slot:.4g} Mb per slot and region"),
         ("mean age", f"{result.mean_aoi_s:.3g} s"),
     ]
     if intervals_s := [interval_s for interval_s in result.task_interval_s if interval_s]:
@@ -29,9 +26,8 @@ def describe_result(result: Result, ceiling: Bound | None = None) -> str:
     if result.beyond_fitted_ages is not None:
         facts.append(("beyond the fitted ages", f"{result.beyond_fitted_ages:.1%} of the time"))
     if ceiling:
-        facts.append(
-            ("share of the bound", f"{_share(result, ceiling)} of {ceiling.upper_bound_ap:.4f}")
-        )
+        share = _share(result, ceiling)
+        facts.append(("share of the bound", f"{share} of {ceiling.upper_bound_ap:.4f}"))
     regions = result.to_dict()["regions"]
     listed = regions
     if len(regions) > _MOST_REGIONS_LISTED:
@@ -63,18 +59,18 @@ def describe_comparison(comparison: Comparison) -> str:
     rows = [("policy", "fixed Mb", "mean AP", "of bound", "worst region", "Mb per slot", "lead")]
     if ceiling:
         rows.append(("bound", "", f"{ceiling.upper_bound_ap:.4f}", "", "", "", ""))
-    rows += [
-        (
+    for result in sorted(comparison.results, key=lambda result: -result.mean_ap):
+        lead = paired_lead(result.ap_by_seed, against.ap_by_seed)
+        row = (
             result.policy,
             f"{result.volume_mb:g}" if result.volume_mb else "",
             _with_interval(result.mean_ap, result.mean_ap_ci95),
             _share(result, ceiling),
             f"{result.worst_region_ap:.4f}",
             f"{result.mean_volume_mb_per_slot:.3g}",
-            "" if result is against else describe_lead(result.ap_by_seed, against.ap_by_seed),
+            "" if result is against else _with_interval(*lead, sign="+"),
         )
-        for result in sorted(comparison.results, key=lambda result: -result.mean_ap)
-    ]
+        rows.append(row)
     rival = "the best baseline" if against.baseline else "the first policy named"
     lines = [
         against.assumptions,
@@ -84,11 +80,6 @@ def describe_comparison(comparison: Comparison) -> str:
         comparison.no_bound,
     ]
     return "\n".join(filter(None, lines))
-
-
-def describe_lead(ap_by_seed: ArrayLike, rival_by_seed: ArrayLike) -> str:
-    """Like "+0.0123 ± 0.0004"."""
-    return _with_interval(*paired_lead(ap_by_seed, rival_by_seed), sign="+")
 
 
 def describe_bound(ceiling: Bound) -> str:

@@ -5,10 +5,9 @@ from tamp import InputError
 from tamp.scheduler import RegionGroup, Scenario, bound, policy_names, simulate
 from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.relaxation.dual import find_prices
-from tamp.scheduler.relaxation.problem import Volumes, delay_survival, tabulate
+from tamp.scheduler.relaxation.dual import find_prices, state_chances
+from tamp.scheduler.relaxation.problem import Problem, Volumes, delay_survival
 from tamp.scheduler.relaxation.solver import Prices, solve
-from tamp.scheduler.relaxation.state_multiplier import state_chances
 from tests.scheduler.exact import exact_optimum
 from tests.scheduler.systems import INTERSECTION, alike, town, write_model, write_table
 
@@ -96,7 +95,7 @@ def test_crude_tables_and_early_stops_only_raise_the_ceiling(
     (region,) = regions_of(scenario)
     volumes = Volumes(*2 * [np.array(region.volumes_mb)])
     sizes = {"last_age": last_age, "rate_cells": cells, "air_times": air_times}
-    problem = tabulate(region, volumes, optimistic=True, **sizes)
+    problem = Problem(region, volumes, optimistic=True, **sizes)
     ceiling = solve(problem, Prices(), most_sweeps=sweeps).ceiling
     assert ceiling >= exact_optimum(scenario, LEVEL_AGE) - 1e-9
 
@@ -110,7 +109,7 @@ def test_the_ceiling_holds_where_a_region_often_reaches_the_last_age(tmp_path, k
     (region,) = regions_of(scenario)
     volumes = Volumes(*2 * [np.array(region.volumes_mb)])
     sizes = {"last_age": LEVEL_AGE, "rate_cells": 512, "air_times": 2048}
-    ceiling = solve(tabulate(region, volumes, optimistic=True, **sizes), Prices()).ceiling
+    ceiling = solve(Problem(region, volumes, optimistic=True, **sizes), Prices()).ceiling
     assert -1e-7 <= ceiling - exact_optimum(scenario, LEVEL_AGE) <= 1e-3
 
 

@@ -13,6 +13,7 @@ from tamp.scheduler import (
     IndexPolicy,
     PolicySpec,
     Regions,
+    RegionStates,
     Simulation,
     compare,
     make_policy,
@@ -48,7 +49,8 @@ def test_stepping_a_policy_gives_its_simulated_run():
     ap, ended = [], []
     while not simulation.done:
         seen = simulation.observe()
-        assert len(seen.busy) == scenario.capacity - seen.free_places == 7 - len(seen.idle)
+        busy = np.count_nonzero(seen.states.sending_mb)
+        assert busy == scenario.capacity - seen.free_places == 7 - len(seen.idle)
         for task in simulation.ended:
             age = task.scan_age_slots + simulation.slot - task.start_slot
             assert seen.states.aoi_slots[task.region] == age
@@ -71,9 +73,11 @@ def test_an_observation_is_a_snapshot_that_cannot_change_the_run():
         column[:] = 7
     simulation.step([Decision(region=1, volume_mb=8, bandwidth_share=1)])
     assert [(state.aoi_slots, state.tracks) for state in first.idle] == [(1, "of 0"), (1, "of 1")]
-    (busy,) = simulation.observe().busy
-    assert (busy.index, busy.aoi_slots, busy.sending_mb, busy.start_slot) == (1, 2, 8, 0)
-    assert (busy.previous_rate_mbps, busy.tracks) == (first.idle[1].rate_mbps, None)
+    later = simulation.observe()
+    busy = RegionStates(*(column[1] for column in later.states))
+    assert (busy.aoi_slots, busy.sending_mb, busy.start_slot) == (2, 8, 0)
+    assert busy.previous_rate_mbps == first.idle[1].rate_mbps
+    assert [(state.index, state.tracks) for state in later.idle] == [(0, None)]
 
 
 def test_a_random_policy_runs_once_a_seed_on_a_seeded_generator():
@@ -88,9 +92,9 @@ def test_a_random_policy_runs_once_a_seed_on_a_seeded_generator():
             return self.rng.random(), region.volumes_mb[0]
 
     scenario = alike(count=3, capacity=1, slots=60, rate_mbps=9, extraction_ms=5, detection_ms=5)
-    result = evaluate(scenario, Lottery, range(2), log_tasks=True)
+    evaluate(scenario, Lottery, range(2))
     assert len(made) == 2
-    first, second = (tasks.region.tolist() for tasks in result.schedules)
+    first, second = (tasks.region.tolist() for tasks in schedules(scenario, Lottery, range(2)))
     assert first != second
     assert next(schedules(scenario, Lottery, range(1, 2))).region.tolist() == second
 

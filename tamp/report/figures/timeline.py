@@ -13,17 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from tamp._errors import InputError
-from tamp.report.figures.style import (
-    BLACK,
-    GREEN,
-    GREY,
-    SKY,
-    VERMILION,
-    new_figure,
-    plain,
-    save,
-    tidy,
-)
+from tamp.report.figures import style
+from tamp.report.figures.style import BLACK, GREEN, GREY, SKY, VERMILION
 from tamp.scheduler import Result
 
 _FORMATS = ("png", "pdf", "svg")
@@ -40,27 +31,19 @@ def timeline_format(path: str | PathLike[str]) -> str:
 
 
 def save_timeline(result: Result, path: str | PathLike[str], *, seconds: float = 5.0) -> None:
-    """Write the figure of `timeline_figure`.
+    """Draw each region's rate, tasks, stalls and age at the start of the first run.
 
     Args:
         result: From `simulate(..., trace=True)`.
         path: A .png, .pdf or .svg file.
-        seconds: How much of the run to draw.
+        seconds: How much of the run to draw, up to 2000 slots.
     """
     ending = timeline_format(path)
-    save(timeline_figure(result, seconds=seconds), Path(path).with_suffix(""), (ending,))
+    style.save(timeline_figure(result, seconds=seconds), Path(path).with_suffix(""), (ending,))
 
 
 def timeline_figure(result: Result, *, seconds: float = 5.0) -> Figure:
-    """Draw the start of the first run, a row per region. Of many, twenty are spread over all.
-
-    Args:
-        result: From `simulate(..., trace=True)`.
-        seconds: How much of the run to draw, up to 2000 slots.
-
-    Returns:
-        Rates with tasks and stalls on the left, and ages on the right.
-    """
+    """The start of the first run, a row per region. Of many, twenty are spread over all."""
     trace, scenario, names = result.trace, result.scenario, result.regions["name"]
     if trace.empty:
         raise InputError("a timeline needs the result of simulate(..., trace=True)")
@@ -69,11 +52,11 @@ def timeline_figure(result: Result, *, seconds: float = 5.0) -> Figure:
     shown = np.linspace(0, count - 1, min(count, _MOST_REGIONS)).round().astype(int)
     trace = trace[(trace["slot"] < slots) & trace["region"].isin(shown)]
 
-    figure = new_figure(11, 1.5 + _ROW_IN * len(shown))
+    figure = style.new_figure(11, 1.5 + _ROW_IN * len(shown))
     grid = figure.subplots(len(shown), 2, sharex=True, squeeze=False, width_ratios=(5, 3))
     for (rate_axes, age_axes), index in zip(grid, shown, strict=True):
         _draw_region(rate_axes, age_axes, trace[trace["region"] == index], slot_s)
-        label = plain(f"{index} {names[index][:18]}")
+        label = style.plain(f"{index} {names[index][:18]}")
         rate_axes.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=8)
         rate_axes.set_ylim(0, 1.05 * rate_axes.dataLim.y1)
         age_axes.set_ylim(0, 1.05 * trace["aoi_slots"].max() * slot_s)
@@ -96,7 +79,7 @@ def timeline_figure(result: Result, *, seconds: float = 5.0) -> Figure:
         "models fitted on synthetic data" if result.synthetic else "",
     ]
     title = "; ".join(filter(None, notes)) + "\n" + textwrap.fill(result.assumptions, 160)
-    figure.suptitle("\n".join(map(plain, title.splitlines())), fontsize=9, color=GREY)
+    figure.suptitle("\n".join(map(style.plain, title.splitlines())), fontsize=9, color=GREY)
     return figure
 
 
@@ -118,4 +101,4 @@ def _draw_region(rate_axes: Axes, age_axes: Axes, rows: pd.DataFrame, slot_s: fl
         ends_s = rows["slot"][rows["scan_age_slots"] == 0] * slot_s
         rate_axes.vlines(ends_s, 0.8, 1, transform=across, color=GREEN, lw=1, zorder=4)
     for axes in (rate_axes, age_axes):
-        tidy(axes).tick_params(labelsize=7)
+        style.tidy(axes).tick_params(labelsize=7)

@@ -1,7 +1,7 @@
 """The policy interface: observations in, decisions out. Nothing here needs the simulator."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
@@ -20,7 +21,7 @@ from tamp.scheduler.simulator.arrays import Rule
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class RegionState:
-    """A region at the start of slot k.
+    """An idle region at the start of slot k.
 
     Attributes:
         index: Its number, from 0.
@@ -32,7 +33,6 @@ class RegionState:
         earned_ap: Its model's AP, summed over slots 0..k.
         previous_rate_mbps: The rate of the slot before, if there was one.
         scan_age_slots: The age s of the scan that a task would send. It is new if s < h.
-        sending_mb: The volume of its running task; 0 if it is idle.
         start_slot: When its latest task began; -1 before the first.
         tracks: In a replay, its tracks as forecast to the present; None in a simulation.
     """
@@ -46,18 +46,17 @@ class RegionState:
     earned_ap: float = 0.0
     previous_rate_mbps: float | None = None
     scan_age_slots: int = 0
-    sending_mb: float = 0.0
     start_slot: int = -1
     tracks: Any = None
 
 
-class LazyStates(Sequence[RegionState]):
-    """The idle or the busy regions' states, built only if a policy looks at them."""
+@dataclass(eq=False)
+class IdleStates(Sequence[RegionState]):
+    """The idle regions' states, built only if a policy looks at them."""
 
-    def __init__(
-        self, states: RegionStates, slot: int, tracks: Callable[[int], Any] | None, *, busy: bool
-    ) -> None:
-        self._states, self._slot, self._tracks, self._busy = states, slot, tracks, busy
+    _states: RegionStates
+    _slot: int
+    _tracks: Callable[[int], Any] | None
 
     @cached_property
     def _items(self) -> list[RegionState]:
@@ -73,12 +72,11 @@ class LazyStates(Sequence[RegionState]):
                 earned_ap=earned,
                 previous_rate_mbps=before if self._slot else None,
                 scan_age_slots=scan,
-                sending_mb=sending,
                 start_slot=start,
                 tracks=self._tracks and self._tracks(index),
             )
             for index, (age, scan, start, rate, shown, queue, sent, earned, before, sending) in rows
-            if bool(sending) == self._busy
+            if not sending
         ]
 
     def __getitem__(self, place: Any) -> Any:
@@ -99,8 +97,7 @@ class Observation:
         slot: k, from 0.
         free_places: How many tasks may start.
         idle: The regions that may start one.
-        busy: The regions at work.
-        states: All regions as arrays.
+        states: All regions as arrays, the busy ones too.
         tracks: In a replay, gives a region's forecast tracks by its index.
         rng: A generator seeded by the run's seed, for a policy that draws lots.
     """
@@ -108,7 +105,6 @@ class Observation:
     slot: int
     free_places: int
     idle: Sequence[RegionState]
-    busy: Sequence[RegionState] = ()
     states: RegionStates | None = None
     tracks: Callable[[int], Any] | None = None
     rng: np.random.Generator = field(default_factory=np.random.default_rng, compare=False)
@@ -140,7 +136,7 @@ class Policy(Protocol):
         """
 
 
-class _Auction(ABC):
+class _Auction(Policy):
     """Gives the free places to the best bids. During a run, `rng` is its seeded generator."""
 
     scenario: Scenario
@@ -150,15 +146,9 @@ class _Auction(ABC):
     def _ranks(self, observation: Observation) -> list[tuple[float, int, float]]:
         """(-score, region, Mb) for each idle region that has a new scan and bids."""
 
+    @override
     def decide(self, observation: Observation, /) -> list[Decision]:
-        """Best score first, ties to the lower index; each task gets 1/M of the band.
-
-        Args:
-            observation: The slot, the free places and the regions' states.
-
-        Returns:
-            At most one decision per free place.
-        """
+        """Best score first, ties to the lower index; each task gets 1/M of the band."""
         if observation.free_places <= 0:
             return []
         vars(self).setdefault("rng", observation.rng)  # a subclass may have one of its own

@@ -46,13 +46,12 @@ class _Greedy(Baseline):
 
 
 class AgePrio(_Greedy):
-    """The oldest first."""
+    """The oldest first: the age h, less that of the scan."""
 
     code = bids.AGE_PRIO
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
-        """The age h, less that of the scan."""
         return state.aoi_slots - state.scan_age_slots
 
 
@@ -63,31 +62,28 @@ class RatePrio(_Greedy):
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
-        """The rate r."""
         return state.rate_mbps
 
 
 class Gea(_Greedy):
-    """The largest expected drop in age first."""
+    """The largest expected drop in age first: h + 1 - D(b, r)."""
 
     code = bids.GEA
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
-        """h + 1 - D(b, r)."""
         volume_mb = region.fixed_volume_mb(self.volume_mb)
         delay = region.expected_delay_slots(volume_mb, state.rate_mbps, state.scan_age_slots)
         return state.aoi_slots + 1 - delay
 
 
 class MaxWeight(Baseline):
-    """Worth per slot of delay, blind to the present rate, less the queue's cost."""
+    """Worth per slot of delay, less the queue's cost: W / D - V·Q·b, with D at the typical rate."""
 
     code = bids.MAX_WEIGHT
 
     @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        """W / D - V·Q·b, with the delay D at the typical rate."""
         volume_mb = region.fixed_volume_mb(self.volume_mb)
         delay = region.mean_delay_slots(volume_mb) + state.scan_age_slots
         utility = worth(region, state.aoi_slots, volume_mb, delay) / delay

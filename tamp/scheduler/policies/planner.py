@@ -6,7 +6,6 @@ that no reported run uses.
 """
 
 from bisect import bisect_left
-from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
 from types import SimpleNamespace
 
@@ -17,7 +16,6 @@ from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.scheduler.policies.base import CompiledPolicy, RegionState, RegionStates
 from tamp.scheduler.region import Region, regions_of
-from tamp.scheduler.relaxation.classes import RegionClass
 from tamp.scheduler.relaxation.dual import LagrangianDual, find_prices
 from tamp.scheduler.relaxation.solver import BestResponse, Prices
 from tamp.scheduler.scenario import Scenario
@@ -73,19 +71,14 @@ class Planner(CompiledPolicy):
 
     @override
     def rule(self) -> Rule:
-        """The policy for the compiled simulator."""
         return self._rule
 
     @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
-        """See `planner_bid`."""
         (site, plan), volumes_mb = self._records[state.index], region.volumes_mb
         site.aoi_slots, site.scan_age = state.aoi_slots, state.scan_age_slots
-        site.rate_mbps, site.sent_mb, site.earned_ap = (
-            state.rate_mbps,
-            state.sent_mb,
-            state.earned_ap,
-        )
+        site.sent_mb, site.earned_ap = state.sent_mb, state.earned_ap
+        site.rate_mbps = state.rate_mbps
         site.previous_mbps = state.previous_rate_mbps or state.rate_mbps
         site.shown = min(bisect_left(volumes_mb, state.shown_mb), len(volumes_mb) - 1)
         score, row = planner_bid(self._rule, volumes_mb, site, plan, slot)
@@ -93,8 +86,7 @@ class Planner(CompiledPolicy):
 
     def bids(self, states: RegionStates, slot: int) -> tuple[Floats, Floats]:
         """`bid` for all regions at once, as an `ArrayPolicy` answers: (regions,) scores and Mb."""
-        scores, volumes_mb = planner_bids(self._rule, self._volumes_mb, self._sites, states, slot)
-        return scores, volumes_mb
+        return planner_bids(self._rule, self._volumes_mb, self._sites, states, slot)
 
 
 def why_no_planner(scenario: Scenario) -> str | None:
@@ -113,7 +105,13 @@ def planned_rule(scenario: Scenario) -> Rule:
     class_of = np.array([class_numbers[region] for region in regions])
 
     def rule_for(tuning: Tuning, horizon: int) -> Rule:
-        prices = [_adjusted(alike, tuning, dual.floor_ap) for alike in dual.classes]
+        prices = []
+        for alike in dual.classes:
+            ap_weight, busy_slot, mb = alike.prices
+            if alike.usage.ap < 1.05 * dual.floor_ap:
+                ap_weight *= tuning["boost"]
+            busy_slot *= tuning["busy_factor"]
+            prices.append(Prices(ap_weight, busy_slot, mb * tuning["mb_factor"]))
         responses = [answer(price) for answer, price in zip(planners, prices, strict=True)]
         choices = [best.choice.ravel().astype(np.uint8) for best in responses]
         for alike, choice in zip(dual.classes, choices, strict=True):
@@ -137,7 +135,8 @@ def planned_rule(scenario: Scenario) -> Rule:
         runs = int(np.clip(_ROLLOUT_REGION_SLOTS // (slots * len(regions)), 1, 8))
         runs *= 2 if dual.has_memory else 1  # such runs differ more
 
-        def merit(tuning: Tuning) -> float:
+        @cache
+        def merit(**tuning: float) -> float:
             rule = rule_for(tuning, slots)
             tallies = [simulator.run(rule, slots, MAX_SEED + 1 + run) for run in range(runs)]
             ap = np.array([tally.earned_ap for tally in tallies]) / slots
@@ -146,31 +145,12 @@ def planned_rule(scenario: Scenario) -> Rule:
 
         rests = any(alike.usage.beyond > _MUCH_REST for alike in dual.classes)
         choices = (_RESTING_TRIALS if rests else {}) | places | _BUDGET_TRIALS
-        tuning = _climb(merit, tuning, choices | (_FLOOR_TRIALS if dual.floor_ap else {}))
+        choices |= _FLOOR_TRIALS if dual.floor_ap else {}
+        for name in 2 * [*choices]:  # change one setting at a time, going twice through them
+            for value in choices[name]:
+                if merit(**tuning) + _WORTHWHILE_AP < merit(**tuning | {name: value}):
+                    tuning[name] = value
     return rule_for(tuning, scenario.slots)
-
-
-def _climb(
-    merit: Callable[[Tuning], float], start: Tuning, choices: dict[str, tuple[float, ...]]
-) -> Tuning:
-    """Change one setting at a time for as long as that helps, going twice through them."""
-    merit_of = cache(lambda items: merit(dict(items)))
-    best = start
-    for name in 2 * [*choices]:
-        for value in choices[name]:
-            trial = {**best, name: value}
-            if merit_of(tuple(best.items())) + _WORTHWHILE_AP < merit_of(tuple(trial.items())):
-                best = trial
-    return best
-
-
-def _adjusted(alike: RegionClass, tuning: Tuning, floor_ap: float) -> Prices:
-    near_floor = alike.usage.ap < 1.05 * floor_ap
-    return Prices(
-        ap_weight=alike.prices.ap_weight * (tuning["boost"] if near_floor else 1.0),
-        busy_slot=alike.prices.busy_slot * tuning["busy_factor"],
-        mb=alike.prices.mb * tuning["mb_factor"],
-    )
 
 
 def _plans(

@@ -3,7 +3,6 @@
 The age of the scan counts as part of the expected delay D.
 """
 
-from abc import abstractmethod
 from functools import lru_cache
 
 import numpy as np
@@ -52,11 +51,16 @@ def _decay(model: PenaltyModel, volume_mb: float, slot_ms: float) -> tuple[float
     return max(float(amplitude), 0.0), float(rate_per_s) * slot_ms / 1000
 
 
-class _TampFamily(CompiledPolicy):
-    @abstractmethod
+class Tamp(CompiledPolicy):
+    """U is the paper's closed form."""
+
+    code = bids.TAMP
+
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
         """The paper's U."""
+        return closed_form(aoi_slots, *_decay(region.model, volume_mb, region.slot_ms), delay)
 
+    @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:
         volume_mb = choose_volume(region, state.aoi_slots, state.rate_mbps, state.scan_age_slots)
         delay = region.expected_delay_slots(volume_mb, state.rate_mbps, state.scan_age_slots)
@@ -64,6 +68,7 @@ class _TampFamily(CompiledPolicy):
         score = priority(utility, region, state, volume_mb)
         return (score, volume_mb) if score >= 0 else None
 
+    @override
     def rule(self) -> Rule:
         rows = table_rows(self.regions, None)
         pairs = [_decay(region.model, volume_mb, region.slot_ms) for region, volume_mb in rows]
@@ -71,35 +76,22 @@ class _TampFamily(CompiledPolicy):
         return Rule(self.code, amplitude=amplitude, decay_per_slot=decay)
 
 
-class Tamp(_TampFamily):
-    """U is the paper's closed form."""
-
-    code = bids.TAMP
-
-    @override
-    def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
-        """The closed form at this age."""
-        return closed_form(aoi_slots, *_decay(region.model, volume_mb, region.slot_ms), delay)
-
-
-class TampMonotone(_TampFamily):
+class TampMonotone(Tamp):
     """U is the closed form, kept from falling with age, as the paper assumes of it."""
 
     code = bids.TAMP_MONOTONE
 
     @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
-        """The largest closed form up to this age."""
         amplitude, decay = _decay(region.model, volume_mb, region.slot_ms)
         return bids.largest_closed_form(1, aoi_slots, amplitude, decay, delay)
 
 
-class TampDefinition(_TampFamily):
+class TampDefinition(Tamp):
     """U is the paper's general definition, W / h²."""
 
     code = bids.TAMP_DEFINITION
 
     @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
-        """W / h²."""
         return worth(region, aoi_slots, volume_mb, delay) / (aoi_slots * aoi_slots)

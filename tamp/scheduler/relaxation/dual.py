@@ -13,16 +13,23 @@ from functools import lru_cache
 import numpy as np
 from scipy.sparse import coo_array
 
+from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
 from tamp.scheduler.channels.traces import TraceChannel
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.relaxation.classes import IndependentClass, MarkovClass, RegionClass
-from tamp.scheduler.relaxation.solver import Prices, Usage
-from tamp.scheduler.relaxation.state_multiplier import fit_multipliers
+from tamp.scheduler.relaxation.markov import MarkovClass
+from tamp.scheduler.relaxation.solver import (
+    IndependentClass,
+    Prices,
+    RegionClass,
+    StateMultiplier,
+    Usage,
+)
 from tamp.scheduler.scenario import Scenario
 
 MAX_CLASSES = 128
 _MOST_REGIONS_FOR_STATE_MULTIPLIER = 1000  # beyond that, the rates of a slot average out
+_MOST_POINTS, _STATES, _RAREST_STATE = 6, 12, 0.01  # of that multiplier
 _MARKOV_CELLS = (2**23, 2**26)  # in the tables of one class, and of all
 _COARSE_ERROR_AP = 1e-3
 _SHORTFALL_PRICE = 100.0  # lets the program miss a floor that is out of reach
@@ -61,12 +68,6 @@ class LagrangianDual:
         """Whether any class is on a link with memory."""
         return any(isinstance(alike, MarkovClass) for alike in self.classes)
 
-    @property
-    def dual_value_found(self) -> float:
-        """The dual value on the coarse tables, which is an estimate and not yet a bound."""
-        ceilings = [alike.response.ceiling for alike in self.classes]
-        return self.dual_value([alike.prices for alike in self.classes], ceilings)
-
 
 @lru_cache(maxsize=2)
 def find_prices(scenario: Scenario, extra_mb: tuple[float, ...]) -> LagrangianDual:
@@ -86,38 +87,22 @@ def find_prices(scenario: Scenario, extra_mb: tuple[float, ...]) -> LagrangianDu
         for region, count in counts.items()
     )
     dual = LagrangianDual(classes, scenario.capacity, scenario.floor_ap)
-    _generate_columns(dual)
+    value = _generate_columns(dual)
     while sum(alike.extend_ages() for alike in classes):
-        _generate_columns(dual)
+        value = _generate_columns(dual)
     if dual.has_memory:  # a chain only approximates a link, so no floor is known to be out of reach
         return dual
     scanning = any(region.scan_period_slots for region in counts)  # then scans crowd, not rates
     if scenario.region_count <= _MOST_REGIONS_FOR_STATE_MULTIPLIER and not scanning:
-        dual = _with_state_multiplier(dual)
+        other = _with_state_multiplier(dual)
+        if other and _generate_columns(other) < value:
+            dual = other
     dual.check_floor(min(alike.usage.ap for alike in dual.classes) + _COARSE_ERROR_AP)
     return dual
 
 
-def _with_state_multiplier(dual: LagrangianDual) -> LagrangianDual:
-    """The dual with a state-dependent multiplier, if that lowers its value."""
-    classes, busy_slot = dual.classes, dual.classes[0].prices.busy_slot
-    if busy_slot <= 0:
-        return dual
-    multipliers = fit_multipliers(
-        [alike.count for alike in classes], [alike.response for alike in classes], busy_slot
-    )
-    if multipliers is None:
-        return dual
-    varying = [copy(alike) for alike in classes]
-    for alike, multiplier in zip(varying, multipliers, strict=True):
-        alike.multiplier, alike.seen = multiplier, []
-    other = replace(dual, classes=tuple(varying))
-    _generate_columns(other)
-    return min(dual, other, key=lambda found: found.dual_value_found)
-
-
-def _generate_columns(dual: LagrangianDual) -> None:
-    """Leave each class with the prices of the least dual value."""
+def _generate_columns(dual: LagrangianDual) -> float:
+    """Leave each class with the prices of the least dual value, and return that estimate."""
     prices = [alike.prices for alike in dual.classes]
     responses = [alike.response for alike in dual.classes]
     least, mixed_before = np.inf, -np.inf
@@ -136,8 +121,9 @@ def _generate_columns(dual: LagrangianDual) -> None:
         mixed, proposed = _mix(dual)
         stalled = stalled + 1 if mixed <= mixed_before + 1e-9 and proposed == prices else 0
         if least - mixed <= tolerance_ap or stalled == 2:
-            return
+            break
         prices, mixed_before = proposed, mixed
+    return least
 
 
 def _mix(dual: LagrangianDual) -> tuple[float, list[Prices]]:
@@ -175,11 +161,73 @@ def _mix(dual: LagrangianDual) -> tuple[float, list[Prices]]:
         alike.usage = Usage(*(answer.x[weights] * (owner == index) @ usage).tolist())
     duals = np.maximum(-answer.ineqlin.marginals, 0)
     busy_slot = float(duals[0] * sizes.sum() / dual.capacity)
-    mb_prices, floor_prices = (
-        duals[1 : 1 + count] / shares / budgets_mb,
-        duals[1 + count :] / shares,
-    )
+    mb_prices = duals[1 : 1 + count] / shares / budgets_mb
+    floor_prices = duals[1 + count :] / shares
     return -answer.fun, [
         Prices(1 + float(floor_price), busy_slot, float(mb_price))
         for mb_price, floor_price in zip(mb_prices, floor_prices, strict=True)
     ]
+
+
+def _with_state_multiplier(dual: LagrangianDual) -> LagrangianDual | None:
+    """A copy whose price of a busy slot rises when many regions draw a good rate at once.
+
+    The capacity holds in every slot, so also on average over the slots with any given draw of
+    rates. Pricing each such state of a slot on its own is therefore still a bound, and tighter.
+    Each region scores points for a rate at which it likes to send. The states are ranges of the
+    total, which depends on no policy and whose distribution is known exactly. Their prices make
+    equally many tasks start in each. None if places are free, or the policies ignore the rates.
+    """
+    counts, busy_slot = [alike.count for alike in dual.classes], dual.classes[0].prices.busy_slot
+    responses = [alike.response for alike in dual.classes]
+    visits = [response.flow.visits / response.flow.cycle_slots for response in responses]
+    liking = [
+        np.einsum("sh,shr->r", weight, response.advantage > 0)
+        for weight, response in zip(visits, responses, strict=True)
+    ]
+    widest = max(float(np.ptp(own)) for own in liking)
+    if busy_slot <= 0 or widest <= 0:
+        return None
+    points = [np.rint((own - own.min()) / widest * _MOST_POINTS).astype(np.int64) for own in liking]
+    chances = state_chances(counts, points)
+    overall = chances[0].mean(axis=0)
+
+    advantages, starts = [], []
+    for count, response, weight, chance in zip(counts, responses, visits, chances, strict=True):
+        seen = weight > 1e-7 * weight.max()
+        advantages.append(response.advantage[seen].ravel())
+        by_state = count * weight[seen][:, None, None] * chance / len(chance) / overall
+        starts.append(by_state.reshape(-1, len(overall)))
+    order = np.argsort(-np.concatenate(advantages))
+    ranked, started = np.concatenate(advantages)[order], np.concatenate(starts)[order].cumsum(0)
+    wanted = sum(n / best.flow.cycle_slots for n, best in zip(counts, responses, strict=True))
+    cutoffs = ranked[(started < wanted).sum(axis=0).clip(max=len(ranked) - 1)]
+    factors = np.maximum(1 + (cutoffs - cutoffs @ overall) / busy_slot, 0.0)
+    classes = tuple(map(copy, dual.classes))
+    for alike, chance in zip(classes, chances, strict=True):
+        alike.multiplier, alike.seen = StateMultiplier(factors / (factors @ overall), chance), []
+    return replace(dual, classes=classes)
+
+
+def state_chances(counts: Sequence[int], points: Sequence[Ints]) -> list[Floats]:
+    """For each class, from (cells,) points by its own rate to (cells, states) chances."""
+    singles = [np.bincount(own) / len(own) for own in points]
+
+    def total_of(how_many: Sequence[int]) -> Floats:
+        total = np.ones(1)
+        for single, count in zip(singles, how_many, strict=True):
+            for _ in range(count):
+                total = np.convolve(total, single)
+        return total
+
+    everyone = total_of(counts)
+    middle = everyone.cumsum() - everyone / 2
+    ranges = np.minimum(middle * _STATES, _STATES - 1).astype(np.int64)
+    common = np.flatnonzero(np.bincount(ranges, everyone) >= _RAREST_STATE)
+    states = np.searchsorted(common, ranges).clip(max=len(common) - 1)
+    chances = []
+    for alike, own in enumerate(points):
+        others = total_of([count - (index == alike) for index, count in enumerate(counts)])
+        rows = [np.bincount(states[at : at + len(others)], others, len(common)) for at in own]
+        chances.append(np.array(rows, dtype=np.float64))
+    return chances

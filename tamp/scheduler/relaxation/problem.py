@@ -1,13 +1,12 @@
 """One region on its own, as finite tables: ages cut off, rates in cells, air times on a grid."""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from tamp._arrays import Floats, Ints
+from tamp._arrays import Floats
 from tamp.scheduler.region import NEVER, ROUNDING_SLOTS, Region
 
 _SCALES_TO_CERTAINTY = 25  # an exponential outlasts this many scales once in 10^11 draws
@@ -62,80 +61,56 @@ class Volumes(NamedTuple):
     high_mb: Floats
 
 
-@dataclass(frozen=True)
 class Problem:
-    """S volumes, ages 0..H, R equally likely rate cells and T air times.
+    """S volumes, ages 0..H, R equally likely rate cells and T air times, half in `focus_slots`.
 
     Age H stands for all later ones and keeps its AP, which can only flatter a policy.
-    """
-
-    ap: Floats  # (S, H + 1)
-    cost_mb: Floats  # (S,)
-    air_slots: Floats  # (T,)
-    air_index: Ints  # (S, R): the air time of sending this volume in this rate cell
-    flight_ap: Floats  # (S, T, H + 1): the AP that the old result earns while the task runs
-    arrival: Floats  # (T, H + 1): the distribution of the task's delay
-    mean_delay: Floats  # (T,)
-    spread: Floats  # (S, R): by how much the true mean delay in the cell can be longer
-    least_delay: Ints  # (S, R)
-    optimistic: bool
-    scans: ScanClock
-
-    @property
-    def last_age(self) -> int:
-        """H, in slots."""
-        return int(self.ap.shape[1] - 1)
-
-
-def tabulate(
-    region: Region,
-    volumes: Volumes,
-    *,
-    last_age: int,
-    rate_cells: int,
-    air_times: int,
-    optimistic: bool,
-    focus_slots: tuple[float, float] | None = None,
-) -> Problem:
-    """Tabulate a region, with half of the air times inside `focus_slots` if that is given.
-
     Optimistic tables give a cell its best rate and round air times down. The others take the
     middle of a cell and the nearest air time, which is closer to the truth but bounds nothing.
     """
-    low, high = region.rate_mbps
-    edges = np.linspace(low, high, (rate_cells if high > low else 1) + 1)
-    fast, slow = (edges[1:], edges[:-1]) if optimistic else ((edges[1:] + edges[:-1]) / 2,) * 2
-    at_1_mbps = region.transmission_slots(1.0, 1.0)
-    shortest = np.minimum(volumes.low_mb[:, None] / fast * at_1_mbps, NEVER)
-    longest = np.minimum(volumes.high_mb[:, None] / slow * at_1_mbps, NEVER)
 
-    grid = np.unique([shortest, longest])
-    if len(grid) > air_times:
-        offset = region._processing_slots  # what counts is the error relative to the whole delay
-        focus = (focus_slots[0] + offset, focus_slots[1] + offset) if focus_slots else None
-        inner = spaced(grid[0] + offset, grid[-1] + offset, air_times, focus)[1:-1] - offset
-        grid = np.unique([grid[0], *inner.clip(grid[0], grid[-1]), grid[-1]])
-    if optimistic:
-        index = np.searchsorted(grid, shortest, side="right") - 1
-        upper = np.searchsorted(grid, longest)
-    else:
-        index = upper = np.searchsorted((grid[1:] + grid[:-1]) / 2, shortest)
+    def __init__(
+        self,
+        region: Region,
+        volumes: Volumes,
+        last_age: int,
+        rate_cells: int,
+        air_times: int,
+        *,
+        optimistic: bool = False,
+        focus_slots: tuple[float, float] | None = None,
+    ) -> None:
+        low, high = region.rate_mbps
+        edges = np.linspace(low, high, (rate_cells if high > low else 1) + 1)
+        fast, slow = (edges[1:], edges[:-1]) if optimistic else ((edges[1:] + edges[:-1]) / 2,) * 2
+        at_1_mbps = region.transmission_slots(1.0, 1.0)
+        shortest = np.minimum(volumes.low_mb[:, None] / fast * at_1_mbps, NEVER)
+        longest = np.minimum(volumes.high_mb[:, None] / slow * at_1_mbps, NEVER)
 
-    survival, mean_delay = delay_survival(region, grid, last_age)
-    ap = region._curves.at(np.arange(last_age + 1), volumes.high_mb[:, None])
-    return Problem(
-        ap=ap,
-        cost_mb=volumes.low_mb,
-        air_slots=grid,
-        air_index=index,
-        flight_ap=ap_in_flight(ap, survival, mean_delay),
-        arrival=-np.diff(survival, prepend=1.0, append=0.0),
-        mean_delay=mean_delay,
-        spread=mean_delay[upper] - mean_delay[index],
-        least_delay=(survival >= 1).sum(axis=1)[index],
-        optimistic=optimistic,
-        scans=ScanClock(region.scan_period_slots, last_age),
-    )
+        grid = np.unique([shortest, longest])
+        if len(grid) > air_times:
+            offset = region._processing_slots  # the error counts relative to the whole delay
+            focus = (focus_slots[0] + offset, focus_slots[1] + offset) if focus_slots else None
+            inner = spaced(grid[0] + offset, grid[-1] + offset, air_times, focus)[1:-1] - offset
+            grid = np.unique([grid[0], *inner.clip(grid[0], grid[-1]), grid[-1]])
+        if optimistic:
+            index = np.searchsorted(grid, shortest, side="right") - 1
+            upper = np.searchsorted(grid, longest)
+        else:
+            index = upper = np.searchsorted((grid[1:] + grid[:-1]) / 2, shortest)
+
+        self.last_age, self.optimistic = last_age, optimistic
+        self.scans = ScanClock(region.scan_period_slots, last_age)
+        self.ap = region._curves.at(np.arange(last_age + 1), volumes.high_mb[:, None])  # (S, H + 1)
+        self.cost_mb = volumes.low_mb  # (S,)
+        self.air_slots = grid  # (T,)
+        self.air_index = index  # (S, R): the air time of sending this volume in this rate cell
+        survival, self.mean_delay = delay_survival(region, grid, last_age)
+        self.flight_ap = ap_in_flight(self.ap, survival, self.mean_delay)
+        self.arrival = -np.diff(survival, prepend=1.0, append=0.0)  # (T, H + 1): chances of a delay
+        # (S, R): by how much the true mean delay in a cell can be longer, and its least delay.
+        self.spread = self.mean_delay[upper] - self.mean_delay[index]
+        self.least_delay = (survival >= 1).sum(axis=1)[index]
 
 
 def spaced(low: float, high: float, count: int, focus: tuple[float, float] | None) -> Floats:

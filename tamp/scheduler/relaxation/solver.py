@@ -5,15 +5,20 @@ Each sweep goes back through the ages, which is exact from one task to the next,
 the gain g to that of the policy found. What a sweep still changes proves a ceiling on g.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit
-from tamp.scheduler.relaxation.problem import Problem
+from tamp.scheduler.region import Region
+from tamp.scheduler.relaxation.problem import Problem, Volumes
 
+MAX_AGE_SLOTS = 2048
+_FOR_EVER_SLOTS = 2**40
 _UNDAMPED_SWEEPS = 8  # a system with nothing random can cycle, which damping then cures
 
 
@@ -60,8 +65,7 @@ class Flow(NamedTuple):
     sends: Floats  # (S, T): the volume and air time of the task
 
 
-@dataclass(frozen=True)
-class BestResponse:
+class BestResponse(NamedTuple):
     """The arrays are indexed by the latest result's volume, the age and the rate cell."""
 
     ceiling: float  # no policy earns more per slot
@@ -69,6 +73,106 @@ class BestResponse:
     advantage: Floats  # (S, H + 1, R): of sending now over waiting, at the mean price
     choice: Ints  # (S, H + 1, R): the best volume to send
     flow: Flow
+
+
+class RegionClass(ABC):
+    """`count` equal regions, and the search for their prices. `load` is all regions per place."""
+
+    tolerance_ap: float  # how closely the best response is known
+    response: BestResponse
+    resting_ap: float  # of sending the best volume once, and never again
+    edges: Floats = np.empty((0, 3))  # of the link's states, if it has memory
+
+    def __init__(self, region: Region, count: int, load: float) -> None:
+        self.region, self.count, self._load = region, count, load
+        self.prices, self.multiplier = Prices(), STEADY
+        self.seen: list[Usage] = []
+        self.usage = Usage(0, 0, 0, 0)  # of the best mixture of those seen
+
+    @abstractmethod
+    def respond(self, prices: Prices, start: BestResponse) -> BestResponse:
+        """A quick answer, for the search."""
+
+    @abstractmethod
+    def planner(self) -> Callable[[Prices], BestResponse]:
+        """Prepare careful answers, for prices near the final ones."""
+
+    def extend_ages(self) -> bool:
+        """Tabulate older ages, if the best mixture spends time there."""
+        return False
+
+    def _first_last_age(self, volume_mb: float, rate_mbps: float, cycles: int, most: int) -> int:
+        """A last age that covers some `cycles` from task to task, if all tasks were like this."""
+        region = self.region
+        task = max(region.expected_delay_slots(volume_mb, rate_mbps), 1)
+        cycle = max(self._load * task, task, volume_mb / region.budget_mb)
+        settled = region._curves.settled_age(_FOR_EVER_SLOTS, self.tolerance_ap)
+        wanted = max(min(cycles * cycle, most, settled), min(3 * region.scan_period_slots, 1024))
+        return next(2**power for power in range(6, 12) if 2**power >= wanted)
+
+
+class IndependentClass(RegionClass):
+    """Regions on the uniform channel."""
+
+    tolerance_ap = 1e-5
+
+    def __init__(self, region: Region, count: int, load: float, extra_mb: Sequence[float]) -> None:
+        super().__init__(region, count, load)
+        low, high = region.model.volume_range_mb
+        volumes_mb = np.sort([*region.volumes_mb, *(mb for mb in extra_mb if low <= mb <= high)])
+        self.volumes = Volumes(volumes_mb, volumes_mb)
+        self._tabulate(self._first_last_age(low, region.rate_mbps[1], cycles=4, most=512))
+        self.response = solve(self.problem, Prices(), most_sweeps=1)
+
+    def _tabulate(self, last_age: int) -> None:
+        cells = 32 if last_age * len(self.volumes.low_mb) ** 2 <= 2**17 else 16
+        self.problem = Problem(self.region, self.volumes, last_age, cells, air_times=256)
+        self.resting_ap = float(self.problem.ap[:, -1].max())
+
+    @override
+    def respond(self, prices: Prices, start: BestResponse) -> BestResponse:
+        return solve(self.problem, prices, self.multiplier, start, most_sweeps=20)
+
+    @override
+    def planner(self) -> Callable[[Prices], BestResponse]:
+        cells = 32 if self.region.scan_period_slots else 128  # each scan age multiplies the work
+        problem = self.finer(self.volumes, most_cells=cells, optimistic=False)
+        return lambda prices: solve(problem, prices, self.multiplier, self.response, tolerance=1e-4)
+
+    @override
+    def extend_ages(self) -> bool:
+        most = min(MAX_AGE_SLOTS, MAX_AGE_SLOTS * 48 // len(self.volumes.low_mb))
+        if self.truncation_ap <= self.tolerance_ap or 2 * self.problem.last_age > most:
+            return False
+        self._tabulate(2 * self.problem.last_age)
+        self.seen = [usage for usage in self.seen if usage.beyond < self.tolerance_ap]
+        return True
+
+    @property
+    def truncation_ap(self) -> float:
+        """The most by which holding the last age's AP for ever can flatter this mixture."""
+        settled = self.region._curves.at(_FOR_EVER_SLOTS, self.volumes.high_mb)
+        return self.usage.beyond * float((self.problem.ap[:, -1] - settled).max())
+
+    def finer(self, volumes: Volumes, *, most_cells: int, optimistic: bool) -> Problem:
+        """Tables as fine as time and memory allow, most so where the present policy sends."""
+        size = len(volumes.low_mb) * self.problem.last_age
+        cells = min(most_cells, 2**26 // (size * len(volumes.low_mb)))
+        return Problem(
+            self.region,
+            volumes,
+            last_age=self.problem.last_age,
+            rate_cells=max(cells // 32, 1) * 32,  # so that they divide the multiplier's cells
+            air_times=int(np.clip(2**22 // size, 256, 4 * most_cells)),
+            optimistic=optimistic,
+            focus_slots=used_range(self.problem.air_slots, self.response.flow.sends.sum(axis=0)),
+        )
+
+
+def used_range(points: Floats, weights: Floats) -> tuple[float, float]:
+    """The ends of the rising `points` that hold 99.9% of the weight, widened by one each."""
+    first, last = np.searchsorted(weights.cumsum() / weights.sum(), [5e-4, 1 - 5e-4])
+    return float(points[max(first - 1, 0)]), float(points[min(last + 1, len(points) - 1)])
 
 
 def solve(
@@ -170,12 +274,10 @@ def _follow(
 ) -> Flow:
     """Follow a policy from task to task until it is steady."""
     tables = (problem.ap, problem.flight_ap, problem.air_index, problem.mean_delay)
-    shape = (len(problem.scans.ages), len(arrivals), len(problem.mean_delay))
     leaving = sending.sum(axis=2)
+    policy = (sending, leaving, choice)
     for step in range(100):
-        by_scan, visits = np.zeros(shape), np.zeros_like(arrivals)
-        policy = (sending, leaving, choice, problem.scans.index)
-        ap, beyond = _one_cycle(*tables, *policy, arrivals, visits, by_scan)
+        ap, beyond, visits, by_scan = _one_cycle(tables, policy, problem.scans.index, arrivals)
         following = problem.scans.arrivals([part @ problem.arrival for part in by_scan], axis=1)
         if abs(following - arrivals).sum() < 1e-7:
             break
@@ -250,20 +352,13 @@ def _sweep_back(
 
 @jit
 def _one_cycle(
-    ap: Floats,
-    flight_ap: Floats,
-    air_index: Ints,
-    mean_delay: Floats,
-    sending: Floats,
-    leaving: Floats,
-    choice: Ints,
-    scan: Ints,
-    arrivals: Floats,
-    visits: Floats,
-    sends: Floats,
-) -> tuple[float, float]:
-    """From one result to the next: the mean AP earned, and busy slots past the last age."""
+    tables: Any, policy: Any, scan: Ints, arrivals: Floats
+) -> tuple[float, float, Floats, Floats]:
+    """From result to result: the AP, busy slots past the last age, visits, and sends by scan."""
+    ap, flight_ap, air_index, mean_delay = tables
+    sending, leaving, choice = policy
     volumes, ages, cells = sending.shape
+    visits, sends = np.zeros_like(arrivals), np.zeros((scan.max() + 1, volumes, len(mean_delay)))
     earned = beyond = 0.0
     for shown in range(volumes):
         mass = 0.0
@@ -285,4 +380,4 @@ def _one_cycle(
                         beyond += share * (age + mean_delay[air] - ages + 1)
             mass *= 1 - leaving[shown, age]
             earned += mass * ap[shown, age]
-    return earned, beyond
+    return earned, beyond, visits, sends

@@ -7,10 +7,9 @@ from typing import Any, cast
 from tamp._errors import InputError, warn
 from tamp.scheduler.channels.base import UniformChannel
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.relaxation.classes import IndependentClass, used_range
 from tamp.scheduler.relaxation.dual import find_prices
 from tamp.scheduler.relaxation.problem import Volumes, spaced
-from tamp.scheduler.relaxation.solver import solve
+from tamp.scheduler.relaxation.solver import IndependentClass, solve, used_range
 from tamp.scheduler.results import header
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
@@ -102,7 +101,11 @@ def bound(
     dual = find_prices(relaxed, extra_mb)
     classes, ceilings = cast(tuple[IndependentClass, ...], dual.classes), []
     for alike in classes:
-        volumes = _intervals(alike) if any_volume else alike.volumes
+        volumes = alike.volumes
+        if any_volume:  # the model's whole range in steps, finest among the volumes in use
+            focus = used_range(volumes.low_mb, alike.response.flow.sends.sum(axis=1))
+            edges = spaced(*alike.region.model.volume_range_mb, _VOLUME_INTERVALS, focus)
+            volumes = Volumes(edges[:-1], edges[1:]) if len(edges) > 1 else Volumes(edges, edges)
         problem = alike.finer(volumes, most_cells=512, optimistic=True)
         ceilings.append(solve(problem, alike.prices, alike.multiplier, alike.response).ceiling)
     count = scenario.region_count
@@ -128,10 +131,3 @@ def bound(
             for alike in classes
         ),
     )
-
-
-def _intervals(alike: IndependentClass) -> Volumes:
-    """The model's whole range in steps, which are finest among the volumes in use."""
-    focus = used_range(alike.volumes.low_mb, alike.response.flow.sends.sum(axis=1))
-    edges = spaced(*alike.region.model.volume_range_mb, _VOLUME_INTERVALS, focus)
-    return Volumes(edges[:-1], edges[1:]) if len(edges) > 1 else Volumes(edges, edges)

@@ -40,12 +40,13 @@ class System(NamedTuple):
     ap: Floats  # (rows, ages), like the next two
     penalty: Floats
     penalty_sum: Floats
-    seen_mbps: Floats  # by trace and slot
-    slot_step: Ints  # by trace and slot: the step in which the slot begins
     steps: Floats  # (3, by trace and step): time in ms, kbit carried until then, and Mbit/s
     volumes: int
     capacity: int
     slot_ms: float
+    seen_mbps: Floats = np.empty(0)  # by trace and slot
+    slot_step: Ints = np.empty(0, np.int64)  # by trace and slot: the step in which the slot begins
+    stream: np.uint64 = np.uint64(0)  # of the run's seed
 
 
 class Rule(NamedTuple):
@@ -73,4 +74,4 @@ class RegionStates(NamedTuple):
     sent_mb: Floats
     earned_ap: Floats
     previous_rate_mbps: Floats
-    sending_mb: Floats
+    sending_mb: Floats  # the volume of the running task; 0 if the region is idle

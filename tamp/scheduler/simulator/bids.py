@@ -13,6 +13,7 @@ from tamp._jit import jit, jit_inner
 from tamp.scheduler.simulator.arrays import Records, Rule, Site, System
 
 AGE_PRIO, RATE_PRIO, GEA, MAX_WEIGHT, TAMP, TAMP_MONOTONE, TAMP_DEFINITION, PLANNER = range(8)
+Bids = tuple[Floats, Floats]
 _WAITS = (0.0, -1)
 
 
@@ -61,9 +62,9 @@ def lyapunov_bid(system: System, rule: Rule, site: Site) -> tuple[float, int]:
 
 
 @jit
-def planner_bids(rule: Rule, volume_mb: Floats, sites: Records, states: Any, slot: int) -> Floats:
-    """(2, regions) scores and Mb, from `RegionStates` and each region's row of `volume_mb`."""
-    bids = np.empty((2, len(sites)))
+def planner_bids(rule: Rule, volume_mb: Floats, sites: Records, states: Any, slot: int) -> Bids:
+    """(regions,) scores and Mb, from `RegionStates` and each region's row of `volume_mb`."""
+    scores, chosen_mb = np.empty(len(sites)), np.empty(len(sites))
     for index in range(len(sites)):
         site, own = sites[index], volume_mb[index]
         site.aoi_slots, site.scan_age = states.aoi_slots[index], states.scan_age_slots[index]
@@ -72,8 +73,8 @@ def planner_bids(rule: Rule, volume_mb: Floats, sites: Records, states: Any, slo
         site.sent_mb, site.earned_ap = states.sent_mb[index], states.earned_ap[index]
         site.shown = min(np.searchsorted(own, states.shown_mb[index]), len(own) - 1)
         score, row = planner_bid(rule, own, site, rule.plans[index], slot)
-        bids[0, index], bids[1, index] = (score, own[row]) if row >= 0 else (-np.inf, own[0])
-    return bids
+        scores[index], chosen_mb[index] = (score, own[row]) if row >= 0 else (-np.inf, own[0])
+    return scores, chosen_mb
 
 
 @jit_inner

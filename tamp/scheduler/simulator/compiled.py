@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate, cycle
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from tamp.scheduler.channels.traces import RateTrace, TraceChannel
 from tamp.scheduler.draws import first_slots, scan_phases, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator import kernel
 from tamp.scheduler.simulator.arrays import SITE, Records, RegionStates, Rule, System
+from tamp.scheduler.simulator.kernel import Outputs, resume, run
 from tamp.scheduler.simulator.tally import REGION_SUMS, TRACE_COLUMNS, Tally, Task
 
 _REGION_SLOTS_A_CALL = 2**18  # compiled code does not notice Ctrl-C
@@ -85,8 +84,6 @@ class CompiledSimulator:
             ap=ap,
             penalty=penalty,
             penalty_sum=penalty_sum,
-            seen_mbps=np.empty(0),
-            slot_step=np.empty(0, np.int64),
             steps=steps,
             volumes=scenario.volumes,
             capacity=scenario.capacity,
@@ -110,19 +107,18 @@ class CompiledSimulator:
         details = np.zeros((slots * trace, len(sites), len(TRACE_COLUMNS)))
         most_tasks = slots * min(self._system.capacity, len(sites))
         log = np.empty((most_tasks if log_tasks else 0, len(Task._fields)))
-        system, outputs = self._with_links(sites, slots), (by_slot, details, log)
+        system = self._with_links(sites, slots)._replace(stream=stream)
+        outputs = (by_slot, details, log)
         if isinstance(rule, Rule):
             length = max(_REGION_SLOTS_A_CALL // len(sites), 1)
             for first in range(0, slots, length):
-                kernel.run(system, rule, stream, sites, first, min(first + length, slots), outputs)
+                run(system, rule, sites, first, min(first + length, slots), outputs)
         else:
-            self._run_offers(system, rule, stream, sites, outputs)
+            self._run_offers(system, rule, sites, outputs)
         sums = [sites[name].copy() for name in REGION_SUMS]
         return Tally._make([*sums, *by_slot, details, log[: sites["tasks"].sum()].copy()])
 
-    def _run_offers(
-        self, system: System, ask: Offers, stream: np.uint64, sites: Records, outputs: Any
-    ) -> None:
+    def _run_offers(self, system: System, ask: Offers, sites: Records, outputs: Outputs) -> None:
         """Ask for bids whenever a place is free. A volume that is no candidate gets a spare row."""
         known, stride = len(system.volume_mb), system.volumes + 1
         spare = 2 * len(sites) + _SPARE_ROWS  # a region holds two rows at most
@@ -134,9 +130,7 @@ class CompiledSimulator:
         owners = np.pad(np.arange(known) // stride * stride, (0, spare), constant_values=-1)
         slot, offers, spares = -1, np.empty((2, len(sites))), cycle(range(known, known + spare))
         while slot < outputs[0].shape[1]:
-            slot, free, whole, real = kernel.resume(
-                system, stream, sites, slot, offers, owners, outputs
-            )
+            slot, free, whole, real = resume(system, sites, slot, offers, owners, outputs)
             if free > 0:
                 offers = ask(RegionStates(*whole, *real), slot)
             elif free < 0:
@@ -145,11 +139,8 @@ class CompiledSimulator:
                 if score != score:
                     raise InputError(f"the policy scored region {index} NaN in slot {slot}")
                 self._regions[index].check_volume(volume_mb)
-                row = next(
-                    row
-                    for row in spares
-                    if row not in sites["shown"] and row not in sites["sending"]
-                )
+                in_use = sites["shown"], sites["sending"]
+                row = next(row for row in spares if not any(row in rows for rows in in_use))
                 owners[row], system.volume_mb[row] = sites["first_row"][index], volume_mb
                 system.ap[row] = self._regions[index]._curves.rows(volume_mb)[0]
 

@@ -16,46 +16,29 @@ from tamp.scheduler.region import NEVER, ROUNDING_SLOTS
 from tamp.scheduler.simulator import bids
 from tamp.scheduler.simulator.arrays import Records, Rule, Site, System
 
+Outputs = tuple[Floats, Floats, Floats]  # AP earned and Mb started (2, slots), trace, task log
+
 _RATE, _EXTRACTION, _DETECTION = range(3)  # what a draw is for
 _NEAR_STEPS = 64
 _SLOTS_A_CALL = 256  # compiled code does not notice Ctrl-C
 
 
 @jit
-def run(
-    system: System,
-    rule: Rule,
-    stream: np.uint64,
-    sites: Records,
-    first_slot: int,
-    end_slot: int,
-    outputs: tuple[Floats, Floats, Floats],
-) -> None:
-    """Play some slots of one seed, updating `sites` (regions,) and filling in `outputs`.
-
-    Those are the AP earned and the Mb started, (2, slots), then `Tally`'s trace and task log.
-    """
-    by_slot, trace, task_log = outputs
-    (free, logged), best = _count(system, sites, first_slot), np.empty(len(sites), np.int64)
-    for slot in range(first_slot, end_slot):
+def run(system: System, rule: Rule, sites: Records, first: int, end: int, outputs: Outputs) -> None:
+    """Play some slots of one seed, updating `sites` (regions,) and filling in `outputs`."""
+    by_slot = outputs[0]
+    (free, tasks), best = _count(system, sites, first), np.empty(len(sites), np.int64)
+    for slot in range(first, end):
         ended, by_slot[0, slot] = _end_tasks_and_earn(system, sites, slot)
         free += ended
         if free > 0:
-            free -= _choose(system, rule, stream, sites, slot, free, best)
-        by_slot[1, slot] = _start_tasks_and_advance(system, stream, sites, slot, trace)
-        if len(task_log):
-            logged = _log_tasks(system, sites, slot, task_log, logged)
+            free -= _choose(system, rule, sites, slot, free, best)
+        tasks = _start_tasks_and_advance(system, sites, slot, outputs, tasks)
 
 
 @jit
 def resume(
-    system: System,
-    stream: np.uint64,
-    sites: Records,
-    slot: int,
-    offers: Floats,
-    owners: Ints,
-    outputs: tuple[Floats, Floats, Floats],
+    system: System, sites: Records, slot: int, offers: Floats, owners: Ints, outputs: Outputs
 ) -> tuple[int, int, Ints, Floats]:
     """End `slot` with a user's (2, regions) scores and Mb, and play on until a place is free.
 
@@ -63,9 +46,9 @@ def resume(
     the whole and the real fields of `RegionStates`. If a score is NaN or a volume has no row, it
     gives `slot` and -1 - that region, and may be called again.
     """
-    by_slot, trace, task_log = outputs
+    by_slot = outputs[0]
     whole, real = np.empty((3, len(sites)), np.int64), np.empty((7, len(sites)))
-    (free, logged), best, size = _count(system, sites, slot + 1), whole[0], 0
+    (free, tasks), best, size = _count(system, sites, slot + 1), whole[0], 0
     for index in range(len(sites) if slot >= 0 and free else 0):
         site, score = sites[index], offers[0, index]
         if site.end_slot <= slot and site.scan_age < site.aoi_slots and score != -np.inf:
@@ -83,9 +66,7 @@ def resume(
         site.sending, site.chosen_slot, free = row, slot, free - 1
     while True:
         if slot >= 0:
-            by_slot[1, slot] = _start_tasks_and_advance(system, stream, sites, slot, trace)
-            if len(task_log):
-                logged = _log_tasks(system, sites, slot, task_log, logged)
+            tasks = _start_tasks_and_advance(system, sites, slot, outputs, tasks)
         slot += 1
         if slot == by_slot.shape[1]:
             return slot, 0, whole, real
@@ -97,13 +78,10 @@ def resume(
         site = sites[index]
         busy, scan_age = site.end_slot > slot, _scan_age(site, slot) if site.scan_period else 0
         site.scan_age = site.scan_age if busy else scan_age
-        site.rate_mbps = _rate_mbps(system, site, stream, slot, index)
-        before_mbps = _rate_mbps(system, site, stream, slot - (slot > 0), index)
-        whole[0, index], whole[1, index], whole[2, index] = (
-            site.aoi_slots,
-            scan_age,
-            site.chosen_slot,
-        )
+        site.rate_mbps = _rate_mbps(system, site, slot, index)
+        before_mbps = _rate_mbps(system, site, slot - (slot > 0), index)
+        whole[0, index], whole[1, index] = site.aoi_slots, scan_age
+        whole[2, index] = site.chosen_slot
         real[0, index], real[1, index] = site.rate_mbps, system.volume_mb[site.shown]
         real[2, index], real[3, index], real[4, index] = site.queue_mb, site.sent_mb, site.earned_ap
         real[5, index], real[6, index] = before_mbps, system.volume_mb[site.sending] * busy
@@ -144,9 +122,7 @@ def _end_tasks_and_earn(system: System, sites: Records, slot: int) -> tuple[int,
 
 
 @jit_inner
-def _choose(
-    system: System, rule: Rule, stream: np.uint64, sites: Records, slot: int, free: int, best: Ints
-) -> int:
+def _choose(system: System, rule: Rule, sites: Records, slot: int, free: int, best: Ints) -> int:
     """Idle regions see their rates and bid. Marks the best `free` of them, and counts those."""
     size = 0
     for index in range(len(sites)):
@@ -157,14 +133,14 @@ def _choose(
             site.scan_age = _scan_age(site, slot)
             if site.scan_age >= site.aoi_slots:
                 continue
-        site.rate_mbps = _rate_mbps(system, site, stream, slot, index)
+        site.rate_mbps = _rate_mbps(system, site, slot, index)
         if rule.code <= bids.GEA:
             score, row = bids.greedy_bid(system, rule, site, slot)
         elif rule.code <= bids.TAMP_DEFINITION:
             score, row = bids.lyapunov_bid(system, rule, site)
         elif rule.code == bids.PLANNER:
             if site.last_step:
-                site.previous_mbps = _rate_mbps(system, site, stream, slot - (slot > 0), index)
+                site.previous_mbps = _rate_mbps(system, site, slot - (slot > 0), index)
             score, row = bids.planner_bid(rule, system.volume_mb, site, rule.plans[index], slot)
         else:
             raise ValueError("the kernel has no policy of this code")
@@ -178,42 +154,37 @@ def _choose(
 
 @jit_inner
 def _start_tasks_and_advance(
-    system: System, stream: np.uint64, sites: Records, slot: int, trace: Floats
-) -> float:
-    """The chosen regions start their tasks; then queues and ages move on. Sums the Mb started."""
+    system: System, sites: Records, slot: int, outputs: Outputs, tasks: int
+) -> int:
+    """The chosen regions start their tasks, which count on from `tasks`; queues and ages move."""
+    by_slot, trace, log = outputs
     total_mb = 0.0
     for index in range(len(sites)):
         site, started_mb = sites[index], 0.0
         if site.chosen_slot == slot:
             started_mb = system.volume_mb[site.sending]
-            site.delay_slots = _task_delay_slots(system, site, stream, slot, index)
+            site.delay_slots = _task_delay_slots(system, site, slot, index)
             site.end_slot = slot + site.delay_slots
             site.sent_mb += started_mb
             site.tasks += 1
             total_mb += started_mb
+            if log.shape[0]:
+                log[tasks, 0], log[tasks, 1], log[tasks, 2] = index, slot, site.end_slot
+                log[tasks, 3], log[tasks, 4] = started_mb, site.scan_age
+            tasks += 1
         if trace.shape[0]:
             trace[slot, index, 0] = site.aoi_slots
             trace[slot, index, 1] = system.volume_mb[site.shown]
             trace[slot, index, 2] = _shown_ap(system, site)
-            trace[slot, index, 3] = _rate_mbps(system, site, stream, slot, index)
+            trace[slot, index, 3] = _rate_mbps(system, site, slot, index)
             trace[slot, index, 4] = site.queue_mb
             trace[slot, index, 5] = started_mb
             trace[slot, index, 6] = site.end_slot > slot
         queue_mb = site.queue_mb + started_mb - site.budget_mb
         site.queue_mb = queue_mb if queue_mb > 0 else 0.0
         site.aoi_slots += 1
-    return total_mb
-
-
-@jit_inner
-def _log_tasks(system: System, sites: Records, slot: int, log: Floats, logged: int) -> int:
-    for index in range(len(sites)):
-        site = sites[index]
-        if site.chosen_slot == slot:
-            log[logged, 0], log[logged, 1], log[logged, 2] = index, slot, site.end_slot
-            log[logged, 3], log[logged, 4] = system.volume_mb[site.sending], site.scan_age
-            logged += 1
-    return logged
+    by_slot[1, slot] = total_mb
+    return tasks
 
 
 @jit_inner
@@ -255,8 +226,8 @@ def _keep_best(sites: Records, heap: Ints, size: int, places: int, index: int) -
 
 
 @jit_inner
-def _uniform(stream: np.uint64, slot: int, counter: int) -> float:
-    bits = stream + np.uint64((slot << SLOT_SHIFT) + counter) * GOLDEN
+def _uniform(system: System, slot: int, counter: int) -> float:
+    bits = system.stream + np.uint64((slot << SLOT_SHIFT) + counter) * GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * MIX_1
     bits = (bits ^ (bits >> np.uint64(27))) * MIX_2
     bits ^= bits >> np.uint64(31)
@@ -271,10 +242,10 @@ def _scan_age(site: Site, slot: int) -> int:
 
 
 @jit_inner
-def _rate_mbps(system: System, site: Site, stream: np.uint64, slot: int, index: int) -> Any:
+def _rate_mbps(system: System, site: Site, slot: int, index: int) -> Any:
     if site.last_step:
         return system.seen_mbps[site.first_seen + site.first_slot + slot]
-    draw = _uniform(stream, slot, 4 * index + _RATE)
+    draw = _uniform(system, slot, 4 * index + _RATE)
     return site.rate_low + (site.rate_high - site.rate_low) * draw
 
 
@@ -311,11 +282,11 @@ def _step_at(steps: Floats, row: int, site: Site, near: int, value: float) -> in
 
 
 @jit_inner
-def _task_delay_slots(system: System, site: Site, stream: np.uint64, slot: int, index: int) -> int:
-    draw = math.log(_uniform(stream, slot, 4 * index + _EXTRACTION))
+def _task_delay_slots(system: System, site: Site, slot: int, index: int) -> int:
+    draw = math.log(_uniform(system, slot, 4 * index + _EXTRACTION))
     slowest = -math.log(-math.expm1(draw / site.sensors))
     extraction_ms = site.extraction_shift + site.extraction_scale * slowest
-    draw = math.log(_uniform(stream, slot, 4 * index + _DETECTION))
+    draw = math.log(_uniform(system, slot, 4 * index + _DETECTION))
     detection_ms = site.detection_shift - site.detection_scale * draw
     slots: float = (extraction_ms + detection_ms) / system.slot_ms
     slots += _sending_slots(system, site, slot, extraction_ms)

@@ -12,7 +12,7 @@ from tamp._errors import InputError
 from tamp.scheduler.channels.base import UniformChannel
 from tamp.scheduler.channels.traces import TraceChannel
 from tamp.scheduler.draws import first_slots, scan_ages, stream_of, uniforms
-from tamp.scheduler.policies.base import Decision, LazyStates, Observation, Policy, RegionStates
+from tamp.scheduler.policies.base import Decision, IdleStates, Observation, Policy, RegionStates
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.simulator.tally import REGION_SUMS, TRACE_COLUMNS, Tally, Task
@@ -40,7 +40,6 @@ class Simulation:
 
     ended: list[Task]
     ap: Floats
-    _rate_mbps: Floats
 
     def __init__(self, scenario: Scenario, seed: int = 0, *, trace: bool = False) -> None:
         """Begin slot 0, with every region idle and showing its smallest volume at age 1.
@@ -63,7 +62,7 @@ class Simulation:
         self._by_slot = np.zeros((2, scenario.slots))
         self._trace = np.zeros((scenario.slots * trace, count, len(TRACE_COLUMNS)))
         self._begin_slot()
-        self._previous_mbps = self._rate_mbps
+        self._state.previous_rate_mbps = self._state.rate_mbps
 
     @property
     def done(self) -> bool:
@@ -79,18 +78,11 @@ class Simulation:
         Returns:
             A snapshot, which later steps do not change.
         """
-        state = self._state
-        states = RegionStates(
-            *(state.aoi_slots.copy(), self._scan_age_slots.copy(), state.start_slot.copy()),
-            *(self._rate_mbps.copy(), state.shown_mb.copy(), state.queue_mb.copy()),
-            *(state.sent_mb.copy(), state.earned_ap.copy(), self._previous_mbps.copy()),
-            state.sending_mb.copy(),
-        )
+        states = RegionStates(*(getattr(self._state, name).copy() for name in RegionStates._fields))
         return Observation(
             slot=self.slot,
             free_places=self._free_places,
-            idle=LazyStates(states, self.slot, tracks, busy=False),
-            busy=LazyStates(states, self.slot, tracks, busy=True),
+            idle=IdleStates(states, self.slot, tracks),
             states=states,
             tracks=tracks,
             rng=self.rng,
@@ -109,10 +101,10 @@ class Simulation:
             self._start_task(index, volume_mb)
             started_mb[index] = volume_mb
         if len(self._trace):
-            seen = (state.aoi_slots, state.shown_mb, self.ap, self._rate_mbps, state.queue_mb)
+            seen = (state.aoi_slots, state.shown_mb, self.ap, state.rate_mbps, state.queue_mb)
             self._trace[self.slot].T[:] = (*seen, started_mb, state.sending_mb > 0)
         advance(state, started_mb)
-        self.slot, self._previous_mbps, self.ended = self.slot + 1, self._rate_mbps, []
+        self.slot, state.previous_rate_mbps, self.ended = self.slot + 1, state.rate_mbps, []
         if not self.done:
             self._begin_slot()
 
@@ -129,14 +121,14 @@ class Simulation:
         self._free_places += len(self.ended)
         self.ap = earn(self._state)
         self._by_slot[0, self.slot] = np.add.accumulate(self.ap)[-1]  # in the kernel's order
-        self._rate_mbps, self._scan_age_slots, self._draws = next(self._luck)
+        self._state.rate_mbps, self._state.scan_age_slots, self._draws = next(self._luck)
 
     def _start_task(self, index: int, volume_mb: float) -> None:
         state, slot = self._state, self.slot
-        luck = (self._rate_mbps.item(index), self._draws.item(index, 1), self._draws.item(index, 2))
+        luck = (state.rate_mbps.item(index), self._draws.item(index, 1), self._draws.item(index, 2))
         link_slot = self._link_starts[index] + slot
         end_slot = slot + self.regions[index].task_delay_slots(volume_mb, *luck, link_slot)
-        task = Task(index, slot, end_slot, volume_mb, self._scan_age_slots.item(index))
+        task = Task(index, slot, end_slot, volume_mb, state.scan_age_slots.item(index))
         self._due[end_slot].append(task)
         self._log.append(task)
         self._free_places -= 1
@@ -195,11 +187,12 @@ class _State:
         self.shown_mb = np.array([region.volumes_mb[0] for region in regions])
         self.ap_by_age = [region._curves.rows(region.volumes_mb[0])[0] for region in regions]
         self.last_age = np.full(count, regions[0]._curves.last_age)
+        self.rate_mbps, self.previous_rate_mbps = np.zeros((2, count))
         self.budget_mb = np.array([region.budget_mb for region in regions])
         self.oldest_fitted_slots = np.array([region._oldest_fitted_slots for region in regions])
         self.queue_mb, self.sending_mb, self.sent_mb, self.earned_ap = np.zeros((4, count))
-        sums = np.zeros((4, count), np.int64)
-        self.tasks, self.aoi_sum, self.peak_aoi, self.beyond_fit_slots = sums
+        zeros = np.zeros((5, count), np.int64)
+        self.scan_age_slots, self.tasks, self.aoi_sum, self.peak_aoi, self.beyond_fit_slots = zeros
 
 
 def end_task(state: _State, region: Region, task: Task) -> None:

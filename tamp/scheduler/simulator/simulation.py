@@ -84,22 +84,20 @@ def evaluate(
     volume_mb: float | None = None,
     *,
     trace: bool = False,
-    log_tasks: bool = False,
     show: bool = False,
 ) -> Result:
-    """`simulate` with its warnings left in the result. `log_tasks` fills `Result.schedules`."""
+    """`simulate` with its warnings left in the result."""
     spec = PolicySpec.of(policy)
     volume_mb = baseline_volume_mb(scenario, spec, seeds, volume_mb)
     work = len(seeds) * scenario.slots * scenario.region_count
-    slow = work > _QUICK_REGION_SLOTS[_is_compiled(scenario, spec)]
+    slow = work > _QUICK_REGION_SLOTS[spec.is_compiled and has_compiled_channels(scenario)]
     tallies = []
     with progress(f"Simulating {spec.name}", len(seeds), show=show and slow) as advance:
-        for tally in runs(scenario, spec, seeds, volume_mb, trace=trace, log_tasks=log_tasks):
+        for tally in runs(scenario, spec, seeds, volume_mb, trace=trace):
             tallies.append(tally._replace(ap_by_slot=np.empty(0), mb_by_slot=np.empty(0)))
             advance(1)
     about: dict[str, Any] = {"policy": spec.name, "volume_mb": volume_mb, "seeds": seeds}
-    about |= {"baseline": spec.is_baseline, "logged": log_tasks}
-    return summarise(scenario, regions_of(scenario), tallies, **about)
+    return summarise(scenario, regions_of(scenario), tallies, baseline=spec.is_baseline, **about)
 
 
 def runs(
@@ -113,7 +111,8 @@ def runs(
 ) -> Iterator[Tally]:
     """Run each seed once, in the compiled simulator if it can take the same decisions."""
     spec, regions = PolicySpec.of(policy), regions_of(scenario)
-    compiled = _is_compiled(scenario, spec)
+    check_policy(spec)
+    compiled = spec.is_compiled and has_compiled_channels(scenario)
     fixed_mb = dict(spec.parameters).get("volume_mb", volume_mb) if spec.is_baseline else None
     simulator = cache(partial(CompiledSimulator, scenario, fixed_mb))
     rule = cast(CompiledPolicy, spec.make(scenario, volume_mb)).rule() if compiled else None
@@ -165,11 +164,6 @@ def refuse_scene(name: str, policy: Policy | PolicySpec) -> None:
         raise InputError(
             f"{name} looks at the scene, and a simulation has none; run it with `tamp replay`"
         )
-
-
-def _is_compiled(scenario: Scenario, spec: PolicySpec) -> bool:
-    check_policy(spec)
-    return spec.is_compiled and has_compiled_channels(scenario)
 
 
 def baseline_volume_mb(
