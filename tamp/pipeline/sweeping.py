@@ -13,9 +13,17 @@ from tamp.pipeline import replaying
 from tamp.pipeline.sweep_settings import KeySweepSettings
 from tamp.report.latex import sweep_latex
 from tamp.scheduler import PolicySpec, Scenario, load_scenario, paired_lead
-from tamp.scheduler.experiments.key_sweep import KeySweep, Target, TargetSearch, is_number
+from tamp.scheduler.experiments.key_sweep import (
+    Entry,
+    KeySweep,
+    Point,
+    Target,
+    TargetSearch,
+    is_number,
+    point_at,
+    takes_whole_numbers,
+)
 from tamp.scheduler.experiments.measuring import REPLAYED, Row, Sweeper
-from tamp.scheduler.experiments.points import Entry, Point, point_at, takes_whole_numbers
 from tamp.scheduler.experiments.sweep_files import results_table
 from tamp.scheduler.policies import PolicyChoice, expand_policies
 from tamp.scheduler.results import header

@@ -189,18 +189,18 @@ def test_the_planner_does_not_see_the_future_of_its_link(tmp_path):
         (schedule,) = schedules(scenario, "planner", range(1, 2))
         return seen, list(zip(schedule.start_slot, schedule.volume_mb, strict=True))
 
-    (seen, one), (other_seen, other) = tasks("a.csv", rates), tasks("b.csv", altered)
+    (seen, first), (other_seen, other) = tasks("a.csv", rates), tasks("b.csv", altered)
     parting = np.flatnonzero(~np.isclose(seen, other_seen))[0]
-    before = [task for task in one if task[0] < parting]
+    before = [task for task in first if task[0] < parting]
     assert len(before) > 20
-    assert before == other[: len(before)] and one != other
+    assert before == other[: len(before)] and first != other
 
 
 def test_the_planner_leads_on_a_path_that_it_has_not_seen():
     link = markov(0.3, outage_share=0.15)
     scenario = on(12, link, capacity=3, slots=2000, volumes=10, budget_mb=0.4)
     planner, *others = compare(scenario, policies=["planner", *BASELINES], seeds=4).results
-    assert planner.mean_ap > 1.01 * max(one.mean_ap for one in others)
+    assert planner.mean_ap > 1.01 * max(other.mean_ap for other in others)
     assert (planner.regions["volume_mb_per_slot"] <= 0.4).all()
 
 
@@ -241,7 +241,7 @@ def test_version_2_opens_and_is_written_only_where_it_is_needed(tmp_path):
 
     stored = load_scenario(STORED)
     channels = [region.channel for region in regions_of(stored)]
-    assert [one.name for one in channels] == 3 * ["recorded"] + 2 * ["markov"] + ["uniform"]
+    assert [channel.name for channel in channels] == 3 * ["recorded"] + 2 * ["markov"] + ["uniform"]
     assert (channels[0].recording.mean_mbps, channels[3].coherence_s) == (8, 0.4)
     assert (written(town()), written(stored)) == (1, 2)
     assert regions_of(load_scenario(tmp_path / "city.toml")) == regions_of(stored)
@@ -271,8 +271,8 @@ def test_a_trace_is_a_key_of_a_group_or_a_flag():
         alike(rate_trace=FADING)
     flags = ChannelSettings(rate_trace=[BURSTS, FADING, BURSTS], trace_mean_mbps=6)
     links = [region.channel.recording for region in regions_of(town().with_channel(flags))]
-    assert [one.period_ms for one in links] == [700, 1800, 700, 700, 1800, 700, 700]
-    assert {one.mean_mbps for one in links} == {6}
+    assert [link.period_ms for link in links] == [700, 1800, 700, 700, 1800, 700, 700]
+    assert {link.mean_mbps for link in links} == {6}
 
 
 def test_the_plot_shows_rates_tasks_stalls_and_ages(cli, tmp_path):

@@ -1,7 +1,6 @@
 import json
 import math
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from tamp.scheduler import (
     sweep,
 )
 from tamp.scheduler.experiments import paper_sweep as experiments
-from tamp.scheduler.experiments.claims import Gain, Outcomes, gain_over, judge_claims
+from tamp.scheduler.experiments.paper_sweep import Gain, gain_over, judge_claims
 from tamp.scheduler.experiments.sweep_files import EXPERIMENTS
 from tests.scheduler.systems import CORRIDOR, FIXTURES, INTERSECTION, write_model, write_table
 
@@ -112,10 +111,10 @@ def test_all_nine_experiments_cover_the_papers_ranges():
             read(experiments._point(found[experiment], x, 1).scenario) for x in (first, last)
         )
 
-    assert ends("rate-homogeneous", lambda one: one.rate_mbps) == ((1, 5), (1, 60))
-    assert ends("budget-heterogeneous", lambda one: one.budget_mb) == (0.25, 2)
-    assert ends("extraction-homogeneous", lambda one: sum(one.extraction_ms)) == (10, 50)
-    assert ends("capacity", lambda one: (one.capacity, len(one.regions))) == ((1, 2), (10, 2))
+    assert ends("rate-homogeneous", lambda road: road.rate_mbps) == ((1, 5), (1, 60))
+    assert ends("budget-heterogeneous", lambda road: road.budget_mb) == (0.25, 2)
+    assert ends("extraction-homogeneous", lambda road: sum(road.extraction_ms)) == (10, 50)
+    assert ends("capacity", lambda road: (road.capacity, len(road.regions))) == ((1, 2), (10, 2))
 
 
 @pytest.mark.filterwarnings("ignore::tamp.TampWarning")
@@ -136,26 +135,31 @@ def test_a_codecs_models_keep_the_papers_times_on_the_air(few_points, monkeypatc
     assert rows.set_index("policy").loc["tamp", "mean_ap"] == pytest.approx(again.mean_ap)
 
 
-def made_up(policy, *ap_by_seed):
-    keys = {"mean_ap": np.mean(ap_by_seed), "mean_volume_mb_per_slot": 1.0}
-    return SimpleNamespace(policy=policy, ap_by_seed=np.array(ap_by_seed), **keys)
+def made_up(policy, *ap_by_seed, **columns):
+    keys = {"mean_ap": np.mean(ap_by_seed), "mean_volume_mb_per_slot": 1.0, "volume": "adaptive"}
+    return pd.DataFrame([{"policy": policy, "ap_by_seed": ap_by_seed} | keys | columns])
 
 
 def test_a_gain_is_paired_by_seed():
-    gain = gain_over([made_up("a", 0.22, 0.55, 0.33)], [made_up("b", 0.2, 0.5, 0.3)])
+    gain = gain_over(made_up("a", 0.22, 0.55, 0.33), made_up("b", 0.2, 0.5, 0.3))
     assert gain == pytest.approx((10, 0), abs=1e-9)
-    assert math.isnan(gain_over([made_up("a", 0.1, 0.1)], [made_up("b", 0, 0)]).percent)
+    assert math.isnan(gain_over(made_up("a", 0.1, 0.1), made_up("b", 0, 0)).percent)
 
 
 def test_a_claim_holds_only_where_the_measurement_reaches_it():
-    outcomes = Outcomes()
-    for place in (("rate-homogeneous", 20), ("v", 1e-6), ("v", 1e-3)):
-        outcomes.add(*place, "adaptive", made_up("tamp", 0.55, 0.55))
-        outcomes.add(*place, "adaptive", made_up("tamp-monotone", 0.6, 0.6))
-        outcomes.add(*place, "preset", made_up("gea", 0.5, 0.5))
-        outcomes.add(*place, "preset", made_up("age-prio", 0.1, 0.1))
-        outcomes.add(*place, "best", made_up("gea", 0.6, 0.6))
-    claims = judge_claims(outcomes).query("experiment == 'rate-homogeneous'")
+    rows = [
+        made_up(policy, ap, ap, volume=volume, experiment=experiment, paper_x=paper_x)
+        for experiment, paper_x in (("rate-homogeneous", 20), ("v", 1e-6), ("v", 1e-3))
+        for volume, policy, ap in (
+            ("adaptive", "tamp", 0.55),
+            ("adaptive", "tamp-monotone", 0.6),
+            ("preset", "gea", 0.5),
+            ("preset", "age-prio", 0.1),
+            ("best", "gea", 0.6),
+        )
+    ]
+    claims = judge_claims(pd.concat(rows, ignore_index=True))
+    claims = claims.query("experiment == 'rate-homogeneous'")
     assert claims["measured_percent"].tolist() == pytest.approx([10, 20])
     assert claims["at_best_volume_percent"].tolist() == pytest.approx([-100 / 12, 0])
     assert claims["holds"].tolist() == ["no", "yes"]
@@ -167,11 +171,12 @@ def test_a_wide_interval_confirms_nothing():
 
 
 def test_the_claim_on_v_needs_every_step_and_not_only_the_ends():
-    outcomes = Outcomes()
-    for v, ap in ((1e-7, 0.6), (1e-5, 0.4), (1e-3, 0.5)):
-        for policy in ("tamp", "tamp-monotone"):
-            outcomes.add("v", v, "adaptive", made_up(policy, ap, ap))
-    claim = judge_claims(outcomes).query("experiment == 'v'").iloc[0]
+    rows = [
+        made_up(policy, ap, ap, experiment="v", paper_x=v)
+        for v, ap in ((1e-7, 0.6), (1e-5, 0.4), (1e-3, 0.5))
+        for policy in ("tamp", "tamp-monotone")
+    ]
+    claim = judge_claims(pd.concat(rows, ignore_index=True)).query("experiment == 'v'").iloc[0]
     assert (claim["measured_percent"], claim["holds"]) == (pytest.approx(-20), "no")
 
 

@@ -6,8 +6,7 @@ import pytest
 
 from tamp import InputError
 from tamp.scheduler import PolicySpec, RegionGroup, Scenario
-from tamp.scheduler.experiments.key_sweep import TargetSearch
-from tamp.scheduler.experiments.points import point_at, takes_whole_numbers
+from tamp.scheduler.experiments.key_sweep import TargetSearch, point_at, takes_whole_numbers
 from tamp.scheduler.region import regions_of
 from tests.scheduler.systems import CORRIDOR, FIXTURES, INTERSECTION
 

@@ -11,9 +11,8 @@ from pydantic import BeforeValidator, SerializeAsAny
 from tamp._errors import InputError
 from tamp._files.documents import suggestion, validate
 from tamp.scheduler.channels.base import Channel, TraceKeys, UniformChannel
-from tamp.scheduler.channels.markov import MarkovChannel
 from tamp.scheduler.channels.trace_files import read_traces
-from tamp.scheduler.channels.traces import RecordedChannel
+from tamp.scheduler.channels.traces import MarkovChannel, RecordedChannel
 
 CHANNELS: dict[str, type[Channel]] = {"uniform": UniformChannel, "markov": MarkovChannel}
 

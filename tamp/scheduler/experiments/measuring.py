@@ -26,7 +26,7 @@ from tamp._progress import progress
 from tamp._user_code import load_file, loaded_files
 from tamp.scheduler import PolicySpec, Scenario, Simulation, TraceChannel, bound
 from tamp.scheduler.experiments.comparison import result_row
-from tamp.scheduler.experiments.points import Point
+from tamp.scheduler.experiments.key_sweep import Point
 from tamp.scheduler.policies import BASELINES
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import summarise

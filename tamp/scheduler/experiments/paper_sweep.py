@@ -1,9 +1,10 @@
-"""The paper's nine experiments, on the user's models."""
+"""The paper's nine experiments on the user's models, and its claims beside what they measured."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,11 @@ from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp.fitting.model import FORMAT as MODEL_FORMAT
 from tamp.scheduler import Scenario, SimulationSettings, fitting_scale, paper_scenario
-from tamp.scheduler.channels.markov import MarkovChannel
+from tamp.scheduler.channels.traces import MarkovChannel
 from tamp.scheduler.experiments import sweep_files
-from tamp.scheduler.experiments.claims import Outcomes, judge_claims
+from tamp.scheduler.experiments.key_sweep import Entry, Point, point_at
 from tamp.scheduler.experiments.measuring import Row, Sweeper
 from tamp.scheduler.experiments.paper import PRESETS_MB, codec_compression, scaled
-from tamp.scheduler.experiments.points import Entry, Point, point_at
 from tamp.scheduler.experiments.settings import SweepSettings
 from tamp.scheduler.experiments.sweep_files import COHERENCE_EXPERIMENT, V_EXPERIMENT, Sweep
 from tamp.scheduler.policies import BASELINES, PolicySpec, policy_names
@@ -37,6 +37,17 @@ COHERENCES_S = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 _PAPER_MODELS = ("corridor", "intersection")
 _SCENARIO_KEYS = ("slots", "volumes", "scan_rate_hz")
 _HISTORY_POINTS = 100
+_FAULTS = {"starved_regions": "starve a region", "regions_over_budget": "miss a budget"}
+_ABOUT = 0.9  # "about 21%" is taken to hold from 0.9 × 21% up
+_SETTING = ["experiment", "paper_x"]
+_LEADS = (  # the claim, its experiment and range of settings, the paper's words, the least percent
+    ("Lead at a top rate of 20 Mbps", "rate-homogeneous", (20, 20), "over 15%", 15),
+    ("Lead at Γ = 0.75", "budget-homogeneous", (0.75, 0.75), "about 21%", _ABOUT * 21),
+    ("Lead at Γ = 0.75", "budget-heterogeneous", (0.75, 0.75), "about 21%", _ABOUT * 21),
+    ("Lead at 30 to 50 ms", "extraction-homogeneous", (30, 50), "18 to 29%", 18),
+    ("Lead at 30 to 50 ms", "extraction-heterogeneous", (30, 50), "18 to 29%", 18),
+    ("Lead for M > 5", "capacity", (6, 10), "about 9.5%", _ABOUT * 9.5),
+)
 
 
 class _Experiment(NamedTuple):
@@ -98,26 +109,27 @@ def sweep(
         entries.setdefault(point.scenario, {}).update(dict.fromkeys(point.entries))
     shared = [point._replace(entries=(*entries[point.scenario],)) for point in points]
     sweeper = Sweeper(chosen, settings.jobs, saved_in, show_progress)
-    measured = [[_best(row, own) for row in own] for own in sweeper.measure(shared)]
+    measured = [[_best(row, rows) for row in rows] for rows in sweeper.measure(shared)]
     sweeper.add_bounds(shared, measured)
 
-    rows, outcomes = [], Outcomes()
-    for (experiment, paper_x), point, own in zip(places, points, measured, strict=True):
+    rows = []
+    for (experiment, paper_x), point, found in zip(places, points, measured, strict=True):
         presets_mb = {dict(spec.parameters).get("volume_mb") for _, spec in point.entries}
-        for row in sorted(own, key=lambda row: policy_names().index(row["policy"])):
+        for row in sorted(found, key=lambda row: policy_names().index(row["policy"])):
             if row["volume"] != "preset" or row["volume_mb"] in presets_mb:
-                outcomes.add(experiment.name, paper_x, row["volume"], SimpleNamespace(**row))
-                rows.append(row | {"experiment": experiment.name})
+                rows.append(row | {"experiment": experiment.name, "paper_x": paper_x})
     by_v = [point for point in points if point.key == V_EXPERIMENT]
-    history = pd.concat([_history(point, chosen) for point in by_v])
+    history = pd.concat([_history(point, chosen) for point in by_v], ignore_index=True)
     keys = {"seeds": settings.seeds, "scale": scale, "models": [path.stem for path in paths]}
     keys |= {"version": sweep_files.SWEEP_VERSION} if settings.coherence else {}
     table = sweep_files.results_table(rows)
-    _warn_of_faults(table)
+    for column, fault in _FAULTS.items():
+        if len(policies := table.loc[table[column] > 0, "policy"].unique()):
+            warn(f"policies that {fault} at some settings: {', '.join(policies)}; see {column}")
     return Sweep(
         results=table,
-        v_history=history.reset_index(drop=True),
-        claims=judge_claims(outcomes).assign(compensation=scenario.compensation_used),
+        v_history=history,
+        claims=judge_claims(pd.DataFrame(rows)).assign(compensation=scenario.compensation_used),
         protocol=header(sweep_files.SWEEP_FORMAT, scenario, keys),
     )
 
@@ -133,21 +145,13 @@ def find_models(folder: Path) -> list[Path]:
     )
     by_name = {path.stem.lower(): path for path in files}
     found = [by_name[name] for name in _PAPER_MODELS if name in by_name]
-    if len(found) < len(_PAPER_MODELS):
-        for path in files:
-            data = None if path in found else read_json(path)
-            if isinstance(data, dict) and data.get("format") == MODEL_FORMAT:
-                found.append(path)
+    for path in files if len(found) < len(_PAPER_MODELS) else ():
+        data = None if path in found else read_json(path)
+        if isinstance(data, dict) and data.get("format") == MODEL_FORMAT:
+            found.append(path)
     if not found:
         raise InputError(f"{folder}: holds no model file, such as corridor.json from `tamp fit`")
     return found
-
-
-def _warn_of_faults(table: pd.DataFrame) -> None:
-    faults = {"starved_regions": "starve a region", "regions_over_budget": "miss a budget"}
-    for column, fault in faults.items():
-        if len(policies := table.loc[table[column] > 0, "policy"].unique()):
-            warn(f"policies that {fault} at some settings: {', '.join(policies)}; see {column}")
 
 
 def _experiments(bases: dict[str, Scenario], scale: float) -> list[_Experiment]:
@@ -191,10 +195,10 @@ def _point(experiment: _Experiment, paper_x: float, scale: float) -> Point:
     name, base, key, values = experiment
     presets_mb = [] if name == COHERENCE_EXPERIMENT else _inside(base, PRESETS_MB, scale)
     given = [{}] if key == "volume_mb" else [{"volume_mb": mb} for mb in presets_mb]
-    fixed = [(own, PolicySpec.of(own, **keys)) for own in BASELINES for keys in given]
+    fixed = [(policy, PolicySpec.of(policy, **keys)) for policy in BASELINES for keys in given]
     point = point_at(base, fixed, key, values[paper_x])
     x = paper_x if key in ("extraction_ms.scale", "channel") else point.x
-    free = [(own, PolicySpec(own)) for own in policy_names()]
+    free = [(policy, PolicySpec(policy)) for policy in policy_names()]
     return point._replace(x=x, entries=(*free, *point.entries))
 
 
@@ -216,7 +220,86 @@ def _history(point: Point, seeds: range) -> pd.DataFrame:
     ]
     ap, volume = np.array(sums).transpose(1, 0, 2) / ends / scenario.region_count
     means = (ap.mean(axis=0), ci95(ap), volume.mean(axis=0), ci95(volume))
-    columns = zip(
-        sweep_files.HISTORY_COLUMNS, (point.x, ends, *means, scenario.budget_mb), strict=True
-    )
-    return pd.DataFrame(dict(columns))
+    columns = (point.x, ends, *means, scenario.budget_mb)
+    return pd.DataFrame(dict(zip(sweep_files.HISTORY_COLUMNS, columns, strict=True)))
+
+
+class Gain(NamedTuple):
+    """Relative, in percent, with an interval from differences paired by seed."""
+
+    percent: float = math.nan
+    ci95: float = math.nan
+
+    def within(self, least: float, most: float = math.inf) -> str:
+        """Whether the whole interval lies in this range of percent, none of it, or part."""
+        if math.isnan(self.percent):
+            return "not measured"
+        half_width = 0.0 if math.isnan(self.ci95) else self.ci95
+        low, high = self.percent - half_width, self.percent + half_width
+        if high < least or low > most:
+            return "no"
+        return "yes" if least <= low and high <= most else "unclear"
+
+
+def gain_over(rows: pd.DataFrame, others: pd.DataFrame) -> Gain:
+    """Of the mean AP of `rows` against that of `others`."""
+    ours, theirs = (np.mean([*side["ap_by_seed"]], axis=0) for side in (rows, others))
+    if theirs.mean() <= 0:
+        return Gain()
+    ratio = ours.mean() / theirs.mean()
+    return Gain(100 * float(ratio - 1), 100 * float(ci95(ours - ratio * theirs) / theirs.mean()))
+
+
+def judge_claims(results: pd.DataFrame) -> pd.DataFrame:
+    """A row per claim and reading of TAMP. `paper_x` is a result's setting in the paper's units.
+
+    A claim holds if the whole interval reaches it, against baselines at the paper's fixed volumes.
+    """
+    rows = [
+        (policy, claim, experiment, paper, *measured, *at_best_volume, measured.within(*limits))
+        for policy in ("tamp", "tamp-monotone")
+        for claim, experiment, paper, measured, at_best_volume, *limits in _claims(results, policy)
+    ]
+    return pd.DataFrame(rows, columns=list(sweep_files.CLAIM_COLUMNS))
+
+
+def _claims(results: pd.DataFrame, policy: str) -> Iterator[tuple[Any, ...]]:
+    """Claim, experiment, the paper's words, gains at preset and best volumes, limits in percent."""
+
+    def at(prefix: str | tuple[str, ...], low: float = 0, high: float = math.inf) -> pd.DataFrame:
+        named = results["experiment"].str.startswith(prefix)
+        return results[named & results["paper_x"].between(low, high)]
+
+    def lead(rows: pd.DataFrame, volume: str) -> Gain:
+        """Over the best baseline of each setting, if every setting has one at such a volume."""
+        ours, rivals = rows[rows["policy"] == policy], rows[rows["volume"] == volume]
+        best = rivals.loc[rivals.groupby(_SETTING, sort=False)["mean_ap"].idxmax()]
+        return gain_over(ours, best) if 0 < len(best) == len(ours) else Gain()
+
+    def sorted_leads(prefix: str | tuple[str, ...], volume: str) -> list[Gain]:
+        found = [lead(rows, volume) for _, rows in at(prefix).groupby(_SETTING, sort=False)]
+        return sorted(gain for gain in found if not math.isnan(gain.percent)) or [Gain()]
+
+    for claim, experiment, settings, paper, least in _LEADS:
+        rows = at(experiment, *settings)
+        yield claim, experiment, paper, lead(rows, "preset"), lead(rows, "best"), least
+
+    varied = ("rate", "budget", "extraction")
+    presets, bests = sorted_leads(varied, "preset"), sorted_leads(varied, "best")
+    yield "Largest lead", ", ".join(varied), "up to 27%", presets[-1], bests[-1], _ABOUT * 27
+    yield "Smallest lead", ", ".join(varied), "above 0", presets[0], bests[0], 0
+    smallest = sorted_leads("fixed-volume", "preset")[0]
+    yield "Smallest lead over any fixed volume", "fixed-volume", "above 0", smallest, Gain(), 0
+
+    for experiment in ("budget-homogeneous", "budget-heterogeneous"):
+        rows = at(experiment, 1.25, 2).query("policy == @policy")
+        rise = gain_over(rows[-1:], rows[:1]) if len(rows) else Gain()
+        yield "Rise of AP from Γ = 1.25 to 2", experiment, "flat", rise, Gain(), -1, 1
+
+    by_v = at(V_EXPERIMENT).query("policy == @policy")
+    ap = min(gain_over(by_v.iloc[[row]], by_v.iloc[[row + 1]]) for row in range(len(by_v) - 1))
+    sent = pairwise(by_v["mean_volume_mb_per_slot"])
+    rises = [100 * (smaller / larger - 1) for smaller, larger in sent if larger > 0]
+    for what, gain in (("gain in AP", ap), ("rise in volume", Gain(min(rises, default=math.nan)))):
+        claim = f"Least {what} from one V to the next smaller"
+        yield claim, V_EXPERIMENT, "above 0", gain, Gain(), 0
