@@ -13,7 +13,7 @@ from typing_extensions import override
 from tamp._arrays import Bools, Ints
 from tamp._errors import InputError
 from tamp.pipeline import replaying
-from tamp.scheduler import Decision, Observation, Scenario, Simulation, load_scenario
+from tamp.scheduler import Decision, Observation, Policy, Scenario, Simulation, load_scenario
 from tamp.scheduler.region import regions_of
 
 __all__ = ["AgentPolicy", "SchedulingEnv"]
@@ -37,12 +37,13 @@ class _Spaces:
             region.volumes_mb if volumes_mb is None else [*map(region.fixed_volume_mb, volumes_mb)]
             for region in regions
         ]
-        for region, own in zip(regions, choices, strict=True):
-            region.check_volume(min(own))
-            region.check_volume(max(own))
-        self.volumes_mb = np.array(choices)
+        for region, volumes in zip(regions, choices, strict=True):
+            for volume_mb in volumes:
+                region.check_volume(volume_mb)
+        self.volumes_mb = np.array(choices, np.float64)
         self._budget_mb = np.array([region.budget_mb for region in regions])
-        self._typical_mbps = np.array([own.channel.typical_rate_mbps(own) for own in regions])
+        rates_mbps = [region.channel.typical_rate_mbps(region) for region in regions]
+        self._typical_mbps = np.array(rates_mbps)
         self.actions = gymnasium.spaces.MultiDiscrete([len(choices[0]) + 1] * len(regions))
         self.features = gymnasium.spaces.Box(0, 1, (len(regions), 14 if scene else 11), np.float32)
 
@@ -84,13 +85,11 @@ class _Spaces:
             raise InputError(f"the action {choices.tolist()} is not in {self.actions}")
         asking = np.flatnonzero(self.ready(seen) & (choices > 0))
         served = asking[np.argsort(-seen.states.aoi_slots[asking], kind="stable")]
-        share, volumes_mb = (
-            1 / self._scenario.capacity,
-            self.volumes_mb[served, choices[served] - 1],
-        )
+        served, share = served[: seen.free_places], 1 / self._scenario.capacity
+        volumes_mb = self.volumes_mb[served, choices[served] - 1]
         return [
-            Decision(region=int(index), volume_mb=float(volume_mb), bandwidth_share=share)
-            for index, volume_mb in [*zip(served, volumes_mb, strict=True)][: seen.free_places]
+            Decision(region=index, volume_mb=volume_mb, bandwidth_share=share)
+            for index, volume_mb in zip(served.tolist(), volumes_mb.tolist(), strict=True)
         ]
 
 
@@ -139,7 +138,7 @@ class SchedulingEnv(gymnasium.Env[_Features, Ints]):
             keep_budget: Mask a region that has sent more than its budget so far, as baselines do.
             runs: One or more run folders, to play on the closed-loop replay.
             detections: In place of runs, a CSV file of any detector's boxes.
-            truth: The CSV file of true boxes that goes with `detections`.
+            truth: The CSV file of ground truth that goes with `detections`.
             render_mode: There is none; Gymnasium's tools pass it.
             **options: Fields of `ReplaySettings`, like `scan_rate_hz` and `compensate`.
         """
@@ -205,7 +204,7 @@ class SchedulingEnv(gymnasium.Env[_Features, Ints]):
         return self._spaces.encode(self.observation), {"action_mask": self.action_masks()}
 
 
-class AgentPolicy:
+class AgentPolicy(Policy):
     """An agent of `SchedulingEnv` as a policy for `simulate`, `replay` and `sweep_key`.
 
     Example:
@@ -233,27 +232,19 @@ class AgentPolicy:
         """
         self.sees_scene, self._agent = sees_scene, agent
         self._spaces = _Spaces(scenario, volumes_mb, keep_budget, sees_scene)
-        own = {"action_space": self._spaces.actions, "observation_space": self._spaces.features}
-        for name, space in own.items():
+        spaces = {"action_space": self._spaces.actions, "observation_space": self._spaces.features}
+        for name, space in spaces.items():
             if getattr(agent, name, space) != space:
                 raise InputError(
                     f"the agent's {name} is {getattr(agent, name)}, not {space}; give the regions, "
                     "volumes_mb and sees_scene that it was trained with"
                 )
-        self._predict = getattr(agent, "predict", None)
-        self._masked = (
-            self._predict and "action_masks" in inspect.signature(self._predict).parameters
-        )
+        self._predict = predict = getattr(agent, "predict", None)
+        self._masked = predict and "action_masks" in inspect.signature(predict).parameters
 
+    @override
     def decide(self, observation: Observation, /) -> list[Decision]:
-        """Ask the agent for its most likely action.
-
-        Args:
-            observation: With its `states`.
-
-        Returns:
-            The tasks to start.
-        """
+        """The agent's most likely action."""
         features, mask = self._spaces.encode(observation), self._spaces.mask(observation)
         if not self._predict:
             return self._spaces.decode(self._agent(features, mask), observation)

@@ -39,7 +39,7 @@ def command(
     detections: Annotated[
         Path | None, typer.Option(help="In place of runs, a CSV of any detector's boxes.")
     ] = None,
-    truth: Annotated[Path | None, typer.Option(help="The CSV of true boxes for those.")] = None,
+    truth: Annotated[Path | None, typer.Option(help="The CSV of their ground truth.")] = None,
     models: Annotated[
         Path | None, typer.Option(help="For the paper's experiments: the folder `tamp fit` wrote.")
     ] = None,
@@ -52,8 +52,8 @@ def command(
 
     Each point is saved as it ends, and the same command resumes.
     """
-    options = [(own, spec) for own in (paper, settings, choice) for spec in fields(own)]
-    given = {spec.name for own, spec in options if getattr(own, spec.name) != spec.default}
+    options = [(group, spec) for group in (paper, settings, choice) for spec in fields(group)]
+    given = {spec.name for group, spec in options if getattr(group, spec.name) != spec.default}
     inputs: dict[str, Any] = {"runs": runs or (), "detections": detections, "truth": truth}
     others = inputs | {"scenario": scenario, "vary": vary, "json": json}
     given |= {name for name, value in others.items() if value}
@@ -61,11 +61,16 @@ def command(
     if stray := sorted(given - of_paper if models else given & {"scale", "coherence"}):
         raise InputError(f"{stray[0]}: is for a sweep {'without' if models else 'with'} --models")
     if models:
-        return _run_the_papers(models, out, paper)
+        from tamp.report.figures.sweeps import save_sweep_figures
+        from tamp.scheduler import sweep
+
+        tables = sweep(models, settings=paper, saved_in=out, show_progress=True)
+        tables.write(out)
+        save_sweep_figures(tables, out)
+        print(f"{tables.claims_markdown()}\nTables and figures are in {out}")
+        return
     if not (scenario and vary and "=" in vary):
-        raise InputError(
-            "give a scenario and --vary KEY=A,B,...; or --models for the paper's sweep"
-        )
+        raise InputError("give a scenario and --vary KEY=A,B,..., or else --models")
 
     from tamp._files.atomic import json_text
     from tamp.pipeline.sweeping import sweep_key
@@ -92,14 +97,3 @@ def _values(text: str) -> list[Any]:
     if len(words) > 1:
         return [value for word in words for value in _values(word)]
     return [_WORDS.get(word.lower(), word) for word in words]
-
-
-def _run_the_papers(models: Path, out: Path, settings: SweepSettings) -> None:
-    from tamp.report.figures.sweeps import save_sweep_figures
-    from tamp.scheduler import sweep
-
-    result = sweep(models, settings=settings, saved_in=out, show_progress=True)
-    result.write(out)
-    save_sweep_figures(result, out)
-    print(result.claims_markdown())
-    print(f"Tables and figures are in {out}")

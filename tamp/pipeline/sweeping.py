@@ -13,16 +13,8 @@ from tamp.pipeline import replaying
 from tamp.pipeline.sweep_settings import KeySweepSettings
 from tamp.report.latex import sweep_latex
 from tamp.scheduler import PolicySpec, Scenario, load_scenario, paired_lead
-from tamp.scheduler.experiments.key_sweep import (
-    Entry,
-    KeySweep,
-    Point,
-    Target,
-    TargetSearch,
-    is_number,
-    point_at,
-    takes_whole_numbers,
-)
+from tamp.scheduler.experiments import key_sweep
+from tamp.scheduler.experiments.key_sweep import Entry, KeySweep, Point, Target, is_number, point_at
 from tamp.scheduler.experiments.measuring import REPLAYED, Row, Sweeper
 from tamp.scheduler.experiments.sweep_files import results_table
 from tamp.scheduler.policies import PolicyChoice, expand_policies
@@ -54,7 +46,7 @@ def sweep_key(
         policies: Each as in `simulate`, or "all".
         runs: One or more run folders, to replay each point as well.
         detections: In place of runs, a CSV file of any detector's boxes.
-        truth: The CSV file of true boxes that goes with `detections`.
+        truth: The CSV file of ground truth that goes with `detections`.
         out: A folder for `<key>.csv`, `.json`, `.pdf`, `.png` and `.tex`. Each point is saved there
             as it ends, and the same call resumes.
         settings: Seeds, the rival, the target, and the options of `replay`.
@@ -75,23 +67,22 @@ def sweep_key(
     if runs or detections or truth:
         recorded = replaying.open_recordings(runs, detections, truth, settings)
         replayer = replaying.Replayer(recorded, replaying.ReplaySettings(**scoring))
-    elif unused := [key for key, own in scoring.items() if own != getattr(KeySweepSettings, key)]:
+    elif unused := [name for name in scoring if scoring[name] != getattr(KeySweepSettings, name)]:
         raise InputError(f"{unused[0]}: is for a replay; give runs, or detections and truth")
     entries = _entries([policies] if isinstance(policies, str) else [*policies], system, settings)
     plain = (value.item() if hasattr(value, "item") else value for value in values)
     points = [*{repr(value): point_at(system, entries, key, value) for value in plain}.values()]
     if not points:
         raise InputError(f"vary: give values, like {key}=1,2,4")
-    if settings.target_ap and not (len(points) > 1 and all(is_number(own.x) for own in points)):
+    if settings.target_ap and not (len(points) > 1 and all(is_number(at.x) for at in points)):
         raise InputError(f"target_ap: needs two or more values of {key}, and all of them numbers")
-    folder, against = Path(out) if out else None, settings.against
-    stem, against = f"{folder}/{safe_name(key)}", against and PolicySpec.of(against).name
+    folder = Path(out) if out else None
+    stem = f"{folder}/{safe_name(key)}"
+    more_columns = ("lead", "lead_ci95", "against", *(REPLAYED if replayer else ()))
 
     def table(by_point: list[list[Row]]) -> Any:
-        rows = [row for own in by_point for row in _with_leads(own, against)]
-        return results_table(
-            rows, ("lead", "lead_ci95", "against", *(REPLAYED if replayer else ()))
-        )
+        rows = [row for found in by_point for row in _with_leads(found, settings.against)]
+        return results_table(rows, more_columns)
 
     def save_finished(by_point: list[list[Row]]) -> None:
         if out:
@@ -100,7 +91,7 @@ def sweep_key(
     sweeper = Sweeper(settings.seed_range, settings.jobs, folder, show_progress, replayer)
     measured = sweeper.measure(points, save_finished)
     sweeper.add_bounds(points, measured)
-    rows, target_ap = [row for own in measured for row in own], settings.target_ap
+    rows, target_ap = [row for found in measured for row in found], settings.target_ap
     _warn(rows)
     by_topic = zip(*(row["assumptions"].split("; ") for row in rows), strict=False)
     protocol: Row = {"key": key, "assumptions": "; ".join(map(_in_common, by_topic))}
@@ -147,7 +138,7 @@ def _ap(row: Row) -> tuple[float, float]:
 
 def _with_leads(rows: list[Row], against: str | None) -> list[Row]:
     """Over the policy named; or the best baseline, preferably within budget; or the first."""
-    named = [row for row in rows if row["policy"] == against]
+    named = [row for row in rows if against and row["policy"] == PolicySpec.of(against).name]
     baselines = [row for row in rows if row["volume"] != "adaptive"]
     within_budget = [row for row in baselines if not row["regions_over_budget"]]
     rival = max(named or within_budget or baselines or rows[:1], key=_ap)
@@ -161,10 +152,10 @@ def _targets(
     sweeper: Sweeper, base: Scenario, key: str, entries: list[Entry], rows: list[Row], ap: float
 ) -> tuple[Target, ...]:
     """Run each policy at further values, all in step, until its crossing is narrowed down."""
-    whole, searches = takes_whole_numbers(key, entries), {}
+    whole, searches = key_sweep.takes_whole_numbers(key, entries), {}
     for name, _ in entries:
         curve = {row["x"]: _ap(row) for row in rows if row["policy"] == name}
-        searches[name] = TargetSearch(curve, ap, whole=whole)
+        searches[name] = key_sweep.TargetSearch(curve, ap, whole=whole)
     while True:
         finer: list[Point] = []
         for place, search in enumerate(searches.values()):
@@ -201,5 +192,5 @@ def _warn(rows: list[Row]) -> None:
     for (row, text), *others in by_kind.values():
         names = ", ".join(dict.fromkeys(other["policy"] for other, _ in others))
         more = f" (likewise in {len(others)} of the other rows: {names})" if others else ""
-        everywhere = all(text in own["warnings"] for own in rows)
+        everywhere = all(text in other["warnings"] for other in rows)
         warn(text if everywhere else f"at {row['experiment']} = {row['x']}, {text}{more}")

@@ -96,11 +96,9 @@ def sweep_latex(sweep: KeySweep) -> str:
         corner = "Policy" if across == "x" else key.partition(" (t")[0]
         lines.append(" & ".join([corner, *shown]) + r" \\")
         for figure, title in titles.items():
-            lines.append(
-                f"\\midrule\\multicolumn{{{len(shown) + 1}}}{{l}}{{\\emph{{{title}}}}} \\\\"
-            )
-            for name, own in cells[cells[across].isin(shown)].groupby(down, sort=False):
-                lines.append(" & ".join([str(name), *own[figure]]) + r" \\")
+            lines.append(rf"\midrule\multicolumn{{{len(shown) + 1}}}{{l}}{{\emph{{{title}}}}} \\")
+            for name, row in cells[cells[across].isin(shown)].groupby(down, sort=False):
+                lines.append(" & ".join([str(name), *row[figure]]) + r" \\")
         lines += [r"\bottomrule", r"\end{tabular}\par\smallskip"]
     return "\n".join([*lines, f"\\end{{{kind}}}", ""])
 
@@ -108,9 +106,8 @@ def sweep_latex(sweep: KeySweep) -> str:
 def sweep_text(sweep: KeySweep) -> str:
     """The assumptions, the table and the targets, for a terminal."""
     ap, rival = sweep.ap_column, _rival(sweep)
-    last, title = (
-        ("worst_region_ap", "worst region") if ap == "mean_ap" else ("mean_ap", "simulated")
-    )
+    last = "worst_region_ap" if ap == "mean_ap" else "mean_ap"
+    title = "worst region" if ap == "mean_ap" else "simulated"
     table = [[sweep.key, "policy", ap_label(sweep), f"lead over {rival}", title]]
     for row in sweep.results.to_dict("records"):
         lead = _figure(row["lead"], row["lead_ci95"], "+")

@@ -35,6 +35,7 @@ _X_LABELS = {
 _PRESET_DASHES: tuple[Literal["--", ":"], ...] = ("--", ":")
 _SIZE_IN = (7.16, 3.7)  # the width of two IEEE columns
 _COLUMN_IN = 3.5
+_BOUND: dict[str, Any] = {"color": "black", "dashes": (6, 1.5, 1, 1.5), "lw": 1.2}
 _LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False}
 _LEGEND |= {"fontsize": 7.5, "columnspacing": 1.0}
 
@@ -63,7 +64,7 @@ def key_figure(sweep: KeySweep) -> Figure:
         legend.append(Line2D([], [], label=plain(textwrap.fill(name, 50)), **look))
     ceiling = rows.groupby("x")["upper_bound_ap"].max()
     if numeric and ap == "mean_ap" and ceiling.notna().any():
-        legend += axes.plot(ceiling, color="black", dashes=(6, 1.5, 1, 1.5), lw=1, label="bound")
+        legend += axes.plot(ceiling, label="bound", **_BOUND)
     if target_ap := sweep.protocol["target_ap"]:
         legend.append(axes.axhline(target_ap, color=GREY, linestyle=":", lw=1, label="target"))
     if not numeric:
@@ -86,7 +87,7 @@ def key_figure(sweep: KeySweep) -> Figure:
 
 def _is_geometric(values: list[float]) -> bool:
     """Whether rising values are more evenly spaced on a logarithmic axis, and span enough."""
-    spread = [np.diff(own).std() / np.ptp(own) for own in (np.log(values), np.array(values))]
+    spread = [np.diff(ticks).std() / np.ptp(ticks) for ticks in (np.log(values), np.array(values))]
     return bool(values[-1] >= 8 * values[0] and spread[0] < spread[1])
 
 
@@ -145,16 +146,16 @@ def _draw_policies(figure: Figure, rows: pd.DataFrame, experiment: str) -> list[
     for axes, (volume, title) in zip(all_axes, panels.items(), strict=True):
         ceiling = rows.groupby("x")["upper_bound_ap"].max()
         if ceiling.notna().any():
-            (legend["bound"],) = axes.plot(ceiling, color="black", dashes=(6, 1.5, 1, 1.5), lw=1.2)
+            (legend["bound"],) = axes.plot(ceiling, **_BOUND)
         shown = rows[rows["volume"].isin(["adaptive", volume])]
-        for policy, own in shown.groupby("policy", sort=False):
+        for policy, curve in shown.groupby("policy", sort=False):
             look = _look(str(policy))
             legend[str(policy)] = Line2D([], [], **look)
-            if own["volume"].iloc[0] == "preset" and not swept:
+            if curve["volume"].iloc[0] == "preset" and not swept:
                 for volume_mb, dash in dashes.items():
-                    _line(axes, own[own["volume_mb"] == volume_mb], {**look, "linestyle": dash})
+                    _line(axes, curve[curve["volume_mb"] == volume_mb], {**look, "linestyle": dash})
             else:
-                _line(axes, own, look)
+                _line(axes, curve, look)
         tidy(axes).set_title(title, fontsize=9)
         axes.set_xlabel(_X_LABELS[experiment.split("-")[0]], fontsize=9)
         if experiment == "coherence":
@@ -199,16 +200,10 @@ def _draw_history(figure: Figure, history: pd.DataFrame, upper_bound_ap: float) 
         line.set_label(f"tamp, V = {v:.1e}".replace(".0e", "e"))
         legend.append(line)
     budget_mb = float(history["budget_mb"].iloc[0])
-    legend += [
-        ap_axes.axhline(
-            upper_bound_ap, color="black", dashes=(6, 1.5, 1, 1.5), lw=1.2, label="bound, within Γ"
-        ),
-        volume_axes.axhline(budget_mb, color=GREY, linestyle="--", lw=1, label="budget Γ"),
-    ]
-    for axes, label in (
-        (ap_axes, "Mean AP so far"),
-        (volume_axes, "Mean volume so far (Mb per slot)"),
-    ):
+    legend.append(ap_axes.axhline(upper_bound_ap, label="bound, within Γ", **_BOUND))
+    legend.append(volume_axes.axhline(budget_mb, color=GREY, ls="--", lw=1, label="budget Γ"))
+    ap_axes.set_ylabel("Mean AP so far", fontsize=9)
+    volume_axes.set_ylabel("Mean volume so far (Mb per slot)", fontsize=9)
+    for axes in figure.axes:
         tidy(axes).set_xlabel("Slots", fontsize=9)
-        axes.set_ylabel(label, fontsize=9)
     return legend

@@ -22,7 +22,6 @@ WINDOW_MS = 100.0  # a policy sees the mean rate of this much of the past
 LEAST_SEEN_SHARE = 0.01  # of the mean rate
 MAX_PERIOD_SLOTS = 20_000_000  # of a recording
 ALL_BUT_ROUNDING = 1 - 1e-9  # so that the last bit of a message does not wait out an outage
-_BLOCK_SLOTS = 2048
 _PATH_SLOTS = 2**19
 _FEWEST_STAYS, _MOST_STAYS = 1024, 2**19
 _TRAINING_SLOTS, _FEWEST_TRAINING_STAYS = 2**20, 64
@@ -157,8 +156,7 @@ class TraceChannel(Channel):
     @override
     def rate_mbps(self, region: Uplink, slot: int, draw: float) -> float:
         """The mean rate of the last 100 ms, and at least 1% of the trace's mean."""
-        block, place = divmod(slot, _BLOCK_SLOTS)
-        return _seen_in_block(self.trace(region), region.slot_ms, block).item(place)
+        return self.trace(region).seen_mbps(np.array([slot]), region.slot_ms).item()
 
     @override
     def sending_slots(
@@ -245,8 +243,3 @@ def _path(chain: MarkovChannel, rate_mbps: tuple[float, float], slot_ms: float) 
     quantiles[order] = shares.cumsum() - shares / 2
     working = (quantiles - chain.outage_share) / (1 - chain.outage_share)
     return RateTrace.of(times_ms, np.where(working < 0, 0.0, low + (high - low) * working))
-
-
-@lru_cache(maxsize=1024)
-def _seen_in_block(trace: RateTrace, slot_ms: float, block: int) -> Floats:
-    return trace.seen_mbps(block * _BLOCK_SLOTS + np.arange(_BLOCK_SLOTS), slot_ms)

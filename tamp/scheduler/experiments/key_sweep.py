@@ -23,7 +23,7 @@ _PAIRS = {
     "extraction_ms": ("shift", "scale"),
     "detection_ms": ("shift", "scale"),
 }
-_KEY = re.compile(r"(?:regions[.\[](?P<group>\d+)\]?\.)?(?P<name>[^.]*)(?:\.(?P<part>.+))?")
+_KEY = re.compile(r"(?:regions[.\[](?P<index>\d+)\]?\.)?(?P<name>[^.]*)(?:\.(?P<part>.+))?")
 _WHOLE_KEYS = ("regions", "count", "capacity", "slots", "volumes")
 _HALVINGS = 5  # of the gap between two given values: 2% of the value, where they double
 
@@ -52,24 +52,27 @@ def point_at(scenario: Scenario, entries: Sequence[Entry], key: str, value: Any)
     except InputError as error:
         raise InputError(f"{key} = {x}: {error}") from None
     name = key.removeprefix("policy.")
-    takers = {own: spec for own, spec in entries if name in _parameters(spec)}
+    takers = {policy: spec for policy, spec in entries if name in _parameters(spec)}
     if not takers:
         known = [*of_scenario, *of_channel, *(p for _, spec in entries for p in _parameters(spec))]
         raise InputError(
             f"vary: {key!r} is no key of the scenario and no parameter of a policy"
             f"{suggestion(name, known)}; choose from {', '.join(dict.fromkeys(known))}"
         )
-    if fixed := [own for own, spec in takers.items() if name in dict(spec.parameters)]:
+    if fixed := [policy for policy, spec in takers.items() if name in dict(spec.parameters)]:
         raise InputError(f"vary: {fixed[0]} fixes {name}; leave it out there")
-    varied = {own: PolicySpec.of(spec, **{name: value}) for own, spec in takers.items()}
-    return Point(key, x, scenario, tuple((own, varied.get(own, spec)) for own, spec in entries))
+    varied = (
+        (policy, PolicySpec.of(spec, **{name: value}) if policy in takers else spec)
+        for policy, spec in entries
+    )
+    return Point(key, x, scenario, tuple(varied))
 
 
 def takes_whole_numbers(key: str, entries: Sequence[Entry]) -> bool:
     """Whether the key counts something: a policy's parameter does if it is annotated `int`."""
     name = key.rpartition(".")[2]
-    declared = [_parameters(spec).get(name) for _, spec in entries]
-    return name in _WHOLE_KEYS or any(own and own.annotation in (int, "int") for own in declared)
+    types = [getattr(_parameters(spec).get(name), "annotation", None) for _, spec in entries]
+    return name in _WHOLE_KEYS or int in types or "int" in types
 
 
 def _parameters(spec: PolicySpec) -> dict[str, inspect.Parameter]:
@@ -77,15 +80,15 @@ def _parameters(spec: PolicySpec) -> dict[str, inspect.Parameter]:
 
 
 def _with_key(
-    scenario: Scenario, value: Any, group: str | None, name: str, part: str | None
+    scenario: Scenario, value: Any, index: str | None, name: str, part: str | None
 ) -> Scenario:
-    """Without `group`, the key is set for all regions, also where a group had its own value."""
+    """Set a key in the group at `index`; with none, in the scenario and in all its groups."""
     if part and name != "channel" and part not in _PAIRS.get(name, ()):
         parts = " and ".join(_PAIRS.get(name, ["no parts"]))
         raise InputError(f"{name} has {parts}; one group's key is written like regions[0].count")
     if name == "regions":
         return _with_region_count(scenario, value)
-    if group and (int(group) >= len(scenario.regions) or name not in RegionGroup.model_fields):
+    if index and (int(index) >= len(scenario.regions) or name not in RegionGroup.model_fields):
         raise InputError(f"no such key in the {len(scenario.regions)} groups, counted from 0")
 
     def changed(keys: Scenario | RegionGroup) -> Any:
@@ -94,27 +97,24 @@ def _with_key(
         old: Any = getattr(keys, name) or getattr(scenario, name, None)
         if name == "channel":
             return type(old)(**dict(old) | {part: value})
-        return [value if own == part else end for own, end in zip(_PAIRS[name], old, strict=True)]
+        return [value, old[1]] if part == _PAIRS[name][0] else [old[0], value]
 
-    def takes(place: int, own: RegionGroup) -> bool:
-        if group:
-            return place == int(group)
-        if name in Scenario.model_fields:  # a recording refuses rate_mbps, and says why
-            return getattr(own, name, None) is not None or bool(
-                name == "rate_mbps" and own.rate_trace
-            )
-        return bool(own.rate_trace) if name.startswith("trace_") else bool(own.channel or not part)
+    def takes(place: int, group: RegionGroup) -> bool:
+        if index:
+            return place == int(index)
+        if name in Scenario.model_fields:
+            return getattr(group, name, None) is not None
+        return bool(group.rate_trace if name.startswith("trace_") else group.channel or not part)
 
-    chosen = [own for place, own in enumerate(scenario.regions) if takes(place, own)]
-    shared = {name: changed(scenario)} if name in Scenario.model_fields and not group else {}
+    groups = [*scenario.regions]
+    chosen = [group for place, group in enumerate(groups) if takes(place, group)]
+    shared = {name: changed(scenario)} if name in Scenario.model_fields and not index else {}
     if not (chosen or shared) or (name == "channel" and part and not chosen[0].channel):
         raise InputError(f"no group has a {'channel' if part else 'rate_trace'} to set it for")
-    if name == "rate_mbps" and any(own.rate_trace for own in chosen):
+    if name == "rate_mbps" and any(group.rate_trace for group in (chosen if index else groups)):
         raise InputError("a group is on a recorded link; vary trace_mean_mbps")
-    groups = [
-        own.replace(**{name: changed(own)}) if takes(place, own) else own
-        for place, own in enumerate(scenario.regions)
-    ]
+    for place, group in enumerate(groups):
+        groups[place] = group.replace(**{name: changed(group)}) if takes(place, group) else group
     return scenario.replace(regions=groups, **shared)
 
 
@@ -134,15 +134,12 @@ class Target(NamedTuple):
     """Where a policy reaches the target AP.
 
     Attributes:
-        policy: Its name.
         status: "reached", "out of reach", or "met at every value", when the limit lies beyond them.
         side: "at least" if AP rises with the key, and else "at most".
         value: Where the mean AP crosses the target. For a count, the last that still reaches it.
         low: With `high`, the values at which the AP's 95% interval holds the target, widened to the
             measured values on either side. None where that runs past the values swept.
-        high: See `low`.
-        best_ap: The highest mean AP measured.
-        best_value: Where that was.
+        best_ap: The highest mean AP measured, which was at `best_value`.
     """
 
     policy: str
@@ -160,7 +157,6 @@ class KeySweep:
     """What `sweep_key` measured.
 
     Attributes:
-        key: What was varied.
         results: A row for each value `x` and policy. `lead` is the difference from the policy in
             `against`, paired by seed; in a replay it is of `streaming_ap`.
         targets: With a `target_ap`, where each policy reaches it.

@@ -72,16 +72,16 @@ class Sweeper:
         keys = [[joblib.hash(code + text, "sha1") for text in texts] for texts in facts]
         wanted = _CALLS_PER_PROCESS * joblib.effective_n_jobs(self._jobs)
         slow = sum(not self._is_quick(spec) for point in points for _, spec in point.entries)
-        for point, own in zip(points, keys, strict=True):
-            for (name, spec), key in zip(point.entries, own, strict=True):
+        for point, point_keys in zip(points, keys, strict=True):
+            for (name, spec), key in zip(point.entries, point_keys, strict=True):
                 pieces = 1 if self._is_quick(spec) else min(-(-wanted // slow), len(self.seeds))
                 work[key] = self._work(point, name, spec, pieces)
 
         def finished() -> list[list[Row]]:
             return [
-                [self._done[key] | {"experiment": point.key, "x": point.x} for key in own]
-                for point, own in zip(points, keys, strict=True)
-                if all(key in self._done for key in own)
+                [self._done[key] | {"experiment": point.key, "x": point.x} for key in point_keys]
+                for point, point_keys in zip(points, keys, strict=True)
+                if all(key in self._done for key in point_keys)
             ]
 
         for _ in self._run("Sweeping", work):
@@ -96,9 +96,8 @@ class Sweeper:
             scenario = self._played(point.scenario)
             any_volume = not all(spec.is_compiled for _, spec in point.entries)
             sent_mb = sorted({row["volume_mb"] for row in rows} - {None})
-            keys.append(
-                joblib.hash(f"{code}{self._describe(scenario)}{any_volume}{sent_mb}", "sha1")
-            )
+            facts = f"{code}{self._describe(scenario)}{any_volume}{sent_mb}"
+            keys.append(joblib.hash(facts, "sha1"))
             work[keys[-1]] = [partial(_bound, scenario, any_volume, sent_mb)], lambda ends: ends[0]
         list(self._run("Bounding", work))
         for key, rows in zip(keys, measured, strict=True):
@@ -144,7 +143,7 @@ class Sweeper:
         play = partial(_play, alone, self._recordings, self.seeds)
 
         def join(ends: list[tuple[float | None, list[Any]]]) -> Row:
-            volume_mb, played = ends[0][0], [run for _, own in ends for run in own]
+            volume_mb, played = ends[0][0], [run for _, piece in ends for run in piece]
             if self.replayer:
                 shown = self.replayer.summarise(scenario, spec, self.seeds, volume_mb, played)
                 result, row = shown.simulated, {key: getattr(shown, key) for key in REPLAYED}
@@ -171,16 +170,17 @@ class Sweeper:
         for key in work.keys() - self._done.keys() if self.out else ():
             with suppress(InputError):  # absent or damaged, and so run again
                 self._done[key] = read_json(f"{self.out}/points/{key}.json")
-        left, files = {key: own for key, own in work.items() if key not in self._done}, _UserFiles()
-        calls = [partial(_after, files, call) for own, _ in left.values() for call in own]
+        left = {key: task for key, task in work.items() if key not in self._done}
+        in_worker = partial(_in_worker, _UserFiles(), dict(BASELINES))
+        calls = [partial(in_worker, call) for pieces, _ in left.values() for call in pieces]
         jobs = self._jobs if len(calls) >= joblib.effective_n_jobs(self._jobs) else len(calls)
         pool = joblib.Parallel(jobs or 1, return_as="generator", batch_size=1)
         ends = pool(joblib.delayed(call)() for call in calls)
         if len(left) < len(work):
             title += f" ({len(work) - len(left)} of {len(work)} resumed)"
         with progress(title, len(left), show=self.show_progress) as advance:
-            for key, (own, join) in left.items():
-                self._done[key] = join([next(ends) for _ in own])
+            for key, (pieces, join) in left.items():
+                self._done[key] = join([next(ends) for _ in pieces])
                 if self.out:
                     write_json(self.out / "points" / f"{key}.json", self._done[key])
                 advance(1)
@@ -189,27 +189,24 @@ class Sweeper:
 
 
 class _UserFiles:
-    """Unpickled in another process, it runs the user's files there, and brings their baselines."""
+    """Unpickled in another process, it runs the user's files there, once for each sweep."""
 
     def __init__(self) -> None:
-        self._files, self._token = tuple(loaded_files()), uuid.uuid4().hex
+        self._files, self._sweep_id = tuple(loaded_files()), uuid.uuid4().hex
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load_files, (self._files, self._token), dict(BASELINES)
-
-    def __setstate__(self, baselines: dict[str, Any]) -> None:
-        BASELINES.update(baselines)
+        return _load_files, (self._files, self._sweep_id)
 
 
 @lru_cache(maxsize=1)
-def _load_files(files: tuple[str, ...], token: str) -> _UserFiles:
+def _load_files(files: tuple[str, ...], sweep_id: str) -> None:
     for file in filter(isfile, files):
         load_file(file)
-    return _UserFiles()
 
 
-def _after(files: _UserFiles, call: Callable[[], Any]) -> Any:
-    """The files are unpickled first, since the call may hold classes that they define."""
+def _in_worker(files: _UserFiles, baselines: dict[str, Any], call: Callable[[], Any]) -> Any:
+    """`files` is unpickled first, since the other arguments may hold classes that they define."""
+    BASELINES.update(baselines)
     return call()
 
 
@@ -273,8 +270,7 @@ def _is_users(file: object) -> bool:
 
 def _code_digest() -> str:
     """Of tamp's source, and of every imported file that is not an installed library's."""
-    imported: list[Any] = [
-        getattr(module, "__dict__", {}).get("__file__") for module in [*sys.modules.values()]
-    ]
+    modules = [*sys.modules.values()]
+    imported: list[Any] = [getattr(module, "__dict__", {}).get("__file__") for module in modules]
     files = {*_SOURCE.rglob("*.py"), *map(Path, filter(_is_users, imported))}
     return str(joblib.hash("".join(map(file_sha256, sorted(files)))))
