@@ -82,7 +82,7 @@ class Benchmark:
 
     @property
     def output_limit_m(self) -> tuple[float, float]:
-        """The farthest |x| and |y| that a box may reach."""
+        """How far from the receiver a box may reach, along x and along y."""
         x0, y0, _, x1, y1, _ = self.truth_range_m
         return max(-x0, x1), max(-y0, y1)
 
