@@ -42,6 +42,8 @@ def exports():
             directive = f"autofunction:: {package.__name__}.{name}"
             if inspect.isclass(value):
                 directive = f"autoclass:: {package.__name__}.{name}\n   :members:"
+            elif not callable(value):
+                directive = f"data:: {package.__name__}.{name}\n\n   A `{type(value).__name__}`."
             if value.__module__.startswith(package.__name__):  # other packages list their own
                 yield f"```{{eval-rst}}\n.. {directive}\n```"
 

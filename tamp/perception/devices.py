@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch.nn import functional
@@ -102,7 +103,7 @@ def tf32_allowed(allowed: bool) -> Iterator[None]:
     cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
     # Since 2.9 torch has new switches too, and reading an old one, as `cudnn.flags` does, raises an
     # error unless they all agree. So the old ones are set first, and never read beside the new.
-    new = [matmul, cudnn.conv, cudnn.rnn] if hasattr(cudnn, "conv") else []
+    new: list[Any] = [matmul, cudnn.conv, cudnn.rnn] if hasattr(cudnn, "conv") else []
     precisions = [switch.fp32_precision for switch in new]
     before = [name == "tf32" for name in precisions[:2]] or [matmul.allow_tf32, cudnn.allow_tf32]
 

@@ -129,7 +129,8 @@ def pixel_weights(mask: Bools, size: tuple[int, ...]) -> NDArray[np.float32]:
     """A mask resized bilinearly, as fusion does, but in integers, so that all machines agree."""
     (rows, row_shares, row_unit), (columns, shares, unit) = map(_between, mask.shape, size)
     # Most rows and columns are empty.
-    y, x = (np.flatnonzero(mask.any(axis)[near].any(0)) for axis, near in ((1, rows), (0, columns)))
+    y = np.flatnonzero(np.asarray(mask.any(1))[rows].any(0))
+    x = np.flatnonzero(np.asarray(mask.any(0))[columns].any(0))
     span, weights = slice(x[0], x[-1] + 1) if len(x) else slice(0), np.zeros(size[:2], np.float32)
     lines = mask.take(columns[0, span], 1) * shares[0, span]
     lines += mask.take(columns[1, span], 1) * shares[1, span]

@@ -26,7 +26,7 @@ _SEED, _SEQUENCES, _FRAMES = 2025, 5, 19
 _AGES_S = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0)  # dense where AP falls fastest
 _THRESHOLDS = (0.03, 0.11, 0.18, 0.225, 0.255, 0.285)  # from all of the AP down to half of it
 _SCALE = 0.1  # this small network's messages are about a tenth of the paper's
-_REPLAY_SEEDS = 3
+_RESAMPLES, _REPLAY_SEEDS, _LOAD_REGIONS = 100, 3, (6, 18, 36)  # fewer than `run`'s, for time
 _MOST_WORKERS = 4
 
 
@@ -56,6 +56,8 @@ def run_demo(
         codec="transform",
         thresholds=_THRESHOLDS,
         aoi_s=_AGES_S,
+        resamples=_RESAMPLES,
+        load_regions=_LOAD_REGIONS,
         model=model,
         scale=_SCALE,
         scan_rate_hz=scan_rate_hz,

@@ -27,7 +27,8 @@ def calibration_samples(
 
     The first `whole` sensors send nothing, unless they are alone.
     """
-    generator, samples, boxes = torch.Generator().manual_seed(0), [], 0.0
+    samples: list[CalibrationSample] = []
+    generator, boxes = torch.Generator().manual_seed(0), 0.0
     for features, confidence in frames:
         first = min(whole, len(features) - 1)
         backgrounds = features[first:, :, ::2, ::2].cpu().flatten(2).median(2).values
