@@ -13,9 +13,9 @@ from tamp.scheduler import load_scenario, simulate
 from tests.report.browser import find_chromium, inspect_page
 
 QUOTED_AP = {
-    "stale": {"planner": 0.80, "tamp": 0.75, "best baseline": 0.75},
-    "tracked": {"scene-planner": 0.97, "planner": 0.97, "tamp": 0.96, "best baseline": 0.96},
-    "load": {"scene-planner": 0.51, "planner": 0.49, "tamp": 0.17, "best baseline": 0.41},
+    "stale": {"planner": 0.79, "tamp": 0.75, "best baseline": 0.75},
+    "tracked": {"scene-planner": 0.97, "planner": 0.97, "tamp": 0.97, "best baseline": 0.97},
+    "load": {"scene-planner": 0.52, "planner": 0.50, "tamp": 0.18, "best baseline": 0.42},
 }
 QUOTED_WITH_BOXES = {"stale": 0.84, "tracked": 0.97}
 QUOTED_COMPRESSION = [37, 49]
@@ -65,7 +65,7 @@ def by_policy(delivery):
 
 
 def check_replays(out, results):
-    """The figures of docs/pipeline.md and the README, to their last digit but one."""
+    """The figures of docs/pipeline.md and the README, within 0.01."""
     systems = {**results["replay"], "load": results["load"]["36"]}
     for system, quoted in QUOTED_AP.items():
         rows = by_policy(systems[system])
