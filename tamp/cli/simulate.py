@@ -36,7 +36,7 @@ def command(
     from tamp._files.atomic import json_text
     from tamp.scheduler.experiments.comparison import share_of_bound
     from tamp.scheduler.policies import expand_policies
-    from tamp.scheduler.relaxation.upper_bound import bound_keys, why_no_bound
+    from tamp.scheduler.relaxation.dual import bound_keys, why_no_bound
     from tamp.scheduler.results import merged_warnings
     from tamp.scheduler.text import describe_comparison, describe_result
 
@@ -44,9 +44,8 @@ def command(
     (policy, *others), left_out = expand_policies(choice.policy, system)
     if others or left_out:
         if trace or plot:
-            raise InputError(
-                f"--{'trace' if trace else 'plot'} follows one policy; name it with --policy"
-            )
+            flag = "--trace" if trace else "--plot"
+            raise InputError(f"{flag} follows one policy; name it with --policy")
         with_bound |= "all" in map(str.lower, choice.policy)
         comparison = scheduler.compare(
             system,

@@ -25,8 +25,8 @@ from .policies.base import Policy as Policy
 from .policies.base import RegionState as RegionState
 from .region import Region as Region
 from .region import Regions as Regions
-from .relaxation.upper_bound import Bound as Bound
-from .relaxation.upper_bound import bound as bound
+from .relaxation.dual import Bound as Bound
+from .relaxation.dual import bound as bound
 from .results import Result as Result
 from .results import paired_lead as paired_lead
 from .scenario import RegionGroup as RegionGroup

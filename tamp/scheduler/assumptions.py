@@ -5,7 +5,7 @@ from tamp.scheduler.scenario import RegionGroup, Scenario
 
 
 def assumptions_line(scenario: Scenario, **instead: str) -> str:
-    """`scans`, `compression`, `compensation` and `channel`; a keyword replaces that part's words.
+    """The words on `scans`, `compression`, `compensation` and `channel`, which keywords replace.
 
     Where groups differ, each variant is named with its groups.
     """

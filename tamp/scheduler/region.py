@@ -121,9 +121,8 @@ class Region:
         Returns:
             Slots of extraction, transmission and detection.
         """
-        return (
-            self._processing_slots + scan_age_slots + self.transmission_slots(volume_mb, rate_mbps)
-        )
+        air_slots = self.transmission_slots(volume_mb, rate_mbps)
+        return self._processing_slots + scan_age_slots + air_slots
 
     def mean_delay_slots(self, volume_mb: float) -> float:
         """D(b, r) at the channel's typical rate: for uniform rates, the mean over them.

@@ -28,7 +28,6 @@ MAX_SLOTS = 10_000_000
 MAX_REGIONS = 100_000
 MAX_VOLUMES = 256
 
-
 _TRACE_KEYS = ("rate_trace", "planner_trace")
 _FIRST_VERSION = {
     **dict.fromkeys(("model", "count", "name", "budget_mb", "v", "rate_mbps"), 1),

@@ -3,7 +3,7 @@
 from tamp._text import text_table
 from tamp.scheduler.assumptions import assumptions_line
 from tamp.scheduler.experiments.comparison import Comparison, share_of_bound
-from tamp.scheduler.relaxation.upper_bound import Bound
+from tamp.scheduler.relaxation.dual import Bound
 from tamp.scheduler.results import Result, is_synthetic, paired_lead
 from tamp.scheduler.scenario import Scenario
 

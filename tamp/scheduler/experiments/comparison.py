@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.scheduler.policies import BASELINES, PolicyChoice, PolicySpec, expand_policies
-from tamp.scheduler.relaxation.upper_bound import Bound, bound, bound_keys, why_no_bound
+from tamp.scheduler.relaxation.dual import Bound, bound, bound_keys, why_no_bound
 from tamp.scheduler.results import Result, header, paired_lead
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
@@ -128,22 +128,22 @@ def compare(
         ThreadPoolExecutor(1) as pool,
     ):
 
-        def run(number: int) -> tuple[int, Result]:
-            result = evaluate(scenario, jobs[number][0], settings.seed_range, jobs[number][1])
+        def run(job: tuple[PolicySpec, float | None]) -> Result:
+            result = evaluate(scenario, job[0], settings.seed_range, job[1])
             advance(1)
-            return number, result
+            return result
 
         # The baselines and then the bound take about as long as the other policies beside them.
-        others = [number for number, (spec, _) in enumerate(jobs) if not spec.is_baseline]
-        beside = (pool.map if built_in and work <= _MOST_THREADED_WORK else map)(run, others)
-        results = dict(run(number) for number in range(len(jobs)) if number not in others)
-        sent_mb = [result.volume_mb for result in results.values() if result.volume_mb]
+        apply = pool.map if built_in and work <= _MOST_THREADED_WORK else map
+        others = apply(run, [job for job in jobs if not job[0].is_baseline])
+        baselines = [run(job) for job in jobs if job[0].is_baseline]
+        sent_mb = [result.volume_mb for result in baselines if result.volume_mb]
         ceiling = None
         if with_bound and not why_no_bound(scenario):
             ceiling = bound(scenario, any_volume=not built_in, extra_volumes_mb=sent_mb)
         advance(1)
-        results.update(beside)
-    return Comparison(bound=ceiling, results=tuple(results[number] for number in sorted(results)))
+        results = tuple(baselines.pop(0) if spec.is_baseline else next(others) for spec, _ in jobs)
+    return Comparison(bound=ceiling, results=results)
 
 
 def share_of_bound(result: Result, ceiling: Bound | None) -> float | None:

@@ -61,7 +61,8 @@ def register_policy(name: str, factory: Factory | None = None) -> Any:
 
 def policy_names() -> tuple[str, ...]:
     """The policies that can be simulated: those that choose their volumes, then the baselines."""
-    return tuple(name for name in POLICIES | BASELINES if not PolicySpec(name).sees_scene)
+    known = (POLICIES | BASELINES).items()
+    return tuple(name for name, factory in known if not getattr(factory, "sees_scene", False))
 
 
 @dataclass(frozen=True)
@@ -127,11 +128,6 @@ class PolicySpec:
     def is_compiled(self) -> bool:
         """Whether the compiled simulator has it."""
         return self.factory in _COMPILED.values()
-
-    @property
-    def sees_scene(self) -> bool:
-        """Whether it looks at tracks, and so runs only in a replay."""
-        return bool(getattr(self.factory, "sees_scene", False))
 
     def check_parameters(self) -> None:
         """Refuse a parameter that the policy does not take, or the lack of one that it needs."""

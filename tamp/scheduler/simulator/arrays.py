@@ -15,7 +15,7 @@ def _record(whole: str, real: str) -> np.dtype[np.void]:
     return np.dtype([(name, "i8") for name in whole.split()] + [(n, "f8") for n in real.split()])
 
 
-# A region's settings, then its state and its sums. `shown` and `sending` are rows of the tables.
+# A region's settings, state and sums. `shown` (its latest result) and `sending` are table rows.
 # On a trace, `first_seen` and the two steps say which part of the system's arrays is its link's.
 # `slots_per_mb` is the time on the air at 1 Mbit/s.
 SITE = _record(

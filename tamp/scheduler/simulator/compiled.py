@@ -185,24 +185,20 @@ def _pack_slots(spans: tuple[_Span, ...], slot_ms: float) -> tuple[Floats, Ints]
 def sites_of(regions: Sequence[Region], fixed_mb: float | None) -> Records:
     """(regions,) records of `SITE`, as a run begins."""
     models = [*dict.fromkeys(region._curves for region in regions)]
-    sites = {
-        key: _site(region, models.index(region._curves) * (len(region.volumes_mb) + 1), fixed_mb)
-        for key, region in {id(region): region for region in regions}.items()
-    }
+    distinct = {id(region): region for region in regions}
+    sites = dict(zip(distinct, np.zeros(len(distinct), SITE), strict=True))
+    for site, region in zip(sites.values(), distinct.values(), strict=True):
+        stride = len(region.volumes_mb) + 1
+        site["first_row"] = site["shown"] = models.index(region._curves) * stride
+        site["aoi_slots"], site["end_slot"], site["chosen_slot"] = 1, -1, -1
+        site["budget_mb"], site["v"] = region.budget_mb, region.v
+        site["sensors"], site["scan_period"] = region.model.sensors, region.scan_period_slots
+        site["period_slots"] = region.channel.period_slots(region)
+        site["slots_per_mb"] = region.transmission_slots(1.0, 1.0)
+        site["rate_low"], site["rate_high"] = region.rate_mbps
+        site["extraction_shift"], site["extraction_scale"] = region.extraction_ms
+        site["detection_shift"], site["detection_scale"] = region.detection_ms
+        site["processing_slots"] = region._processing_slots
+        site["mean_delay_slots"] = region.mean_delay_slots(region.fixed_volume_mb(fixed_mb))
+        site["oldest_fitted_slots"] = region._oldest_fitted_slots
     return np.array([sites[id(region)] for region in regions], dtype=SITE)
-
-
-def _site(region: Region, first_row: int, fixed_mb: float | None) -> tuple[float, ...]:
-    values: dict[str, float] = {"first_row": first_row, "shown": first_row, "aoi_slots": 1}
-    values |= {"end_slot": -1, "chosen_slot": -1, "sensors": region.model.sensors}
-    values |= {"budget_mb": region.budget_mb, "v": region.v}
-    values["scan_period"] = region.scan_period_slots
-    values["period_slots"] = region.channel.period_slots(region)
-    values["slots_per_mb"] = region.transmission_slots(1.0, 1.0)
-    values["rate_low"], values["rate_high"] = region.rate_mbps
-    values["extraction_shift"], values["extraction_scale"] = region.extraction_ms
-    values["detection_shift"], values["detection_scale"] = region.detection_ms
-    values["processing_slots"] = region._processing_slots
-    values["mean_delay_slots"] = region.mean_delay_slots(region.fixed_volume_mb(fixed_mb))
-    values["oldest_fitted_slots"] = region._oldest_fitted_slots
-    return tuple(values.get(name, 0) for name in SITE.names or ())

@@ -23,7 +23,13 @@ _BLOCK_REGION_SLOTS = 2**14  # drawn at once
 class Simulation:
     """One run that the caller steps through, slot by slot (the paper's Algorithm 1).
 
-    Between two steps, the tasks due in `slot` have ended and its AP is counted.
+    Every region begins idle, with a result of its smallest volume at age 1. Between two steps,
+    the tasks due in `slot` have ended and its AP is counted.
+
+    Args:
+        scenario: The system.
+        seed: Decides the rates, the delays, the scans' phases and `rng`.
+        trace: Keep every slot's details in the tally.
 
     Attributes:
         slot: The present slot, from 0.
@@ -42,13 +48,6 @@ class Simulation:
     ap: Floats
 
     def __init__(self, scenario: Scenario, seed: int = 0, *, trace: bool = False) -> None:
-        """Begin slot 0, with every region idle and showing its smallest volume at age 1.
-
-        Args:
-            scenario: The system.
-            seed: Decides the rates, the delays, the scans' phases and `rng`.
-            trace: Keep every slot's details in the tally.
-        """
         self.scenario, self.regions, self.slot = scenario, regions_of(scenario), 0
         self.rng = np.random.default_rng(seed)
         count, stream = len(self.regions), stream_of(seed)

@@ -10,7 +10,7 @@ from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.scheduler.channels.settings import ChannelSettings
 from tamp.scheduler.policies import PolicyChoice, PolicySpec
-from tamp.scheduler.policies.base import ArrayPolicy, CompiledPolicy, Policy
+from tamp.scheduler.policies.base import ArrayPolicy, CompiledPolicy
 from tamp.scheduler.region import common_range_mb, regions_of
 from tamp.scheduler.results import Result, summarise
 from tamp.scheduler.scenario import Scenario
@@ -124,7 +124,7 @@ def runs(
         fresh: Any = spec.make(scenario, volume_mb)
         if not callable(getattr(fresh, "decide", None)):
             raise InputError(f"policy {spec.name}: has no method `decide`; subclass IndexPolicy")
-        refuse_scene(spec.name, fresh)  # a function may make one, and not say so itself
+        _refuse_scene(spec.name, fresh)  # a function may make one, and not say so itself
         auctions = getattr(fresh.decide, "__func__", None) is ArrayPolicy.decide
         if auctions and isinstance(fresh, ArrayPolicy) and has_compiled_channels(scenario):
             vars(fresh).setdefault("rng", np.random.default_rng(seed))
@@ -154,11 +154,11 @@ def schedules(
 
 def check_policy(spec: PolicySpec) -> None:
     """Name a policy that cannot be simulated, or a wrong parameter, before any other is run."""
-    refuse_scene(spec.name, spec)
+    _refuse_scene(spec.name, spec.factory)
     spec.check_parameters()
 
 
-def refuse_scene(name: str, policy: Policy | PolicySpec) -> None:
+def _refuse_scene(name: str, policy: object) -> None:
     """A simulation has ages and models, but no vehicles."""
     if getattr(policy, "sees_scene", False):
         raise InputError(
