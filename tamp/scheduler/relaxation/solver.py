@@ -108,7 +108,7 @@ class RegionClass(ABC):
         cycle = max(self._load * task, task, volume_mb / region.budget_mb)
         settled = region._curves.settled_age(_FOR_EVER_SLOTS, self.tolerance_ap)
         wanted = max(min(cycles * cycle, most, settled), min(3 * region.scan_period_slots, 1024))
-        return next(2**power for power in range(6, 12) if 2**power >= wanted)
+        return next(age for age in (64, 128, 256, 512, 1024) if age >= wanted)
 
 
 class IndependentClass(RegionClass):
