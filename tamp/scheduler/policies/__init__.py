@@ -100,7 +100,7 @@ class PolicySpec:
 
     @property
     def name(self) -> str:
-        """What results call it, like `gea` or `Gain:weight=2`."""
+        """What results call it, which is its name without any file, and then its parameters."""
         source = self.source.func if isinstance(self.source, partial) else self.source
         text = source if isinstance(source, str) else getattr(source, "__name__", "own policy")
         pairs = (f"{key}={value}" for key, value in self.parameters)
