@@ -22,7 +22,7 @@ _MEAN_AGES_S = (0.25, 0.5)  # a tracker loses little below these, so the scene c
 
 
 class ScenePlanner(ArrayPolicy):
-    """Serves the region whose tracks are going wrong fastest.
+    """Serves the region whose picture is going wrong fastest.
 
     A region's risk is the number of vehicles that it may soon lose, over the number that it usually
     has. The planner then gets each age times a pace, which grows with that risk.
