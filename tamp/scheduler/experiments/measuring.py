@@ -199,9 +199,10 @@ class _UserFiles:
 
 
 @lru_cache(maxsize=1)
-def _load_files(files: tuple[str, ...], sweep_id: str) -> None:
+def _load_files(files: tuple[str, ...], sweep_id: str) -> _UserFiles:
     for file in filter(isfile, files):
         load_file(file)
+    return _UserFiles()  # Dask's scheduler unpickles a call, and pickles it again for the worker
 
 
 def _in_worker(files: _UserFiles, baselines: dict[str, Any], call: Callable[[], Any]) -> Any:
