@@ -73,12 +73,12 @@ class Result:
 
     @property
     def assumptions(self) -> str:
-        """What the figures rest on, in one line: scans, compression, compensation and channel."""
+        """The scans, compression, compensation and channel that the figures rest on, in a line."""
         return assumptions_line(self.scenario)
 
     @property
     def regions(self) -> "pd.DataFrame":
-        """One row per region: AP, age, volume against budget, share of the tasks, starvation."""
+        """Each region's AP, age, volume against budget, share of the tasks and starvation."""
         import pandas as pd
 
         return pd.DataFrame(dict(self._regions))

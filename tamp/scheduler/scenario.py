@@ -142,7 +142,7 @@ class Scenario(Keys):
 
     @property
     def compensation_used(self) -> str:
-        """What makes up for latency: "assumed", "tracked", "none", or two of these with "and"."""
+        """Latency compensation is "assumed", "tracked", "none", or two of these with "and"."""
         others = "assumed" if self.compensation else "none"
         tracked = {group.penalty_model.compensated for group in self.regions}
         return " and ".join("tracked" if flag else others for flag in sorted(tracked))

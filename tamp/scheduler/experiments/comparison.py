@@ -44,7 +44,7 @@ class Comparison:
 
     @property
     def against(self) -> Result:
-        """The rival of all leads: the best baseline, one within budget first, or the first row."""
+        """Leads are over this, the best baseline (within budget if any is), or the first row."""
         baselines = [result for result in self.results if result.baseline]
         return max(
             baselines or self.results[:1],
