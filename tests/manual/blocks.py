@@ -7,7 +7,18 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 RUN = ("sh", "python")
-SHOWN = ("text", "csv", "json", "toml", "yaml", "bibtex", "latex", "mermaid")
+SHOWN = (
+    "text",
+    "csv",
+    "json",
+    "toml",
+    "yaml",
+    "bibtex",
+    "latex",
+    "mermaid",
+    "{include}",
+    "{toctree}",
+)
 
 _FENCE = re.compile(r"^( *)(```+|~~~+) *(\w*)[^\n]*\n(.*?)^\1\2 *$", re.DOTALL | re.MULTILINE)
 _FILE_NAME = re.compile(r"# ([\w/-]+\.(?:py|toml|yaml))\n")

@@ -129,7 +129,7 @@ def test_parked_cars_score_1_at_every_age_while_the_receiver_drives_and_senders_
     assert sorted(map(len, taking_part)) == [2, 2, 3, 3]
 
 
-def test_it_is_told_of_doubts_about_the_data(tmp_path):
+def test_it_is_told_of_warnings_about_the_data(tmp_path):
     root = write_dataset(tmp_path / "data", sequences=1, frames=2)
     for path in (root / "label").rglob("*.json"):
         path.write_text(re.sub(r'"track_id": \d+', '"track_id": -1', path.read_text()))

@@ -191,7 +191,8 @@ def test_real_clouds_at_full_size_end_in_a_table_a_model_and_a_mean_ap(
     cli, shared, tmp_path, no_report, no_replay, options
 ):
     inputs = shared / "roadside-real", "--checkpoint", shared / "checkpoints" / "full-size"
-    result = cli("run", *inputs, "--out", tmp_path, "--json", *options)
+    # AP holds before it falls, so the paper's exponential overshoots at age 0, with a warning.
+    result = cli("run", *inputs, "--out", tmp_path, "--json", "--model=monotone-table", *options)
     assert result.code == 0, result.err
     fresh_ap = pd.read_csv(tmp_path / "ap_table.csv").ap_50.max()
     model = load_model(tmp_path / "models" / "corridor.json")
