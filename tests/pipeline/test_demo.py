@@ -18,7 +18,7 @@ QUOTED_AP = {
     "load": {"scene-planner": 0.52, "planner": 0.50, "tamp": 0.18, "best baseline": 0.42},
 }
 QUOTED_WITH_BOXES = {"stale": 0.84, "tracked": 0.97}
-QUOTED_COMPRESSION = [37, 49]
+QUOTED_COMPRESSION = [38, 50]
 
 
 # One test, since under xdist each worker would run a shared fixture again.

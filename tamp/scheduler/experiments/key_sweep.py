@@ -170,7 +170,7 @@ class KeySweep:
 
     @property
     def ap_column(self) -> str:
-        """The AP that leads, targets and figures use: `streaming_ap` if replayed, or `mean_ap`."""
+        """The column of leads, targets and figures, which is `streaming_ap` if replayed."""
         return "streaming_ap" if "streaming_ap" in self.results else "mean_ap"
 
     def to_dict(self) -> dict[str, Any]:
