@@ -16,11 +16,11 @@ SHOWN = (
     "bibtex",
     "latex",
     "mermaid",
-    "{include}",
-    "{toctree}",
+    "include",
+    "toctree",
 )
 
-_FENCE = re.compile(r"^( *)(```+|~~~+) *(\w*)[^\n]*\n(.*?)^\1\2 *$", re.DOTALL | re.MULTILINE)
+_FENCE = re.compile(r"^( *)(```+|~~~+) *\{?(\w*)[^\n]*\n(.*?)^\1\2 *$", re.DOTALL | re.MULTILINE)
 _FILE_NAME = re.compile(r"# ([\w/-]+\.(?:py|toml|yaml))\n")
 
 
