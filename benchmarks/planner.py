@@ -12,8 +12,9 @@ import sys
 import time
 from pathlib import Path
 
-from tamp.scheduler import Scenario, compare, load_scenario, paired_lead
+from tamp.scheduler import Scenario, compare, load_scenario
 from tamp.scheduler.policies import BASELINES
+from tamp.scheduler.results import paired_lead
 
 LEAST_LEAD_PERCENT = 3.0
 

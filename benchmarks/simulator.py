@@ -38,7 +38,7 @@ from tamp.scheduler import (
     simulate,
     sweep,
 )
-from tamp.scheduler.channels.trace_files import read_trace
+from tamp.scheduler.channels.trace_files import read_traces
 from tamp.scheduler.policies import BASELINES
 
 Value = TypeVar("Value")
@@ -180,7 +180,7 @@ def packets(folder: Path, seconds: int, mean_mbps: float) -> Path:
 def loading() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = packets(Path(folder), 3600, 100)
-        read_s, _ = timed(partial(read_trace, path), repeats=1)
+        read_s, _ = timed(partial(read_traces, [path], ChannelSettings()), repeats=1)
         print(
             f"\nan hour at 100 Mbit/s, {path.stat().st_size / 1e6:.0f} MB: read in {read_s:.1f} s"
         )

@@ -8,8 +8,7 @@ import typer
 from tamp import InputError
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
-from tamp.scheduler.channels.settings import ChannelSettings
-from tamp.scheduler.settings import PolicySettings, SimulationSettings
+from tamp.scheduler.settings import ChannelSettings, PolicySettings, SimulationSettings
 
 
 @with_flags()

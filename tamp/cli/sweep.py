@@ -13,8 +13,7 @@ from tamp._settings import Settings, option
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
 from tamp.pipeline.sweep_settings import KeySweepSettings
-from tamp.scheduler.experiments.settings import SweepSettings
-from tamp.scheduler.settings import PolicySettings
+from tamp.scheduler.settings import PolicySettings, SweepSettings
 
 _VARY = "A key of the scenario, `regions`, or a policy's parameter, with its values."
 _WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}

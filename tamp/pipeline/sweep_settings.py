@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from tamp._errors import InputError
 from tamp._settings import option
 from tamp.pipeline.replaying.settings import ReplaySettings
-from tamp.scheduler.experiments.settings import JobSettings
+from tamp.scheduler.settings import JobSettings
 
 
 @dataclass(frozen=True, kw_only=True)

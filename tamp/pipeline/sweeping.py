@@ -142,10 +142,9 @@ def _with_leads(rows: list[Row], against: str | None) -> list[Row]:
     baselines = [row for row in rows if row["volume"] != "adaptive"]
     within_budget = [row for row in baselines if not row["regions_over_budget"]]
     rival = max(named or within_budget or baselines or rows[:1], key=_ap)
-    leads = (paired_lead(row["ap_by_seed"], rival["ap_by_seed"])._asdict() for row in rows)
-    return [
-        row | lead | {"against": rival["policy"]} for row, lead in zip(rows, leads, strict=True)
-    ]
+    for row in rows:
+        row["lead"], row["lead_ci95"] = paired_lead(row["ap_by_seed"], rival["ap_by_seed"])
+    return [row | {"against": rival["policy"]} for row in rows]
 
 
 def _targets(

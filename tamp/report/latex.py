@@ -10,6 +10,7 @@ import pandas as pd
 
 from tamp._text import text_table
 from tamp.scheduler.experiments.key_sweep import KeySweep, Target, is_number
+from tamp.scheduler.text import with_interval
 
 _LABELS = {
     "regions": "Number of regions",
@@ -110,9 +111,10 @@ def sweep_text(sweep: KeySweep) -> str:
     title = "worst region" if ap == "mean_ap" else "simulated"
     table = [[sweep.key, "policy", ap_label(sweep), f"lead over {rival}", title]]
     for row in sweep.results.to_dict("records"):
-        lead = _figure(row["lead"], row["lead_ci95"], "+")
+        lead = with_interval(row["lead"], row["lead_ci95"], "+")
         volume = "" if pd.isna(row["volume_mb"]) else f" at {row['volume_mb']:g} Mb"
-        cells = [_shown(row["x"]), row["policy"] + volume, _figure(row[ap], row[f"{ap}_ci95"])]
+        shown = with_interval(row[ap], row[f"{ap}_ci95"])
+        cells = [_shown(row["x"]), row["policy"] + volume, shown]
         table.append([*cells, "" if row["policy"] == row["against"] else lead, f"{row[last]:.4f}"])
     lines = [sweep.protocol["assumptions"], _seeds(sweep), text_table(table)]
     if sweep.targets:
@@ -144,10 +146,6 @@ def _rival(sweep: KeySweep) -> str:
 
 def _shown(x: object) -> str:
     return f"{x:.12g}" if is_number(x) else str(x)
-
-
-def _figure(mean: float, half_width: float, sign: str = "") -> str:
-    return f"{mean:{sign}.4f}" + ("" if pd.isna(half_width) else f" ± {half_width:.4f}")
 
 
 def _cell(mean: float, half_width: float, best: bool, sign: str = "") -> str:

@@ -1,6 +1,5 @@
+from .channels import register_channel as register_channel
 from .channels.base import Channel as Channel
-from .channels.links import register_channel as register_channel
-from .channels.settings import ChannelSettings as ChannelSettings
 from .channels.traces import RateTrace as RateTrace
 from .channels.traces import TraceChannel as TraceChannel
 from .experiments.comparison import Comparison as Comparison
@@ -10,7 +9,6 @@ from .experiments.key_sweep import Target as Target
 from .experiments.paper import fitting_scale as fitting_scale
 from .experiments.paper import paper_scenario as paper_scenario
 from .experiments.paper_sweep import sweep as sweep
-from .experiments.settings import SweepSettings as SweepSettings
 from .experiments.sweep_files import Sweep as Sweep
 from .experiments.sweep_files import load_sweep as load_sweep
 from .policies import PolicySpec as PolicySpec
@@ -32,7 +30,9 @@ from .results import paired_lead as paired_lead
 from .scenario import RegionGroup as RegionGroup
 from .scenario import Scenario as Scenario
 from .scenario import load_scenario as load_scenario
+from .settings import ChannelSettings as ChannelSettings
 from .settings import SimulationSettings as SimulationSettings
+from .settings import SweepSettings as SweepSettings
 from .simulator.arrays import RegionStates as RegionStates
 from .simulator.reference import Simulation as Simulation
 from .simulator.simulation import schedules as schedules

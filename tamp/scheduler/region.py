@@ -15,7 +15,7 @@ from tamp.fitting import PenaltyModel
 from tamp.scheduler.channels.base import Channel, UniformChannel
 from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, MAX_PERIOD_SLOTS, RecordedChannel
 from tamp.scheduler.curves import SlotCurves
-from tamp.scheduler.scenario import RegionGroup, Scenario
+from tamp.scheduler.scenario import RegionGroup, Scenario, compression_of
 
 ROUNDING_SLOTS = 1e-9  # a delay of exactly three slots must not become four by a rounding error
 NEVER = 1e15
@@ -315,7 +315,7 @@ def _region(scenario: Scenario, group: RegionGroup, curves: SlotCurves, channel:
         extraction_ms=extraction_ms,
         detection_ms=detection_ms,
         slot_ms=scenario.slot_ms,
-        compression=scenario.compression_of(group),
+        compression=compression_of(scenario, group),
         scan_rate_hz=group.scan_rate_hz or scenario.scan_rate_hz,
         channel=channel,
         _curves=curves,

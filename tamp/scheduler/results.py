@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tamp import __version__
 from tamp._arrays import Bools, Floats
-from tamp.scheduler.assumptions import assumptions_line
+from tamp.scheduler.channels.base import UniformChannel
 from tamp.scheduler.channels.traces import TraceChannel
 from tamp.scheduler.draws import first_slots, scan_ages, stream_of
 from tamp.scheduler.region import Region, regions_of
-from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.scenario import RegionGroup, Scenario, compression_of
 from tamp.scheduler.simulator.tally import TRACE_COLUMNS, Tally
 
 if TYPE_CHECKING:
@@ -131,6 +131,55 @@ def header(name: str, scenario: Scenario, keys: Mapping[str, object]) -> dict[st
     }
 
 
+def assumptions_line(scenario: Scenario, **instead: str) -> str:
+    """The words on `scans`, `compression`, `compensation` and `channel`, which keywords replace.
+
+    Where groups differ, each variant is named with its groups.
+    """
+    by_topic: dict[str, dict[str, list[str]]] = {}  # then by words, the groups' names
+    for group in scenario.regions:
+        for topic, words in _assumed(scenario, group).items():
+            names = by_topic.setdefault(topic, {}).setdefault(words, [])
+            names.append(group.name or group.model.stem)
+    parts = {}
+    for topic, variants in by_topic.items():
+        named = [f"{words} [{', '.join(dict.fromkeys(own))}]" for words, own in variants.items()]
+        parts[topic] = ", ".join(named[:3] if len(variants) > 1 else variants)
+        if len(variants) > 3:
+            parts[topic] += f" and {len(variants) - 3} more"
+    return " ".join(f"Assumes: {'; '.join((parts | instead).values())}".split())
+
+
+def _assumed(scenario: Scenario, group: RegionGroup) -> dict[str, str]:
+    model, channel = group.penalty_model, group.channels[0]
+    scan_rate_hz = group.scan_rate_hz or scenario.scan_rate_hz
+    scans = f"scans at {scan_rate_hz:g} Hz" if scan_rate_hz else "scans at any moment"
+
+    compression = f"{compression_of(scenario, group):g}-fold compression at no cost in AP"
+    if model.codec:
+        compression = f"no further compression of the {model.codec} codec's real bytes"
+    elif compression_of(scenario, group) == 1:
+        compression = "no compression"
+
+    compensation = "the paper's latency compensation"
+    if model.compensated:
+        fed = f"{model.update_interval_s:g} s" if model.update_interval_s else "frame"
+        compensation = f"compensation by a tracker fed every {fed}"
+    elif not scenario.compensation:
+        compensation = "no latency compensation"
+
+    low, high = group.rate_mbps or scenario.rate_mbps
+    rates = f"{low:g} to {high:g} Mbit/s" if low < high else f"{low:g} Mbit/s"
+    link = f"a {channel.name} channel at {rates}"
+    if group.rate_trace:
+        link = "a recorded channel"
+        if group.trace_mean_mbps:
+            link += f" scaled to {group.trace_mean_mbps:g} Mbit/s"
+    elif type(channel) is UniformChannel:
+        link = f"a channel {'drawn anew each slot from' if low < high else 'constant at'} {rates}"
+    return dict(scans=scans, compression=compression, compensation=compensation, channel=link)  # noqa: C408
+
+
 def is_synthetic(scenario: Scenario) -> bool:
     """Whether any model was fitted on generated data."""
     return any(group.penalty_model.synthetic for group in scenario.regions)
@@ -147,25 +196,10 @@ def ci95(samples: ArrayLike) -> Floats:
     return np.asarray(stdtrit(len(values) - 1, 0.975) * error)
 
 
-class Lead(NamedTuple):
-    """A difference in mean AP, and the half width of its 95% interval (None with one seed)."""
-
-    lead: float
-    lead_ci95: float | None
-
-
-def paired_lead(ap_by_seed: ArrayLike, rival_by_seed: ArrayLike) -> Lead:
-    """One policy's lead over another. They share each seed's luck, which pairing takes out.
-
-    Args:
-        ap_by_seed: (seeds,) mean AP of each run.
-        rival_by_seed: (seeds,) the other's, on the same seeds.
-
-    Returns:
-        The mean difference, with Student's interval.
-    """
+def paired_lead(ap_by_seed: ArrayLike, rival_by_seed: ArrayLike) -> tuple[float, float | None]:
+    """The lead in mean AP and its `ci95`, from (seeds,) APs. Pairing takes out each seed's luck."""
     differences = np.subtract(ap_by_seed, rival_by_seed)
-    return Lead(float(differences.mean()), _interval(differences))
+    return float(differences.mean()), _interval(differences)
 
 
 def merged_warnings(results: Iterable[Result]) -> list[str]:

@@ -16,11 +16,10 @@ from tamp._files.atomic import write_text
 from tamp._files.documents import check_format, read_toml, validate
 from tamp._files.names import on_disk
 from tamp.fitting import PenaltyModel, load_model
+from tamp.scheduler.channels import LinkKeys
 from tamp.scheduler.channels.base import Channel
-from tamp.scheduler.channels.links import LinkKeys
-from tamp.scheduler.channels.settings import ChannelSettings
 from tamp.scheduler.keys import NUMBER, Delay, Keys, Positive, Rates, Weight
-from tamp.scheduler.settings import SimulationSettings
+from tamp.scheduler.settings import ChannelSettings, SimulationSettings
 
 FORMAT = "tamp-scenario"
 VERSION = 3  # a scenario is written in the lowest version that has its keys
@@ -189,30 +188,10 @@ class Scenario(Keys):
         return self if floor_ap is None else self.replace(floor_ap=floor_ap)
 
     def with_settings(self, settings: SimulationSettings) -> "Scenario":
-        """The scenario under the options that override its keys.
-
-        Args:
-            settings: Its floor and scan rate hold for all regions, where they are given.
-
-        Returns:
-            A checked copy, or the scenario itself.
-        """
-        if settings.scan_rate_hz is None:
-            return self.with_floor(settings.floor_ap)
-        groups = [group.model_copy(update={"scan_rate_hz": None}) for group in self.regions]
-        scanning = self.replace(scan_rate_hz=settings.scan_rate_hz, regions=groups)
-        return scanning.with_floor(settings.floor_ap)
+        return under_settings(self, settings)
 
     def compression_of(self, group: RegionGroup) -> float:
-        """By how much a group's volumes shrink on the air.
-
-        Args:
-            group: One of `regions`.
-
-        Returns:
-            1 for a model with a codec, whose volumes are real bytes; else the `compression` key.
-        """
-        return 1.0 if group.penalty_model.codec else group.compression or self.compression
+        return compression_of(self, group)
 
     def with_channel(self, settings: ChannelSettings) -> "Scenario":
         """The scenario on recorded links, in place of each group's own rates.
@@ -280,6 +259,21 @@ def load_scenario(path: str | PathLike[str]) -> Scenario:
         for key in {"model", *_TRACE_KEYS} & set(group if isinstance(group, dict) else ()):
             group[key] = _beside(path, group[key])
     return validate(Scenario, keys, path)
+
+
+def under_settings(scenario: Scenario, settings: SimulationSettings) -> Scenario:
+    """Apply the options that override keys: floor, scan rate, and the links of a replay's."""
+    if isinstance(settings, ChannelSettings):
+        scenario = scenario.with_channel(settings)
+    if settings.scan_rate_hz:
+        groups = [group.model_copy(update={"scan_rate_hz": None}) for group in scenario.regions]
+        scenario = scenario.replace(scan_rate_hz=settings.scan_rate_hz, regions=groups)
+    return scenario.with_floor(settings.floor_ap)
+
+
+def compression_of(scenario: Scenario, group: RegionGroup) -> float:
+    """By how much a group's volumes shrink on the air. A codec's are real bytes already."""
+    return 1.0 if group.penalty_model.codec else group.compression or scenario.compression
 
 
 def _models(groups: list[RegionGroup]) -> str:

@@ -1,10 +1,11 @@
 """Results as text for a terminal."""
 
+from math import isnan
+
 from tamp._text import text_table
-from tamp.scheduler.assumptions import assumptions_line
 from tamp.scheduler.experiments.comparison import Comparison, share_of_bound
 from tamp.scheduler.relaxation.dual import Bound
-from tamp.scheduler.results import Result, is_synthetic, paired_lead
+from tamp.scheduler.results import Result, assumptions_line, is_synthetic, paired_lead
 from tamp.scheduler.scenario import Scenario
 
 _MOST_REGIONS_LISTED = 40
@@ -15,8 +16,8 @@ def describe_result(result: Result, ceiling: Bound | None = None) -> str:
     """The headline figures, then the regions: all of a few, or the worst of many."""
     at = f" at {result.volume_mb:g} Mb" if result.volume_mb else ""
     facts = [
-        ("mean AP", _with_interval(result.mean_ap, result.mean_ap_ci95)),
-        ("worst region's AP", _with_interval(result.worst_region_ap, result.worst_region_ap_ci95)),
+        ("mean AP", with_interval(result.mean_ap, result.mean_ap_ci95)),
+        ("worst region's AP", with_interval(result.worst_region_ap, result.worst_region_ap_ci95)),
         ("mean volume", f"{result.mean_volume_mb_per_slot:.4g} Mb per slot and region"),
         ("mean age", f"{result.mean_aoi_s:.3g} s"),
     ]
@@ -34,7 +35,7 @@ def describe_result(result: Result, ceiling: Bound | None = None) -> str:
         listed = sorted(regions, key=lambda region: region["ap"])[:10]
     rows = [
         (
-            *(str(row["region"]), row["name"], _with_interval(row["ap"], row["ap_ci95"])),
+            *(str(row["region"]), row["name"], with_interval(row["ap"], row["ap_ci95"])),
             f"{row['mean_aoi_s']:.3g}",
             f"{row['volume_mb_per_slot']:.3g} of {row['budget_mb']:.3g}",
             f"{row['task_share']:.1%}",
@@ -64,11 +65,11 @@ def describe_comparison(comparison: Comparison) -> str:
         row = (
             result.policy,
             f"{result.volume_mb:g}" if result.volume_mb else "",
-            _with_interval(result.mean_ap, result.mean_ap_ci95),
+            with_interval(result.mean_ap, result.mean_ap_ci95),
             _share(result, ceiling),
             f"{result.worst_region_ap:.4f}",
             f"{result.mean_volume_mb_per_slot:.3g}",
-            "" if result is against else _with_interval(*lead, sign="+"),
+            "" if result is against else with_interval(*lead, sign="+"),
         )
         rows.append(row)
     rival = "the best baseline" if against.baseline else "the first policy named"
@@ -121,5 +122,7 @@ def _share(result: Result, ceiling: Bound | None) -> str:
     return "-" if share is None else f"{share:.1%}"
 
 
-def _with_interval(mean: float, half_width: float | None, sign: str = "") -> str:
-    return f"{mean:{sign}.4f}" + ("" if half_width is None else f" ± {half_width:.4f}")
+def with_interval(mean: float, half_width: float | None, sign: str = "", digits: int = 4) -> str:
+    """A mean ± its half width, which is left out if it is None or NaN."""
+    text = f"{mean:{sign}.{digits}f}"
+    return text if half_width is None or isnan(half_width) else f"{text} ± {half_width:.{digits}f}"

@@ -5,13 +5,17 @@ import numpy as np
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp.scheduler import RateTrace, RegionGroup, Scenario, simulate
-from tamp.scheduler.channels.trace_files import read_trace
+from tamp.scheduler import ChannelSettings, RateTrace, RegionGroup, Scenario, simulate
+from tamp.scheduler.channels.trace_files import read_traces
 from tests.scheduler.systems import CORRIDOR
 
 HEAD = "time_s,rate_mbps\n"
 STEPS = RateTrace.of([0, 500, 2000, 3500], [8, 0, 2])
 PACKETS = RateTrace.of([0, 1, 2, 3, 4, 6], [12, 24, 0, 12, 0])
+
+
+def read_trace(path, **keys):
+    return read_traces([path], ChannelSettings(**keys))[path]
 
 
 @pytest.fixture
@@ -43,7 +47,9 @@ def test_what_people_save_gives_the_clean_trace(read, text, clean, encoding, end
 
 def test_means_are_over_time(read):
     assert (STEPS.mean_mbps, PACKETS.mean_mbps) == pytest.approx((2, 4 * 12 / 6))
-    assert read(HEAD + "0,8\n0.5,0\n2,2\n", mean_mbps=5).rates_mbps == pytest.approx([20, 0, 5])
+    assert read(HEAD + "0,8\n0.5,0\n2,2\n", trace_mean_mbps=5).rates_mbps == pytest.approx(
+        [20, 0, 5]
+    )
 
 
 @pytest.mark.parametrize(

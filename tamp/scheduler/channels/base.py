@@ -6,8 +6,7 @@ from typing import Protocol
 
 from typing_extensions import override
 
-from tamp.scheduler.channels.settings import TraceReading
-from tamp.scheduler.keys import Keys, Positive
+from tamp.scheduler.keys import Keys
 
 
 class Uplink(Protocol):
@@ -102,14 +101,3 @@ class UniformChannel(Channel):
         """The harmonic mean, at which a task has the mean delay."""
         low, high = region.rate_mbps
         return (high - low) / math.log1p((high - low) / low) if high > low else low
-
-
-class TraceKeys(Keys):
-    """How a group's logs are read. `ChannelSettings` has the same as options, with their help."""
-
-    trace_mean_mbps: Positive | None = None
-    trace_column: str | int | None = None
-    trace_unit: str | None = None
-    trace_time_unit: str | None = None
-    trace_step_s: Positive | None = None
-    trace_reading: TraceReading | None = None

@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp._files.text import read_utf8
-from tamp.scheduler.channels.base import TraceKeys
 from tamp.scheduler.channels.traces import RateTrace
+from tamp.scheduler.settings import ChannelSettings
 
 MAX_TRACE_BYTES = 2**31
 _PACKET_KBIT = 12.0  # 1,500 bytes
@@ -24,12 +23,7 @@ _ONE_NUMBER = re.compile(rb"[-+]?[\d.]+(e[-+]?\d+)?\s*(#.*)?", re.IGNORECASE)
 _FOR_RATES = "If these are rates, give the time between rows as trace_step_s (--trace-step-s)"
 
 
-def read_trace(path: Path, mean_mbps: float | None = None, **keys: Any) -> RateTrace:
-    """Read one recorded link, with any of the `TraceKeys`."""
-    return read_traces([path], TraceKeys(trace_mean_mbps=mean_mbps, **keys))[path]
-
-
-def read_traces(paths: Iterable[Path], keys: TraceKeys) -> dict[Path, RateTrace]:
+def read_traces(paths: Iterable[Path], keys: ChannelSettings) -> dict[Path, RateTrace]:
     """Read recorded links, and warn once of each kind of fault that any of them has."""
     traces, by_kind = {}, dict[str, list[str]]()
     for path in sorted(set(paths)):
@@ -45,7 +39,7 @@ def read_traces(paths: Iterable[Path], keys: TraceKeys) -> dict[Path, RateTrace]
     return traces
 
 
-def _read(path: Path, keys: TraceKeys, warnings: dict[str, str]) -> tuple[Floats, Floats]:
+def _read(path: Path, keys: ChannelSettings, warnings: dict[str, str]) -> tuple[Floats, Floats]:
     """(K + 1,) times in ms and (K,) rates in Mbit/s. The content tells the format, not the name."""
     content = read_utf8(path, max_bytes=MAX_TRACE_BYTES)
     if not (first := _FIRST_LINE.search(content)):

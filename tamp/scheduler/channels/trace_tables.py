@@ -16,8 +16,7 @@ from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp._files.tables import MAX_TITLE_LINES, CsvHeader, find_header, folded, read_csv, row_reader
 from tamp._files.units import Conversion, Quantity
-from tamp.scheduler.channels.base import TraceKeys
-from tamp.scheduler.channels.settings import TraceReading
+from tamp.scheduler.settings import ChannelSettings, TraceReading
 
 _TIME = Quantity("s", "time", "timestamp", "t", "elapsed")
 _RATE = Quantity("Mbit/s", "rate", "throughput", "bandwidth", "bitrate", "capacity")
@@ -33,7 +32,7 @@ _READINGS_DIFFER = 0.02  # of the mean rate
 
 
 def read_table(
-    content: bytes, path: Path, keys: TraceKeys, warnings: dict[str, str]
+    content: bytes, path: Path, keys: ChannelSettings, warnings: dict[str, str]
 ) -> tuple[Floats, Floats]:
     """(K + 1,) times in ms and (K,) rates in Mbit/s. Adds to `warnings`, by their kind."""
     header = _header(content, path)
@@ -127,7 +126,7 @@ def _header(content: bytes, path: Path) -> CsvHeader:
 
 
 def _columns(
-    names: list[str], sample: list[str], path: Path, keys: TraceKeys
+    names: list[str], sample: list[str], path: Path, keys: ChannelSettings
 ) -> tuple[int, int | None]:
     """The places of the rates, and of the times if there are any."""
     places, wanted = range(len(names)), str(keys.trace_column or "").casefold()
@@ -180,7 +179,7 @@ def _unit(text: str, quantity: Quantity) -> Conversion | None:
     return next(filter(None, found), None)
 
 
-def _seconds(times: Any, name: str, keys: TraceKeys, assumed: dict[str, str]) -> Floats:
+def _seconds(times: Any, name: str, keys: ChannelSettings, assumed: dict[str, str]) -> Floats:
     """Numbers in the unit of their header, of the key, or that their size shows since 1970."""
     size = int(np.searchsorted([1e11, 1e14, 1e17], np.nan_to_num(times.median())))
     unit = keys.trace_time_unit or ("s", "ms", "us", "ns")[size]
@@ -208,7 +207,7 @@ def _clock_seconds(cells: "pd.Series[str]") -> Floats:
 
 
 def _to_megabits(
-    rows: pd.DataFrame, name: str, path: Path, keys: TraceKeys, assumed: dict[str, str]
+    rows: pd.DataFrame, name: str, path: Path, keys: ChannelSettings, assumed: dict[str, str]
 ) -> bool:
     """Convert the rates to Mbit/s; or to Mbit, giving True, if each row counts what arrived."""
     given = keys.trace_unit and (_unit(keys.trace_unit, _RATE) or _unit(keys.trace_unit, _AMOUNT))

@@ -12,7 +12,7 @@ from tamp.scheduler.relaxation.dual import Bound, bound, bound_keys, why_no_boun
 from tamp.scheduler.results import Result, header, paired_lead
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import SimulationSettings
-from tamp.scheduler.simulator.simulation import check_policy, evaluate, under_settings
+from tamp.scheduler.simulator.simulation import check_policy, evaluate, resolve_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,11 +52,10 @@ class Comparison:
         )
 
     def _rows(self) -> list[dict[str, Any]]:
-        rival = self.against.ap_by_seed
-        return [
-            result_row(result, self.bound) | paired_lead(result.ap_by_seed, rival)._asdict()
-            for result in self.results
-        ]
+        rival, rows = self.against, [result_row(result, self.bound) for result in self.results]
+        for row, result in zip(rows, self.results, strict=True):
+            row["lead"], row["lead_ci95"] = paired_lead(result.ap_by_seed, rival.ap_by_seed)
+        return rows
 
     def table(self) -> "pd.DataFrame":
         """One row per result: its figures, its share of the bound, and its lead over `against`."""
@@ -108,7 +107,7 @@ def compare(
     Example:
         >>> compare(scenario, policies=["all", "mine.py:Gain"], seeds=5).table()
     """
-    scenario, settings = under_settings(scenario, settings, options)
+    scenario, settings = resolve_settings(scenario, settings, options)
     if settings.volume_mb is not None:
         volumes_mb = [*volumes_mb, settings.volume_mb]
     specs, warnings = expand_policies(["all"] if policies is None else policies, scenario)

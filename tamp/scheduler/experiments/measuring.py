@@ -27,7 +27,7 @@ from tamp._user_code import load_file, loaded_files
 from tamp.scheduler import PolicySpec, Scenario, Simulation, TraceChannel, bound
 from tamp.scheduler.experiments.comparison import result_row
 from tamp.scheduler.experiments.key_sweep import Point
-from tamp.scheduler.policies import BASELINES
+from tamp.scheduler.policies import BASELINES, make_policy
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import summarise
 from tamp.scheduler.simulator.simulation import baseline_volume_mb, check_policy, runs
@@ -126,11 +126,11 @@ class Sweeper:
     def _trial(self, scenario: Scenario, spec: PolicySpec) -> Any:
         """A policy's first decisions. They show faults early, and changes in data that it reads."""
         if spec.is_baseline and "volume_mb" in dict(spec.parameters):
-            spec.make(scenario)  # refuses a volume outside the models' range
+            make_policy(spec, scenario)  # refuses a volume outside the models' range
         if spec.is_compiled or spec.is_baseline:
             return None
         run = (self.replayer.start if self.replayer else Simulation)(scenario, self.seeds[0])
-        policy = spec.make(scenario)
+        policy = make_policy(spec, scenario)
         while run.slot < min(scenario.slots, _TRIAL_SLOTS):
             run.step(policy.decide(run.observe()))
         return run.tally().task_log.tolist()

@@ -19,11 +19,11 @@ from tamp.scheduler.experiments import sweep_files
 from tamp.scheduler.experiments.key_sweep import Entry, Point, point_at
 from tamp.scheduler.experiments.measuring import Row, Sweeper
 from tamp.scheduler.experiments.paper import PRESETS_MB, codec_compression, scaled
-from tamp.scheduler.experiments.settings import SweepSettings
 from tamp.scheduler.experiments.sweep_files import COHERENCE_EXPERIMENT, V_EXPERIMENT, Sweep
 from tamp.scheduler.policies import BASELINES, PolicySpec, policy_names
 from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.results import ci95, header
+from tamp.scheduler.settings import SweepSettings
 from tamp.scheduler.simulator.simulation import runs
 
 TOP_RATES_MBPS = (5, 10, 15, 20, 30, 40, 50, 60)

@@ -131,8 +131,6 @@ class PolicySpec:
 
     def check_parameters(self) -> None:
         """Refuse a parameter that the policy does not take, or the lack of one that it needs."""
-        if self.is_compiled and not self.parameters:
-            return
         signature, keywords = inspect.signature(self.factory), dict(self.parameters)
         given = [None, keywords.pop("volume_mb", None)] if self.is_baseline else [None]
         try:
@@ -142,43 +140,37 @@ class PolicySpec:
             raise InputError(f"policy {self.name}: {error}; it takes {takes}") from None
 
     def make(self, scenario: Scenario, volume_mb: float | None = None) -> Policy:
-        """A fresh policy.
-
-        Args:
-            scenario: The system.
-            volume_mb: The fixed volume, which a baseline needs and no other policy takes.
-
-        Returns:
-            The policy, ready for slot 0.
-        """
-        keywords, given = dict(self.parameters), list[Any]([scenario])
-        if self.is_baseline:
-            given.append(keywords.pop("volume_mb", volume_mb))
-            if given[1] is None and common_range_mb(scenario):
-                raise InputError(f"{self.name} sends a fixed volume: give volume_mb")
-        elif volume_mb is not None:
-            raise InputError(
-                f"{self.name} chooses its own volumes; a fixed volume is for {', '.join(BASELINES)}"
-            )
-        self.check_parameters()
-        return self.factory(*given, **keywords)
+        return make_policy(self, scenario, volume_mb=volume_mb)
 
 
 PolicyChoice = str | Factory | PolicySpec
 
 
-def make_policy(name: str, scenario: Scenario, *, volume_mb: float | None = None) -> Policy:
+def make_policy(
+    name: PolicyChoice, scenario: Scenario, *, volume_mb: float | None = None
+) -> Policy:
     """A policy by name, ready to decide inside or outside the simulator.
 
     Args:
-        name: One of `policy_names()`, or any text that `--policy` takes.
+        name: One of `policy_names()`, or any other choice that `simulate` takes.
         scenario: The system.
         volume_mb: The fixed volume, which a baseline needs and no other policy takes.
 
     Returns:
         A fresh policy.
     """
-    return PolicySpec.of(name).make(scenario, volume_mb)
+    spec = PolicySpec.of(name)
+    keywords, given = dict(spec.parameters), list[Any]([scenario])
+    if spec.is_baseline:
+        given.append(keywords.pop("volume_mb", volume_mb))
+        if given[1] is None and common_range_mb(scenario):
+            raise InputError(f"{spec.name} sends a fixed volume: give volume_mb")
+    elif volume_mb is not None:
+        raise InputError(
+            f"{spec.name} chooses its own volumes; a fixed volume is for {', '.join(BASELINES)}"
+        )
+    spec.check_parameters()
+    return spec.factory(*given, **keywords)
 
 
 def expand_policies(

@@ -32,7 +32,7 @@ from tamp.scheduler.relaxation.solver import (
     used_range,
 )
 from tamp.scheduler.results import header
-from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.scenario import Scenario, under_settings
 from tamp.scheduler.settings import SimulationSettings
 
 MAX_CLASSES = 128
@@ -124,7 +124,7 @@ def bound(
     relaxed = scenario.replace(volumes=32) if any_volume else scenario
     if any(region.scan_period_slots for region in regions_of(scenario)):
         # A scan in every slot can only help, since AP does not rise with age.
-        relaxed = relaxed.with_settings(SimulationSettings(scan_rate_hz=2000 / scenario.slot_ms))
+        relaxed = under_settings(relaxed, SimulationSettings(scan_rate_hz=2000 / scenario.slot_ms))
     dual = find_prices(relaxed, extra_mb)
     classes, ceilings = cast(tuple[IndependentClass, ...], dual.classes), []
     for alike in classes:

@@ -8,13 +8,12 @@ import numpy as np
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp.scheduler.channels.settings import ChannelSettings
-from tamp.scheduler.policies import PolicyChoice, PolicySpec
+from tamp.scheduler.policies import PolicyChoice, PolicySpec, make_policy
 from tamp.scheduler.policies.base import ArrayPolicy, CompiledPolicy
 from tamp.scheduler.region import common_range_mb, regions_of
 from tamp.scheduler.results import Result, summarise
-from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.settings import SimulationSettings
+from tamp.scheduler.scenario import Scenario, under_settings
+from tamp.scheduler.settings import ChannelSettings, SimulationSettings
 from tamp.scheduler.simulator.compiled import CompiledSimulator, has_compiled_channels
 from tamp.scheduler.simulator.reference import run_reference
 from tamp.scheduler.simulator.tally import Schedule, Tally
@@ -53,7 +52,7 @@ def simulate(
         >>> result = simulate(load_scenario("road.toml"), "planner", seeds=5, scan_rate_hz=10)
         >>> print(result.assumptions, result.mean_ap)
     """
-    scenario, settings = under_settings(scenario, settings, options)
+    scenario, settings = resolve_settings(scenario, settings, options)
     if trace and scenario.slots * scenario.region_count > MAX_TRACE_ROWS:
         raise InputError(
             f"a trace of {scenario.slots} slots × {scenario.region_count} regions is over the "
@@ -67,14 +66,14 @@ def simulate(
     return result
 
 
-def under_settings(
+def resolve_settings(
     scenario: Scenario, given: SimulationSettings | None, options: dict[str, Any]
 ) -> tuple[Scenario, SimulationSettings]:
     """Apply the options that change the system, among them the links of a replay's settings."""
     settings = SimulationSettings.of(given, options)
     if isinstance(given, ChannelSettings):
         scenario = scenario.with_channel(given)
-    return scenario.with_settings(settings), settings
+    return under_settings(scenario, settings), settings
 
 
 def evaluate(
@@ -115,13 +114,14 @@ def runs(
     compiled = spec.is_compiled and has_compiled_channels(scenario)
     fixed_mb = dict(spec.parameters).get("volume_mb", volume_mb) if spec.is_baseline else None
     simulator = cache(partial(CompiledSimulator, scenario, fixed_mb))
-    rule = cast(CompiledPolicy, spec.make(scenario, volume_mb)).rule() if compiled else None
+    make = partial(make_policy, spec, scenario, volume_mb=volume_mb)
+    rule = cast(CompiledPolicy, make()).rule() if compiled else None
     for seed in seeds:
         keep = {"trace": trace and seed == seeds[0], "log_tasks": log_tasks}
         if rule:
             yield simulator().run(rule, scenario.slots, seed, **keep)
             continue
-        fresh: Any = spec.make(scenario, volume_mb)
+        fresh: Any = make()
         if not callable(getattr(fresh, "decide", None)):
             raise InputError(f"policy {spec.name}: has no method `decide`; subclass IndexPolicy")
         _refuse_scene(spec.name, fresh)  # a function may make one, and not say so itself

@@ -1,1 +1,0 @@
-from .links import CHANNELS as CHANNELS
