@@ -11,7 +11,7 @@ from tamp.data.benchmarks import Benchmark
 from tamp.data.dataset import Sequence as DatasetSequence
 from tamp.data.geometry import move_boxes
 from tamp.data.tracks import TrackedTruth, usual_spacing
-from tamp.perception.evaluation.frame_boxes import FrameTruth
+from tamp.perception.evaluation.ap import FrameTruth
 from tamp.perception.evaluation.recordings import LabelledFrame, RecordedScenario
 from tamp.perception.evaluation.settings import Labels
 

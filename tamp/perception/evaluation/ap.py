@@ -1,10 +1,7 @@
-"""Average precision: matching within frames, the area under the precision envelope, and intervals.
+"""Average precision of many frames' boxes: matching, and the area under the precision envelope."""
 
-The bootstrap draws whole sequences, since their frames are far from independent.
-"""
-
-import zlib
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,8 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp._jit import jit
-from tamp.data.geometry import POLYGON_SCRATCH_SHAPE, footprint_iou, footprints
-from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
+from tamp.data.geometry import POLYGON_SCRATCH_SHAPE, as_boxes, footprint_iou, footprints
 from tamp.perception.evaluation.settings import Ranking
 
 IOU_THRESHOLDS = (0.3, 0.5, 0.7)
@@ -21,8 +17,72 @@ UNSCORED = 128  # the outcome of a detection whose frame does not count
 _BOXES_PER_BLOCK = 4096
 _Bits = NDArray[np.uint8]
 _Matches = tuple[_Bits, _Bits]  # of each detection and each true box: bit k is a match at IoU k
-CONFIDENCE = 0.95
-FEWEST_SEQUENCES = 5
+
+
+class FrameBoxes(NamedTuple):
+    """The detections of many frames, end to end; within a frame, best score first."""
+
+    boxes: Floats  # (N, 7)
+    scores: Floats  # (N,)
+    starts: Ints  # (F + 1,): frame f owns rows starts[f]:starts[f + 1]
+
+    @classmethod
+    def of(cls, frames: Sequence[tuple[ArrayLike, ArrayLike]]) -> "FrameBoxes":
+        """Join each frame's (N, 7) boxes and (N,) scores, which may come in any order."""
+        each_boxes = [as_boxes(boxes) for boxes, _ in frames]
+        each_scores = [np.asarray(scores, dtype=np.float64).ravel() for _, scores in frames]
+        starts = _starts(each_boxes)
+        if not np.array_equal(starts, _starts(each_scores)):
+            raise ValueError("every box needs one score")
+        boxes = np.concatenate([as_boxes([]), *each_boxes])
+        joined = cls(boxes, np.concatenate([np.empty(0), *each_scores]), starts)
+        if not ((np.diff(joined.scores) >= 0) & (np.diff(joined.frames) == 0)).any():
+            return joined
+        # Position settles equal scores, so the order of rows in a file cannot matter.
+        order = np.lexsort((*boxes.T[::-1], -joined.scores, joined.frames))
+        return cls(boxes[order], joined.scores[order], starts)
+
+    @property
+    def frames(self) -> Ints:
+        """(N,) each box's frame."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    def take(self, frames: ArrayLike) -> "FrameBoxes":
+        """Pick frames by (Q,) indices, which may repeat."""
+        chosen = np.asarray(frames, dtype=np.int64)
+        counts = np.diff(self.starts)[chosen]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        rows = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], counts)
+        return FrameBoxes(self.boxes[rows], self.scores[rows], starts)
+
+    def where(self, kept: Bools) -> "FrameBoxes":
+        """The same frames, with only the boxes that (N,) `kept` marks."""
+        starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
+        return FrameBoxes(self.boxes[kept], self.scores[kept], starts)
+
+
+class FrameTruth(NamedTuple):
+    """The ground truth of many frames, end to end."""
+
+    footprints: Floats  # (N, 8), from `geometry.footprints`
+    starts: Ints  # (F + 1,)
+    counted: Bools  # (F,)
+
+    @classmethod
+    def of(cls, frames: Sequence[ArrayLike | None]) -> "FrameTruth":
+        """Join each frame's (N, 7) true boxes; None stands for a frame that does not count."""
+        boxes = [as_boxes([] if frame is None else frame) for frame in frames]
+        counted = np.array([frame is not None for frame in frames], dtype=np.bool_)
+        return cls(footprints(np.concatenate([as_boxes([]), *boxes])), _starts(boxes), counted)
+
+    def where(self, kept: Bools) -> "FrameTruth":
+        """The same frames, with only the boxes that (N,) `kept` marks."""
+        starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
+        return FrameTruth(self.footprints[kept], starts, self.counted)
+
+
+def _starts(parts: Sequence[Sized]) -> Ints:
+    return np.cumsum([0, *map(len, parts)], dtype=np.int64)
 
 
 class RankedDetections:
@@ -32,9 +92,9 @@ class RankedDetections:
     """
 
     def __init__(self, found: FrameBoxes, groups: ArrayLike, ranking: Ranking) -> None:
-        boxes, scores, self._starts = found
+        self.found, scores = found, found.scores
         # In blocks that stay in the cache, which is several times quicker for a tracked table.
-        blocks = np.array_split(boxes, 1 + len(boxes) // _BOXES_PER_BLOCK)
+        blocks = np.array_split(found.boxes, 1 + len(scores) // _BOXES_PER_BLOCK)
         self._footprints = np.concatenate([footprints(block) for block in blocks])
         self._frame_groups = np.asarray(groups, dtype=np.int64)
 
@@ -51,7 +111,7 @@ class RankedDetections:
 
         NaN for a draw with no true box.
         """
-        outcomes = _outcomes(self._footprints, self._starts, truth)[0][self._order]
+        outcomes = _outcomes(self._footprints, self.found.starts, truth)[0][self._order]
         scored = np.bincount(self._groups[outcomes != UNSCORED], minlength=len(weights))
         areas = np.zeros((len(IOU_THRESHOLDS), weights.shape[1]))
         for k, area in enumerate(areas):
@@ -64,7 +124,7 @@ class RankedDetections:
 
     def ap_50_by_group(self, truth: FrameTruth, count: int) -> Floats:
         """(count,) each group's own AP at IoU 0.5; NaN for one with no true box."""
-        outcomes = _outcomes(self._footprints, self._starts, truth)[0][self._order]
+        outcomes = _outcomes(self._footprints, self.found.starts, truth)[0][self._order]
         ranks = np.flatnonzero(outcomes != UNSCORED)
         ranks = ranks[np.argsort(self._groups[ranks], kind="stable")]
         ends = np.cumsum(np.bincount(self._groups[ranks], minlength=count))
@@ -172,35 +232,3 @@ def _integrate(
                 counts[hit, r] -= weights[group, r]
     for r in range(len(area)):
         area[r] += envelope[r] * hits_at_reading[r]
-
-
-def draw_weights(sequences: int, resamples: int, scenario: str) -> NDArray[np.int32]:
-    """(sequences, 1 + resamples) how often each is drawn, seeded by the scenario's name.
-
-    Column 0 takes every sequence once.
-    """
-    rng = np.random.default_rng(zlib.crc32(scenario.encode(errors="replace")))
-    drawn = rng.multinomial(sequences, np.full(sequences, 1 / sequences), resamples)
-    return np.ascontiguousarray(np.vstack([np.ones(sequences), drawn]).T, dtype=np.int32)
-
-
-def interval(ap: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """(K,) lower and upper ends of (K, 1 + resamples) AP; NaN with too few sequences or draws.
-
-    Bootstrap percentiles are too narrow for the ten or so sequences that datasets have, so this
-    takes the draws' spread on the logit scale and Student's t, counting fewer sequences the more
-    unequal their `sizes`, in true boxes, are.
-    """
-    if np.count_nonzero(sizes) < FEWEST_SEQUENCES or np.isfinite(ap[0, 1:]).sum() < 2:
-        return np.full(len(ap), np.nan), np.full(len(ap), np.nan)
-    from scipy.special import expit, logit, stdtrit
-
-    boxes = sizes.sum()
-    logits = logit((ap * boxes + 0.5) / (boxes + 1))  # half a box keeps 0 and 1 finite
-    effective = max(boxes**2 / np.square(sizes).sum(), 2.0)
-    error = np.nanstd(logits[:, 1:], axis=1, ddof=1) * np.sqrt(effective / (effective - 1))
-    half_width = stdtrit(effective - 1, (1 + CONFIDENCE) / 2) * error
-    low, high = (
-        (expit(logits[:, 0] + side * half_width) * (boxes + 1) - 0.5) / boxes for side in (-1, 1)
-    )
-    return np.clip(low, 0.0, ap[:, 0]), np.clip(high, ap[:, 0], 1.0)

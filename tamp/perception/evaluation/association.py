@@ -1,13 +1,19 @@
-"""The tracker's compiled loops: which box continues which track, and which tracks begin and end."""
+"""The tracker's compiled loops: which box continues which track, and which tracks begin and end.
+
+Each step also learns about the whole scene, from the boxes so far and nothing later. Scores count
+by rank alone, so percentages, logits and probabilities track alike. The area in which boxes were
+seen is bounded along axes that turn with the world, so no origin matters.
+"""
 
 import math
 from typing import Any
 
+import numpy as np
+
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit, jit_inner
 from tamp.perception.evaluation import kalman
-from tamp.perception.evaluation.kalman import ACROSS, ALONG, HEADING_RAD, SLIP, SPEED, squared
-from tamp.perception.evaluation.scene import Record, observe, outside_m, rank_of, score_at
+from tamp.perception.evaluation.kalman import ACROSS, ALONG, SLIP, SPEED, Record, squared
 
 _GATE = 14.0  # a squared distance, in variances
 _GATE_MARGIN_M, _GATE_MARGIN_RAD, _GATE_LENGTH_M = 0.42, 0.1, 0.1
@@ -22,6 +28,19 @@ _SPREAD_M_S, _OTHER_WEIGHT, _OWN_WEIGHT = 4.0, 0.005, 0.02
 # Errors that lower a forecast's rank: as shares of its length and width, and outside the area.
 _ALONG_ERROR, _ACROSS_ERROR, _OUTSIDE_M = 0.086, 0.15, 1.0
 
+_SAMPLE_SIZE, _SAMPLE_STRIDE, _MOST_SAMPLED = 256, 159, 64  # the stride visits each place evenly
+_AXES = 8
+SCENE = np.dtype(  # all zeros before the first frame
+    [
+        ("sampled", np.int64),
+        ("scores", np.float64, _SAMPLE_SIZE),  # a sorted sample of recent ones
+        ("area", np.float64, (4, _AXES)),  # each axis's cosine and sine, and lowest and highest box
+        ("noise", np.float64, 2),  # along and across: the log of a factor on a box's variance
+        ("slip", np.float64),  # the mean square of the slips, less its first guess
+        ("weight", np.float64, 3),  # of the evidence so far for these three
+        ("evidence", np.float64, (3, 2)),  # one frame's: its weight, and its weighted surprise
+    ]
+)
 # (K, 2) spans of rows, and the (K,) time since the (K,) step that it goes on from, or -1.
 Steps = tuple[Ints, Floats, Ints]
 Known = tuple[Record, Record, Ints]  # (K,) scenes, all tracks, and (K + 1,) each step's first track
@@ -49,11 +68,11 @@ def run_steps(boxes: Floats, scores: Floats, steps: Steps, first: int, known: Kn
             end += track.misses < 2 or (track.hits > 1 and track.unseen_s <= _COAST_S)
 
         scene = scenes[step]
-        observe(scene, boxes, scores, low, high)
+        _observe(scene, boxes, scores, low, high)
         for j in range(low, high):  # each box gets the record of the track that it may begin
             tracks[end + j - low] = tracks[-1]
             new = tracks[end + j - low]
-            new.rank, new.partner = rank_of(scene, scores[j]), -1
+            new.rank, new.partner = _rank_of(scene, scores[j]), -1
         _associate(tracks, begin, end, boxes, low, high)
 
         gain = 1 - math.exp(-elapsed_s[step] / _RANK_FADE_S)
@@ -121,7 +140,7 @@ def _best_box(
             continue
         # The chord of an arc lies halfway between the headings at its ends.
         turned = kalman.half_turns_off(boxes[j, 6] - track.yaw - move.turned)
-        bend_m = chord_m * turned / 2 * turned_rad2 / (turned_rad2 + squared(HEADING_RAD))
+        bend_m = chord_m * turned / 2 * turned_rad2 / (turned_rad2 + squared(kalman.HEADING_RAD))
         across_m2 = aside_m2 + turned_rad2 * chord_m * chord_m / 12
         cost = along / along_m2 + squared(dy * cos - dx * sin - move.aside_m - bend_m) / across_m2
         if cost < _GATE:
@@ -181,14 +200,14 @@ def forecast_steps(
             if track.misses >= track.hits:  # too likely a false alarm to be shown unseen
                 continue
             found = kalman.forecast(track, ages_s[query])
-            beyond_m = outside_m(scenes[step], found[0], found[1])
+            beyond_m = _outside_m(scenes[step], found[0], found[1])
             odds = 1 + found[3] / squared(_ALONG_ERROR * track.length + 0.01)
             odds *= 1 + found[4] / squared(_ACROSS_ERROR * track.width + 0.01)
             rank = track.rank / (math.sqrt(odds) * (1 + squared(beyond_m / _OUTSIDE_M)))
             for k in range(8):
                 scratch[k, count] = found[k]
             scratch[8, count], scratch[9, count] = beyond_m, i
-            scratch[10, count] = score_at(scenes[step], rank if rank > 0 else 0.0)  # nor NaN
+            scratch[10, count] = _score_at(scenes[step], rank if rank > 0 else 0.0)  # nor NaN
             count += 1
         for i in range(count):
             score, row = scratch[10, i], box_starts[query]
@@ -204,3 +223,59 @@ def forecast_steps(
                     details[row, k] = scratch[3 + k, i]
                 details[row, 6], details[row, 7] = track.hits, track.unseen_s + ages_s[query]
         box_starts[query + 1] = box_starts[query] + count
+
+
+@jit_inner
+def _observe(scene: Record, boxes: Floats, scores: Floats, low: int, high: int) -> None:
+    """Take in one frame: rows `low` to `high` of (N, 7) boxes and (N,) scores."""
+    area, sample, cos, sin = scene.area, scene.scores, 0.0, 0.0
+    if scene.sampled == 0:
+        for j in range(low, high):
+            cos += math.cos(2 * _AXES * boxes[j, 6])
+            sin += math.sin(2 * _AXES * boxes[j, 6])
+        for k in range(_AXES):
+            angle = (math.atan2(sin, cos) / 2 + math.pi * k) / _AXES
+            area[0, k], area[1, k] = math.cos(angle), math.sin(angle)
+            area[2, k], area[3, k] = math.inf, -math.inf
+    for j in range(low, high):
+        for k in range(_AXES):
+            reach_m = area[0, k] * boxes[j, 0] + area[1, k] * boxes[j, 1]
+            area[2, k], area[3, k] = min(area[2, k], reach_m), max(area[3, k], reach_m)
+
+    for j in range(low, high, 1 + (high - low) // _MOST_SAMPLED):
+        place, scene.sampled = scene.sampled, scene.sampled + 1
+        if place >= _SAMPLE_SIZE:
+            place = place * _SAMPLE_STRIDE % _SAMPLE_SIZE
+        while place > 0 and sample[place - 1] > scores[j]:
+            sample[place], place = sample[place - 1], place - 1
+        while place + 1 < min(scene.sampled, _SAMPLE_SIZE) and sample[place + 1] < scores[j]:
+            sample[place], place = sample[place + 1], place + 1
+        sample[place] = scores[j]
+
+
+@jit_inner
+def _rank_of(scene: Record, score: float) -> float:
+    """The share of the scene's scores that lie under this one; equal ones count half."""
+    count, halves, sample = min(scene.sampled, _SAMPLE_SIZE), 0, scene.scores
+    for k in range(count):
+        halves += (sample[k] < score) + (sample[k] <= score)
+    return float(halves / (2 * count))
+
+
+@jit_inner
+def _score_at(scene: Record, rank: float) -> float:
+    """Turn a rank back into a score, so that it compares with those of other sequences."""
+    sample, last = scene.scores, min(scene.sampled, _SAMPLE_SIZE) - 1
+    k = min(max(int(rank * last), 0), last)
+    score = sample[k] + (rank * last - k) * (sample[min(k + 1, last)] - sample[k])
+    return float(score + 1e-6 * rank * (abs(score) + 1e-100))  # ranks a detector's equal scores
+
+
+@jit_inner
+def _outside_m(scene: Record, x: float, y: float) -> float:
+    """How far a point lies outside the area in which boxes were seen."""
+    area, distance_m = scene.area, 0.0
+    for k in range(_AXES):
+        reach_m = area[0, k] * x + area[1, k] * y
+        distance_m = max(distance_m, max(area[2, k] - reach_m, reach_m - area[3, k]))
+    return distance_m

@@ -15,7 +15,6 @@ from tamp._arrays import Floats
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S, usual_spacing
 from tamp.data.truth import WorldTruth
 from tamp.perception.evaluation.ageing import AgedScenario
-from tamp.perception.evaluation.box_rows import BOX_COLUMNS, POSE_COLUMNS, split_frames
 from tamp.perception.evaluation.recordings import LabelledFrame, RecordedScenario, Recording
 from tamp.perception.evaluation.settings import Labels
 
@@ -51,9 +50,9 @@ _Frames = list[tuple[Floats, Floats]]  # detections, and their truth
 
 
 def file_warnings(rows: pd.DataFrame) -> Iterator[str]:
-    """Check the rows of one file, as `read_detections` or `read_truth` gives them."""
+    """Check the rows of one file, as `box_files` has read them."""
     boxes = rows[rows["has_box"]]
-    for name in ("yaw", *POSE_COLUMNS[3:]):
+    for name in ("yaw", "receiver_yaw", "receiver_pitch", "receiver_roll"):
         if name in rows and (rows[name].abs() > 2.1 * math.pi).sum() > _SUSPECT_SHARE * len(boxes):
             yield (
                 f"{name} reaches {rows[name].abs().max():g}; it is read as radians, not "
@@ -75,14 +74,14 @@ def file_warnings(rows: pd.DataFrame) -> Iterator[str]:
             "receiver_x and receiver_y look like longitude and latitude in degrees, but are read "
             "as metres, so the receiver seems to stand still; project them first, as to UTM"
         )
-    if any(_stamped_by_box(own) for _, own in boxes.groupby("sequence")[["time_s", "x", "y"]]):
+    if any(_stamped_by_box(own) for _, own in boxes.groupby("sequence")):
         yield (
             "the boxes of one sweep seem to have time stamps of their own, but each time_s is "
             "read as a whole frame; give all boxes of a frame the same time stamp"
         )
     frame = ["sequence", "time_s", *rows.columns.intersection(["level", "by_volume"])]
     alike = boxes[boxes.duplicated(["time_s", "x"], keep=False)]  # a quick first sieve
-    if (repeats := alike.duplicated([*frame, *BOX_COLUMNS])).any():
+    if (repeats := alike.duplicated([*frame, "x", "y", "z", "l", "w", "h", "yaw"])).any():
         yield (
             f"{repeats.sum()} rows repeat an earlier box of their frame, first at line "
             f"{repeats.idxmax()}. Each counts again, which lowers AP; remove the repeated rows"
@@ -109,17 +108,17 @@ def _spread_along_z(boxes: pd.DataFrame) -> bool:
 def _poses_in_degrees(rows: pd.DataFrame) -> bool:
     """Whether the receiver creeps on by under a millimetre a frame, at a place on the globe."""
     posed = rows.dropna(subset="receiver_x").drop_duplicates(["sequence", "time_s"])
-    places = posed.sort_values("time_s").groupby("sequence")[POSE_COLUMNS[:2]]
-    sizes = places.diff(), places.max() - places.min(), posed[POSE_COLUMNS[:2]]
+    places = posed.sort_values("time_s").groupby("sequence")[["receiver_x", "receiver_y"]]
+    sizes = places.diff(), places.max() - places.min(), posed[["receiver_x", "receiver_y"]]
     step, travel, largest = (size.abs().fillna(0).to_numpy().max(initial=0) for size in sizes)
     return bool(0.1 < largest <= 180 and step < 1e-3 and travel > max(1.9 * step, 1e-5))
 
 
 def _stamped_by_box(boxes: pd.DataFrame) -> bool:
     """Whether frames last long, or follow each other within a sweep and show other vehicles."""
-    stamps_s, places_m = boxes["time_s"].to_numpy(), boxes[["x", "y"]].to_numpy()
-    times_s, frames = split_frames(boxes)
-    if np.mean(stamps_s - np.take(times_s, frames) > SAME_FRAME_S) > _SUSPECT_SHARE:
+    places_m = boxes[["x", "y"]].to_numpy()
+    times_s, frames = np.unique(boxes["frame_s"], return_inverse=True)
+    if (boxes["time_s"] - boxes["frame_s"] > SAME_FRAME_S).mean() > _SUSPECT_SHARE:
         return True
     gaps_s = np.diff(times_s)
     if 4 * len(quick := np.flatnonzero(gaps_s < _SWEEP_S)) <= len(gaps_s):

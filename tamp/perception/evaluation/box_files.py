@@ -1,22 +1,28 @@
 """Any detector's boxes and their ground truth, read from two CSV files."""
 
+import json
 import math
 import re
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import TypeAdapter
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
 from tamp._files.hashes import file_sha256
+from tamp._files.tables import read_csv
+from tamp._files.units import Quantity
+from tamp.data.benchmarks import Benchmark
 from tamp.data.linking import ids_are_tracks, link_by_position
 from tamp.data.poses import from_zyx_radians
 from tamp.data.tracks import SAME_FRAME_S
 from tamp.data.truth import WorldTruth
-from tamp.perception.evaluation import box_checks, box_rows
-from tamp.perception.evaluation.box_rows import BOX_COLUMNS, rows_by_frame, split_frames
+from tamp.perception.evaluation import box_checks
 from tamp.perception.evaluation.recordings import (
     THRESHOLD,
     UNSTATED,
@@ -28,22 +34,51 @@ from tamp.perception.evaluation.recordings import (
     Recording,
 )
 
-DEFAULT_SCENARIO = "default"
+BOX_COLUMNS = ["x", "y", "z", "l", "w", "h", "yaw"]
+POSE_COLUMNS = [f"receiver_{name}" for name in ("x", "y", "z", "yaw", "pitch", "roll")]
+OUTSIDE_COLUMNS = [f"outside_{name}" for name in BOX_COLUMNS]  # a label that is out of range
+RULES_COLUMN = "truth_rules"
 
+_DEFAULT_SCENARIO = "default"
+_SAME_STAMP_S = 0.001  # rows of one frame, written with different rounding
+_NO_ID = ["", "-1", "nan", "none", "null", "na", "n/a"]
+_LEVEL_COLUMNS = ["threshold", "volume_bytes", "target_volume_mb"]
+_UNUSED_RULES = {
+    "name": "",
+    "communication_range_m": 0,
+    "max_extent_m": None,
+    "box_z_range_m": None,
+}
+_UNITS = {
+    "time_s": Quantity("s", "time", "timestamp", "t"),
+    **{name: Quantity("m", name) for name in ("x", "y", "z", *POSE_COLUMNS[:3])},
+    **{name[0]: Quantity("m", name[0], name) for name in ("length", "width", "height")},
+    "yaw": Quantity("rad", "yaw", "heading"),
+    **{name: Quantity("rad", name) for name in POSE_COLUMNS[3:]},
+    "volume_bytes": Quantity("B", "volume"),
+}
 _RCOOPER_NAME = re.compile(r"(?!(?:19|20)\d\d-\d\d-\d\d)(\d+(?:-\d+)+)[/_]seq-\d+")  # not a date
 _NOTHING = FrameResult(np.empty((0, 7)), np.empty(0), math.nan, math.nan)
+_WARNINGS = {  # by the name under which they are counted
+    "filled": "{detections}: {count} time(s) a frame has rows at one level and none at another; "
+    "it counts there as a frame with no detections",
+    "unseen": "{detections}: has {count} frame(s) fewer than the truth, and only its own frames "
+    "are scored; mark a frame in which nothing was detected by a row with empty box cells",
+    "absent": "{truth}: {count} frame(s) of the detections have no truth and are not scored, which "
+    "hides their false boxes; mark a frame with no vehicle by a row with empty box cells",
+    "linked": "{truth}: the track_id of {count} boxes is missing, or does not follow one vehicle "
+    "from frame to frame (row numbers do not); their tracks are linked by position",
+}
 
 
 def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[RecordedScenario]:
-    """Read and check the two files."""
+    """`scenario` picks that scenario if the detections have it, and otherwise names the whole."""
     if scenario is not None and not scenario.strip():
         raise InputError("scenario: the name is empty")
-    found, labels = box_rows.read_detections(detections), box_rows.read_truth(truth)
-    labelled = {str(name): rows for name, rows in labels.groupby("sequence", sort=False)}
-
+    found, labels = _read_detections(detections), _read_truth(truth)
     notes = [f"{detections}: {text}" for text in box_checks.file_warnings(found)]
     notes += [f"{truth}: {text}" for text in box_checks.file_warnings(labels)]
-    if undetected := sorted(labelled.keys() - set(found["sequence"].unique())):
+    if undetected := sorted(set(labels["sequence"].unique()) - set(found["sequence"].unique())):
         notes.append(
             f"{detections}: no row for {len(undetected)} sequence(s) of the truth, such as "
             f"{undetected[0]!r}; they are not scored"
@@ -57,12 +92,100 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
         if len(names) > 1:
             notes.append(f"{detections}: its scenarios {', '.join(names)} are scored as one")
 
-    provenance = {"detections": _described(detections), "truth": _described(truth)}
-    scenarios = [
-        _scenario(str(name), rows, labelled, detections, truth, notes)
-        for name, rows in found.groupby("scenario", sort=True)
+    files = {"detections": _described(detections), "truth": _described(truth)}
+    scenarios = [_scenario(own, labels, detections, truth) for _, own in found.groupby("scenario")]
+    return [
+        replace(read, provenance=files | read.provenance, notes=(*notes, *read.notes))
+        for read in scenarios
     ]
-    return [replace(read, provenance=provenance | read.provenance) for read in scenarios]
+
+
+def rules_cell(benchmark: Benchmark) -> str:
+    """Write the range tests for `_truth_rules` to read. It is short, as every row repeats it."""
+    names = ["on_vehicle", "truth_range_m", "truth_corners", "truth_in_sensor_frame"]
+    if benchmark.truth_crop != "none":
+        names += ["truth_crop", "point_range_m"]
+    rules = {name: getattr(benchmark, name) for name in names}
+    stated = {k: value for k, value in rules.items() if value != getattr(Benchmark, k, None)}
+    return json.dumps(stated, separators=(",", ":"))
+
+
+def _read_detections(path: Path) -> pd.DataFrame:
+    """Also adds `level`, which is NaN if none is stated, and `by_volume`."""
+    rows = _read(path, "score", ["score", *_LEVEL_COLUMNS], ["synthetic", "sensor_bytes", "codec"])
+    rows = rows.assign(**{name: math.nan for name in _LEVEL_COLUMNS if name not in rows})
+    _refuse(path, rows["has_box"] & rows["score"].isna(), "score", "is empty")
+    _refuse(path, rows["volume_bytes"] < 0, "volume_bytes", "is negative")
+    # The threshold of a target volume changes from frame to frame, so it cannot name the level.
+    rows["level"] = rows["target_volume_mb"].fillna(rows["threshold"])
+    rows["by_volume"] = rows["target_volume_mb"].notna()
+    if rows["level"].notna().any():
+        unplaced = rows["level"].isna() & rows["has_box"]
+        _refuse(path, unplaced, "threshold", "is empty, unlike in other rows")
+    return rows
+
+
+def _read_truth(path: Path) -> pd.DataFrame:
+    """Ids become text that is spelt one way, and empty for a box that has none."""
+    rows = _read(path, "track_id", OUTSIDE_COLUMNS, ["track_id", RULES_COLUMN])
+    if set(OUTSIDE_COLUMNS) & set(rows):
+        filled = rows.reindex(columns=OUTSIDE_COLUMNS).notna()
+        for name in OUTSIDE_COLUMNS:
+            _refuse(path, filled.any(axis=1) & ~filled[name], name, "is empty, unlike the others")
+    codes, spellings = pd.factorize(rows["track_id"])
+    plain = spellings.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
+    rows["track_id"] = plain.where(~plain.str.lower().isin(_NO_ID), "")[codes]
+    return rows
+
+
+def _read(path: Path, last: str, numeric: list[str], text: list[str]) -> pd.DataFrame:
+    """Rows by line, in seconds, metres, radians and bytes, with `has_box` and `frame_s` added."""
+    numeric = ["time_s", *BOX_COLUMNS, *POSE_COLUMNS, *numeric]
+    rows = read_csv(
+        path,
+        required=["sequence", "time_s", *BOX_COLUMNS, last],
+        numeric=numeric,
+        text=["sequence", "scenario", *text],
+        units={name: unit for name, unit in _UNITS.items() if name in numeric},
+    )
+    if rows.empty:
+        raise InputError(f"{path}: has a header but no rows")
+    if "scenario" in rows and (rows["scenario"] == "").all():
+        del rows["scenario"]
+    _refuse(path, rows["sequence"] == "", "sequence", "is empty")
+    if "scenario" in rows:
+        _refuse(path, rows["scenario"] == "", "scenario", "is empty")
+        first = rows.groupby("sequence")["scenario"].transform("first")
+        cause = "differs from an earlier row of the same sequence; a sequence has one scenario"
+        _refuse(path, rows["scenario"] != first, "scenario", cause)
+    _refuse(path, rows["time_s"].isna(), "time_s", "is empty")
+    for name in pd.Index(numeric).intersection(rows.columns):
+        _refuse(path, rows[name].abs() == math.inf, name, "is infinite")
+    rows["frame_s"] = rows.groupby("sequence")["time_s"].transform(_frame_times)
+    rows["has_box"] = rows[BOX_COLUMNS].notna().any(axis=1)
+    for name in BOX_COLUMNS:
+        _refuse(path, rows["has_box"] & rows[name].isna(), name, "is empty, but the row has a box")
+    for name in ("l", "w", "h"):
+        _refuse(path, rows[name] < 0, name, "is negative")
+    if given := [name for name in POSE_COLUMNS if name in rows]:
+        posed = rows[given].notna().any(axis=1)
+        for name in dict.fromkeys(["receiver_x", "receiver_y", "receiver_yaw", *given]):
+            if name not in rows:
+                raise InputError(f"{path}: has the column {given[0]}, so it also needs {name}")
+            _refuse(path, posed & rows[name].isna(), name, "is empty, but the row has a pose")
+    return rows
+
+
+def _frame_times(stamps_s: "pd.Series[float]") -> Floats:
+    """(N,) the first time stamp of each row's frame, from those of one sequence's rows."""
+    distinct_s, place = np.unique(stamps_s.to_numpy(), return_inverse=True)
+    begins = np.diff(distinct_s, prepend=-np.inf) > _SAME_STAMP_S
+    return np.asarray(distinct_s[begins][np.cumsum(begins) - 1][place])
+
+
+def _refuse(path: Path, bad: "pd.Series[bool]", column: str, cause: str) -> None:
+    if bad.any():
+        raise InputError(f"{path}: line {bad.idxmax()}, column {column}: {cause}")
 
 
 def _scenario_names(rows: pd.DataFrame) -> "pd.Series[str]":
@@ -70,7 +193,7 @@ def _scenario_names(rows: pd.DataFrame) -> "pd.Series[str]":
         return rows["scenario"]
     sensors = {name: _sensors_in(name) for name in rows["sequence"].unique()}
     if not all(sensors.values()):
-        return pd.Series(DEFAULT_SCENARIO, index=rows.index)
+        return pd.Series(_DEFAULT_SCENARIO, index=rows.index)
     kinds = {name: "corridor" if count <= 3 else "intersection" for name, count in sensors.items()}
     return rows["sequence"].map(kinds)
 
@@ -87,76 +210,54 @@ def _described(path: Path) -> dict[str, str]:
 
 
 def _scenario(
-    name: str,
-    rows: pd.DataFrame,
-    labelled: dict[str, pd.DataFrame],
-    detections: Path,
-    truth: Path,
-    notes: list[str],
+    rows: pd.DataFrame, labels: pd.DataFrame, detections: Path, truth: Path
 ) -> RecordedScenario:
-    stated = rows[["by_volume", "level"]].dropna().drop_duplicates().itertuples(index=False)
-    levels = [LevelKey(VOLUME if by_volume else THRESHOLD, value) for by_volume, value in stated]
-    recordings, unlabelled, filled, linked = [], [], 0, 0
-    for sequence, own in rows.groupby("sequence", sort=False):
-        if sequence not in labelled:
-            unlabelled.append(str(sequence))
-            continue
-        times_s, results = _results(own, levels or [LevelKey(UNSTATED, 0)], detections)
-        filled += sum(result is _NOTHING for level in results.values() for result in level)
-        labels, place = labelled[str(sequence)], f"sequence {sequence!r}"
-        frames, made_up = _sequence_truth(labels, own, f"{truth}: {place}")
-        poses = _receiver_poses(times_s, [labels, own], f"{detections}: {place}")
-        recordings.append(Recording(str(sequence), times_s, results, frames, poses))
-        linked += made_up
-    if not recordings:
-        raise InputError(
-            f"{truth}: has none of the sequences of {detections}: it names "
-            f"{next(iter(labelled))!r}, where the detections name {unlabelled[0]!r}"
-        )
-
-    notes = list(notes)
-    if unlabelled:
+    """One scenario's rows of detections, with the labels of its sequences."""
+    name, notes = rows["scenario"].iloc[0], []
+    has_truth = rows["sequence"].isin(labels["sequence"].unique())
+    if len(unlabelled := rows["sequence"][~has_truth].unique()):
+        if not has_truth.any():
+            raise InputError(
+                f"{truth}: has none of the sequences of {detections}: it names "
+                f"{labels['sequence'].iloc[0]!r}, where the detections name {unlabelled[0]!r}"
+            )
         notes.append(
             f"{truth}: no truth for {len(unlabelled)} sequence(s) of the detections, such as "
             f"{unlabelled[0]!r}; they are not scored"
         )
-    if filled:
-        notes.append(
-            f"{detections}: {filled} time(s) a frame has rows at one level and none at another; "
-            "it counts there as a frame with no detections"
-        )
-    fewer = (len(recording.truth) - len(recording.times_s) for recording in recordings)
-    if unseen := sum(max(count, 0) for count in fewer):
-        notes.append(
-            f"{detections}: has {unseen} frame(s) fewer than the truth, and only its own frames "
-            "are scored; mark a frame in which nothing was detected by a row with empty box cells"
-        )
-    if absent := sum(map(box_checks.unlabelled_frames, recordings)):
-        notes.append(
-            f"{truth}: {absent} frame(s) of the detections have no truth and are not scored, which "
-            "hides their false boxes; mark a frame with no vehicle by a row with empty box cells"
-        )
-    if linked:
-        notes.append(
-            f"{truth}: the track_id of {linked} boxes is missing, or does not follow one vehicle "
-            "from frame to frame (row numbers do not); their tracks are linked by position"
-        )
+    stated = rows[["by_volume", "level"]].dropna().drop_duplicates().itertuples(index=False)
+    levels = [LevelKey(VOLUME if by_volume else THRESHOLD, value) for by_volume, value in stated]
+    labels = labels[labels["sequence"].isin(rows["sequence"].unique())]
+    labelled, recordings, counts = labels.groupby("sequence"), [], Counter[str]()
+    for sequence, own in rows[has_truth].groupby("sequence", sort=False):
+        times_s, results = _results(own, levels or [LevelKey(UNSTATED, 0)], detections)
+        own_labels, place = labelled.get_group(sequence), f"sequence {sequence!r}"
+        frames, linked = _sequence_truth(own_labels, own, f"{truth}: {place}")
+        poses = _receiver_poses(times_s, [own_labels, own], f"{detections}: {place}")
+        recordings.append(Recording(str(sequence), times_s, results, frames, poses))
+        counts["filled"] += sum(found is _NOTHING for level in results.values() for found in level)
+        counts["unseen"] += max(len(frames) - len(times_s), 0)
+        counts["absent"] += box_checks.unlabelled_frames(recordings[-1])
+        counts["linked"] += linked
+
+    for kind, text in _WARNINGS.items():
+        if counts[kind]:
+            notes.append(text.format(count=counts[kind], detections=detections, truth=truth))
     if misfit := next(filter(box_checks.poses_misfit, recordings), None):
         notes.append(
             f"{truth}: with the receiver's poses, the vehicles of {misfit.name!r} move sideways; a "
             "pose must take the receiver's frame to the world, in metres and radians"
         )
-    scored = [recording.name for recording in recordings]
-    counts = set(map(_sensors_in, scored))
+    sensors = max(_sensors_in(recording.name) for recording in recordings)
     if "sensor_bytes" in rows:
-        counts = {len(cell.split()) for cell in rows["sensor_bytes"].unique()}
+        sensors = max(len(cell.split()) for cell in rows["sensor_bytes"].unique())
     codecs = sorted(set(rows["codec"].unique()) - {""}) if "codec" in rows else []
     if len(codecs) > 1:
         raise InputError(f"{detections}: scenario {name!r} mixes the codecs {', '.join(codecs)}")
     ageing_notes = []
     # RCooper's sensors stand still, and an export has the poses of any that do not.
     unposed = sum(recording.world_from_receiver is None for recording in recordings)
-    if unposed and not max(counts):
+    if unposed and not sensors:
         ageing_notes.append(
             f"{truth}: no receiver poses for {unposed} sequence(s), so boxes stay in each time's "
             "own frame. If the receiver moves, its motion counts as age: add the columns "
@@ -167,11 +268,11 @@ def _scenario(
         str(detections),
         recordings,
         synthetic="synthetic" in rows and bool(rows["synthetic"].str.lower().eq("true").any()),
-        sensors=max(counts) or None,
-        benchmark=box_rows.truth_rules([labelled[name] for name in scored], truth),
-        named=name != DEFAULT_SCENARIO,
+        sensors=sensors or None,
+        benchmark=_truth_rules(labels, truth),
+        named=name != _DEFAULT_SCENARIO,
         ageing_notes=tuple(ageing_notes),
-        provenance={"linked_by_position": linked, "codec": codecs[0] if codecs else None},
+        provenance={"linked_by_position": counts["linked"], "codec": min(codecs, default=None)},
     )
     notes += [f"{detections}: {text}" for text in box_checks.convention_warnings(scenario)]
     return replace(scenario, notes=tuple(notes))
@@ -180,20 +281,20 @@ def _scenario(
 def _results(
     rows: pd.DataFrame, levels: list[LevelKey], path: Path
 ) -> tuple[list[float], dict[LevelKey, list[FrameResult]]]:
-    times_s, frames = split_frames(rows)
+    """One sequence's times, and each level's result at each of them."""
+    frames = _frames(rows)
     has_box, by_volume = rows["has_box"].to_numpy(), rows["by_volume"].to_numpy()
     boxes: Floats = rows[BOX_COLUMNS].to_numpy()
     scores, thresholds, volumes, values = (
         rows[name].to_numpy() for name in ("score", "threshold", "volume_bytes", "level")
     )
-    results: dict[LevelKey, list[FrameResult]] = {}
+    results: dict[LevelKey, list[FrameResult]] = {level: [] for level in levels}
     for level in levels:
         # A row that names no level has no box unless it is the only level, and holds for all.
         at_level = (values == level.value) & (by_volume == (level.kind == VOLUME))
-        chosen = np.flatnonzero(at_level | np.isnan(values))
-        results[level] = []
-        for members in rows_by_frame(frames[chosen], len(times_s)):
-            own = chosen[members]
+        at_level |= np.isnan(values)
+        for members in frames.values():
+            own = members[at_level[members]]
             if not len(own):
                 results[level].append(_NOTHING)
                 continue
@@ -207,7 +308,12 @@ def _results(
             results[level].append(
                 FrameResult(boxes[kept], scores[kept], thresholds[own[0]], volume_bytes)
             )
-    return times_s, results
+    return list(frames), results
+
+
+def _frames(rows: pd.DataFrame) -> dict[Any, Any]:
+    """The positions of one sequence's rows, by their frame's time, in order."""
+    return {float(key): own for key, own in sorted(rows.groupby("frame_s").indices.items())}
 
 
 def _receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) -> Floats | None:
@@ -222,7 +328,7 @@ def _receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) 
             f"{place} has frames from {times_s[0]:.3f} to {times_s[-1]:.3f} s, but the receiver's "
             f"poses only from {known_s[0]:.3f} to {known_s[-1]:.3f} s"
         )
-    values = known.reindex(columns=box_rows.POSE_COLUMNS, fill_value=0.0).to_numpy()
+    values = known.reindex(columns=POSE_COLUMNS, fill_value=0.0).to_numpy()
     columns = [*values[:, :3].T, *np.unwrap(values[:, 3:].T)]
     return from_zyx_radians(np.array([np.interp(times_s, known_s, pose) for pose in columns]).T)
 
@@ -231,13 +337,14 @@ def _sequence_truth(
     rows: pd.DataFrame, found: pd.DataFrame, place: str
 ) -> tuple[list[LabelledFrame], int]:
     """One sequence's frames, with ids that follow the vehicles, and how many were made up."""
-    times_s, frames = split_frames(rows)
+    frames = _frames(rows)
+    times_s = list(frames)
     poses = _receiver_poses(times_s, [rows, found], place)
     counts, boxes = rows["has_box"].to_numpy(), rows[BOX_COLUMNS].to_numpy()
     if poses is not None:
-        boxes = np.where(counts[:, None], boxes, rows.reindex(columns=box_rows.OUTSIDE_COLUMNS))
-    labelled = np.flatnonzero(~np.isnan(boxes[:, 0]))
-    members = [labelled[own] for own in rows_by_frame(frames[labelled], len(times_s))]
+        boxes = np.where(counts[:, None], boxes, rows.reindex(columns=OUTSIDE_COLUMNS))
+    labelled = ~np.isnan(boxes[:, 0])
+    members = [own[labelled[own]] for own in frames.values()]
     ids, missing = _numbers(rows["track_id"]), (rows["track_id"] == "").to_numpy()
 
     placed = boxes.copy()  # in the world frame, if that is known
@@ -266,3 +373,24 @@ def _numbers(ids: "pd.Series[str]") -> Ints:
     numbers = -1 - np.arange(len(spellings))
     numbers[small] = spellings[small].astype(np.int64)
     return np.asarray(numbers[codes], dtype=np.int64)
+
+
+def _truth_rules(rows: pd.DataFrame, path: Path) -> Benchmark | None:
+    """The range tests that an exported scenario's rows state; None if they need none."""
+    cells = rows.get(RULES_COLUMN, pd.Series([], dtype=str)).drop_duplicates()
+    found = set()
+    for line, cell in cells[cells != ""].items():
+        place = f"{path}: line {line}, column {RULES_COLUMN}"
+        try:
+            fields = _UNUSED_RULES | json.loads(cell)
+            found.add(rules := TypeAdapter(Benchmark).validate_python(fields))
+        except (ValueError, TypeError, RecursionError):
+            raise InputError(f"{place}: is not as `tamp export` writes it") from None
+        if len(found) > 1 or len(rules.truth_range_m) != 6:
+            raise InputError(f"{place}: a scenario must have one set of rules, with a whole range")
+    if not found and "outside_x" in rows and rows["outside_x"].notna().any():
+        raise InputError(
+            f"{path}: has boxes outside the truth range, but no {RULES_COLUMN} to give that "
+            "range; keep that column as `tamp export` writes it"
+        )
+    return found.pop() if found else None

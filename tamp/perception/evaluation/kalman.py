@@ -6,14 +6,14 @@ rate fade, as in Singer's model. A track holds its state at its last detection.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tamp._arrays import Floats
 from tamp._jit import jit_inner
-from tamp.perception.evaluation.scene import Record
 
+Record = Any  # an element of a structured array, or the array, which mypy cannot describe
 ALONG, ACROSS = 0, 1
 POSITION, SPEED, ACCELERATION = 0, 1, 2  # the state along the heading
 HEADING, TURN_RATE, SLIP = 1, 2, 3  # and across it, after POSITION

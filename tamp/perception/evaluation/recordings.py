@@ -21,13 +21,11 @@ class LevelKey(NamedTuple):
 
     @classmethod
     def of(cls, level: Level) -> "LevelKey":
-        """Convert a level."""
         if level.threshold is not None:
             return cls(THRESHOLD, float(level.threshold))
         return cls(VOLUME, float(level.volume_mb or 0))
 
     def level(self) -> Level:
-        """Convert back."""
         return Level(**{self.kind: self.value})
 
     def __str__(self) -> str:

@@ -1,24 +1,30 @@
-"""One scenario's rows: its levels, stale or tracked, against the ground truth of each age."""
+"""One scenario's rows: its levels, stale or tracked, against the ground truth of each age.
+
+Intervals come from a bootstrap of whole sequences, since their frames are far from independent.
+"""
 
 import math
 import os
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp.perception.evaluation.ageing import AgedScenario
-from tamp.perception.evaluation.ap import FEWEST_SEQUENCES, RankedDetections, draw_weights, interval
-from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
+from tamp.perception.evaluation.ap import FrameBoxes, FrameTruth, RankedDetections
 from tamp.perception.evaluation.recordings import VOLUME, LevelKey, RecordedScenario
 from tamp.perception.evaluation.settings import Compensation, TableSettings
 from tamp.perception.evaluation.tracking import feeding, track
 
+CONFIDENCE, FEWEST_SEQUENCES = 0.95, 5  # of an interval
+_AP_COLUMNS = ("ap_30", "ap_50", "ap_70")
 _DEFAULT_AGES_S = tuple(step / 10 for step in range(11))
 _TRACKED_AGES_S = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 48.0, 64.0)
 _FLAT_AP, _FLAT_FROM_S = 0.01, 3.0  # AP has levelled off once doubling an age this old costs less
@@ -27,20 +33,11 @@ _STEEP_AP, _MOST_ADDED_AGES = 0.2, 8  # a larger step between two default ages i
 _MOST_THREADS = 4  # each holds a sorted copy of one level
 
 
-@dataclass(frozen=True)
-class Row:
-    """One level at one age. The last axis has the estimate first; then come bootstrap draws."""
+class Row(NamedTuple):
+    """One level at one age."""
 
-    level: LevelKey
-    threshold: float
-    aoi_s: float
-    frames: int
-    detections: int
-    volume_bytes: Floats  # (1 + R,)
-    ap: Floats  # (3, 1 + R)
-    low: Floats  # (3,)
-    high: Floats
-    by_distance: dict[tuple[float, float], Floats]  # (3,) from and to so many metres
+    cells: dict[str, Any]  # by the table's column
+    draws: pd.DataFrame  # the volume and the APs of each bootstrap draw
 
 
 class ScenarioScorer:
@@ -56,17 +53,15 @@ class ScenarioScorer:
         # Numbered by name, so that the draws do not depend on the order of the sequences.
         names = [recording.name for recording in scenario.recordings]
         self._names, numbers = np.unique(names, return_inverse=True)
-        self._groups = np.repeat(
-            numbers, [len(recording.times_s) for recording in scenario.recordings]
-        )
-        resamples = settings.resamples if len(names) >= FEWEST_SEQUENCES else 0
-        self._weights = draw_weights(len(names), resamples, scenario.name)
+        self._times_s = [recording.times_s for recording in scenario.recordings]
+        self._groups = np.repeat(numbers, list(map(len, self._times_s)))
+        self.resamples = settings.resamples if len(self._names) >= FEWEST_SEQUENCES else 0
+        self._weights = draw_weights(len(self._names), self.resamples, scenario.name)
 
         self._previous: Ints | None = None
         self._scored: Bools = np.ones(len(self._groups), dtype=np.bool_)
         if settings.compensate is Compensation.KALMAN:
-            times_s = [recording.times_s for recording in scenario.recordings]
-            self._previous, self._scored = feeding(times_s, settings.update_interval_s)
+            self._previous, self._scored = feeding(self._times_s, settings.update_interval_s)
 
         self._truths: dict[float, FrameTruth] = {}
         unserved = [age for age in settings.aoi_s or _DEFAULT_AGES_S if not self._add_age(age)]
@@ -106,7 +101,7 @@ class ScenarioScorer:
         return [
             {
                 "aoi_s": aoi_s,
-                "pooled": float(self._fullest_row(aoi_s).ap[1, 0]),
+                "pooled": float(self._fullest_row(aoi_s).cells["ap_50"]),
                 "mean": float(np.nanmean(ap)),
                 "lowest": float(np.nanmin(ap)),
                 "highest": float(np.nanmax(ap)),
@@ -125,12 +120,12 @@ class ScenarioScorer:
 
     def _fall(self, younger_s: float, older_s: float) -> float:
         """The fullest level's largest loss of AP, at any IoU, between two ages."""
-        return float((self._fullest_row(younger_s).ap - self._fullest_row(older_s).ap)[:, 0].max())
+        younger, older = self._fullest_row(younger_s).cells, self._fullest_row(older_s).cells
+        return float(max(younger[column] - older[column] for column in _AP_COLUMNS))
 
     def _add_ages_until_flat(self) -> bool:
         """Add older ages up to half of a usual frame's sequence; say whether AP levelled off."""
-        times_s = [recording.times_s for recording in self._scenario.recordings]
-        spans_s = [times[-1] - times[0] for times in times_s for _ in times]
+        spans_s = [times_s[-1] - times_s[0] for times_s in self._times_s for _ in times_s]
         half_s = math.floor(5 * np.median(spans_s) + 0.05) / 10
         ages_s = [age_s for age_s in _TRACKED_AGES_S if 1.1 * age_s < half_s]
         if _DEFAULT_AGES_S[-1] < half_s <= _TRACKED_AGES_S[-1]:
@@ -140,7 +135,7 @@ class ScenarioScorer:
                 younger_s = min(self._truths, key=lambda other_s: abs(other_s - age_s / 2))
                 if self._fall(younger_s, age_s) < _FLAT_AP:
                     return True
-        return bool(self._fullest_row(max(self._truths)).ap[1, 0] < _SPENT_AP)
+        return bool(self._fullest_row(max(self._truths)).cells["ap_50"] < _SPENT_AP)
 
     def _add_ages_where_steep(self) -> None:
         """Halve the steepest steps, down to 10 ms, so that no model has to guess a fall's shape."""
@@ -150,27 +145,22 @@ class ScenarioScorer:
             if fall <= _STEEP_AP or not self._add_age(round(100 * sum(step)) // 2 / 100):
                 return
 
-    def _ranker(self, level: LevelKey) -> Callable[[float], tuple[FrameBoxes, RankedDetections]]:
+    def _ranker(self, level: LevelKey) -> Callable[[float], RankedDetections]:
         """The level's boxes as they stand at any of the ages."""
-        ranking, groups = self._settings.ranking, self._groups
         frames = FrameBoxes.of([result[:2] for result in self._scenario.results(level)])
         if self._previous is None:
-            stale = frames, RankedDetections(frames, groups, ranking)
+            stale = RankedDetections(frames, self._groups, self._settings.ranking)
             return lambda _: stale
-        tracks = track(
-            frames,
-            np.concatenate([recording.times_s for recording in self._scenario.recordings]),
-            self._previous,
-            world_from_receiver=self.aged.world_from_receiver,
-            benchmark=self._scenario.benchmark,
-        )
+        times_s, poses = np.concatenate(self._times_s), self.aged.world_from_receiver
+        rules = self._scenario.benchmark
+        tracks = track(frames, times_s, self._previous, world_from_receiver=poses, benchmark=rules)
 
-        def ranked_at(aoi_s: float) -> tuple[FrameBoxes, RankedDetections]:
+        def ranked_at(aoi_s: float) -> RankedDetections:
             counted = self._truths[aoi_s].counted
             moved = tracks.predict(np.flatnonzero(counted), aoi_s)
             # The frames that do not count stay in their places, with no boxes.
             moved = moved._replace(starts=moved.starts[np.concatenate([[0], np.cumsum(counted)])])
-            return moved, RankedDetections(moved, groups, ranking)
+            return RankedDetections(moved, self._groups, self._settings.ranking)
 
         return ranked_at
 
@@ -186,27 +176,68 @@ class ScenarioScorer:
         threshold = math.nan
         if reached := [result.threshold for result in results if math.isfinite(result.threshold)]:
             threshold = float(np.median(reached)) if level.kind == VOLUME else level.value
-        edges_m = sorted({0, *split_m, math.inf}) if (split_m := self._settings.distances_m) else []
+        head = {"scenario": self._scenario.name, "threshold": threshold, "volume_bytes": means[0]}
 
         @cache
         def row_at(aoi_s: float) -> Row:
-            (found, ranked), truth = ranked_at(aoi_s), self._truths[aoi_s]
-            ap = ranked.average_precision(truth, weights)
+            ranked, truth = ranked_at(aoi_s), self._truths[aoi_s]
+            ap = ranked.average_precision(truth, weights)  # the estimate, and then the draws
             if level == self._fullest:
                 self._sequence_ap[aoi_s] = ranked.ap_50_by_group(truth, count)
+            by_column = dict(zip(_AP_COLUMNS, ap, strict=True))
+            cells = {**head, "aoi_s": aoi_s, **{name: own[0] for name, own in by_column.items()}}
+            cells["frames"] = truth.counted.sum()
             sizes = np.bincount(groups, np.diff(truth.starts), count).astype(np.float64)
-            bands = {band: self._ap_within(found, truth, *band) for band in pairwise(edges_m)}
-            counts = int(truth.counted.sum()), len(found.scores)
-            return Row(level, threshold, aoi_s, *counts, means, ap, *interval(ap, sizes), bands)
+            for name, low, high in zip(_AP_COLUMNS, *interval(ap, sizes), strict=True):
+                cells |= {f"{name}_low": low, f"{name}_high": high}
+            cells |= self._by_distance(ranked.found, truth)
+            if level.kind == VOLUME:
+                cells["target_volume_mb"] = level.value
+            draws = pd.DataFrame({"volume_bytes": means, **by_column})[1:]
+            return Row(cells, draws.reset_index(drop=True))
 
         return row_at
 
-    def _ap_within(
-        self, found: FrameBoxes, truth: FrameTruth, low_m: float, top_m: float
-    ) -> Floats:
-        """(3,) AP of the detections and true boxes whose centres lie this far from the receiver."""
-        found_m, true_m = np.hypot(*found.boxes.T[:2]), np.hypot(*truth.footprints.T[:2])
-        found = found.where((low_m <= found_m) & (found_m < top_m))
-        truth = truth.where((low_m <= true_m) & (true_m < top_m))
-        ranked = RankedDetections(found, self._groups, self._settings.ranking)
-        return ranked.average_precision(truth, self._weights[:, :1].copy())[:, 0]
+    def _by_distance(self, found: FrameBoxes, truth: FrameTruth) -> Iterator[tuple[str, float]]:
+        """Cells with the AP of the boxes whose centres lie in each band around the receiver."""
+        split_m = self._settings.distances_m
+        for near_m, far_m in pairwise(sorted({0, *split_m, math.inf}) if split_m else []):
+            found_m, true_m = np.hypot(*found.boxes.T[:2]), np.hypot(*truth.footprints.T[:2])
+            own = found.where((near_m <= found_m) & (found_m < far_m))
+            true = truth.where((near_m <= true_m) & (true_m < far_m))
+            ranked = RankedDetections(own, self._groups, self._settings.ranking)
+            ap = ranked.average_precision(true, self._weights[:, :1].copy())[:, 0]
+            for name, value in zip(_AP_COLUMNS, ap, strict=True):
+                yield f"{name}_{near_m:g}_to_{far_m:g}_m", value
+
+
+def draw_weights(sequences: int, resamples: int, scenario: str) -> NDArray[np.int32]:
+    """(sequences, 1 + resamples) how often each is drawn, seeded by the scenario's name.
+
+    Column 0 takes every sequence once.
+    """
+    rng = np.random.default_rng(zlib.crc32(scenario.encode(errors="replace")))
+    drawn = rng.multinomial(sequences, np.full(sequences, 1 / sequences), resamples)
+    return np.ascontiguousarray(np.vstack([np.ones(sequences), drawn]).T, dtype=np.int32)
+
+
+def interval(ap: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """(K,) lower and upper ends of (K, 1 + resamples) AP; NaN with too few sequences or draws.
+
+    Bootstrap percentiles are too narrow for the ten or so sequences that datasets have, so this
+    takes the draws' spread on the logit scale and Student's t, counting fewer sequences the more
+    unequal their `sizes`, in true boxes, are.
+    """
+    if np.count_nonzero(sizes) < FEWEST_SEQUENCES or np.isfinite(ap[0, 1:]).sum() < 2:
+        return np.full(len(ap), np.nan), np.full(len(ap), np.nan)
+    from scipy.special import expit, logit, stdtrit
+
+    boxes = sizes.sum()
+    logits = logit((ap * boxes + 0.5) / (boxes + 1))  # half a box keeps 0 and 1 finite
+    effective = max(boxes**2 / np.square(sizes).sum(), 2.0)
+    error = np.nanstd(logits[:, 1:], axis=1, ddof=1) * np.sqrt(effective / (effective - 1))
+    half_width = stdtrit(effective - 1, (1 + CONFIDENCE) / 2) * error
+    low, high = (
+        (expit(logits[:, 0] + side * half_width) * (boxes + 1) - 0.5) / boxes for side in (-1, 1)
+    )
+    return np.clip(low, 0.0, ap[:, 0]), np.clip(high, ap[:, 0], 1.0)

@@ -13,10 +13,9 @@ from tamp._arrays import Bools, Floats, Ints
 from tamp.data.benchmarks import Benchmark
 from tamp.data.geometry import corners
 from tamp.data.tracks import SAME_FRAME_S
-from tamp.perception.evaluation.association import Known, forecast_steps, run_steps
-from tamp.perception.evaluation.frame_boxes import FrameBoxes
+from tamp.perception.evaluation.ap import FrameBoxes
+from tamp.perception.evaluation.association import SCENE, Known, forecast_steps, run_steps
 from tamp.perception.evaluation.kalman import TRACK
-from tamp.perception.evaluation.scene import SCENE
 
 WARM_UP_FRAMES = 2  # only start the tracker, and are not scored
 _GOLDEN_RATIO = (1 + 5**0.5) / 2

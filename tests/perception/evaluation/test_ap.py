@@ -5,8 +5,13 @@ import pytest
 
 from tamp import InputError
 from tamp.data.geometry import bev_iou
-from tamp.perception.evaluation.ap import RankedDetections, match_frame, score_frames
-from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
+from tamp.perception.evaluation.ap import (
+    FrameBoxes,
+    FrameTruth,
+    RankedDetections,
+    match_frame,
+    score_frames,
+)
 from tamp.perception.evaluation.settings import Ranking
 
 

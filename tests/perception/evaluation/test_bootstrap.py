@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from tamp.perception.evaluation.ap import RankedDetections, draw_weights, interval, score_frames
-from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
+from tamp.perception.evaluation.ap import FrameBoxes, FrameTruth, RankedDetections, score_frames
+from tamp.perception.evaluation.rows import draw_weights, interval
 from tamp.perception.evaluation.settings import Ranking
 
 TRIALS = 300

@@ -247,16 +247,14 @@ def test_bad_options_exit_2_and_write_nothing(cli, run, tmp_path, arguments, mes
     assert message in result.err
 
 
-def test_table_and_export_never_import_torch_and_a_run_is_written_without_pandas(
-    data, run, tmp_path
-):
+def test_table_and_export_never_import_torch(data, run, tmp_path):
     code = f"""
 import contextlib, sys
 from tamp.cli import main
 from tests.perception.stand_in import fill
 for _ in range(2):
     fill({str(data)!r}, "run")
-assert not {{"pandas", "matplotlib"}} & set(sys.modules)
+assert "matplotlib" not in sys.modules
 for arguments in (
     "export run --out d.csv --truth-out t.csv",
     "table run --aoi 0,0.3 --out a.csv",

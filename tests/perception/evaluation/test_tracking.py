@@ -8,8 +8,7 @@ import pytest
 from tamp.data.benchmarks import OPV2V
 from tamp.data.poses import from_zyx_radians
 from tamp.perception.evaluation import kalman
-from tamp.perception.evaluation.ap import score_frames
-from tamp.perception.evaluation.frame_boxes import FrameBoxes
+from tamp.perception.evaluation.ap import FrameBoxes, score_frames
 from tamp.perception.evaluation.tracking import Tracker, feeding, track
 
 TIMES_S = np.cumsum([0, *[0.3, 0.3, 0.4] * 5])
