@@ -1,5 +1,6 @@
 """`tamp verify`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -38,35 +39,24 @@ def command(
     from tamp.perception import verify  # torch takes seconds, so a mistyped path is told first
 
     result = verify(opened, checkpoint, settings=settings, show_progress=True)
-    print(json_text(result.to_dict()) if as_json else _in_words(result))
+    print(json_text(result.to_dict()) if as_json else "\n".join(_lines(result)))
     if result.failures:
         raise typer.Exit(1)
 
 
-def _in_words(result: "Verification") -> str:
+def _lines(result: "Verification") -> Iterator[str]:
     frames = f"{result.frames} {'synthetic ' if result.synthetic else ''}frame(s)"
-    table = [
-        f"{row.threshold:>9g} {row.boxes:>6} {row.reference_boxes:>6} {row.matched_boxes:>6} "
-        f"{row.volume_bytes:>11.0f} {row.reference_volume_bytes:>11.0f} "
-        f"{row.ap_50:>7.4f} {row.reference_ap_50:>7.4f}"
-        for row in result.thresholds
-    ]
-    times = [
-        f"  {run.subject}: {run.frame_s:.3f} s (ratio {run.reference_frame_s / run.frame_s:.1f}), "
-        f"{run.matched_share:.2%} of boxes equal"
-        for run in (result, *result.others)
-    ]
-    verdict = [f"DIFFERS: {failure}" for failure in result.failures] or [
-        f"Agrees{'' if result.exact else ' in AP'}: "
-        f"{result.matched_share:.2%} of boxes within 1 cm and 0.001 in score"
-    ]
-    return "\n".join(
-        [
-            f"{result.subject} against {result.reference} (ref.), on {frames}",
-            "threshold  boxes   ref.  equal       bytes        ref.  AP@0.5    ref.",
-            *table,
-            f"Network and NMS, all thresholds, a frame: ref. {result.reference_frame_s:.3f} s",
-            *times,
-            *verdict,
-        ]
-    )
+    yield f"{result.subject} against {result.reference} (ref.), on {frames}"
+    yield "threshold  boxes   ref.  equal       bytes        ref.  AP@0.5    ref."
+    for row in result.thresholds:
+        boxes = f"{row.boxes:>6} {row.reference_boxes:>6} {row.matched_boxes:>6}"
+        sent = f"{row.volume_bytes:>11.0f} {row.reference_volume_bytes:>11.0f}"
+        yield f"{row.threshold:>9g} {boxes} {sent} {row.ap_50:>7.4f} {row.reference_ap_50:>7.4f}"
+    yield f"Network and NMS, all thresholds, a frame: ref. {result.reference_frame_s:.3f} s"
+    for run in (result, *result.others):
+        times = f"{run.frame_s:.3f} s (ratio {run.reference_frame_s / run.frame_s:.1f})"
+        yield f"  {run.subject}: {times}, {run.matched_share:.2%} of boxes equal"
+    yield from (f"DIFFERS: {failure}" for failure in result.failures)
+    if not result.failures:
+        verdict = "Agrees" if result.exact else "Agrees in AP"
+        yield f"{verdict}: {result.matched_share:.2%} of boxes within 1 cm and 0.001 in score"
