@@ -81,7 +81,7 @@ def write_toy_checkpoint(folder, model=KNOWN, **args):
 
 def run_in_this_process(monkeypatch):
     """Spare a test the seconds that another Python needs to import torch. Yields the worker."""
-    monkeypatch.syspath_prepend(Path(bridge.__file__).parent)
+    monkeypatch.setattr(sys, "path", list(sys.path))  # the worker adds its checkout
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(builtins, "__import__", real_import := builtins.__import__)
     monkeypatch.setattr(bridge, "subprocess", MagicMock())

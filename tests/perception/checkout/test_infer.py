@@ -237,6 +237,11 @@ def test_the_ranges_are_the_checkouts_and_the_ground_truth_covers_its_boxes(run,
     assert (rules.truth_range_m, rules.communication_range_m) == (tuple(wide), 500)
 
 
+def test_a_range_of_zero_leaves_no_sender(run, toy):
+    edit_config(toy, {"comm_range": 0})
+    assert {result.volume_bytes for result in results(run())} == {0}
+
+
 def test_a_given_truth_range_also_bounds_the_boxes(run, data):
     whole = results(run("whole"))[0].boxes
     ahead = open_dataset(data, truth_range_m=(0, -40, -3, 140, 40, 1))
@@ -328,7 +333,6 @@ def test_the_run_says_that_it_is_a_checkouts(run):
 
 
 def test_what_runs_over_there_is_python_3_7(worker):
-    for path in Path(worker.__file__).parent.glob("worker*.py"):
-        tree = ast.parse(path.read_text(), feature_version=(3, 7))
-        imported = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-        assert imported and not [name for name in imported if name.startswith("tamp")]
+    tree = ast.parse(Path(worker.__file__).read_text(), feature_version=(3, 7))
+    imported = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    assert imported and not [name for name in imported if name.startswith("tamp")]
