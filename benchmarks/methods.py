@@ -23,8 +23,7 @@ from tamp import TampWarning
 from tamp._files.documents import read_yaml
 from tamp.data import Dataset, open_dataset
 from tamp.perception import Detector, load_checkpoint, verify
-from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.registry import method_of
+from tamp.perception.models.registry import method_of, network_config
 from tamp.perception.models.rules import method_rules
 
 # The other published configs repeat the networks of these.

@@ -15,17 +15,13 @@ from tamp._errors import InputError
 from tamp.data.dataset import Frame
 from tamp.perception.devices import resolve_device
 from tamp.perception.engines.runner import Runner
-from tamp.perception.levels import BOXES, Audit, Detections, Engine, Level
-from tamp.perception.link import Link
-from tamp.perception.messages import Message, decode_boxes, encode_boxes
-from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, final_boxes
+from tamp.perception.levels import BOXES, Audit, Detections, DetectorSettings, Engine, Level
+from tamp.perception.link import BoxesBySensor, Link, Message, pack_boxes, unpack_boxes
+from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, final_boxes, suppress
 from tamp.perception.models.checkpoint import Checkpoint
-from tamp.perception.models.pillars import Cloud, Pillars, make_pillars
 from tamp.perception.models.rules import MethodRules, method_rules
-from tamp.perception.models.stages import Prediction
-from tamp.perception.models.suppression import ScoredBoxes, suppress
+from tamp.perception.models.stages import Cloud, Pillars, Prediction, make_pillars
 from tamp.perception.selection import first_sender, spread_thresholds
-from tamp.perception.settings import DetectorSettings
 
 _CALIBRATION_FRAMES = 8
 
@@ -207,7 +203,7 @@ class Detector:
         if self.rules.codec != BOXES:
             return self._runner.send(frame, level)
         found = self._boxes_alone(frame, range(self._first, frame.sensors))
-        return self._link.seal(encode_boxes(found, level), frame.sensors)
+        return self._link.seal(pack_boxes(found, level), frame.sensors)
 
     def receive(self, frame: PreparedFrame, messages: Sequence[Message]) -> Detections:
         """Do the receiver's half of `detect`: decode, fuse and detect.
@@ -222,7 +218,7 @@ class Detector:
         self._require_codec()
         self._link.open(messages, frame.sensors)  # refuses a bad one before the network runs
         if self.rules.codec == BOXES:
-            return self._pool(self._boxes_alone(frame, range(self._first)), messages, frame, 0.0)
+            return self._pool(self._boxes_alone(frame, range(self._first)), messages, frame.sensors)
         own = frame.of_cloud(0 if self._first else frame.clouds, self.config)  # or an empty cloud
         return self._runner.receive(own, frame.sensors, messages, self._decode)
 
@@ -247,11 +243,11 @@ class Detector:
             return self._runner.detect(frame, levels, self._decode)
         own = self._boxes_alone(frame, range(self._first))
         found = self._boxes_alone(frame, range(self._first, frame.sensors))
-        sent = [self._link.seal(encode_boxes(found, level), frame.sensors) for level in levels]
-        return [
-            self._pool(own, messages, frame, level.threshold or 0.0)
-            for messages, level in zip(sent, levels, strict=True)
-        ]
+        results = []
+        for level in levels:
+            messages = self._link.seal(pack_boxes(found, level), frame.sensors)
+            results.append(self._pool(own, messages, frame.sensors, level.threshold or 0.0))
+        return results
 
     def choose_thresholds(self, frames: Iterable[PreparedFrame], count: int = 12) -> list[float]:
         """Choose thresholds that spread evenly over log volume.
@@ -294,7 +290,7 @@ class Detector:
         if self.needs_calibration:
             raise InputError(f"the codec {self.rules.codec} needs `calibrate` or a `calibration`")
 
-    def _boxes_alone(self, frame: PreparedFrame, sensors: range) -> dict[int, ScoredBoxes]:
+    def _boxes_alone(self, frame: PreparedFrame, sensors: range) -> BoxesBySensor:
         """The final boxes of each of these sensors with no fusion, in the receiver's frame."""
         found, poses = {}, frame.receiver_from_sensor
         for sensor in sensors:
@@ -305,15 +301,11 @@ class Detector:
         return found
 
     def _pool(
-        self,
-        own: dict[int, ScoredBoxes],
-        messages: Sequence[Message],
-        frame: PreparedFrame,
-        threshold: float,
+        self, own: BoxesBySensor, messages: Sequence[Message], sensors: int, threshold: float = 0.0
     ) -> Detections:
         """Late fusion of the receiver's own boxes with those in the messages."""
-        bodies, sizes = self._link.open(messages, frame.sensors)
-        found = [*own.values(), *(decode_boxes(bodies.get(n, b"")) for n in range(len(sizes)))]
+        bodies, sizes = self._link.open(messages, sensors)
+        found = [*own.values(), *(unpack_boxes(bodies.get(n, b"")) for n in range(len(sizes)))]
         boxes, scores = suppress(found, None, self.config.nms_iou, self.rules.benchmark)
         no_cells = np.empty((len(sizes), 0, 0), bool)
         return Detections(boxes, scores, threshold, tuple(sizes), no_cells)

@@ -5,10 +5,12 @@ import inspect
 import re
 from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from tamp._errors import InputError
 from tamp._user_code import lookup
+
+_Class = TypeVar("_Class", bound=type)
 
 
 def register(registry: dict[str, Any], own: Any, base: type, reserved: Container[str] = ()) -> None:
@@ -22,7 +24,7 @@ def register(registry: dict[str, Any], own: Any, base: type, reserved: Container
     registry[name] = own
 
 
-def find(registry: Mapping[str, type], text: str, base: type, flag: str) -> Any:
+def find(registry: Mapping[str, _Class], text: str, base: type, flag: str) -> _Class:
     """The subclass of `base` that a name or `FILE.py:CLASS` stands for."""
     found = lookup(registry, text, flag)
     _require_subclass(found, base, f"{flag} {text}")

@@ -1,4 +1,4 @@
-"""From the senders to the receiver: cells are chosen, coded into messages, and decoded."""
+"""Messages from senders to receiver: chosen, coded and decoded. See docs/messages.md."""
 
 import hashlib
 import math
@@ -6,26 +6,34 @@ import struct
 import zlib
 from bisect import bisect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from safetensors import SafetensorError
 from safetensors import numpy as safe_arrays
+from scipy.sparse import csr_array
 from torch import Tensor
 
-from tamp._arrays import Bools, Ints
+from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
-from tamp.perception import messages as wire
 from tamp.perception.codecs.base import CalibrationSample, Codec
 from tamp.perception.codecs.registry import find_codec
-from tamp.perception.levels import Detections, Level
-from tamp.perception.messages import Content, Message
+from tamp.perception.levels import Detections, DetectorSettings, Level
 from tamp.perception.models.checkpoint import Checkpoint
 from tamp.perception.selection import first_sender, rank_cells, select_cells
-from tamp.perception.settings import DetectorSettings
 
+VERSION = 1
+MAX_SENSORS = 32  # a receiver makes a map for each, so a header must not ask for more
+_MAGIC = 0xA7
+_HEADER = struct.Struct("<BB4sBB")  # magic, version, link, sensor, sensors
+_CHECKSUM = struct.Struct("<I")
+_MOST_BOXES = 1000  # as many as enter NMS
+_BOX_BYTES = 32  # a box and its score, in float32
+EMPTY_BYTES = _HEADER.size + _CHECKSUM.size
+BoxesBySensor = dict[int, tuple[Floats, Floats]]  # boxes (N, 7) and scores (N,)
 _CALIBRATION = struct.Struct("<16sB8sI")  # magic, version, weights and codec, checksum
 _CALIBRATION_MAGIC, _CALIBRATION_VERSION = b"tamp-calibration", 1
 _STEP = struct.Struct("<e")
@@ -34,6 +42,18 @@ _STEP = struct.Struct("<e")
 _STEPS = 2 ** np.arange(1, -2.5, -0.5)
 _MOST_LEFT_OUT = _STEPS[:-1] * _STEPS[1:] / 16  # for each step but the coarsest
 _CLOSE_ENOUGH = 0.98  # of a volume: the search for more cells stops here
+_without_boxes = partial(Detections, np.empty((0, 7)), np.empty(0))
+
+
+@dataclass(frozen=True)
+class Message:
+    """All that passes from one sender to the receiver in one frame.
+
+    Attributes:
+        payload: The bytes on the link, header included. Their number is the sender's volume.
+    """
+
+    payload: bytes = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -128,14 +148,25 @@ class Link:
 
     def seal(self, bodies: dict[int, bytes], sensors: int) -> list[Message]:
         """A message for each sender's body."""
-        return [
-            Content(self._id, sensor, sensors, body).sealed() for sensor, body in bodies.items()
-        ]
+        return [seal(self._id, sensor, sensors, body) for sensor, body in bodies.items()]
 
     def open(self, messages: Sequence[Message], sensors: int) -> tuple[dict[int, bytes], list[int]]:
-        """Each sender's body, and the bytes that came from each sensor."""
-        bodies, sensors = wire.open_messages(messages, self._id, self._first, sensors)
-        sizes = {sensor: len(body) + wire.EMPTY_BYTES for sensor, body in bodies.items()}
+        """Each sender's body, and the bytes from each sensor. Messages tell how many there are."""
+        bodies: dict[int, bytes] = {}
+        for message in messages:
+            sensor, stated, body = unseal(self._id, message)
+            sensors = sensors if bodies else stated
+            if stated != sensors or sensor < self._first:
+                raise InputError(
+                    f"message: comes from sensor {sensor} of {stated}, but this receiver listens "
+                    f"to sensors {self._first} to {sensors - 1}"
+                )
+            if sensor in bodies:
+                raise InputError(
+                    "message: two come from one sensor; give those of one frame and level"
+                )
+            bodies[sensor] = body
+        sizes = {sensor: len(body) + EMPTY_BYTES for sensor, body in bodies.items()}
         return bodies, [sizes.get(sensor, 0) for sensor in range(sensors)]
 
     def carry(
@@ -151,7 +182,7 @@ class Link:
         sizes = on_host.sum((2, 3)) * size
         sizes[:, : self._first] = 0
         reached = np.maximum(thresholds.tolist(), [level.threshold or 0 for level in levels])
-        results = list(map(_without_boxes, reached.tolist(), sizes.tolist(), on_host))
+        results = list(map(_without_boxes, reached.tolist(), map(tuple, sizes.tolist()), on_host))
         # A receiver with no other sensor fuses with itself, under its mask of ones.
         whole = min(self._first, len(priority) - 1)
         return Received(masks[:, whole:], whole), results
@@ -204,9 +235,9 @@ class Link:
                     masks[sensor], read, own = self.decode(body)
                     pixels.append(read + (sensor - self._first) * rows * columns)
                     values.append(own)
-            counted_bytes = int(np.count_nonzero(masks)) * self._bytes_per_cell
+            counted = int(np.count_nonzero(masks)) * self._bytes_per_cell
             masks[: self._first] = True
-            results.append(_without_boxes(threshold, sizes, masks, counted_bytes))
+            results.append(_without_boxes(threshold, tuple(sizes), masks, counted_bytes=counted))
             on_device = torch.from_numpy(np.concatenate(pixels)).to(self.device)
             decoded.append((on_device, torch.cat(values)))
         stacked = torch.from_numpy(np.stack([result.masks for result in results])).to(self.device)
@@ -219,25 +250,25 @@ class Link:
         assert self._codec is not None
         if not mask.any():
             return b""
-        weights = wire.pixel_weights(mask, self._config.sent_shape)
+        weights = pixel_weights(mask, self._config.sent_shape)
         read = torch.from_numpy(np.flatnonzero(weights > 0)).to(pixels.device)
         stated = _STEP.pack(step) if self._codec.has_step else b""
         self._codec.step = _STEP.unpack(stated)[0] if stated else 1.0
         data = self._codec.encode(pixels.index_select(0, read), weights)
         if not isinstance(data, bytes | bytearray):
             raise InputError(f"--codec {self._settings.codec}: `encode` must return bytes")
-        return wire.pack_cells(mask) + stated + data
+        return pack_cells(mask) + stated + data
 
     def decode(self, body: bytes) -> tuple[Bools, Ints, Tensor]:
         """The cells (y, x), the flat pixels that they cover, and their values (pixel, channel)."""
         assert self._codec is not None
         try:
-            mask, data = wire.unpack_cells(body, self._config.cells)
+            mask, data = unpack_cells(body, self._config.cells)
             if self._codec.has_step:
                 [self._codec.step], data = _STEP.unpack_from(data), data[_STEP.size :]
                 if not 0 < self._codec.step < math.inf:
                     raise ValueError(f"its step is {self._codec.step}")
-            weights = wire.pixel_weights(mask, self._config.sent_shape)
+            weights = pixel_weights(mask, self._config.sent_shape)
             read = np.flatnonzero(weights > 0)
             values = torch.as_tensor(self._codec.decode(data, weights)).float().to(self.device)
             if values.shape != (shape := (len(read), self._config.sent_shape[2])):
@@ -248,13 +279,6 @@ class Link:
             codec = self._settings.codec
             raise InputError(f"message: --codec {codec} cannot decode it: {error}") from error
         return mask, read, values
-
-
-def _without_boxes(
-    threshold: float, sizes: Sequence[int], masks: Bools, counted_bytes: int | None = None
-) -> Detections:
-    boxes, scores = np.empty((0, 7)), np.empty(0)
-    return Detections(boxes, scores, threshold, tuple(sizes), masks, counted_bytes=counted_bytes)
 
 
 def _size(messages: list[Message]) -> int:
@@ -281,3 +305,105 @@ def _most_that_fit(
             share = min(max((budget - _size(best)) / (high_bytes - _size(best)), 0.1), 0.9)
             count = min(low + max(int(share * (high - low)), 1), high - 1)
     return low, best
+
+
+def seal(link_id: bytes, sensor: int, sensors: int, body: bytes) -> Message:
+    """Add the header and the checksum. `link_id` stands for weights, codec and calibration."""
+    if sensors > MAX_SENSORS:
+        raise InputError(f"a frame has {sensors} sensors; messages allow {MAX_SENSORS}")
+    data = _HEADER.pack(_MAGIC, VERSION, link_id, sensor, sensors) + body
+    return Message(data + _CHECKSUM.pack(zlib.crc32(data)))
+
+
+def unseal(link_id: bytes, message: Message) -> tuple[int, int, bytes]:
+    """The sender, the frame's number of sensors, and the body, if header and checksum are right."""
+    payload = bytes(message.payload)
+    if len(payload) < EMPTY_BYTES:
+        raise InputError(f"message: cut short; {len(payload)} bytes do not hold a header")
+    magic, version, stated_id, sensor, sensors = _HEADER.unpack_from(payload)
+    data, checksum = payload[: -_CHECKSUM.size], payload[-_CHECKSUM.size :]
+    if magic != _MAGIC:
+        raise InputError("message: these bytes are not a tamp message")
+    if _CHECKSUM.pack(zlib.crc32(data)) != checksum:
+        raise InputError("message: cut short or damaged; its checksum does not match")
+    if version != VERSION:
+        raise InputError(f"message: has version {version}, and this tamp reads {VERSION}; upgrade")
+    if not sensor < sensors <= MAX_SENSORS:
+        raise InputError(f"message: damaged; it claims to come from sensor {sensor} of {sensors}")
+    if stated_id != link_id:
+        raise InputError("message: was made with other weights, another codec or calibration")
+    return sensor, sensors, data[_HEADER.size :]
+
+
+def pack_cells(mask: Bools) -> bytes:
+    """A mask (y, x) as a quadtree: four bits for each square that holds a cell, coarsest first."""
+    side = 2 ** _depth(mask.shape)
+    grid, nodes = np.zeros((side, side), bool), []
+    grid[: mask.shape[0], : mask.shape[1]] = mask
+    while side := side // 2:
+        quarters = np.stack([grid[y::2, x::2] for y in (0, 1) for x in (0, 1)], 2)
+        grid = quarters.view(np.uint32)[..., 0] != 0
+        nodes.append(quarters[grid])
+    return np.packbits(np.concatenate(nodes[::-1])).tobytes()
+
+
+def unpack_cells(data: bytes, size: tuple[int, int]) -> tuple[Bools, bytes]:
+    """The mask that `pack_cells` wrote at the start of `data`, and the bytes after it."""
+    depth = _depth(size)
+    bits, used = np.unpackbits(np.frombuffer(data[: 4**depth], np.uint8)).view(bool), 0
+    grid = np.ones((1, 1), bool)
+    for _ in range(depth):
+        y, x = np.nonzero(grid)
+        quarters, used = bits[used : used + 4 * len(y)], used + 4 * len(y)
+        if used > len(bits):
+            raise ValueError("its positions end early")
+        grid = np.zeros((2 * len(grid),) * 2, bool)
+        grid.reshape(len(grid) // 2, 2, -1, 2)[y, :, x] = quarters.reshape(-1, 2, 2)
+    mask = grid[: size[0], : size[1]]
+    if not 0 < np.count_nonzero(mask) == np.count_nonzero(grid):
+        raise ValueError("its positions lie outside the map")
+    return mask, data[-(-used // 8) :]
+
+
+def pixel_weights(mask: Bools, size: tuple[int, ...]) -> NDArray[np.float32]:
+    """A mask resized bilinearly, as fusion does, but in integers, so that all machines agree."""
+    down, across = map(_resizing, mask.shape, size)
+    sums: NDArray[np.float32] = down @ (across @ mask.T).T
+    return sums / np.float32(4 * size[0] * size[1])
+
+
+@cache
+def _resizing(cells: int, pixels: int) -> csr_array:
+    """Each cell's share in each pixel of an axis: (pixel, cell), in 1 / (2 x pixels)."""
+    unit = 2 * pixels
+    centres = ((2 * np.arange(pixels) + 1) * cells - pixels).clip(0, unit * (cells - 1))
+    shares = unit - np.abs(centres[:, None] - unit * np.arange(cells))
+    return csr_array(shares.clip(min=0), dtype=np.float32)  # whole numbers, held exactly
+
+
+def pack_boxes(found: BoxesBySensor, level: Level) -> dict[int, bytes]:
+    """Each sender's boxes above the threshold, or the best of all that fit the volume."""
+    rows = {sensor: np.column_stack(own).astype("<f4") for sensor, own in found.items()}
+    if level.threshold is not None or not rows:
+        floor = level.threshold or 0
+        return {sensor: own[own[:, 7] > floor].tobytes() for sensor, own in rows.items()}
+    room_bytes = level.volume_bytes - EMPTY_BYTES * len(rows)
+    if room_bytes < 0:
+        return {}
+    sensors = np.concatenate([np.full(len(own), sensor) for sensor, own in rows.items()])
+    pool = np.concatenate(list(rows.values()))
+    best = np.argsort(-pool[:, 7], kind="stable")[: room_bytes // _BOX_BYTES]
+    return {sensor: pool[best[sensors[best] == sensor]].tobytes() for sensor in rows}
+
+
+def unpack_boxes(body: bytes) -> tuple[Floats, Floats]:
+    """Undo `pack_boxes` for one sender."""
+    if len(body) % _BOX_BYTES == 0 and len(body) <= _MOST_BOXES * _BOX_BYTES:
+        rows = np.frombuffer(body, "<f4").reshape(-1, 8)
+        if np.isfinite(rows).all() and (rows[:, 3:6] >= 0).all():
+            return rows[:, :7].astype(np.float64), rows[:, 7].astype(np.float64)
+    raise InputError("message: damaged; it does not hold boxes")
+
+
+def _depth(size: tuple[int, ...]) -> int:
+    return max((max(size) - 1).bit_length(), 1)

@@ -59,8 +59,7 @@ def register_selection(rule: _Rule) -> _Rule:
 
 def find_selection(text: str) -> type[SelectionRule]:
     """The rule that `--selection` names."""
-    rule: type[SelectionRule] = find(SELECTIONS, text, SelectionRule, "--selection")
-    return rule
+    return find(SELECTIONS, text, SelectionRule, "--selection")
 
 
 def first_sender(receiver: Receiver) -> int:
@@ -116,7 +115,8 @@ def spread_thresholds(confidence: NDArray[np.float32], count: int) -> list[float
     positive = values[values > 0]
     if not len(positive):
         return [0.0]
-    candidates = _short_numbers(positive[0], positive[-1])
+    decades = range(math.floor(math.log10(positive[0])), math.floor(math.log10(positive[-1])) + 1)
+    candidates = np.array([float(f"{m}e{e - 3}") for e in decades for m in range(1000, 10000)])
 
     def cells_above(thresholds: NDArray[np.float64]) -> NDArray[np.int64]:
         return len(values) - np.searchsorted(values, thresholds, side="right")
@@ -137,9 +137,3 @@ def spread_thresholds(confidence: NDArray[np.float32], count: int) -> list[float
         chosen.append(float(candidates[best]))
         reached = log_cells[best]
     return chosen
-
-
-def _short_numbers(low: float, high: float) -> NDArray[np.float64]:
-    """The numbers of four significant digits in the decades from `low` to `high`."""
-    decades = range(math.floor(math.log10(low)), math.floor(math.log10(high)) + 1)
-    return np.array([float(f"{m}e{decade - 3}") for decade in decades for m in range(1000, 10000)])

@@ -13,7 +13,7 @@ from tamp.perception.engines import shortcut
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.link import Received
 from tamp.perception.models.checkpoint import build_network
-from tamp.perception.models.pillars import make_pillars
+from tamp.perception.models.stages import make_pillars
 from tamp.perception.selection import select_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")

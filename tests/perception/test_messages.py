@@ -18,15 +18,16 @@ from tamp import InputError, TampWarning
 from tamp.perception import Detector, Level, Message, load_checkpoint
 from tamp.perception.codecs import entropy
 from tamp.perception.detector import ReferenceDetector
-from tamp.perception.messages import (
+from tamp.perception.link import (
     EMPTY_BYTES,
-    decode_boxes,
-    open_message,
     pack_cells,
     pixel_weights,
+    seal,
+    unpack_boxes,
     unpack_cells,
+    unseal,
 )
-from tamp.perception.models.feature_fusion import resize_masks
+from tamp.perception.models.method import resize_masks
 from tests.perception.other_device import DEVICE, other_device
 from tests.perception.tiny import clumps, write_checkpoint
 
@@ -168,7 +169,6 @@ def test_a_lone_receiver_and_a_lost_message(checkpoint, codec):
         assert_same_boxes(found, expected)
     [_, last] = detector.send(frame, Level(0))
     assert detector.receive(frame, [last]).sensor_bytes == (0, 0, len(last.payload))
-    assert last.sensor == 2
 
 
 @pytest.mark.parametrize("engine", ["dense", "sparse"])
@@ -203,27 +203,30 @@ def test_a_cut_damaged_or_foreign_payload_is_refused(checkpoint, codec):
             ready(other, name)[0].receive(frame, [message])
     with pytest.raises(InputError, match="two come from one sensor"):
         detector.receive(frame, [message, message])
-    for address in {"sensors": 2, "sensor": 2}, {"sensor": 0}:
+    link_id = detector._link._id
+    _, _, body = unseal(link_id, message)
+    for addresses in [(2, 2)], [(0, 3)], [(1, 3), (2, 4)]:
         with pytest.raises(InputError, match="from sensor"):
-            detector.receive(frame, [replace(open_message(message), **address).sealed()])
+            detector.receive(frame, [seal(link_id, *address, body) for address in addresses])
 
 
 @pytest.mark.parametrize("codec", CODECS)
 def test_the_decoder_survives_any_body_with_a_right_checksum(checkpoint, codec):
     detector, frame = ready(checkpoint(), codec)
-    content, rng = open_message(detector.send(frame, Level(0.1))[0]), np.random.default_rng(0)
-    decode = decode_boxes if codec == "boxes" else detector._link.decode
+    link, rng = detector._link, np.random.default_rng(0)
+    _, _, sent = unseal(link._id, detector.send(frame, Level(0.1))[0])
+    decode = unpack_boxes if codec == "boxes" else link.decode
     refused = 0
     tracemalloc.start()
     for trial in range(300):
-        body = np.frombuffer(content.body, np.uint8).copy()
+        body = np.frombuffer(sent, np.uint8).copy()
         places = rng.integers(min(len(body), 2 ** rng.integers(2, 12)), size=rng.integers(1, 6))
         body[places] = rng.integers(256, size=len(places))
         body = [body.tobytes(), body[: places[0] + 1].tobytes(), rng.bytes(len(body))][trial % 3]
         try:
             decode(body)
             if trial % 60 == 0:
-                found = detector.receive(frame, [replace(content, body=body).sealed()])
+                found = detector.receive(frame, link.seal({1: body}, 3))
                 assert np.isfinite(found.boxes).all()
         except InputError:
             refused += 1
@@ -282,7 +285,7 @@ def test_version_1_of_the_message_and_calibration_formats_decodes(codec):
     np.testing.assert_allclose(np.c_[found.boxes, found.scores], stored["boxes"], atol=1e-3)
     newer = b"\xa7\2" + messages[0].payload[2:-4]
     with pytest.raises(InputError, match="has version 2"):
-        open_message(Message(newer + zlib.crc32(newer).to_bytes(4, "little")))
+        unseal(newer[2:6], Message(newer + zlib.crc32(newer).to_bytes(4, "little")))
 
 
 @given(

@@ -8,7 +8,7 @@ import torch
 
 from tamp.perception import DetectorSettings, Level, Receiver
 from tamp.perception.link import Link
-from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.registry import network_config
 from tamp.perception.selection import spread_thresholds
 from tests.perception.tiny import opencood_config
 

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 import yaml
 
-from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.pillars import make_pillars
-from tamp.perception.models.registry import METHODS, method_of
+from tamp.perception.models.registry import METHODS, method_of, network_config
+from tamp.perception.models.stages import make_pillars
 
 
 def opencood_config(

@@ -28,5 +28,4 @@ def find_codec(text: str | None) -> type[Codec] | None:
     """The codec of features that `--codec` names; None for none, and for `boxes`."""
     if text is None or text == BOXES:
         return None
-    codec: type[Codec] = find({**CODECS, BOXES: Float32}, text, Codec, "--codec")
-    return codec
+    return find(CODECS | {BOXES: Float32}, text, Codec, "--codec")

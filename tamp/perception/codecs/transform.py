@@ -114,10 +114,8 @@ def _fit(
     moments.diagonal().add_(_UNSEEN_VARIANCE * moments.diagonal().mean())
     variances, components = torch.linalg.eigh(whitening.T @ moments @ whitening)
     analysis = whitening @ components.flip(1)
-    coefficients, gradients = (
-        (vectors @ analysis).float(),
-        (gradients @ analysis.inverse().T).float(),
-    )
+    coefficients = (vectors @ analysis).float()
+    gradients = (gradients @ analysis.inverse().T).float()
     # The coarsest step, in quarters of an octave, at which the boxes' linearised error is small.
     for step in (BOX_ERROR * 2 ** (quarter / 4) for quarter in range(8, -32, -1)):
         symbols = _quantise(coefficients / step)

@@ -5,9 +5,8 @@ from dataclasses import replace
 from typing_extensions import override
 
 from tamp.perception.levels import Plugin
-from tamp.perception.models.config import NetworkConfig
-from tamp.perception.models.feature_fusion import FeatureFusion
-from tamp.perception.models.opencood_schema import ModelArguments
+from tamp.perception.models.config import ModelArguments, NetworkConfig
+from tamp.perception.models.method import FeatureFusion
 
 
 class AttFuse(FeatureFusion):

@@ -4,9 +4,7 @@ Attribute names and positions in a `Sequential` are those of OpenCOOD's checkpoi
 """
 
 from collections import OrderedDict
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,18 +12,9 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from tamp._errors import InputError
-from tamp.perception.models.config import NetworkConfig
-from tamp.perception.models.feature_fusion import Encoding, FeatureFusion, masked
-from tamp.perception.models.opencood_schema import (
-    ModelArguments,
-    On,
-    Section,
-    Size,
-    Step,
-    require_equal,
-)
-from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import Prediction
+from tamp.perception.models.config import ModelArguments, NetworkConfig, On, Section, Size, Step
+from tamp.perception.models.method import Encoding, FeatureFusion
+from tamp.perception.models.stages import Pillars
 
 _MAX_GROUP = 2048  # vectors that attend to each other; RCooper's configs have 80
 # Values in one step: within the cache on a CPU, enough to keep a GPU busy elsewhere.
@@ -40,7 +29,7 @@ class _Fusion(Section):
     window_size: Step
     depth: Step
     mask: On
-    drop_out: Any = None  # does nothing at inference
+    unread = ("drop_out",)  # does nothing at inference
 
 
 class _Arguments(ModelArguments):
@@ -68,8 +57,8 @@ class Cobevt(FeatureFusion):
     @override
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> CobevtConfig:
         fusion, key = arguments.fax_fusion, "model.args.fax_fusion"
-        require_equal(f"{key}.input_dim", fusion.input_dim, shared.head_width)
-        require_equal("model.args.max_cav", arguments.max_cav, fusion.agent_size)
+        arguments.require_equal("fax_fusion.input_dim", shared.head_width)
+        arguments.require_equal("max_cav", fusion.agent_size)
         if fusion.input_dim % fusion.dim_head:
             raise ValueError(f"{key}.dim_head must divide input_dim, {fusion.input_dim}")
         if any(side % fusion.window_size for side in shared.cells):
@@ -93,15 +82,12 @@ class Cobevt(FeatureFusion):
     def encode(self, pillars: Pillars) -> Encoding:
         """The heads only understand what the transformer puts out, even for one sensor."""
         shrunk = self.neck(self.scales(pillars))
-        return Encoding(shrunk, self._detect(shrunk, [1] * len(shrunk)))
+        return Encoding(shrunk, self.heads(torch.cat(list(map(self._merge_maps, shrunk.split(1))))))
 
     @override
-    def fuse(self, features: Tensor, masks: Tensor, sensors_per_frame: Sequence[int]) -> Prediction:
-        return self._detect(masked(features, masks), sensors_per_frame)
-
-    def _detect(self, maps: Tensor, sensors_per_frame: Sequence[int]) -> Prediction:
-        frames = maps.float().split(list(sensors_per_frame))
-        return self.heads(torch.cat(list(map(self.fusion_net, frames))))
+    def _merge_maps(self, maps: Tensor) -> Tensor:
+        fused: Tensor = self.fusion_net(maps.float())
+        return fused
 
 
 class _Transformer(nn.Module):

@@ -7,7 +7,7 @@ from torch import Tensor
 from typing_extensions import override
 
 from tamp.perception.levels import Plugin
-from tamp.perception.models.feature_fusion import FeatureFusion
+from tamp.perception.models.method import FeatureFusion
 
 
 class FCooper(FeatureFusion):

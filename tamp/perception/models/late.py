@@ -7,11 +7,9 @@ import numpy as np
 from typing_extensions import override
 
 from tamp.perception.levels import Plugin
-from tamp.perception.models.config import FLOAT32_BYTES, NetworkConfig
+from tamp.perception.models.config import FLOAT32_BYTES, ModelArguments, NetworkConfig, Size
 from tamp.perception.models.method import Method
-from tamp.perception.models.opencood_schema import ModelArguments, Size, require_equal
-from tamp.perception.models.pillars import Cloud
-from tamp.perception.models.stages import BOX_VALUES
+from tamp.perception.models.stages import BOX_VALUES, Cloud
 
 
 class _Arguments(ModelArguments):
@@ -26,7 +24,7 @@ class SingleCloud(Method):
     @classmethod
     @override
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> NetworkConfig:
-        require_equal("model.args.cls_head_dim", arguments.cls_head_dim, shared.head_width)
+        arguments.require_equal("cls_head_dim", shared.head_width)
         return shared
 
     @classmethod

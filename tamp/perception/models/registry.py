@@ -1,16 +1,17 @@
-"""The fusion methods, and which of them a config describes."""
+"""The fusion methods, and which of them a config describes at what size."""
 
 from pathlib import Path
 from typing import TypeVar
 
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
+from tamp._files.documents import validate
 from tamp.perception.extension import register
 from tamp.perception.models.attfuse import AttFuse
 from tamp.perception.models.cobevt import Cobevt
+from tamp.perception.models.config import USE_CHECKOUT, NetworkConfig, OpenCoodConfig, value_at
 from tamp.perception.models.fcooper import FCooper
 from tamp.perception.models.late import Early, Late
 from tamp.perception.models.method import Method
-from tamp.perception.models.opencood_schema import USE_CHECKOUT, value_at
 from tamp.perception.models.where2comm import Where2comm
 
 METHODS: dict[str, type[Method]] = {
@@ -68,3 +69,21 @@ def method_of(document: object, path: Path) -> type[Method]:
             f"{USE_CHECKOUT}"
         )
     return by_dataset[dataset]
+
+
+def network_config(document: object, path: Path) -> NetworkConfig:
+    """Read the sizes of a network of any registered method."""
+    method = method_of(document, path)
+    schema = OpenCoodConfig[method.arguments]  # type: ignore[name-defined]
+    try:
+        source = validate(schema, document, f"{path} (model.core_method {method.core_method})")
+        config = method.configure(source.shared_sizes(), source.model.args)
+    except ValueError as error:
+        fault = str(error) if isinstance(error, InputError) else f"{path}: {error}"
+        raise InputError(f"{fault}. {USE_CHECKOUT}") from None
+    if unknown := ", ".join(source.unknown_keys()):
+        warn(
+            f"{path}: ignored, as OpenCOOD does not read them either: {unknown}. If your fork "
+            "does, compare with it by `tamp verify --opencood`"
+        )
+    return config

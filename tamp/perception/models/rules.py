@@ -13,8 +13,7 @@ from tamp._errors import InputError, warn
 from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.data.dataset import Frame
 from tamp.perception.extension import code_sha256, is_built_in
-from tamp.perception.levels import BOXES, CONFIDENCE, Level, Plugin, Receiver
-from tamp.perception.settings import DetectorSettings
+from tamp.perception.levels import BOXES, CONFIDENCE, DetectorSettings, Level, Plugin, Receiver
 
 if TYPE_CHECKING:
     from tamp.perception.models.checkpoint import Checkpoint
@@ -138,7 +137,7 @@ def _check_link(checkpoint: "Checkpoint", settings: DetectorSettings) -> str | N
     """Refuse a codec, a rule or a user's code that would not run; else hash the user's code."""
     # These need torch, which reading a run's rules must not.
     from tamp.perception.codecs.registry import find_codec
-    from tamp.perception.models.feature_fusion import FeatureFusion
+    from tamp.perception.models.method import FeatureFusion
     from tamp.perception.selection import find_selection
 
     method, codec = checkpoint.method, find_codec(settings.codec)

@@ -1,16 +1,119 @@
-"""The PointPillars stages that every method shares. Attribute names are OpenCOOD's."""
+"""The PointPillars stages that every method shares, from points to the heads' output.
+
+Pillars are made on the host. The layers' attribute names are OpenCOOD's.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from tamp._arrays import Ints
 from tamp.perception.models.config import NORM_EPS, Block, NetworkConfig, Shrink
-from tamp.perception.models.pillars import POINT_FEATURES, Pillars
 
 BOX_VALUES = 7
+POINT_FEATURES = 10
+Cloud = NDArray[np.float32]  # (point, 4): x, y, z in metres, and intensity
+
+
+@dataclass(frozen=True)
+class Pillars:
+    """The pillars of several clouds. Only filled slots are stored."""
+
+    features: Tensor  # (point, 10)
+    pillar_of_point: Tensor  # (point,)
+    point_counts: Tensor  # (pillar,)
+    pixels: Tensor  # (pillar,): flat position in (cloud, y, x)
+    clouds: int
+
+    def to(self, device: torch.device) -> Self:
+        """Copy to a device. From pinned memory, this does not block."""
+        # Only CUDA orders a non-blocking copy with the freeing of its source.
+        return self._map(lambda tensor: tensor.to(device, non_blocking=device.type == "cuda"))
+
+    def pin_memory(self, gpu: torch.device | None = None) -> Self:
+        """Copy to page-locked memory, for this device or the current one."""
+        with torch.cuda.device(gpu):  # or a new thread would open a context on the first GPU
+            return self._map(Tensor.pin_memory)
+
+    def of_cloud(self, index: int, config: NetworkConfig) -> "Pillars":
+        """The pillars of one of the clouds, which lie one after the other."""
+        area = math.prod(config.grid)
+        before, own = int((self.pixels // area < index).sum()), self.pixels // area == index
+        points = own[self.pillar_of_point]
+        return Pillars(
+            self.features[points],
+            self.pillar_of_point[points] - before,
+            self.point_counts[own],
+            self.pixels[own] - index * area,
+            clouds=1,
+        )
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        changed: dict[str, Any] = {name: change(tensor) for name, tensor in tensors.items()}
+        return replace(self, **changed)
+
+
+def make_pillars(
+    clouds: Sequence[Cloud],
+    config: NetworkConfig,
+    *,
+    keep_intensity: bool = False,
+    training: bool = False,
+) -> Pillars:
+    """Group (N, 4) clouds into pillars on the CPU. Earlier points fill slots and limits first.
+
+    Intensity is 1 unless it is kept; `training` chooses that pillar limit.
+    """
+    limit = config.max_pillars_in_training if training else config.max_pillars
+    parts, pillars_before = [], 0
+    for index, cloud in enumerate(clouds):
+        points = np.array(cloud, np.float32)
+        if not keep_intensity:
+            points[:, 3] = 1
+        points, pillar, pixels = _assign(points, config, limit)
+        parts.append((points, pillar + pillars_before, pixels + index * math.prod(config.grid)))
+        pillars_before += len(pixels)
+    points, pillar, pixels = map(np.concatenate, zip(*parts, strict=True))
+    counts, features = np.bincount(pillar), np.empty((len(points), POINT_FEATURES), np.float32)
+    features[:, :4] = points
+    _, row, column = np.unravel_index(pixels, (len(clouds), *config.grid))
+    for axis, step in enumerate((column, row, np.zeros_like(row))):
+        mean_m = np.bincount(pillar, points[:, axis]) / counts
+        centre_m = config.range_m[axis] + (step + 0.5) * config.pillar_m[axis]
+        features[:, 4 + axis] = points[:, axis] - mean_m[pillar]
+        features[:, 7 + axis] = points[:, axis] - centre_m[pillar]
+    tensor = torch.from_numpy
+    return Pillars(tensor(features), tensor(pillar), tensor(counts), tensor(pixels), len(clouds))
+
+
+def _assign(points: Cloud, config: NetworkConfig, max_pillars: int) -> tuple[Cloud, Ints, Ints]:
+    """The points that get a slot, the pillar of each, and each pillar's flat place in (y, x)."""
+    # In float32, as in training: a point on a pillar's edge must fall on the same side.
+    low_m, high_m = np.array(config.range_m, np.float32).reshape(2, 3, 1)
+    xyz_m = points[:, :3].T.copy()
+    steps = (xyz_m - low_m) / np.array(config.pillar_m, np.float32)[:, None]
+    rows, columns = config.grid
+    inside = (low_m < xyz_m) & (xyz_m < high_m) & (steps < [[columns], [rows], [1]])  # NaN is not
+    used = np.flatnonzero(inside.all(0) & np.isfinite(points[:, 3]))
+    column, row = steps[:2, used].astype(np.int64)
+    pixels, index = row * columns + column, np.arange(len(used))
+    # Pillars are numbered as they first appear, and their slots fill in the points' order.
+    first_at = np.full(rows * columns, len(used))
+    np.minimum.at(first_at, pixels, index)
+    opens_pillar = first_at[pixels] == index
+    pillar = opens_pillar.cumsum()[first_at[pixels]] - 1
+    counts, sorted_index = np.bincount(pillar), np.empty_like(index)
+    sorted_index[pillar.argsort(kind="stable")] = index
+    slot = sorted_index - (counts.cumsum() - counts)[pillar]
+    kept = (pillar < max_pillars) & (slot < config.max_points_per_pillar)
+    return points.take(used[kept], 0), pillar[kept], pixels[opens_pillar][:max_pillars]
 
 
 @dataclass(frozen=True)
@@ -49,8 +152,7 @@ class PillarNet(nn.Module):
             return floor.scatter_reduce(0, target, of_points, "amax")
 
     def _statistics(self, pillars: Pillars) -> tuple[Tensor, Tensor]:
-        running_mean, running_variance = self.norm.running_mean, self.norm.running_var
-        assert running_mean is not None and running_variance is not None
+        running_mean, running_variance, batches = self.norm.buffers()
         slots = len(pillars.pixels) * self.slots
         if not self.norm.training or slots < 2:
             return running_mean, running_variance
@@ -61,8 +163,6 @@ class PillarNet(nn.Module):
         mean = weight @ input_mean
         variance = ((weight @ covariance) * weight).sum(1).clamp(min=0)
         with torch.no_grad():
-            batches = self.norm.num_batches_tracked
-            assert batches is not None
             batches += 1
             momentum = self.norm.momentum or 1 / int(batches)
             running_mean.lerp_(mean, momentum)
@@ -187,12 +287,6 @@ class PointPillars(nn.Module):
         return maps
 
 
-def attend(vectors: Tensor) -> Tensor:
-    """Scaled dot-product attention over (sensor, ..., channel); the first sensor queries."""
-    likeness = (vectors * vectors[:1]).sum(-1, keepdim=True) / math.sqrt(vectors.shape[-1])
-    return (likeness.softmax(0).to(vectors.dtype) * vectors).sum(0)
-
-
 def _norm_and_relu(width: int) -> list[nn.Module]:
     return [nn.BatchNorm2d(width, eps=NORM_EPS), nn.ReLU(inplace=True)]
 
@@ -206,9 +300,9 @@ def _block(input_width: int, block: Block) -> nn.Sequential:
 
 
 def _upsampler(block: Block) -> nn.Sequential:
-    stride = block.upsample_stride
-    transposed = nn.ConvTranspose2d(block.width, block.upsample_width, stride, stride, bias=False)
-    return nn.Sequential(transposed, *_norm_and_relu(block.upsample_width))
+    stride = block.raise_stride
+    transposed = nn.ConvTranspose2d(block.width, block.raise_width, stride, stride, bias=False)
+    return nn.Sequential(transposed, *_norm_and_relu(block.raise_width))
 
 
 def _shrink(input_width: int, shrink: Shrink) -> nn.ModuleDict:

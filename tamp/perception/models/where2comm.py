@@ -1,26 +1,24 @@
 """Where2comm: each sensor sends the cells in which it is confident, fused by attention."""
 
-import math
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 from torch import Tensor, nn
+from torch.signal.windows import gaussian
 from typing_extensions import override
 
-from tamp.perception.models.config import NetworkConfig
-from tamp.perception.models.feature_fusion import FeatureFusion
-from tamp.perception.models.opencood_schema import (
+from tamp.perception.models.config import (
     Length,
     ModelArguments,
+    NetworkConfig,
     Section,
     Size,
     Small,
     Step,
     only,
-    require_equal,
-    value_at,
 )
+from tamp.perception.models.method import FeatureFusion
 
 
 class _Smoothing(Section):
@@ -41,8 +39,7 @@ class _Fusion(Section):
     in_channels: Size | None = None
     layer_nums: tuple[Small, ...] | None = None
     num_filters: tuple[Size, ...] | None = None
-    voxel_size: Any = None
-    downsample_rate: Any = None
+    unread = ("voxel_size", "downsample_rate")
 
 
 class _Arguments(ModelArguments):
@@ -59,38 +56,24 @@ class Where2comm(FeatureFusion):
     @classmethod
     @override
     def configure(cls, shared: NetworkConfig, arguments: _Arguments) -> NetworkConfig:
-        fusion, key = arguments.where2comm_fusion, "model.args.where2comm_fusion"
-        require_equal("model.args.head_dim", arguments.head_dim, shared.head_width)
-        if fusion.multi_scale:
-            widths = arguments.base_bev_backbone.num_filters
-            require_equal(f"{key}.num_filters", fusion.num_filters or widths, widths)
-            depth = len(fusion.layer_nums or widths)
-            require_equal(f"the length of {key}.layer_nums", depth, len(widths))
-        else:
-            require_equal(f"{key}.in_channels", fusion.in_channels, shared.head_width)
+        fusion, widths = arguments.where2comm_fusion, arguments.base_bev_backbone.num_filters
+        arguments.require_equal("head_dim", shared.head_width)
+        if not fusion.multi_scale:
+            arguments.require_equal("where2comm_fusion.in_channels", shared.head_width)
+        elif fusion.num_filters:
+            arguments.require_equal("where2comm_fusion.num_filters", widths)
+        depth = len(fusion.layer_nums or widths)
+        if fusion.multi_scale and depth != len(widths):
+            raise ValueError(
+                f"the length of model.args.where2comm_fusion.layer_nums is {depth}, but the rest "
+                f"of the file gives {len(widths)}"
+            )
         config = replace(shared, multi_scale=fusion.multi_scale, fully=fusion.fully)
         if not (smoothing := fusion.communication.gaussian_smooth):
             return config
         if smoothing.k_size % 2 == 0:
             raise ValueError("gaussian_smooth.k_size must be odd")
         return replace(config, smoothing_kernel=smoothing.k_size, smoothing_sigma=smoothing.c_sigma)
-
-    @classmethod
-    @override
-    def drop_unused(cls, document: Any, weights: dict[str, Tensor]) -> str | None:
-        """Multi-scale fusion computes the compressor's output and never reads it."""
-        ratio = value_at(document, "model.args.compression")
-        multi_scale = value_at(document, "model.args.where2comm_fusion.multi_scale")
-        compressor = [name for name in weights if name.startswith("naive_compressor.")]
-        if not (ratio and compressor and multi_scale is True):
-            return None
-        document["model"]["args"]["compression"] = 0
-        for name in compressor:
-            del weights[name]
-        return (
-            f"compression {ratio!r:.20} changes no result in multi-scale fusion, in OpenCOOD "
-            "either; volumes are those of the uncompressed features"
-        )
 
     def _build_fusion_net(self) -> nn.Module:
         communication = nn.ModuleDict({"gaussian_filter": _smoothing(self.config)})
@@ -105,14 +88,11 @@ class Where2comm(FeatureFusion):
 
 def _smoothing(config: NetworkConfig) -> nn.Module:
     """A Gaussian blur to start from; a checkpoint's own kernel replaces it."""
-    kernel = config.smoothing_kernel
+    kernel, sigma = config.smoothing_kernel, config.smoothing_sigma
     if kernel is None:
         return nn.Identity()
     smooth = nn.Conv2d(1, 1, kernel, padding=kernel // 2).requires_grad_(False)
-    steps = range(-(kernel // 2), kernel // 2 + 1)
-    bell = [math.exp(-0.5 * (step / config.smoothing_sigma) ** 2) for step in steps]
-    blur = [[y * x / sum(bell) ** 2 for x in bell] for y in bell]
-    smooth.weight.copy_(torch.tensor(blur, device="cpu"))
-    assert smooth.bias is not None
-    smooth.bias.zero_()
+    bell = gaussian(kernel, std=sigma, dtype=torch.float64, device=torch.device("cpu"))
+    smooth.weight.copy_(bell.outer(bell) / bell.sum() ** 2)
+    smooth.get_parameter("bias").zero_()
     return smooth

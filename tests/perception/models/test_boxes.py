@@ -6,8 +6,9 @@ import pytest
 import torch
 
 from tamp.perception.models.boxes import anchor_boxes, decode_boxes, encode_boxes, final_boxes
-from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.stages import Prediction, attend
+from tamp.perception.models.registry import network_config
+from tamp.perception.models.stages import Prediction
+from tamp.perception.models.where2comm import Where2comm
 from tests.perception.tiny import opencood_config
 
 CONFIG = network_config(opencood_config(range_m=(-32, -24, -11, 224, 24, 0)), Path("config.yaml"))
@@ -70,4 +71,6 @@ def test_only_the_best_thousand_enter_suppression():
 def test_attention_weighs_by_likeness_to_the_first_sensor():
     vectors = torch.tensor([[2.0, 0, 0, 0], [0, 4, 0, 0]])  # likeness 4 / sqrt(4), and 0
     own = math.exp(2) / (math.exp(2) + 1)
-    assert attend(vectors).tolist() == pytest.approx([2 * own, 4 * (1 - own), 0, 0])
+    assert Where2comm(CONFIG).merge(vectors).tolist() == pytest.approx(
+        [2 * own, 4 * (1 - own), 0, 0]
+    )

@@ -8,7 +8,7 @@ from safetensors.torch import save_file
 
 from tamp import InputError, TampWarning
 from tamp.perception import load_checkpoint
-from tamp.perception.models.weight_files import read_weights, write_weights
+from tamp.perception.models.checkpoint import read_weights, write_weights
 from tests.perception.tiny import edit_config, opencood_config, write_checkpoint
 
 
@@ -16,7 +16,7 @@ from tests.perception.tiny import edit_config, opencood_config, write_checkpoint
 def any_torch_is_trusted(monkeypatch, request):
     """An old torch sets off a warning of its own."""
     if "known_holes" not in request.node.name:
-        monkeypatch.setattr("tamp.perception.models.weight_files._SAFE_TORCH", (0, 0))
+        monkeypatch.setattr("tamp.perception.models.checkpoint._SAFE_TORCH", (0, 0))
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import torch
 
 from tamp import InputError
 from tamp.perception.models import cobevt
-from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.registry import network_config
 from tests.perception.tiny import opencood_config
 
 SLOTS, SIDE, ROWS, COLUMNS, WIDTH, HEAD = 3, 2, 4, 6, 12, 4

@@ -13,11 +13,11 @@ from tamp.data import open_dataset
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL
 from tamp.data.geometry import move_boxes
 from tamp.perception import Detector, Level, load_checkpoint
+from tamp.perception.levels import DetectorSettings
 from tamp.perception.models.boxes import anchor_boxes, candidate_boxes
 from tamp.perception.models.checkpoint import build_network
 from tamp.perception.models.registry import METHODS
 from tamp.perception.models.rules import method_rules
-from tamp.perception.settings import DetectorSettings
 from tests.data.builders import write_dataset, write_pcd
 from tests.perception.tiny import clumps, write_checkpoint
 
@@ -29,7 +29,7 @@ CAR_RANGE = {"range_m": (-32, -24, -7, 32, 24, 1)}
 @pytest.fixture(autouse=True)
 def any_torch_is_trusted(monkeypatch):
     """An old torch sets off a warning of its own."""
-    monkeypatch.setattr("tamp.perception.models.weight_files._SAFE_TORCH", (0, 0))
+    monkeypatch.setattr("tamp.perception.models.checkpoint._SAFE_TORCH", (0, 0))
 
 
 @pytest.fixture(scope="module")

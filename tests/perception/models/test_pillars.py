@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 import torch
 
-from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.pillars import make_pillars
-from tamp.perception.models.stages import PillarNet
+from tamp.perception.models.registry import network_config
+from tamp.perception.models.stages import PillarNet, make_pillars
 from tests.perception.tiny import clumps, opencood_config
 
 # 64 x 48 pillars of 1 m from (-32, -24); one layer, from z = -11 to -3.

@@ -10,8 +10,7 @@ import pytest
 import torch
 
 from tamp._files.documents import read_yaml
-from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.registry import method_of
+from tamp.perception.models.registry import method_of, network_config
 
 pytestmark = pytest.mark.exhaustive
 V2V4REAL = {"corridor_early", "intersection_early", "intersection_fcooper", "intersection_late"}

@@ -8,7 +8,7 @@ from shapely import Polygon
 
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL
 from tamp.data.geometry import corners, move_boxes
-from tamp.perception.models.suppression import suppress
+from tamp.perception.models.boxes import suppress
 
 UNLIMITED = replace(RCOOPER, max_extent_m=None, box_z_range_m=None)
 
@@ -65,12 +65,25 @@ def test_a_sensors_box_that_loses_to_another_sensors_suppresses_nothing():
     assert suppress([own, other], poses, 0.15, RCOOPER)[1].tolist() == [0.9, 0.7]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_crowds_of_tilted_boxes_are_suppressed_as_shapely_would(seed):
+def test_a_suppressed_box_suppresses_nothing_and_the_earlier_of_equals_wins():
+    chain = np.array([[x_m, 0, z_m, 4, 2, 2, 0] for x_m, z_m in [(4, 0), (2, 0), (0, 1), (0, 2.0)]])
+    boxes, _ = suppress([(chain, np.array([0.5, 0.8, 0.9, 0.9]))], None, 0.15, UNLIMITED)
+    assert boxes.tolist() == chain[[2, 0]].tolist()
+
+
+def test_no_boxes():
+    boxes, scores = suppress([(np.empty((0, 7)), np.empty(0))], None, 0.15, RCOOPER)
+    assert (boxes.shape, scores.shape) == ((0, 7), (0,))
+
+
+@pytest.mark.parametrize(("seed", "tilted"), [(0, True), (1, True), (2, True), (3, False)])
+def test_crowds_of_boxes_are_suppressed_as_shapely_would(seed, tilted):
     rng = np.random.default_rng(seed)
     poses = np.array(
         [pose(rng.uniform(-35, 35, 3) * (1, 1, 5)) for _ in range(3)] + [pose((180, 0, 0))]
     )
+    if not tilted:
+        poses[:] = np.eye(4)
     low, high = (-8, -8, -1, 2, 1, 1, -4), (8, 8, 1, 5, 2, 2, 4)
     found = [(rng.uniform(low, high, (count, 7)), rng.random(count)) for count in (40, 0, 30, 30)]
     pool = [
@@ -82,7 +95,7 @@ def test_crowds_of_tilted_boxes_are_suppressed_as_shapely_would(seed):
     for score, face, box in sorted(pool, key=lambda entry: -entry[0]):
         if all((face & other).area <= 0.15 * (face | other).area for _, other, _ in kept):
             kept.append((score, face, box))
-    boxes, scores = suppress(found, poses, 0.15, UNLIMITED)
+    boxes, scores = suppress(found, poses if tilted else None, 0.15, UNLIMITED)
     assert 20 < len(kept) < 80
     assert scores.tolist() == [score for score, *_ in kept]
     np.testing.assert_allclose(boxes, [box for *_, box in kept], atol=1e-9)
