@@ -43,7 +43,7 @@ def gaps(function):
     decorators = ast.unparse(function.decorator_list)
     if "overload" in decorators or (function.name == "__init__" and not text):
         return []
-    if "override" in decorators:
+    if "override" in decorators or ".setter" in decorators:
         return []
     if not text:
         return ["a docstring"]
