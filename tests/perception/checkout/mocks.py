@@ -2,9 +2,11 @@
 
 import builtins
 import json
+import subprocess
 import sys
 from importlib import import_module, invalidate_caches
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import MagicMock
 
 import torch
@@ -84,7 +86,8 @@ def run_in_this_process(monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))  # the worker adds its checkout
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(builtins, "__import__", real_import := builtins.__import__)
-    monkeypatch.setattr(bridge, "subprocess", MagicMock())
+    no_process = SimpleNamespace(**vars(subprocess) | {"Popen": MagicMock()})
+    monkeypatch.setattr(bridge, "subprocess", no_process)
     worker = import_module("tamp.perception.checkout.worker")
     monkeypatch.setattr(worker, "_replaced", {"spconv": worker._stand_in()})
 
