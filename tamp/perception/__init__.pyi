@@ -9,15 +9,16 @@ from .evaluation.table import ApTable as ApTable
 from .evaluation.table import ap_table_from_boxes as ap_table_from_boxes
 from .inference import infer as infer
 from .levels import Detections as Detections
+from .levels import DetectorSettings as DetectorSettings
 from .levels import Engine as Engine
 from .levels import Level as Level
 from .levels import Plugin as Plugin
 from .levels import Precision as Precision
 from .levels import Receiver as Receiver
-from .messages import Message as Message
+from .link import Message as Message
 from .models.checkpoint import Checkpoint as Checkpoint
 from .models.checkpoint import load_checkpoint as load_checkpoint
-from .models.feature_fusion import FeatureFusion as FeatureFusion
+from .models.method import FeatureFusion as FeatureFusion
 from .models.method import Method as Method
 from .models.registry import register_method as register_method
 from .models.rules import MethodRules as MethodRules
@@ -33,7 +34,6 @@ from .runs.scoring import ap_table as ap_table
 from .runs.settings import InferenceSettings as InferenceSettings
 from .selection import SelectionRule as SelectionRule
 from .selection import register_selection as register_selection
-from .settings import DetectorSettings as DetectorSettings
 from .training import TrainingResult as TrainingResult
 from .training import TrainingSettings as TrainingSettings
 from .training import train as train

@@ -110,11 +110,6 @@ class Detector:
 
     @calibration.setter
     def calibration(self, stored: bytes) -> None:
-        """Restore a calibration.
-
-        Args:
-            stored: The `calibration` of a detector with the same weights and codec.
-        """
         self._link.restore(stored)
 
     def calibrate(self, frames: Iterable[PreparedFrame]) -> None:
