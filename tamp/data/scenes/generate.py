@@ -2,10 +2,9 @@
 
 import json
 import math
-import shutil
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,9 +71,8 @@ def generate_scenes(
 
     # Built aside and moved in, so that an interrupted run never looks like a dataset.
     out.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(prefix=".generating-", dir=out))
-    try:
-        total = len(scenarios) * sequences * frames
+    with TemporaryDirectory(prefix=".generating-", dir=out, ignore_cleanup_errors=True) as folder:
+        draft, total = Path(folder), len(scenarios) * sequences * frames
         with progress("Generating scenes", total, show=show_progress) as advance:
             for name in scenarios:
                 random = np.random.default_rng([seed, list(SITES).index(name)])
@@ -82,8 +80,6 @@ def generate_scenes(
         _write(draft / _MARKER, json.dumps(marker, indent=2).encode() + b"\n")
         for part in ("calib", "label", _MARKER, "data"):
             (draft / part).rename(out / part)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
     return out
 
 
@@ -117,6 +113,7 @@ def _record(
     advance: Callable[[int], None],
 ) -> None:
     driving, sensing = random.spawn(2)
+    scene = "-".join(sensor.name for sensor in site.sensors)  # as RCooper names it
     for sensor in site.sensors:
         pose = sensor.site_from_sensor()
         position_m = pose[:3, 3] + site.origin_m
@@ -135,7 +132,7 @@ def _record(
                 points, labels = _observe(sensor, traffic, furniture, sensing)
                 seconds, ms = divmod(now_ms + sensor.stamp_offset_ms, 1000)
                 stamp = f"{seconds}.{ms:03d}000"
-                folder = Path(site.scene, sensor.name, f"seq-{sequence}")
+                folder = Path(scene, sensor.name, f"seq-{sequence}")
                 _write(root / "data" / folder / "lidar" / f"{stamp}.pcd", _pcd(points))
                 _write(root / "label" / folder / f"{stamp}.json", json.dumps(labels).encode())
             advance(1)

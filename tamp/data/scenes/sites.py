@@ -33,7 +33,7 @@ class Route:
         """Of the quarter circle, if the route turns."""
         return _STOP_LINE_M + self.turn * self.offset_m
 
-    @property
+    @cached_property
     def exit_m(self) -> float:
         """The distance along the route at which it leaves the junction."""
         return APPROACH_M + (self.radius_m * math.pi / 2 if self.turn else 2 * _STOP_LINE_M)
@@ -76,7 +76,7 @@ class RingRoute(Route):
         ring = (2 * bend + self.turn * math.pi / 2) * _RING_M, 1 / _RING_M
         return (bend * _BEND_M, -1 / _BEND_M), ring, (bend * _BEND_M, -1 / _BEND_M)
 
-    @property
+    @cached_property
     def exit_m(self) -> float:
         """The distance along the route at which the last bend ends."""
         return APPROACH_M - _GIVE_WAY_M + sum(length_m for length_m, _ in self._arcs)
@@ -134,11 +134,6 @@ class Site:
     green_s: tuple[float, ...]  # per phase; empty where there is no signal
     origin_m: tuple[float, float, float]  # in the world
     uneven: bool = False  # demand and the signal's phases vary at random
-
-    @property
-    def scene(self) -> str:
-        """The sensors' names joined, as RCooper names a scene."""
-        return "-".join(sensor.name for sensor in self.sensors)
 
 
 def _junction_lanes(arm: int) -> tuple[Lane, Lane]:

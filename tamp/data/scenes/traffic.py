@@ -31,9 +31,8 @@ _KINDS = {
 class Vehicle:
     track_id: int
     kind: str
-    size_m: tuple[float, float, float]
+    size_m: tuple[float, ...]  # length, width, height
     route: Route
-    exit_m: float
     sideways_m: float  # nobody drives in the very middle of a lane
     cruise_m_s: float
     speed_m_s: float
@@ -41,6 +40,11 @@ class Vehicle:
     slow_for_s: float = 0.0
     slow_share: float = 1.0
     admitted: bool = False  # too near on green to stop, so the junction is theirs until they leave
+
+    @property
+    def past_exit_m(self) -> float:
+        """Negative until it has left the junction."""
+        return self.along_m - self.route.exit_m
 
     def box(self, later_s: float = 0.0) -> tuple[float, ...]:
         """x, y, z, l, w, h, yaw in the site's frame, a moment from now at its present speed."""
@@ -103,15 +107,14 @@ class Traffic:
                 for vehicle in queue:
                     may_go = green and _finds_gap(vehicle, entries)
                     self._drive(vehicle, ahead[vehicle.track_id], may_go)
-                queue[:] = [each for each in queue if each.along_m < each.exit_m + APPROACH_M]
+                queue[:] = [each for each in queue if each.along_m < each.route.exit_m + APPROACH_M]
                 if self._random.random() < demand * lane.arrivals_per_s * STEP_S:
                     self._arrive(lane, queue)
 
     def _switch_signal(self) -> None:
         self._green_left_s -= STEP_S
-        if self._green_left_s <= 0 and not any(
-            vehicle.admitted and vehicle.along_m < vehicle.exit_m for vehicle in self.vehicles
-        ):
+        crossing = (vehicle.admitted and vehicle.past_exit_m < 0 for vehicle in self.vehicles)
+        if self._green_left_s <= 0 and not any(crossing):
             self._phase = (self._phase + 1) % len(self._site.green_s)
             self._green_left_s = self._site.green_s[self._phase]
             if self._site.uneven:
@@ -139,7 +142,7 @@ class Traffic:
             leader = None
             for vehicle in queue:
                 ahead[vehicle.track_id] = []
-                if leader and (leader.route is vehicle.route or leader.along_m < leader.exit_m):
+                if leader and (leader.route is vehicle.route or leader.past_exit_m < 0):
                     follow(vehicle, leader, leader.along_m - vehicle.along_m)
                 if vehicle.admitted:
                     exits.setdefault(vehicle.route.exit_lane, []).append(vehicle)
@@ -148,10 +151,9 @@ class Traffic:
             for (leader_m, leader), (own_m, vehicle) in pairwise(passing):
                 follow(vehicle, leader, own_m - leader_m)
         for leaving in exits.values():
-            leaving.sort(key=lambda vehicle: vehicle.along_m - vehicle.exit_m)
+            leaving.sort(key=lambda vehicle: vehicle.past_exit_m)
             for vehicle, leader in pairwise(leaving):
-                apart_m = (leader.along_m - leader.exit_m) - (vehicle.along_m - vehicle.exit_m)
-                follow(vehicle, leader, apart_m)
+                follow(vehicle, leader, leader.past_exit_m - vehicle.past_exit_m)
         return ahead
 
     def _drive(self, vehicle: Vehicle, ahead: list[tuple[float, float]], green: bool) -> None:
@@ -178,7 +180,7 @@ class Traffic:
             vehicle.slow_share = self._random.uniform(0.3, 0.7)
         wanted = vehicle.cruise_m_s * (vehicle.slow_share if vehicle.slow_for_s > 0 else 1.0)
         bends = vehicle.route.turn or isinstance(vehicle.route, RingRoute)
-        if bends and vehicle.along_m < vehicle.exit_m:
+        if bends and vehicle.past_exit_m < 0:
             to_bend_m = max(APPROACH_M - vehicle.along_m, 0.0)
             bend = math.sqrt(_CORNERING * vehicle.route.radius_m + _BRAKING * to_bend_m)
             wanted = min(wanted, bend)
@@ -190,21 +192,11 @@ class Traffic:
         if room_m <= 0:
             return
         kind = "car" if random.random() < _KINDS["car"][0] else "van"
-        length, width, height = random.uniform(*_KINDS[kind][1:]).tolist()
+        size_m = tuple(random.uniform(*_KINDS[kind][1:]).tolist())
         route = lane.routes[random.integers(len(lane.routes))]
         cruise = random.uniform(*lane.speed_range_m_s)
         leader_speed = queue[-1].speed_m_s if queue else 0.0
-        safe = min(room_m / _HEADWAY_S, math.sqrt(leader_speed**2 + _BRAKING * room_m))
-        queue.append(
-            Vehicle(
-                track_id=self._next_track_id,
-                kind=kind,
-                size_m=(length, width, height),
-                route=route,
-                exit_m=route.exit_m,
-                sideways_m=random.uniform(-0.35, 0.35),
-                cruise_m_s=cruise,
-                speed_m_s=min(cruise, safe),
-            )
-        )
+        speed = min(cruise, room_m / _HEADWAY_S, math.sqrt(leader_speed**2 + _BRAKING * room_m))
+        sideways_m = random.uniform(-0.35, 0.35)
+        queue.append(Vehicle(self._next_track_id, kind, size_m, route, sideways_m, cruise, speed))
         self._next_track_id += 1

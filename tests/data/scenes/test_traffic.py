@@ -56,7 +56,7 @@ def test_the_corridor_flows_and_the_intersection_queues(name, standing):
 def test_crossing_streams_never_share_the_junction_and_vehicles_turn_both_ways():
     turns = set()
     for traffic in watch("intersection", 4, 300):
-        routes = [v.route for v in traffic.vehicles if APPROACH_M < v.along_m < v.exit_m]
+        routes = [v.route for v in traffic.vehicles if APPROACH_M < v.along_m < v.route.exit_m]
         assert len({(route.arm % 2, route.turn == 1) for route in routes}) <= 1
         turns |= {route.turn for route in routes}
     assert turns == {-1, 0, 1}
