@@ -87,11 +87,8 @@ def _dataset(report: dict[str, Any]) -> _Rows:
         if truth := scene["truth"]:
             yield "true boxes", f"{truth['boxes']:,}"
             yield from _sizes(truth, limited=report["benchmark"]["max_extent_m"] is not None)
-            if scene["untracked_labels"]:
-                yield (
-                    "  with no track id",
-                    f"{scene['untracked_labels']:,} labels, linked by position",
-                )
+            if untracked := scene["untracked_labels"]:
+                yield "  with no track id", f"{untracked:,} labels, linked by position"
             yield "not in ground truth", ""
             labelled = truth["boxes"] + truth["out_of_range"]
             yield "  out of range", _share(truth["out_of_range"], labelled)

@@ -3,14 +3,11 @@
 A range is the lowest x, y, z and then the highest, in metres, and includes its limits.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, Self
 
-if TYPE_CHECKING:
-    from tamp._arrays import Bools, Floats
+from tamp._arrays import Bools, Floats
 
 _FUSIONS = ("intermediate", "early", "late")
 _OWN_CAR_M = (-1.95, -1.1, 2.95, 1.1)
@@ -97,10 +94,9 @@ class Benchmark:
         """
         xy_m = corners_m[..., :2]
         inside = (xy_m >= self.truth_range_m[:2]) & (xy_m <= self.truth_range_m[3:5])
-        whole: Bools = inside.all(axis=(1, 2))  # type: ignore[assignment,unused-ignore]
-        return whole
+        return inside.all(axis=(1, 2))  # type: ignore[return-value,unused-ignore]
 
-    def with_truth_range(self, range_m: tuple[float, ...]) -> Benchmark:
+    def with_truth_range(self, range_m: tuple[float, ...]) -> Self:
         """Put the user's truth range in place of the benchmark's.
 
         Args:
@@ -125,7 +121,7 @@ class Benchmark:
         point_range_m: tuple[float, ...],
         max_sensors: int | None,
         v2v4real_plugin: bool = False,
-    ) -> Benchmark:
+    ) -> Self:
         """The rules that the benchmark's own code applies to one checkpoint.
 
         Args:

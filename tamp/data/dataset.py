@@ -1,12 +1,12 @@
 """A dataset is sequences of frames, and a frame reads its files only when asked."""
 
 import os
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,8 +25,8 @@ from tamp.data.settings import PerturbationSettings
 # has steps of up to half a metre.
 _MAP_COORDINATES_M = 1000.0
 _PCD_READER = SensorReader()
-
 _SEQUENCES_SHOWN = 3
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -97,12 +97,9 @@ class Frame:
         # Labels are of the present and at their true poses, whatever the senders' scans are.
         sensors = self.taking_part()
         labels = [self._labels(sensor) for sensor in sensors]
-        in_world = np.stack([self._world_from(sensor) for sensor in sensors])
-        poses = np.linalg.inv(in_world[0]) @ in_world
-        poses[0] = np.eye(4)
-        if self.benchmark.drops_empty_sensors and self._is_empty(0, poses[0]):
+        if self.benchmark.drops_empty_sensors and self._is_empty(0, np.eye(4)):
             labels[0] = collect([])
-        return merge_truth(labels, poses, self.benchmark, in_world[0])
+        return merge_truth(labels, np.stack([*map(self._world_from, sensors)]), self.benchmark)
 
     def _world_from(self, sensor: int) -> Floats:
         return self._annotations[sensor].world_from_sensor(self.label_paths[sensor])
@@ -162,16 +159,20 @@ class Frame:
 def read_cloud(frame: Frame, sensor: int, dtype: type = np.float32) -> NDArray[Any]:
     """One sensor's (N, 4) points as its layout reads them, before any rule is applied."""
     reader, path = frame._annotations[sensor], frame.cloud_paths[sensor]
-    if not hasattr(reader, "points"):  # written before `SensorReader` was there to inherit from
-        reader = _PCD_READER
-    if frame.benchmark.drops_empty_sensors and isinstance(reader, Hashable):
-        return _recent_cloud(reader, path.absolute(), file_version(path), dtype).copy()
-    return np.asarray(reader.points(path, dtype), dtype)
+    read = getattr(reader, "points", _PCD_READER.points)  # readers written for tamp 0.1 have none
+    if frame.benchmark.drops_empty_sensors:  # then poses and labels need the points too
+        return np.array(read_cached(read, path, dtype), dtype)
+    return np.asarray(read(path, dtype), dtype)
 
 
-@lru_cache(maxsize=16)  # where the points decide who takes part, poses and labels need them too
-def _recent_cloud(reader: SensorReader, path: Path, _version: object, dtype: type) -> NDArray[Any]:
-    return np.asarray(reader.points(path, dtype), dtype)
+def read_cached(read: Callable[..., _T], path: Path, *arguments: object) -> _T:
+    """`read(path, *arguments)`, kept for the last few files while they do not change."""
+    return cast(_T, _recently_read(read, path.absolute(), file_version(path), *arguments))
+
+
+@lru_cache(maxsize=32)
+def _recently_read(read: Callable[..., Any], path: Path, _version: object, *rest: object) -> Any:
+    return read(path, *rest)
 
 
 @dataclass(frozen=True)

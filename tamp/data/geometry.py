@@ -39,27 +39,54 @@ def corners(boxes: ArrayLike) -> Floats:
     return np.asarray(turned + boxes[:, None, :3])
 
 
-def move_boxes(boxes: ArrayLike, target_from_source: ArrayLike) -> Floats:
-    """Move (N, 7) boxes by a (4, 4) transform, and keep them upright even if it tilts.
+def move_boxes(boxes: Floats, target_from_source: Floats) -> Floats:
+    """Move (N, 7) upright or (N, 9) tilted boxes by a (4, 4) transform, to (N, 7) upright ones.
 
     The centre moves exactly. Length, width and yaw are those of the moved edges seen from above,
     and the height is the vertical part of the moved upright edge.
     """
-    boxes = as_boxes(boxes)
-    transform = np.asarray(target_from_source, dtype=np.float64)
-    rotation = transform[:3, :3]
-    cos, sin = np.cos(boxes[:, 6:]), np.sin(boxes[:, 6:])
-    along = cos * rotation[:2, 0] + sin * rotation[:2, 1]
-    across = cos * rotation[:2, 1] - sin * rotation[:2, 0]
-    return np.column_stack(
-        [
-            boxes[:, :3] @ rotation.T + transform[:3, 3],
-            boxes[:, 3] * np.hypot(along[:, 0], along[:, 1]),
-            boxes[:, 4] * np.hypot(across[:, 0], across[:, 1]),
-            boxes[:, 5] * abs(rotation[2, 2]),
-            np.arctan2(along[:, 1], along[:, 0]),
-        ]
-    )
+    tilted = _tilted(boxes)
+    moved = np.empty((len(tilted), 7))
+    moved[:, :3] = tilted[:, :3] @ target_from_source[:3, :3].T + target_from_source[:3, 3]
+    # A copy, since numba compiles anew for each memory order, and for read-only arrays.
+    _fill_upright(tilted, np.array(target_from_source, np.float64, order="C"), moved)
+    return moved
+
+
+def move_tilted(boxes: Floats, target_from_source: Floats) -> Floats:
+    """Move (N, 7) upright or (N, 9) tilted boxes by a (4, 4) transform, to (N, 9) tilted ones."""
+    moved = _tilted(boxes)
+    pose = target_from_source @ from_zyx_radians(moved[:, [0, 1, 2, 6, 7, 8]])
+    moved[:, :3], moved[:, 6:] = pose[:, :3, 3], zyx_radians(pose)
+    return moved
+
+
+def _tilted(boxes: Floats) -> Floats:
+    boxes = np.atleast_2d(boxes)
+    tilted = np.zeros((len(boxes), 9))
+    tilted[:, : boxes.shape[1]] = boxes
+    return tilted
+
+
+@jit
+def _fill_upright(boxes: Floats, pose: Floats, moved: Floats) -> None:
+    """Fill in sizes and yaw. Compiled, since a replay moves boxes in every scored slot."""
+    for n in range(len(boxes)):
+        cy, cp, cr = math.cos(boxes[n, 6]), math.cos(boxes[n, 7]), math.cos(boxes[n, 8])
+        sy, sp, sr = math.sin(boxes[n, 6]), math.sin(boxes[n, 7]), math.sin(boxes[n, 8])
+        along = (cy * cp, sy * cp, -sp)
+        across = (cy * sp * sr - sy * cr, sy * sp * sr + cy * cr, cp * sr)
+        up = (cy * sp * cr + sy * sr, sy * sp * cr - cy * sr, cp * cr)
+        along_x = along_y = across_x = across_y = up_z = 0.0
+        for k in range(3):
+            along_x, along_y = along_x + pose[0, k] * along[k], along_y + pose[1, k] * along[k]
+            across_x += pose[0, k] * across[k]
+            across_y += pose[1, k] * across[k]
+            up_z += pose[2, k] * up[k]
+        moved[n, 3] = boxes[n, 3] * math.hypot(along_x, along_y)
+        moved[n, 4] = boxes[n, 4] * math.hypot(across_x, across_y)
+        moved[n, 5] = boxes[n, 5] * abs(up_z)
+        moved[n, 6] = math.atan2(along_y, along_x)
 
 
 def bev_iou(a: ArrayLike, b: ArrayLike) -> Floats:
@@ -87,15 +114,12 @@ def rotated_nms(boxes: ArrayLike, scores: ArrayLike, iou_threshold: float) -> In
 def footprints(boxes: ArrayLike) -> Floats:
     """(N, 8) for `footprint_iou`: x, y, half l and w, cos and sin of yaw, half x and y extents."""
     boxes = as_boxes(boxes)
-    result = np.empty((len(boxes), 8))
-    result[:, :2] = boxes[:, :2]
     with np.errstate(invalid="ignore", over="ignore"):
         length, width = np.abs(boxes[:, 3]) / 2, np.abs(boxes[:, 4]) / 2
         cos, sin = np.cos(boxes[:, 6]), np.sin(boxes[:, 6])
-        result[:, 2], result[:, 3], result[:, 4], result[:, 5] = length, width, cos, sin
-        result[:, 6] = length * np.abs(cos) + width * np.abs(sin)
-        result[:, 7] = length * np.abs(sin) + width * np.abs(cos)
-    return result
+        extent_x = length * np.abs(cos) + width * np.abs(sin)
+        extent_y = length * np.abs(sin) + width * np.abs(cos)
+    return np.stack([boxes[:, 0], boxes[:, 1], length, width, cos, sin, extent_x, extent_y], axis=1)
 
 
 @jit
@@ -167,67 +191,3 @@ def _suppress(ranked: Floats, threshold: float, scratch: Floats, kept: Bools) ->
             for j in range(i + 1, len(ranked)):
                 if kept[j] and footprint_iou(ranked, i, ranked, j, scratch) > threshold:
                     kept[j] = False
-
-
-def move_tilted(boxes: Floats, target_from_source: Floats) -> Floats:
-    """Move (N, 9) tilted or (N, 7) upright boxes by a (4, 4) transform, to (N, 9) tilted ones."""
-    moved = np.zeros((len(boxes), 9))
-    moved[:, : boxes.shape[1]] = boxes
-    pose = target_from_source @ from_zyx_radians(moved[:, [0, 1, 2, 6, 7, 8]])
-    moved[:, :3], moved[:, 6:] = pose[:, :3, 3], zyx_radians(pose)
-    return moved
-
-
-def move_upright(boxes: Floats, target_from_source: Floats) -> Floats:
-    """Move (N, 9) tilted boxes in one step, and only then make them (N, 7) as `move_boxes` does."""
-    moved = np.empty((len(boxes), 7))
-    _fill_upright(_writable(boxes), _writable(target_from_source), moved)
-    return moved
-
-
-def corners_inside(boxes: Floats, range_m: tuple[float, ...]) -> Ints:
-    """(N,) how many corners of (N, 7) boxes lie in a range, its limits included."""
-    counts = np.zeros(len(boxes), np.int64)
-    _count_corners(_writable(boxes), np.array(range_m, np.float64), counts)
-    return counts
-
-
-def _writable(array: Floats) -> Floats:
-    """numba compiles anew for each memory order, and for read-only arrays."""
-    return np.array(array, np.float64, order="C")
-
-
-@jit
-def _fill_upright(boxes: Floats, pose: Floats, moved: Floats) -> None:
-    for n in range(len(boxes)):
-        cy, cp, cr = math.cos(boxes[n, 6]), math.cos(boxes[n, 7]), math.cos(boxes[n, 8])
-        sy, sp, sr = math.sin(boxes[n, 6]), math.sin(boxes[n, 7]), math.sin(boxes[n, 8])
-        along = (cy * cp, sy * cp, -sp)
-        across = (cy * sp * sr - sy * cr, sy * sp * sr + cy * cr, cp * sr)
-        up = (cy * sp * cr + sy * sr, sy * sp * cr - cy * sr, cp * cr)
-        along_x = along_y = across_x = across_y = up_z = 0.0
-        for k in range(3):
-            along_x, along_y = along_x + pose[0, k] * along[k], along_y + pose[1, k] * along[k]
-            across_x += pose[0, k] * across[k]
-            across_y += pose[1, k] * across[k]
-            up_z += pose[2, k] * up[k]
-            turned = pose[k, 0] * boxes[n, 0] + pose[k, 1] * boxes[n, 1] + pose[k, 2] * boxes[n, 2]
-            moved[n, k] = turned + pose[k, 3]
-        moved[n, 3] = boxes[n, 3] * math.hypot(along_x, along_y)
-        moved[n, 4] = boxes[n, 4] * math.hypot(across_x, across_y)
-        moved[n, 5] = boxes[n, 5] * abs(up_z)
-        moved[n, 6] = math.atan2(along_y, along_x)
-
-
-@jit
-def _count_corners(boxes: Floats, limits: Floats, counts: Ints) -> None:
-    for n in range(len(boxes)):
-        cos, sin = math.cos(boxes[n, 6]), math.sin(boxes[n, 6])
-        for corner in range(8):
-            along = boxes[n, 3] * (0.5 if corner & 1 else -0.5)
-            across = boxes[n, 4] * (0.5 if corner & 2 else -0.5)
-            x = boxes[n, 0] + (along * cos - across * sin)
-            y = boxes[n, 1] + (along * sin + across * cos)
-            z = boxes[n, 2] + boxes[n, 5] * (0.5 if corner & 4 else -0.5)
-            if limits[0] <= x <= limits[3] and limits[1] <= y <= limits[4]:
-                counts[n] += limits[2] <= z <= limits[5]

@@ -1,9 +1,9 @@
 """Read everything that a run would read, and count what is there, dropped or damaged."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -15,7 +15,7 @@ from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._progress import progress
 from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
-from tamp.data.dataset import Frame, Sequence, check_sequences, read_cloud
+from tamp.data.dataset import Sequence, check_sequences, read_cloud
 from tamp.data.labels import SensorLabels, read_labels
 from tamp.data.layouts import converted, frame_files, vehicle
 from tamp.data.layouts.base import child_folder, folders
@@ -24,19 +24,8 @@ from tamp.data.opening import NotADataset, survey
 from tamp.data.pcd import read_pcd_with_header
 from tamp.data.settings import DatasetSettings
 
+_DROPPED = ("out_of_range", "zero_size", "repeated_ids")
 _LABEL_DEPTH = 4  # label/<scene>/<sensor>/seq-<n>
-
-
-@dataclass
-class _Tally:
-    """Counts over the frames of one scene."""
-
-    boxes: Counter[str] = field(default_factory=Counter)
-    points: list[int] = field(default_factory=list)
-    non_finite_points: int = 0
-    farthest_sensor_m: float = 0.0
-    sensors: list[int] = field(default_factory=list)  # taking part in each frame
-    untracked: int = 0
 
 
 def inspect(
@@ -83,28 +72,21 @@ def inspect(
         raise
     from tamp.data.truth import dropped_note  # numba takes a while to import
 
-    benchmark = dataset.benchmark
-    if not read_clouds:
-        benchmark = replace(benchmark, drops_empty_sensors=False)
     by_scene: dict[str, list[Sequence]] = {}
     for sequence in dataset.sequences:
         by_scene.setdefault(sequence.scene, []).append(sequence)
     frames = sum(len(sequence.frames) for sequence in dataset.sequences)
     scenes, problems = {}, list[str]()
     notes = list(dataset.notes)
-    notes += check_sequences(dataset.sequences, benchmark, read_clouds=read_clouds)
+    notes += check_sequences(dataset.sequences, dataset.benchmark, read_clouds=read_clouds)
     with progress("Checking frames", frames, show=show_progress) as advance:
         for name, sequences in by_scene.items():
-            tally = _Tally()
-            for frame in (frame for sequence in sequences for frame in sequence.frames):
-                _check_frame(replace(frame, benchmark=benchmark), tally, problems, read_clouds)
-                advance(1)
-            scenes[name] = _scene_report(sequences, tally)
-            kept, dropped = tally.boxes["boxes"], tally.boxes["out_of_range"]
+            scenes[name] = scene = _scene_report(sequences, read_clouds, problems, advance)
+            kept, dropped = scene["truth"].get("boxes", 0), scene["truth"].get("out_of_range", 0)
             if dropped > kept:
-                notes.append(f"scene {name}: {dropped_note(kept, dropped, benchmark)}")
-            if empty := tally.points.count(0):
-                notes.append(f"scene {name}: {empty} cloud(s) hold no point")
+                notes.append(f"scene {name}: {dropped_note(kept, dropped, dataset.benchmark)}")
+            if scene["empty_clouds"]:
+                notes.append(f"scene {name}: {scene['empty_clouds']} cloud(s) hold no point")
     return {
         "kind": "dataset",
         "path": str(path),
@@ -129,25 +111,48 @@ def _noting(problems: list[str]) -> Iterator[None]:
         problems.append(str(error))
 
 
-def _check_frame(frame: Frame, tally: _Tally, problems: list[str], read_clouds: bool) -> None:
-    with _noting(problems):
-        truth = frame.load_truth()
-        tally.boxes.update(
-            boxes=len(truth.boxes),
-            out_of_range=truth.out_of_range,
-            zero_size=truth.zero_size,
-            repeated_ids=truth.repeated_ids,
-            **_size_counts(truth.boxes),
-        )
-        distances_m = np.hypot(*frame.receiver_from_sensor()[:, :2, 3].T)
-        tally.sensors.append(len(distances_m))
-        tally.untracked += truth.untracked
-        tally.farthest_sensor_m = max(tally.farthest_sensor_m, float(distances_m.max()))
-    for sensor in range(len(frame.cloud_paths)) if read_clouds else ():
+def _scene_report(
+    sequences: list[Sequence],
+    read_clouds: bool,
+    problems: list[str],
+    advance: Callable[[int], None],
+) -> dict[str, Any]:
+    counts: Counter[str] = Counter()
+    sensors, points = [], []  # how many in each frame, and in each cloud
+    farthest_m, untracked, non_finite = 0.0, 0, 0
+    for frame in (frame for sequence in sequences for frame in sequence.frames):
+        if not read_clouds:
+            frame = replace(frame, benchmark=replace(frame.benchmark, drops_empty_sensors=False))
         with _noting(problems):
-            finite = np.isfinite(read_cloud(frame, sensor)[:, :3]).all(axis=1)
-            tally.points.append(len(finite))
-            tally.non_finite_points += int((~finite).sum())
+            truth = frame.load_truth()
+            counts.update(boxes=len(truth.boxes))
+            counts.update({name: getattr(truth, name) for name in _DROPPED})
+            counts.update(_size_counts(truth.boxes))
+            untracked += truth.untracked
+            distances_m = np.hypot(*frame.receiver_from_sensor()[:, :2, 3].T)
+            sensors.append(len(distances_m))
+            farthest_m = max(farthest_m, float(distances_m.max()))
+        for sensor in range(len(frame.cloud_paths)) if read_clouds else ():
+            with _noting(problems):
+                finite = np.isfinite(read_cloud(frame, sensor)[:, :3]).all(axis=1)
+                points.append(len(finite))
+                non_finite += int((~finite).sum())
+        advance(1)
+    gaps_s = [round(b.time_s - a.time_s, 6) for s in sequences for a, b in pairwise(s.frames)]
+    return {
+        "scenario": sequences[0].scenario,
+        "sensors": list(sequences[0].sensors),
+        "sequences": len(sequences),
+        "frames": sum(len(sequence.frames) for sequence in sequences),
+        "sensors_per_frame": _spread(sensors),
+        "untracked_labels": untracked,
+        "frame_gap_s": _spread(gaps_s),
+        "points_per_cloud": _spread(points),
+        "empty_clouds": points.count(0),
+        "non_finite_points": non_finite,
+        "farthest_sensor_m": farthest_m,
+        "truth": dict(counts),
+    }
 
 
 def _size_counts(boxes: Floats) -> dict[str, int]:
@@ -164,23 +169,6 @@ def _spread(values: list[float] | list[int]) -> dict[str, float] | None:
     if not values:
         return None
     return {"min": min(values), "median": median(values), "max": max(values)}
-
-
-def _scene_report(sequences: list[Sequence], tally: _Tally) -> dict[str, Any]:
-    gaps_s = [round(b.time_s - a.time_s, 6) for s in sequences for a, b in pairwise(s.frames)]
-    return {
-        "scenario": sequences[0].scenario,
-        "sensors": list(sequences[0].sensors),
-        "sequences": len(sequences),
-        "frames": sum(len(sequence.frames) for sequence in sequences),
-        "sensors_per_frame": _spread(tally.sensors),
-        "untracked_labels": tally.untracked,
-        "frame_gap_s": _spread(gaps_s),
-        "points_per_cloud": _spread(tally.points),
-        "non_finite_points": tally.non_finite_points,
-        "farthest_sensor_m": tally.farthest_sensor_m,
-        "truth": dict(tally.boxes),
-    }
 
 
 def _cloud_report(path: Path) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import hashlib
 import re
 import reprlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -30,7 +30,7 @@ MAX_MAGNITUDE = 1e9  # beyond any coordinate on Earth, and far from overflow
 
 class Label(NamedTuple):
     track_id: int
-    box: Sequence[float]  # x, y, z, l, w, h, yaw
+    box: Sequence[float]  # x, y, z, l, w, h, yaw, and perhaps pitch and roll
     category: str
 
 
@@ -146,14 +146,20 @@ def collect(labels: Iterable[Label]) -> SensorLabels:
     unmerged = None
     if len(last) == 1 < len(listed):
         unmerged = collect(label._replace(track_id=NO_TRACK) for label in listed)
-    kept = [label for label in last.values() if min(label.box[3:6]) > 0]
+    return replace(stack([*last.values()]), repeated_ids=len(listed) - len(last), unmerged=unmerged)
+
+
+def stack(labels: Sequence[Label]) -> SensorLabels:
+    """Keep every label that has a size, even if its id repeats."""
+    kept = [label for label in labels if min(label.box[3:6]) > 0]
+    rows = np.array([label.box for label in kept], np.float64) if kept else np.empty((0, 7))
     return SensorLabels(
-        boxes=np.array([label.box for label in kept], np.float64).reshape(-1, 7),
+        boxes=rows[:, :7],
         track_ids=np.array([label.track_id for label in kept], np.int64),
         categories=tuple(label.category for label in kept),
-        repeated_ids=len(listed) - len(last),
-        zero_size=len(last) - len(kept),
-        unmerged=unmerged,
+        repeated_ids=len(kept) - len({label.track_id for label in kept}),
+        zero_size=len(labels) - len(kept),
+        tilts=rows[:, 7:] if rows.shape[1] > 7 else None,
     )
 
 

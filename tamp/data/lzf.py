@@ -3,18 +3,19 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from tamp._errors import InputError
 from tamp._jit import jit
 
 MAX_EXPANSION = 88  # the longest back reference takes 3 bytes and gives 264
 
 
 def decompress(packed: bytes | memoryview, size: int) -> NDArray[np.uint8]:
-    """Expand an LZF stream to (size,) bytes, or raise `ValueError` if it is damaged."""
+    """Expand an LZF stream to (size,) bytes, or raise `InputError` if it is damaged."""
     if size > MAX_EXPANSION * len(packed):
-        raise ValueError(f"{len(packed):,} compressed bytes cannot hold {size:,}")
+        raise InputError(f"{len(packed):,} compressed bytes cannot hold {size:,}")
     out = np.empty(size, np.uint8)
     if _expand(np.frombuffer(packed, np.uint8), out) != size:
-        raise ValueError(f"the compressed data is damaged: it does not expand to {size:,} bytes")
+        raise InputError(f"the compressed data is damaged: it does not expand to {size:,} bytes")
     return out
 
 

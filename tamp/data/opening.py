@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
+from os.path import isdir
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from tamp.data.linking import SequenceLabels
 from tamp.data.settings import DatasetSettings
 
 _LEFT_OUT_SHOWN = 5
+_ROOT_FOLDERS = ("calib", "data"), ("cooperative", "vehicle-side")
 
 
 class NotADataset(InputError):
@@ -80,14 +82,15 @@ def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, Findin
     ]
     if not found:
         raise InputError(f"{root}: no complete frame: {_first_few(findings.left_out)}")
+    entries = {entry.name: entry for entry in listed}
     if settings.split == "val" and settings.sequences is None:
-        findings.notes += _missing_validation(_used(listed, found), settings.scenario)
+        findings.notes += _missing_validation([entries[s.name] for s in found], settings.scenario)
     if findings.left_out:
         findings.notes.append(f"left out: {_first_few(findings.left_out)}")
     if settings.max_frames is not None:
         found = _first_frames(found, settings.max_frames, findings)
     if settings.split == "all" and not synthetic:
-        findings.notes += _mixed_splits(_used(listed, found))
+        findings.notes += _mixed_splits([entries[sequence.name] for sequence in found])
     notes = tuple(dict.fromkeys(findings.notes))
     return Dataset(root, layout, synthetic, notes, tuple(found), benchmark), findings
 
@@ -107,11 +110,6 @@ def _prepared(
     return tuple(replace(frame, benchmark=benchmark, _sequence=labels) for frame in frames)
 
 
-def _used(listed: list[ListedSequence], found: list[Sequence]) -> list[ListedSequence]:
-    names = {sequence.name for sequence in found}
-    return [entry for entry in listed if entry.name in names]
-
-
 def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequence], Findings]:
     if not root.is_dir():
         cause = "is a file; name the dataset's folder" if root.exists() else "no such folder"
@@ -123,18 +121,12 @@ def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequ
             return name, listed, findings
     nearby = (*root.absolute().parents[:5], *folders(root))
     hint = "; it has labels but no point clouds" if child_folder(root, *LABEL_FOLDERS) else ""
-    if roots := [near for near in nearby if _looks_like_root(near)]:
-        hint = f"; did you mean {roots[0]}?"
+    for near, names in product(nearby, _ROOT_FOLDERS):
+        if all(isdir(near / name) for name in names):  # noqa: PTH112 (it never raises)
+            hint = f"; did you mean {near}?"
+            break
     shapes = " or ".join(layout.SHAPE for layout in LAYOUTS.values())
     raise NotADataset(f"{root}: not a dataset: expected {shapes}{hint}")
-
-
-def _looks_like_root(folder: Path) -> bool:
-    try:
-        marks = ("calib", "data"), ("cooperative", "vehicle-side")
-        return any(all((folder / name).is_dir() for name in names) for names in marks)
-    except OSError:
-        return False
 
 
 def _named(listed: list[ListedSequence], names: Iterable[str], root: Path) -> list[ListedSequence]:

@@ -54,10 +54,6 @@ class PcdHeader:
     end: int  # the byte at which the data begins
 
 
-class Malformed(Exception):
-    """The cause of a refusal, before the file's name is put to it."""
-
-
 def read_pcd(path: str | Path, *, dtype: type = np.float32) -> NDArray[Any]:
     """Read a point cloud.
 
@@ -79,11 +75,11 @@ def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], P
     if b"F\0I\0E\0L\0D" in start or (b"\rFIELDS" in start and b"\n" not in start):
         content = read_utf8(path, max_bytes=MAX_BYTES)  # text saved as UTF-16, or on an old Mac
     try:
-        header = parse_header(content, path)
+        header = _header(content, path)
         wanted = _wanted_fields(header.fields)
         body = memoryview(content)[header.end :]
         columns = _DECODERS[header.encoding](body, header, wanted, path) if header.points else []
-    except Malformed as error:
+    except InputError as error:  # the steps give only the cause
         raise InputError(f"{path}: {error}") from None
     if len(columns) == 4 and header.fields[wanted[3]].name in _COLOUR_NAMES:
         columns[3] = _red(columns[3], header.fields[wanted[3]], header.encoding) / 255
@@ -96,10 +92,9 @@ def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], P
     return points, header
 
 
-def parse_header(content: bytes, path: str | Path) -> PcdHeader:
-    """Read the header, or raise `Malformed`."""
+def _header(content: bytes, path: str | Path) -> PcdHeader:
     if not content:
-        raise Malformed("the file is empty")
+        raise InputError("the file is empty")
     stream = io.BytesIO(content[:MAX_HEADER_BYTES])
     entries: dict[str, list[str]] = {}
     lines = 0
@@ -107,37 +102,37 @@ def parse_header(content: bytes, path: str | Path) -> PcdHeader:
         line = stream.readline()
         if not line:
             if "FIELDS" not in entries:
-                raise Malformed("not a PCD file: it has no FIELDS line")
-            raise Malformed("the header is cut off: it has no DATA line")
+                raise InputError("not a PCD file: it has no FIELDS line")
+            raise InputError("the header is cut off: it has no DATA line")
         lines += 1
         words = line.decode("utf-8-sig", "replace").partition("#")[0].split()
         if words:
             key = words[0].upper().replace("COLUMNS", "FIELDS")  # its name before version 0.7
             if entries.setdefault(key, words[1:]) != words[1:] and "FIELDS" in entries:
-                raise Malformed(f"line {lines}: {key[:20]!r} is given twice; is DATA missing?")
+                raise InputError(f"line {lines}: {key[:20]!r} is given twice; is DATA missing?")
     encoding = " ".join(entries["DATA"]).lower()
     if encoding not in _DECODERS:
-        raise Malformed(f"line {lines}: DATA {encoding[:40]!r} is none of {', '.join(_DECODERS)}")
+        raise InputError(f"line {lines}: DATA {encoding[:40]!r} is none of {', '.join(_DECODERS)}")
     return PcdHeader(_fields(entries), _point_count(entries, path), encoding, lines, stream.tell())
 
 
 def _integers(entries: dict[str, list[str]], key: str, count: int, default: int) -> list[int]:
     words = entries.get(key, [str(default)] * count)
     if len(words) != count:
-        raise Malformed(f"{key} has {len(words)} values, not {count}")
+        raise InputError(f"{key} has {len(words)} values, not {count}")
     for word in words:
         if not (word.isascii() and word.isdigit() and len(word) < 40):
-            raise Malformed(f"{key}: {word[:40]!r} is not a whole number of 0 or more")
+            raise InputError(f"{key}: {word[:40]!r} is not a whole number of 0 or more")
     return [int(word) for word in words]
 
 
 def _fields(entries: dict[str, list[str]]) -> tuple[PcdField, ...]:
     names = [name.lower() for name in entries.get("FIELDS", [])]
     if not names:
-        raise Malformed("the header names no FIELDS")
+        raise InputError("the header names no FIELDS")
     kinds = [kind.upper() for kind in entries.get("TYPE", ["F"] * len(names))]
     if len(kinds) != len(names):
-        raise Malformed(f"TYPE has {len(kinds)} values, not {len(names)}")
+        raise InputError(f"TYPE has {len(kinds)} values, not {len(names)}")
     sizes = _integers(entries, "SIZE", len(names), default=4)
     counts = _integers(entries, "COUNT", len(names), default=1)
     return tuple(map(PcdField, names, kinds, sizes, counts))
@@ -145,11 +140,11 @@ def _fields(entries: dict[str, list[str]]) -> tuple[PcdField, ...]:
 
 def _point_count(entries: dict[str, list[str]], path: str | Path) -> int:
     if "POINTS" not in entries and "WIDTH" not in entries:
-        raise Malformed("the header has neither POINTS nor WIDTH")
+        raise InputError("the header has neither POINTS nor WIDTH")
     grid = _integers(entries, "WIDTH", 1, 0)[0] * _integers(entries, "HEIGHT", 1, 1)[0]
     points = _integers(entries, "POINTS", 1, 0)[0] if "POINTS" in entries else grid
     if max(points, grid) > MAX_POINTS:
-        raise Malformed(
+        raise InputError(
             f"the header claims {max(points, grid):,} points; the limit is {MAX_POINTS:,}"
         )
     if grid not in (0, points):
@@ -196,12 +191,12 @@ def _wanted_fields(fields: tuple[PcdField, ...]) -> list[int]:
     for name in ("x", "y", "z", *intensity):
         if names.count(name) != 1:
             shown = " ".join(names)[:200]
-            raise Malformed(f"FIELDS must name {name} exactly once, but is {shown!r}")
+            raise InputError(f"FIELDS must name {name} exactly once, but is {shown!r}")
         field = fields[names.index(name)]
         if field.size not in _SIZES.get(field.kind, ()):
-            raise Malformed(f"field {name}: TYPE {field.kind[:9]!r} has no SIZE {field.size}")
+            raise InputError(f"field {name}: TYPE {field.kind[:9]!r} has no SIZE {field.size}")
         if field.count != 1 and name not in intensity:
-            raise Malformed(f"field {name}: COUNT is {field.count}, not 1")
+            raise InputError(f"field {name}: COUNT is {field.count}, not 1")
     return [names.index(name) for name in ("x", "y", "z", *intensity)]
 
 
@@ -222,7 +217,7 @@ def _binary(body: memoryview, header: PcdHeader, wanted: list[int], path: str | 
     stride = sum(widths)
     needed = stride * header.points
     if len(body) < needed:
-        raise Malformed(
+        raise InputError(
             f"cut off: {header.points:,} points need {needed:,} bytes, but {len(body):,} are there"
         )
     # PCL fills the file up with zeros to a whole page.
@@ -236,24 +231,21 @@ def _binary(body: memoryview, header: PcdHeader, wanted: list[int], path: str | 
 
 def _compressed(body: memoryview, header: PcdHeader, wanted: list[int], _: object) -> list[Any]:
     if len(body) < 8:
-        raise Malformed("cut off: no data after the header")
+        raise InputError("cut off: no data after the header")
     packed_size, size = struct.unpack_from("<II", body)
     if len(body) - 8 < packed_size:
-        raise Malformed(f"cut off: {len(body) - 8:,} of {packed_size:,} compressed bytes")
+        raise InputError(f"cut off: {len(body) - 8:,} of {packed_size:,} compressed bytes")
     widths = [field.bytes * header.points for field in header.fields]  # stored field by field
     starts = _starts(header, widths, size)
     if starts is None:
-        raise Malformed(
+        raise InputError(
             f"{header.points:,} points need {sum(widths):,} bytes, but the data holds {size:,}"
         )
     if size > MAX_BYTES:
-        raise Malformed(f"expands to {size:,} bytes; the limit is {MAX_BYTES:,}")
+        raise InputError(f"expands to {size:,} bytes; the limit is {MAX_BYTES:,}")
     from tamp.data.lzf import decompress  # numba takes a while to import
 
-    try:
-        data = decompress(body[8 : 8 + packed_size], size)
-    except ValueError as error:
-        raise Malformed(str(error)) from None
+    data = decompress(body[8 : 8 + packed_size], size)
     return [
         np.ndarray(header.points, field.dtype, data, starts[place], (field.bytes,))
         for place, field in ((place, header.fields[place]) for place in wanted)
@@ -268,7 +260,7 @@ def _ascii(body: memoryview, header: PcdHeader, wanted: list[int], _: object) ->
     counts = [field.count for field in header.fields]
     starts = _starts(header, counts, values.shape[1])
     if starts is None:
-        raise Malformed(f"rows have {values.shape[1]} values, but the header says {sum(counts)}")
+        raise InputError(f"rows have {values.shape[1]} values, but the header says {sum(counts)}")
     return [values[:, starts[place]] for place in wanted]
 
 
@@ -295,11 +287,11 @@ def _any_rows(text: bytes, header: PcdHeader) -> NDArray[Any]:
     rows = [line for line in lines if line.partition("#")[0].strip()]
     if len(rows) != header.points:
         cut_off = "cut off: " if len(rows) < header.points else ""
-        raise Malformed(f"{cut_off}{len(rows):,} rows, but the header says {header.points:,}")
+        raise InputError(f"{cut_off}{len(rows):,} rows, but the header says {header.points:,}")
     try:
         return np.loadtxt(rows, ndmin=2)
     except ValueError:
-        raise Malformed(_first_bad_row(lines, header)) from None
+        raise InputError(_first_bad_row(lines, header)) from None
 
 
 def _first_bad_row(lines: list[str], header: PcdHeader) -> str:

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Floats, Ints
 from tamp.data.benchmarks import Benchmark
-from tamp.data.geometry import as_boxes, move_upright
-from tamp.data.truth import WorldTruth, in_truth_range, within_xy
+from tamp.data.geometry import as_boxes, corners, move_boxes
+from tamp.data.truth import WorldTruth, in_truth_range
 
 SAME_FRAME_S = 0.005
 LONGEST_GAP_SPACINGS = 2.5  # at RCooper's 0.3, 0.3, 0.4 s this bridges one lost frame, not two
@@ -89,18 +89,18 @@ class TrackedTruth:
         return self._seen_from(frame, boxes, self._ids[nearer]) if self.moving else boxes
 
     def _seen_from(self, frame: int, in_world: Floats, track_ids: Ints) -> Floats:
-        boxes = move_upright(in_world, self._receiver_from_world[frame])
+        boxes = move_boxes(in_world, self._receiver_from_world[frame])
         if self._benchmark is None:
             return boxes
         inside = in_truth_range(boxes, self._benchmark)
         if self._benchmark.truth_in_sensor_frame:
             # Where a track's own sensor judged it otherwise than the receiver would, that stands.
-            then = move_upright(self._tracks[frame], self._receiver_from_world[frame])
+            then = move_boxes(self._tracks[frame], self._receiver_from_world[frame])
             counted = np.isin(self._ids[frame], self.track_ids[frame])
             overruled = counted != in_truth_range(then, self._benchmark)
             inside[np.isin(track_ids, self._ids[frame][overruled & ~counted])] = False
             inside[np.isin(track_ids, self._ids[frame][overruled & counted])] = True
-            inside &= within_xy(boxes, self._benchmark)
+            inside &= self._benchmark.within_xy(corners(boxes))
         return boxes[inside]
 
     def _rates_towards(self, frame: int, step: int) -> Floats:

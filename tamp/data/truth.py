@@ -1,6 +1,5 @@
 """The ground truth that all sensors' labels make together, under a benchmark's rules."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -10,14 +9,7 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp.data.benchmarks import RCOOPER, Benchmark
-from tamp.data.geometry import (
-    as_boxes,
-    bev_iou,
-    corners_inside,
-    move_boxes,
-    move_tilted,
-    move_upright,
-)
+from tamp.data.geometry import as_boxes, bev_iou, corners, move_boxes, move_tilted
 from tamp.data.labels import SensorLabels, Truth
 
 
@@ -59,34 +51,28 @@ class WorldTruth:
         Returns:
             (M, 7) upright boxes.
         """
-        return move_upright(self.boxes, np.linalg.inv(world_from_receiver).astype(np.float64))
+        return move_boxes(self.boxes, np.linalg.inv(world_from_receiver).astype(np.float64))
 
 
 def merge_truth(
-    labels: Sequence[SensorLabels],
-    receiver_from_sensor: Floats,
-    benchmark: Benchmark = RCOOPER,
-    world_from_receiver: Floats | None = None,
+    labels: Sequence[SensorLabels], world_from_sensor: Floats, benchmark: Benchmark = RCOOPER
 ) -> Truth:
     """Take each object from the first sensor that labels it within the benchmark's ranges.
 
-    The (S, 4, 4) poses go with the labels, the receiver's first. By default it is at the world's
-    origin.
+    The (S, 4, 4) poses go with the labels, the receiver's first.
     """
-    world_from_receiver = np.eye(4) if world_from_receiver is None else world_from_receiver
+    world_from_receiver = world_from_sensor[0]
+    receiver_from_sensor = np.linalg.inv(world_from_receiver) @ world_from_sensor
+    receiver_from_sensor[0] = np.eye(4)
     tested, moved, in_world = [], [], []
     for own, pose in zip(labels, receiver_from_sensor, strict=True):
         stored = own.boxes if own.tilts is None else np.hstack([own.boxes, own.tilts])
         in_world.append(move_tilted(stored, world_from_receiver @ pose))
         if benchmark.truth_in_sensor_frame:
-            tested.append(_upright(stored, np.eye(4)))
-            moved.append(move_boxes(tested[-1], pose))
-        else:
-            moved.append(_upright(stored, pose))
-            tested.append(moved[-1])
+            stored = move_boxes(stored, np.eye(4))
+        moved.append(move_boxes(stored, pose))
+        tested.append(stored if benchmark.truth_in_sensor_frame else moved[-1])
     boxes, track_ids = np.concatenate(moved), np.concatenate([own.track_ids for own in labels])
-
-    inside = _passes(np.concatenate(tested), benchmark, crop=benchmark.truth_crop == "before_union")
     sensors = np.repeat(np.arange(len(labels)), [len(own.boxes) for own in labels])
 
     def union(rows: Ints) -> Ints:
@@ -97,10 +83,11 @@ def merge_truth(
         rows = rows[~(before & (bev_iou(boxes[rows], boxes[rows]) > benchmark.union_iou)).any(1)]
         return rows[np.argsort(track_ids[rows], kind="stable")]
 
-    kept = union(np.flatnonzero(inside))
+    crop_first = benchmark.truth_crop == "before_union"
+    kept = union(np.flatnonzero(_passes(corners(np.concatenate(tested)), benchmark, crop_first)))
     if benchmark.truth_crop == "after_union":
-        kept = kept[_passes(boxes[kept], benchmark, crop=True)]
-    kept = kept[within_xy(boxes[kept], benchmark)]
+        kept = kept[_passes(corners(boxes[kept]), benchmark, crop=True)]
+    kept = kept[benchmark.within_xy(corners(boxes[kept]))]
 
     every = union(np.arange(len(boxes)))
     return Truth(
@@ -116,14 +103,9 @@ def merge_truth(
 
 def in_truth_range(boxes: Floats, benchmark: Benchmark = RCOOPER) -> Bools:
     """(N,) whether (N, 7) boxes in the receiver's frame pass all of a benchmark's range tests."""
-    passes = _passes(boxes, benchmark, crop=benchmark.truth_crop != "none")
-    return passes if benchmark.truth_corners == 8 else passes & within_xy(boxes, benchmark)
-
-
-def within_xy(boxes: Floats, benchmark: Benchmark) -> Bools:
-    """(N,) whether all corners of (N, 7) boxes lie in the truth range's x and y: the last test."""
-    x0, y0, _, x1, y1, _ = benchmark.truth_range_m
-    return np.equal(corners_inside(boxes, (x0, y0, -math.inf, x1, y1, math.inf)), 8)
+    corners_m = corners(boxes)
+    passes = _passes(corners_m, benchmark, crop=benchmark.truth_crop != "none")
+    return passes if benchmark.truth_corners == 8 else passes & benchmark.within_xy(corners_m)
 
 
 def dropped_note(kept: int, out_of_range: int, benchmark: Benchmark) -> str | None:
@@ -141,12 +123,13 @@ def dropped_note(kept: int, out_of_range: int, benchmark: Benchmark) -> str | No
     )
 
 
-def _upright(boxes: Floats, pose: Floats) -> Floats:
-    return move_boxes(boxes, pose) if boxes.shape[1] == 7 else move_upright(boxes, pose)
+def _passes(corners_m: Floats, benchmark: Benchmark, crop: bool) -> Bools:
+    """(N,) whether boxes have enough of their (N, 8, 3) corners in the benchmark's ranges."""
 
+    def enough_in(range_m: tuple[float, ...]) -> Bools:
+        inside = ((corners_m >= range_m[:3]) & (corners_m <= range_m[3:])).all(axis=2)
+        return np.asarray(inside.sum(axis=1) >= benchmark.truth_corners)
 
-def _passes(boxes: Floats, benchmark: Benchmark, *, crop: bool) -> Bools:
-    passes = corners_inside(boxes, benchmark.truth_range_m) >= benchmark.truth_corners
     if crop and benchmark.point_range_m is not None:
-        passes &= corners_inside(boxes, benchmark.point_range_m) >= benchmark.truth_corners
-    return passes
+        return enough_in(benchmark.truth_range_m) & enough_in(benchmark.point_range_m)
+    return enough_in(benchmark.truth_range_m)

@@ -144,7 +144,7 @@ def test_ranges_come_last_so_that_pitch_does_not_make_cars_come_and_go(benchmark
     for pose in poses:
         world = WorldTruth.of(in_world.boxes, in_world.track_ids, np.eye(4))
         seen = replace(in_world, boxes=world.seen_from(pose))
-        truths.append(merge_truth([seen], np.eye(4)[None], benchmark, pose))
+        truths.append(merge_truth([seen], pose[None], benchmark))
     assert [len(truth.boxes) for truth in truths] == [0, 2]
     tracks = tracked(truths, benchmark)
     np.testing.assert_allclose(tracks.at(0.0, 1)[:, 0], [95, 136])
@@ -172,7 +172,7 @@ def test_a_roadside_receiver_keeps_rcoopers_rule_unless_it_moves():
     for shift_m, boxes_at_start in ((0, 0), (1e-5, 0), (3, 1)):
         poses = [np.eye(4), carla_pose(shift_m, 0, 0)]
         pairs = zip(labels, poses, strict=True)
-        tracks = tracked([merge_truth(a, np.eye(4)[None], RCOOPER, b) for a, b in pairs], RCOOPER)
+        tracks = tracked([merge_truth(a, b[None], RCOOPER) for a, b in pairs], RCOOPER)
         assert (tracks.moving, len(tracks.at(0.0, 1))) == (shift_m > 1, boxes_at_start)
 
 

@@ -94,7 +94,7 @@ def test_two_boxes_without_area_do_not_overlap():
 
 def test_no_boxes():
     assert corners([]).shape == (0, 8, 3)
-    assert move_boxes([], np.eye(4)).shape == (0, 7)
+    assert move_boxes(np.empty((0, 7)), np.eye(4)).shape == (0, 7)
     assert bev_iou([], [CAR]).shape == (0, 1)
     assert rotated_nms([], [], 0.15).shape == (0,)
 

@@ -1,13 +1,16 @@
 """Ways that a dataset lies on disk. A new one is a module here and a line in `LAYOUTS`."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
 
 from tamp._errors import InputError
 from tamp.data.layouts import converted, dair_v2x, raw, vehicle
-from tamp.data.layouts.base import Find, Layout
+from tamp.data.layouts.base import Findings, ListedSequence
 
-LAYOUTS: dict[str, Layout] = {  # tried in this order
+Find = Callable[[Path, float | None, Findings], list[ListedSequence]]
+
+LAYOUTS: dict[str, ModuleType | SimpleNamespace] = {  # each has SHAPE and find; tried in this order
     "dair-v2x": dair_v2x,
     "raw": raw,
     "vehicle": vehicle,

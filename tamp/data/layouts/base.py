@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
 
 from tamp._errors import InputError
 from tamp.data.benchmarks import RCOOPER, Benchmark
@@ -68,22 +67,16 @@ class ListedSequence:
 
 
 Candidate = ListedSequence  # the name that layouts written for tamp 0.1 import
-Find = Callable[[Path, float | None, Findings], list[ListedSequence]]
-
-
-class Layout(Protocol):
-    """A module with these two names; see `register_layout`."""
-
-    SHAPE: str
-
-    def find(
-        self, root: Path, frame_rate_hz: float | None, findings: Findings
-    ) -> list[ListedSequence]: ...
 
 
 def folders(parent: Path) -> list[Path]:
     """List the folders that no operating system put there."""
     return [parent / item.name for item in _entries(parent) if item.is_dir()]
+
+
+def named_path(folder: Path) -> Path:
+    """The absolute path, which ends in the folder's own name even if it was given as `.`."""
+    return folder.resolve() if folder.name in ("", "..") else folder.absolute()
 
 
 def child_folder(parent: Path, *names: str) -> Path | None:

@@ -18,7 +18,7 @@ from tamp.data.benchmarks import RCOOPER, RCOOPER_VALIDATION
 from tamp.data.dataset import Frame
 from tamp.data.labels import SensorLabels, collect, make_label
 from tamp.data.layouts import frame_files
-from tamp.data.layouts.base import Findings, ListedSequence, folders
+from tamp.data.layouts.base import Findings, ListedSequence, folders, named_path
 from tamp.data.poses import from_xzy_degrees, rigid
 
 SHAPE = "<scene>_seq-<n>/<sensor index>/<frame>.pcd"
@@ -96,7 +96,7 @@ def _sensors(scene: str, own: list[str], seen: set[str], findings: Findings) -> 
 def _sequence_folders(
     folder: Path, depth: int, findings: Findings
 ) -> Iterator[tuple[Path, re.Match[str]]]:
-    name = folder.resolve().name if folder.name in ("", "..") else folder.name
+    name = named_path(folder).name
     if match := _SEQUENCE.fullmatch(name):
         yield folder, match
     elif "_seq-" in name and (folder / "0").is_dir():
@@ -134,8 +134,6 @@ def _frames(sensors: list[Path], rate_hz: float | None, findings: Findings) -> l
             "removed, --frame-rate gives the rate of the rest"
         )
     first = min(positions, default=0) if step == 1 else 0
-    annotations = (frame_files.YamlReader(read_frame_file),) * len(sensors)
-    return [
-        Frame((first + positions[number]) / rate_hz, clouds, labels, annotations)
-        for number, clouds, labels in frame_files.complete_frames(files, findings)
-    ]
+    reader = frame_files.YamlReader(read_frame_file)
+    times_s = {number: (first + position) / rate_hz for number, position in positions.items()}
+    return list(frame_files.complete_frames(files, times_s, reader, findings))

@@ -8,7 +8,6 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +17,9 @@ import numpy as np
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import MAX_DEPTH, MAX_YAML_BYTES, read_yaml
-from tamp._files.text import file_version, read_utf8
+from tamp._files.text import read_utf8
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, Benchmark
+from tamp.data.dataset import Frame, read_cached
 from tamp.data.labels import MAX_MAGNITUDE, SensorLabels, SensorReader, entry, numbers
 from tamp.data.layouts.base import Findings, folders, numbered_files
 from tamp.data.poses import check_rotation
@@ -55,21 +55,15 @@ class FrameFile(NamedTuple):
 
 @dataclass(frozen=True)
 class YamlReader(SensorReader):
-    """Reads a sensor's pose and labels with a layout's `parse(path, *arguments)`."""
+    """Reads a sensor's pose and labels with a layout's `parse`; once, since YAML is slow."""
 
-    parse: Callable[..., tuple[Floats, SensorLabels]]
-    arguments: tuple[object, ...] = ()
+    parse: Callable[[Path], tuple[Floats, SensorLabels]]
 
     def world_from_sensor(self, label_path: Path) -> Floats:
-        return _parsed(self, label_path.absolute(), file_version(label_path))[0]
+        return read_cached(self.parse, label_path)[0]
 
     def labels(self, label_path: Path) -> SensorLabels:
-        return _parsed(self, label_path.absolute(), file_version(label_path))[1]
-
-
-@lru_cache(maxsize=64)  # poses, points and labels all need the file, and YAML is slow
-def _parsed(reader: YamlReader, path: Path, _version: object) -> tuple[Floats, SensorLabels]:
-    return reader.parse(path, *reader.arguments)
+        return read_cached(self.parse, label_path)[1]
 
 
 def read_frame_yaml(path: Path) -> FrameFile:
@@ -113,13 +107,17 @@ def list_files(sensors: Sequence[Path], findings: Findings) -> list[dict[float, 
 
 
 def complete_frames(
-    files: list[dict[float, Path]], findings: Findings
-) -> Iterator[tuple[float, tuple[Path, ...], tuple[Path, ...]]]:
-    """The number, clouds and YAML files of each frame that all sensors have."""
-    for number in sorted(set().union(*files)):
+    files: list[dict[float, Path]],
+    times_s: dict[float, float],
+    reader: YamlReader,
+    findings: Findings,
+) -> Iterator[Frame]:
+    """The frames of which all sensors have both files. `times_s` goes by frame number."""
+    sensors = len(files) // 2
+    for number, time_s in times_s.items():
         paths = tuple(found[number] for found in files if number in found)
         if len(paths) == len(files):
-            yield number, paths[: len(paths) // 2], paths[len(paths) // 2 :]
+            yield Frame(time_s, paths[:sensors], paths[sensors:], (reader,) * sensors)
         else:
             other = next(iter(next(found for found in files if number not in found).values()))
             findings.left_out.append(f"{other.with_stem(paths[0].stem)}: the file is missing")

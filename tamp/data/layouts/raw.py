@@ -2,9 +2,9 @@
 
 import re
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ _PAIR_WORTH_S = 0.2
 _SEQUENCE = re.compile(r"seq-([0-9]+)", re.IGNORECASE)
 _LATEST_TIME_S = 1e11
 _WITHIN = f"within {MAX_OFFSET_S * 1000:.0f} ms"
+_Stamped = list[tuple[float, Path]]  # files with their times, in that order
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,11 @@ class _FixedSensor(SensorReader):
         return self.pose
 
     def labels(self, label_path: Path) -> SensorLabels:
-        return self._stretched(read_labels(label_path))
-
-    def _stretched(self, labels: SensorLabels) -> SensorLabels:
         # The benchmark's labels go through the calibration as it is written, rounded or not.
-        boxes = labels.boxes.copy()
-        boxes[:, :3] = boxes[:, :3] @ self.stretch.T
-        unmerged = labels.unmerged and self._stretched(labels.unmerged)
-        return replace(labels, boxes=boxes, unmerged=unmerged)
+        labels = read_labels(label_path)
+        for own in filter(None, (labels, labels.unmerged)):
+            own.boxes[:, :3] = own.boxes[:, :3] @ self.stretch.T
+        return labels
 
 
 def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[ListedSequence]:
@@ -56,7 +54,6 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
     data = child_folder(root, "data")
     if data is None:
         return []
-    calibrated = cache(partial(_calibrated, root))
     listed = []
     label_root = child_folder(root, *LABEL_FOLDERS)
     homes = [data, label_root] if label_root and folders(data) else [data]
@@ -69,7 +66,7 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
             findings.left_out.append(f"{data / scene}: holds no sensor that its name lists")
         for name in sorted(names):
             if match := _SEQUENCE.fullmatch(name):
-                frames = partial(_frames, root, data / scene, sensors, name, calibrated, findings)
+                frames = partial(_frames, root, data / scene, sensors, name, findings)
                 shown = tuple(map(name_as_text, sensors))
                 listed.append(ListedSequence(name_as_text(scene), int(match[1]), shown, frames))
             else:
@@ -112,15 +109,10 @@ def _calibrated(root: Path, sensor: str) -> _FixedSensor:
 
 
 def _frames(
-    root: Path,
-    scene: Path,
-    sensors: list[str],
-    sequence: str,
-    calibrated: Callable[[str], _FixedSensor],
-    findings: Findings,
+    root: Path, scene: Path, sensors: list[str], sequence: str, findings: Findings
 ) -> list[Frame]:
     # A scene of which only the labels are there needs no calibration.
-    annotations = tuple(map(calibrated, sensors)) if scene.is_dir() else ()
+    annotations = tuple(_calibrated(root, sensor) for sensor in sensors) if scene.is_dir() else ()
     label_root = child_folder(root, *LABEL_FOLDERS)
     if label_root is None:
         raise InputError(f"{root / 'label'}: no such folder (nor labels); tamp needs the labels")
@@ -138,44 +130,37 @@ def _frames(
             findings.left_out.append(f"{folder}: no {what}, so the whole sequence is left out")
             return []
 
-    times = [[time_s for time_s, _ in files] for files in clouds]
-    partners = [pair_by_time(times[0], own) for own in times]
-    labelled = [
-        pair_by_time(own, [time_s for time_s, _ in files])
-        for own, files in zip(times, labels, strict=True)
-    ]
-    for place, sensor in enumerate(sensors):
-        _report_unpaired(clouds[place], partners[place], f"of sensor {sensors[0]}", findings)
-        _report_unpaired(labels[place], labelled[place], f"of sensor {sensor}", findings)
+    partners, labelled = [], dict[Path, Path]()
+    for sensor, own_clouds, own_labels in zip(sensors, clouds, labels, strict=True):
+        partners.append(_paired(clouds[0], own_clouds, sensors[0], findings))
+        labelled |= _paired(own_clouds, own_labels, sensor, findings)
 
     frames = []
-    for index, (time_s, path) in enumerate(clouds[0]):
-        cloud_paths, label_paths = [], []
-        for place, sensor in enumerate(sensors):
-            own = partners[place].get(index)
-            if own is None or own not in labelled[place]:
-                what = "cloud" if own is None else "label file"
+    for time_s, path in clouds[0]:
+        for sensor, partner in zip(sensors, partners, strict=True):
+            if partner.get(path) not in labelled:
+                what = "label file" if path in partner else "cloud"
                 findings.left_out.append(f"{path}: sensor {sensor} has no {what} {_WITHIN}")
                 break
-            cloud_paths.append(clouds[place][own][1])
-            label_paths.append(labels[place][labelled[place][own]][1])
         else:
-            frames.append(Frame(time_s, tuple(cloud_paths), tuple(label_paths), annotations))
+            paths = tuple(partner[path] for partner in partners)
+            frames.append(Frame(time_s, paths, tuple(labelled[own] for own in paths), annotations))
     return frames
 
 
-def _stamped(folder: Path, suffix: str, findings: Findings) -> list[tuple[float, Path]]:
+def _stamped(folder: Path, suffix: str, findings: Findings) -> _Stamped:
     files = numbered_files(folder, suffix, findings)
     if files and files[-1][0] > _LATEST_TIME_S:
         raise InputError(f"{files[-1][1]}: the name must be a time in seconds, not in ms or ns")
     return files
 
 
-def _report_unpaired(
-    files: list[tuple[float, Path]], pairs: dict[int, int], whose: str, findings: Findings
-) -> None:
+def _paired(clouds: _Stamped, files: _Stamped, sensor: str, findings: Findings) -> dict[Path, Path]:
+    """The file that goes with each of a sensor's clouds. The other files are reported."""
+    pairs = pair_by_time([time_s for time_s, _ in clouds], [time_s for time_s, _ in files])
     for index in sorted(set(range(len(files))) - set(pairs.values())):
-        findings.left_out.append(f"{files[index][1]}: no free cloud {whose} {_WITHIN}")
+        findings.left_out.append(f"{files[index][1]}: no free cloud of sensor {sensor} {_WITHIN}")
+    return {clouds[own][1]: files[other][1] for own, other in pairs.items()}
 
 
 class _Chain(NamedTuple):

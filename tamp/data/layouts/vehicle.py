@@ -14,9 +14,9 @@ from tamp._errors import InputError
 from tamp._files.names import name_as_text
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, V2XSET, Benchmark
 from tamp.data.dataset import Frame
-from tamp.data.labels import SensorLabels, make_label, number
+from tamp.data.labels import SensorLabels, make_label, number, stack
 from tamp.data.layouts import frame_files
-from tamp.data.layouts.base import Findings, ListedSequence, folders, numbered_files
+from tamp.data.layouts.base import Findings, ListedSequence, folders, named_path, numbered_files
 from tamp.data.poses import from_zyx_radians
 
 SHAPE = "<split>/<scenario>/<agent>/<frame>.pcd (OPV2V, V2XSet, V2V4Real)"
@@ -33,7 +33,7 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
     found = list(_scenarios(root, _MAX_DEPTH, findings))
     scenarios = {folder: kind for folder, kind, _ in found}
     if set(scenarios.values()) <= {RCOOPER}:
-        if not found or any("_seq-" in _absolute(folder).name.lower() for folder in scenarios):
+        if not found or any("_seq-" in named_path(folder).name.lower() for folder in scenarios):
             return []
         scenarios = dict.fromkeys(scenarios, _assumed_benchmark(found[0][2], findings))
     for folder in [folder for folder, kind in scenarios.items() if kind == RCOOPER]:
@@ -41,14 +41,14 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
         del scenarios[folder]
     agents = {folder: frame_files.sensor_folders(folder, findings) for folder in scenarios}
     benchmark = _one_benchmark(root, scenarios, agents)
-    repeated = Counter(_absolute(folder).name for folder in scenarios)
+    repeated = Counter(named_path(folder).name for folder in scenarios)
     listed, on_poles = [], []
     for folder, names in agents.items():
         if names[0].startswith("-"):  # OpenCOOD moves only this one roadside unit to the end
             names = [*names[1:], names[0]]
         if names[0].startswith("-"):
-            on_poles.append(f"{names[0]} in {_absolute(folder).name}")
-        path = _absolute(folder)
+            on_poles.append(f"{names[0]} in {named_path(folder).name}")
+        path = named_path(folder)
         name = f"{path.parent.name}/{path.name}" if repeated[path.name] > 1 else path.name
         frames = partial(_frames, folder, names, benchmark, frame_rate_hz, findings)
         name, split = name_as_text(name), _split(path.parent.name)
@@ -82,8 +82,8 @@ def read_frame_file(path: Path, v2v4real: bool) -> tuple[Floats, SensorLabels]:
     if not v2v4real:
         boxes = move_tilted(boxes, np.linalg.inv(pose).astype(np.float64))
 
-    labels, kept, zero_size = [], [], 0
-    for row, (key, box, more) in enumerate(zip(keys, boxes.tolist(), details, strict=True)):
+    labels = []
+    for key, box, more in zip(keys, boxes.tolist(), details, strict=True):
         place = f"{path}: vehicle {key}"
         label = make_label(key, box, more.get("obj_type", "vehicle"), place)
         if v2v4real and label.category.strip().lower() == "pedestrian":
@@ -93,29 +93,13 @@ def read_frame_file(path: Path, v2v4real: bool) -> tuple[Floats, SensorLabels]:
             agent = path.parent.name
             offset = _IDS_PER_AGENT * int(agent) if agent.isdecimal() else 0
             label = label._replace(track_id=label.track_id + offset if shared == -1 else shared)
-        if min(box[3:6]) > 0:
-            labels.append(label)
-            kept.append(row)
-        else:
-            zero_size += 1
-    return pose, SensorLabels(
-        boxes=boxes[kept, :7],
-        track_ids=np.array([label.track_id for label in labels], np.int64),
-        categories=tuple(label.category for label in labels),
-        repeated_ids=len(labels) - len({label.track_id for label in labels}),
-        zero_size=zero_size,
-        tilts=boxes[kept, 7:],
-    )
+        labels.append(label)
+    return pose, stack(labels)
 
 
 def _from_carla(degrees: Floats) -> Floats:
     """CARLA's roll, yaw, pitch as yaw, pitch, roll. Its pitch and roll turn the other way."""
-    turns: Floats = np.radians(degrees[..., [1, 2, 0]]) * (1, -1, -1)
-    return turns
-
-
-def _absolute(folder: Path) -> Path:
-    return folder.resolve() if folder.name in ("", "..") else folder.absolute()
+    return np.radians(degrees[..., [1, 2, 0]] * (1.0, -1.0, -1.0))
 
 
 def _split(folder_name: str) -> str | None:
@@ -168,7 +152,7 @@ def _one_benchmark(
 ) -> Benchmark:
     """A download is V2XSet if any of its scenarios has a roadside unit."""
     homes = {
-        folder: next(above for above in _absolute(folder).parents if not _split(above.name))
+        folder: next(above for above in named_path(folder).parents if not _split(above.name))
         for folder in scenarios
     }
     with_units = {homes[folder] for folder, names in agents.items() if names[0].startswith("-")}
@@ -194,8 +178,6 @@ def _frames(
             f"frames are numbered in steps of {spacing:g}, where {benchmark.name} takes {step:g}, "
             f"so they are taken as {spacing / step / RATE_HZ:g} s apart; --frame-rate sets the rate"
         )
-    annotations = (frame_files.YamlReader(read_frame_file, (v2v4real,)),) * len(agents)
-    return [
-        Frame(positions[number] / (rate_hz or RATE_HZ), clouds, labels, annotations, benchmark)
-        for number, clouds, labels in frame_files.complete_frames(files, findings)
-    ]
+    reader = frame_files.YamlReader(partial(read_frame_file, v2v4real=v2v4real))
+    times_s = {number: position / (rate_hz or RATE_HZ) for number, position in positions.items()}
+    return list(frame_files.complete_frames(files, times_s, reader, findings))
