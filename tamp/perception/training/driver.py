@@ -5,8 +5,8 @@ import os
 import sys
 import time
 from collections.abc import Iterable
-from contextlib import closing
-from dataclasses import asdict, dataclass, fields
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cache, partial
 from itertools import islice
 from pathlib import Path
@@ -23,14 +23,16 @@ from tamp.perception.detector import Detector
 from tamp.perception.devices import describe_device, resolve_device, tf32_allowed
 from tamp.perception.engines.memory import is_out_of_memory
 from tamp.perception.levels import Precision
+from tamp.perception.models.checkpoint import Checkpoint
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.rules import MethodRules, method_rules
+from tamp.perception.models.weight_files import OWN_WEIGHTS
 from tamp.perception.process_group import ProcessGroup, join_process_group
 from tamp.perception.settings import DetectorSettings
 from tamp.perception.training.folder import State, TrainingFolder
 from tamp.perception.training.holdout import hold_out, spread, validation_ap, validation_frames
 from tamp.perception.training.learner import Learner, StepFailed
-from tamp.perception.training.networks import Start, choose_start
+from tamp.perception.training.networks import choose_start
 from tamp.perception.training.samples import Samples
 from tamp.perception.training.settings import Recipe, RecipeSettings, TrainingSettings
 
@@ -80,21 +82,20 @@ def train(
     learnt, held = hold_out(dataset, validation, settings.scenario)
     synthetic = learnt.synthetic or held.synthetic
     boxes = _some_truth(_frames(learnt))
-    origin = choose_start(settings, boxes, learnt.benchmark)
+    origin, learning_rate = choose_start(settings, boxes, learnt.benchmark)
+    origin = replace(origin, path=Path(out) / OWN_WEIGHTS)
     _check_reach(boxes, origin.config)
 
     # Both parts are read as `infer` will read them with the finished checkpoint.
     detecting = DetectorSettings(receiver=settings.receiver, keep_intensity=settings.keep_intensity)
-    rules_of = cache(
-        partial(method_rules, origin.checkpoint(Path(out), origin.weights), settings=detecting)
-    )
+    rules_of = cache(partial(method_rules, origin, settings=detecting))
     rules, held_rules = rules_of(learnt.benchmark), rules_of(held.benchmark)
     frames = _frames(learnt.under(rules.benchmark))
     held_out = validation_frames(held.under(held_rules.benchmark), settings.validation_frames)
     found: dict[str, Any] = {
         "frames": len(frames),
-        "learning_rate": settings.learning_rate or origin.learning_rate,
-        "fine_tuning": origin.sha256 is not None,
+        "learning_rate": settings.learning_rate or learning_rate,
+        "fine_tuning": settings.start_from is not None,
         "keep_intensity": rules.benchmark.keep_intensity,
         "on_vehicle": rules.benchmark.on_vehicle,
     }
@@ -104,13 +105,13 @@ def train(
         "training_data": _fingerprint(frames),
         "validation_data": _fingerprint(frame for _, frame in held_out),
         "synthetic": synthetic,
-        "start_sha256": origin.sha256,
+        "start_sha256": origin.sha256 or None,
         "network": asdict(origin.config),
         **asdict(recipe),
         "max_sensors": rules.benchmark.max_sensors,
     }
-    folder = TrainingFolder(Path(out), record, origin.document)
-    with join_process_group(device) as group, closing(folder), tf32_allowed(settings.tf32):
+    folder = TrainingFolder(Path(out), record, origin.opencood_config)
+    with join_process_group(device) as group, ExitStack() as lock, tf32_allowed(settings.tf32):
         if any(theirs != record for theirs in group.gather(lambda: record)):
             raise InputError("the processes were given different data or settings")
         if (idle := group.size - recipe.batch) > 0 and group.is_rank_0:
@@ -124,8 +125,16 @@ def train(
             f"Learning from {len(frames)} frames of {len(learnt.sequences)} sequence(s), and "
             f"validating on {len(held_out)} of {len(held.sequences)} other(s)"
         )
-        state = group.on_rank_0(lambda: folder.open() or State(origin.weights))
-        loop.finish(state, Samples(frames, origin.config, recipe))
+        state = group.on_rank_0(lambda: folder.open(lock) or State(origin.weights))
+        try:
+            loop.finish(state, Samples(frames, origin.config, recipe))
+        except (RuntimeError, MemoryError) as error:  # outside a frame, so in the network's size
+            if not is_out_of_memory(error):
+                raise
+            raise InputError(
+                f"{device} has no memory for the network and its optimiser; free some, or "
+                "choose another --device or --network. The same command resumes from the last save"
+            ) from error
     return TrainingResult(folder.path, tuple(state.history), synthetic, group.is_rank_0)
 
 
@@ -169,7 +178,7 @@ class TrainingLoop:
     """One process's part in a run."""
 
     settings: TrainingSettings
-    origin: Start
+    origin: Checkpoint
     recipe: Recipe
     held_out: list[tuple[str, Frame]]
     held_rules: MethodRules
@@ -180,29 +189,11 @@ class TrainingLoop:
 
     def finish(self, state: State, samples: Samples) -> None:
         """Take a run to its last step."""
-        recipe = self.recipe
-        if state.step:
-            self.say(f"Resuming after step {state.step} of {recipe.steps}")
-        if state.step and state.step % recipe.steps_per_epoch == 0:
-            self._publish(state)
-        try:
-            if state.step < recipe.steps:
-                self._learn(state, samples)
-        except (RuntimeError, MemoryError) as error:  # outside a frame, so in the network's size
-            if not is_out_of_memory(error):
-                raise
-            raise InputError(
-                f"{self.device} has no memory for the network and its optimiser; free some, or "
-                "choose another --device or --network. The same command resumes from the last save"
-            ) from error
-
-    def say(self, line: str) -> None:
-        """Print on standard error, if progress is shown."""
-        if self.show_progress:
-            print(line, file=sys.stderr, flush=True)
-
-    def _learn(self, state: State, samples: Samples) -> None:
         settings, recipe, group, first = self.settings, self.recipe, self.group, state.step
+        if first:
+            self.say(f"Resuming after step {first} of {recipe.steps}")
+        if first and first % recipe.steps_per_epoch == 0:
+            self._publish(state)
         learner = Learner(self.origin.config, state, recipe, self.device, group)
         stream = samples.stream(first, group, self.device, settings.workers)
         saved_s = time.monotonic()
@@ -224,6 +215,11 @@ class TrainingLoop:
                     learner.copy_into(state)
                     self.folder.save_state(state)
                     saved_s = time.monotonic()
+
+    def say(self, line: str) -> None:
+        """Print on standard error, if progress is shown."""
+        if self.show_progress:
+            print(line, file=sys.stderr, flush=True)
 
     def _stop(self, state: State, learner: Learner, cause: Exception) -> Exception:
         """Save the steps before a failed one, and return the error to raise."""
@@ -255,11 +251,7 @@ class TrainingLoop:
 
     def _publish(self, state: State) -> None:
         """Score a finished epoch unless that is done, and write it even if scoring fails."""
-
-        def write() -> None:
-            self.folder.save_state(state)
-            self.folder.publish(state, opencood=self.settings.opencood)
-
+        write = partial(self.folder.publish, state, opencood=self.settings.opencood)
         try:
             if self.held_out and not state.history[-1]["ap"]:
                 state.history[-1]["ap"] = self._validate(state)
@@ -277,7 +269,7 @@ class TrainingLoop:
         self.group.on_rank_0(write)
 
     def _validate(self, state: State) -> dict[str, dict[str, float]]:
-        checkpoint = self.origin.checkpoint(self.folder.path, state.weights)
+        checkpoint = replace(self.origin, weights=state.weights)
         settings = DetectorSettings(receiver=self.recipe.receiver, device=str(self.device))
         detector = self.group.on_every_rank(
             lambda: Detector(checkpoint, rules=self.held_rules, settings=settings)

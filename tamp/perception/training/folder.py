@@ -51,10 +51,9 @@ class TrainingFolder:
         self._settings = json.loads(json.dumps(settings))  # as they will be read back
         self.synthetic = bool(settings["synthetic"])
         self._document = document
-        self._lock = ExitStack()
 
-    def open(self) -> State | None:
-        """Claim a folder that is new, empty or begun alike, and return its saved state, if any."""
+    def open(self, until: ExitStack) -> State | None:
+        """Lock a folder that is new, empty or begun alike, and return its saved state, if any."""
         path = self.path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path}: is a file; name a folder for the checkpoint")
@@ -65,7 +64,7 @@ class TrainingFolder:
                 "(to go on from a checkpoint, give it as --start-from)"
             )
         busy = f"{path}: another tamp train is writing to it"
-        self._lock.enter_context(exclusive(path / ".lock", busy=busy))
+        until.enter_context(exclusive(path / ".lock", busy=busy))
         for leftover in path.glob(f"{PARTIAL_PREFIX}*"):
             leftover.unlink()
         if (path / RECORD).exists():
@@ -82,10 +81,6 @@ class TrainingFolder:
         self._write_record([])  # an earlier run that saved nothing has nothing to lose
         return None
 
-    def close(self) -> None:
-        """Let another process claim the folder."""
-        self._lock.close()
-
     def save_state(self, state: State) -> None:
         """Replace the saved state, atomically."""
         tensors = {f"weights/{name}": tensor for name, tensor in state.weights.items()}
@@ -97,7 +92,8 @@ class TrainingFolder:
             partial.write_bytes(save(tensors, metadata={"state": json.dumps(header)}))
 
     def publish(self, state: State, *, opencood: bool) -> None:
-        """Make the folder a checkpoint."""
+        """Save the state, and make the folder a checkpoint."""
+        self.save_state(state)
         # Through JSON, so that a list used twice is not written as a YAML alias.
         document = json.loads(json.dumps(self._document, default=str))
         text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None)
@@ -147,11 +143,9 @@ def read_state(path: Path) -> State:
             header = json.loads((file.metadata() or {})["state"])
             check_format(header, path, _STATE_FORMAT, _VERSION)
             for key in list(file.keys()):
-                part, name = key.split("/", 1)
+                part, _, name = key.partition("/")
                 parts[part][name] = file.get_tensor(key).clone()
         progress = header["step"], header["epoch_loss_sum"], header["history"]
-    except InputError:
-        raise
-    except (SafetensorError, KeyError, ValueError) as error:
+    except (SafetensorError, KeyError, json.JSONDecodeError) as error:
         raise InputError(f"{path}: cut off, or not a training state ({error})") from error
     return State(parts["weights"], parts["moments"], *progress, header.get("out_of_memory", False))

@@ -1,9 +1,7 @@
 """Which frames are learnt from, which are kept for validation, and their AP."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
@@ -14,7 +12,6 @@ from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.levels import Level
 from tamp.perception.process_group import ProcessGroup
 
-_T = TypeVar("_T")
 _HELD_OUT_EVERY = 10
 _Outcome = tuple[str, tuple[Floats, Floats], Floats]  # scenario, boxes and scores, true boxes
 
@@ -60,10 +57,10 @@ def hold_out(
     return training, validation
 
 
-def spread(items: Sequence[_T], most: int) -> list[_T]:
+def spread(frames: list[Frame], most: int) -> list[Frame]:
     """Thin a list evenly."""
-    count = min(most, len(items))
-    return [items[index * len(items) // count] for index in range(count)]
+    count = min(most, len(frames))
+    return [frames[index * len(frames) // count] for index in range(count)]
 
 
 def validation_frames(validation: Dataset, most: int) -> list[tuple[str, Frame]]:
@@ -75,15 +72,14 @@ def validation_frames(validation: Dataset, most: int) -> list[tuple[str, Frame]]
 
 
 def validation_ap(
-    detector: Detector, frames: Sequence[tuple[str, Frame]], group: ProcessGroup
+    detector: Detector, frames: list[tuple[str, Frame]], group: ProcessGroup
 ) -> dict[str, dict[str, float]]:
     """Score held-out frames at age 0, with everything sent."""
 
     def detect_share() -> list[_Outcome]:
-        share, outcomes = frames[group.rank :: group.size], []
-        for scenario, frame in share:
-            prepared = detector.prepare_frame(frame)
-            [found] = detector.detect(prepared, [Level(threshold=0)])
+        outcomes = []
+        for scenario, frame in frames[group.rank :: group.size]:
+            [found] = detector.detect(detector.prepare_frame(frame), [Level(threshold=0)])
             outcomes.append((scenario, (found.boxes, found.scores), frame.load_truth().boxes))
         return outcomes
 

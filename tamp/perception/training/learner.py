@@ -59,10 +59,8 @@ class Learner:
         self._learnt = {n: p for n, p in self._network.named_parameters() if p.requires_grad}
         self._statistics = [b for b in self._network.buffers() if b.is_floating_point()]
         self._point_scales = point_feature_scales(config).to(device)
-        matrices, vectors = (
-            [each for each in self._learnt.values() if (each.ndim > 1) == wanted]
-            for wanted in (True, False)
-        )
+        matrices = [parameter for parameter in self._learnt.values() if parameter.ndim > 1]
+        vectors = [parameter for parameter in self._learnt.values() if parameter.ndim <= 1]
         self._optimiser = torch.optim.AdamW(matrices, betas=(0.9, 0.99), weight_decay=_WEIGHT_DECAY)
         self._optimiser.add_param_group({"params": vectors, "weight_decay": 0.0})
         for name, parameter in self._learnt.items() if state.moments else ():
@@ -89,6 +87,7 @@ class Learner:
         for norm in self._norms:
             norm.momentum = self._recipe.norm_momentum_at(step)
         totals, error = self._add_up_frames(step, samples)
+        totals[-1] = error is not None
         self._group.add_up(totals)
         means = (totals / len(self._recipe.places(step))).float()
         loss, failures = means[-2:].tolist()
@@ -129,37 +128,28 @@ class Learner:
         Every frame starts from the same statistics, and float64 sums of a few float32 numbers are
         all but exact. So it does not matter which process took which frame.
         """
+        recipe, device = self._recipe, self._device
         statistics = _flatten(self._statistics)
         size = sum(p.numel() for p in self._learnt.values()) + len(statistics) + 2
-        wide = torch.float32 if self._device.type == "mps" else torch.float64
-        totals = torch.zeros(size, dtype=wide, device=self._device)
-        failure: Exception | None = None
-        for sample in samples:
-            failure = (
-                self._add_frame(step, sample, totals) if isinstance(sample, Sample) else sample
-            )
-            _unflatten(statistics, self._statistics)
-            if failure:
-                totals[-1] = 1
-                break
-        return totals, failure
-
-    def _add_frame(self, step: int, sample: Sample, totals: Tensor) -> MemoryError | None:
-        recipe = self._recipe
+        wide = torch.float32 if device.type == "mps" else torch.float64
+        totals = torch.zeros(size, dtype=wide, device=device)
         frozen, half = recipe.norms_frozen_at(step), recipe.precision == Precision.BF16
-        try:
-            with torch.autocast(self._device.type, torch.bfloat16, enabled=half):
-                loss = frame_loss(
-                    self._network, sample.to(self._device), recipe.receiver, norms_frozen=frozen
-                )
-            gradients = torch.autograd.grad(loss, [*self._learnt.values()], materialize_grads=True)
-            totals[:-1] += _flatten([*gradients, *self._statistics, loss.detach()])
-        except (RuntimeError, MemoryError) as error:
-            if not is_out_of_memory(error):
-                raise
-            # A new error, since the traceback of this one holds the frame's activations.
-            return MemoryError(f"a frame of {sample.pillars.clouds} sensor(s)")
-        return None
+        for sample in samples:
+            if not isinstance(sample, Sample):
+                return totals, sample
+            try:
+                with torch.autocast(device.type, torch.bfloat16, enabled=half):
+                    loss = frame_loss(self._network, sample.to(device), recipe.receiver, frozen)
+                grads = torch.autograd.grad(loss, [*self._learnt.values()], materialize_grads=True)
+                totals[:-1] += _flatten([*grads, *self._statistics, loss.detach()])
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                # A new error, since the traceback of this one holds the frame's activations.
+                return totals, MemoryError(f"a frame of {sample.pillars.clouds} sensor(s)")
+            finally:
+                _unflatten(statistics, self._statistics)
+        return totals, None
 
 
 def _on_host(tensor: Tensor) -> Tensor:
@@ -177,7 +167,7 @@ def _unflatten(flat: Tensor, tensors: list[Tensor]) -> None:
 
 
 def frame_loss(
-    network: Where2comm, sample: Sample, receiver: Receiver, *, norms_frozen: bool
+    network: Where2comm, sample: Sample, receiver: Receiver, norms_frozen: bool
 ) -> Tensor:
     """The sensors' own detections are trained too, since they decide which cells are sent."""
     whole, network.config = network.config, sample.window

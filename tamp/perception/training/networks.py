@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,28 +33,13 @@ _CAR_REACH_M = 140.8, 38.4  # in x and y, as in the vehicle datasets' published 
 _FINE_TUNING_RATE, _CONFIG_RATE = 3e-4, 1e-3
 
 
-@dataclass(frozen=True)
-class Start:
-    """A network with its first weights."""
-
-    document: dict[str, Any] = field(repr=False)  # in OpenCOOD's schema
-    config: NetworkConfig
-    weights: dict[str, Tensor] = field(repr=False)
-    sha256: str | None  # of the checkpoint, if the weights come from one
-    learning_rate: float  # that suits it
-
-    def checkpoint(self, path: Path, weights: dict[str, Tensor]) -> Checkpoint:
-        """Make what `infer` will load from the output folder."""
-        return Checkpoint(path, self.config, "", weights, self.document)
-
-
 def choose_start(
     settings: TrainingSettings, boxes: Floats, benchmark: Benchmark = RCOOPER
-) -> Start:
-    """Make a new network, or load the checkpoint to go on from.
+) -> tuple[Checkpoint, float]:
+    """Make a new network or load the one to go on from, with the learning rate that suits it.
 
-    A new one's range and heads are fitted to `boxes`, an (N, 7) sample of the ground truth in the
-    receiver's frame. On a vehicle, a preset takes the benchmark's usual range and pillars.
+    A new one has no hash. Its range and heads are fitted to `boxes`, an (N, 7) sample of the ground
+    truth in the receiver's frame. On a vehicle, a preset takes the usual range and pillars.
     """
     network, start, range_m = settings.network, settings.start_from, settings.range_m
     if start is not None:
@@ -65,8 +50,7 @@ def choose_start(
             )
         found = load_checkpoint(start)
         _require_where2comm(found.method, start)
-        document = _completed(found.opencood_config)
-        return Start(document, found.config, found.weights, found.sha256, _FINE_TUNING_RATE)
+        return replace(found, opencood_config=_completed(found.opencood_config)), _FINE_TUNING_RATE
     network = "small" if network is None else network
     if preset := PRESETS.get(network) if isinstance(network, str) else None:
         if range_m is None and benchmark.on_vehicle:
@@ -89,7 +73,7 @@ def choose_start(
         _require_where2comm(method_of(document, Path(network)), network)
     config = network_config(document, Path(network))
     weights = _first_weights(config, boxes, settings.seed % 2**63)
-    return Start(_completed(document), config, weights, None, learning_rate)
+    return Checkpoint(Path(network), config, "", weights, _completed(document)), learning_rate
 
 
 def point_feature_scales(config: NetworkConfig) -> Tensor:

@@ -77,16 +77,10 @@ class Samples:
             for step in range(first_step, recipe.steps)
             for place in recipe.places(step)[group.rank :: group.size]
         )
-
-        def pinned(sample: Sample | InputError | OSError) -> Sample | InputError | OSError:
-            if isinstance(sample, Sample) and device.type == "cuda":  # so that the copy is quick
-                return replace(sample, pillars=sample.pillars.pin_memory(device))
-            return sample
-
         if workers:
-            yield from read_ahead(self.__getitem__, places, pinned, workers)
+            yield from read_ahead(self.__getitem__, places, lambda sample: sample, workers)
         else:
-            yield from (pinned(self[place]) for place in places)
+            yield from map(self.__getitem__, places)
 
     def __getitem__(self, index: tuple[int, int]) -> Sample | InputError | OSError:
         epoch, place = index
@@ -110,8 +104,8 @@ class Samples:
         window, anchors = self._crop(boxes, random)
         pillars = make_pillars(clouds, window, keep_intensity=recipe.keep_intensity, training=True)
 
-        assignment = assign(anchors, boxes)
-        used, box_of_anchor = np.unique(assignment.boxes, return_inverse=True)
+        assigned, owners, positive, deltas = assign(anchors, boxes)
+        used, box_of_anchor = np.unique(owners, return_inverse=True)
         points = pillars.features.numpy()[:, :2]
         sensor = pillars.pixels.numpy()[pillars.pillar_of_point.numpy()] // math.prod(window.grid)
         counts = [count_points(points[sensor == each], boxes[used]) for each in range(len(clouds))]
@@ -119,8 +113,8 @@ class Samples:
 
         # Even in the logarithm, as are the volumes of an AP table.
         share = 1.0 if random.random() < _SEND_ALL_CHANCE else _LEAST_SENT_SHARE ** random.random()
-        targets = (assignment.anchors, assignment.positive, assignment.deltas, seen)
-        return Sample(window, pillars, share, *map(torch.from_numpy, targets))
+        targets = map(torch.from_numpy, (assigned, positive, deltas, seen))
+        return Sample(window, pillars, share, *targets)
 
     def _crop(self, boxes: Floats, random: np.random.Generator) -> tuple[NetworkConfig, Floats]:
         """A window of the range, usually with a vehicle in it, and its anchors.
@@ -191,28 +185,20 @@ def augment(
     moved_clouds = []
     for cloud in clouds:
         x, y, z, intensity = cloud[np.isfinite(cloud[:, 0] + cloud[:, 1])].T
-        moved_clouds.append(
-            np.stack([a * x + b * y + dx, c * x + d * y + dy, z + dz, intensity], 1)
-        )
+        columns = a * x + b * y + dx, c * x + d * y + dy, z + dz, intensity
+        moved_clouds.append(np.stack(columns, axis=1))
     return moved_clouds, moved_boxes
 
 
-@dataclass(frozen=True)
-class Assignment:
-    """For the anchors on or beside a box. All other anchors are background."""
-
-    anchors: Ints  # (K,): indices into the flattened anchors
-    boxes: Ints  # (K,)
-    positive: Bools  # (K,): must fire; the others may, so they too learn the box
-    deltas: NDArray[np.float32]  # (K, 7): x, y, z, h, w, l, yaw
-
-
-def assign(anchors: Floats, boxes: Floats) -> Assignment:
+def assign(anchors: Floats, boxes: Floats) -> tuple[Ints, Ints, Bools, NDArray[np.float32]]:
     """Give (A, 7) anchors to (N, 7) true boxes by distance and yaw, in the receiver's frame.
 
     Overlap would be the usual rule, but with anchors 2 m apart a car seldom reaches IoU 0.6 with
     any. Here the nearest anchor of the nearest yaw is positive, and so are those of that yaw in the
     box's core. An anchor between two boxes goes to the one it is deeper in.
+
+    Returns the (K,) anchors on or beside a box, their (K,) boxes, (K,) whether they must fire (the
+    others may, so they too learn the box), and (K, 7) deltas. All other anchors are background.
     """
     owner = np.full(len(anchors), -1)
     depth = np.full(len(anchors), np.inf)
@@ -244,7 +230,7 @@ def assign(anchors: Floats, boxes: Floats) -> Assignment:
     used = np.flatnonzero(owner >= 0)
     deltas = encode_boxes(boxes[owner[used]], anchors[used])
     deltas[:, 6] = _half_turn(deltas[:, 6])
-    return Assignment(used, owner[used], positive[used], deltas.astype(np.float32))
+    return used, owner[used], positive[used], deltas.astype(np.float32)
 
 
 def count_points(points: NDArray[np.float32], boxes: Floats) -> Ints:

@@ -13,7 +13,7 @@ from tests.data.builders import vehicle_boxes
 
 def test_they_are_small_and_are_the_documented_network():
     assert sum(path.stat().st_size for path in bundled_checkpoint().iterdir()) < 1e6
-    preset = choose_start(
+    preset, _ = choose_start(
         TrainingSettings(range_m=(-38, -38, -5.2, 58, 58, -2.7)), vehicle_boxes(0)
     )
     assert load_checkpoint(bundled_checkpoint()).config == preset.config

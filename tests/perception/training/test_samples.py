@@ -31,19 +31,19 @@ def test_every_box_gets_a_positive_anchor_that_decodes_to_it():
     random = np.random.default_rng(0)
     for _ in range(60):
         box = random.uniform([-30, -22, -5, 0.5, 0.5, 1, -4], [30, 22, -3, 12, 3, 4, 4], (1, 7))
-        found = assign(ANCHORS, box)
-        assert found.positive.any()
-        decoded = decode_boxes(found.deltas.astype(float), ANCHORS[found.anchors])
-        np.testing.assert_allclose(decoded[:, :6], box[found.boxes, :6], atol=1e-4)
+        anchors, owners, positive, deltas = assign(ANCHORS, box)
+        assert positive.any()
+        decoded = decode_boxes(deltas.astype(float), ANCHORS[anchors])
+        np.testing.assert_allclose(decoded[:, :6], box[owners, :6], atol=1e-4)
         assert bev_iou(decoded, box).min() > 0.999
-        assert np.abs(found.deltas[found.positive, 6]).max() <= math.pi / 4 + 1e-6
+        assert np.abs(deltas[positive, 6]).max() <= math.pi / 4 + 1e-6
 
 
 def test_neighbours_each_keep_an_anchor_and_boxes_off_the_map_get_none():
     boxes = np.array([[0, y, -4, 4.5, 1.9, 1.5, 0] for y in (0.1, 2.3, 28, 300)])
-    found = assign(ANCHORS, boxes)
-    assert set(found.boxes[found.positive]) == set(found.boxes) == {0, 1}
-    assert not len(assign(ANCHORS, np.empty((0, 7))).anchors)
+    _, owners, positive, _ = assign(ANCHORS, boxes)
+    assert set(owners[positive]) == set(owners) == {0, 1}
+    assert not len(assign(ANCHORS, np.empty((0, 7)))[0])
 
 
 def test_augmentation_moves_points_and_boxes_alike_and_mirrors():

@@ -134,7 +134,7 @@ def test_other_data_gives_up_every_tenth_sequence_and_overlap_is_reported(tmp_pa
 
 
 def test_the_rcooper_preset_is_rcoopers_network(shared):
-    preset = choose_start(TrainingSettings(network="rcooper"), vehicle_boxes(0))
+    preset, _ = choose_start(TrainingSettings(network="rcooper"), vehicle_boxes(0))
     assert preset.config == load_checkpoint(shared / "checkpoints" / "full-size").config
 
 
@@ -160,6 +160,12 @@ def test_a_folder_refuses_other_settings_other_files_and_a_second_writer(quick, 
     write_checkpoint(tmp_path / "theirs")
     with pytest.raises(InputError, match="not empty"):
         quick("theirs")
+
+
+def test_the_current_folder_can_take_the_checkpoint(scenes, network, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    train(scenes, ".", network=network, epochs=1, validation_frames=1, device="cpu")
+    assert load_checkpoint(tmp_path).trained_with_intensity is False
 
 
 def test_a_run_that_saved_nothing_leaves_its_folder_free(quick):

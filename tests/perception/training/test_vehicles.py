@@ -43,11 +43,11 @@ def test_the_datasets_own_splits_are_kept_apart(tmp_path, scenes):
 
 @pytest.mark.parametrize(("benchmark", "z_m"), [(OPV2V, (-3, 1)), (V2V4REAL, (-5, 3))])
 def test_a_preset_takes_the_datasets_usual_range_and_pillars(benchmark, z_m):
-    config = choose_start(TrainingSettings(), vehicle_boxes(0), benchmark).config
+    config = choose_start(TrainingSettings(), vehicle_boxes(0), benchmark)[0].config
     assert config.range_m == (-140.8, -38.4, z_m[0], 140.8, 38.4, z_m[1])
     assert config.pillar_m == (0.4, 0.4, z_m[1] - z_m[0]) and config.cells == (48, 176)
     in_fours = TrainingSettings(range_m=(-20, -20, -3, 20, 20, 1))
-    assert choose_start(in_fours, vehicle_boxes(0), benchmark).config.pillar_m[0] == 0.5
+    assert choose_start(in_fours, vehicle_boxes(0), benchmark)[0].config.pillar_m[0] == 0.5
 
 
 def test_a_car_outside_the_truth_range_is_not_learnt_as_background(tmp_path):
