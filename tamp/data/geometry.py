@@ -1,4 +1,4 @@
-"""Boxes: their corners, changes of frame, bird's-eye overlap and suppression.
+"""Boxes: their corners, changes of frame and bird's-eye overlap.
 
 A box is `x, y, z, l, w, h, yaw`: its centre and size in metres, with `l` along `yaw` (radians).
 A tilted box adds `pitch, roll`, and its rotation is Rz(yaw) Ry(pitch) Rx(roll).
@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tamp._arrays import Bools, Floats, Ints
+from tamp._arrays import Floats
 from tamp._jit import jit
 from tamp.data.poses import from_zyx_radians, zyx_radians
 
@@ -97,20 +97,6 @@ def bev_iou(a: ArrayLike, b: ArrayLike) -> Floats:
     return overlaps
 
 
-def rotated_nms(boxes: ArrayLike, scores: ArrayLike, iou_threshold: float) -> Ints:
-    """Non-maximum suppression of (N, 7) boxes by bird's-eye IoU. Of equal scores the first wins.
-
-    Returns the indices, best first, of those that overlap no better kept box by over the threshold.
-    """
-    boxes = as_boxes(boxes)
-    order = np.argsort(-np.asarray(scores, dtype=np.float64), kind="stable")
-    if len(order) != len(boxes):
-        raise ValueError(f"{len(boxes)} boxes but {len(order)} scores")
-    kept = np.ones(len(order), dtype=np.bool_)
-    _suppress(footprints(boxes[order]), float(iou_threshold), np.empty(POLYGON_SCRATCH_SHAPE), kept)
-    return order[kept].astype(np.int64)
-
-
 def footprints(boxes: ArrayLike) -> Floats:
     """(N, 8) for `footprint_iou`: x, y, half l and w, cos and sin of yaw, half x and y extents."""
     boxes = as_boxes(boxes)
@@ -182,12 +168,3 @@ def _fill_overlaps(a: Floats, b: Floats, scratch: Floats, overlaps: Floats) -> N
     for i in range(len(a)):
         for j in range(len(b)):
             overlaps[i, j] = footprint_iou(a, i, b, j, scratch)
-
-
-@jit
-def _suppress(ranked: Floats, threshold: float, scratch: Floats, kept: Bools) -> None:
-    for i in range(len(ranked)):
-        if kept[i]:
-            for j in range(i + 1, len(ranked)):
-                if kept[j] and footprint_iou(ranked, i, ranked, j, scratch) > threshold:
-                    kept[j] = False

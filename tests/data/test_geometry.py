@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 from shapely import Polygon
 
-from tamp.data.geometry import bev_iou, corners, move_boxes, rotated_nms
+from tamp.data.geometry import bev_iou, corners, move_boxes
 
 CAR = [0.0, 0.0, 0.0, 4.0, 2.0, 1.5, 0.0]
 
@@ -96,20 +96,3 @@ def test_no_boxes():
     assert corners([]).shape == (0, 8, 3)
     assert move_boxes(np.empty((0, 7)), np.eye(4)).shape == (0, 7)
     assert bev_iou([], [CAR]).shape == (0, 1)
-    assert rotated_nms([], [], 0.15).shape == (0,)
-
-
-def test_a_suppressed_box_suppresses_nothing_and_the_earlier_of_equals_wins():
-    chain = [car(x=4), car(x=2), car(x=0), car(x=0)]
-    assert rotated_nms(chain, [0.5, 0.8, 0.9, 0.9], 0.15).tolist() == [2, 0]
-
-
-def test_suppression_equals_a_plain_loop_over_shapely():
-    rng = np.random.default_rng(3)
-    boxes, scores = random_boxes(rng, 60, spread_m=9), rng.random(60)
-    overlaps, kept = shapely_iou(boxes, boxes), []
-    for index in np.argsort(-scores):
-        if not (overlaps[index, kept] > 0.15).any():
-            kept.append(index)
-    assert 5 < len(kept) < 50
-    assert rotated_nms(boxes, scores, 0.15).tolist() == kept

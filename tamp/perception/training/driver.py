@@ -22,13 +22,11 @@ from tamp.data import Dataset, Frame
 from tamp.perception.detector import Detector
 from tamp.perception.devices import describe_device, resolve_device, tf32_allowed
 from tamp.perception.engines.memory import is_out_of_memory
-from tamp.perception.levels import Precision
-from tamp.perception.models.checkpoint import Checkpoint
+from tamp.perception.levels import DetectorSettings, Precision
+from tamp.perception.models.checkpoint import OWN_WEIGHTS, Checkpoint
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.rules import MethodRules, method_rules
-from tamp.perception.models.weight_files import OWN_WEIGHTS
 from tamp.perception.process_group import ProcessGroup, join_process_group
-from tamp.perception.settings import DetectorSettings
 from tamp.perception.training.folder import State, TrainingFolder
 from tamp.perception.training.holdout import hold_out, spread, validation_ap, validation_frames
 from tamp.perception.training.learner import Learner, StepFailed

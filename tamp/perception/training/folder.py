@@ -17,7 +17,7 @@ from tamp._errors import InputError
 from tamp._files.atomic import PARTIAL_PREFIX, atomic_path, write_json, write_text
 from tamp._files.documents import check_format, read_json
 from tamp._files.locks import exclusive
-from tamp.perception.models.weight_files import OWN_WEIGHTS, write_weights
+from tamp.perception.models.checkpoint import OWN_WEIGHTS, write_weights
 
 RECORD, STATE = "training.json", "training-state.safetensors"
 _RECORD_FORMAT, _STATE_FORMAT, _VERSION = "tamp-training", "tamp-training-state", 1

@@ -18,9 +18,8 @@ from tamp.perception.models.boxes import encode_boxes
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
 from tamp.perception.models.config import ANCHOR_Z_M, NetworkConfig
 from tamp.perception.models.method import Method
-from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.pillars import POINT_FEATURES
-from tamp.perception.models.registry import method_of
+from tamp.perception.models.registry import method_of, network_config
+from tamp.perception.models.stages import POINT_FEATURES
 from tamp.perception.models.where2comm import Where2comm
 from tamp.perception.training.settings import TrainingSettings
 

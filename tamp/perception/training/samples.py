@@ -14,7 +14,7 @@ from tamp._errors import InputError
 from tamp.data import Frame
 from tamp.perception.models.boxes import anchor_boxes, encode_boxes
 from tamp.perception.models.config import NetworkConfig
-from tamp.perception.models.pillars import Pillars, make_pillars
+from tamp.perception.models.stages import Pillars, make_pillars
 from tamp.perception.process_group import ProcessGroup, spare_cores
 from tamp.perception.read_ahead import read_ahead
 from tamp.perception.training.settings import Recipe

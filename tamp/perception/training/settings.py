@@ -34,21 +34,6 @@ class RecipeSettings(Settings):
     precision: Precision = option(Precision.FP32, "fp32 or bf16.")
     seed: int = option(0, "For the first weights, the order of frames and augmentation.")
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_at_least(epochs=1, batch=1, seed=0)
-        if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
-            raise InputError(f"learning rate {self.learning_rate}: must be above 0")
-        if self.crop_m is not None and not 0 < self.crop_m < math.inf:
-            raise InputError(f"crop {self.crop_m} m: must be above 0")
-        if self.precision == Precision.FP16:
-            raise InputError("precision fp16: its gradients underflow; train in fp32 or bf16")
-
-    def _require_at_least(self, **limits: int) -> None:
-        for name, least in limits.items():
-            if (value := getattr(self, name)) is not None and not value >= least:
-                raise InputError(f"{name.replace('_', ' ')} {value}: must be {least} or more")
-
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingSettings(RecipeSettings):
@@ -76,7 +61,16 @@ class TrainingSettings(RecipeSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_at_least(validation_frames=0, workers=0, save_every_s=0)
+        for name in ("epochs", "batch", "seed", "validation_frames", "workers", "save_every_s"):
+            least = 1 if name in ("epochs", "batch") else 0
+            if (value := getattr(self, name)) is not None and not value >= least:
+                raise InputError(f"{name.replace('_', ' ')} {value}: must be {least} or more")
+        if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
+            raise InputError(f"learning rate {self.learning_rate}: must be above 0")
+        if self.crop_m is not None and not 0 < self.crop_m < math.inf:
+            raise InputError(f"crop {self.crop_m} m: must be above 0")
+        if self.precision == Precision.FP16:
+            raise InputError("precision fp16: its gradients underflow; train in fp32 or bf16")
 
 
 @dataclass(frozen=True, kw_only=True)

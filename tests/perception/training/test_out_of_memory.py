@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tamp import InputError
-from tamp.perception.models.pillars import Pillars
+from tamp.perception.models.stages import Pillars
 from tamp.perception.training import driver, learner
 from tamp.perception.training.folder import RECORD, STATE, read_settings, read_state
 from tamp.perception.training.holdout import validation_ap

@@ -10,7 +10,7 @@ from tamp.data import open_dataset
 from tamp.data.geometry import bev_iou, corners
 from tamp.perception.levels import Receiver
 from tamp.perception.models.boxes import anchor_boxes, decode_boxes
-from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.registry import network_config
 from tamp.perception.models.stages import Prediction
 from tamp.perception.training.learner import detection_loss, top_cells
 from tamp.perception.training.samples import Samples, assign, augment, count_points
