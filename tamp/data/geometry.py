@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Floats
 from tamp._jit import jit
-from tamp.data.poses import from_zyx_radians, zyx_radians
+from tamp.data.poses import from_zyx_radians as from_zyx_radians
+from tamp.data.poses import zyx_radians
 
 _UNIT_CORNERS = 0.5 * np.array(
     [[x, y, z] for z in (-1, 1) for x, y in ((1, -1), (1, 1), (-1, 1), (-1, -1))]
