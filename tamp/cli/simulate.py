@@ -33,7 +33,7 @@ def command(
     from tamp import scheduler
     from tamp._errors import warn
     from tamp._files.atomic import json_text
-    from tamp.scheduler.experiments.comparison import share_of_bound
+    from tamp.scheduler.experiments.comparison import covering_bound, share_of_bound
     from tamp.scheduler.policies import expand_policies
     from tamp.scheduler.relaxation.dual import bound_keys, why_no_bound
     from tamp.scheduler.results import merged_warnings
@@ -75,11 +75,6 @@ def command(
     if with_bound:
         if reason := why_no_bound(system):
             warn(reason)
-        else:
-            ceiling = scheduler.bound(
-                result.scenario,
-                any_volume=not policy.is_compiled,
-                extra_volumes_mb=[result.volume_mb] if result.volume_mb else [],
-            )
+        ceiling = covering_bound(result.scenario, [policy], [result.volume_mb])
         keys |= bound_keys(system, ceiling) | {"share_of_bound": share_of_bound(result, ceiling)}
     print(json_text(keys) if json else describe_result(result, ceiling))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,13 @@ from tamp._files.tables import write_csv
 from tamp.pipeline import replaying
 from tamp.pipeline.sweep_settings import KeySweepSettings
 from tamp.report.latex import sweep_latex
-from tamp.scheduler import PolicySpec, Scenario, load_scenario, paired_lead
 from tamp.scheduler.experiments import key_sweep
-from tamp.scheduler.experiments.key_sweep import Entry, KeySweep, Point, Target, is_number, point_at
+from tamp.scheduler.experiments.key_sweep import KeySweep, Target, is_number, point_at
 from tamp.scheduler.experiments.measuring import REPLAYED, Row, Sweeper
 from tamp.scheduler.experiments.sweep_files import results_table
-from tamp.scheduler.policies import PolicyChoice, expand_policies
-from tamp.scheduler.results import header
+from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies, with_parameters
+from tamp.scheduler.results import header, paired_lead
+from tamp.scheduler.scenario import Scenario, load_scenario, under_settings
 
 _OF_REPLAY = ("compensate", "iou", "scored_slots", "recorded_as", "allow_incomplete")
 
@@ -62,16 +63,16 @@ def sweep_key(
     """
     settings = KeySweepSettings.of(settings, options)
     system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    system, replayer = system.with_settings(settings).with_channel(settings), None
+    system, replayer = under_settings(system, settings), None
     scoring = {name: getattr(settings, name) for name in _OF_REPLAY}
     if runs or detections or truth:
         recorded = replaying.open_recordings(runs, detections, truth, settings)
         replayer = replaying.Replayer(recorded, replaying.ReplaySettings(**scoring))
     elif unused := [name for name in scoring if scoring[name] != getattr(KeySweepSettings, name)]:
         raise InputError(f"{unused[0]}: is for a replay; give runs, or detections and truth")
-    entries = _entries([policies] if isinstance(policies, str) else [*policies], system, settings)
+    specs = _policies([policies] if isinstance(policies, str) else [*policies], system, settings)
     plain = (value.item() if hasattr(value, "item") else value for value in values)
-    points = [*{repr(value): point_at(system, entries, key, value) for value in plain}.values()]
+    points = [*{repr(value): point_at(system, specs, key, value) for value in plain}.values()]
     if not points:
         raise InputError(f"vary: give values, like {key}=1,2,4")
     if settings.target_ap and not (len(points) > 1 and all(is_number(at.x) for at in points)):
@@ -79,27 +80,23 @@ def sweep_key(
     folder = Path(out) if out else None
     stem = f"{folder}/{safe_name(key)}"
     more_columns = ("lead", "lead_ci95", "against", *(REPLAYED if replayer else ()))
-
-    def table(by_point: list[list[Row]]) -> Any:
-        rows = [row for found in by_point for row in _with_leads(found, settings.against)]
-        return results_table(rows, more_columns)
-
-    def save_finished(by_point: list[list[Row]]) -> None:
-        if out:
-            write_csv(f"{stem}.partial.csv", table(by_point))
-
     sweeper = Sweeper(settings.seed_range, settings.jobs, folder, show_progress, replayer)
-    measured = sweeper.measure(points, save_finished)
-    sweeper.add_bounds(points, measured)
-    rows, target_ap = [row for found in measured for row in found], settings.target_ap
+    by_point, target_ap = [], settings.target_ap
+    for found in sweeper.measure(points):
+        by_point.append(_with_leads(found, settings.against))
+        rows = [*chain(*by_point)]
+        if out:
+            write_csv(f"{stem}.partial.csv", results_table(rows, more_columns))
+    sweeper.add_bounds(by_point, any_volume=not all(spec.is_compiled for spec in specs))
     _warn(rows)
     by_topic = zip(*(row["assumptions"].split("; ") for row in rows), strict=False)
     protocol: Row = {"key": key, "assumptions": "; ".join(map(_in_common, by_topic))}
     protocol |= {"synthetic": any(row["synthetic"] for row in rows), "target_ap": target_ap}
     protocol |= {"seeds": settings.seeds, "first_seed": settings.first_seed}
     protocol = header("tamp-key-sweep", system, protocol | {"replay": replayer and scoring})
-    targets = _targets(sweeper, system, key, entries, rows, target_ap) if target_ap else ()
-    result = KeySweep(key=key, results=table(measured), targets=targets, protocol=protocol)
+    targets = _targets(sweeper, system, key, specs, rows, target_ap) if target_ap else ()
+    table = results_table(rows, more_columns)
+    result = KeySweep(key=key, results=table, targets=targets, protocol=protocol)
     if out:
         from tamp.report.figures.style import save  # matplotlib is slow to import
         from tamp.report.figures.sweeps import key_figure
@@ -112,9 +109,9 @@ def sweep_key(
     return result
 
 
-def _entries(
+def _policies(
     policies: list[PolicyChoice], scenario: Scenario, settings: KeySweepSettings
-) -> list[Entry]:
+) -> list[PolicySpec]:
     """The policies with the rival among them, and the baselines at the volume of the settings."""
     tracked = settings.compensate != "none"
     specs, warnings = expand_policies(policies, scenario, with_scene=tracked)
@@ -127,7 +124,7 @@ def _entries(
     if settings.volume_mb is not None and not free:
         raise InputError("volume_mb: is for baselines, and none without a volume is named")
     fixed = {} if settings.volume_mb is None else {"volume_mb": settings.volume_mb}
-    return [(spec.name, PolicySpec.of(spec, **fixed) if spec in free else spec) for spec in specs]
+    return [with_parameters(spec, **fixed) if spec in free else spec for spec in specs]
 
 
 def _ap(row: Row) -> tuple[float, float]:
@@ -148,19 +145,19 @@ def _with_leads(rows: list[Row], against: str | None) -> list[Row]:
 
 
 def _targets(
-    sweeper: Sweeper, base: Scenario, key: str, entries: list[Entry], rows: list[Row], ap: float
+    sweeper: Sweeper, base: Scenario, key: str, specs: list[PolicySpec], rows: list[Row], ap: float
 ) -> tuple[Target, ...]:
     """Run each policy at further values, all in step, until its crossing is narrowed down."""
-    whole, searches = key_sweep.takes_whole_numbers(key, entries), {}
-    for name, _ in entries:
-        curve = {row["x"]: _ap(row) for row in rows if row["policy"] == name}
-        searches[name] = key_sweep.TargetSearch(curve, ap, whole=whole)
+    whole, searches = key_sweep.takes_whole_numbers(key, specs), {}
+    for spec in specs:
+        curve = {row["x"]: _ap(row) for row in rows if row["policy"] == spec.name}
+        searches[spec.name] = key_sweep.TargetSearch(curve, ap, whole=whole)
     while True:
-        finer: list[Point] = []
+        finer = []
         for place, search in enumerate(searches.values()):
             if (value := search.next_value()) is not None:
-                point = point_at(base, entries, key, value)
-                finer.append(point._replace(entries=(point.entries[place],)))
+                point = point_at(base, specs, key, value)
+                finer.append(point._replace(policies=[point.policies[place]]))
         if not finer:
             break
         for (row,) in sweeper.measure(finer):

@@ -6,8 +6,8 @@ from .experiments.comparison import Comparison as Comparison
 from .experiments.comparison import compare as compare
 from .experiments.key_sweep import KeySweep as KeySweep
 from .experiments.key_sweep import Target as Target
-from .experiments.paper import fitting_scale as fitting_scale
-from .experiments.paper import paper_scenario as paper_scenario
+from .experiments.paper_sweep import fitting_scale as fitting_scale
+from .experiments.paper_sweep import paper_scenario as paper_scenario
 from .experiments.paper_sweep import sweep as sweep
 from .experiments.sweep_files import Sweep as Sweep
 from .experiments.sweep_files import load_sweep as load_sweep

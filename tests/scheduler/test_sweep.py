@@ -102,14 +102,13 @@ def test_tracked_models_with_one_volume_are_swept_and_said_to_be(few_points, tmp
 def test_all_nine_experiments_cover_the_papers_ranges():
     bases = {"homogeneous": [CORRIDOR], "heterogeneous": [CORRIDOR, INTERSECTION]}
     scenarios = {mix: paper_scenario(files) for mix, files in bases.items()}
-    found = {own.name: own for own in experiments._experiments(scenarios, 1.0)}
+    found = experiments._experiments(scenarios, 1.0)
     assert tuple(found) == EXPERIMENTS
 
     def ends(experiment, read):
-        first, *_, last = found[experiment].values
-        return tuple(
-            read(experiments._point(found[experiment], x, 1).scenario) for x in (first, last)
-        )
+        base, key, values = found[experiment]
+        first, *_, last = values.items()
+        return tuple(read(experiments._point(base, key, *end, 1).scenario) for end in (first, last))
 
     assert ends("rate-homogeneous", lambda road: road.rate_mbps) == ((1, 5), (1, 60))
     assert ends("budget-heterogeneous", lambda road: road.budget_mb) == (0.25, 2)

@@ -15,7 +15,7 @@ def own(scenario, weight=1.0, depth: int = 2, v=0):
     raise AssertionError("no policy is made")
 
 
-ENTRIES = [("gea", PolicySpec("gea")), ("own", PolicySpec(own))]
+POLICIES = [PolicySpec("gea"), PolicySpec(own)]
 ROAD = Scenario(
     slots=50,
     volumes=2,
@@ -50,15 +50,17 @@ RECORDED = ROAD.replace(
     ],
 )
 def test_a_key_reaches_every_region_that_it_is_meant_for(scenario, key, value, read, ends):
-    point = point_at(scenario, ENTRIES, key, value)
+    point = point_at(scenario, POLICIES, key, value)
     regions = regions_of(point.scenario)
     assert (read(regions[0]), read(regions[-1])) == ends
-    assert [*point.entries] == ENTRIES
+    assert point.policies == POLICIES
 
 
 def test_the_groups_keep_their_shares_of_the_regions():
     def counts(total):
-        return [group.count for group in point_at(ROAD, ENTRIES, "regions", total).scenario.regions]
+        return [
+            group.count for group in point_at(ROAD, POLICIES, "regions", total).scenario.regions
+        ]
 
     assert [counts(total) for total in (1, 2, 3, 4, 12, 3000)] == [
         *([1], [1, 1], [2, 1], [3, 1], [8, 4], [2000, 1000])
@@ -67,13 +69,13 @@ def test_the_groups_keep_their_shares_of_the_regions():
 
 def test_a_parameter_goes_to_the_policies_that_have_it():
     def parameters(key):
-        return [spec.parameters for _, spec in point_at(ROAD, ENTRIES, key, 3).entries]
+        return [spec.parameters for spec in point_at(ROAD, POLICIES, key, 3).policies]
 
     assert parameters("weight") == [(), (("weight", 3),)]
     assert parameters("policy.v") == [(), (("v", 3),)]
     assert parameters("volume_mb") == [(("volume_mb", 3),), ()]
     keys = ("weight", "depth", "regions", "regions[0].count", "rate_mbps")
-    assert [takes_whole_numbers(key, ENTRIES) for key in keys] == [False, True, True, True, False]
+    assert [takes_whole_numbers(key, POLICIES) for key in keys] == [False, True, True, True, False]
 
 
 @pytest.mark.parametrize(
@@ -93,7 +95,7 @@ def test_a_parameter_goes_to_the_policies_that_have_it():
 )
 def test_an_impossible_key_is_named(scenario, key, value, cause):
     with pytest.raises(InputError, match=cause):
-        point_at(scenario, ENTRIES, key, value)
+        point_at(scenario, POLICIES, key, value)
 
 
 def found(curve, values, target_ap, half_width=0.0, whole=False):

@@ -32,7 +32,7 @@ _X_LABELS = {
     "coherence": "Coherence time of a synthetic Markov channel (s); no bound is proven for it",
     "fixed": "Fixed volume of the baselines (Mb)",
 }
-_PRESET_DASHES: tuple[Literal["--", ":"], ...] = ("--", ":")
+_DASHES: tuple[Literal["-", "--", ":"], ...] = ("-", "--", ":")
 _SIZE_IN = (7.16, 3.7)  # the width of two IEEE columns
 _COLUMN_IN = 3.5
 _BOUND: dict[str, Any] = {"color": "black", "dashes": (6, 1.5, 1, 1.5), "lw": 1.2}
@@ -52,19 +52,10 @@ def key_figure(sweep: KeySweep) -> Figure:
     longest = max(map(len, names))
     columns = 3 if longest <= 10 else 2 if longest <= 20 else 1
     figure = new_figure(_COLUMN_IN, 2.3 + 0.16 * -(-(len(names) + 2) // columns))
-    axes, legend = tidy(figure.subplots()), []
-    known = {name: _POLICY_ORDER.index(name) for name in names if name in _POLICY_ORDER}
-    spare = (place for place in count() if place not in known.values())
-    for name in names:
-        place = known[name] if name in known else next(spare)
-        look = _look(name) if name in known and "max-weight" in names else _nth_look(place)
-        dashes = ("-", "--", ":")[place // len(_COLOURS) % 3]
-        look |= {"linestyle": dashes if numeric else "none"}
-        _line(axes, rows[rows["policy"] == name].sort_values("x"), look)
-        legend.append(Line2D([], [], label=plain(textwrap.fill(name, 50)), **look))
-    ceiling = rows.groupby("x")["upper_bound_ap"].max()
-    if numeric and ap == "mean_ap" and ceiling.notna().any():
-        legend += axes.plot(ceiling, label="bound", **_BOUND)
+    if not numeric or ap != "mean_ap":
+        rows["upper_bound_ap"] = np.nan
+    axes = tidy(figure.subplots())
+    legend = _draw_curves(axes, rows.assign(dashes="" if numeric else "none"))
     if target_ap := sweep.protocol["target_ap"]:
         legend.append(axes.axhline(target_ap, color=GREY, linestyle=":", lw=1, label="target"))
     if not numeric:
@@ -132,30 +123,19 @@ def sweep_figure(sweep: Sweep, experiment: str) -> Figure:
 
 
 def _draw_policies(figure: Figure, rows: pd.DataFrame, experiment: str) -> list[Line2D]:
-    swept = experiment == "fixed-volume"
+    swept, preset = experiment == "fixed-volume", rows["volume"] == "preset"
     panels = {
         "preset": "Baselines at the paper's volumes",
         "best": "Baselines at their best volume",
     }
-    if swept or not (rows["volume"] == "preset").any():
+    if swept or not preset.any():
         panels = {"preset" if swept else "best": ""}
     all_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    presets_mb = [] if swept else sorted(rows.loc[rows["volume"] == "preset", "volume_mb"].unique())
-    dashes = dict(zip(presets_mb, _PRESET_DASHES, strict=False))
-    legend: dict[str, Line2D] = {}
+    presets_mb = [] if swept else sorted(rows.loc[preset, "volume_mb"].unique())
+    dashes = dict(zip(presets_mb, _DASHES[1:], strict=False))
+    rows = rows.assign(dashes=[dashes.get(mb, "") for mb in rows["volume_mb"].where(preset)])
     for axes, (volume, title) in zip(all_axes, panels.items(), strict=True):
-        ceiling = rows.groupby("x")["upper_bound_ap"].max()
-        if ceiling.notna().any():
-            (legend["bound"],) = axes.plot(ceiling, **_BOUND)
-        shown = rows[rows["volume"].isin(["adaptive", volume])]
-        for policy, curve in shown.groupby("policy", sort=False):
-            look = _look(str(policy))
-            legend[str(policy)] = Line2D([], [], **look)
-            if curve["volume"].iloc[0] == "preset" and not swept:
-                for volume_mb, dash in dashes.items():
-                    _line(axes, curve[curve["volume_mb"] == volume_mb], {**look, "linestyle": dash})
-            else:
-                _line(axes, curve, look)
+        legend = _draw_curves(axes, rows[rows["volume"].isin(["adaptive", volume])])
         tidy(axes).set_title(title, fontsize=9)
         axes.set_xlabel(_X_LABELS[experiment.split("-")[0]], fontsize=9)
         if experiment == "coherence":
@@ -163,28 +143,36 @@ def _draw_policies(figure: Figure, rows: pd.DataFrame, experiment: str) -> list[
         if experiment == "capacity":
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     all_axes[0].set_ylabel("Mean AP", fontsize=9)
-    for volume_mb, dash in dashes.items():
-        legend[f"baseline at {volume_mb:g} Mb"] = Line2D([], [], color=GREY, linestyle=dash, lw=1)
-    for label, handle in legend.items():
-        handle.set_label(plain(label))
-    return list(legend.values())
+    for mb, dash in dashes.items():
+        legend.append(Line2D([], [], color=GREY, ls=dash, lw=1, label=f"baseline at {mb:g} Mb"))
+    return legend
 
 
-def _look(policy: str) -> dict[str, Any]:
-    look = _nth_look(_POLICY_ORDER.index(policy) if policy in _POLICY_ORDER else len(policy))
-    if policy == "age-prio":  # among equal regions max-weight lies right on top of it
-        look.update(markersize=6.0, linewidth=2.0, zorder=1.9)
-    return look
+def _draw_curves(axes: Axes, rows: pd.DataFrame) -> list[Line2D]:
+    """Draw the bound and each policy's mean AP against `x`, and give the legend's entries.
+
+    A policy has a curve for each line style in the column `dashes`, where "" is its usual one.
+    """
+    ceiling, names = rows.groupby("x")["upper_bound_ap"].max(), rows["policy"].unique().tolist()
+    legend = axes.plot(ceiling, label="bound", **_BOUND) if ceiling.notna().any() else []
+    known = {name: _POLICY_ORDER.index(name) for name in names if name in _POLICY_ORDER}
+    spare = (place for place in count() if place not in known.values())
+    for name in names:
+        place = known[name] if name in known else next(spare)
+        look = _nth_look(place) | {"linestyle": _DASHES[place // len(_COLOURS) % 3]}
+        if name == "age-prio" and "max-weight" in names:  # which lies right on top of it
+            look.update(markersize=6.0, linewidth=2.0, zorder=1.9)
+        legend.append(Line2D([], [], label=plain(textwrap.fill(name, 50)), **look))
+        for dashes, curve in rows[rows["policy"] == name].sort_values("x").groupby("dashes"):
+            x, ap, half_width = curve["x"], curve["mean_ap"], curve["mean_ap_ci95"].fillna(0)
+            own = look | {"linestyle": dashes or look["linestyle"]}
+            axes.errorbar(x, ap, half_width, elinewidth=0.7, capsize=1.5, **own)
+    return legend
 
 
 def _nth_look(place: int) -> dict[str, Any]:
     colour, marker = _COLOURS[place % len(_COLOURS)], MARKERS[place % len(MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.1}
-
-
-def _line(axes: Axes, rows: pd.DataFrame, look: dict[str, Any]) -> None:
-    half_width = rows["mean_ap_ci95"].fillna(0)
-    axes.errorbar(rows["x"], rows["mean_ap"], half_width, elinewidth=0.7, capsize=1.5, **look)
 
 
 def _draw_history(figure: Figure, history: pd.DataFrame, upper_bound_ap: float) -> list[Line2D]:

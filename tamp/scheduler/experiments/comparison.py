@@ -136,13 +136,21 @@ def compare(
         apply = pool.map if built_in and work <= _MOST_THREADED_WORK else map
         others = apply(run, [job for job in jobs if not job[0].is_baseline])
         baselines = [run(job) for job in jobs if job[0].is_baseline]
-        sent_mb = [result.volume_mb for result in baselines if result.volume_mb]
-        ceiling = None
-        if with_bound and not why_no_bound(scenario):
-            ceiling = bound(scenario, any_volume=not built_in, extra_volumes_mb=sent_mb)
+        sent_mb = [result.volume_mb for result in baselines]
+        ceiling = covering_bound(scenario, specs, sent_mb) if with_bound else None
         advance(1)
         results = tuple(baselines.pop(0) if spec.is_baseline else next(others) for spec, _ in jobs)
     return Comparison(bound=ceiling, results=results)
+
+
+def covering_bound(
+    scenario: Scenario, policies: Sequence[PolicySpec], fixed_mb: Sequence[float | None]
+) -> Bound | None:
+    """A bound on every volume that these policies can have sent; None if none is proven."""
+    if why_no_bound(scenario):
+        return None
+    any_volume = not all(spec.is_compiled for spec in policies)
+    return bound(scenario, any_volume=any_volume, extra_volumes_mb=filter(None, fixed_mb))
 
 
 def share_of_bound(result: Result, ceiling: Bound | None) -> float | None:

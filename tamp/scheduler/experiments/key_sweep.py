@@ -13,10 +13,8 @@ import pandas as pd
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
-from tamp.scheduler.policies import PolicySpec
+from tamp.scheduler.policies import PolicySpec, with_parameters
 from tamp.scheduler.scenario import RegionGroup, Scenario
-
-Entry = tuple[str, PolicySpec]
 
 _PAIRS = {
     "rate_mbps": ("lowest", "highest"),
@@ -29,15 +27,15 @@ _HALVINGS = 5  # of the gap between two given values: 2% of the value, where the
 
 
 class Point(NamedTuple):
-    """What is run at one value `x` of the key. `entries` are policies with their rows' names."""
+    """What is run at one value `x` of the key."""
 
     key: str
     x: Any
     scenario: Scenario
-    entries: tuple[Entry, ...]
+    policies: Sequence[PolicySpec]
 
 
-def point_at(scenario: Scenario, entries: Sequence[Entry], key: str, value: Any) -> Point:
+def point_at(scenario: Scenario, policies: Sequence[PolicySpec], key: str, value: Any) -> Point:
     """Set a key of the scenario, or else a parameter of every policy that has it."""
     x = value if isinstance(value, int | float) else str(value)
     fields = [getattr(type(group.channel), "model_fields", ()) for group in scenario.regions]
@@ -46,32 +44,28 @@ def point_at(scenario: Scenario, entries: Sequence[Entry], key: str, value: Any)
     parts = _KEY.fullmatch(key)
     try:
         if parts and parts["name"] in of_scenario:
-            return Point(key, x, _with_key(scenario, value, **parts.groupdict()), (*entries,))
+            return Point(key, x, _with_key(scenario, value, **parts.groupdict()), policies)
         if key in of_channel:
-            return Point(key, x, _with_key(scenario, value, None, "channel", key), (*entries,))
+            return Point(key, x, _with_key(scenario, value, None, "channel", key), policies)
     except InputError as error:
         raise InputError(f"{key} = {x}: {error}") from None
     name = key.removeprefix("policy.")
-    takers = {policy: spec for policy, spec in entries if name in _parameters(spec)}
-    if not takers:
-        known = [*of_scenario, *of_channel, *(p for _, spec in entries for p in _parameters(spec))]
+    if not (takers := [spec for spec in policies if name in _parameters(spec)]):
+        known = [*of_scenario, *of_channel, *(p for spec in policies for p in _parameters(spec))]
         raise InputError(
             f"vary: {key!r} is no key of the scenario and no parameter of a policy"
             f"{suggestion(name, known)}; choose from {', '.join(dict.fromkeys(known))}"
         )
-    if fixed := [policy for policy, spec in takers.items() if name in dict(spec.parameters)]:
-        raise InputError(f"vary: {fixed[0]} fixes {name}; leave it out there")
-    varied = (
-        (policy, PolicySpec.of(spec, **{name: value}) if policy in takers else spec)
-        for policy, spec in entries
-    )
-    return Point(key, x, scenario, tuple(varied))
+    if fixed := [spec for spec in takers if name in dict(spec.parameters)]:
+        raise InputError(f"vary: {fixed[0].name} fixes {name}; leave it out there")
+    varied = {spec.name: with_parameters(spec, **{name: value}) for spec in takers}
+    return Point(key, x, scenario, [varied.get(spec.name, spec) for spec in policies])
 
 
-def takes_whole_numbers(key: str, entries: Sequence[Entry]) -> bool:
+def takes_whole_numbers(key: str, policies: Sequence[PolicySpec]) -> bool:
     """Whether the key counts something: a policy's parameter does if it is annotated `int`."""
     name = key.rpartition(".")[2]
-    types = [getattr(_parameters(spec).get(name), "annotation", None) for _, spec in entries]
+    types = [getattr(_parameters(spec).get(name), "annotation", None) for spec in policies]
     return name in _WHOLE_KEYS or int in types or "int" in types
 
 

@@ -1,19 +1,20 @@
 """Measure the points of a sweep on all cores, saving each result as it ends so as to resume."""
 
 import pickle
-import re
 import sys
 import sysconfig
 import traceback
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from itertools import pairwise
+from math import ceil
+from operator import itemgetter
 from os.path import isfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
@@ -33,13 +34,18 @@ from tamp.scheduler.results import summarise
 from tamp.scheduler.simulator.simulation import baseline_volume_mb, check_policy, runs
 
 Row = dict[str, Any]
-_Work = tuple[list[Callable[[], Any]], Callable[[list[Any]], Row]]  # calls, and what joins them
 
 REPLAYED = ("streaming_ap", "streaming_ap_ci95", "streaming_ap_low", "unpooled_ap", "capped_share")
 _SOURCE = Path(__file__).parents[2]
 _INSTALLED = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib", "scripts")), f"{_SOURCE}/")
 _TRIAL_SLOTS = 50
 _CALLS_PER_PROCESS = 8
+
+
+class _Work(NamedTuple):
+    facts: str  # all that the result depends on, besides source files
+    calls: Sequence[Callable[[], Any]]
+    join: Callable[[list[Any]], Row] = itemgetter(0)
 
 
 @dataclass
@@ -63,63 +69,43 @@ class Sweeper:
         if self.out:  # fail now, not after hours of work
             write_json(self.out / "points" / "format.json", {"format": "tamp-points", "version": 1})
 
-    def measure(
-        self, points: Sequence[Point], on_point: Callable[[list[list[Row]]], object] = len
-    ) -> list[list[Row]]:
-        """For each point, a row for each of its policies. `on_point` gets those finished so far."""
-        facts = [[self._facts(point, *entry) for entry in point.entries] for point in points]
-        code, work = _code_digest(), {}
-        keys = [[joblib.hash(code + text, "sha1") for text in texts] for texts in facts]
+    def measure(self, points: Sequence[Point], title: str = "Sweeping") -> Iterator[list[Row]]:
+        """As each point ends, a row for each of its policies."""
+        jobs = [(point, spec) for point in points for spec in point.policies]
+        slow = [bool(self.replayer) or not spec.is_compiled for _, spec in jobs]
         wanted = _CALLS_PER_PROCESS * joblib.effective_n_jobs(self._jobs)
-        slow = sum(not self._is_quick(spec) for point in points for _, spec in point.entries)
-        for point, point_keys in zip(points, keys, strict=True):
-            for (name, spec), key in zip(point.entries, point_keys, strict=True):
-                pieces = 1 if self._is_quick(spec) else min(-(-wanted // slow), len(self.seeds))
-                work[key] = self._work(point, name, spec, pieces)
+        pieces = [min(ceil(wanted / sum(slow)), len(self.seeds)) if split else 1 for split in slow]
+        rows = self._run(title, [self._work(*job, n) for job, n in zip(jobs, pieces, strict=True)])
+        for point in points:
+            place = {"experiment": point.key, "x": point.x, "scenario": point.scenario}
+            yield [next(rows) | place for _ in point.policies]
+        list(rows)  # ends the progress bar
 
-        def finished() -> list[list[Row]]:
-            return [
-                [self._done[key] | {"experiment": point.key, "x": point.x} for key in point_keys]
-                for point, point_keys in zip(points, keys, strict=True)
-                if all(key in self._done for key in point_keys)
-            ]
-
-        for _ in self._run("Sweeping", work):
-            if rows := finished():
-                on_point(rows)
-        return finished()
-
-    def add_bounds(self, points: Sequence[Point], measured: list[list[Row]]) -> None:
-        """Give each point's rows a bound that covers the volumes sent, where one is proven."""
-        code, work, keys = _code_digest(), dict[str, _Work](), []
-        for point, rows in zip(points, measured, strict=True):
-            scenario = self._played(point.scenario)
-            any_volume = not all(spec.is_compiled for _, spec in point.entries)
-            sent_mb = sorted({row["volume_mb"] for row in rows} - {None})
-            facts = f"{code}{self._describe(scenario)}{any_volume}{sent_mb}"
-            keys.append(joblib.hash(facts, "sha1"))
-            work[keys[-1]] = [partial(_bound, scenario, any_volume, sent_mb)], lambda ends: ends[0]
-        list(self._run("Bounding", work))
-        for key, rows in zip(keys, measured, strict=True):
-            for row in rows:
-                top = row["upper_bound_ap"] = self._done[key]["upper_bound_ap"]
+    def add_bounds(self, groups: list[list[Row]], *, any_volume: bool = False) -> None:
+        """Give each group of rows on one scenario a bound that covers them, if one is proven."""
+        work = []
+        for own in groups:
+            scenario = self._played(own[0]["scenario"])
+            sent_mb = sorted({row["volume_mb"] for row in own} - {None})
+            facts = f"{self._describe(scenario)}{any_volume}{sent_mb}"
+            work.append(_Work(facts, [partial(_bound, scenario, any_volume, sent_mb)]))
+        for own, found in zip(groups, self._run("Bounding", work), strict=True):
+            for row in own:
+                top = row["upper_bound_ap"] = found["upper_bound_ap"]
                 row["share_of_bound"] = row["mean_ap"] / top if top else None
-
-    def _is_quick(self, spec: PolicySpec) -> bool:
-        return spec.is_compiled and not self.replayer
 
     def _played(self, scenario: Scenario) -> Scenario:
         return self.replayer.on_real_bytes(scenario) if self.replayer else scenario
 
-    def _facts(self, point: Point, name: str, spec: PolicySpec) -> str:
+    def _facts(self, point: Point, spec: PolicySpec) -> str:
         """Check a policy at a point, and list what its result depends on besides source files."""
-        with _naming(name, point):
+        with _naming(spec, point):
             (self.replayer.check if self.replayer else check_policy)(spec)
             first, second = (self._trial(self._played(point.scenario), spec) for _ in range(2))
         if first != second:
-            warn(f"{name} decides differently on one seed; draw from `observation.rng` alone")
+            warn(f"{spec.name} decides differently on one seed; draw from `observation.rng` alone")
         texts = [value for _, value in spec.parameters if isinstance(value, str | Path)]
-        facts = [name, _identity(spec.factory), joblib.hash(spec.parameters), self._inputs]
+        facts = [spec.name, _identity(spec.factory), joblib.hash(spec.parameters), self._inputs]
         facts += [file_sha256(Path(file)) for file in filter(isfile, texts)]
         return f"{facts}{self.seeds}{self._describe(point.scenario)}{first == second and first}"
 
@@ -135,56 +121,60 @@ class Sweeper:
             run.step(policy.decide(run.observe()))
         return run.tally().task_log.tolist()
 
-    def _work(self, point: Point, name: str, spec: PolicySpec, pieces: int) -> _Work:
+    def _work(self, point: Point, spec: PolicySpec, pieces: int) -> _Work:
+        """Split a policy's seeds at a point into `pieces` calls."""
+        facts = self._facts(point, spec)
+        point = point._replace(scenario=self._played(point.scenario), policies=())
         # By class, since another process knows neither this one's names nor its folder.
-        scenario, spec = self._played(point.scenario), PolicySpec(spec.factory, spec.parameters)
+        spec = replace(spec, source=spec.factory, label=spec.name)
+        play = partial(_play, point, spec, self._recordings, self.seeds)
         edges = np.linspace(0, len(self.seeds), pieces + 1).astype(int)
-        alone = point._replace(scenario=scenario, entries=((name, spec),))
-        play = partial(_play, alone, self._recordings, self.seeds)
+        calls = [partial(play, self.seeds[start:end]) for start, end in pairwise(edges)]
+        return _Work(facts, calls, partial(self._row, point.scenario, spec))
 
-        def join(ends: list[tuple[float | None, list[Any]]]) -> Row:
-            volume_mb, played = ends[0][0], [run for _, piece in ends for run in piece]
-            if self.replayer:
-                shown = self.replayer.summarise(scenario, spec, self.seeds, volume_mb, played)
-                result, row = shown.simulated, {key: getattr(shown, key) for key in REPLAYED}
-            else:
-                about: Row = {"policy": name, "volume_mb": volume_mb, "seeds": self.seeds}
-                shown = result = summarise(scenario, regions_of(scenario), played, **about)
-                row = {}
-            texts = dict.fromkeys((*shown.warnings, *result.warnings))
-            by_class = rf"\b{re.escape(result.policy)}(?!\w)"
-            chosen = "preset" if "volume_mb" in dict(spec.parameters) else "best"
-            row |= result_row(result, None) | {"policy": name, "upper_bound_ap": None}
-            return row | {
-                "volume": chosen if spec.is_baseline else "adaptive",
-                "ap_by_seed": shown.ap_by_seed.tolist(),
-                "warnings": [name.join(re.split(by_class, text)) for text in texts],
-                "assumptions": shown.assumptions,
-                "synthetic": shown.synthetic or result.synthetic,
-            }
+    def _row(self, scenario: Scenario, spec: PolicySpec, pieces: list[Any]) -> Row:
+        volume_mb, played = pieces[0][0], [run for _, piece in pieces for run in piece]
+        if self.replayer:
+            shown = self.replayer.summarise(scenario, spec, self.seeds, volume_mb, played)
+            result, row = shown.simulated, {key: getattr(shown, key) for key in REPLAYED}
+        else:
+            about: Row = {"policy": spec.name, "volume_mb": volume_mb, "seeds": self.seeds}
+            shown = result = summarise(scenario, regions_of(scenario), played, **about)
+            row = {}
+        chosen = "preset" if "volume_mb" in dict(spec.parameters) else "best"
+        row |= result_row(result, None) | {"upper_bound_ap": None}
+        return row | {
+            "volume": chosen if spec.is_baseline else "adaptive",
+            "ap_by_seed": shown.ap_by_seed.tolist(),
+            "warnings": [*dict.fromkeys((*shown.warnings, *result.warnings))],
+            "assumptions": shown.assumptions,
+            "synthetic": shown.synthetic or result.synthetic,
+        }
 
-        return [partial(play, self.seeds[start:end]) for start, end in pairwise(edges)], join
-
-    def _run(self, title: str, work: dict[str, _Work]) -> Iterator[None]:
-        """Load or compute each result, and yield after each that was computed."""
-        for key in work.keys() - self._done.keys() if self.out else ():
+    def _run(self, title: str, work: list[_Work]) -> Iterator[Row]:
+        """Each result in turn: as it was saved, or else computed and saved."""
+        code = _code_digest()
+        keys = [joblib.hash(code + task.facts, "sha1") for task in work]
+        new = {key: task for key, task in zip(keys, work, strict=True) if key not in self._done}
+        for key in new if self.out else ():
             with suppress(InputError):  # absent or damaged, and so run again
                 self._done[key] = read_json(f"{self.out}/points/{key}.json")
-        left = {key: task for key, task in work.items() if key not in self._done}
-        in_worker = partial(_in_worker, _UserFiles(), dict(BASELINES))
-        calls = [partial(in_worker, call) for pieces, _ in left.values() for call in pieces]
+        left = {key: task for key, task in new.items() if key not in self._done}
+        calls = [call for task in left.values() for call in task.calls]
         jobs = self._jobs if len(calls) >= joblib.effective_n_jobs(self._jobs) else len(calls)
         pool = joblib.Parallel(jobs or 1, return_as="generator", batch_size=1)
-        ends = pool(joblib.delayed(call)() for call in calls)
-        if len(left) < len(work):
-            title += f" ({len(work) - len(left)} of {len(work)} resumed)"
+        in_worker = partial(joblib.delayed(_in_worker), _UserFiles(), dict(BASELINES))
+        ends = pool(map(in_worker, calls))
+        if len(left) < len(new):
+            title += f" ({len(new) - len(left)} of {len(new)} resumed)"
         with progress(title, len(left), show=self.show_progress) as advance:
-            for key, (pieces, join) in left.items():
-                self._done[key] = join([next(ends) for _ in pieces])
-                if self.out:
-                    write_json(self.out / "points" / f"{key}.json", self._done[key])
-                advance(1)
-                yield
+            for key in keys:
+                if task := left.pop(key, None):
+                    self._done[key] = task.join([next(ends) for _ in task.calls])
+                    if self.out:
+                        write_json(self.out / "points" / f"{key}.json", self._done[key])
+                    advance(1)
+                yield self._done[key]
         list(ends)  # lets joblib finish
 
 
@@ -214,10 +204,10 @@ def _in_worker(files: _UserFiles, baselines: dict[str, Any], call: Callable[[], 
 _unpickled = lru_cache(maxsize=1)(pickle.loads)
 
 
-def _play(point: Point, recordings: bytes, all_seeds: range, seeds: range) -> Any:
-    """Some seeds of a point's one policy: a baseline's volume, and what each run gave."""
-    ((name, spec),), replayer, empty = point.entries, _unpickled(recordings), np.empty(0)
-    with _naming(name, point):
+def _play(point: Point, spec: PolicySpec, recordings: bytes, all_seeds: range, seeds: range) -> Any:
+    """Some seeds of a policy at a point: a baseline's volume, and what each run gave."""
+    replayer, empty = _unpickled(recordings), np.empty(0)
+    with _naming(spec, point):
         volume_mb = baseline_volume_mb(point.scenario, spec, all_seeds, None)
         if replayer:
             return volume_mb, replayer.run_seeds(point.scenario, spec, seeds, volume_mb)
@@ -233,9 +223,9 @@ def _bound(scenario: Scenario, any_volume: bool, sent_mb: list[float]) -> Row:
 
 
 @contextmanager
-def _naming(policy: str, point: Point) -> Iterator[None]:
+def _naming(spec: PolicySpec, point: Point) -> Iterator[None]:
     """Say which policy failed at which point, and where in its code."""
-    place = f"{policy} at {point.key} = {point.x}"
+    place = f"{spec.name} at {point.key} = {point.x}"
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""The paper's nine experiments on the user's models, and its claims beside what they measured."""
+"""The paper's setting and nine experiments on the user's models, and its claims judged on them."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,19 +13,20 @@ import pandas as pd
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp.fitting.model import FORMAT as MODEL_FORMAT
-from tamp.scheduler import Scenario, SimulationSettings, fitting_scale, paper_scenario
 from tamp.scheduler.channels.traces import MarkovChannel
 from tamp.scheduler.experiments import sweep_files
-from tamp.scheduler.experiments.key_sweep import Entry, Point, point_at
+from tamp.scheduler.experiments.key_sweep import Point, point_at
 from tamp.scheduler.experiments.measuring import Row, Sweeper
-from tamp.scheduler.experiments.paper import PRESETS_MB, codec_compression, scaled
 from tamp.scheduler.experiments.sweep_files import COHERENCE_EXPERIMENT, V_EXPERIMENT, Sweep
-from tamp.scheduler.policies import BASELINES, PolicySpec, policy_names
+from tamp.scheduler.policies import BASELINES, PolicySpec, policy_names, with_parameters
 from tamp.scheduler.region import common_range_mb
 from tamp.scheduler.results import ci95, header
-from tamp.scheduler.settings import SweepSettings
+from tamp.scheduler.scenario import RegionGroup, Scenario
+from tamp.scheduler.settings import SimulationSettings, SweepSettings
 from tamp.scheduler.simulator.simulation import runs
 
+PAPER_REGIONS = 20
+PRESETS_MB = (8.0, 14.0)
 TOP_RATES_MBPS = (5, 10, 15, 20, 30, 40, 50, 60)
 BUDGETS_MB = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
 EXTRACTIONS_MS = (10, 20, 30, 40, 50)
@@ -48,15 +49,67 @@ _LEADS = (  # the claim, its experiment and range of settings, the paper's words
     ("Lead at 30 to 50 ms", "extraction-heterogeneous", (30, 50), "18 to 29%", 18),
     ("Lead for M > 5", "capacity", (6, 10), "about 9.5%", _ABOUT * 9.5),
 )
+_Experiment = tuple[Scenario, str, dict[Any, Any]]  # the key's values are by the paper's setting
 
 
-class _Experiment(NamedTuple):
-    """A sweep of one key. `values` are by their setting in the paper's units."""
+def paper_scenario(model_paths: Sequence[str | PathLike[str]], *, scale: float = 1.0) -> Scenario:
+    """The paper's 20 regions, split evenly among the models, with all volumes times `scale`.
 
-    name: str
-    scenario: Scenario
-    key: str
-    values: dict[Any, Any]
+    Rates and budget grow by `scale` and V by 1 / scale², which leaves every delay and decision as
+    it would be for models with volumes `scale` times smaller. The volumes of a codec's models are
+    real bits, so for them the paper's are first divided by its compression of 32.
+
+    Args:
+        model_paths: Model files.
+        scale: The factor on volumes; see `fitting_scale`.
+
+    Returns:
+        The scenario.
+    """
+    if not model_paths:
+        raise InputError("a scenario needs at least one model")
+    if not 0 < scale < math.inf:
+        raise InputError(f"scale: {scale:g} should be above 0")
+    each, left_over = divmod(max(PAPER_REGIONS, len(model_paths)), len(model_paths))
+    counts = [each + (index < left_over) for index in range(len(model_paths))]
+    pairs = zip(map(Path, model_paths), counts, strict=True)
+    paper = Scenario(regions=tuple(RegionGroup(model=path, count=count) for path, count in pairs))
+    volume_scale = scale / codec_compression(paper)
+    return paper.replace(
+        rate_mbps=[scaled(rate, scale) for rate in paper.rate_mbps],
+        budget_mb=scaled(paper.budget_mb, volume_scale),
+        v=scaled(paper.v, 1 / volume_scale / volume_scale),
+    )
+
+
+def fitting_scale(model_paths: Sequence[str | PathLike[str]]) -> float:
+    """1 if the models cover the paper's fixed volumes of 8 and 14 Mb.
+
+    Otherwise the factor, to two digits, that puts those in the middle of the models' range.
+
+    Args:
+        model_paths: Model files.
+
+    Returns:
+        The `scale` for `paper_scenario`.
+    """
+    paper = paper_scenario(model_paths)
+    ranges = [group.penalty_model.volume_range_mb for group in paper.regions]
+    lows, highs = zip(*ranges, strict=True)
+    low, high = (volume_mb * codec_compression(paper) for volume_mb in (max(lows), min(highs)))
+    if low <= PRESETS_MB[0] and PRESETS_MB[1] <= high:
+        return 1.0
+    return float(f"{math.sqrt(low * high / math.prod(PRESETS_MB)):.2g}")
+
+
+def codec_compression(scenario: Scenario) -> float:
+    """By how much the paper's volumes exceed the models': its compression, if all have a codec."""
+    return scenario.compression if all(g.penalty_model.codec for g in scenario.regions) else 1.0
+
+
+def scaled(value: float, factor: float) -> float:
+    """The product without the digits that only rounding put there."""
+    return float(f"{value * factor:.12g}")
 
 
 def sweep(
@@ -80,7 +133,7 @@ def sweep(
         The tables of the experiments, and the paper's claims judged on them.
     """
     settings = SweepSettings.of(settings, options)
-    chosen, paths = SimulationSettings(seeds=settings.seeds).seed_range, find_models(Path(models))
+    seeds, paths = SimulationSettings(seeds=settings.seeds).seed_range, find_models(Path(models))
     scale, sizes = settings.scale, {key: getattr(settings, key) for key in _SCENARIO_KEYS}
     if scale is None:
         scale = fitting_scale(paths)
@@ -100,26 +153,16 @@ def sweep(
     experiments = _experiments(bases, scale)
     if settings.coherence:
         channels = {time_s: MarkovChannel(coherence_s=time_s) for time_s in COHERENCES_S}
-        experiments.append(_Experiment(COHERENCE_EXPERIMENT, scenario, "channel", channels))
-    places = [(experiment, paper_x) for experiment in experiments for paper_x in experiment.values]
-    points = [_point(*place, scale) for place in places]
-    # Points on one scenario run the same policies, so that they share a best volume and a bound.
-    entries: dict[Scenario, dict[Entry, None]] = {}
-    for point in points:
-        entries.setdefault(point.scenario, {}).update(dict.fromkeys(point.entries))
-    shared = [point._replace(entries=(*entries[point.scenario],)) for point in points]
-    sweeper = Sweeper(chosen, settings.jobs, saved_in, show_progress)
-    measured = [[_best(row, rows) for row in rows] for rows in sweeper.measure(shared)]
-    sweeper.add_bounds(shared, measured)
-
-    rows = []
-    for (experiment, paper_x), point, found in zip(places, points, measured, strict=True):
-        presets_mb = {dict(spec.parameters).get("volume_mb") for _, spec in point.entries}
-        for row in sorted(found, key=lambda row: policy_names().index(row["policy"])):
-            if row["volume"] != "preset" or row["volume_mb"] in presets_mb:
-                rows.append(row | {"experiment": experiment.name, "paper_x": paper_x})
-    by_v = [point for point in points if point.key == V_EXPERIMENT]
-    history = pd.concat([_history(point, chosen) for point in by_v], ignore_index=True)
+        experiments[COHERENCE_EXPERIMENT] = scenario, "channel", channels
+    sweeper, rows = Sweeper(seeds, settings.jobs, saved_in, show_progress), []
+    for name, (base, key, values) in experiments.items():
+        points = [_point(base, key, paper_x, value, scale) for paper_x, value in values.items()]
+        for paper_x, found in zip(values, sweeper.measure(points, name), strict=True):
+            found.sort(key=lambda row: policy_names().index(row["policy"]))
+            rows += [row | {"experiment": name, "paper_x": paper_x} for row in found]
+    sweeper.add_bounds(_share_best_volumes(rows))
+    by_v = dict.fromkeys(row["scenario"] for row in rows if row["experiment"] == V_EXPERIMENT)
+    history = pd.concat([_history(system, seeds) for system in by_v], ignore_index=True)
     keys = {"seeds": settings.seeds, "scale": scale, "models": [path.stem for path in paths]}
     keys |= {"version": sweep_files.SWEEP_VERSION} if settings.coherence else {}
     table = sweep_files.results_table(rows)
@@ -154,9 +197,9 @@ def find_models(folder: Path) -> list[Path]:
     return found
 
 
-def _experiments(bases: dict[str, Scenario], scale: float) -> list[_Experiment]:
+def _experiments(bases: dict[str, Scenario], scale: float) -> dict[str, _Experiment]:
     alike, mixed = bases["homogeneous"], [*bases.values()][-1]
-    volume_scale, found = scale / codec_compression(mixed), []
+    volume_scale, found = scale / codec_compression(mixed), dict[str, _Experiment]()
     for mix, base in bases.items():
         low, high = common_range_mb(base) or (0, 0)
         if low > high:
@@ -167,21 +210,17 @@ def _experiments(bases: dict[str, Scenario], scale: float) -> list[_Experiment]:
         rates = {top: scaled(top, scale) for top in TOP_RATES_MBPS}
         budgets = {budget_mb: scaled(budget_mb, volume_scale) for budget_mb in BUDGETS_MB}
         delays = {mean_ms: mean_ms - base.extraction_ms[0] for mean_ms in EXTRACTIONS_MS}
-        found += [
-            _Experiment(f"rate-{mix}", base, "rate_mbps.highest", rates),
-            _Experiment(f"budget-{mix}", base, "budget_mb", budgets),
-            _Experiment(f"extraction-{mix}", base, "extraction_ms.scale", delays),
-        ]
+        found[f"rate-{mix}"] = base, "rate_mbps.highest", rates
+        found[f"budget-{mix}"] = base, "budget_mb", budgets
+        found[f"extraction-{mix}"] = base, "extraction_ms.scale", delays
     # V has no effect unless the budget binds, so it is varied at the tightest one.
     tight = alike.replace(budget_mb=scaled(BUDGETS_MB[0], volume_scale))
     weights = {v: scaled(v, 1 / volume_scale / volume_scale) for v in V_VALUES}
     fixed_mb = _inside(alike, FIXED_VOLUMES_MB, scale) or sorted({*(common_range_mb(alike) or ())})
-    return [
-        *found,
-        _Experiment(V_EXPERIMENT, tight, "v", weights),
-        _Experiment("capacity", mixed, "capacity", {places: places for places in CAPACITIES}),
-        _Experiment("fixed-volume", alike, "volume_mb", {mb / volume_scale: mb for mb in fixed_mb}),
-    ]
+    found[V_EXPERIMENT] = tight, "v", weights
+    found["capacity"] = mixed, "capacity", {places: places for places in CAPACITIES}
+    found["fixed-volume"] = alike, "volume_mb", {mb / volume_scale: mb for mb in fixed_mb}
+    return found
 
 
 def _inside(base: Scenario, paper_mb: Sequence[float], scale: float) -> list[float]:
@@ -190,28 +229,33 @@ def _inside(base: Scenario, paper_mb: Sequence[float], scale: float) -> list[flo
     return [volume_mb for volume_mb in volumes_mb if low <= volume_mb <= high]
 
 
-def _point(experiment: _Experiment, paper_x: float, scale: float) -> Point:
+def _point(base: Scenario, key: str, paper_x: float, value: Any, scale: float) -> Point:
     """Every policy, and the baselines also at the paper's volumes or at the one that is varied."""
-    name, base, key, values = experiment
-    presets_mb = [] if name == COHERENCE_EXPERIMENT else _inside(base, PRESETS_MB, scale)
-    given = [{}] if key == "volume_mb" else [{"volume_mb": mb} for mb in presets_mb]
-    fixed = [(policy, PolicySpec.of(policy, **keys)) for policy in BASELINES for keys in given]
-    point = point_at(base, fixed, key, values[paper_x])
+    fixed = [*map(PolicySpec, BASELINES)]
+    if key != "volume_mb":
+        presets_mb = [] if key == "channel" else _inside(base, PRESETS_MB, scale)
+        fixed = [with_parameters(spec, volume_mb=mb) for spec in fixed for mb in presets_mb]
+    point = point_at(base, fixed, key, value)
     x = paper_x if key in ("extraction_ms.scale", "channel") else point.x
-    free = [(policy, PolicySpec(policy)) for policy in policy_names()]
-    return point._replace(x=x, entries=(*free, *point.entries))
+    return point._replace(x=x, policies=[*map(PolicySpec, policy_names()), *point.policies])
 
 
-def _best(row: Row, rows: list[Row]) -> Row:
-    """A baseline's best row may be at a preset volume, where the search missed that."""
-    same = [other for other in rows if other["policy"] == row["policy"]]
-    best = max(same, key=lambda other: other["mean_ap"]) | {"volume": "best"}
-    return best if row["volume"] == "best" else row
+def _share_best_volumes(rows: list[Row]) -> list[list[Row]]:
+    """Group rows by scenario, where a baseline's best may be a preset that its search missed."""
+    by_scenario: dict[Scenario, list[Row]] = {}
+    for row in rows:
+        by_scenario.setdefault(row["scenario"], []).append(row)
+    for row in rows:
+        if row["volume"] == "best":
+            same = [own for own in by_scenario[row["scenario"]] if own["policy"] == row["policy"]]
+            place = {key: row[key] for key in (*_SETTING, "x", "volume")}
+            row |= max(same, key=lambda own: own["mean_ap"]) | place
+    return [*by_scenario.values()]
 
 
-def _history(point: Point, seeds: range) -> pd.DataFrame:
+def _history(scenario: Scenario, seeds: range) -> pd.DataFrame:
     """TAMP's running means of AP and volume, from the first slot up to each of 100."""
-    scenario, slots = point.scenario, point.scenario.slots
+    slots = scenario.slots
     ends = np.unique(np.linspace(0, slots, _HISTORY_POINTS + 1).round().astype(int).clip(1))
     ends = ends[ends >= slots // _HISTORY_POINTS]
     sums = [
@@ -220,7 +264,7 @@ def _history(point: Point, seeds: range) -> pd.DataFrame:
     ]
     ap, volume = np.array(sums).transpose(1, 0, 2) / ends / scenario.region_count
     means = (ap.mean(axis=0), ci95(ap), volume.mean(axis=0), ci95(volume))
-    columns = (point.x, ends, *means, scenario.budget_mb)
+    columns = (scenario.v, ends, *means, scenario.budget_mb)
     return pd.DataFrame(dict(zip(sweep_files.HISTORY_COLUMNS, columns, strict=True)))
 
 

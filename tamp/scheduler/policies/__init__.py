@@ -70,10 +70,12 @@ class PolicySpec:
     """A policy and its parameters. Made from text, it can be pickled.
 
     `source` is a registered name, `FILE.py:NAME`, or a class or function that takes the scenario.
+    A `label` replaces its name in results.
     """
 
     source: str | Factory
     parameters: tuple[tuple[str, Any], ...] = ()
+    label: str = ""
 
     @classmethod
     def of(cls, policy: "PolicyChoice", **parameters: Any) -> "PolicySpec":
@@ -104,7 +106,7 @@ class PolicySpec:
         source = self.source.func if isinstance(self.source, partial) else self.source
         text = source if isinstance(source, str) else getattr(source, "__name__", "own policy")
         pairs = (f"{key}={value}" for key, value in self.parameters)
-        return ":".join([text.rpartition(":")[2], *pairs])
+        return self.label or ":".join([text.rpartition(":")[2], *pairs])
 
     @property
     def factory(self) -> Factory:
@@ -171,6 +173,11 @@ def make_policy(
         )
     spec.check_parameters()
     return spec.factory(*given, **keywords)
+
+
+def with_parameters(spec: PolicySpec, **parameters: Any) -> PolicySpec:
+    """A copy with further parameters, under the same name."""
+    return replace(PolicySpec.of(spec, **parameters), label=spec.name)
 
 
 def expand_policies(
