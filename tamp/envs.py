@@ -13,8 +13,10 @@ from typing_extensions import override
 from tamp._arrays import Bools, Ints
 from tamp._errors import InputError
 from tamp.pipeline import replaying
+from tamp.pipeline.settings import ReplaySettings
 from tamp.scheduler import Decision, Observation, Policy, Scenario, Simulation, load_scenario
 from tamp.scheduler.region import regions_of
+from tamp.scheduler.scenario import under_settings
 
 __all__ = ["AgentPolicy", "SchedulingEnv"]
 
@@ -112,6 +114,16 @@ class SchedulingEnv(gymnasium.Env[_Features, Ints]):
     The last step's info has the episode's `mean_ap`. On recordings it also has `streaming_ap`, and
     the last reward makes up the difference, so that the mean reward is the AP that was delivered.
 
+    Args:
+        scenario: The system, or its TOML file.
+        volumes_mb: What a region can send; by default the scenario's candidates.
+        keep_budget: Mask a region that has sent more than its budget so far, as baselines do.
+        runs: One or more run folders, to play on the closed-loop replay.
+        detections: In place of runs, a CSV file of any detector's boxes.
+        truth: The CSV file of ground truth that goes with `detections`.
+        render_mode: There is none; Gymnasium's tools pass it.
+        **options: Fields of `ReplaySettings`, like `scan_rate_hz` and `compensate`.
+
     Example:
         >>> env = gymnasium.make("tamp.envs:Scheduling-v0", scenario="road.toml")
         >>> features, info = env.reset(seed=0)
@@ -130,21 +142,9 @@ class SchedulingEnv(gymnasium.Env[_Features, Ints]):
         render_mode: None = None,
         **options: Any,
     ) -> None:
-        """Set up the system.
-
-        Args:
-            scenario: The system, or its TOML file.
-            volumes_mb: What a region can send; by default the scenario's candidates.
-            keep_budget: Mask a region that has sent more than its budget so far, as baselines do.
-            runs: One or more run folders, to play on the closed-loop replay.
-            detections: In place of runs, a CSV file of any detector's boxes.
-            truth: The CSV file of ground truth that goes with `detections`.
-            render_mode: There is none; Gymnasium's tools pass it.
-            **options: Fields of `ReplaySettings`, like `scan_rate_hz` and `compensate`.
-        """
-        settings, self._replayer = replaying.ReplaySettings(**options), None
+        settings, self._replayer = ReplaySettings(**options), None
         system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-        self.scenario = system.with_settings(settings).with_channel(settings)
+        self.scenario = under_settings(system, settings)
         if runs or detections or truth:
             recorded = replaying.open_recordings(runs, detections, truth, settings)
             self._replayer = replaying.Replayer(recorded, settings)
@@ -172,9 +172,11 @@ class SchedulingEnv(gymnasium.Env[_Features, Ints]):
         self._run.step(self._spaces.decode(action, self.observation))
         features, info = self._observe()
         if self._run.done:
-            info["mean_ap"] = float((self._run.tally().earned_ap / self.scenario.slots).mean())
+            tally = self._run.tally()
+            info["mean_ap"] = float((tally.earned_ap / self.scenario.slots).mean())
             if self._replayer:
-                info["streaming_ap"] = float(np.nanmean(self._replayer.score(self._run)))
+                scores = self._replayer.score(self.scenario, self._run.seed, tally.schedule)
+                info["streaming_ap"] = float(np.nanmean([region.ap for region in scores]))
                 reward += self.scenario.slots * (info["streaming_ap"] - info["mean_ap"])
         return features, reward, False, self._run.done, info
 
@@ -207,6 +209,13 @@ class SchedulingEnv(gymnasium.Env[_Features, Ints]):
 class AgentPolicy(Policy):
     """An agent of `SchedulingEnv` as a policy for `simulate`, `replay` and `sweep_key`.
 
+    Args:
+        scenario: The system.
+        agent: A model with Stable-Baselines3's `predict`, or a function of features and mask.
+        volumes_mb: As in the environment that trained it.
+        keep_budget: Likewise.
+        sees_scene: True if that environment had recordings.
+
     Example:
         >>> def trained(scenario):
         ...     return AgentPolicy(scenario, PPO.load("agent.zip"), volumes_mb=[2, 8])
@@ -221,15 +230,6 @@ class AgentPolicy(Policy):
         keep_budget: bool = False,
         sees_scene: bool = False,
     ) -> None:
-        """Wrap an agent.
-
-        Args:
-            scenario: The system.
-            agent: A model with Stable-Baselines3's `predict`, or a function of features and mask.
-            volumes_mb: As in the environment that trained it.
-            keep_budget: Likewise.
-            sees_scene: True if that environment had recordings.
-        """
         self.sees_scene, self._agent = sees_scene, agent
         self._spaces = _Spaces(scenario, volumes_mb, keep_budget, sees_scene)
         spaces = {"action_space": self._spaces.actions, "observation_space": self._spaces.features}

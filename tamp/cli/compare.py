@@ -9,7 +9,7 @@ import typer
 from tamp import InputError
 from tamp.cli._options import LIST
 from tamp.cli._settings import with_flags
-from tamp.pipeline.method_settings import MethodComparisonSettings
+from tamp.pipeline.settings import MethodComparisonSettings
 
 
 @with_flags(without=("compression", "method_compression"))
@@ -42,7 +42,7 @@ def command(
 ) -> None:
     """Set methods side by side: AP against volume, age, sender delay and pose noise."""
     from tamp.pipeline import compare_methods
-    from tamp.report.figures.methods import check_panels
+    from tamp.report.method_comparison import check_panels
 
     panels = check_panels(panel.split(",")) if panel else None
     ratios = _ratios(compression)

@@ -21,7 +21,7 @@ def command(
 ) -> None:
     """See the whole pipeline work, on synthetic scenes with the bundled weights."""
     from tamp.pipeline import run_demo
-    from tamp.report.headline import summary_text
+    from tamp.report.tables import summary_text
 
     options = {name: getattr(settings, name) for name in _OPTIONS}
     if result := run_demo(out, show_progress=True, **options):

@@ -7,7 +7,7 @@ import typer
 
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
-from tamp.pipeline.replaying.settings import ReplaySettings
+from tamp.pipeline.settings import ReplaySettings
 from tamp.scheduler.settings import PolicySettings
 
 

@@ -36,7 +36,7 @@ def command(
     checkpoints = _by_scenario(checkpoint, {sequence.scenario for sequence in opened.sequences})
 
     from tamp.pipeline import run_pipeline  # torch takes seconds, so a mistyped path is told first
-    from tamp.report.headline import summary_text
+    from tamp.report.tables import summary_text
 
     if result := run_pipeline(opened, checkpoints, out, settings=settings, show_progress=True):
         print(summary_text(result, as_json=json))

@@ -1,15 +1,13 @@
 """The AP that policies deliver when nothing is assumed: measure a table, plan on it, and replay."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from tamp._errors import InputError
-from tamp._files.names import safe_name
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.tracks import usual_spacing
 from tamp.fitting import FitSettings
@@ -19,9 +17,9 @@ from tamp.fitting.settings import ap_column
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
 from tamp.perception.evaluation.table import ApTable, tabulate
-from tamp.pipeline.replaying import Replayer, ReplaySettings
+from tamp.pipeline.replaying import Replayer
 from tamp.pipeline.scenario_file import is_edited, variant_of
-from tamp.pipeline.settings import PipelineSettings
+from tamp.pipeline.settings import PipelineSettings, ReplaySettings
 from tamp.report import outcome
 from tamp.report.outcome import Delivery, ScenarioSummary
 from tamp.scheduler import Scenario
@@ -31,105 +29,84 @@ _SEEDS = 5
 _INTERVAL_ROUNDS, _SAME_INTERVAL = 3, 1.25
 
 
-@dataclass(frozen=True, kw_only=True)
-class Study:
-    """One system, replayed with stale or with tracked boxes. Its files go into `folder`."""
+def deliver(
+    recorded: Sequence[RecordedScenario],
+    system: Scenario | None,
+    folder: Path,
+    *,
+    settings: PipelineSettings,
+    tracked: bool = True,
+    only: tuple[str, ...] = (),
+) -> Delivery:
+    """Write a table, models and scenario into `folder`, and replay. An error becomes `failure`.
 
-    recorded: Sequence[RecordedScenario]
-    system: Scenario | None  # on the models of the main table; None if that gave none
-    folder: Path
-    tracked: bool
-    settings: PipelineSettings
-    policies: tuple[str, ...] = ("all",)
-    brief: bool = False  # only the model to plan on: no intervals, and no other formulas
+    `system` is on the models of the main table; None if that gave none. With `only` some policies,
+    just the model to plan on is fitted: no intervals, and no other formulas.
+    """
+    compensate = Compensation.KALMAN if tracked else Compensation.NONE
+    seeds = settings.replay_seeds or min(settings.seeds, _SEEDS)
+    replaying = ReplaySettings(compensate=compensate, iou=settings.iou, seeds=seeds)
+    scoring = TableSettings(
+        aoi_s=None if tracked else settings.aoi_s,  # tracked AP falls at older ages
+        labels=Labels.LATER,
+        compensate=compensate,
+        resamples=0 if only else settings.resamples,
+    )
+    replayer, found = Replayer(recorded, replaying), Delivery()
+    try:
+        if system:
+            replayer.playbacks(system)  # names the cause better than a table would
+        # The tracker's AP depends on how often it is fed, and the schedule on that AP.
+        interval_s = _task_interval_s(system, "gea") if tracked and system else None
+        for _ in range(_INTERVAL_ROUNDS):
+            table = tabulate(recorded, replace(scoring, update_interval_s=interval_s))
+            found = _fit(table, folder, settings, alternatives=not only)
+            scenario = variant_of(system, found.fits, folder / outcome.SCENARIO)
+            planned_s = _task_interval_s(scenario, "planner") if tracked else None
+            if _feed_alike(recorded, interval_s, planned_s):
+                break
+            interval_s = planned_s
+        return replace(found, replays=replayer.play_all(scenario, only or ["all"]))
+    except InputError as error:
+        return replace(found, failure=str(error))
 
-    def deliver(self) -> Delivery:
-        """Write the table, models and scenario, and replay. A step that fails sets `failure`."""
-        settings, found = self.settings, Delivery()
-        seeds = settings.replay_seeds or min(settings.seeds, _SEEDS)
-        replayer = Replayer(
-            self.recorded,
-            ReplaySettings(compensate=self._compensate, iou=settings.iou, seeds=seeds),
-        )
-        try:
-            interval_s = None
-            if self.system:
-                replayer.playbacks(self.system)  # names the cause better than a table would
-                interval_s = self._task_interval_s(self.system, "gea")
-            # The tracker's AP depends on how often it is fed, and the schedule on that AP.
-            for _ in range(_INTERVAL_ROUNDS):
-                found = self._measure(interval_s)
-                scenario = self._scenario(found)
-                planned_s = self._task_interval_s(scenario, "planner")
-                if self._alike(interval_s, planned_s):
-                    break
-                interval_s = planned_s
-            return replace(found, replays=replayer.play_all(scenario, self.policies))
-        except InputError as error:
-            return replace(found, failure=str(error))
 
-    @property
-    def _compensate(self) -> Compensation:
-        return Compensation.KALMAN if self.tracked else Compensation.NONE
+def _task_interval_s(scenario: Scenario, policy: str) -> float | None:
+    """The mean time between a region's tasks; None if there is no task."""
+    result = evaluate(scenario, policy, range(1), None)
+    rates_hz = [1 / interval_s if interval_s else 0 for interval_s in result.task_interval_s]
+    rate_hz = np.average(rates_hz, weights=[group.count for group in scenario.regions])
+    return float(f"{1 / rate_hz:.2g}") if rate_hz else None
 
-    def _task_interval_s(self, scenario: Scenario, policy: str) -> float | None:
-        """The mean time between a region's tasks; None where no tracker depends on it."""
-        if not self.tracked:
-            return None
-        result = evaluate(scenario, policy, range(1), None)
-        rates_hz = [1 / (interval_s or math.inf) for interval_s in result.task_interval_s]
-        rate_hz = np.average(rates_hz, weights=[group.count for group in scenario.regions])
-        return float(f"{1 / rate_hz:.2g}") if rate_hz else None
 
-    def _alike(self, first_s: float | None, second_s: float | None) -> bool:
-        """Whether two intervals feed the tracker alike. It cannot see more than every frame."""
-        recordings = [recording for scenario in self.recorded for recording in scenario.recordings]
-        spacing_s = usual_spacing([recording.times_s for recording in recordings])
-        shorter_s, longer_s = sorted(max(value or 0, spacing_s) for value in (first_s, second_s))
-        return longer_s <= _SAME_INTERVAL * shorter_s
+def _feed_alike(recorded: Sequence[RecordedScenario], *intervals_s: float | None) -> bool:
+    """Whether a tracker gets about as much at each interval. It cannot see more than all frames."""
+    spacing_s = usual_spacing([own.times_s for scenario in recorded for own in scenario.recordings])
+    fed_s = [max(interval_s or 0, spacing_s) for interval_s in intervals_s]
+    return max(fed_s) <= _SAME_INTERVAL * min(fed_s)
 
-    def _measure(self, interval_s: float | None) -> Delivery:
-        settings, path = self.settings, self.folder / outcome.TABLE
-        scoring = TableSettings(
-            aoi_s=None if self.tracked else settings.aoi_s,  # tracked AP falls at older ages
-            labels=Labels.LATER,
-            compensate=self._compensate,
-            update_interval_s=interval_s,
-            resamples=0 if self.brief else settings.resamples,
-        )
-        table = tabulate(self.recorded, scoring)
-        table.write(path)
-        fitting = FitSettings(model=settings.model or MONOTONE_TABLE, iou=settings.iou)
-        fits = fit_scenarios(path, fitting, alternatives=not self.brief)
-        notes = [*table.protocol["notes"]]
-        for name, fit in fits.items():
-            if fit.write(self.folder / outcome.MODELS):
-                notes += [f"{name}: {text}" for text in fit.warnings]
-        if is_edited(edited := self.folder / outcome.SCENARIO):
-            notes.append(f"{edited} has been edited, so it is kept and replayed")
-        summaries = summarise_table(table, settings.iou)
-        return Delivery(table=table, summaries=summaries, fits=fits, notes=tuple(notes))
 
-    def _scenario(self, found: Delivery) -> Scenario:
-        if self.system is None:
-            raise InputError("the table determines no model for a policy to plan with")
-        models = {}
-        for name, fit in found.fits.items():
-            if fit.model:
-                models[safe_name(name)] = self.folder / outcome.MODELS / f"{safe_name(name)}.json"
-            elif any(group.model.stem == safe_name(name) for group in self.system.regions):
-                raise InputError(f"{name}: {fit.warnings[0]}")
-        return variant_of(self.system, models, self.folder / outcome.SCENARIO)
+def _fit(table: ApTable, folder: Path, settings: PipelineSettings, alternatives: bool) -> Delivery:
+    table.write(folder / outcome.TABLE)
+    fitting = FitSettings(model=settings.model or MONOTONE_TABLE, iou=settings.iou)
+    fits = fit_scenarios(folder / outcome.TABLE, fitting, alternatives=alternatives)
+    notes = [*table.protocol["notes"]]
+    for name, fit in fits.items():
+        if fit.write(folder / outcome.MODELS):
+            notes += [f"{name}: {text}" for text in fit.warnings]
+    if is_edited(edited := folder / outcome.SCENARIO):
+        notes.append(f"{edited} has been edited, so it is kept and replayed")
+    summaries = summarise_table(table, settings.iou)
+    return Delivery(table=table, summaries=summaries, fits=fits, notes=tuple(notes))
 
 
 def summarise_table(table: ApTable, iou: float) -> dict[str, ScenarioSummary]:
-    """Work out what age and volume cost in each scenario of a table."""
-    return {name: summarise_scenario(table.rows, name, iou) for name in table.protocol["scenarios"]}
+    scenarios = table.rows.groupby("scenario", sort=False)
+    return {str(name): summarise_scenario(rows, iou) for name, rows in scenarios}
 
 
-def summarise_scenario(rows: pd.DataFrame, scenario: str, iou: float) -> ScenarioSummary:
+def summarise_scenario(rows: pd.DataFrame, iou: float) -> ScenarioSummary:
     """Work out what age and volume cost in one scenario."""
-    rows = rows[rows["scenario"] == scenario]
     rows = rows.assign(volume_mb=rows["volume_bytes"] / BYTES_PER_MEGABIT)
     by_level = rows.groupby(rows.groupby("aoi_s").cumcount())
     levels = sorted((level.sort_values("aoi_s") for _, level in by_level), key=_volume_mb)

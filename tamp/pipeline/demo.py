@@ -1,28 +1,28 @@
 """The whole pipeline on freshly generated scenes, with the bundled weights."""
 
-from concurrent.futures import as_completed
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from joblib import cpu_count
 
-from tamp._progress import progress
 from tamp._workers import worker_pool
-from tamp.data import generate_scenes, open_dataset
+from tamp.data import generate_scenes
 from tamp.fitting import PenaltyModel, save_model
-from tamp.fitting.grid import MONOTONE_TABLE, ApGrid
+from tamp.fitting.formulas import BEST, BUILT_IN, MONOTONE_TABLE
+from tamp.fitting.grid import ApGrid
 from tamp.perception.devices import resolve_device
 from tamp.perception.levels import Receiver
 from tamp.perception.weights import bundled_checkpoint
 from tamp.pipeline.replaying import replay_all
-from tamp.pipeline.run import inferences, load_models, run_steps
+from tamp.pipeline.run import run_pipeline
 from tamp.pipeline.settings import PipelineSettings
 from tamp.report.outcome import PipelineResult
 from tamp.scheduler import RegionGroup, Scenario
 
 # The weights were trained on seeds below 10. Intervals need five sequences or more.
-_SEED, _SEQUENCES, _FRAMES = 2025, 5, 19
+_SCENES: dict[str, Any] = {"seed": 2025, "sequences": 5, "frames": 19, "traffic": "urban"}
 _AGES_S = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0)  # dense where AP falls fastest
 _THRESHOLDS = (0.03, 0.11, 0.18, 0.225, 0.255, 0.285)  # from all of the AP down to half of it
 _SCALE = 0.1  # this small network's messages are about a tenth of the paper's
@@ -64,33 +64,17 @@ def run_demo(
         replay_seeds=_REPLAY_SEEDS,
     )
     resolve_device(device)
-    out = Path(out)
     # The network is too small to gain from threads, so whole steps run side by side.
     workers = worker_pool(min(cpu_count(), _MOST_WORKERS))
+    # A formula that the user has registered is known to this process alone.
+    map_jobs = workers.map if model in (None, BEST, *BUILT_IN) else map
     try:
         compiled = workers.submit(_compile_kernels)
-        scenes = generate_scenes(
-            out / "scenes",
-            seed=_SEED,
-            sequences=_SEQUENCES,
-            frames=_FRAMES,
-            traffic="urban",
-            show_progress=False,
-        )
-        dataset = open_dataset(scenes)
-        models = load_models(dataset, bundled_checkpoint(), settings)
-        started = [
-            compiled,
-            *map(workers.submit, inferences(dataset, models, out, settings).values()),
-        ]
-        with progress("Detecting in synthetic scenes", len(started), show=show_progress) as advance:
-            for finished in as_completed(started):
-                finished.result()
-                advance(1)
-        # A formula that the user has registered is known to this process alone.
-        return run_steps(
-            dataset, models, out, settings, show_progress, map if model else workers.map
-        )
+        scenes = generate_scenes(Path(out, "scenes"), show_progress=False, **_SCENES)
+        options: dict[str, Any] = {"show_progress": show_progress, "map_jobs": map_jobs}
+        result = run_pipeline(scenes, bundled_checkpoint(), out, settings=settings, **options)
+        compiled.result()
+        return result
     finally:
         workers.shutdown(kill_workers=True)
 

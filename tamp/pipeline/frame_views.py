@@ -18,13 +18,12 @@ from tamp.perception.evaluation.ap import match_frame
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Labels
 from tamp.perception.evaluation.tracking import Tracker
-from tamp.perception.levels import Detections, Level
+from tamp.perception.levels import Level
 from tamp.perception.runs.settings import InferenceSettings
 from tamp.pipeline.settings import ViewSettings
 from tamp.report.figures import style, window3d
-from tamp.report.figures.birdseye import panels_figure
+from tamp.report.figures.birdseye import MATCH_IOU, Backdrop, Panel, choose_window, panels_figure
 from tamp.report.outcome import megabits, synthetic_mark
-from tamp.report.panels import MATCH_IOU, Backdrop, Panel, choose_window
 
 if TYPE_CHECKING:
     from tamp.perception.detector import Detector
@@ -62,7 +61,13 @@ def view(
     if out.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{out}: the picture's name must end in .png, .pdf or .svg")
     if checkpoint is not None:
-        panels = _with_detections(dataset, checkpoint, settings)
+        from tamp.perception.inference import find_model, set_up
+
+        shared = vars(settings).keys() & vars(InferenceSettings()).keys()
+        inference = InferenceSettings(**{name: getattr(settings, name) for name in shared})
+        setup = set_up(dataset, find_model(checkpoint), inference)
+        settings = replace(settings, thresholds=setup.settings.thresholds)  # a method may fix them
+        panels = view_frame(setup.dataset, setup.detector(), settings, setup.load)
     elif settings.levels or settings.no_fusion:
         raise InputError("a threshold, a volume or --no-fusion needs a checkpoint")
     else:
@@ -76,16 +81,6 @@ def view(
         except InputError as error:
             raise InputError(f"{error} (the picture is in {out})") from None
     return out
-
-
-def _with_detections(dataset: Dataset, checkpoint: Any, settings: ViewSettings) -> list[Panel]:
-    from tamp.perception.inference import find_model, set_up
-
-    shared = vars(settings).keys() & vars(InferenceSettings()).keys()
-    inference = InferenceSettings(**{name: getattr(settings, name) for name in shared})
-    setup = set_up(dataset, find_model(checkpoint), inference)
-    settings = replace(settings, thresholds=setup.settings.thresholds)  # a method's own, if fixed
-    return view_frame(setup.dataset, setup.detector(), settings, setup.load)
 
 
 def choose_frame(dataset: Dataset, settings: ViewSettings) -> tuple[Sequence, int]:
@@ -126,7 +121,6 @@ def busy_frame(sequences: abc.Sequence[Sequence], offsets_s: Floats) -> tuple[Se
 def backdrop_of(
     dataset: Dataset, sequence: Sequence, index: int, width_m: float | None = None
 ) -> Backdrop:
-    """Read what every panel of a frame shows."""
     frame = sequence.frames[index]
     sensors_m = frame.receiver_from_sensor()[:, :3, 3]
     return Backdrop(
@@ -171,9 +165,12 @@ def view_frame(
     for result in detector.detect(prepared, settings.levels or [Level(threshold=0.01)]):
         volume_mb = result.volume_bytes / BYTES_PER_MEGABIT
         sent = f"{megabits(volume_mb)} Mb sent" if volume_mb else "Nothing sent"
+        # An `ego` receiver's own mask is full, but nothing of it is sent.
+        sending = np.array(result.sensor_bytes)[:, None, None] > 0
+        cells = result.masks & sending if result.masks.size else None
         for age_s, truth in truths:
             title = f"{sent}, age {age_s:g} s" if any(ages_s) else sent
-            panels.append(matched_panel(backdrop, title, truth, result.boxes, _sent_cells(result)))
+            panels.append(matched_panel(backdrop, title, truth, result.boxes, cells))
     return panels
 
 
@@ -204,13 +201,6 @@ def stored_panels(dataset: Dataset, recorded: RecordedScenario) -> list[Panel]:
         for title, (truth, found) in shown.items()
         if truth is not None
     ]
-
-
-def _sent_cells(result: Detections) -> Bools | None:
-    if not result.masks.size:  # the method sends no choice of cells
-        return None
-    # An `ego` receiver's own mask is full, but nothing of it is sent.
-    return np.asarray(result.masks & (np.array(result.sensor_bytes) > 0)[:, None, None])
 
 
 def matched_panel(

@@ -17,7 +17,7 @@ from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.table import tabulate
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
-from tamp.pipeline.method_settings import MethodComparisonSettings
+from tamp.pipeline.settings import MethodComparisonSettings
 from tamp.report.method_comparison import MethodComparison
 
 _Source = Run | str | Path

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from operator import call
 from os import PathLike
 from pathlib import Path
@@ -15,27 +16,31 @@ from tamp._files.names import safe_name
 from tamp._progress import progress
 from tamp.data import Dataset, open_dataset
 from tamp.fitting.fit import fit_scenarios
-from tamp.perception import Run, infer
+from tamp.perception import infer
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.table import tabulate
 from tamp.perception.inference import INFERENCE_PATIENCE, Model, find_model, set_up
 from tamp.perception.own_model import OwnModel
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.merge import read_runs
-from tamp.pipeline.delivery import Study, summarise_table
+from tamp.pipeline.delivery import deliver, summarise_table
 from tamp.pipeline.frame_views import stored_panels
 from tamp.pipeline.scenario_file import scenario_for, under_load
 from tamp.pipeline.settings import PipelineSettings
 from tamp.report import outcome
 from tamp.report.figures.fits import save_fit_figures
-from tamp.report.headline import caveats
 from tamp.report.html.page import write_report
 from tamp.report.outcome import BOXES, LOAD, STALE, TRACKED, PipelineResult
+from tamp.report.tables import caveats
 from tamp.scheduler import Scenario, compare
-from tamp.scheduler.channels.links import LinkKeys
+from tamp.scheduler.channels import LinkKeys
 from tamp.scheduler.policies import BASELINES
+from tamp.scheduler.scenario import under_settings
+from tamp.scheduler.settings import SimulationSettings
 
 _Path = str | PathLike[str]
+_Checkpoints = _Path | OwnModel | Mapping[str, _Path | OwnModel]
+_Jobs = dict[tuple[str, str | int], Callable[[], Any]]  # by the place in `out`, and a name
 _SCENARIOS = ("corridor", "intersection", "opv2v", "v2xset", "v2v4real", "dair-v2x")
 _SCAN_RATE_HZ = 10.0
 _LOAD_POLICIES = ("scene-planner", "planner", "tamp", *BASELINES)
@@ -43,11 +48,12 @@ _LOAD_POLICIES = ("scene-planner", "planner", "tamp", *BASELINES)
 
 def run_pipeline(
     dataset: Dataset | _Path,
-    checkpoint: _Path | OwnModel | Mapping[str, _Path | OwnModel],
+    checkpoint: _Checkpoints,
     out: _Path,
     *,
     settings: PipelineSettings | None = None,
     show_progress: bool = False,
+    map_jobs: Callable[..., Iterable[Any]] = map,
     **options: Any,
 ) -> PipelineResult | None:
     """Write run folders, AP tables, models, scenarios, their results and replays, and a report.
@@ -62,6 +68,7 @@ def run_pipeline(
         out: The folder for everything.
         settings: The options of `infer`, `ap_table` and `fit_table`, and of the simulation.
         show_progress: Report on standard error.
+        map_jobs: Does the steps that can run side by side; like the `map` of a pool of processes.
         **options: Fields of `PipelineSettings`, which win over `settings`.
 
     Returns:
@@ -74,85 +81,47 @@ def run_pipeline(
     settings, out = PipelineSettings.of(settings, options), Path(out)
     if not isinstance(dataset, Dataset):
         dataset = open_dataset(Path(dataset))
-    models = load_models(dataset, checkpoint, settings)
-    return run_steps(dataset, models, out, settings, show_progress)
 
+    def do(title: str, jobs: _Jobs, show: bool) -> dict[Any, Any]:
+        done = {}
+        with progress(title, len(jobs), show=show) as advance:
+            for key, value in zip(jobs, map_jobs(call, jobs.values()), strict=True):
+                done[key] = value
+                advance(1)
+        return done
 
-def inferences(
-    dataset: Dataset, models: Mapping[str, Model], out: Path, settings: PipelineSettings
-) -> dict[tuple[str, str], Callable[..., Run]]:
-    """The calls of `infer`, by folder and scenario. With a feature codec, boxes are sent too."""
-    kinds = {"": settings}
-    if settings.codec not in (None, BOXES) and settings.replay_seeds != 0:
-        kinds[BOXES] = replace(
-            settings, codec=BOXES, codec_step=None, thresholds=None, volumes_mb=None
-        )
-    return {
-        (folder, name): partial(
-            infer,
-            _only(dataset, name),
-            model,
-            out / folder / "runs" / safe_name(name),
-            settings=own,
-        )
-        for folder, own in kinds.items()
-        for name, model in models.items()
-    }
-
-
-def run_steps(
-    dataset: Dataset,
-    models: Mapping[str, Model],
-    out: Path,
-    settings: PipelineSettings,
-    show_progress: bool,
-    map_jobs: Callable[..., Iterable[Any]] = map,
-) -> PipelineResult | None:
-    """Do the work of `run_pipeline`. Steps that can run side by side go through `map_jobs`."""
     # Inference can take hours, so whatever a later step would refuse is refused now.
+    models = _load_models(dataset, checkpoint, settings)
     LinkKeys(rate_trace=settings.rate_trace, **settings.trace_keys).read_channels()
-    parts = {
-        name: set_up(_only(dataset, name), model, settings).dataset
-        for name, model in models.items()
-    }
+    parts = {name: set_up(_only(dataset, name), models[name], settings).dataset for name in models}
 
+    in_turn = map_jobs is map  # each inference then shows its own progress
     with join_process_group(patience=INFERENCE_PATIENCE) as group:
-        calls = inferences(dataset, models, out, settings).items()
-        runs = {key: run(show_progress=show_progress and map_jobs is map) for key, run in calls}
+        jobs = _inferences(dataset, models, out, settings, show_progress and in_turn)
+        runs = do("Detecting", jobs, show_progress and not in_turn)
     if not group.is_rank_0:
         return None
 
-    def read(folder: str) -> Sequence[RecordedScenario]:
-        chosen = [run for (place, _), run in runs.items() if place == folder]
-        return read_runs(chosen, scenario=None, allow_incomplete=False) if chosen else []
-
-    recorded = read("")
-    result, failure = _fit(_score(dataset, recorded, out, settings), settings)
-    studies = _studies(result.scenario, recorded, read(BOXES), out, settings)
-    jobs: dict[Any, Callable[[], Any]] = {key: study.deliver for key, study in studies.items()}
+    recorded, box_messages = (
+        read_runs(list(own), scenario=None, allow_incomplete=False) if own else []
+        for own in (_under("", runs).values(), _under(BOXES, runs).values())
+    )
+    result, failure = _score_and_fit(dataset, recorded, out, settings)
+    jobs = _studies(result.scenario, recorded, box_messages, out, settings)
     if result.scenario:
-        jobs["comparison"] = partial(compare, result.scenario, seeds=settings.seeds)
+        jobs[outcome.SCENARIO, ""] = partial(compare, result.scenario, seeds=settings.seeds)
     for name, fit in result.fits.items():
-        jobs["figures", name] = partial(save_fit_figures, fit, out / outcome.MODELS)
-    done = {}
-    with progress("Scheduling and replaying", len(jobs), show=show_progress) as advance:
-        for key, value in zip(jobs, map_jobs(call, jobs.values()), strict=True):
-            done[key] = value
-            advance(1)
-
-    def deliveries(folder: str) -> dict[Any, Any]:
-        return {name: done[place, name] for place, name in studies if place == folder}
-
+        jobs[outcome.MODELS, name] = partial(save_fit_figures, fit, out / outcome.MODELS)
+    done = do("Scheduling and replaying", jobs, show_progress)
     result = replace(
         result,
-        comparison=done.get("comparison"),
-        deliveries=deliveries(""),
-        box_messages=deliveries(BOXES),
-        load=dict(sorted(deliveries(LOAD).items())),
+        comparison=done.get((outcome.SCENARIO, "")),
+        deliveries=_under("", done),
+        box_messages=_under(BOXES, done),
+        load=dict(sorted(_under(LOAD, done).items())),
     )
     write_json(out / outcome.RESULTS, result.to_dict())
-    panels = {own.name: stored_panels(parts[own.name], own) for own in recorded}
-    write_report(result, panels)
+    write_report(result, {own.name: stored_panels(parts[own.name], own) for own in recorded})
     for message in caveats(result):
         if message not in dataset.notes:  # `open_dataset` has issued those
             warn(message)
@@ -161,48 +130,66 @@ def run_steps(
     return result
 
 
-def _score(
+def _under(folder: str, done: Mapping[tuple[str, Any], Any]) -> dict[Any, Any]:
+    return {name: value for (place, name), value in done.items() if place == folder}
+
+
+def _inferences(
+    dataset: Dataset, models: Mapping[str, Model], out: Path, settings: PipelineSettings, show: bool
+) -> _Jobs:
+    """The calls of `infer` for each scenario. With a feature codec, boxes are sent too."""
+    fill = partial(infer, settings=settings, show_progress=show)
+    calls = {"": fill}
+    if settings.codec not in (None, BOXES) and settings.replay_seeds != 0:
+        calls[BOXES] = partial(fill, codec=BOXES, codec_step=None, thresholds=None, volumes_mb=None)
+    jobs = _Jobs()
+    for (folder, fill), name in product(calls.items(), models):
+        run = out / folder / "runs" / safe_name(name)
+        jobs[folder, name] = partial(fill, _only(dataset, name), models[name], run)
+    return jobs
+
+
+def _only(dataset: Dataset, scenario: str) -> Dataset:
+    chosen = (sequence for sequence in dataset.sequences if sequence.scenario == scenario)
+    return replace(dataset, sequences=tuple(chosen))
+
+
+def _score_and_fit(
     dataset: Dataset, recorded: Sequence[RecordedScenario], out: Path, settings: PipelineSettings
-) -> PipelineResult:
-    """Write the AP table, and start the result with it."""
+) -> tuple[PipelineResult, InputError | None]:
+    """Write the table, models and scenario. An error waits for the report, whose pictures help."""
     table = tabulate(recorded, settings)
     table.write(out / outcome.TABLE)
     warnings = [*dataset.notes, *table.protocol["notes"]]
     for name, facts in table.protocol["scenarios"].items():
-        selected = sum(len(sequence.frames) for sequence in _only(dataset, name).sequences)
+        selected = sum(len(own.frames) for own in dataset.sequences if own.scenario == name)
         if facts["frames"] > selected:
             warnings.append(
                 f"{name}: the table covers all {facts['frames']} frames in the run folder, not "
                 f"only the {selected} selected now; choose another --out to score those alone"
             )
-    return PipelineResult(
+    scenario = scale = None
+    try:
+        fits, failure = fit_scenarios(out / outcome.TABLE, settings), None
+    except InputError as error:
+        fits, failure = {}, error
+        warnings.append(str(error))
+    written = (fit.write(out / outcome.MODELS) for fit in fits.values())
+    if models := [path for path in written if path]:
+        scenario, scale = scenario_for(models, out / outcome.SCENARIO, settings.scale, settings)
+    result = PipelineResult(
         out=out,
         dataset=dataset.root,
         table=table,
         iou=settings.iou,
         summaries=summarise_table(table, settings.iou),
-        fits={},
-        scenario=None,
-        scale=None,
+        fits=fits,
+        scenario=scenario,
+        scale=scale,
         comparison=None,
         warnings=tuple(dict.fromkeys(warnings)),
     )
-
-
-def _fit(
-    result: PipelineResult, settings: PipelineSettings
-) -> tuple[PipelineResult, InputError | None]:
-    """Write the models and their scenario. An error waits for the report, whose pictures help."""
-    try:
-        fits = fit_scenarios(result.out / outcome.TABLE, settings)
-    except InputError as error:
-        return replace(result, warnings=(*result.warnings, str(error))), error
-    scenario, scale = None, None
-    written = (fit.write(result.out / outcome.MODELS) for fit in fits.values())
-    if models := [path for path in written if path]:
-        path = result.out / outcome.SCENARIO
-        scenario, scale = scenario_for(models, path, settings.scale, settings)
-    return replace(result, fits=fits, scenario=scenario, scale=scale), None
+    return result, failure
 
 
 def _studies(
@@ -211,57 +198,31 @@ def _studies(
     box_messages: Sequence[RecordedScenario],
     out: Path,
     settings: PipelineSettings,
-) -> dict[tuple[str, str | int], Study]:
-    """Every replay of the report, by folder and name. Those that take longest come first."""
+) -> _Jobs:
+    """Every replay of the report. Those that take longest come first."""
     if settings.replay_seeds == 0:
         return {}
     if system:
-        scan_rate_hz = settings.scan_rate_hz or system.scan_rate_hz or _SCAN_RATE_HZ
-        system = system.replace(scan_rate_hz=scan_rate_hz)
-    stale, tracked = (
-        Study(
-            recorded=recorded,
-            system=system,
-            folder=out / name,
-            tracked=name == TRACKED,
-            settings=settings,
-        )
-        for name in (STALE, TRACKED)
-    )
-    studies: dict[tuple[str, str | int], Study] = {("", STALE): stale, ("", TRACKED): tracked}
+        system = system.replace(scan_rate_hz=system.scan_rate_hz or _SCAN_RATE_HZ)
+        system = under_settings(system, SimulationSettings(scan_rate_hz=settings.scan_rate_hz))
+    study, jobs = partial(deliver, settings=settings), _Jobs()
+    for name in (STALE, TRACKED):
+        jobs["", name] = partial(study, recorded, system, out / name, tracked=name == TRACKED)
     if system is None:
-        return studies
+        return jobs
     for regions in sorted({round(count) for count in settings.load_regions if count}, reverse=True):
-        studies[LOAD, regions] = replace(
-            tracked,
-            system=under_load(system, regions),
-            folder=out / LOAD / f"{regions}-regions",
-            brief=True,
-            policies=_LOAD_POLICIES,
-        )
+        loaded, folder = under_load(system, regions), out / LOAD / f"{regions}-regions"
+        jobs[LOAD, regions] = partial(study, recorded, loaded, folder, only=_LOAD_POLICIES)
     if box_messages:
-        for study in (stale, tracked):
-            studies[BOXES, study.folder.name] = replace(
-                study,
-                recorded=box_messages,
-                folder=out / BOXES / study.folder.name,
-                brief=True,
-                policies=("planner",),
-            )
-    return studies
+        on_boxes = partial(study, box_messages, system, only=("planner",))
+        for name in (STALE, TRACKED):
+            jobs[BOXES, name] = partial(on_boxes, out / BOXES / name, tracked=name == TRACKED)
+    return jobs
 
 
-def _only(dataset: Dataset, scenario: str) -> Dataset:
-    chosen = (sequence for sequence in dataset.sequences if sequence.scenario == scenario)
-    return replace(dataset, sequences=tuple(chosen))
-
-
-def load_models(
-    dataset: Dataset,
-    given: _Path | OwnModel | Mapping[str, _Path | OwnModel],
-    settings: PipelineSettings,
+def _load_models(
+    dataset: Dataset, given: _Checkpoints, settings: PipelineSettings
 ) -> dict[str, Model]:
-    """Give each scenario its model."""
     names = sorted({sequence.scenario for sequence in dataset.sequences})
     chosen = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name in chosen:

@@ -6,19 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from tamp._errors import warn
+from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
+from tamp._files.names import safe_name
+from tamp.fitting import Fit
 from tamp.report.outcome import MODELS
 from tamp.scheduler import Scenario, fitting_scale, load_scenario, paper_scenario
-from tamp.scheduler.channels.settings import ChannelSettings
+from tamp.scheduler.settings import ChannelSettings
 
-_NO_TRACE = ChannelSettings()
 _VOLUMES_UNDER_LOAD = 12  # candidates; the planner takes time by their number
 _STAMP = b"# As generated: "
 
 
 def scenario_for(
-    models: Sequence[Path], path: Path, scale: float | None, channel: ChannelSettings = _NO_TRACE
+    models: Sequence[Path], path: Path, scale: float | None, channel: ChannelSettings
 ) -> tuple[Scenario, float | None]:
     """Write the paper's system on these models; return it, and the scale of rates and budget.
 
@@ -36,20 +37,23 @@ def scenario_for(
     return _write(system, path, f"{about}.", advice), scale
 
 
-def variant_of(scenario: Scenario, models: Mapping[str, Path], path: Path) -> Scenario:
+def variant_of(scenario: Scenario | None, fits: Mapping[str, Fit], path: Path) -> Scenario:
     """Write a system again with no assumed compensation, unless the file has been edited.
 
-    `models` replace, by file stem, those that the pipeline fitted. A user's own model stays.
+    The models of `fits`, beside `path`, replace those that the pipeline fitted. A user's own stays.
     """
+    if scenario is None:
+        raise InputError("the table determines no model for a policy to plan with")
+    by_stem, groups = {safe_name(name): fit for name, fit in fits.items()}, []
+    fitted = {folder.resolve() / MODELS for folder in path.parents}
+    for group in scenario.regions:
+        fit, beside = by_stem.get(group.model.stem), path.parent / MODELS / group.model.name
+        if fit and not fit.model:
+            raise InputError(f"{fit.scenario}: {fit.warnings[0]}")
+        is_ours = fit and group.model.resolve().parent in fitted
+        groups.append(group.replace(model=beside) if is_ours else group)
     if is_edited(path):
         return load_scenario(path)
-    fitted = {folder.resolve() / MODELS for folder in path.parents}
-    groups = [
-        group.replace(model=models[group.model.stem])
-        if group.model.stem in models and group.model.resolve().parent in fitted
-        else group
-        for group in scenario.regions
-    ]
     about = "The pipeline's system, on the models that were measured in this folder."
     return _write(scenario.replace(regions=groups, compensation=False), path, about)
 

@@ -1,17 +1,17 @@
-"""The options of the whole pipeline, and of one frame's picture. Needs no torch."""
+"""The options of `run`, `view`, `replay` and `compare`. Needs neither torch nor a compiler."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from tamp._errors import InputError
 from tamp._settings import option
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.settings import FitSettings
-from tamp.perception.evaluation.settings import Labels, TableSettings
+from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
 from tamp.perception.runs.settings import InferenceSettings
 from tamp.perception.settings import DetectorSettings, LevelSettings
-from tamp.pipeline.replaying.settings import check_iou
-from tamp.scheduler.channels.settings import ChannelSettings
-from tamp.scheduler.settings import MAX_SEEDS, SimulationSettings
+from tamp.scheduler.settings import MAX_SEEDS, ChannelSettings, SimulationSettings
 
 _MAX_LOAD_REGIONS, _MAX_PANELS = 1000, 24
 _WIDTH_RANGE_M = (5, 5000)
@@ -37,7 +37,7 @@ class PipelineSettings(ChannelSettings, FitSettings, TableSettings, InferenceSet
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_iou(self.iou)
+        _check_iou(self.iou)
         SimulationSettings(seeds=self.seeds, scan_rate_hz=self.scan_rate_hz)
         for count in self.load_regions:
             if count != round(count) or not 0 <= count <= _MAX_LOAD_REGIONS:
@@ -73,3 +73,69 @@ class ViewSettings(DetectorSettings, LevelSettings):
         low_m, high_m = _WIDTH_RANGE_M
         if self.width_m is not None and not low_m <= self.width_m <= high_m:
             raise InputError(f"width {self.width_m} m: must be from {low_m} to {high_m}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplaySettings(ChannelSettings, SimulationSettings):
+    """How a policy is run, and how the boxes that it delivers are scored."""
+
+    compensate: Compensation = option(
+        Compensation.NONE, "Show each result as it arrived, or moved on by a tracker."
+    )
+    iou: float = option(0.5, "Of the AP: 0.3, 0.5 or 0.7.")
+    scored_slots: int | None = option(
+        None,
+        "How many of each region's slots are scored in a run.",
+        unset="5,000 over all regions, and at least 200",
+    )
+    recorded_as: str | None = option(
+        None, "The scenario to keep, or a name for --detections.", flag="--scenario"
+    )
+    allow_incomplete: bool = option(False, "Replay the finished frames of a run.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_iou(self.iou)
+        if self.scored_slots is not None and self.scored_slots < 1:
+            raise InputError(f"scored_slots: {self.scored_slots} must be 1 or more")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodComparisonSettings(TableSettings):
+    """How runs are scored, and the link over which their bytes would travel."""
+
+    at_aoi_s: float = option(0.1, "The age at which to draw AP against volume.", flag="--at-aoi")
+    rate_mbps: float = option(100.0, "The link's rate in Mbit/s, shared by the sensors that send.")
+    compression: float = option(1.0, "Divides the bytes of every method that has no codec.")
+    method_compression: Mapping[str, float] | None = option(None, "Methods' own, by their names.")
+    processing_ms: float = option(0.0, "Adds to every method's age on the link.")
+    iou: float = option(0.5, "Which AP to show: 0.3, 0.5 or 0.7.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("at_aoi_s", "rate_mbps", "compression"):
+            if not 0 < getattr(self, name) < math.inf:
+                raise InputError(f"{name}: {getattr(self, name):g} must be above 0")
+        for name, ratio in (self.method_compression or {}).items():
+            if not 0 < ratio < math.inf:
+                raise InputError(f"compression of {name}: {ratio:g} must be above 0")
+        if not 0 <= self.processing_ms < math.inf:
+            raise InputError(f"processing_ms: {self.processing_ms:g} must be 0 or more")
+        _check_iou(self.iou)
+
+    def age_on_arrival_s(self, volume_bytes: float) -> float:
+        """Find how old a frame is once it has crossed the link.
+
+        Args:
+            volume_bytes: What its sensors send, before compression.
+
+        Returns:
+            Seconds.
+        """
+        sent_mb = volume_bytes / BYTES_PER_MEGABIT / self.compression
+        return sent_mb / self.rate_mbps + self.processing_ms / 1e3
+
+
+def _check_iou(iou: float) -> None:
+    if iou not in (0.3, 0.5, 0.7):
+        raise InputError(f"iou: {iou:g} is not one of 0.3, 0.5, 0.7")

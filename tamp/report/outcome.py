@@ -43,23 +43,14 @@ class ScenarioSummary:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Delivery:
-    """What the policies deliver with stale or with tracked boxes, when planned on their own table.
+    """What the policies deliver with stale or with tracked boxes, planned on their own table."""
 
-    Attributes:
-        table: AP against the later ground truth, with nothing assumed.
-        summaries: Its figures, by scenario.
-        fits: The models fitted to it, which the policies plan with.
-        replays: One per policy.
-        notes: What a reader of these should be warned of.
-        failure: Why some of the above are missing.
-    """
-
-    table: ApTable | None = None
-    summaries: Mapping[str, ScenarioSummary] = field(default_factory=dict)
-    fits: Mapping[str, Fit] = field(default_factory=dict)
-    replays: tuple[ReplayResult, ...] = ()
-    notes: tuple[str, ...] = ()
-    failure: str | None = None
+    table: ApTable | None = None  # against the later ground truth, with nothing assumed
+    summaries: Mapping[str, ScenarioSummary] = field(default_factory=dict)  # of that table
+    fits: Mapping[str, Fit] = field(default_factory=dict)  # which the policies plan with
+    replays: tuple[ReplayResult, ...] = ()  # one per policy
+    notes: tuple[str, ...] = ()  # what a reader of these should be warned of
+    failure: str | None = None  # why some of the above are missing
 
     @property
     def policies(self) -> dict[str, ReplayResult]:
@@ -71,13 +62,8 @@ class Delivery:
         """The replay with the highest streaming AP."""
         return max(self.replays, key=lambda replay: replay.streaming_ap)
 
-    @property
-    def best_baseline(self) -> ReplayResult | None:
-        """The baseline with the highest streaming AP, against which the leads are measured."""
-        return self.policies.get(self.best.best_baseline or "")
-
     def to_dict(self) -> dict[str, Any]:
-        """Convert to plain data."""
+        """Its entry in results.json, with the `tamp` policy's streaming AP at the top."""
         tamp, first = self.policies.get("tamp"), next(iter(self.replays), None)
         return {
             "assumptions": first and first.assumptions,

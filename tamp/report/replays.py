@@ -1,6 +1,6 @@
 """What a replay measured, as data and as text for a terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._text import text_table
+from tamp.report.outcome import synthetic_mark
 from tamp.scheduler import results as simulations
-from tamp.scheduler.assumptions import assumptions_line
-from tamp.scheduler.results import Result, header
+from tamp.scheduler.results import Result, assumptions_line, header
+from tamp.scheduler.text import with_interval
 
+Rows = list[list[str]]  # the heads come first
 _MOST_REGIONS_LISTED = 40
 _MUCH_CAPPED, _MANY_UNRECORDED = 0.05, 0.01
 _FIGURES = (
@@ -133,29 +135,32 @@ def policy_warnings(results: Sequence[ReplayResult]) -> list[str]:
     return [text.format(", ".join(dict.fromkeys(names))) for text, names in faults.items() if names]
 
 
+def input_warnings(results: Sequence[ReplayResult]) -> list[str]:
+    """The replays' other warnings, which are about the recordings and the models, each once."""
+    own = {text for result in results for text in policy_warnings([result])}
+    return [*{text: None for result in results for text in result.warnings if text not in own}]
+
+
 def merged_warnings(results: Sequence[ReplayResult]) -> list[str]:
     """All warnings of replays and their simulations, with one for each kind of fault."""
-    own = {text for result in results for text in policy_warnings([result])}
-    common = (text for result in results for text in result.warnings if text not in own)
     simulated = simulations.merged_warnings(result.simulated for result in results)
-    return [*dict.fromkeys(common), *policy_warnings(results), *simulated]
+    return [*input_warnings(results), *policy_warnings(results), *simulated]
+
+
+def best_first(results: Sequence[ReplayResult]) -> list[ReplayResult]:
+    """By falling streaming AP."""
+    return sorted(results, key=lambda result: -result.streaming_ap)
 
 
 def replays_text(results: Sequence[ReplayResult]) -> str:
     """Write replays for a terminal, the best first."""
-    ranked = sorted(results, key=lambda result: -result.streaming_ap)
-    best = ranked[0]
+    best = best_first(results)[0]
     seeds, system = len(best.ap_by_seed), best.simulated.scenario
     boxes = "stale boxes" if best.compensate == "none" else "tracked boxes"
-    title = (
-        f"AP@{best.iou:g} of {boxes}{' (synthetic)' if best.synthetic else ''}: "
-        f"{system.region_count} region(s), capacity {system.capacity}, {system.slots} slots, "
-        + (f"{seeds} seeds (± is a 95% interval)" if seeds > 1 else "1 seed")
-    )
-    rows = [_cells(result) for result in ranked]
-    heads = [head for head in rows[0] if any(row[head] for row in rows)]
-    table = text_table([heads, *([row[head] for head in heads] for row in rows)])
-    lines = [best.assumptions, title, table]
+    runs = f"{seeds} seeds (± is a 95% interval)" if seeds > 1 else "1 seed"
+    size = f"{system.region_count} region(s), capacity {system.capacity}, {system.slots} slots"
+    title = f"AP@{best.iou:g} of {boxes}{synthetic_mark(best.synthetic)}: {size}, {runs}"
+    lines = [best.assumptions, title, text_table(replay_rows(results))]
     for name, by_sequence in best.ap_by_sequence.items():
         if len(by_sequence) > 1:
             (low, worst), *_, (high, easiest) = sorted((ap, key) for key, ap in by_sequence.items())
@@ -166,23 +171,38 @@ def replays_text(results: Sequence[ReplayResult]) -> str:
     return "\n".join(lines + (_region_lines(best) if len(results) == 1 else []))
 
 
+def replay_rows(results: Sequence[ReplayResult]) -> Rows:
+    """A row for each policy, the best first."""
+    return rows_of(map(_cells, best_first(results)))
+
+
+def rows_of(cells: Iterable[dict[str, str]]) -> Rows:
+    """From one or more rows of cells by their heads. A column with no text is left out."""
+    records = list(cells)
+    heads = [head for head in records[0] if any(record[head] for record in records)]
+    return [heads, *([record[head] for head in heads] for record in records)]
+
+
 def _cells(result: ReplayResult) -> dict[str, str]:
-    simulated = result.simulated
+    lead = "" if result.lead is None else with_interval(result.lead, result.lead_ci95, "+")
+    intervals = (f"{own_s:.2g}" if own_s else "never" for own_s in result.simulated.task_interval_s)
     return {
         "policy": result.policy,
-        "fixed Mb": f"{simulated.volume_mb:g}" if simulated.volume_mb else "",
-        "streaming AP": _figure(result.streaming_ap, result.streaming_ap_ci95),
-        f"lead over {result.best_baseline}": _figure(result.lead, result.lead_ci95, sign="+"),
-        "unpooled": _figure(result.unpooled_ap),
-        "simulated": _figure(simulated.mean_ap),
-        "worst region": _figure(result.worst_region_ap, result.worst_region_ap_ci95),
+        "fixed Mb": f"{result.simulated.volume_mb:g}" if result.simulated.volume_mb else "",
+        "streaming AP": with_interval(result.streaming_ap, result.streaming_ap_ci95),
+        f"lead over {result.best_baseline}": lead,
+        "unpooled": f"{result.unpooled_ap:.4f}",
+        "simulated": f"{result.simulated.mean_ap:.4f}",
+        "worst region": with_interval(result.worst_region_ap, result.worst_region_ap_ci95),
+        "task every (s)": ", ".join(intervals),
         "time capped": f"{result.capped_share:.1%}",
-        "low AP": _figure(result.streaming_ap_low) if result.capped_share else "",
+        "low AP": f"{result.streaming_ap_low:.4f}" if result.capped_share else "",
     }
 
 
 def _regions(result: ReplayResult) -> list[dict[str, Any]]:
     simulated = result.simulated.to_dict()["regions"]
+    replayed = result.ap_by_region, result.capped_share_by_region
     return [
         {
             "region": region["region"],
@@ -192,9 +212,7 @@ def _regions(result: ReplayResult) -> list[dict[str, Any]]:
             "mean_aoi_s": region["mean_aoi_s"],
             "capped_share": float(capped),
         }
-        for region, ap, capped in zip(
-            simulated, result.ap_by_region, result.capped_share_by_region, strict=True
-        )
+        for region, ap, capped in zip(simulated, *replayed, strict=True)
     ]
 
 
@@ -205,8 +223,8 @@ def _region_lines(result: ReplayResult) -> list[str]:
         title = f"\nThe {len(regions)} worst regions:"
     rows = [("region", "name", "streaming AP", "simulated", "age (s)", "time capped")]
     for index, name, ap, simulated_ap, aoi_s, capped in map(dict.values, regions):
-        figures = _figure(ap) or "none", _figure(simulated_ap), f"{aoi_s:.3g}", f"{capped:.1%}"
-        rows.append((str(index), name, *figures))
+        both = "none" if ap is None else f"{ap:.4f}", f"{simulated_ap:.4f}"
+        rows.append((str(index), name, *both, f"{aoi_s:.3g}", f"{capped:.1%}"))
     return [title, text_table(rows)]
 
 
@@ -215,8 +233,3 @@ def _headed(name: str, result: ReplayResult, keys: dict[str, Any]) -> dict[str, 
     keys = keys | {"seeds": len(seeds), "first_seed": seeds.start, "recordings": result.recordings}
     replayed = {"synthetic": result.synthetic, "assumptions": result.assumptions}
     return header(name, result.simulated.scenario, keys) | replayed
-
-
-def _figure(mean: float | None, half_width: float | None = None, sign: str = "") -> str:
-    text = "" if mean is None else f"{mean:{sign}.4f}"
-    return text if half_width is None else f"{text} ± {half_width:.4f}"

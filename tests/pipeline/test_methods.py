@@ -225,7 +225,7 @@ def perturbed(runs):
 def test_ap_is_drawn_against_what_differs_among_the_runs(
     names, expected, perturbed, figures, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("tamp.report.figures.methods.METHOD_PANELS", ("link",))  # quick to draw
+    monkeypatch.setattr("tamp.report.method_comparison.METHOD_PANELS", ("link",))  # quick to draw
     found = compare_methods([perturbed / name for name in names.split()], **QUICK)
     found.write(tmp_path)
     panels = figures["robustness"].axes if "robustness" in figures else []

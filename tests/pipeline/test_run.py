@@ -12,6 +12,7 @@ from tamp.perception.weights import bundled_checkpoint
 from tamp.pipeline.scenario_file import scenario_for, under_load
 from tamp.report import run_pipeline
 from tamp.scheduler import load_scenario
+from tamp.scheduler.settings import ChannelSettings
 from tests.fitting.tables import FORMATS
 from tests.perception.tiny import write_checkpoint
 from tests.report.browser import find_chromium, inspect_page
@@ -75,7 +76,7 @@ def test_a_run_resumes_and_simulates_the_users_edited_scenario(
 
 def test_a_load_keeps_the_shares_of_the_groups(tmp_path):
     models = [FORMATS / "penalty-v1.json", FORMATS / "penalty-table-v1.json"]
-    system, _ = scenario_for(models, tmp_path / "scenario.toml", None)
+    system, _ = scenario_for(models, tmp_path / "scenario.toml", None, ChannelSettings())
     for regions, counts in {1: [1], 7: [4, 3], 36: [18, 18]}.items():
         loaded = under_load(system, regions)
         assert ([group.count for group in loaded.regions], loaded.capacity) == (counts, 1)
@@ -83,8 +84,8 @@ def test_a_load_keeps_the_shares_of_the_groups(tmp_path):
 
 def test_an_untouched_scenario_file_follows_the_models(tmp_path):
     path, models = tmp_path / "scenario.toml", [FORMATS / "penalty-v1.json"]
-    assert scenario_for(models, path, None)[0].budget_mb == 2
-    assert scenario_for(models, path, 0.5)[0].budget_mb == 1
+    assert scenario_for(models, path, None, ChannelSettings())[0].budget_mb == 2
+    assert scenario_for(models, path, 0.5, ChannelSettings())[0].budget_mb == 1
 
 
 def test_each_scenario_gets_its_own_checkpoint(

@@ -8,7 +8,8 @@ import pandas as pd
 from tamp.data.scenes.sites import URBAN_SITES
 from tamp.data.scenes.traffic import Traffic
 from tamp.fitting import PenaltyModel, load_model, save_model
-from tamp.pipeline.replaying import Replayer, ReplaySettings, open_recordings
+from tamp.pipeline import ReplaySettings
+from tamp.pipeline.replaying import Replayer, open_recordings
 from tamp.scheduler import Decision, load_scenario
 from tests.fitting.tables import FORMATS
 

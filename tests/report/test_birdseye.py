@@ -11,8 +11,7 @@ from tamp.perception.levels import Detections
 from tamp.pipeline import ViewSettings
 from tamp.pipeline.frame_views import choose_frame, view_frame
 from tamp.report.figures import style, window3d
-from tamp.report.figures.birdseye import panel_figure, panels_figure
-from tamp.report.panels import MAX_WIDTH_M, choose_window
+from tamp.report.figures.birdseye import MAX_WIDTH_M, choose_window, panel_figure, panels_figure
 from tests.data.builders import vehicle_boxes, write_dataset
 
 STRAY = [0, -7.5, -4.7, 4, 2, 1.5, 0]
@@ -92,7 +91,7 @@ def test_figures_keep_names_as_text_and_say_synthetic(views):
     assert "(synthetic)" in figure.get_suptitle()
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
     assert [label for label in labels if "sent" in label] == [r"Cells sent by \$b^\$"]
-    assert np.asarray(Image.open(io.BytesIO(style.png_bytes(figure, dpi=40)))).std() > 5
+    assert np.asarray(Image.open(io.BytesIO(style.render(figure, dpi=40)))).std() > 5
 
 
 def test_3d_points_are_coloured_in_sent_cells(views):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from tamp.pipeline.delivery import summarise_scenario
-from tamp.report.headline import _merged, cost_rows
+from tamp.report.tables import _merged, cost_rows
 
 
 def summary_of(ap_by_mb):
@@ -15,7 +15,7 @@ def summary_of(ap_by_mb):
         for mb, curve in ap_by_mb.items()
         for age_s, ap in zip((0, 0.2, 1), curve, strict=False)
     ]
-    return summarise_scenario(pd.DataFrame(rows), "a", 0.5)
+    return summarise_scenario(pd.DataFrame(rows), 0.5)
 
 
 def row_of(summary):

@@ -50,7 +50,7 @@ def test_a_chinese_name_gets_an_installed_font_or_a_warning(tmp_path, monkeypatc
         return figure
 
     with pytest.warns(TampWarning, match="empty boxes"):
-        boxes = style.png_bytes(figure())
+        boxes = style.render(figure())
     installed.append(write_font(tmp_path / "triangle.ttf", "道"))
     png, pdf = style.save(figure(), tmp_path / "name", ("png", "pdf"))
     assert png.read_bytes() != boxes

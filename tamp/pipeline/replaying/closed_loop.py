@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,7 @@ class RegionTracks:
 
 
 class ClosedLoop(Simulation):
-    """A `Simulation` over recordings. `Replayer.start` makes one, and `Replayer.score` scores it.
+    """A `Simulation` over recordings. `Replayer.start` makes one.
 
     An observation holds copies of the delivered frames, and no way back to the recordings.
     """
@@ -130,8 +130,7 @@ class _Feed:
 
     def __init__(self, playback: Playback, draws: Draws, first_mb: float) -> None:
         self._playback, self._draws, self._updates = playback, draws, 0
-        self._level = cache(playback.level)
-        self._results = [(-1, int(self._level(first_mb) + draws.levels.random()))]
+        self._results = [(-1, *playback.levels([first_mb], draws))]
 
     def restart(self, slot: int) -> _View:
         clip, slot_in_clip = self._playback.loop.place(self._draws.position + slot)
@@ -140,7 +139,7 @@ class _Feed:
         return [self._send(*result) for result in self._results[first:]][-1]
 
     def deliver(self, scan_slot: int, volume_mb: float) -> _View:
-        self._results.append((scan_slot, int(self._level(volume_mb) + self._draws.levels.random())))
+        self._results.append((scan_slot, *self._playback.levels([volume_mb], self._draws)))
         return self._send(*self._results[-1])
 
     def _send(self, scan_slot: int, level: int) -> _View:

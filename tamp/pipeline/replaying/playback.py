@@ -1,5 +1,10 @@
-"""The AP that one region's tasks deliver over recorded boxes. No penalty model takes part."""
+"""Recordings played on one clock, and the AP that a region's tasks deliver over them.
 
+No policy can influence the clock, and no penalty model takes part in the scoring.
+"""
+
+import math
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -11,15 +16,127 @@ from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.geometry import corners, move_boxes
-from tamp.perception.evaluation.ap import RankedDetections
-from tamp.perception.evaluation.frame_boxes import FrameBoxes, FrameTruth
+from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S, usual_spacing
+from tamp.perception.evaluation.ageing import AgedScenario
+from tamp.perception.evaluation.ap import FrameBoxes, FrameTruth, RankedDetections
 from tamp.perception.evaluation.recordings import FrameResult, LevelKey, RecordedScenario
-from tamp.perception.evaluation.settings import Ranking
-from tamp.perception.evaluation.tracking import track
-from tamp.pipeline.replaying.loop import Loop
+from tamp.perception.evaluation.settings import Labels, Ranking
+from tamp.perception.evaluation.tracking import WARM_UP_FRAMES, lead_in_s, track
 
+_SHORTEST_S = 0.3  # its lead-in then lasts for one scan of a LiDAR
+_TIME_DECIMALS = 5  # coarser than a Unix time's rounding, so that the epoch cannot matter
+_TIE_S = 1e-7
 _TRUTHS_KEPT = 30_000
 _AGE_GROUPS = 10
+
+
+class _Clip(NamedTuple):
+    recording: int
+    indices: Ints  # of its frames in the recording
+    times_s: Floats  # from its first frame
+    scored: range  # slots, likewise
+
+
+class Loop:
+    """The F frames of C clips. A clip is a sequence, or a part of one between long gaps.
+
+    A region plays each clip from the end of its lead-in, one after the other, again and again.
+
+    Attributes:
+        aged: The recordings, and their truth at any time.
+        recording: (F,) the sequence of each frame.
+        index: (F,) its place in that sequence.
+        time_s: (F,) its time since the first frame of its clip.
+        world_from_receiver: (F, 4, 4) if a receiver moves; otherwise None.
+        left_out_frames: Those with no truth, or in a clip too short for a lead-in.
+    """
+
+    def __init__(self, scenario: RecordedScenario, slot_s: float, *, tracked: bool) -> None:
+        self._fewest_frames = 2 + WARM_UP_FRAMES if tracked else 2
+        self.aged, self.slot_s = AgedScenario(scenario, Labels.LATER), slot_s
+        clips = sorted(self._clips(), key=self._contents)
+        if not clips:
+            longest = max(scenario.recordings, key=lambda recording: len(recording.times_s))
+            raise InputError(
+                f"{scenario.source}: scenario {scenario.name!r} is too short to replay. A sequence "
+                f"starts with a lead-in that is not scored, so it needs {self._fewest_frames} "
+                f"frames in a row, with ground truth on the same clock, over {_SHORTEST_S} s and "
+                f"several slots. The longest, {longest.name!r}, has {len(longest.times_s)} frame(s)"
+                f" of detections over {np.ptp(longest.times_s):.3g} s, and {len(longest.truth)} of "
+                "ground truth"
+            )
+        sizes = [len(clip.indices) for clip in clips]
+        self.recording = np.repeat([clip.recording for clip in clips], sizes)
+        self.index = np.concatenate([clip.indices for clip in clips])
+        self.time_s = np.concatenate([clip.times_s for clip in clips])
+        first_rows = np.cumsum([0, *(len(recording.times_s) for recording in scenario.recordings)])
+        poses, rows = self.aged.world_from_receiver, first_rows[self.recording] + self.index
+        self.world_from_receiver = None if poses is None else poses[rows]
+        self.left_out_frames = int(first_rows[-1]) - len(rows)
+
+        self.lead_in_slots = np.array([clip.scored.start for clip in clips])
+        self._firsts = np.cumsum([0, *(len(clip.scored) for clip in clips)])
+        self.period_slots = int(self._firsts[-1])
+        # All clips on one rising axis, far enough apart that the nearest frame is a clip's own.
+        self._origins_s = np.cumsum([0, *(math.ceil(clip.times_s[-1]) + 1 for clip in clips)])
+        axis_s = self.time_s + np.repeat(self._origins_s[:-1], sizes)
+        self._midpoints_s = (axis_s[:-1] + axis_s[1:]) / 2 + _TIE_S
+
+    def place(self, position: ArrayLike) -> tuple[Ints, Ints]:
+        """The clip of (Q,) slots of the loop, and their slot counted from its first frame."""
+        within = np.asarray(position) % self.period_slots
+        clip = self._firsts.searchsorted(within, side="right") - 1
+        return clip, within - self._firsts[clip] + self.lead_in_slots[clip]
+
+    def clip_changes(self, position: int, slots: int) -> Ints:
+        """The slots of a run from `position` in which a clip begins to play, starting with 0."""
+        laps = np.arange((position + slots) // self.period_slots + 1) * self.period_slots
+        changes = np.add.outer(laps, self._firsts[:-1]).ravel() - position
+        return np.concatenate([[0], changes[(changes > 0) & (changes < slots)]])
+
+    def nearest_frame(self, clip: ArrayLike, time_s: ArrayLike) -> Ints:
+        """The frames nearest to (Q,) times of these clips; the first frame for a time before it."""
+        axis_s = self._origins_s[np.asarray(clip)] + np.maximum(time_s, 0)
+        return np.asarray(self._midpoints_s.searchsorted(axis_s))
+
+    def _clips(self) -> Iterator[_Clip]:
+        recordings = self.aged.scenario.recordings
+        for number, (recording, truth) in enumerate(zip(recordings, self.aged.tracks, strict=True)):
+            times_s, labelled_s = np.array(recording.times_s), np.array(truth.times_s)
+            for span in _runs_without_gaps(labelled_s, truth.usual_spacing_s):
+                first_s, last_s = labelled_s[span[[0, -1]]] + [-SAME_FRAME_S, SAME_FRAME_S]
+                inside = np.flatnonzero((first_s <= times_s) & (times_s <= last_s))
+                for part in _runs_without_gaps(times_s[inside], usual_spacing([times_s])):
+                    indices = inside[part]
+                    since_s = (times_s[indices] - times_s[indices[0]]).round(_TIME_DECIMALS)
+                    if scored := self._scored_slots(since_s):
+                        yield _Clip(number, indices, since_s, scored)
+
+    def _scored_slots(self, times_s: Floats) -> range:
+        if len(times_s) < self._fewest_frames or times_s[-1] < _SHORTEST_S:
+            return range(0)
+        # The frame that stands for a scan can be half a spacing later, and its truth with it.
+        last_s = times_s[-1] - np.diff(times_s).max() / 2
+        first = math.ceil((lead_in_s(times_s[-1]) - _TIE_S) / self.slot_s)
+        return range(first, math.floor((last_s + _TIE_S) / self.slot_s) + 1)
+
+    def _contents(self, clip: _Clip) -> tuple[list[float], ...]:
+        """A key that orders clips whatever their names, rows, epoch and place in the world."""
+        recording = self.aged.scenario.recordings[clip.recording]
+        results = recording.results[min(recording.results)]
+        truth = [frame.boxes[:, :2] for frame in recording.truth if len(frame.boxes)]
+        centres = np.array([centres.mean(axis=0) for centres in truth]).reshape(-1, 2)
+        return (
+            clip.times_s.tolist(),
+            [len(frame.boxes) for frame in recording.truth],
+            [math.fsum(results[index].scores) for index in clip.indices],
+            [round(float(np.linalg.norm(np.diff(centres, axis=0), axis=1).sum()), 3)],
+        )
+
+
+def _runs_without_gaps(times_s: Floats, spacing_s: float) -> list[Ints]:
+    gaps = np.flatnonzero(np.diff(times_s) > LONGEST_GAP_SPACINGS * spacing_s + 10**-_TIME_DECIMALS)
+    return np.split(np.arange(len(times_s)), gaps + 1) if len(times_s) else []
 
 
 class Draws(NamedTuple):
@@ -59,24 +176,20 @@ class RegionScore(NamedTuple):
 
 
 class Playback:
-    """One recorded scenario, ready to serve any number of regions and runs.
-
-    Attributes:
-        volumes_mb: The mean volume of each level that a task can get, rising; empty if there is
-            one level that sends nothing, or an unknown amount.
-    """
+    """One recorded scenario, ready to serve any number of regions and runs."""
 
     def __init__(self, scenario: RecordedScenario, slot_s: float, *, tracked: bool) -> None:
         self.scenario, self._tracked = scenario, tracked
         self.loop = Loop(scenario, slot_s, tracked=tracked)
         by_volume = _levels_by_volume(scenario)
+        # Of the levels that a task can get; none if the only one sends nothing, or does not say.
         self.volumes_mb = sorted(by_volume)
         self._levels = [by_volume[volume_mb] for volume_mb in self.volumes_mb] or scenario.levels
         self._log_volumes = np.log(self.volumes_mb or [1.0])
         self._truth = lru_cache(_TRUTHS_KEPT)(self._truth_at)
 
     def describe(self) -> dict[str, Any]:
-        """Say what is played."""
+        """What is played, for `ReplayResult.recordings`."""
         loop = self.loop
         return {
             "scenario": self.scenario.name,
@@ -98,9 +211,10 @@ class Playback:
         edges = np.linspace(0, slots, min(samples, slots) + 1).astype(np.int64)
         return Draws(position, random.integers(edges[:-1], edges[1:]), random.spawn(1)[0])
 
-    def level(self, volume_mb: ArrayLike) -> Floats:
-        """Places among the levels, linear in log volume. Add a uniform draw, and round down."""
-        return np.interp(np.log(volume_mb), self._log_volumes, np.arange(len(self._levels)))
+    def levels(self, volumes_mb: ArrayLike, draws: Draws) -> Ints:
+        """The levels of a region's next (K,) tasks: either neighbour, by chance in log volume."""
+        places = np.interp(np.log(volumes_mb), self._log_volumes, np.arange(len(self._levels)))
+        return np.asarray(places + draws.levels.random(len(places)), np.int64)
 
     def detections(self, frame: int, level: int) -> FrameResult:
         """One frame of the loop at one level."""

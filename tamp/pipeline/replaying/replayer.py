@@ -1,30 +1,34 @@
-"""Runs policies, and scores their schedules over recordings."""
+"""`replay` and `replay_all`: run policies, and score their schedules over recordings."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tamp._arrays import Floats
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
 from tamp._files.documents import suggestion
 from tamp._files.names import safe_name
 from tamp._progress import progress
 from tamp.fitting import PenaltyModel
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
+from tamp.perception.evaluation.box_files import read_box_files
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation
+from tamp.perception.runs.folder import Run
+from tamp.perception.runs.merge import read_runs
 from tamp.pipeline.replaying.closed_loop import ClosedLoop
 from tamp.pipeline.replaying.playback import Draws, Frames, Playback, RegionScore, Results
-from tamp.pipeline.replaying.settings import ReplaySettings
-from tamp.report.replays import ReplayResult, policy_warnings
-from tamp.scheduler import Scenario, Schedule
-from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies
+from tamp.pipeline.settings import ReplaySettings
+from tamp.report.replays import ReplayResult, merged_warnings, policy_warnings
+from tamp.scheduler import Scenario, Schedule, load_scenario
+from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies, make_policy
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import ci95, paired_lead, summarise
+from tamp.scheduler.scenario import compression_of, under_settings
 from tamp.scheduler.simulator.simulation import baseline_volume_mb, runs
 from tamp.scheduler.simulator.tally import Tally
 
@@ -32,6 +36,98 @@ _SAMPLES_PER_RUN, _FEWEST_SAMPLES = 5000, 200  # slots: of all regions together,
 _MANY_LEFT_OUT = 0.05
 
 Played = tuple[Tally, list[RegionScore]]  # one seed
+_Runs = Run | str | Path | Iterable[Run | str | Path]
+
+
+def replay(
+    scenario: Scenario | str | Path,
+    runs: _Runs = (),
+    policy: PolicyChoice = "tamp",
+    *,
+    detections: str | Path | None = None,
+    truth: str | Path | None = None,
+    settings: ReplaySettings | None = None,
+    show_progress: bool = False,
+    **options: Any,
+) -> ReplayResult:
+    """Simulate a policy, and score what its tasks deliver against the recorded truth.
+
+    The models steer the policy, and take no part in the scoring.
+
+    Args:
+        scenario: The system, or its TOML file. Each group plays the recorded scenario of its name.
+        runs: One or more run folders.
+        policy: As in `simulate`, or `scene-planner`. One of your own sees each region's tracks.
+        detections: In place of runs, a CSV file of any detector's boxes.
+        truth: The CSV file of true boxes that goes with `detections`.
+        settings: The options of `simulate`, and how the boxes are scored.
+        show_progress: Report on standard error.
+        **options: Fields of `ReplaySettings`, which win over `settings`.
+
+    Returns:
+        The streaming AP, beside the simulated result of the same schedules.
+
+    Example:
+        >>> result = replay("road.toml", "run", "scene-planner", compensate="kalman", seeds=3)
+        >>> print(result.assumptions, result.streaming_ap, result.simulated.mean_ap)
+    """
+    settings = ReplaySettings.of(settings, options)
+    system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    system = under_settings(system, settings)
+    replayer = Replayer(open_recordings(runs, detections, truth, settings), settings)
+    result = replayer.play(system, policy, None, settings.volume_mb, show_progress=show_progress)
+    for message in merged_warnings([result]):
+        warn(message)
+    return result
+
+
+def replay_all(
+    scenario: Scenario | str | Path,
+    runs: _Runs = (),
+    *,
+    policies: Iterable[PolicyChoice] = ("all",),
+    detections: str | Path | None = None,
+    truth: str | Path | None = None,
+    settings: ReplaySettings | None = None,
+    show_progress: bool = False,
+    **options: Any,
+) -> tuple[ReplayResult, ...]:
+    """Replay several policies on the same seeds and the same frames.
+
+    Args:
+        scenario: As in `replay`.
+        runs: One or more run folders.
+        policies: Each as in `replay`. `all` includes `scene-planner` if the boxes are tracked.
+        detections: In place of runs, a CSV file of any detector's boxes.
+        truth: The CSV file of true boxes that goes with `detections`.
+        settings: The options of `compare`, and how the boxes are scored.
+        show_progress: Report on standard error.
+        **options: Fields of `ReplaySettings`, which win over `settings`.
+
+    Returns:
+        One result per policy, with its lead over the best baseline among them. Warnings are not
+        issued: each result lists its own.
+    """
+    settings = ReplaySettings.of(settings, options)
+    system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    system = under_settings(system, settings)
+    replayer = Replayer(open_recordings(runs, detections, truth, settings), settings)
+    listed = [policies] if isinstance(policies, str) else policies
+    return replayer.play_all(system, listed, show_progress=show_progress)
+
+
+def open_recordings(
+    runs: _Runs, detections: str | Path | None, truth: str | Path | None, settings: ReplaySettings
+) -> list[RecordedScenario]:
+    """Read either run folders, or two box files."""
+    listed = [runs] if isinstance(runs, Run | str | Path) else list(runs)
+    if listed and detections is None and truth is None:
+        return read_runs(
+            listed, scenario=settings.recorded_as, allow_incomplete=settings.allow_incomplete
+        )
+    if not listed and detections is not None and truth is not None:
+        return read_box_files(Path(detections), Path(truth), settings.recorded_as)
+    raise InputError("give either run folders, or both --detections and --truth")
 
 
 class Replayer:
@@ -111,14 +207,15 @@ class Replayer:
             playback, rows = playbacks[index], np.flatnonzero(schedule.region == index)
             # As in the simulator, a region starts with a result of its smallest volume, a slot old.
             volume_mb = np.r_[regions[index].volumes_mb[0], schedule.volume_mb[rows]]
-            level = (playback.level(volume_mb) + draws.levels.random(len(volume_mb))).astype(int)
+            level = playback.levels(volume_mb, draws)
             results = Results(np.r_[-1, scan_slot[rows]], np.r_[0, schedule.end_slot[rows]], level)
             yield playback.frames(draws.position, results, draws.scored_slots)
 
-    def score(self, run: ClosedLoop) -> Floats:
-        """(regions,) the streaming AP of a finished run; NaN where no true box was scored."""
-        scores = self._scores(run.scenario, run.seed, run.tally().schedule)
-        return np.array([region.ap for region in scores])
+    def score(self, scenario: Scenario, seed: int, schedule: Schedule) -> list[RegionScore]:
+        """Each region's AP in one run."""
+        column = IOU_THRESHOLDS.index(self.settings.iou)
+        shown = zip(self.playbacks(scenario), self.frames(scenario, seed, schedule), strict=True)
+        return [playback.score(frames, column) for playback, frames in shown]
 
     def check(self, spec: PolicySpec) -> None:
         """Refuse a policy that does not suit the boxes."""
@@ -133,7 +230,7 @@ class Replayer:
         playbacks, groups, first = self.playbacks(scenario), [], 0
         for group in scenario.regions:
             coded = playbacks[first].scenario.provenance.get("codec")
-            again = coded and scenario.compression_of(group) != 1
+            again = coded and compression_of(scenario, group) != 1
             groups.append(group.model_copy(update={"compression": 1.0}) if again else group)
             first += group.count
         return scenario if tuple(groups) == scenario.regions else scenario.replace(regions=groups)
@@ -145,8 +242,9 @@ class Replayer:
         if spec.is_compiled:  # these never look at the tracks
             tallies = list(runs(scenario, spec, seeds, volume_mb, log_tasks=True))
         else:
-            tallies = [self.start(scenario, n).run(spec.make(scenario, volume_mb)) for n in seeds]
-        scores = map(partial(self._scores, scenario), seeds, (run.schedule for run in tallies))
+            fresh = partial(make_policy, spec, scenario, volume_mb=volume_mb)
+            tallies = [self.start(scenario, seed).run(fresh()) for seed in seeds]
+        scores = map(partial(self.score, scenario), seeds, (run.schedule for run in tallies))
         return list(zip(tallies, scores, strict=True))
 
     def summarise(
@@ -160,7 +258,7 @@ class Replayer:
         """From what `run_seeds` gave, in the order of the seeds, to means and warnings."""
         tallies, scores = [tally for tally, _ in played], [regions for _, regions in played]
         about: dict[str, Any] = {"policy": spec.name, "volume_mb": volume_mb, "seeds": seeds}
-        about["baseline"], several = spec.is_baseline, len(seeds) > 1
+        several = len(seeds) > 1
         regions, playbacks = regions_of(scenario), self.playbacks(scenario)
         figures = np.array([[region[:4] for region in run] for run in scores])
         ap, low, unpooled, capped = figures.transpose(2, 0, 1)  # each (seeds, regions)
@@ -180,7 +278,7 @@ class Replayer:
             )
         named = {region.name: own for region, own in zip(regions, playbacks, strict=True)}
         result = ReplayResult(
-            simulated=summarise(scenario, regions, tallies, **about),
+            simulated=summarise(scenario, regions, tallies, baseline=spec.is_baseline, **about),
             streaming_ap=float(by_seed.mean()),
             streaming_ap_ci95=float(ci95(by_seed)) if several else None,
             streaming_ap_std=float(by_seed.std(ddof=1)) if several else None,
@@ -206,11 +304,6 @@ class Replayer:
         share = max(_SAMPLES_PER_RUN // len(playbacks), _FEWEST_SAMPLES)
         samples = self.settings.scored_slots or share
         return [own.draw(seed, index, slots, samples) for index, own in enumerate(playbacks)]
-
-    def _scores(self, scenario: Scenario, seed: int, schedule: Schedule) -> list[RegionScore]:
-        column = IOU_THRESHOLDS.index(self.settings.iou)
-        shown = zip(self.playbacks(scenario), self.frames(scenario, seed, schedule), strict=True)
-        return [playback.score(frames, column) for playback, frames in shown]
 
 
 def _with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:
@@ -250,9 +343,9 @@ def _recording_of(
     name: str, recorded: Sequence[RecordedScenario], *, alone: bool
 ) -> RecordedScenario:
     """A model's file is named by `safe_name`. Boxes that name no scenario suit a lone group."""
-    for spelling in (str, safe_name, str.casefold):
+    for spelling, wanted in ((str, name), (safe_name, name), (str.casefold, name.casefold())):
         for scenario in recorded:
-            if spelling(scenario.name) == (name.casefold() if spelling is str.casefold else name):
+            if spelling(scenario.name) == wanted:
                 return scenario
     names = [scenario.name for scenario in recorded]
     if alone and len(recorded) == 1 and not recorded[0].named:

@@ -18,6 +18,7 @@ from tamp._arrays import Floats
 from tamp._files.names import safe_name
 from tamp.fitting import Candidate, Fit, PenaltyModel
 from tamp.report.figures import style
+from tamp.report.outcome import synthetic_mark
 
 _Drawn = Candidate | PenaltyModel
 _LABELS = {"aoi_s": "Age (s)", "volume_mb": "Volume (Mb)"}
@@ -83,7 +84,7 @@ def best_formula_figure(fit: Fit) -> Figure | None:
 
 def _title(fit: Fit) -> str:
     scenario = style.plain(fit.scenario if len(fit.scenario) <= 24 else f"{fit.scenario[:23]}…")
-    return f"{scenario} (synthetic)" if fit.synthetic else scenario
+    return scenario + synthetic_mark(fit.synthetic)
 
 
 def _against(column: str, axes: Axes, fit: Fit, drawn: _Drawn) -> None:

@@ -1,18 +1,19 @@
 """The report's charts: what age and volume cost, AP under load, and an overview of it all."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tamp.fitting.settings import ap_column
 from tamp.report.figures import style
-from tamp.report.figures.birdseye import INK, draw_panel
+from tamp.report.figures.birdseye import INK, Panel, draw_panel
 from tamp.report.figures.fits import log_ticks
-from tamp.report.headline import load_replays
 from tamp.report.outcome import TRACKED, Delivery, PipelineResult, replayed, synthetic_mark
-from tamp.report.panels import Panel
+from tamp.report.tables import load_replays
 
 
 def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
@@ -26,7 +27,7 @@ def measurement_figures(result: PipelineResult) -> dict[str, Figure]:
 
 
 def load_figure(result: PipelineResult) -> Figure:
-    """Draw the delivered AP against the number of regions."""
+    """The delivered AP against the number of regions."""
     figure = style.new_figure(4.8, 3.4)
     _draw_load(figure.add_subplot(), result)
     return figure
@@ -57,32 +58,25 @@ def _draw_measurements(by_age: Axes, by_volume: Axes, result: PipelineResult) ->
     for (name, summary), colour, marker in zip(
         result.summaries.items(), style.PALETTE, style.MARKERS, strict=False
     ):
-        levels = summary.levels
-        sent = [level.iloc[0] for level in levels if level["volume_mb"].iloc[0] > 0]
-        volumes_mb = [row["volume_mb"] for row in sent]
-        every_mb += volumes_mb
-        for axes, x, points in (
-            (by_age, levels[-1]["aoi_s"], [row for _, row in levels[-1].iterrows()]),
-            (by_volume, volumes_mb, sent),
-        ):
-            ap, low, high = ([row[column + end] for row in points] for end in ("", "_low", "_high"))
-            axes.plot(x, ap, color=colour, marker=marker, markersize=4, label=style.plain(name))
-            axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        youngest = pd.concat(level.head(1) for level in summary.levels)
+        sent, fullest = youngest[youngest["volume_mb"] > 0], summary.levels[-1]
+        every_mb += sent["volume_mb"].tolist()
+        for axes, x, rows in ((by_age, "aoi_s", fullest), (by_volume, "volume_mb", sent)):
+            ap, low, high = (rows[column + end] for end in ("", "_low", "_high"))
+            axes.plot(rows[x], ap, c=colour, marker=marker, markersize=4, label=style.plain(name))
+            axes.fill_between(rows[x], low, high, color=colour, alpha=0.15, linewidth=0)
         if name in tracked:
             rows = tracked[name].levels[-1]
             by_age.plot(rows["aoi_s"], rows[column], "--", color=colour, linewidth=1.3)
     if tracked:
         by_age.plot([], [], "--", color=style.GREY, linewidth=1.3, label="with a tracker")
-    style.tidy(by_age).set(xlabel="Age (s)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
-    style.tidy(by_volume).set(xlabel="Volume (Mb)", ylabel=f"AP@{result.iou:g}", ylim=(0, 1.02))
     if not every_mb:
         by_volume.annotate("nothing is sent", (0.5, 0.5), xycoords="axes fraction", ha="center")
     else:
         by_volume.set_xscale("log")
         log_ticks(by_volume.xaxis, np.array(every_mb))
-    for axes, title in ((by_age, "What age costs"), (by_volume, "What volume buys")):
-        axes.legend(frameon=False, fontsize=9)
-        _title(axes, title)
+    _label(by_age, "What age costs", "Age (s)", f"AP@{result.iou:g}")
+    _label(by_volume, "What volume buys", "Volume (Mb)", f"AP@{result.iou:g}")
 
 
 def _draw_load(axes: Axes, result: PipelineResult) -> None:
@@ -94,11 +88,13 @@ def _draw_load(axes: Axes, result: PipelineResult) -> None:
         reach = np.array([replay.streaming_ap_ci95 or 0 for replay in own.values()])
         axes.plot(list(own), ap, color=colour, marker=marker, markersize=4, label=label)
         axes.fill_between(list(own), ap - reach, ap + reach, color=colour, alpha=0.12, linewidth=0)
-    style.tidy(axes).set(xticks=list(points), ylabel=f"Delivered AP@{result.iou:g}", ylim=(0, 1.02))
-    axes.set_xlabel("Regions, with a tracker and one task at a time")
-    axes.legend(loc="lower left", frameon=False, fontsize=9)
-    _title(axes, f"What each policy delivers{synthetic_mark(result.synthetic)}")
+    axes.set_xticks(list(points))
+    title = f"What each policy delivers{synthetic_mark(result.synthetic)}"
+    xlabel = "Regions, with a tracker and one task at a time"
+    _label(axes, title, xlabel, f"Delivered AP@{result.iou:g}", legend="lower left")
 
 
-def _title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", size=10.5, weight="bold", color=INK)
+def _label(axes: Axes, title: str, xlabel: str, ylabel: str, legend: Any = "best") -> None:
+    style.tidy(axes).set(xlabel=xlabel, ylabel=ylabel, ylim=(0, 1.02))
+    axes.set_title(title, loc="left", size=10.5, weight="bold", color=INK)
+    axes.legend(loc=legend, frameon=False, fontsize=9)

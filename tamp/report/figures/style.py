@@ -2,8 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import matplotlib
@@ -31,7 +31,6 @@ def plain(text: str) -> str:
 
 
 def new_figure(width_in: float = 5.0, height_in: float = 3.6) -> Figure:
-    """Start a figure."""
     figure = Figure(figsize=(width_in, height_in), layout="constrained", facecolor="white")
     FigureCanvasAgg(figure)
     return figure
@@ -52,29 +51,23 @@ def save(
     """Write a figure atomically."""
     paths = [stem.with_name(f"{stem.name}.{kind}") for kind in formats]
     for path, kind in zip(paths, formats, strict=True):
-        with atomic_path(path) as temporary, _rendering(figure):
-            undated = {"CreationDate": None} if kind == "pdf" else None  # same data, same bytes
-            figure.savefig(temporary, format=kind, dpi=dpi, metadata=undated)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(render(figure, kind, dpi=dpi))
     return paths
 
 
-def png_bytes(figure: Figure, *, dpi: int = 150) -> bytes:
-    """Render a figure in memory."""
-    buffer = io.BytesIO()
-    with _rendering(figure):
-        figure.savefig(buffer, format="png", dpi=dpi)
-    return buffer.getvalue()
-
-
-@contextmanager
-def _rendering(figure: Figure) -> Iterator[None]:
+def render(figure: Figure, kind: str = "png", *, dpi: int = 150) -> bytes:
+    """A figure's file, in memory."""
     for text in figure.findobj(Text):
         if not text.get_text().isascii():
             _add_fallback_fonts(text)
+    undated = {"CreationDate": None} if kind == "pdf" else None  # same data, same bytes
+    file = io.BytesIO()
     # Publishers refuse matplotlib's default Type 3 fonts.
     with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # one for each letter
-        yield
+        figure.savefig(file, format=kind, dpi=dpi, metadata=undated)
+    return file.getvalue()
 
 
 def _add_fallback_fonts(text: Text) -> None:

@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgb
-from numpy.typing import NDArray
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp.data.geometry import corners
-from tamp.report.figures.birdseye import box_groups, sensor_colour
-from tamp.report.panels import Panel
+from tamp.report.figures.birdseye import Panel, box_groups, sensor_colour
 
-_RING = np.array([(0, 1), (1, 2), (2, 3), (3, 0)])
-_EDGES = np.vstack([_RING, _RING + 4, [(corner, corner + 4) for corner in range(4)]])
+_CORNERS = np.array(list(np.ndindex(2, 2, 2)))  # of a unit cube
 _EDGE_RADIUS_M = 0.07
 _UNSENT = "#B4BCC8"
 
@@ -83,26 +79,20 @@ def _geometries(open3d: Any, panel: Panel) -> list[Any]:
         sensor.translate(panel.backdrop.sensors_m[place])
         geometries.append(sensor.paint_uniform_color(to_rgb(sensor_colour(place))))
     for boxes, look in box_groups(panel):
-        if len(boxes):
-            vertices, triangles = _wire_frames(boxes)
-            mesh = open3d.geometry.TriangleMesh(
-                vectors(vertices), open3d.utility.Vector3iVector(triangles)
-            )
-            geometries.append(mesh.paint_uniform_color(to_rgb(look["edgecolor"])))
+        colour = to_rgb(look["edgecolor"])
+        geometries += [_wire_frame(open3d, box).paint_uniform_color(colour) for box in boxes]
     return geometries
 
 
-def _wire_frames(boxes: Floats) -> tuple[Floats, NDArray[np.int32]]:
+def _wire_frame(open3d: Any, box: Floats) -> Any:
     """Each edge as a thin bar, because OpenGL draws lines one pixel wide whatever is asked."""
-    ends = corners(boxes)[:, _EDGES]  # (box, edge, end, xyz)
-    yaw = np.broadcast_to(boxes[:, None, 6:], (*ends.shape[:2], 1))
-    along = np.array([[0, 1, 0], [1, 0, 0]] * 4 + [[0, 0, 1]] * 4)  # each edge's axis in its box
-    sizes = along * boxes[:, None, 3:6] + 2 * _EDGE_RADIUS_M
-    bars = corners(np.concatenate([ends.mean(axis=2), sizes, yaw], axis=-1).reshape(-1, 7))
-    faces = np.array([(3, 2, 1, 0), (4, 5, 6, 7), *[(a, b, b + 4, a + 4) for a, b in _RING]])
-    bar_triangles = np.vstack([faces[:, :3], faces[:, [0, 2, 3]]])
-    triangles = bar_triangles + 8 * np.arange(len(bars))[:, None, None]
-    return bars.reshape(-1, 3), triangles.reshape(-1, 3).astype(np.int32)
+    frame = open3d.geometry.TriangleMesh()
+    for along in np.eye(3, dtype=bool):
+        size_m = along * box[3:6] + 2 * _EDGE_RADIUS_M
+        for corner in np.unique(_CORNERS * ~along, axis=0):
+            frame += frame.create_box(*size_m).translate(corner * box[3:6])
+    turn = open3d.geometry.get_rotation_matrix_from_xyz((0, 0, box[6]))
+    return frame.rotate(turn).translate(box[:3], relative=False)
 
 
 def _aim(control: Any, panel: Panel) -> None:

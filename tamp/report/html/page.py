@@ -3,7 +3,6 @@
 import base64
 import struct
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.resources import files
 
@@ -13,36 +12,17 @@ from matplotlib.figure import Figure
 from tamp import __version__
 from tamp._files.atomic import write_text
 from tamp.fitting.results import parameter_table
-from tamp.report import headline, outcome
-from tamp.report.figures import style
-from tamp.report.figures.birdseye import panel_figure
-from tamp.report.figures.fits import best_formula_figure
-from tamp.report.figures.overview import load_figure, measurement_figures, overview_figure
-from tamp.report.html import tables
-from tamp.report.outcome import PipelineResult
-from tamp.report.panels import Panel
+from tamp.report import outcome, replays, tables
+from tamp.report.figures import birdseye, fits, overview, style
+from tamp.report.outcome import Delivery, PipelineResult
 from tamp.scheduler.results import merged_warnings
 
 
-@dataclass(frozen=True)
-class _Image:
-    source: str
-    width: int
-    height: int
-    text: str
-
-    @classmethod
-    def of(cls, figure: Figure, text: str) -> "_Image":
-        png = style.png_bytes(figure)
-        width, height = struct.unpack(">II", png[16:24])
-        return cls(f"data:image/png;base64,{base64.b64encode(png).decode()}", width, height, text)
-
-
-def write_report(result: PipelineResult, panels: Mapping[str, Sequence[Panel]]) -> None:
+def write_report(result: PipelineResult, panels: Mapping[str, Sequence[birdseye.Panel]]) -> None:
     """Write the report and the overview picture. `panels` show one frame of each scenario."""
     *_, last_panels = panels.values()
-    overview = overview_figure(result, last_panels)
-    style.save(overview, (result.out / outcome.OVERVIEW).with_suffix(""), dpi=110)
+    figure = overview.overview_figure(result, last_panels)
+    style.save(figure, (result.out / outcome.OVERVIEW).with_suffix(""), dpi=110)
 
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -54,15 +34,24 @@ def write_report(result: PipelineResult, panels: Mapping[str, Sequence[Panel]]) 
         result=result,
         dataset=result.dataset.resolve().name,
         panels=panels,
-        headline=headline,
+        loads={f"{regions} regions": found for regions, found in result.load.items()},
+        # Every formula was tried on the stale table.
+        drawn_fits=result.deliveries.get(outcome.STALE, Delivery()).fits or result.fits,
         tables=tables,
+        overview=overview,
         replayed=outcome.replayed,
+        replay_rows=replays.replay_rows,
         merged_warnings=merged_warnings,
         parameter_table=parameter_table,
-        picture=_Image.of,
-        panel_figure=panel_figure,
-        load_figure=load_figure,
-        measurement_figures=measurement_figures,
-        best_formula_figure=best_formula_figure,
+        embedded=_embedded,
+        panel_figure=birdseye.panel_figure,
+        best_formula_figure=fits.best_formula_figure,
     )
     write_text(result.report, page)
+
+
+def _embedded(figure: Figure) -> tuple[str, int, int]:
+    """A PNG as a data URL, and its width and height in pixels."""
+    png = style.render(figure)
+    width, height = struct.unpack(">II", png[16:24])
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}", width, height
