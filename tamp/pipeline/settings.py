@@ -9,8 +9,8 @@ from tamp._settings import option
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.settings import FitSettings
 from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
+from tamp.perception.levels import DetectorSettings, LevelSettings
 from tamp.perception.runs.settings import InferenceSettings
-from tamp.perception.settings import DetectorSettings, LevelSettings
 from tamp.scheduler.settings import MAX_SEEDS, ChannelSettings, SimulationSettings
 
 _MAX_LOAD_REGIONS, _MAX_PANELS = 1000, 24
