@@ -20,7 +20,8 @@ from tamp.fitting import fit_table
 from tamp.perception import TableSettings
 from tamp.perception.evaluation.table import tabulate
 from tamp.pipeline.replaying import Replayer, ReplaySettings, open_recordings
-from tamp.scheduler import RegionGroup, Scenario, paired_lead
+from tamp.scheduler import RegionGroup, Scenario
+from tamp.scheduler.results import paired_lead
 
 # By the bytes of a message: the error of a box's centre, and the share of vehicles that is found.
 DETECTOR = {2000: (0.1, 0.97), 1000: (0.2, 0.8)}

@@ -33,10 +33,10 @@ def command(
     from tamp import scheduler
     from tamp._errors import warn
     from tamp._files.atomic import json_text
-    from tamp.scheduler.experiments.comparison import covering_bound, share_of_bound
     from tamp.scheduler.policies import expand_policies
     from tamp.scheduler.relaxation.dual import bound_keys, why_no_bound
     from tamp.scheduler.results import merged_warnings
+    from tamp.scheduler.simulator.simulation import covering_bound, share_of_bound
     from tamp.scheduler.text import describe_comparison, describe_result
 
     system = scheduler.load_scenario(scenario).with_channel(channel)

@@ -2,8 +2,6 @@ from .channels import register_channel as register_channel
 from .channels.base import Channel as Channel
 from .channels.traces import RateTrace as RateTrace
 from .channels.traces import TraceChannel as TraceChannel
-from .experiments.comparison import Comparison as Comparison
-from .experiments.comparison import compare as compare
 from .experiments.key_sweep import KeySweep as KeySweep
 from .experiments.key_sweep import Target as Target
 from .experiments.paper_sweep import fitting_scale as fitting_scale
@@ -35,6 +33,8 @@ from .settings import SimulationSettings as SimulationSettings
 from .settings import SweepSettings as SweepSettings
 from .simulator.arrays import RegionStates as RegionStates
 from .simulator.reference import Simulation as Simulation
+from .simulator.simulation import Comparison as Comparison
+from .simulator.simulation import compare as compare
 from .simulator.simulation import schedules as schedules
 from .simulator.simulation import simulate as simulate
 from .simulator.tally import Schedule as Schedule

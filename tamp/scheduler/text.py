@@ -3,10 +3,10 @@
 from math import isnan
 
 from tamp._text import text_table
-from tamp.scheduler.experiments.comparison import Comparison, share_of_bound
 from tamp.scheduler.relaxation.dual import Bound
 from tamp.scheduler.results import Result, assumptions_line, is_synthetic, paired_lead
 from tamp.scheduler.scenario import Scenario
+from tamp.scheduler.simulator.simulation import Comparison, share_of_bound
 
 _MOST_REGIONS_LISTED = 40
 _REMARKS = {"starved_share_of_seeds": "starved", "over_budget": "over budget"}

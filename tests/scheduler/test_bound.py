@@ -6,8 +6,8 @@ from tamp.scheduler import RegionGroup, Scenario, bound, policy_names, simulate
 from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.dual import find_prices, state_chances
-from tamp.scheduler.relaxation.problem import Problem, Volumes, delay_survival
-from tamp.scheduler.relaxation.solver import Prices, solve
+from tamp.scheduler.relaxation.problem import Prices, Problem, Volumes, delay_survival
+from tamp.scheduler.relaxation.solver import solve
 from tests.scheduler.exact import exact_optimum
 from tests.scheduler.systems import INTERSECTION, alike, town, write_model, write_table
 

@@ -151,6 +151,30 @@ def test_published_forms_give_the_same_trace_and_no_warning(read, text, keys):
         assert read(text, **keys) == SECONDS
 
 
+def test_excels_serial_dates_are_read_as_days(read):
+    def log(start, step):
+        rows = (f"{start + at * step:.10f},{rate}\n" for at, rate in enumerate([8, 0, 2]))
+        return "time,mbps\n" + "".join(rows)
+
+    with pytest.warns(TampWarning, match="took 'time' as Excel's dates, in days: 3 s"):
+        dated = read(log(45123.5, 1 / 86_400))
+    assert dated.times_ms == pytest.approx(SECONDS.times_ms, abs=0.1)
+    with warnings.catch_warnings(action="error"):
+        assert read(log(45123.5, 1 / 86_400), trace_time_unit="days") == dated
+    with pytest.warns(TampWarning, match="took 'time' as seconds"):  # since midnight
+        assert read(log(45123.5, 1)) == SECONDS
+
+
+def test_a_point_that_may_group_thousands_is_called_out(read):
+    for text in ("time_s;rate_kbps\n0;8.000\n1;0\n2;950\n", "time_ms;mbps\n0;8\n8.000;2\n"):
+        with pytest.warns(TampWarning, match=r"the point in 8\.000 as a decimal mark"):
+            read(text)
+    with warnings.catch_warnings(action="error"):
+        assert read("time_s;rate_kbps\n0,0;8.000\n1,0;0\n2,0;2.000\n") == SECONDS
+        assert read(HEAD + "0,8.000\n1,0\n2,2.000\n") == SECONDS
+        assert read("time_s,rate_kbps\n0,8.000\n1,0.500\n").mean_mbps == pytest.approx(0.00425)
+
+
 def test_what_was_assumed_is_said_once_for_all_files(tmp_path):
     files = [tmp_path / name for name in "abc"]
     for file in files:

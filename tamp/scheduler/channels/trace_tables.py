@@ -14,6 +14,7 @@ import pandas as pd
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
+from tamp._files.numbers import decimal_marks
 from tamp._files.tables import MAX_TITLE_LINES, CsvHeader, find_header, folded, read_csv, row_reader
 from tamp._files.units import Conversion, Quantity
 from tamp.scheduler.settings import ChannelSettings, TraceReading
@@ -61,6 +62,7 @@ def read_table(
             f"not under test; trace_column = {names[phone['d']]} reads the downlink"
         )
 
+    written = rows.filter(["time_s", "rate_mbps"])
     assumed: dict[str, str] = {}  # what was taken, by the key that would settle it
     if time_at is None:
         rows["time_s"] = np.arange(len(rows)) * (keys.trace_step_s or 0)
@@ -69,6 +71,8 @@ def read_table(
     else:
         rows["time_s"] = _seconds(rows["time_s"], names[time_at], keys, assumed)
     per_row = _to_megabits(rows, names[rate_at], path, keys, assumed)
+    if cell := _may_be_thousands(content, written[rows[written.columns] < written]):
+        warnings["point"] = f"{path}: took the point in {cell} as a decimal mark, not for thousands"
     rows = _checked(rows, path, has_header=any(names))
     # Adjacent rows with one time are what a clock of whole seconds gives.
     runs = (rows["time_s"].diff() != 0).cumsum().rename(None)
@@ -182,12 +186,15 @@ def _unit(text: str, quantity: Quantity) -> Conversion | None:
 def _seconds(times: Any, name: str, keys: ChannelSettings, assumed: dict[str, str]) -> Floats:
     """Numbers in the unit of their header, of the key, or that their size shows since 1970."""
     size = int(np.searchsorted([1e11, 1e14, 1e17], np.nan_to_num(times.median())))
-    unit = keys.trace_time_unit or ("s", "ms", "us", "ns")[size]
-    if not (given := _unit(unit, _TIME)):
-        raise InputError(f"trace_time_unit: {unit!r} is no unit of time, like s or ms")
     named = _unit(name, _TIME)
+    step = (times.max() - times.min()) / max(times.nunique() - 1, 1)
+    is_serial = 36_526 < times.min() < 73_050 and 0 < step < 8e-4  # 2000 to 2100, a minute at most
+    unit = keys.trace_time_unit or ("days" if is_serial else ("s", "ms", "us", "ns")[size])
     if not named and not keys.trace_time_unit and not times.median() > 1e9:
-        assumed["trace_time_unit"] = f"{repr(name) if name else 'the first column'} as seconds"
+        what = "Excel's dates, in days" if is_serial else "seconds"
+        assumed["trace_time_unit"] = f"{repr(name) if name else 'the first column'} as {what}"
+    if not (given := Conversion(86_400) if unit == "days" else _unit(unit, _TIME)):
+        raise InputError(f"trace_time_unit: {unit!r} is no unit of time, like s or ms")
     return (named or given).apply(times.to_numpy())
 
 
@@ -232,6 +239,13 @@ def _to_megabits(
         assumed["trace_unit"] = f"{name!r} as bits, not bytes"
     rows["rate_mbps"] = conversion.apply(rows["rate_mbps"].to_numpy())
     return bool(keys.trace_unit and not _unit(keys.trace_unit, _RATE))
+
+
+def _may_be_thousands(content: bytes, in_small_units: pd.DataFrame) -> str | None:
+    """A cell like 8.000 in a unit like ms or kbit/s, if no number shows what the point means."""
+    words = re.findall(r"\d[\d.]*", content[:100_000].rpartition(b"\n")[0].decode())
+    cells = {f"{value:.3f}" for value in in_small_units[:1000].to_numpy().flat} & {*words}
+    return min(cells) if cells and not decimal_marks(words) else None
 
 
 def _checked(rows: pd.DataFrame, path: Path, *, has_header: bool) -> pd.DataFrame:

@@ -1,1 +1,1 @@
-"""Policies side by side: on one scenario, and over the paper's nine experiments."""
+"""Sweeps: over any one key, and nine such for the paper's experiments."""

@@ -26,12 +26,11 @@ from tamp._files.hashes import file_sha256
 from tamp._progress import progress
 from tamp._user_code import load_file, loaded_files
 from tamp.scheduler import PolicySpec, Scenario, Simulation, TraceChannel, bound
-from tamp.scheduler.experiments.comparison import result_row
 from tamp.scheduler.experiments.key_sweep import Point
 from tamp.scheduler.policies import BASELINES, make_policy
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import summarise
-from tamp.scheduler.simulator.simulation import baseline_volume_mb, check_policy, runs
+from tamp.scheduler.simulator.simulation import baseline_volume_mb, check_policy, result_row, runs
 
 Row = dict[str, Any]
 

@@ -17,7 +17,8 @@ from tamp._errors import InputError
 from tamp.scheduler.policies.base import CompiledPolicy, RegionState, RegionStates
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.relaxation.dual import LagrangianDual, find_prices
-from tamp.scheduler.relaxation.solver import BestResponse, Prices
+from tamp.scheduler.relaxation.problem import Prices
+from tamp.scheduler.relaxation.solver import BestResponse
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import MAX_SEED
 from tamp.scheduler.simulator.arrays import PLAN, Records, Rule

@@ -13,7 +13,6 @@ from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
-from scipy.sparse import coo_array
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError, warn
@@ -21,16 +20,8 @@ from tamp.scheduler.channels.base import UniformChannel
 from tamp.scheduler.channels.traces import TraceChannel
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.markov import MarkovClass
-from tamp.scheduler.relaxation.problem import Volumes, spaced
-from tamp.scheduler.relaxation.solver import (
-    IndependentClass,
-    Prices,
-    RegionClass,
-    StateMultiplier,
-    Usage,
-    solve,
-    used_range,
-)
+from tamp.scheduler.relaxation.problem import Prices, Usage, Volumes, spaced, used_range
+from tamp.scheduler.relaxation.solver import IndependentClass, RegionClass, StateMultiplier, solve
 from tamp.scheduler.results import header
 from tamp.scheduler.scenario import Scenario, under_settings
 from tamp.scheduler.settings import SimulationSettings
@@ -265,25 +256,20 @@ def _mix(dual: LagrangianDual) -> tuple[float, list[Prices]]:
     budgets_mb = np.array([alike.region.budget_mb for alike in classes])
 
     # Variables: the columns' weights, then each class's shortfall. Rows: places, budgets, floors.
-    weights, shortfalls = np.arange(len(owner)), len(owner) + np.arange(count)
-    entries = [
-        (sizes[owner] * busy / dual.capacity, np.zeros_like(owner), weights),
-        (mb / budgets_mb[owner], 1 + owner, weights),
-        (-ap, 1 + count + owner, weights),
-        (-np.ones(count), 1 + count + np.arange(count), shortfalls),
-    ]
-    values, rows, places = (np.concatenate(part) for part in zip(*entries, strict=True))
+    member = owner == np.arange(count)[:, None]
+    uses = np.vstack([sizes[owner] * busy / dual.capacity, member * mb / budgets_mb[owner]])
+    rows = np.block([[uses, np.zeros((1 + count, count))], [member * -ap, -np.eye(count)]])
     answer = linprog(
         np.concatenate([-shares[owner] * ap, _SHORTFALL_PRICE * shares]),
-        A_ub=coo_array((values.clip(max=1e12), (rows, places))),
+        A_ub=rows.clip(max=1e12),
         b_ub=np.concatenate([np.ones(1 + count), np.full(count, -dual.floor_ap)]),
-        A_eq=coo_array((np.ones(len(owner)), (owner, weights)), (count, len(owner) + count)),
+        A_eq=np.hstack([member, np.zeros((count, count))]),
         b_eq=np.ones(count),
     )
     if not answer.success:  # any prices give a bound, only a looser one
         return -np.inf, [alike.prices for alike in classes]
-    for index, alike in enumerate(classes):
-        alike.usage = Usage(*(answer.x[weights] * (owner == index) @ usage).tolist())
+    for alike, own in zip(classes, member, strict=True):
+        alike.usage = Usage(*(answer.x[:-count] * own @ usage).tolist())
     duals = np.maximum(-answer.ineqlin.marginals, 0)
     busy_slot = float(duals[0] * sizes.sum() / dual.capacity)
     mb_prices = duals[1 : 1 + count] / shares / budgets_mb

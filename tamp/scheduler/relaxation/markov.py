@@ -16,15 +16,8 @@ from tamp._arrays import Bools, Floats, Ints
 from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, RateTrace, TraceChannel
 from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import NEVER, ROUNDING_SLOTS, Region
-from tamp.scheduler.relaxation.problem import ScanClock, ap_in_flight
-from tamp.scheduler.relaxation.solver import (
-    BestResponse,
-    Flow,
-    Prices,
-    RegionClass,
-    Usage,
-    best_task,
-)
+from tamp.scheduler.relaxation.problem import Prices, ScanClock, Usage, ap_in_flight
+from tamp.scheduler.relaxation.solver import BestResponse, Flow, RegionClass, best_task
 from tamp.scheduler.settings import MAX_SEED
 
 _SAMPLED_TASKS = 2**15

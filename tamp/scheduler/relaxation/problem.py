@@ -1,4 +1,4 @@
-"""One region on its own, as finite tables: ages cut off, rates in cells, air times on a grid."""
+"""One region on its own: its prices, and finite tables of its ages, rates and air times."""
 
 import math
 from functools import lru_cache
@@ -13,6 +13,26 @@ _SCALES_TO_CERTAINTY = 25  # an exponential outlasts this many scales once in 10
 _MOST_TERMS = 4096
 _SCAN_AGE_BITS = 4  # older scans are told apart less finely
 _NO_NEW_SCAN = -1e9  # the value of a task that may not start
+
+
+class Prices(NamedTuple):
+    """A region earns `ap_weight` for its AP, and pays for each busy slot and each Mb."""
+
+    ap_weight: float = 1.0
+    busy_slot: float = 0.0
+    mb: float = 0.0
+
+
+class Usage(NamedTuple):
+    """A policy's long-run means per slot.
+
+    `busy` weighs each slot by its multiplier factor; `beyond` is the time spent past the last age.
+    """
+
+    ap: float
+    busy: float
+    mb: float
+    beyond: float
 
 
 class ScanClock:
@@ -119,6 +139,12 @@ def spaced(low: float, high: float, count: int, focus: tuple[float, float] | Non
         return np.unique(np.geomspace(low, high, count).clip(low, high))
     points = [np.geomspace(low, high, count // 2), np.geomspace(*focus, count // 2)]
     return np.unique(np.concatenate(points).clip(low, high))
+
+
+def used_range(points: Floats, weights: Floats) -> tuple[float, float]:
+    """The ends of the rising `points` that hold 99.9% of the weight, widened by one each."""
+    first, last = np.searchsorted(weights.cumsum() / weights.sum(), [5e-4, 1 - 5e-4])
+    return float(points[max(first - 1, 0)]), float(points[min(last + 1, len(points) - 1)])
 
 
 def ap_in_flight(ap: Floats, survival: Floats, mean_delay: Floats) -> Floats:

@@ -15,19 +15,11 @@ from typing_extensions import override
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit
 from tamp.scheduler.region import Region
-from tamp.scheduler.relaxation.problem import Problem, Volumes
+from tamp.scheduler.relaxation.problem import Prices, Problem, Usage, Volumes, used_range
 
 MAX_AGE_SLOTS = 2048
 _FOR_EVER_SLOTS = 2**40
 _UNDAMPED_SWEEPS = 8  # a system with nothing random can cycle, which damping then cures
-
-
-class Prices(NamedTuple):
-    """A region earns `ap_weight` for its AP, and pays for each busy slot and each Mb."""
-
-    ap_weight: float = 1.0
-    busy_slot: float = 0.0
-    mb: float = 0.0
 
 
 class StateMultiplier(NamedTuple):
@@ -41,18 +33,6 @@ class StateMultiplier(NamedTuple):
 
 
 STEADY = StateMultiplier()
-
-
-class Usage(NamedTuple):
-    """A policy's long-run means per slot.
-
-    `busy` weighs each slot by its multiplier factor; `beyond` is the time spent past the last age.
-    """
-
-    ap: float
-    busy: float
-    mb: float
-    beyond: float
 
 
 class Flow(NamedTuple):
@@ -167,12 +147,6 @@ class IndependentClass(RegionClass):
             optimistic=optimistic,
             focus_slots=used_range(self.problem.air_slots, self.response.flow.sends.sum(axis=0)),
         )
-
-
-def used_range(points: Floats, weights: Floats) -> tuple[float, float]:
-    """The ends of the rising `points` that hold 99.9% of the weight, widened by one each."""
-    first, last = np.searchsorted(weights.cumsum() / weights.sum(), [5e-4, 1 - 5e-4])
-    return float(points[max(first - 1, 0)]), float(points[min(last + 1, len(points) - 1)])
 
 
 def solve(

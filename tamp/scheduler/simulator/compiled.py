@@ -37,15 +37,9 @@ def table_rows(regions: Sequence[Region], fixed_mb: float | None) -> list[tuple[
 
 def has_compiled_channels(scenario: Scenario) -> bool:
     """Whether the kernel can stand in for every channel."""
-    return all(
-        any(
-            (type(channel).rate_mbps, type(channel).sending_slots)
-            == (known.rate_mbps, known.sending_slots)
-            for known in (UniformChannel, TraceChannel)
-        )
-        for group in scenario.regions
-        for channel in group.channels
-    )
+    known = {(kind.rate_mbps, kind.sending_slots) for kind in (UniformChannel, TraceChannel)}
+    kinds = {type(channel) for group in scenario.regions for channel in group.channels}
+    return all((kind.rate_mbps, kind.sending_slots) in known for kind in kinds)
 
 
 class CompiledSimulator:
@@ -59,21 +53,15 @@ class CompiledSimulator:
     ) -> None:
         regions = self._regions = regions_of(scenario)
         rows = table_rows(regions, fixed_mb)
-        distinct = {id(region): region for region in regions}
         if training:
-            distinct = {
-                key: replace(region, channel=region.channel.for_training())
-                for key, region in distinct.items()
-            }
-        traces = {
-            key: region.channel.trace(region)
-            for key, region in distinct.items()
-            if isinstance(region.channel, TraceChannel)
-        }
-        self._traces = [traces.get(id(region)) for region in regions]
-        steps, self._first_steps = _pack_steps(tuple(dict.fromkeys(traces.values())))
-        self._sites = sites_of([distinct[id(region)] for region in regions], fixed_mb)
-        for site, link in zip(self._sites, self._traces, strict=True) if traces else ():
+            regions = tuple(replace(own, channel=own.channel.for_training()) for own in regions)
+        self._traces = [
+            region.channel.trace(region) if isinstance(region.channel, TraceChannel) else None
+            for region in regions
+        ]
+        steps, self._first_steps = _pack_steps(tuple(dict.fromkeys(filter(None, self._traces))))
+        self._sites = sites_of(regions, fixed_mb)
+        for site, link in zip(self._sites, self._traces, strict=True):
             if link:
                 site["first_step"] = self._first_steps[link]
                 site["last_step"] = site["first_step"] + len(link.rates_mbps)
