@@ -1,13 +1,14 @@
-"""Choosing a torch device, and its arithmetic."""
+"""A torch device: choosing it, its arithmetic, and its memory."""
 
+import ctypes
 import os
+import platform
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch.nn import functional
 
 from tamp._errors import InputError, warn
 
@@ -15,6 +16,13 @@ _OLD_HARDWARE = (
     "A CUDA 13 build of torch needs driver 580 and a Turing card (RTX 20, T4) or newer; "
     "for older ones install its CUDA 12.6 build"
 )
+# Fixed, so that batches, and with them every rounding, repeat from run to run.
+_HOST_BUDGET_BYTES = 4 * 2**30
+_MAX_LEVELS = 64
+# Many CUDA kernels count elements in 32 bits. No tensor of a batch is larger than the whole batch.
+_MAX_BATCH_BYTES = 4 * (2**31 - 1)
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+_GLIBC_REUSES_BYTES = 32 * 2**20  # freed blocks up to this size, with no help
 
 
 def resolve_device(name: str | torch.device = "auto") -> torch.device:
@@ -25,7 +33,8 @@ def resolve_device(name: str | torch.device = "auto") -> torch.device:
     device, fault = _try_device("cuda" if name == "auto" else name)
     if not fault:
         return device
-    if name == "auto" and not _has_gpu(fault):
+    has_gpu = fault.startswith("torch cannot compute") or fault.endswith(_OLD_HARDWARE)
+    if name == "auto" and not has_gpu:
         return torch.device("cpu")
     # Under torchrun the others would wait for one process on the CPU, or never meet it.
     if name != "auto" or os.environ.get("WORLD_SIZE", "1").strip() not in ("", "1"):
@@ -82,19 +91,14 @@ def _why_no_cuda() -> str:
 def _compute_on(device: torch.device) -> None:
     """`is_available` only counts cards. This needs a kernel of torch's, of cuDNN and of cuBLAS."""
     ones = torch.ones(1, 1, 3, 3, device=device)
-    sums = functional.conv2d(ones, ones, padding=1)[0, 0]
+    sums = torch.conv2d(ones, ones, padding=1)[0, 0]
     (sums @ sums).cpu()
 
 
 def _with_advice(fault: str, error: Exception) -> str:
-    cause = str(error).strip().partition("\n")[0].partition(". ")[0][:160]
+    cause = first_line(error).partition(". ")[0]
     is_old = any(words in str(error) for words in ("too old", "no kernel image", "ARCH_MISMATCH"))
     return f"{fault}: {cause}. {_OLD_HARDWARE}" if is_old else f"{fault}: {cause}"
-
-
-def _has_gpu(fault: str) -> bool:
-    """Whether a fault is that of a card, and not merely that there is none."""
-    return fault.startswith("torch cannot compute") or fault.endswith(_OLD_HARDWARE)
 
 
 @contextmanager
@@ -117,3 +121,39 @@ def tf32_allowed(allowed: bool) -> Iterator[None]:
         yield
     finally:
         switch_to(before, precisions)
+
+
+def levels_that_fit(level_bytes: int, device: torch.device) -> int:
+    """A first guess at the batch size; running out of memory lowers it."""
+    budget_bytes = _HOST_BUDGET_BYTES
+    if device.type == "cuda":
+        cached_bytes = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        budget_bytes = int(0.7 * (torch.cuda.mem_get_info(device)[0] + cached_bytes))
+    return min(max(min(budget_bytes, _MAX_BATCH_BYTES) // level_bytes, 1), _MAX_LEVELS)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Recognise each device's way of saying that its memory may be full."""
+    phrases = ["out of memory", "can't allocate memory", "alloc_failed", "allocation_failed"]
+    # cuDNN says these when no algorithm's workspace fits, but for other causes too.
+    phrases += ["unable to find an engine", "unable to find a valid cudnn algorithm"]
+    return isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or any(
+        phrase in str(error).lower() for phrase in phrases
+    )
+
+
+def first_line(error: BaseException) -> str:
+    """The start of what an error says, to quote in a message of ours."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:160]
+
+
+def keep_freed_memory(block_bytes: int) -> None:
+    """Have glibc keep large freed blocks, if blocks of this size are large.
+
+    By default it hands each back to the system, and the next layer pays for every page again.
+    This holds for the rest of the process.
+    """
+    if block_bytes > _GLIBC_REUSES_BYTES and platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

@@ -10,9 +10,8 @@ from tamp import InputError
 from tamp.perception import Detector, Level, Receiver, load_checkpoint
 from tamp.perception.detector import ReferenceDetector
 from tamp.perception.engines import shortcut
-from tamp.perception.engines.sparse import steps
+from tamp.perception.engines.sparse import convolution, steps
 from tamp.perception.engines.sparse.network import SparseNetwork
-from tamp.perception.engines.sparse.winograd import Winograd
 from tamp.perception.models.checkpoint import build_network
 from tests.perception.other_device import DEVICE, other_device
 from tests.perception.tiny import clumps, write_checkpoint
@@ -95,8 +94,8 @@ def test_the_other_methods_equal_their_reference_on_any_engine_and_device(tmp_pa
 def test_rounding_does_not_depend_on_the_number_of_cores(checkpoint, monkeypatch):
     monkeypatch.setattr(steps, "_CPU_STEP_VALUES", 2**14)
     # Delayed, so that a layer that did not wait for them would show.
-    tiles = Winograd.__call__
-    monkeypatch.setattr(Winograd, "__call__", lambda *given: time.sleep(0.003) or tiles(*given))
+    tiles = convolution.sum_tiles
+    monkeypatch.setattr(convolution, "sum_tiles", lambda *args: time.sleep(0.003) or tiles(*args))
     before, scores = torch.get_num_threads(), []
     try:
         for threads in (1, 3):
@@ -142,7 +141,7 @@ def test_only_frames_that_took_the_shortcut_say_so(checkpoint, monkeypatch):
         return {one.exact for one in detector.detect(detector.prepare(clouds), LEVELS)}
 
     clouds = clumps(checkpoint.config, 3)
-    monkeypatch.setattr(shortcut, "plausible_cells", lambda logits, *_: logits[:1, 0] > -np.inf)
+    monkeypatch.setattr(shortcut, "plausible_cells", lambda logits, *_: logits[0, 0] > -np.inf)
     detector = Detector(checkpoint, device="cpu", fast=True)
     assert [exact(detector), exact(detector)] == [{True}, {False}]
     detector.drop_shortcut()

@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 
 from tamp._errors import warn
-from tamp.perception.engines.memory import first_line, is_out_of_memory
+from tamp.perception.devices import first_line, is_out_of_memory
 from tamp.perception.levels import Engine
 
 TIMED_FRAMES = 2
@@ -35,34 +35,35 @@ class EngineChoice:
 
     def time(self, work: Callable[[Engine], object]) -> None:
         """Time each engine on one frame, unless the choice is made."""
-        for engine in list(self._engines):
-            if self._frames_to_time and self._try(work, engine):  # warms up on these very shapes
+        if self.engine != Engine.AUTO:
+            return
+        for engine in self._engines:
+            try:
+                work(engine)  # warms up on these very shapes
                 started_ns = time.perf_counter_ns()
-                self._try(work, engine)
-                self._elapsed_ns[engine] += time.perf_counter_ns() - started_ns
-        if self._frames_to_time:
-            self._frames_to_time -= 1
-            self._engines.sort(key=self._elapsed_ns.__getitem__)
-            if not self._frames_to_time:
-                best, other = (ns / 1e6 / TIMED_FRAMES for ns in sorted(self._elapsed_ns.values()))
-                self.reason = f"{best:.0f} ms a frame against {other:.0f} ms for {self._engines[1]}"
+                work(engine)
+            except (RuntimeError, MemoryError) as error:
+                self._give_up(engine, error)
+                return
+            self._elapsed_ns[engine] += time.perf_counter_ns() - started_ns
+        self._frames_to_time -= 1
+        self._engines.sort(key=self._elapsed_ns.__getitem__)
+        if not self._frames_to_time:
+            best, other = (ns / 1e6 / TIMED_FRAMES for ns in sorted(self._elapsed_ns.values()))
+            self.reason = f"{best:.0f} ms a frame against {other:.0f} ms for {self._engines[1]}"
 
     def run(self, work: Callable[[Engine], _Result]) -> _Result:
         """Run with the preferred engine, or with the other if that fails."""
-        while not (results := self._try(work, self._engines[0])):
-            pass
-        return results[0]
+        if len(self._engines) > 1:
+            try:
+                return work(self._engines[0])
+            except (RuntimeError, MemoryError) as error:
+                self._give_up(self._engines[0], error)
+        return work(self._engines[0])
 
-    def _try(self, work: Callable[[Engine], _Result], engine: Engine) -> list[_Result]:
-        """The result, or none if the engine failed and was given up."""
-        try:
-            return [work(engine)]
-        except (RuntimeError, MemoryError) as error:
-            if len(self._engines) == 1:
-                raise
-            kind = "ran out of memory" if is_out_of_memory(error) else "failed"
-            fault = f"{kind} ({first_line(error)})"
+    def _give_up(self, engine: Engine, error: Exception) -> None:
+        kind = "ran out of memory" if is_out_of_memory(error) else "failed"
+        fault = f"{kind} ({first_line(error)})"
         self._engines.remove(engine)
         self._frames_to_time, self.reason = 0, f"{engine} {fault}"
         warn(f"the {engine} engine {fault}; going on with {self._engines[0]}")
-        return []

@@ -1,22 +1,58 @@
-"""The dense engine: ordinary convolutions on whole maps, whose shapes no data changes."""
+"""The engines on whole maps: the method as it is written, and `dense`, its faster form."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from tamp.perception.engines.base import Encoding
-from tamp.perception.engines.folded import FoldedNetwork, Layer
+from tamp.perception.engines.base import Encoding, FoldedNetwork, Layer, Network, Wanted
 from tamp.perception.link import Received
-from tamp.perception.models.feature_fusion import resize_masks
-from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import Prediction
+from tamp.perception.models.method import resize_masks
+from tamp.perception.models.stages import Pillars, Prediction
+
+
+class PlainNetwork(Network[Tensor]):
+    """The method as it is written, one level at a time: what the other engines must equal."""
+
+    @override
+    def predict(self, pillars: Pillars) -> Prediction:
+        with self._precision(pillars.features):
+            return self._network.predict(self._network, pillars)
+
+    @override
+    def encode(self, pillars: Pillars) -> Encoding[Tensor]:
+        with self._precision(pillars.features):
+            encoding = self.method.encode(pillars)
+        return Encoding([encoding.features], encoding.alone.score_logits)
+
+    @override
+    def dense(self, maps: Tensor) -> Tensor:
+        return maps.float()
+
+    @override
+    def fuse_levels(
+        self, encoding: Encoding[Tensor], received: Received, wanted: Wanted = None
+    ) -> Iterator[Prediction]:
+        [encoded] = encoding.scales
+        for level, masks in enumerate(received.masks):
+            [sent] = received.at(slice(level, level + 1)).features(encoded).permute(0, 1, 4, 2, 3)
+            # A user's `fuse` must not be able to read what was never paid for.
+            sent = sent * (resize_masks(masks, sent.shape[2:]) > 0)[:, None]
+            features = torch.cat([encoded[: received.whole], sent])
+            masks = torch.cat([masks.new_ones(received.whole, *masks.shape[1:]), masks])
+            with self._precision(features):
+                prediction = self.method.fuse(features, masks, [len(masks)])
+            yield prediction
+
+    def _precision(self, inputs: Tensor) -> torch.autocast:
+        is_half = self._dtype != torch.float32
+        return torch.autocast(inputs.device.type, self._dtype if is_half else None, is_half)
 
 
 class DenseNetwork(FoldedNetwork[Tensor]):
-    """Few, large operations and no wait for the device, on maps (map, channel, y, x).
+    """Few, large operations on maps (map, channel, y, x), whose shapes no data changes.
 
     Channels are stored last, which suits cuDNN and oneDNN, and makes a pixel's vector contiguous.
     """
@@ -38,8 +74,8 @@ class DenseNetwork(FoldedNetwork[Tensor]):
         return _convolve(self._shrinks, upsampled)
 
     @override
-    def fuse_pixels(self, maps: Tensor, fuse: Callable[[Tensor], Tensor]) -> Tensor:
-        return fuse(maps.permute(0, 2, 3, 1).float())[None].permute(0, 3, 1, 2).to(self._dtype)
+    def merge(self, maps: Tensor) -> Tensor:
+        return self._merge_pixels(maps[:, None].movedim(2, -1))
 
     @override
     def heads(self, maps: Tensor) -> Prediction:
@@ -55,7 +91,7 @@ class DenseNetwork(FoldedNetwork[Tensor]):
 
     @override
     def fuse(
-        self, encoding: Encoding[Tensor], received: Received, wanted: Tensor | None = None
+        self, encoding: Encoding[Tensor], received: Received, wanted: Wanted = None
     ) -> Prediction:
         """Run all levels as one batch, at every cell whatever is wanted."""
         shape = received.masks.shape[:2]
@@ -66,16 +102,16 @@ class DenseNetwork(FoldedNetwork[Tensor]):
         for index, whole in enumerate(encoding.scales):
             if index:
                 sent = _convolve(self._blocks[index], sent)
-            fused.append(self._merge(whole[: received.whole], sent.unflatten(0, shape)))
-        del sent
+            own = whole[: received.whole, None].expand(-1, shape[0], -1, -1, -1)
+            both = own, sent.unflatten(0, shape).transpose(0, 1)
+            fused.append(self._merge_pixels(torch.cat([maps.movedim(2, -1) for maps in both])))
+        del sent, both
         return self.heads(self.neck(fused) if self._config.multi_scale else fused[0])
 
-    def _merge(self, whole: Tensor, sent: Tensor) -> Tensor:
-        """One map a level from (sensor, channel, y, x) and (level, sender, channel, y, x)."""
-        both = whole[:, None].expand(-1, len(sent), -1, -1, -1), sent.transpose(0, 1)
-        vectors = torch.cat([maps.movedim(2, -1) for maps in both])
+    def _merge_pixels(self, vectors: Tensor) -> Tensor:
+        """From (sensor, map, y, x, channel) to (map, channel, y, x)."""
         # Products of features overflow float16.
-        return self.method.merge(vectors.float()).to(sent.dtype).permute(0, 3, 1, 2)
+        return self.method.merge(vectors.float()).to(self._dtype).permute(0, 3, 1, 2)
 
     @override
     def level_bytes(self, senders: int) -> int:

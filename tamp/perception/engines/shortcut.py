@@ -6,8 +6,8 @@ are evaluated keep their exact values, so one exact frame also tells what the gu
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -34,38 +34,17 @@ def is_worthwhile(config: NetworkConfig) -> bool:
 
 
 def plausible_cells(score_logits: Tensor, config: NetworkConfig, margin: int = 0) -> Tensor:
-    """The cells (1, y, x) that stand out from empty road in logits (sensor, anchor, y, x).
+    """The cells (y, x) that stand out from empty road in logits (sensor, anchor, y, x).
 
     Each step of `margin` halves how far a cell, or its neighbour, must stand out.
     """
-    best = score_logits.amax((0, 1))[None].sigmoid()
+    best = score_logits.amax((0, 1)).sigmoid()
     share = 0.5**margin
     # Faint views can add up to a box, so anything that stands out from empty road counts.
     road = best.median().clamp(max=_ROAD_SHARE * config.score_threshold)
     # And a mask can move a box's peak by a cell.
-    beside = nn.functional.max_pool2d(best, 3, stride=1, padding=1)
+    beside = nn.functional.max_pool2d(best[None], 3, stride=1, padding=1)[0]
     return (best > (1 + share) * road) | (beside > share * config.score_threshold)
-
-
-@dataclass(frozen=True)
-class Checked:
-    """One level of an exact frame."""
-
-    found: ScoredBoxes
-    lost: int  # of those boxes, by the shortcut
-    best_logits: Tensor  # (y, x), over the anchors
-
-
-def check(prediction: Prediction, cells: Tensor, decode: Decode) -> list[Checked]:
-    """Decode exact levels with and without the cells that the shortcut skips."""
-    logits = prediction.score_logits
-    guessed = replace(prediction, score_logits=logits.masked_fill(~cells[:, None], SKIPPED_LOGIT))
-    return [
-        Checked(exact, len({*map(tuple, exact[0][:, :2])} - {*map(tuple, quick[0][:, :2])}), best)
-        for exact, quick, best in zip(
-            decode(prediction), decode(guessed), logits.amax(1), strict=True
-        )
-    ]
 
 
 class Shortcut:
@@ -88,11 +67,20 @@ class Shortcut:
         self._frames_to_go -= 1
         return self._frames_to_go <= 0 or not {(sensors, at) for at in levels} <= {*self._boxes}
 
-    def learn(self, score_logits: Tensor, levels: Sequence[Level], checks: list[Checked]) -> None:
-        """Drop the shortcut if it loses boxes, and widen it if it nearly does."""
-        for level, checked in zip(levels, checks, strict=True):
-            self._boxes[len(score_logits), level] += len(checked.found[1])
-            self._lost[len(score_logits), level] += checked.lost
+    def decode_and_audit(
+        self, alone: Tensor, levels: Sequence[Level], exact: Iterable[Prediction], decode: Decode
+    ) -> list[ScoredBoxes]:
+        """Each level's exact boxes. The guess is made from the logits of the sensors `alone`."""
+        skipped, found, guessed, peaks = ~self.cells(alone), [], [], []
+        for prediction in exact:
+            found += decode(prediction)
+            logits = prediction.score_logits.masked_fill(skipped, SKIPPED_LOGIT)
+            guessed += decode(replace(prediction, score_logits=logits))
+            peaks.append(prediction.score_logits.amax((0, 1)))
+        for level, (boxes, _), (kept, _) in zip(levels, found, guessed, strict=True):
+            lost = set(map(tuple, boxes[:, :2])) - set(map(tuple, kept[:, :2]))
+            self._boxes[len(alone), level] += len(boxes)
+            self._lost[len(alone), level] += len(lost)
         failed = any(self._lost[key] > _TOLERATED_LOSS * n for key, n in self._boxes.items())
         self.audit = Audit(self.audit.frames + 1, self._boxes.total(), self._lost.total(), failed)
         if failed:
@@ -101,13 +89,14 @@ class Shortcut:
                 f"--fast would lose {self.audit.lost} of the {self.audit.boxes} boxes in the "
                 f"{self.audit.frames} frame(s) checked exactly, so its shortcut is dropped"
             )
-            return
-        best = torch.stack([checked.best_logits for checked in checks]).amax(0).sigmoid()
-        near = best > _NEAR_MISS_SHARE * self._config.score_threshold
-        before = self._margin
-        while (missed := bool((near & ~self.cells(score_logits)).any())) and (
-            self._margin < _WIDEST_MARGIN
-        ):
+        else:
+            self._widen(alone, torch.stack(peaks).amax(0).sigmoid())
+        return found
+
+    def _widen(self, alone: Tensor, best_scores: Tensor) -> None:
+        """Cover the cells (y, x) that nearly held a box, and set when the next audit is due."""
+        near, before = best_scores > _NEAR_MISS_SHARE * self._config.score_threshold, self._margin
+        while (missed := (near & ~self.cells(alone)).any()) and self._margin < _WIDEST_MARGIN:
             self._margin += 1
         if self._margin > before:
             warn(

@@ -6,13 +6,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tamp.perception.engines.folded import Layer
-from tamp.perception.engines.sparse import convolution, kernels, simd, steps
+from tamp.perception.engines.base import Layer
+from tamp.perception.engines.sparse import convolution, kernels, steps
 from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
-from tamp.perception.engines.sparse.grouping import group_by_sorting, group_windows
-from tamp.perception.engines.sparse.maps import Maps, merge_zeros
+from tamp.perception.engines.sparse.maps import Maps, group_by_sorting, group_windows, merge_zeros
 
-LANES = [None, simd.LANES, simd.AVX512_LANES]
+LANES = [None, kernels.LANES, kernels.AVX512_LANES]
+NEVER = kernels.TILE**2 + 1  # pixels of a tile
+WINOGRAD_PIXELS = {"winograd": 1, "winograd and direct": 7}
 
 
 @pytest.mark.parametrize("group", [group_windows, group_by_sorting])
@@ -58,10 +59,9 @@ def sum_with(patch, lanes):
     filled=st.sampled_from([0.0, 0.05, 1.0]),
     wanted_share=st.sampled_from([None, 0.0, 0.3]),
     widths=st.sampled_from([(3, 5), (21, 70), (33, 16)]),
-    period=st.sampled_from([1, 4]),
 )
 def test_every_path_equals_torchs_convolution(
-    path, lanes, seed, shape, geometry, filled, wanted_share, widths, period
+    path, lanes, seed, shape, geometry, filled, wanted_share, widths
 ):
     torch.manual_seed(seed)
     kernel, stride, padding = geometry
@@ -72,15 +72,14 @@ def test_every_path_equals_torchs_convolution(
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(steps, "_CPU_STEP_VALUES", 2**13)
         patch.setattr(convolution, "DENSE_SHARE", 0 if path == "dense" else np.inf)
-        patch.setattr(convolution, "WINOGRAD_PIXELS", 1 if path == "winograd" else 7)
+        patch.setattr(convolution, "WINOGRAD_PIXELS", WINOGRAD_PIXELS.get(path, NEVER))
         sum_with(patch, lanes)
-        folded = Layer(weight, bias, stride, padding)
-        layer = Convolution(folded, winograd="wino" in path, period=period)
+        layer = Convolution(Layer(weight, bias, stride, padding))
         wanted = None
         if wanted_share is not None:
-            wanted = torch.rand(expected[:, 0].shape) < wanted_share
+            wanted = torch.rand(expected.shape[2:]) < wanted_share
             inputs = inputs.with_ids(inputs.ids * layer.reads(wanted, shape[1:]))
-            expected *= wanted[:, None]
+            expected *= wanted
         torch.testing.assert_close(layer(inputs, wanted).dense(), expected, atol=1e-4, rtol=0)
 
 
@@ -100,16 +99,17 @@ def test_the_upsampler_equals_torchs(monkeypatch, lanes, stride):
 @pytest.mark.parametrize("winograd", [False, True])
 def test_nan_is_not_taken_for_a_zero(monkeypatch, lanes, winograd):
     sum_with(monkeypatch, lanes)
+    monkeypatch.setattr(convolution, "WINOGRAD_PIXELS", 1 if winograd else NEVER)
     vectors = torch.cat([torch.zeros(1, 2), torch.rand(64, 2) * torch.tensor([1, 0])])
     vectors[28, 1] = torch.nan  # pixel (3, 3), in a channel that is otherwise left out
     inputs = Maps(vectors, torch.arange(1, 65).int().view(1, 8, 8))
-    layer = Convolution(Layer(torch.ones(2, 2, 3, 3), torch.ones(2), 1, 1), winograd=winograd)
+    layer = Convolution(Layer(torch.ones(2, 2, 3, 3), torch.ones(2), 1, 1))
     assert layer(inputs, None).dense()[..., 2:5, 2:5].isnan().all()
 
 
 def test_a_flat_map_costs_one_vector_for_each_kind_of_border():
     flat = Maps(torch.tensor([[0.0], [1.0]]), torch.ones(12, 50, 50, dtype=torch.int32))
-    layer = Convolution(Layer(torch.ones(1, 1, 3, 3), None, stride=1, padding=1), winograd=False)
+    layer = Convolution(Layer(torch.ones(1, 1, 3, 3), None, stride=1, padding=1))
     assert sorted(layer(flat, None).vectors[1:, 0].tolist()) == [4] * 4 + [6] * 4 + [9]
 
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tamp.perception.engines import memory
+from tamp.perception import devices
 
 
 @pytest.mark.parametrize(
@@ -16,7 +16,7 @@ from tamp.perception.engines import memory
     ],
 )
 def test_each_librarys_words_for_a_full_memory(said, is_memory):
-    assert memory.is_out_of_memory(RuntimeError(said)) == is_memory
+    assert devices.is_out_of_memory(RuntimeError(said)) == is_memory
 
 
 def test_no_batch_reaches_2_to_the_31_elements_however_large_the_card(monkeypatch):
@@ -24,4 +24,4 @@ def test_no_batch_reaches_2_to_the_31_elements_however_large_the_card(monkeypatc
     for name in "memory_reserved", "memory_allocated":
         monkeypatch.setattr(torch.cuda, name, lambda _: 0)
     elements = 400 * 400 * 384  # the neck's input, for one level at RCooper's size
-    assert memory.levels_that_fit(4 * elements, torch.device("cuda")) == 2**31 // elements == 34
+    assert devices.levels_that_fit(4 * elements, torch.device("cuda")) == 2**31 // elements == 34

@@ -7,7 +7,7 @@ from tamp.perception.engines.dense import DenseNetwork
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.link import Received
 from tamp.perception.models.checkpoint import build_network
-from tamp.perception.models.pillars import make_pillars
+from tamp.perception.models.stages import make_pillars
 from tests.perception.tiny import clumps, write_checkpoint
 
 NETWORKS = {
@@ -35,7 +35,7 @@ NETWORKS = {
 def test_engines_equal_the_reference_for_any_sensors_receiver_and_mask(tmp_path, network):
     reference = build_network(load_checkpoint(write_checkpoint(tmp_path, **NETWORKS[network])))
     config, close = reference.config, {"atol": 2e-4, "rtol": 1e-4}
-    sparse = SparseNetwork(reference, torch.float32, winograd=True)
+    sparse = SparseNetwork(reference, torch.float32)
     dense = DenseNetwork(reference, torch.float32)
     torch.manual_seed(0)
     for sensors, whole in [(1, 0), (2, 1), (2, 0), (4, 1), (4, 0)]:
@@ -46,8 +46,8 @@ def test_engines_equal_the_reference_for_any_sensors_receiver_and_mask(tmp_path,
             4, 1, 1, 1
         )
         masks[:, :whole] = True
-        wanted = torch.rand(4, *config.cells) < 0.02
-        wanted[:, 0, 0] = True
+        wanted = torch.rand(config.cells) < 0.02
+        wanted[0, 0] = True
         received = Received(masks[:, whole:], whole)
         with torch.inference_mode():
             pillars = make_pillars(clouds, config)
@@ -63,6 +63,6 @@ def test_engines_equal_the_reference_for_any_sensors_receiver_and_mask(tmp_path,
         torch.testing.assert_close(vars(everywhere), vars(expected), **close)
         torch.testing.assert_close(vars(densely), vars(expected), **close)
         for name, values in vars(somewhere).items():
-            valid = wanted[:, None].expand_as(values)
+            valid = wanted.expand_as(values)
             torch.testing.assert_close(values[valid], vars(expected)[name][valid], **close)
-        assert (somewhere.score_logits.amax(1)[~wanted].sigmoid() == 0).all()
+        assert (somewhere.score_logits.amax(1)[:, ~wanted].sigmoid() == 0).all()

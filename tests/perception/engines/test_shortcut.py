@@ -10,10 +10,10 @@ import yaml
 
 from tamp import TampWarning
 from tamp.perception import Level, load_checkpoint
-from tamp.perception.engines.shortcut import Shortcut, check, plausible_cells
+from tamp.perception.engines.shortcut import Shortcut, plausible_cells
 from tamp.perception.levels import Audit
 from tamp.perception.models.boxes import anchor_boxes, final_boxes
-from tamp.perception.models.opencood_config import network_config
+from tamp.perception.models.registry import network_config
 from tamp.perception.models.stages import Prediction
 from tests.perception.tiny import opencood_config
 
@@ -35,7 +35,7 @@ def audits(shortcut, alone, fused, sensors=2, levels=LEVELS):
         alone, fused = alone.expand(sensors, -1, -1, -1), fused.expand(len(levels), -1, -1, -1)
         prediction = Prediction(fused, torch.zeros(len(levels), 7, *CONFIG.cells))
         decode = partial(final_boxes, anchors=anchor_boxes(CONFIG), config=CONFIG)
-        shortcut.learn(alone, levels, check(prediction, shortcut.cells(alone), decode))
+        shortcut.decode_and_audit(alone, levels, [prediction], decode)
     return due
 
 
@@ -43,7 +43,7 @@ def test_fast_skips_flat_road_but_not_a_faint_view_or_the_cells_beside_a_box():
     scores = torch.full((2, 1, 1, 9), 0.01)
     scores[0, 0, 0, 1], scores[1, 0, 0, 4], scores[1, 0, 0, 7] = 0.5, 0.03, 0.015
     cells = plausible_cells(scores.logit(), CONFIG)
-    assert cells[0, 0].tolist() == [1, 1, 1, 0, 1, 0, 0, 0, 0]
+    assert cells[0].tolist() == [1, 1, 1, 0, 1, 0, 0, 0, 0]
 
 
 def test_audits_thin_out_to_one_frame_in_fifty_but_cover_each_new_kind_of_frame():
@@ -59,7 +59,7 @@ def test_a_near_miss_widens_the_guess_until_it_is_covered_and_audits_again():
     shortcut, alone, fused = Shortcut(CONFIG), logits(faint=0.013), logits(faint=0.11)
     with pytest.warns(TampWarning, match="close to losing a box.*step 2 of"):
         audits(shortcut, alone, fused)
-    assert shortcut.cells(alone)[0, 8, 8] and not shortcut.dropped
+    assert shortcut.cells(alone)[8, 8] and not shortcut.dropped
     assert [audits(shortcut, alone, fused) for _ in range(2)] == [True, False]
 
 

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tamp.perception.engines.folded import Layer
-from tamp.perception.engines.sparse.grouping import group_windows, windows_at
-from tamp.perception.engines.sparse.kernels import Weights, pack_weights, sum_windows
+from tamp.perception.engines.base import Layer, Wanted
+from tamp.perception.engines.sparse.kernels import TILE, WINDOW, Weights, sum_tiles, sum_windows
 from tamp.perception.engines.sparse.maps import (
     Maps,
-    Wanted,
+    group_windows,
     new_table,
     spread_ids,
     wanted_pixels,
+    windows_at,
 )
 from tamp.perception.engines.sparse.steps import in_steps
-from tamp.perception.engines.sparse.winograd import TILE, WINDOW, Winograd
 from tamp.perception.models.config import convolved_size
 
 DENSE_SHARE = 0.7  # with more of the windows distinct, the library's convolution is quicker
@@ -29,37 +28,29 @@ _TILE_VALUES = 2**12  # the same at any width, so that loading the kernels is sp
 
 
 class Convolution:
-    """One layer on `Maps`. Its ids are ready on return, and its vectors after `finish_steps`.
+    """One layer on `Maps`. Its ids are ready on return, and its vectors after `finish_steps`."""
 
-    `period` is the stride of the upsampler whose output it reads, if any.
-    """
-
-    def __init__(self, layer: Layer, *, winograd: bool, period: int = 1) -> None:
+    def __init__(self, layer: Layer) -> None:
         self.width, input_width, self.kernel, _ = layer.weight.shape
-        self.stride, self.padding, self._period = layer.stride, layer.padding, period
-        self._weight = layer.weight.contiguous(memory_format=torch.channels_last)
+        self.stride, self.padding = layer.stride, layer.padding
+        self._weight, self._bias = layer.weight, layer.bias
         self._matrix = self._weight.permute(0, 2, 3, 1).flatten(1).T  # (tap x input, output)
-        self._bias = layer.bias
         self._compiled = _compiled(self._matrix.unflatten(0, (-1, input_width)), layer.bias)
         # With stride 2, direct sums save as much as Winograd's by skipping zeros.
-        is_tiled = winograd and self._compiled is not None and (self.kernel, self.stride) == (3, 1)
-        self._winograd = Winograd(layer) if is_tiled else None
+        is_tiled = self._compiled is not None and (self.kernel, self.stride) == (3, 1)
+        self._winograd = Weights.for_tiles(layer.weight, layer.bias) if is_tiled else None
 
     def output_size(self, size: Sequence[int]) -> tuple[int, int]:
         """The output's (y, x), given the input's."""
         return convolved_size((size[0], size[1]), self.kernel, self.stride, self.padding)
 
     def reads(self, wanted: Tensor, size: Sequence[int]) -> Tensor:
-        """The pixels (map, y, x) of an input of this size on which the wanted outputs depend."""
+        """The pixels (y, x) of an input of this size on which the wanted outputs depend."""
         pad, stride = self.padding, self.stride
-        maps, rows, columns = wanted.shape
-        across = wanted.new_zeros(maps, rows, size[1] + 2 * pad)
-        read = wanted.new_zeros(maps, size[0] + 2 * pad, size[1] + 2 * pad)
-        for tap in range(self.kernel):
-            across[:, :, tap::stride][:, :, :columns] |= wanted
-        for tap in range(self.kernel):
-            read[:, tap::stride][:, :rows] |= across
-        return read[:, pad : pad + size[0], pad : pad + size[1]]
+        read = wanted.new_zeros(size[0] + 2 * pad, size[1] + 2 * pad)
+        for y, x in product(range(self.kernel), repeat=2):
+            read[y::stride, x::stride][: wanted.shape[0], : wanted.shape[1]] |= wanted
+        return read[pad : pad + size[0], pad : pad + size[1]]
 
     def __call__(self, maps: Maps, wanted: Wanted) -> Maps:
         device, pad = maps.ids.device, self.padding
@@ -101,32 +92,24 @@ class Convolution:
         self, vectors: Tensor, padded: Tensor, starts: Tensor, table: Tensor, rows: Tensor
     ) -> None:
         """Fill these `rows` with the sums over the windows at `starts`."""
-        offsets = _offsets(padded, self.kernel)
+        offsets, weights = _offsets(padded, self.kernel), self._compiled
 
         def fill(step: slice) -> None:
-            windows = vectors.index_select(0, windows_at(padded, starts[step], offsets).flatten())
-            sums = windows.view(-1, len(self._matrix)) @ self._matrix
-            table.index_copy_(0, rows[step], self._activate(sums))
+            ids, own = windows_at(padded, starts[step], offsets), rows[step]
+            if weights is None:
+                windows = vectors.index_select(0, ids.flatten()).view(-1, len(self._matrix))
+                table.index_copy_(0, own, self._activate(windows @ self._matrix))
+            else:
+                sum_windows(vectors.numpy(), ids.numpy(), table.numpy(), own.numpy(), weights)
 
-        def fill_compiled(weights: Weights, step: slice) -> None:
-            own, targets = starts[step].numpy(), rows[step].numpy()
-            if self._period > 1:  # pixels of one phase of the upsampler share the most zeros
-                y, x = np.divmod(own % padded.stride(0), padded.stride(1))
-                phase = y % self._period * self._period + x % self._period
-                order = phase.argsort(kind="stable")
-                own, targets = own[order], targets[order]
-            window_ids = padded.numpy().take(own[:, None] + offsets.numpy())
-            sum_windows(vectors.numpy(), window_ids, table.numpy(), targets, weights)
-
-        work = fill if self._compiled is None else partial(fill_compiled, self._compiled)
-        in_steps(work, len(starts), len(self._matrix), table.device)
+        in_steps(fill, len(starts), len(self._matrix), table.device)
 
     def _tiled(
         self, vectors: Tensor, padded: Tensor, starts: Tensor, table: Tensor, grid: Tensor
     ) -> None:
         """Start filling the rows that `grid` names at their pixels, by tiles where that pays."""
-        winograd = self._winograd
-        assert winograd is not None
+        weights = self._winograd
+        assert weights is not None
         grid = nn.functional.pad(grid, (0, -grid.shape[2] % TILE, 0, -grid.shape[1] % TILE))
         tiles = grid.unfold(1, TILE, TILE).unfold(2, TILE, TILE)
         corners = _window_starts(padded, tiles.shape[:3], TILE)
@@ -136,8 +119,8 @@ class Convolution:
 
         def fill(step: slice) -> None:
             own = chosen[step]
-            window_ids = windows_at(padded, corners.index_select(0, own), offsets)
-            winograd(vectors, window_ids, table, tiles.index_select(0, own))
+            window_ids = windows_at(padded, corners.index_select(0, own), offsets).numpy()
+            sum_tiles(vectors.numpy(), window_ids, table.numpy(), tiles[own].numpy(), weights)
 
         strays = tiles[(counts > 0) & (counts < WINOGRAD_PIXELS)]
         rows = strays[strays > 0].long()
@@ -159,10 +142,8 @@ class Upsampler:
         self._compiled = _compiled(self._matrix[None], self._bias)
 
     def reads(self, wanted: Tensor) -> Tensor:
-        """The input pixels (map, y, x) on which the wanted outputs depend."""
-        stride = self.stride
-        rows = reduce(torch.logical_or, (wanted[:, phase::stride] for phase in range(stride)))
-        return reduce(torch.logical_or, (rows[:, :, phase::stride] for phase in range(stride)))
+        """The input pixels (y, x) on which the wanted outputs depend."""
+        return nn.functional.max_pool2d(wanted[None].float(), self.stride)[0] > 0
 
     def __call__(self, maps: Maps) -> Maps:
         inputs, phases = maps.vectors[1:], self.stride**2
@@ -188,7 +169,7 @@ def _compiled(matrices: Tensor, bias: Tensor | None) -> Weights | None:
     """The (tap, input, output) matrices for the compiled sums, if those serve this layer."""
     suits = matrices.device.type == "cpu" and matrices.dtype == torch.float32
     wide = min(matrices.shape[1:]) >= WIDE_CHANNELS
-    return pack_weights(matrices, bias) if suits and wide else None
+    return Weights.of(matrices, bias) if suits and wide else None
 
 
 def _window_starts(padded: Tensor, shape: Sequence[int], stride: int) -> Tensor:

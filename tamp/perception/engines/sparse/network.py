@@ -1,7 +1,7 @@
 """The sparse engine: the shared stages, and the fusion of many levels in one batch."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -9,17 +9,20 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from tamp.perception.engines.base import SKIPPED_LOGIT, Encoding
-from tamp.perception.engines.folded import FoldedNetwork
+from tamp.perception.engines.base import SKIPPED_LOGIT, Encoding, FoldedNetwork, Wanted
 from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
-from tamp.perception.engines.sparse.grouping import group_windows
-from tamp.perception.engines.sparse.maps import Maps, Wanted, combine, merge_zeros, new_table, weigh
+from tamp.perception.engines.sparse.maps import (
+    Maps,
+    combine,
+    group_windows,
+    merge_zeros,
+    new_table,
+    weigh,
+)
 from tamp.perception.engines.sparse.steps import cores_take_steps, finish_steps, in_steps
 from tamp.perception.link import Received
-from tamp.perception.models.feature_fusion import resize_masks
-from tamp.perception.models.method import Method
-from tamp.perception.models.pillars import Pillars
-from tamp.perception.models.stages import Prediction
+from tamp.perception.models.method import Method, resize_masks
+from tamp.perception.models.stages import Pillars, Prediction
 
 
 class _Chain:
@@ -48,12 +51,12 @@ class _Chain:
 class SparseNetwork(FoldedNetwork[Maps]):
     """The least arithmetic, at the price of many small operations whose sizes the data decide."""
 
-    def __init__(self, network: Method, dtype: torch.dtype, *, winograd: bool) -> None:
+    def __init__(self, network: Method, dtype: torch.dtype) -> None:
         super().__init__(network, dtype)
-        config, convolution = network.config, partial(Convolution, winograd=winograd)
+        config = network.config
         self._on_cores = partial(cores_take_steps, self._head_weight.device)
         self._chains = [
-            _Chain(list(map(convolution, block)), size)
+            _Chain(list(map(Convolution, block)), size)
             for block, size in zip(self._blocks, (config.grid, *config.block_sizes), strict=False)
         ]
         self._to_neck = list(map(Upsampler, self._upsamplers))
@@ -61,14 +64,12 @@ class SparseNetwork(FoldedNetwork[Maps]):
         # mask changes in few places, are not computed again wherever the coarse one changed.
         self._shares: list[Convolution] = []
         size = config.upsampled_sizes[0]
-        for first in self._shrinks[:1]:
+        if self._shrinks:
+            first = self._shrinks[0]
             weights = first.weight.split([each.width for each in self._to_neck], 1)
-            self._shares = [
-                convolution(replace(first, weight=own, bias=None), period=upsampler.stride)
-                for own, upsampler in zip(weights, self._to_neck, strict=True)
-            ]
+            self._shares = [Convolution(replace(first, weight=own, bias=None)) for own in weights]
             size = self._shares[0].output_size(size)
-        self._shrink = _Chain(list(map(convolution, self._shrinks[1:])), size)
+        self._shrink = _Chain(list(map(Convolution, self._shrinks[1:])), size)
 
     @override
     def scales(self, pillars: Pillars) -> list[Maps]:
@@ -90,10 +91,10 @@ class SparseNetwork(FoldedNetwork[Maps]):
             return self._neck(scales, self._shrink.plan(None))
 
     @override
-    def fuse_pixels(self, maps: Maps, fuse: Callable[[Tensor], Tensor]) -> Maps:
+    def merge(self, maps: Maps) -> Maps:
         """Fuse each distinct tuple of vectors once."""
         with self._on_cores():
-            return _fuse_pixels([maps.with_ids(ids[None]) for ids in maps.ids], fuse, None)
+            return self._merge([maps.with_ids(ids[None]) for ids in maps.ids], None)
 
     @override
     def heads(self, maps: Maps) -> Prediction:
@@ -129,7 +130,7 @@ class SparseNetwork(FoldedNetwork[Maps]):
                 [fused] = self._fuse_scales(encoding.scales, received, [wanted])
             prediction = self.heads(fused)
             if wanted is not None:
-                prediction.score_logits.masked_fill_(~wanted[:, None], SKIPPED_LOGIT)
+                prediction.score_logits.masked_fill_(~wanted, SKIPPED_LOGIT)
             return prediction
 
     @override
@@ -148,17 +149,12 @@ class SparseNetwork(FoldedNetwork[Maps]):
         # What a level sends unmasked and uncoded goes through the blocks as it did in the encoding.
         masks, is_coded = received.masks, received.decoded is not None
         masked = (~masks.flatten(1).all(1) | is_coded).nonzero()[:, 0]
-        levels, senders = masks.shape[:2]
-
-        def for_each_sender(of_level: Wanted) -> Wanted:
-            return None if of_level is None else of_level[masked].repeat_interleave(senders, 0)
-
         # Backwards through the blocks: each is read by its own fusion and by the next block.
         plans: list[list[Wanted]] = []
-        read = for_each_sender(wanted[-1])
+        levels, read = len(masks), wanted[-1]
         for index in reversed(range(1, len(wholes))):
             plans.insert(0, self._chains[index].plan(read))
-            read, also = plans[0][0], for_each_sender(wanted[index - 1])
+            read, also = plans[0][0], wanted[index - 1]
             read = None if read is None or also is None else read | also
         sent = _send(wholes[0], received, masked, read) if len(masked) else None
         fused = []
@@ -167,8 +163,14 @@ class SparseNetwork(FoldedNetwork[Maps]):
             if sent is not None:
                 sent = self._chains[index](sent, plans[index - 1]) if index else sent
                 sensors[received.whole :] = _by_sender(sent, masked, whole, levels)
-            fused.append(_fuse_pixels(sensors, self.method.merge, wanted[index]))
+            fused.append(self._merge(sensors, wanted[index]))
         return fused
+
+    def _merge(self, sensors: Sequence[Maps], wanted: Wanted) -> Maps:
+        def merged(vectors: list[Tensor]) -> Tensor:
+            return self.method.merge(torch.stack(vectors).float())  # products overflow float16
+
+        return combine(sensors, merged, sensors[0].width, wanted)
 
     def _wanted_of_scales(self, wanted: Wanted) -> list[Wanted]:
         if wanted is None:
@@ -221,8 +223,3 @@ def _by_sender(sent: Maps, masked: Tensor, whole: Maps, levels: int) -> list[Map
         ids = unmasked.repeat(levels, 1, 1, 1).index_copy_(0, masked, ids)
         sent = Maps(table, ids)
     return [sent.with_ids(own) for own in ids.unbind(1)]
-
-
-def _fuse_pixels(sensors: Sequence[Maps], fuse: Callable[[Tensor], Tensor], wanted: Wanted) -> Maps:
-    # Products of features overflow float16.
-    return combine(sensors, lambda own: fuse(torch.stack(own).float()), sensors[0].width, wanted)
