@@ -11,12 +11,13 @@ import torch
 
 from tamp import __version__
 from tamp._errors import InputError, warn
+from tamp._files.names import name_as_text
 from tamp.data.dataset import Dataset, announce
 from tamp.data.opening import open_dataset
 from tamp.data.perturbation import config_notes
 from tamp.data.settings import PerturbationSettings
+from tamp.perception.checkout.bridge import set_up_checkout
 from tamp.perception.checkout.files import CheckoutModel, load_checkout_model
-from tamp.perception.checkout.rules import set_up_checkout
 from tamp.perception.detector import Detector
 from tamp.perception.devices import describe_device, resolve_device
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
@@ -76,17 +77,19 @@ def infer(
         source = model.name if isinstance(model, OwnModel) else model.path.absolute()
         record = Pass(
             started=datetime.now(UTC).isoformat(timespec="milliseconds"),
-            dataset=_printable(dataset.root.absolute()),
-            checkpoint=_printable(source),
-            checkout=_printable(model.package) if isinstance(model, CheckoutModel) else None,
+            dataset=name_as_text(str(dataset.root.absolute())),
+            checkpoint=name_as_text(str(source)),
+            checkout=name_as_text(str(model.package)) if isinstance(model, CheckoutModel) else None,
             device=device.type,
             workers=group.size,
             versions={"tamp": __version__, "torch": str(torch.__version__), **setup.versions},
-            notes=tuple(map(_printable, setup.dataset.notes)),
+            notes=tuple(map(name_as_text, setup.dataset.notes)),
         )
-        job = Job(Path(out), *setup[:5], record, show_progress)
-        job.say(f"Device: {describe_device(device, settings.device)}", group)
-        return fill_run(job, group)
+        job = Job(
+            **vars(setup), run=Path(out), record=record, group=group, show_progress=show_progress
+        )
+        job.say(f"Device: {describe_device(device, settings.device)}", by_worker=True)
+        return fill_run(job)
 
 
 def find_model(given: Model | str | Path, settings: InferenceSettings | None = None) -> Model:
@@ -119,7 +122,7 @@ def set_up(dataset: Dataset, model: Model, settings: InferenceSettings) -> Setup
         setup = _set_up_checkpoint(dataset, model, settings)
     announce(notes := config_notes(getattr(model, "opencood_config", {}), settings))
     dataset = replace(setup.dataset, notes=(*setup.dataset.notes, *notes))
-    return setup._replace(dataset=dataset.perturbed(PerturbationSettings.of(settings, {})))
+    return replace(setup, dataset=dataset.perturbed(PerturbationSettings.of(settings, {})))
 
 
 def _set_up_checkpoint(dataset: Dataset, model: Checkpoint, settings: InferenceSettings) -> Setup:
@@ -147,8 +150,3 @@ def _set_up_checkpoint(dataset: Dataset, model: Checkpoint, settings: InferenceS
     )
     detector = cache(partial(Detector, model, rules=rules, settings=settings))
     return Setup(dataset.under(rules.benchmark), settings, stored, rules.load, detector)
-
-
-def _printable(text: object) -> str:
-    """Paths may hold bytes that are not text."""
-    return str(text).encode(errors="backslashreplace").decode()

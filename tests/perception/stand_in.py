@@ -13,9 +13,8 @@ from tamp.perception.levels import Audit
 from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs.chunks import read_frames
 from tamp.perception.runs.filling import fill_run
-from tamp.perception.runs.job import Job
+from tamp.perception.runs.job import Job, points_and_poses
 from tamp.perception.runs.manifest import Pass, StoredSettings, read_manifest
-from tamp.perception.runs.reading import points_and_poses
 
 SETTINGS = {
     **{"checkpoint_sha256": "a" * 64, "receiver": "ego", "precision": "fp32", "fast": False},
@@ -98,7 +97,7 @@ def job(
     skip_unreadable=False,
     readers=None,
     device="cpu",
-    workers=1,
+    group=ALONE,
     **settings,
 ):
     dataset = dataset if isinstance(dataset, Dataset) else opened(dataset)
@@ -111,30 +110,28 @@ def job(
     )
     record = Pass(
         **{"started": "2025-01-01", "dataset": "data", "checkpoint": "none", "device": device},
-        **{"workers": workers, "versions": {}, "notes": dataset.notes},
+        **{"workers": group.size, "versions": {}, "notes": dataset.notes},
     )
     stored = StoredSettings(**SETTINGS | {"benchmark": dataset.benchmark} | settings)
-    return Job(Path(run), dataset, asked, stored, points_and_poses, lambda: detector, record)
+    setup = dataset, asked, stored, points_and_poses, lambda: detector
+    return Job(*setup, run=Path(run), record=record, group=group)
 
 
-def fill(*arguments, group=ALONE, **options):
+def fill(*arguments, **options):
     """`infer` with a `StandIn`; the arguments are those of `job`."""
-    return fill_run(job(*arguments, workers=group.size, **options), group)
+    return fill_run(job(*arguments, **options))
 
 
 def contents(run):
     """Every stored result and truth of a run, in a form that `==` compares exactly."""
     found = {}
     for sequence in read_manifest(run).sequences:
-        for time_s, frame in read_frames(run, sequence.name, with_boxes=True).items():
-            truth = [*frame.truth[:3]] if frame.truth else []
-            if frame.truth and (world := frame.truth.world):
-                truth += [
-                    world.world_from_receiver,
-                    world.boxes,
-                    world.track_ids,
-                    frame.taking_part,
-                ]
+        for time_s, frame in read_frames(run, sequence.name).items():
+            labelled = frame.truth.labelled() if frame.truth else None
+            truth = [*labelled[:3]] if labelled else []
+            if labelled and (world := labelled.world):
+                truth += [world.world_from_receiver, world.boxes, world.track_ids]
+                truth.append(frame.truth.taking_part)
             for key, values in [("truth", truth), *frame.results.items()]:
                 found[sequence.name, time_s, key] = [np.asarray(one).tolist() for one in values]
     return found

@@ -14,7 +14,7 @@ from tamp._files.atomic import atomic_path
 from tamp._files.tables import guard
 from tamp.data.geometry import move_tilted
 from tamp.perception.evaluation.ageing import AgedScenario
-from tamp.perception.evaluation.box_rows import (
+from tamp.perception.evaluation.box_files import (
     BOX_COLUMNS,
     OUTSIDE_COLUMNS,
     POSE_COLUMNS,

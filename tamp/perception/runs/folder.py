@@ -1,17 +1,21 @@
 """A run folder seen from outside: how far it is, and who may write to it."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from tamp._errors import InputError
 from tamp._files.locks import exclusive
 from tamp.perception.levels import Level
-from tamp.perception.runs.chunks import StoredFrame, read_frames
+from tamp.perception.runs.chunks import read_frames
 from tamp.perception.runs.manifest import read_manifest
 
 _LOCKS = "locks"
+_BUSY = (
+    "{run}: another process is writing to this run (it holds {lock}); "
+    "wait for it, stop it, or choose another folder"
+)
 
 
 @dataclass(frozen=True)
@@ -62,12 +66,11 @@ def open_run(path: str | Path) -> Run:
     levels = manifest.level_keys
     frames, missing, skipped = 0, 0, []
     for sequence in manifest.sequences:
-        stored = read_frames(path, sequence.name, with_boxes=False)
+        stored = read_frames(path, sequence.name)
         for time_s in sequence.times_s:
-            frame = stored.get(time_s, StoredFrame())
-            if not frame.lacks(levels):
+            if not stored[time_s].lacks(levels):
                 frames += 1
-            elif cause := frame.skipped_for(levels):
+            elif cause := stored[time_s].skipped_for(levels):
                 skipped.append(SkippedFrame(sequence.name, time_s, cause))
             else:
                 missing += 1
@@ -75,7 +78,7 @@ def open_run(path: str | Path) -> Run:
         path,
         tuple(level.level() for level in levels),
         tuple(sequence.name for sequence in manifest.sequences),
-        any(sequence.synthetic for sequence in manifest.sequences),
+        manifest.synthetic,
         frames,
         missing,
         tuple(skipped),
@@ -89,7 +92,6 @@ def open_run(path: str | Path) -> Run:
 
 
 def method_title(method: str, no_fusion: bool) -> str:
-    """Name a run's method for a message."""
     return f"{method} with no fusion" if no_fusion else method
 
 
@@ -101,17 +103,9 @@ def write_lock(run: Path, rank: int) -> Iterator[None]:
     except (FileExistsError, NotADirectoryError):
         raise InputError(f"{run}: a file stands where the run folder should be") from None
     own = run / _LOCKS / f"{rank}.lock"
-    with _held(own, run) as locked:
-        others = set(own.parent.glob("[0-9]*.lock")) - {own} if locked and rank == 0 else ()
-        for other in others:
-            with _held(other, run):
-                pass
+    with exclusive(own, busy=_BUSY.format(run=run, lock=own)) as locked:
+        if locked and rank == 0:  # a worker of another command may have outlived its rank 0
+            for other in set(own.parent.glob("[0-9]*.lock")) - {own}:
+                with exclusive(other, busy=_BUSY.format(run=run, lock=other)):
+                    pass
         yield
-
-
-def _held(path: Path, run: Path) -> AbstractContextManager[bool]:
-    busy = (
-        f"{run}: another process is writing to this run (it holds {path}); "
-        "wait for it, stop it, or choose another folder"
-    )
-    return exclusive(path, busy=busy)

@@ -12,9 +12,8 @@ from tamp._files.atomic import atomic_path, write_json
 from tamp._files.documents import check_format, read_json, validate
 from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.perception.evaluation.recordings import LevelKey
-from tamp.perception.levels import Audit, Engine, Plugin, Precision, Receiver
+from tamp.perception.levels import Audit, DetectorSettings, Engine, Plugin, Precision, Receiver
 from tamp.perception.models.rules import volume_counting
-from tamp.perception.settings import DetectorSettings
 
 MANIFEST, CALIBRATION = "run.json", "calibration.bin"
 _FORMAT, _VERSION = "tamp-run", 3
@@ -118,6 +117,22 @@ class Calibration(_Frozen):
     size_bytes: int
     sha256: str
 
+    @classmethod
+    def write(cls, run: Path, content: bytes) -> Self:
+        with atomic_path(run / CALIBRATION) as partial:
+            partial.write_bytes(content)
+        return cls(size_bytes=len(content), sha256=hashlib.sha256(content).hexdigest())
+
+    def read(self, run: Path) -> bytes:
+        path = run / CALIBRATION
+        content = path.read_bytes() if path.is_file() else b""
+        if hashlib.sha256(content).hexdigest() != self.sha256:
+            raise InputError(
+                f"{path}: missing or changed, and the run's results were coded with it; "
+                "restore it, or choose another folder"
+            )
+        return content
+
 
 class Manifest(_Frozen):
     """A run is complete when every frame of `sequences` has a result at every level."""
@@ -133,9 +148,13 @@ class Manifest(_Frozen):
         """The levels, in a form that sorts."""
         return [LevelKey(*level) for level in self.levels]
 
+    @property
+    def synthetic(self) -> bool:
+        """Whether its data is; a run never holds both kinds."""
+        return any(sequence.synthetic for sequence in self.sequences)
+
 
 def read_manifest(run: Path) -> Manifest:
-    """Read and check `run.json`."""
     path = run / MANIFEST
     if not run.is_dir():
         hint = "; for a CSV of boxes use --detections and --truth" if run.suffix == ".csv" else ""
@@ -164,35 +183,5 @@ def _from_version_1(manifest: Manifest) -> Manifest:
 
 
 def write_manifest(run: Path, manifest: Manifest) -> None:
-    """Replace `run.json`, atomically."""
     content = manifest.model_dump(mode="json")
     write_json(run / MANIFEST, {"format": _FORMAT, "version": _VERSION, **content})
-
-
-def write_calibration(run: Path, content: bytes) -> Calibration:
-    """Store a codec's calibration, and return its entry for the manifest."""
-    with atomic_path(run / CALIBRATION) as partial:
-        partial.write_bytes(content)
-    return Calibration(size_bytes=len(content), sha256=hashlib.sha256(content).hexdigest())
-
-
-def read_calibration(run: Path) -> bytes:
-    """Read the calibration that a run's results were coded with; empty if it has none."""
-    if (stated := read_manifest(run).calibration) is None:
-        return b""
-    path = run / CALIBRATION
-    content = path.read_bytes() if path.is_file() else b""
-    if hashlib.sha256(content).hexdigest() != stated.sha256:
-        raise InputError(
-            f"{path}: missing or changed, and the run's results were coded with it; restore it, "
-            "or choose another folder"
-        )
-    return content
-
-
-def amend_last_pass(run: Path, **facts: Any) -> None:
-    """Record what is known of a pass only once it is under way."""
-    manifest = read_manifest(run)
-    *earlier, last = manifest.passes
-    if (amended := last.model_copy(update=facts)) != last:
-        write_manifest(run, manifest.model_copy(update={"passes": (*earlier, amended)}))

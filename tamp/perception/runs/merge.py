@@ -1,4 +1,4 @@
-"""One or more run folders as scenarios to score, refusing what does not belong together."""
+"""Run folders pooled by scenario, refusing what does not belong together, and their AP table."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -11,10 +11,12 @@ from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp.data.truth import dropped_note
 from tamp.perception.evaluation.recordings import LevelKey, RecordedScenario, Recording
+from tamp.perception.evaluation.settings import TableSettings
+from tamp.perception.evaluation.table import ApTable, score_scenarios
 from tamp.perception.levels import Receiver
-from tamp.perception.runs.chunks import DROPPED, StoredFrame, read_frames
-from tamp.perception.runs.folder import Run
-from tamp.perception.runs.manifest import Manifest, PlannedSequence, read_manifest
+from tamp.perception.runs.chunks import DROPPED, StoredFrame, read_entries
+from tamp.perception.runs.folder import Run, method_title
+from tamp.perception.runs.manifest import Manifest, read_manifest
 
 _COMPARABLE = {  # what may differ between the scenarios of one table, with a warning
     "receiver": "receivers",
@@ -24,17 +26,44 @@ _COMPARABLE = {  # what may differ between the scenarios of one table, with a wa
 }
 
 
-@dataclass
-class _Pool:
-    """What the runs hold of one scenario."""
+def ap_table(
+    runs: Run | str | Path | Iterable[Run | str | Path],
+    *,
+    settings: TableSettings | None = None,
+    scenario: str | None = None,
+    allow_incomplete: bool = False,
+    show_progress: bool = False,
+    **options: Any,
+) -> ApTable:
+    """Measure AP at each volume and age.
 
-    manifests: dict[Path, Manifest] = field(default_factory=dict)
-    sequences: dict[str, PlannedSequence] = field(default_factory=dict)
-    frames: dict[str, dict[float, StoredFrame]] = field(default_factory=dict)
+    Args:
+        runs: One or more run folders, all of one method, which are pooled by scenario.
+        settings: How to score. An age that no frame can serve is an error if it was asked for;
+            a default age is left out with a warning.
+        scenario: The one to keep; None for all.
+        allow_incomplete: Score the frames that have every level, where some do not.
+        show_progress: Draw a bar on standard error.
+        **options: Fields of `TableSettings`, which win over `settings`.
 
-    @property
-    def source(self) -> str:
-        return ", ".join(map(str, self.manifests))
+    Returns:
+        One row per scenario, level and age.
+
+    Example:
+        >>> ap_table("run", aoi_s=[0, 0.1, 0.3]).write("ap_table.csv")
+    """
+    settings = TableSettings.of(settings, options)
+    scenarios = read_runs(runs, scenario=scenario, allow_incomplete=allow_incomplete)
+    methods = {
+        method_title(each.provenance["method"], each.provenance["no_fusion"]): each.source
+        for each in scenarios
+    }
+    if len(methods) > 1:
+        each = " and ".join(f"{source} is of {method}" for method, source in methods.items())
+        raise InputError(
+            f"a table is of one method, but {each}. Make a table for each, or use `tamp compare`"
+        )
+    return score_scenarios(scenarios, settings, show_progress)
 
 
 def read_runs(
@@ -55,19 +84,18 @@ def read_runs(
             f"{', '.join(map(str, paths))}: no scenario {scenario!r}{suggestion(scenario, names)}, "
             f"only {', '.join(names)}"
         )
-    pools = {name: _Pool() for name in names if scenario in (None, name)}
-    for path, manifest in manifests.items():
-        for sequence in manifest.sequences:
-            if sequence.scenario in pools:
-                _add(pools[sequence.scenario], path, manifest, sequence)
-
-    settings = [each.settings for pool in pools.values() for each in pool.manifests.values()]
+    pools = [_Pool(name) for name in names if scenario in (None, name)]
+    for pool in pools:
+        for path, manifest in manifests.items():
+            if any(sequence.scenario == pool.name for sequence in manifest.sequences):
+                pool.add(path, manifest)
+    settings = [each.settings for pool in pools for each in pool.manifests.values()]
     notes = [
         f"the scenarios of this table were run with different {words}"
         for key, words in _COMPARABLE.items()
         if len({getattr(each, key) for each in settings}) > 1
     ]
-    scenarios = [_scenario(name, pool, allow_incomplete, notes) for name, pool in pools.items()]
+    scenarios = [_scenario(pool, allow_incomplete, notes) for pool in pools]
     usable = [each for each in scenarios if each.recordings]
     if not usable:
         raise InputError(f"{scenarios[0].source}: no frame is finished yet")
@@ -76,72 +104,70 @@ def read_runs(
     return [replace(each, notes=(*each.notes, *left_out)) for each in usable]
 
 
-def _add(pool: _Pool, path: Path, manifest: Manifest, sequence: PlannedSequence) -> None:
-    def clash(cause: str, advice: str = "") -> InputError:
-        return InputError(
-            f"{path}: cannot be pooled with {pool.source} in the scenario "
-            f"{sequence.scenario!r}: {cause}. Make a table for each{advice}"
-        )
+@dataclass
+class _Pool:
+    """What the runs hold of one scenario."""
 
-    if path not in pool.manifests:
-        for other in pool.manifests.values():
+    name: str
+    manifests: dict[Path, Manifest] = field(default_factory=dict)
+    frames: dict[str, dict[float, StoredFrame]] = field(default_factory=dict)  # by sequence
+    most_sensors: int = 0
+
+    @property
+    def source(self) -> str:
+        return ", ".join(map(str, self.manifests))
+
+    def add(self, path: Path, manifest: Manifest) -> None:
+        def clash(cause: str, advice: str = "") -> InputError:
+            return InputError(
+                f"{path}: cannot be pooled with {self.source} in the scenario {self.name!r}: "
+                f"{cause}. Make a table for each{advice}"
+            )
+
+        for other in self.manifests.values():
             if differences := manifest.settings.differences(other.settings):
                 raise clash(f"it was made with {differences}", ", or use `tamp compare`")
-        if any(other.synthetic != sequence.synthetic for other in pool.sequences.values()):
-            raise clash("one is synthetic and the other is not")
-
-    stored = read_frames(path, sequence.name, with_boxes=True)
-    frames = {time_s: stored.get(time_s, StoredFrame()) for time_s in sequence.times_s}
-    known = pool.frames.setdefault(sequence.name, {})
-    if not (frames.keys() <= known.keys() or known.keys() <= frames.keys()):
-        raise clash(f"they have different frames under the name {sequence.name}")
-    for time_s, frame in frames.items():
-        first = known.setdefault(time_s, frame)
-        if first.digest and frame.digest and first.digest != frame.digest:
-            raise clash(f"they read different data for {sequence.name} at {time_s:.3f} s")
-        if first is not frame:
-            frame.results |= first.results
-            frame.counted_bytes |= first.counted_bytes
-            frame.problems |= first.problems
-            if not frame.digest or first.truth_version > frame.truth_version:
-                frame.digest, frame.truth, frame.dropped = first.digest, first.truth, first.dropped
-                frame.truth_version = first.truth_version
-            known[time_s] = frame
-    pool.manifests[path] = manifest
-    pool.sequences[sequence.name] = sequence
+            if other.synthetic != manifest.synthetic:
+                raise clash("one is synthetic and the other is not")
+        for sequence in (each for each in manifest.sequences if each.scenario == self.name):
+            name, times_s = sequence.name, sequence.times_s
+            frames = self.frames.setdefault(name, {})
+            if not (frames.keys() <= set(times_s) or frames.keys() >= set(times_s)):
+                raise clash(f"they have different frames under the name {name}")
+            known = {time_s: frames.setdefault(time_s, StoredFrame()).digest for time_s in times_s}
+            for entry in (each for each in read_entries(path, name) if each.time_s in known):
+                if entry.digest and known[entry.time_s] not in ("", entry.digest):
+                    raise clash(f"they read different data for {name} at {entry.time_s:.3f} s")
+                frames[entry.time_s].add(entry)
+            self.most_sensors = max(self.most_sensors, len(sequence.sensors))
+        self.manifests[path] = manifest
 
 
-def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) -> RecordedScenario:
-    levels = sorted({key for manifest in pool.manifests.values() for key in manifest.level_keys})
-    everything = [
-        (sequence, time_s, frame)
-        for sequence, frames in pool.frames.items()
-        for time_s, frame in frames.items()
-    ]
-    skipped = [
-        {"sequence": sequence, "time_s": time_s, "cause": cause}
-        for sequence, time_s, frame in everything
-        if (cause := frame.skipped_for(levels))
-    ]
-    unfinished = [
-        (sequence, lacking[0])
-        for sequence, _, frame in everything
-        if (lacking := frame.lacks(levels)) and not frame.skipped_for(levels)
-    ]
+def _scenario(pool: _Pool, allow_incomplete: bool, notes: list[str]) -> RecordedScenario:
+    name, manifests = pool.name, list(pool.manifests.values())
+    levels = sorted({key for manifest in manifests for key in manifest.level_keys})
+    frames = [frame for by_time in pool.frames.values() for frame in by_time.values()]
+    skipped, unfinished = [], []
+    for sequence, by_time in pool.frames.items():
+        for time_s, frame in by_time.items():
+            if cause := frame.skipped_for(levels):
+                skipped.append({"sequence": sequence, "time_s": time_s, "cause": cause})
+            elif lacking := frame.lacks(levels):
+                unfinished.append(f"{sequence} at {lacking[0]}")
     notes = [*notes, *_dataset_notes(pool)]
     if unfinished:
         state = (
-            f"{pool.source}: incomplete: {len(unfinished)} of {len(everything)} {name} frames "
-            f"lack results, first {unfinished[0][0]} at {unfinished[0][1]}"
+            f"{pool.source}: incomplete: {len(unfinished)} of {len(frames)} {name} frames "
+            f"lack results, first {unfinished[0]}"
         )
-        if len({manifest.levels for manifest in pool.manifests.values()}) > 1:
+        if len({manifest.levels for manifest in manifests}) > 1:
             state += ", as the runs have different levels"
         if not allow_incomplete:
             raise InputError(
                 f"{state}. Run `tamp infer` again to finish, or use the finished frames with "
                 "--allow-incomplete"
             )
-        begun = {level for _, _, frame in everything for level in frame.results}
+        begun = {level for frame in frames for level in frame.results}
         if begun and len(begun) < len(levels):
             state += f"; {len(levels) - len(begun)} level(s) have none and are left out"
         levels = sorted(begun) or levels
@@ -149,24 +175,21 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
     if skipped:
         notes.append(f"{name}: {len(skipped)} unreadable frame(s) were skipped and do not count")
 
-    recordings = [
-        recording
-        for sequence in sorted(pool.frames)
-        if (recording := _recording(sequence, pool.frames[sequence], levels)).times_s
-    ]
-    settings = next(iter(pool.manifests.values())).settings
-    dropped = [frame.dropped for _, _, frame in everything if frame.dropped]
+    recordings = [_recording(key, pool.frames[key], levels) for key in sorted(pool.frames)]
+    settings, truth = manifests[0].settings, [frame.truth for frame in frames if frame.truth]
+    dropped = [row.dropped for row in truth if row.dropped]
     labels_dropped = {key: sum(row[k] for row in dropped) for k, key in enumerate(DROPPED)}
-    kept = sum(len(frame.truth.boxes) for _, _, frame in everything if frame.truth)
-    outside = labels_dropped["out_of_range"]
+    kept, outside = sum(len(row.track_ids) for row in truth), labels_dropped["out_of_range"]
     if note := dropped_note(kept, outside, settings.benchmark):
         notes.append(f"{name}: {note}")
-    finished = [frame for _, _, frame in everything if not frame.lacks(levels)]
-    # Version 1 did not store which sensors took part.
-    results = ((frame, result) for frame in finished if (result := frame.results[levels[0]]))
-    sensors = [len(frame.taking_part or result.sensor_bytes) for frame, result in results]
+    finished = [frame for frame in frames if not frame.lacks(levels)]
+    sensors = [  # version 1 did not store which took part
+        len(frame.truth.taking_part or frame.results[levels[0]].sensor_bytes)
+        for frame in finished
+        if frame.truth
+    ]
     senders = sum(sensors) / max(len(sensors), 1) - (settings.receiver == Receiver.EGO)
-    calibrations = [each.calibration for each in pool.manifests.values() if each.calibration]
+    calibrations = [each.calibration for each in manifests if each.calibration]
     provenance: dict[str, Any] = {
         **settings.model_dump(mode="json", exclude={"network"}),
         "calibration_bytes": max((each.size_bytes for each in calibrations), default=0),
@@ -178,16 +201,16 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
         "mean_senders": 0.0 if settings.no_fusion else senders,
         "inference": [
             record.model_dump(mode="json", exclude={"dataset", "checkpoint", "checkout"})
-            for manifest in pool.manifests.values()
+            for manifest in manifests
             for record in manifest.passes
         ],
     }
     return RecordedScenario(
         name,
         pool.source,
-        recordings,
-        synthetic=any(sequence.synthetic for sequence in pool.sequences.values()),
-        sensors=max(len(sequence.sensors) for sequence in pool.sequences.values()),
+        [recording for recording in recordings if recording.times_s],
+        synthetic=manifests[0].synthetic,
+        sensors=pool.most_sensors,
         range_m=settings.range_m,
         max_extent_m=settings.max_extent_m,
         benchmark=settings.benchmark,
@@ -199,7 +222,7 @@ def _scenario(name: str, pool: _Pool, allow_incomplete: bool, notes: list[str]) 
 def _measured_compression(frames: list[StoredFrame], levels: list[LevelKey]) -> Iterator[Any]:
     """Each level's mean payload, and how many times larger its cells would be as float32."""
     for level in levels:
-        sent = sum(result.volume_bytes for frame in frames if (result := frame.results[level]))
+        sent = sum(frame.results[level].volume_bytes for frame in frames)
         counted = sum(frame.counted_bytes[level] for frame in frames)
         if sent > 0 and counted > 0:  # NaN is neither
             yield {"volume_bytes": sent / len(frames), "ratio": counted / sent}
@@ -218,17 +241,9 @@ def _dataset_notes(pool: _Pool) -> Iterator[str]:
 def _recording(name: str, frames: dict[float, StoredFrame], levels: list[LevelKey]) -> Recording:
     in_order = sorted(frames)
     times_s = [time_s for time_s in in_order if not frames[time_s].lacks(levels)]
-    results = {
-        level: [result for time_s in times_s if (result := frames[time_s].results[level])]
-        for level in levels
-    }
-    truth = [labelled for time_s in in_order if (labelled := frames[time_s].truth)]
+    results = {level: [frames[time_s].results[level] for time_s in times_s] for level in levels}
+    truth = [entry.labelled() for time_s in in_order if (entry := frames[time_s].truth)]
     poses = {frame.time_s: frame.world.world_from_receiver for frame in truth if frame.world}
-    known = times_s and len(poses) == len(truth) and poses.keys() >= set(times_s)
-    return Recording(
-        name,
-        times_s,
-        results,
-        truth,
-        np.array([poses[time_s] for time_s in times_s]) if known else None,
-    )
+    if times_s and len(poses) == len(truth) and poses.keys() >= set(times_s):
+        return Recording(name, times_s, results, truth, np.array([poses[at] for at in times_s]))
+    return Recording(name, times_s, results, truth)

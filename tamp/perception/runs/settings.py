@@ -7,7 +7,7 @@ from pathlib import Path
 from tamp._errors import InputError
 from tamp._settings import Settings, option
 from tamp.data.settings import PerturbationSettings
-from tamp.perception.settings import DetectorSettings, LevelSettings
+from tamp.perception.levels import DetectorSettings, LevelSettings
 
 
 @dataclass(frozen=True, kw_only=True)

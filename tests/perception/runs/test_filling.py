@@ -10,6 +10,7 @@ import threading
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from tamp import InputError, TampWarning
 from tamp.data.benchmarks import RCOOPER
 from tamp.perception import Engine, Level, ap_table, export_run, open_run
 from tamp.perception.process_group import ProcessGroup
-from tamp.perception.runs import filling, planning, reading
+from tamp.perception.runs import filling, job, planning
 from tamp.perception.runs.folder import write_lock
 from tamp.perception.runs.manifest import read_manifest
 from tamp.perception.runs.planning import Task, share_tasks
@@ -355,15 +356,17 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
     dataset = replace(dataset, sequences=(replace(dataset.sequences[0], frames=frames),))
     points, truth, poses = frame.load_points(), frame.load_truth(), frame.receiver_from_sensor()
     monkeypatch.setattr(type(frame), "receiver_from_sensor", lambda self: poses)
-    for module in (reading, planning):
+    for module in (job, planning):
         monkeypatch.setattr(module, "stamp", lambda frame: "same")
     monkeypatch.setattr(type(frame), "taking_part", lambda self: (0, 1))
     monkeypatch.setattr(type(frame), "load_points", lambda self: [one.copy() for one in points])
     monkeypatch.setattr(type(frame), "load_truth", lambda self: truth)
-    for module in (reading, planning):
+    for module in (job, planning):
         monkeypatch.setattr(module, "digest", lambda frame: "same")
-    monkeypatch.setattr(filling, "SAVE_EVERY_S", 1e9)
-    window = 2 * filling.SAVE_EVERY_FRAMES
+    clock = SimpleNamespace(monotonic=lambda: len(detector.calls))  # a frame a second
+    monkeypatch.setattr(filling, "time", clock)
+    monkeypatch.setattr(filling, "SAVE_EVERY_S", 128)
+    window = 2 * filling.SAVE_EVERY_S
     early, late = 1 + window, 1 + 11 * window
     calls, held_bytes = dict.fromkeys([early, late], 0), {}
 

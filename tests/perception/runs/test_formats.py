@@ -13,7 +13,7 @@ from tamp.data import Frame
 from tamp.data.benchmarks import RCOOPER
 from tamp.perception import Level, open_run
 from tamp.perception.runs import planning
-from tamp.perception.runs.manifest import read_calibration, read_manifest
+from tamp.perception.runs.manifest import read_manifest
 from tamp.perception.runs.merge import read_runs
 from tests.data.builders import write_dataset
 from tests.perception.stand_in import StandIn, contents, fill
@@ -142,7 +142,7 @@ def test_version_3_keeps_the_codec_its_calibration_and_the_perturbations():
         0.3,
         [0.2, 1],
     )
-    assert facts["calibration_bytes"] == len(read_calibration(run)) > 0
+    assert facts["calibration_bytes"] == len(read_manifest(run).calibration.read(run)) > 0
     assert [result.sensor_bytes for result in scenario.results(scenario.levels[0])] == [
         (0, 1059),
         (0, 1091),
