@@ -19,7 +19,8 @@ import pandas as pd
 from tamp.fitting import fit_table
 from tamp.perception import TableSettings
 from tamp.perception.evaluation.table import tabulate
-from tamp.pipeline.replaying import Replayer, ReplaySettings, open_recordings
+from tamp.pipeline import ReplaySettings
+from tamp.pipeline.replaying import Replayer, open_recordings
 from tamp.scheduler import RegionGroup, Scenario
 from tamp.scheduler.results import paired_lead
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tamp._errors import InputError
 from tamp._settings import option
-from tamp.pipeline.replaying.settings import ReplaySettings
+from tamp.pipeline.settings import ReplaySettings
 from tamp.scheduler.settings import JobSettings
 
 

@@ -11,6 +11,7 @@ from tamp._files.atomic import write_json, write_text
 from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
 from tamp.pipeline import replaying
+from tamp.pipeline.settings import ReplaySettings
 from tamp.pipeline.sweep_settings import KeySweepSettings
 from tamp.report.latex import sweep_latex
 from tamp.scheduler.experiments import key_sweep
@@ -67,7 +68,7 @@ def sweep_key(
     scoring = {name: getattr(settings, name) for name in _OF_REPLAY}
     if runs or detections or truth:
         recorded = replaying.open_recordings(runs, detections, truth, settings)
-        replayer = replaying.Replayer(recorded, replaying.ReplaySettings(**scoring))
+        replayer = replaying.Replayer(recorded, ReplaySettings(**scoring))
     elif unused := [name for name in scoring if scoring[name] != getattr(KeySweepSettings, name)]:
         raise InputError(f"{unused[0]}: is for a replay; give runs, or detections and truth")
     specs = _policies([policies] if isinstance(policies, str) else [*policies], system, settings)

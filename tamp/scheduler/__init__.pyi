@@ -1,7 +1,7 @@
 from .channels import register_channel as register_channel
 from .channels.base import Channel as Channel
-from .channels.traces import RateTrace as RateTrace
-from .channels.traces import TraceChannel as TraceChannel
+from .channels.base import RateTrace as RateTrace
+from .channels.base import TraceChannel as TraceChannel
 from .experiments.key_sweep import KeySweep as KeySweep
 from .experiments.key_sweep import Target as Target
 from .experiments.paper_sweep import fitting_scale as fitting_scale
@@ -24,7 +24,6 @@ from .region import Regions as Regions
 from .relaxation.dual import Bound as Bound
 from .relaxation.dual import bound as bound
 from .results import Result as Result
-from .results import paired_lead as paired_lead
 from .scenario import RegionGroup as RegionGroup
 from .scenario import Scenario as Scenario
 from .scenario import load_scenario as load_scenario

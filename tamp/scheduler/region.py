@@ -12,8 +12,7 @@ from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp._jit import jit
 from tamp.fitting import PenaltyModel
-from tamp.scheduler.channels.base import Channel, UniformChannel
-from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, MAX_PERIOD_SLOTS, RecordedChannel
+from tamp.scheduler.channels.base import LEAST_SEEN_SHARE, Channel, RecordedChannel, UniformChannel
 from tamp.scheduler.curves import SlotCurves
 from tamp.scheduler.scenario import RegionGroup, Scenario, compression_of
 
@@ -21,6 +20,8 @@ ROUNDING_SLOTS = 1e-9  # a delay of exactly three slots must not become four by 
 NEVER = 1e15
 MAX_TABLE_CELLS = 2**25
 MAX_SENSORS = 1000
+MAX_PERIOD_SLOTS = 20_000_000  # of a recording
+_OWN_OR_SHARED = ("budget_mb", "v", "rate_mbps", "extraction_ms", "detection_ms", "scan_rate_hz")
 _MOST_AGES_FOR_DELAYS = 2**16  # a task this long is scored as if the AP had levelled off by then
 
 
@@ -298,25 +299,20 @@ def _region(scenario: Scenario, group: RegionGroup, curves: SlotCurves, channel:
         raise InputError(
             f"{group.model}: sensors: {model.sensors} is over the limit of {MAX_SENSORS}"
         )
-    extraction_ms = group.extraction_ms or scenario.extraction_ms
-    detection_ms = group.detection_ms or scenario.detection_ms
+    keys = dict(scenario) | {key: value for key, value in group if value is not None}
     # The mean of the slowest of n exponentials is the n-th harmonic number.
     slowest = sum(1 / sensor for sensor in range(1, model.sensors + 1))
-    processing_ms = extraction_ms[0] + extraction_ms[1] * slowest + sum(detection_ms)
+    shift_ms, scale_ms = keys["extraction_ms"]
+    processing_ms = shift_ms + scale_ms * slowest + sum(keys["detection_ms"])
     volumes_mb = np.geomspace(*model.volume_range_mb, scenario.volumes)
     oldest_fitted_s = model.aoi_range_s[1] if model.aoi_range_s else math.inf
     region = Region(
         name=group.name or group.model.stem,
         model=model,
         volumes_mb=tuple(volumes_mb.clip(*model.volume_range_mb).tolist()),
-        budget_mb=group.budget_mb or scenario.budget_mb,
-        v=scenario.v if group.v is None else group.v,
-        rate_mbps=group.rate_mbps or scenario.rate_mbps,
-        extraction_ms=extraction_ms,
-        detection_ms=detection_ms,
+        **{key: keys[key] for key in _OWN_OR_SHARED},
         slot_ms=scenario.slot_ms,
         compression=compression_of(scenario, group),
-        scan_rate_hz=group.scan_rate_hz or scenario.scan_rate_hz,
         channel=channel,
         _curves=curves,
         _processing_slots=processing_ms / scenario.slot_ms,

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from tamp import __version__
 from tamp._arrays import Bools, Floats
-from tamp.scheduler.channels.base import UniformChannel
-from tamp.scheduler.channels.traces import TraceChannel
+from tamp.scheduler.channels.base import TraceChannel, UniformChannel
 from tamp.scheduler.draws import first_slots, scan_ages, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import RegionGroup, Scenario, compression_of

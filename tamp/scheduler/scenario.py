@@ -85,9 +85,7 @@ class RegionGroup(LinkKeys):
             The copy.
         """
         files = dict[str, Any](self._files)
-        return validate(
-            RegionGroup, dict(self) | files | {"model": files["model"][0]} | changes, "RegionGroup"
-        )
+        return RegionGroup(**dict(self) | files | {"model": files["model"][0]} | changes)
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -186,12 +184,6 @@ class Scenario(Keys):
             A checked copy, or the scenario itself.
         """
         return self if floor_ap is None else self.replace(floor_ap=floor_ap)
-
-    def with_settings(self, settings: SimulationSettings) -> "Scenario":
-        return under_settings(self, settings)
-
-    def compression_of(self, group: RegionGroup) -> float:
-        return compression_of(self, group)
 
     def with_channel(self, settings: ChannelSettings) -> "Scenario":
         """The scenario on recorded links, in place of each group's own rates.

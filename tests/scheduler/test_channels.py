@@ -27,7 +27,7 @@ from tamp.scheduler import (
     simulate,
 )
 from tamp.scheduler.channels import CHANNELS
-from tamp.scheduler.channels.traces import RecordedChannel
+from tamp.scheduler.channels.base import RecordedChannel
 from tamp.scheduler.policies import BASELINES
 from tamp.scheduler.region import regions_of
 from tests.scheduler.systems import (

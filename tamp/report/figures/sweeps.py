@@ -4,7 +4,7 @@ import textwrap
 from itertools import count
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ _X_LABELS = {
     "coherence": "Coherence time of a synthetic Markov channel (s); no bound is proven for it",
     "fixed": "Fixed volume of the baselines (Mb)",
 }
-_DASHES: tuple[Literal["-", "--", ":"], ...] = ("-", "--", ":")
+_DASHES: tuple[Any, ...] = ("-", "--", ":")
 _SIZE_IN = (7.16, 3.7)  # the width of two IEEE columns
 _COLUMN_IN = 3.5
 _BOUND: dict[str, Any] = {"color": "black", "dashes": (6, 1.5, 1, 1.5), "lw": 1.2}

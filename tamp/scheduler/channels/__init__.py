@@ -10,9 +10,7 @@ from pydantic import BeforeValidator, SerializeAsAny
 
 from tamp._errors import InputError
 from tamp._files.documents import suggestion, validate
-from tamp.scheduler.channels.base import Channel, UniformChannel
-from tamp.scheduler.channels.trace_files import read_traces
-from tamp.scheduler.channels.traces import MarkovChannel, RecordedChannel
+from tamp.scheduler.channels.base import Channel, MarkovChannel, RecordedChannel, UniformChannel
 from tamp.scheduler.keys import Keys, Positive
 from tamp.scheduler.settings import ChannelSettings, TraceReading
 
@@ -88,6 +86,8 @@ class LinkKeys(Keys):
         learned = self.planner_trace or ()
         if len(learned) not in (0, 1, len(self.rate_trace)):
             raise ValueError("planner_trace: should be one file, or one for each rate_trace")
+        from tamp.scheduler.channels.trace_files import read_traces  # pandas is slow to import
+
         traces = read_traces([*self.rate_trace, *learned], ChannelSettings(**reading))
         training = cycle([traces[path] for path in learned] or [None])
         return tuple(

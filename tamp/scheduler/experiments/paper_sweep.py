@@ -13,7 +13,7 @@ import pandas as pd
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp.fitting.model import FORMAT as MODEL_FORMAT
-from tamp.scheduler.channels.traces import MarkovChannel
+from tamp.scheduler.channels.base import MarkovChannel
 from tamp.scheduler.experiments import sweep_files
 from tamp.scheduler.experiments.key_sweep import Point, point_at
 from tamp.scheduler.experiments.measuring import Row, Sweeper
@@ -154,7 +154,7 @@ def sweep(
     if settings.coherence:
         channels = {time_s: MarkovChannel(coherence_s=time_s) for time_s in COHERENCES_S}
         experiments[COHERENCE_EXPERIMENT] = scenario, "channel", channels
-    sweeper, rows = Sweeper(seeds, settings.jobs, saved_in, show_progress), []
+    sweeper, rows = Sweeper(seeds, settings.jobs, saved_in, show_progress), list[Row]()
     for name, (base, key, values) in experiments.items():
         points = [_point(base, key, paper_x, value, scale) for paper_x, value in values.items()]
         for paper_x, found in zip(values, sweeper.measure(points, name), strict=True):

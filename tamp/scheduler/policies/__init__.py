@@ -141,9 +141,6 @@ class PolicySpec:
             takes = ", ".join(signature.parameters) or "nothing"
             raise InputError(f"policy {self.name}: {error}; it takes {takes}") from None
 
-    def make(self, scenario: Scenario, volume_mb: float | None = None) -> Policy:
-        return make_policy(self, scenario, volume_mb=volume_mb)
-
 
 PolicyChoice = str | Factory | PolicySpec
 

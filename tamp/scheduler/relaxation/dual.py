@@ -16,8 +16,7 @@ import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError, warn
-from tamp.scheduler.channels.base import UniformChannel
-from tamp.scheduler.channels.traces import TraceChannel
+from tamp.scheduler.channels.base import TraceChannel, UniformChannel
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.relaxation.markov import MarkovClass
 from tamp.scheduler.relaxation.problem import Prices, Usage, Volumes, spaced, used_range

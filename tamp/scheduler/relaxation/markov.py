@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from typing_extensions import override
 
 from tamp._arrays import Bools, Floats, Ints
-from tamp.scheduler.channels.traces import LEAST_SEEN_SHARE, RateTrace, TraceChannel
+from tamp.scheduler.channels.base import LEAST_SEEN_SHARE, RateTrace, TraceChannel
 from tamp.scheduler.draws import stream_of, uniforms
 from tamp.scheduler.region import NEVER, ROUNDING_SLOTS, Region
 from tamp.scheduler.relaxation.problem import Prices, ScanClock, Usage, ap_in_flight

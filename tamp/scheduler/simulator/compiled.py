@@ -9,8 +9,7 @@ import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
-from tamp.scheduler.channels.base import UniformChannel
-from tamp.scheduler.channels.traces import RateTrace, TraceChannel
+from tamp.scheduler.channels.base import RateTrace, TraceChannel, UniformChannel
 from tamp.scheduler.draws import first_slots, scan_phases, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario

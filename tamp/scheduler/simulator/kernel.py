@@ -10,7 +10,7 @@ import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp._jit import jit, jit_inner
-from tamp.scheduler.channels.traces import ALL_BUT_ROUNDING
+from tamp.scheduler.channels.base import ALL_BUT_ROUNDING
 from tamp.scheduler.draws import GOLDEN, MIX_1, MIX_2, SLOT_SHIFT
 from tamp.scheduler.region import NEVER, ROUNDING_SLOTS
 from tamp.scheduler.simulator import bids

@@ -1,1 +1,0 @@
-from tamp.scheduler.results import assumptions_line as assumptions_line

@@ -1,1 +1,0 @@
-from tamp.scheduler.channels import LinkKeys as LinkKeys

@@ -1,1 +1,0 @@
-from tamp.scheduler.settings import ChannelSettings as ChannelSettings
