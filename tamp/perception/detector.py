@@ -13,7 +13,6 @@ import torch
 from tamp._arrays import Floats
 from tamp._errors import InputError
 from tamp.data.dataset import Frame
-from tamp.perception.devices import resolve_device
 from tamp.perception.engines.runner import Runner
 from tamp.perception.levels import BOXES, Audit, Detections, DetectorSettings, Engine, Level
 from tamp.perception.link import BoxesBySensor, Link, Message, pack_boxes, unpack_boxes
@@ -74,10 +73,10 @@ class Detector:
             raise InputError("rules: these were made for another method or other settings")
         self.config, self.receiver = checkpoint.config, settings.receiver
         self._method, self._anchors = checkpoint.method, anchor_boxes(self.config)
-        self.device, self._first = resolve_device(settings.device), first_sender(self.receiver)
-        benchmark = self.rules.benchmark
+        self._first, benchmark = first_sender(self.receiver), self.rules.benchmark
         self._unit_bytes = self._method.bytes_per_unit(self.config, benchmark.keep_intensity)
-        self._link = Link(checkpoint, settings, self._unit_bytes, self.device)
+        self._link = Link(checkpoint, settings, self._unit_bytes)
+        self.device = self._link.device
         self._runner = Runner(checkpoint, settings, self._link, plain=self._plain)
         self._decode = partial(
             final_boxes, anchors=self._anchors, config=self.config, benchmark=benchmark
@@ -86,12 +85,12 @@ class Detector:
     @property
     def engine(self) -> Engine:
         """The engine in use; `auto` while an accelerator is timing both."""
-        return self._runner.engine
+        return self._runner.choice.engine
 
     @property
     def engine_reason(self) -> str:
         """The timings or the failure that decided the engine; empty if there was no choice."""
-        return self._runner.engine_reason
+        return self._runner.choice.reason
 
     @property
     def audit(self) -> Audit | None:

@@ -21,6 +21,7 @@ from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp.perception.codecs.base import CalibrationSample, Codec
 from tamp.perception.codecs.registry import find_codec
+from tamp.perception.devices import resolve_device
 from tamp.perception.levels import Detections, DetectorSettings, Level
 from tamp.perception.models.checkpoint import Checkpoint
 from tamp.perception.selection import first_sender, rank_cells, select_cells
@@ -89,22 +90,16 @@ class Received:
         return features
 
 
-Delivery = tuple[Received, list[Detections]]
-"""What arrived, and each level's result but for its boxes."""
+Delivery = tuple[Received, list[Detections]]  # and each level's result, but for its boxes
 
 
 class Link:
     """One checkpoint's way from senders to receiver. With no codec, cells are only counted."""
 
-    def __init__(
-        self,
-        checkpoint: Checkpoint,
-        settings: DetectorSettings,
-        bytes_per_cell: int,
-        device: torch.device,
-    ) -> None:
-        self._config, self._settings, self.device = checkpoint.config, settings, device
-        self._first, self._bytes_per_cell = first_sender(settings.receiver), bytes_per_cell
+    def __init__(self, checkpoint: Checkpoint, settings: DetectorSettings, cell_bytes: int) -> None:
+        self._config, self._settings = checkpoint.config, settings
+        self.device = resolve_device(settings.device)
+        self._first, self._bytes_per_cell = first_sender(settings.receiver), cell_bytes
         self._kind = find_codec(settings.codec)
         name = vars(self._kind).get("name", self._kind.__name__) if self._kind else settings.codec
         self._owner = hashlib.sha256(f"{checkpoint.sha256} {name}".encode()).digest()[:8]
@@ -144,17 +139,23 @@ class Link:
             except (SafetensorError, KeyError, ValueError) as error:
                 raise InputError(f"calibration: does not suit this codec: {error}") from error
         self.calibration = bytes(calibration)
-        self._id = hashlib.sha256(self._owner + calibration).digest()[:4]
+        self._id = hashlib.sha256(self._owner + calibration).digest()[:4]  # in each message
 
     def seal(self, bodies: dict[int, bytes], sensors: int) -> list[Message]:
-        """A message for each sender's body."""
-        return [seal(self._id, sensor, sensors, body) for sensor, body in bodies.items()]
+        """A message for each sender's body, between a header and a checksum."""
+        if bodies and sensors > MAX_SENSORS:
+            raise InputError(f"a frame has {sensors} sensors; messages allow {MAX_SENSORS}")
+        messages = []
+        for sensor, body in bodies.items():
+            data = _HEADER.pack(_MAGIC, VERSION, self._id, sensor, sensors) + body
+            messages.append(Message(data + _CHECKSUM.pack(zlib.crc32(data))))
+        return messages
 
     def open(self, messages: Sequence[Message], sensors: int) -> tuple[dict[int, bytes], list[int]]:
         """Each sender's body, and the bytes from each sensor. Messages tell how many there are."""
         bodies: dict[int, bytes] = {}
         for message in messages:
-            sensor, stated, body = unseal(self._id, message)
+            sensor, stated, body = _unseal(message, self._id)
             sensors = sensors if bodies else stated
             if stated != sensors or sensor < self._first:
                 raise InputError(
@@ -207,16 +208,14 @@ class Link:
             bodies = map(partial(self.encode, step=step), pixels, rank.numpy() < cells)
             return self.seal(dict(enumerate(bodies, self._first)), len(priority))
 
-        def size_at(start: tuple[int, float]) -> int:
-            return _size(messages(*start))
-
         def at(level: Level) -> tuple[list[Message], float]:
             if level.threshold is not None:
                 cells = int((ranked > (level.threshold or -math.inf)).sum())
                 step = fixed_step or _STEPS[bisect(fewest_cells, cells)]
                 return messages(cells, step), level.threshold
-            step = fixed_step or _STEPS[bisect(starts, level.volume_bytes, key=size_at)]
-            cells, sent = _most_that_fit(partial(messages, step=step), len(ranked), level)
+            budget = level.volume_bytes
+            step = fixed_step or _STEPS[bisect(starts, budget, key=lambda s: _size(messages(*s)))]
+            cells, sent = _most_that_fit(partial(messages, step=step), len(ranked), budget)
             return sent, float(ranked[cells]) if cells < len(ranked) else 0.0
 
         return list(map(at, levels))
@@ -286,10 +285,10 @@ def _size(messages: list[Message]) -> int:
 
 
 def _most_that_fit(
-    messages_of: Callable[[int], list[Message]], cells: int, level: Level
+    messages_of: Callable[[int], list[Message]], cells: int, budget: int
 ) -> tuple[int, list[Message]]:
-    """How many of the best cells fit the volume, and their messages; none if no header fits."""
-    budget, low, best = level.volume_bytes, 0, messages_of(0)
+    """How many of the best cells fit so many bytes, and their messages; none if no header fits."""
+    low, best = 0, messages_of(0)
     if _size(best) > budget:
         return 0, []
     high, high_bytes, count = cells + 1, math.inf, min(max(budget // 16, 1), cells)
@@ -307,15 +306,7 @@ def _most_that_fit(
     return low, best
 
 
-def seal(link_id: bytes, sensor: int, sensors: int, body: bytes) -> Message:
-    """Add the header and the checksum. `link_id` stands for weights, codec and calibration."""
-    if sensors > MAX_SENSORS:
-        raise InputError(f"a frame has {sensors} sensors; messages allow {MAX_SENSORS}")
-    data = _HEADER.pack(_MAGIC, VERSION, link_id, sensor, sensors) + body
-    return Message(data + _CHECKSUM.pack(zlib.crc32(data)))
-
-
-def unseal(link_id: bytes, message: Message) -> tuple[int, int, bytes]:
+def _unseal(message: Message, link_id: bytes) -> tuple[int, int, bytes]:
     """The sender, the frame's number of sensors, and the body, if header and checksum are right."""
     payload = bytes(message.payload)
     if len(payload) < EMPTY_BYTES:

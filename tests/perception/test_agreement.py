@@ -195,7 +195,7 @@ def test_the_first_frames_at_full_size(cli, shared, infer, frames, options):
 def test_the_first_frames_maps_are_the_references(shared, name, scenario):
     expected = np.load(shared / "expected" / f"scenes-{name}" / f"first-frame-{scenario}.npz")
     reference = build_network(load_checkpoint(shared / "checkpoints" / name))
-    sparse = SparseNetwork(reference, torch.float32, winograd=True)
+    sparse = SparseNetwork(reference, torch.float32)
     clouds = open_dataset(shared / "scenes", scenario=scenario).sequences[0].frames[0].load_points()
     pillars = make_pillars(clouds, reference.config)
     encoding = sparse.encode(pillars)

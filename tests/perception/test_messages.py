@@ -22,10 +22,8 @@ from tamp.perception.link import (
     EMPTY_BYTES,
     pack_cells,
     pixel_weights,
-    seal,
     unpack_boxes,
     unpack_cells,
-    unseal,
 )
 from tamp.perception.models.method import resize_masks
 from tests.perception.other_device import DEVICE, other_device
@@ -203,18 +201,24 @@ def test_a_cut_damaged_or_foreign_payload_is_refused(checkpoint, codec):
             ready(other, name)[0].receive(frame, [message])
     with pytest.raises(InputError, match="two come from one sensor"):
         detector.receive(frame, [message, message])
-    link_id = detector._link._id
-    _, _, body = unseal(link_id, message)
-    for addresses in [(2, 2)], [(0, 3)], [(1, 3), (2, 4)]:
+    link = detector._link
+    body = link.open([message], 3)[0][1]
+    for bad in (
+        link.seal({2: body}, 2),
+        link.seal({0: body}, 3),
+        [message, *link.seal({2: body}, 4)],
+    ):
         with pytest.raises(InputError, match="from sensor"):
-            detector.receive(frame, [seal(link_id, *address, body) for address in addresses])
+            detector.receive(frame, bad)
+    with pytest.raises(InputError, match="33 sensors; messages allow 32"):
+        link.seal({1: body}, 33)
 
 
 @pytest.mark.parametrize("codec", CODECS)
 def test_the_decoder_survives_any_body_with_a_right_checksum(checkpoint, codec):
     detector, frame = ready(checkpoint(), codec)
     link, rng = detector._link, np.random.default_rng(0)
-    _, _, sent = unseal(link._id, detector.send(frame, Level(0.1))[0])
+    sent = link.open(detector.send(frame, Level(0.1)), 3)[0][1]
     decode = unpack_boxes if codec == "boxes" else link.decode
     refused = 0
     tracemalloc.start()
@@ -285,7 +289,7 @@ def test_version_1_of_the_message_and_calibration_formats_decodes(codec):
     np.testing.assert_allclose(np.c_[found.boxes, found.scores], stored["boxes"], atol=1e-3)
     newer = b"\xa7\2" + messages[0].payload[2:-4]
     with pytest.raises(InputError, match="has version 2"):
-        unseal(newer[2:6], Message(newer + zlib.crc32(newer).to_bytes(4, "little")))
+        detector._link.open([Message(newer + zlib.crc32(newer).to_bytes(4, "little"))], 2)
 
 
 @given(

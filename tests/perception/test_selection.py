@@ -19,7 +19,7 @@ CONFIDENCE = torch.tensor([[[0.875, 0.0, 0.25]], [[0.5, 0.75, 0.25]], [[0.25, 0.
 
 def sent(level, receiver=Receiver.EGO, config=CONFIG):
     checkpoint = SimpleNamespace(config=config, sha256="")
-    link = Link(checkpoint, DetectorSettings(receiver=receiver), 128, torch.device("cpu"))
+    link = Link(checkpoint, DetectorSettings(receiver=receiver, device="cpu"), 128)
     return link.carry(None, CONFIDENCE, [level])[1][0]
 
 

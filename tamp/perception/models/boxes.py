@@ -8,7 +8,8 @@ import torch
 from tamp._arrays import Bools, Floats
 from tamp._jit import jit
 from tamp.data.benchmarks import RCOOPER, Benchmark
-from tamp.data.geometry import POLYGON_SCRATCH_SHAPE, clipped_area, corners, move_boxes
+from tamp.data.geometry import corners, move_boxes
+from tamp.data.overlap import POLYGON_SCRATCH_SHAPE, clipped_area
 from tamp.perception.models.config import ANCHOR_Z_M, NetworkConfig
 from tamp.perception.models.stages import BOX_VALUES, Prediction
 

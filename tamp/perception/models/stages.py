@@ -44,15 +44,11 @@ class Pillars:
     def of_cloud(self, index: int, config: NetworkConfig) -> "Pillars":
         """The pillars of one of the clouds, which lie one after the other."""
         area = math.prod(config.grid)
-        before, own = int((self.pixels // area < index).sum()), self.pixels // area == index
+        cloud, pixels = self.pixels // area, self.pixels % area
+        own, before = cloud == index, int((cloud < index).sum())
         points = own[self.pillar_of_point]
-        return Pillars(
-            self.features[points],
-            self.pillar_of_point[points] - before,
-            self.point_counts[own],
-            self.pixels[own] - index * area,
-            clouds=1,
-        )
+        features, pillar = self.features[points], self.pillar_of_point[points] - before
+        return Pillars(features, pillar, self.point_counts[own], pixels[own], clouds=1)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

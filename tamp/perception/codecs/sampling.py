@@ -1,3 +1,0 @@
-"""Moved to `base`."""
-
-from tamp.perception.codecs.base import calibration_samples as calibration_samples

@@ -1,3 +1,0 @@
-"""Moved to `link`."""
-
-from tamp.perception.link import Message as Message
