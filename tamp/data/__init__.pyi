@@ -7,7 +7,6 @@ from .dataset import Sequence as Sequence
 from .inspection import inspect as inspect
 from .labels import SensorLabels as SensorLabels
 from .labels import SensorReader as SensorReader
-from .labels import Truth as Truth
 from .layouts import register_layout as register_layout
 from .layouts.base import Findings as Findings
 from .layouts.base import ListedSequence as ListedSequence
@@ -16,4 +15,5 @@ from .pcd import read_pcd as read_pcd
 from .scenes import generate_scenes as generate_scenes
 from .settings import DatasetSettings as DatasetSettings
 from .settings import PerturbationSettings as PerturbationSettings
+from .truth import Truth as Truth
 from .truth import WorldTruth as WorldTruth

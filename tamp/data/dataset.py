@@ -15,11 +15,12 @@ from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._files.text import file_version
 from tamp.data.benchmarks import RCOOPER, Benchmark
-from tamp.data.labels import SensorLabels, SensorReader, Truth, collect
+from tamp.data.geometry import from_zyx_radians, move_points
+from tamp.data.labels import SensorLabels, SensorReader, collect
 from tamp.data.linking import SequenceLabels, id_agreement, moved_labels
 from tamp.data.perturbation import delay_notes, perturb
-from tamp.data.poses import from_zyx_radians, move_points
 from tamp.data.settings import PerturbationSettings
+from tamp.data.truth import Truth, merge_truth
 
 # A sensor's origin this far away means that its points are in map coordinates, where float32
 # has steps of up to half a metre.
@@ -92,8 +93,6 @@ class Frame:
 
     def load_truth(self) -> Truth:
         """Read the ground truth in the receiver's frame: the labels' union, under the rules."""
-        from tamp.data.truth import merge_truth  # numba takes a while to import
-
         # Labels are of the present and at their true poses, whatever the senders' scans are.
         sensors = self.taking_part()
         labels = [self._labels(sensor) for sensor in sensors]

@@ -16,6 +16,7 @@ from tamp._errors import InputError
 from tamp._progress import progress
 from tamp.data.benchmarks import RCOOPER, V2V4REAL, Benchmark
 from tamp.data.dataset import Sequence, check_sequences, read_cloud
+from tamp.data.geometry import footprints
 from tamp.data.labels import SensorLabels, read_labels
 from tamp.data.layouts import converted, frame_files, vehicle
 from tamp.data.layouts.base import child_folder, folders
@@ -23,6 +24,7 @@ from tamp.data.layouts.raw import LABEL_FOLDERS, NOT_SENSORS
 from tamp.data.opening import NotADataset, survey
 from tamp.data.pcd import read_pcd_with_header
 from tamp.data.settings import DatasetSettings
+from tamp.data.truth import dropped_note, in_truth_range
 
 _DROPPED = ("out_of_range", "zero_size", "repeated_ids")
 _LABEL_DEPTH = 4  # label/<scene>/<sensor>/seq-<n>
@@ -70,7 +72,6 @@ def inspect(
         if report := _label_folder_report(path, settings, show_progress):
             return report
         raise
-    from tamp.data.truth import dropped_note  # numba takes a while to import
 
     by_scene: dict[str, list[Sequence]] = {}
     for sequence in dataset.sequences:
@@ -156,8 +157,6 @@ def _scene_report(
 
 
 def _size_counts(boxes: Floats) -> dict[str, int]:
-    from tamp.data.geometry import footprints  # numba takes a while to import
-
     limit_m = RCOOPER.max_extent_m or 0.0  # the same in every benchmark that has one
     return {
         "longer_than_6_m": int((boxes[:, 3] > limit_m).sum()),
@@ -216,8 +215,6 @@ def _labels_report(
     settings: DatasetSettings,
     benchmark: Benchmark = RCOOPER,
 ) -> dict[str, Any]:
-    from tamp.data.truth import in_truth_range  # numba takes a while to import
-
     if settings.truth_range_m is not None:
         benchmark = benchmark.with_truth_range(settings.truth_range_m)
     boxes = np.concatenate([np.empty((0, 7)), *(labels.boxes for labels in files)])

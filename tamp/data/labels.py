@@ -6,9 +6,9 @@ import hashlib
 import re
 import reprlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,11 +17,8 @@ from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
 from tamp._files.documents import read_json, suggestion
 from tamp._files.numbers import parse_number
+from tamp.data.geometry import check_rotation
 from tamp.data.pcd import read_pcd
-from tamp.data.poses import check_rotation
-
-if TYPE_CHECKING:
-    from tamp.data.truth import WorldTruth
 
 NO_TRACK = -1  # the id of a label that has none
 
@@ -106,29 +103,6 @@ class SensorReader:
             (N, 4) x, y, z in metres in the sensor's frame, and intensity.
         """
         return read_pcd(cloud_path, dtype=dtype)
-
-
-@dataclass(frozen=True, eq=False)
-class Truth:
-    """A frame's boxes in the receiver's frame, by rising track id, and what was left out.
-
-    Attributes:
-        boxes: (N, 7) x, y, z, l, w, h in metres, and yaw in radians.
-        track_ids: (N,).
-        out_of_range: Tracks that fail the benchmark's range tests.
-        zero_size: Labels with no length, width or height.
-        repeated_ids: Labels that give way to another of the same track in the same file.
-        untracked: Labels with no usable track id, which were linked by position.
-        world: The tracks before any range test, for ageing with a moving receiver.
-    """
-
-    boxes: Floats
-    track_ids: Ints
-    out_of_range: int = 0
-    zero_size: int = 0
-    repeated_ids: int = 0
-    untracked: int = 0
-    world: WorldTruth | None = field(default=None, repr=False)
 
 
 def read_labels(path: str | Path) -> SensorLabels:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
+from tamp.data.geometry import move_boxes
 from tamp.data.labels import NO_TRACK, SensorLabels, SensorReader
 
 _POSITION_M = 0.3  # spreads: of a label's centre,
@@ -146,7 +147,7 @@ class SequenceLabels:
 
 def _same_objects(a: Floats, b: Floats) -> tuple[Ints, Ints]:
     """The rows of two sensors' (N, 7) and (M, 7) boxes, in one frame, that show the same object."""
-    from tamp.data.geometry import bev_iou
+    from tamp.data.overlap import bev_iou  # numba takes a while to import
 
     apart_m = np.linalg.norm(a[:, None, :2] - b[:, :2], axis=2)
     near = (apart_m < _SAME_OBJECT_M) | (bev_iou(a, b) > _SAME_OBJECT_IOU)
@@ -184,8 +185,6 @@ def _files(sequence: SequenceLabels, sensor: int) -> Iterator[tuple[float, Senso
 
 def moved_labels(labels: SensorLabels, target_from_sensor: Floats) -> tuple[Floats, Ints]:
     """One sensor's (N, 7) boxes in another frame, and their (N,) ids."""
-    from tamp.data.geometry import move_boxes
-
     return move_boxes(labels.boxes, target_from_sensor), labels.track_ids
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp.data.benchmarks import RCOOPER, RCOOPER_VALIDATION, Benchmark
-from tamp.data.dataset import Dataset, Frame, Sequence, announce
+from tamp.data.dataset import Dataset, Sequence, announce
 from tamp.data.layouts import LAYOUTS
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders
 from tamp.data.layouts.raw import LABEL_FOLDERS
@@ -75,11 +75,8 @@ def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, Findin
     benchmark = listed[0].benchmark
     if settings.truth_range_m is not None:
         benchmark = benchmark.with_truth_range(settings.truth_range_m)
-    found = [
-        Sequence(entry.name, entry.scenario, entry.sensors, _prepared(entry, frames, benchmark))
-        for entry in listed
-        if (frames := entry.list_frames())
-    ]
+    found = [_sequence(entry, benchmark) for entry in listed]
+    found = [sequence for sequence in found if sequence.frames]
     if not found:
         raise InputError(f"{root}: no complete frame: {_first_few(findings.left_out)}")
     entries = {entry.name: entry for entry in listed}
@@ -95,10 +92,9 @@ def survey(path: str | Path, settings: DatasetSettings) -> tuple[Dataset, Findin
     return Dataset(root, layout, synthetic, notes, tuple(found), benchmark), findings
 
 
-def _prepared(
-    listed: ListedSequence, frames: list[Frame], benchmark: Benchmark
-) -> tuple[Frame, ...]:
-    """The frames with their rules, and with what they need to link labels that have no ids."""
+def _sequence(listed: ListedSequence, benchmark: Benchmark) -> Sequence:
+    """List the frames, with their rules and with what they need to link labels that have no ids."""
+    frames = listed.list_frames()
     if not all(before.time_s < after.time_s for before, after in pairwise(frames)):
         raise InputError(f"{listed.name}: its layout must list frames in order of rising time")
     sensors, files = len(listed.sensors), {}
@@ -107,7 +103,8 @@ def _prepared(
             raise InputError(f"{listed.name}: each sensor needs a cloud, a label file and a reader")
         files[frame.time_s] = [*zip(frame._annotations, map(str, frame.label_paths), strict=True)]
     labels = None if listed.trusted_ids else SequenceLabels(sensors, files)
-    return tuple(replace(frame, benchmark=benchmark, _sequence=labels) for frame in frames)
+    frames = [replace(frame, benchmark=benchmark, _sequence=labels) for frame in frames]
+    return Sequence(listed.name, listed.scenario, listed.sensors, tuple(frames))
 
 
 def _find(root: Path, frame_rate_hz: float | None) -> tuple[str, list[ListedSequence], Findings]:

@@ -69,7 +69,6 @@ def read_pcd(path: str | Path, *, dtype: type = np.float32) -> NDArray[Any]:
 
 
 def read_pcd_with_header(path: str | Path, dtype: type) -> tuple[NDArray[Any], PcdHeader]:
-    """Read a point cloud and its header."""
     content = read_bytes(path, max_bytes=MAX_BYTES)
     start = content[:1024]
     if b"F\0I\0E\0L\0D" in start or (b"\rFIELDS" in start and b"\n" not in start):

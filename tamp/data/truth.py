@@ -1,7 +1,7 @@
 """The ground truth that all sensors' labels make together, under a benchmark's rules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp.data.benchmarks import RCOOPER, Benchmark
-from tamp.data.geometry import as_boxes, bev_iou, corners, move_boxes, move_tilted
-from tamp.data.labels import SensorLabels, Truth
+from tamp.data.geometry import as_boxes, corners, move_boxes, move_tilted
+from tamp.data.labels import SensorLabels
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,29 @@ class WorldTruth:
         return move_boxes(self.boxes, np.linalg.inv(world_from_receiver).astype(np.float64))
 
 
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """A frame's boxes in the receiver's frame, by rising track id, and what was left out.
+
+    Attributes:
+        boxes: (N, 7) x, y, z, l, w, h in metres, and yaw in radians.
+        track_ids: (N,).
+        out_of_range: Tracks that fail the benchmark's range tests.
+        zero_size: Labels with no length, width or height.
+        repeated_ids: Labels that give way to another of the same track in the same file.
+        untracked: Labels with no usable track id, which were linked by position.
+        world: The tracks before any range test, for ageing with a moving receiver.
+    """
+
+    boxes: Floats
+    track_ids: Ints
+    out_of_range: int = 0
+    zero_size: int = 0
+    repeated_ids: int = 0
+    untracked: int = 0
+    world: WorldTruth | None = field(default=None, repr=False)
+
+
 def merge_truth(
     labels: Sequence[SensorLabels], world_from_sensor: Floats, benchmark: Benchmark = RCOOPER
 ) -> Truth:
@@ -79,6 +102,8 @@ def merge_truth(
         """The rows that stand for their objects, by rising track id."""
         if benchmark.union_iou is None:
             return rows[np.unique(track_ids[rows], return_index=True)[1]]
+        from tamp.data.overlap import bev_iou  # numba takes a while to import
+
         before = sensors[rows] < sensors[rows, None]
         rows = rows[~(before & (bev_iou(boxes[rows], boxes[rows]) > benchmark.union_iou)).any(1)]
         return rows[np.argsort(track_ids[rows], kind="stable")]

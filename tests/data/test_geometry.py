@@ -5,7 +5,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 from shapely import Polygon
 
-from tamp.data.geometry import bev_iou, corners, move_boxes
+from tamp.data.geometry import corners, move_boxes
+from tamp.data.overlap import bev_iou
 
 CAR = [0.0, 0.0, 0.0, 4.0, 2.0, 1.5, 0.0]
 

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+from tamp import InputError
 from tamp.data import inspect
 from tests.data.builders import convert_dataset, label, write_dataset, write_pcd
 
@@ -85,6 +86,17 @@ def test_nothing_to_inspect(cli, tmp_path):
     for path, message in ((tmp_path, "not a dataset"), (tmp_path / "gone", "no such file")):
         result = cli("inspect", path)
         assert result.code == 2 and message in result.err
+
+
+def test_empty_clouds_are_counted_and_a_dataset_nearby_is_named(tmp_path):
+    root = write_dataset(tmp_path / "raw", frames=1)
+    write_pcd(min(root.rglob("*.pcd")), np.empty((0, 4)))
+    report = inspect(root)
+    assert report["scenes"]["11-12"]["empty_clouds"] == 1
+    assert report["notes"] == ["scene 11-12: 1 cloud(s) hold no point"]
+    for near in (tmp_path, root / "calib"):
+        with pytest.raises(InputError, match=r"did you mean .*raw\?"):
+            inspect(near)
 
 
 def test_a_cloud_needs_no_heavy_import(tmp_path):

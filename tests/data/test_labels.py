@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from tamp import InputError, TampWarning
 from tamp._files.documents import read_json
+from tamp.data.geometry import from_xzy_degrees, move_points
 from tamp.data.labels import Label, collect, parse_pose, read_labels
-from tamp.data.poses import from_xzy_degrees, move_points
 from tamp.data.truth import in_truth_range, merge_truth
 from tests.data.builders import label
 

@@ -16,10 +16,10 @@ from tamp._errors import InputError
 from tamp._files.names import name_as_text
 from tamp.data.benchmarks import RCOOPER, RCOOPER_VALIDATION
 from tamp.data.dataset import Frame
+from tamp.data.geometry import from_xzy_degrees, rigid
 from tamp.data.labels import SensorLabels, collect, make_label
 from tamp.data.layouts import frame_files
 from tamp.data.layouts.base import Findings, ListedSequence, folders, named_path
-from tamp.data.poses import from_xzy_degrees, rigid
 
 SHAPE = "<scene>_seq-<n>/<sensor index>/<frame>.pcd"
 ASSUMED_RATE_HZ = 3.0

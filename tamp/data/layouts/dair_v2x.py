@@ -14,6 +14,7 @@ from tamp._errors import InputError, warn
 from tamp._files.documents import read_json
 from tamp.data.benchmarks import DAIR_V2X
 from tamp.data.dataset import Frame
+from tamp.data.geometry import from_zyx_radians, zyx_radians
 from tamp.data.labels import (
     NO_TRACK,
     SensorLabels,
@@ -26,7 +27,6 @@ from tamp.data.labels import (
     read_list,
 )
 from tamp.data.layouts.base import Findings, ListedSequence, folders
-from tamp.data.poses import from_zyx_radians, zyx_radians
 
 SHAPE = "cooperative/data_info.json beside vehicle-side/ (DAIR-V2X-C)"
 

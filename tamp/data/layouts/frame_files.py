@@ -20,9 +20,9 @@ from tamp._files.documents import MAX_DEPTH, MAX_YAML_BYTES, read_yaml
 from tamp._files.text import read_utf8
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, Benchmark
 from tamp.data.dataset import Frame, read_cached
+from tamp.data.geometry import check_rotation
 from tamp.data.labels import MAX_MAGNITUDE, SensorLabels, SensorReader, entry, numbers
 from tamp.data.layouts.base import Findings, folders, numbered_files
-from tamp.data.poses import check_rotation
 
 SENSOR_NUMBER = re.compile(r"-?[0-9]+")
 
@@ -67,7 +67,6 @@ class YamlReader(SensorReader):
 
 
 def read_frame_yaml(path: Path) -> FrameFile:
-    """Read one sensor's pose and vehicles."""
     return _read_block_style(path) or _read_any_style(path)
 
 

@@ -14,9 +14,9 @@ from tamp._files.documents import read_json
 from tamp._files.names import name_as_text
 from tamp.data.benchmarks import RCOOPER_VALIDATION
 from tamp.data.dataset import Frame
+from tamp.data.geometry import rigid
 from tamp.data.labels import SensorLabels, SensorReader, parse_pose, read_labels
 from tamp.data.layouts.base import Findings, ListedSequence, child_folder, folders, numbered_files
-from tamp.data.poses import rigid
 
 SHAPE = "data/<scene>/<sensor>/seq-<n>/lidar/<unix seconds>.pcd"
 LABEL_FOLDERS = ("label", "labels")

@@ -14,10 +14,10 @@ from tamp._errors import InputError
 from tamp._files.names import name_as_text
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, V2XSET, Benchmark
 from tamp.data.dataset import Frame
+from tamp.data.geometry import from_zyx_radians, move_tilted
 from tamp.data.labels import SensorLabels, make_label, number, stack
 from tamp.data.layouts import frame_files
 from tamp.data.layouts.base import Findings, ListedSequence, folders, named_path, numbered_files
-from tamp.data.poses import from_zyx_radians
 
 SHAPE = "<split>/<scenario>/<agent>/<frame>.pcd (OPV2V, V2XSet, V2V4Real)"
 RATE_HZ = 10.0
@@ -71,8 +71,6 @@ def find(root: Path, frame_rate_hz: float | None, findings: Findings) -> list[Li
 
 def read_frame_file(path: Path, v2v4real: bool) -> tuple[Floats, SensorLabels]:
     """One agent's (4, 4) `world_from_sensor`, and its labels in its own frame, with their tilt."""
-    from tamp.data.geometry import move_tilted  # numba takes a while to import
-
     stored, keys, rows, details = frame_files.read_frame_yaml(path)
     if (stored.ndim == 2) != v2v4real:
         expected = "a 4x4 matrix" if v2v4real else "six numbers"
