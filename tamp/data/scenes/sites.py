@@ -88,7 +88,6 @@ class RingRoute(Route):
         return {(self.arm + n) % 4: own_m + n * _RING_M * math.pi / 2 for n in range(self.turn + 2)}
 
     def pose(self, along_m: float) -> tuple[float, float, float]:
-        """x, y (m) and heading (radians) in the site's frame, that far from the route's start."""
         x = -math.sqrt((_RING_M + _BEND_M) ** 2 - (self.offset_m + _BEND_M) ** 2)
         y, heading, left_m = -self.offset_m, 0.0, along_m - APPROACH_M + _GIVE_WAY_M
         for length_m, curvature in self._arcs:

@@ -1,6 +1,6 @@
 import numpy as np
 
-from tamp.data.scenes.lidar import GROUND, REACH_M, scan
+from tamp.data.scenes.generate import GROUND, REACH_M, scan
 from tamp.data.scenes.sites import SITES
 
 LEVEL = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 5.0], [0, 0, 0, 1]])
