@@ -20,15 +20,15 @@ from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.data import Dataset, Frame
 from tamp.perception.detector import Detector
-from tamp.perception.devices import describe_device, resolve_device, tf32_allowed
-from tamp.perception.engines.memory import is_out_of_memory
-from tamp.perception.levels import DetectorSettings, Precision
+from tamp.perception.devices import describe_device, is_out_of_memory, resolve_device, tf32_allowed
+from tamp.perception.evaluation.ap import score_frames
+from tamp.perception.levels import DetectorSettings, Level, Precision
 from tamp.perception.models.checkpoint import OWN_WEIGHTS, Checkpoint
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.rules import MethodRules, method_rules
 from tamp.perception.process_group import ProcessGroup, join_process_group
 from tamp.perception.training.folder import State, TrainingFolder
-from tamp.perception.training.holdout import hold_out, spread, validation_ap, validation_frames
+from tamp.perception.training.holdout import hold_out, spread, validation_frames
 from tamp.perception.training.learner import Learner, StepFailed
 from tamp.perception.training.networks import choose_start
 from tamp.perception.training.samples import Samples
@@ -204,7 +204,7 @@ class TrainingLoop:
                 try:
                     state.epoch_loss_sum += learner.step(step, islice(stream, share))
                 except StepFailed as failure:
-                    raise self._stop(state, learner, failure.cause) from None
+                    raise self._stop(state, learner, failure.args[0]) from None
                 state.step, state.out_of_memory = step + 1, False
                 advance(1)
                 if state.step % recipe.steps_per_epoch == 0:
@@ -215,7 +215,6 @@ class TrainingLoop:
                     saved_s = time.monotonic()
 
     def say(self, line: str) -> None:
-        """Print on standard error, if progress is shown."""
         if self.show_progress:
             print(line, file=sys.stderr, flush=True)
 
@@ -267,9 +266,22 @@ class TrainingLoop:
         self.group.on_rank_0(write)
 
     def _validate(self, state: State) -> dict[str, dict[str, float]]:
+        """Each scenario's AP on the held-out frames, at age 0 and with everything sent."""
         checkpoint = replace(self.origin, weights=state.weights)
         settings = DetectorSettings(receiver=self.recipe.receiver, device=str(self.device))
-        detector = self.group.on_every_rank(
-            lambda: Detector(checkpoint, rules=self.held_rules, settings=settings)
-        )
-        return validation_ap(detector, self.held_out, self.group)
+
+        def detect_share() -> list[tuple[str, tuple[Floats, Floats], Floats]]:
+            detector = Detector(checkpoint, rules=self.held_rules, settings=settings)
+            outcomes = []
+            for scenario, frame in self.held_out[self.group.rank :: self.group.size]:
+                [found] = detector.detect(detector.prepare_frame(frame), [Level(threshold=0)])
+                outcomes.append((scenario, (found.boxes, found.scores), frame.load_truth().boxes))
+            return outcomes
+
+        outcomes = [outcome for share in self.group.gather(detect_share) for outcome in share]
+        results = {}
+        for name in sorted({scenario for scenario, _, truth in outcomes if len(truth)}):
+            _, found, truths = zip(*(each for each in outcomes if each[0] == name), strict=True)
+            scores = score_frames(found, truths)
+            results[name] = dict(zip(("ap_30", "ap_50", "ap_70"), scores, strict=True))
+        return results

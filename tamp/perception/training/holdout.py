@@ -1,19 +1,13 @@
-"""Which frames are learnt from, which are kept for validation, and their AP."""
+"""Which frames are learnt from, and which are kept for validation."""
 
 from dataclasses import replace
 from pathlib import Path
 
-from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp.data import Dataset, Frame, open_dataset
 from tamp.data.opening import NoSuchSplit, NotADataset
-from tamp.perception.detector import Detector
-from tamp.perception.evaluation.ap import score_frames
-from tamp.perception.levels import Level
-from tamp.perception.process_group import ProcessGroup
 
 _HELD_OUT_EVERY = 10
-_Outcome = tuple[str, tuple[Floats, Floats], Floats]  # scenario, boxes and scores, true boxes
 
 
 def hold_out(
@@ -69,27 +63,6 @@ def validation_frames(validation: Dataset, most: int) -> list[tuple[str, Frame]]
     for sequence in validation.sequences:
         frames.setdefault(sequence.scenario, []).extend(sequence.frames)
     return [(name, frame) for name in sorted(frames) for frame in spread(frames[name], most)]
-
-
-def validation_ap(
-    detector: Detector, frames: list[tuple[str, Frame]], group: ProcessGroup
-) -> dict[str, dict[str, float]]:
-    """Score held-out frames at age 0, with everything sent."""
-
-    def detect_share() -> list[_Outcome]:
-        outcomes = []
-        for scenario, frame in frames[group.rank :: group.size]:
-            [found] = detector.detect(detector.prepare_frame(frame), [Level(threshold=0)])
-            outcomes.append((scenario, (found.boxes, found.scores), frame.load_truth().boxes))
-        return outcomes
-
-    outcomes = [outcome for share in group.gather(detect_share) for outcome in share]
-    results = {}
-    for name in sorted({scenario for scenario, _, truth in outcomes if len(truth)}):
-        _, detections, truths = zip(*(each for each in outcomes if each[0] == name), strict=True)
-        scores = score_frames(detections, truths)
-        results[name] = dict(zip(("ap_30", "ap_50", "ap_70"), scores, strict=True))
-    return results
 
 
 def _split(path: str | Path, split: str, scenario: str | None) -> Dataset | None:

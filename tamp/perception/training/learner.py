@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from tamp._errors import InputError
 from tamp._units import BYTES_PER_MEGABIT
-from tamp.perception.engines.memory import is_out_of_memory
+from tamp.perception.devices import is_out_of_memory
 from tamp.perception.levels import Level, Precision, Receiver
 from tamp.perception.models.config import NetworkConfig
 from tamp.perception.models.stages import BOX_VALUES, Prediction
@@ -32,10 +32,7 @@ _LEAST_POSITIVES = 4.0  # keeps a nearly empty frame from outweighing a busy one
 
 
 class StepFailed(Exception):
-    """A frame of some process was unreadable or did not fit. The network is as before the step."""
-
-    def __init__(self, cause: Exception) -> None:
-        self.cause = cause
+    """Holds the error of a frame that was unreadable or did not fit. The network is unchanged."""
 
 
 class Learner:

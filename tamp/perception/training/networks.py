@@ -158,7 +158,6 @@ PRESETS = {
 
 
 def _preset_document(preset: Preset, range_m: Sequence[float], side_m: float) -> dict[str, Any]:
-    """Write a preset out as a config."""
     own_range = tuple(range_m) == preset.range_m
     height_m = preset.pillar_height_m if own_range else round(range_m[5] - range_m[2], 6)
     pillar_m, limits_m = [side_m, side_m, height_m], list(range_m)

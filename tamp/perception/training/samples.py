@@ -47,7 +47,6 @@ class Sample:
     seen: Tensor  # (sensor + 1, K): that sensor, or lastly all together, has points on the vehicle
 
     def to(self, device: torch.device) -> "Sample":
-        """The same sample, with its tensors on a device."""
         moved = (each.to(device) for each in (self.anchors, self.positive, self.deltas, self.seen))
         return Sample(self.window, self.pillars.to(device), self.sent_share, *moved)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tamp.data import generate_scenes, open_dataset
-from tamp.data.geometry import bev_iou
+from tamp.data.overlap import bev_iou
 from tamp.perception import Detector, Level, ap_table, infer, load_checkpoint
 from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.training import TrainingSettings

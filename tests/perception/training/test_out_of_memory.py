@@ -5,7 +5,6 @@ from tamp import InputError
 from tamp.perception.models.stages import Pillars
 from tamp.perception.training import driver, learner
 from tamp.perception.training.folder import RECORD, STATE, read_settings, read_state
-from tamp.perception.training.holdout import validation_ap
 
 OPTIONS = {"epochs": 2, "batch": 3}  # three steps an epoch
 
@@ -51,13 +50,15 @@ def test_the_options_that_are_named_may_change_and_are_recorded(quick, monkeypat
 
 
 def test_an_epoch_outlives_its_validation(quick, monkeypatch, tmp_path):
+    validate = driver.TrainingLoop._validate
+
     def without_room(*arguments):
         with monkeypatch.context() as inner:
             inner.setattr(Pillars, "to", no_room)
-            return validation_ap(*arguments)
+            return validate(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(driver, "validation_ap", without_room)
+        patch.setattr(driver.TrainingLoop, "_validate", without_room)
         for name in ("out", "without"):
             with pytest.raises(InputError, match=r"epoch 1 is saved.*--validation-frames 0"):
                 quick(name, batch=8)

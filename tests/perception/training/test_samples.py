@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from tamp.data import open_dataset
-from tamp.data.geometry import bev_iou, corners
+from tamp.data.geometry import corners
+from tamp.data.overlap import bev_iou
 from tamp.perception.levels import Receiver
 from tamp.perception.models.boxes import anchor_boxes, decode_boxes
 from tamp.perception.models.registry import network_config

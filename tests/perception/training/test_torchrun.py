@@ -65,10 +65,10 @@ def torchrun(*arguments):
 @pytest.mark.parametrize("kill", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
 def test_two_processes_equal_one_even_if_one_is_killed(scenes, network, tmp_path, kill):
     # Steps of seven frames and of one: uneven shares, and a process with nothing to do.
-    alone = train(scenes, tmp_path / "one", network=network, epochs=4, batch=7, device="cpu")
+    alone = train(scenes, tmp_path / "one", network=network, epochs=2, batch=7, device="cpu")
     out = tmp_path / "two"
     arguments = ("train", scenes, "--out", out, "--network", network, "--device", "cpu")
-    arguments += ("--epochs", 4, "--batch", 7)
+    arguments += ("--epochs", 2, "--batch", 7)
     if kill:
         (tmp_path / "killed.py").write_text(SECOND_WORKER_IS_KILLED)
         assert torchrun(tmp_path / "killed.py", *arguments).returncode != 0

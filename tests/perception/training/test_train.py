@@ -1,5 +1,6 @@
 import json
 import shutil
+from functools import partial, partialmethod
 from pathlib import Path
 
 import numpy as np
@@ -41,29 +42,30 @@ def test_it_learns_to_find_vehicles_in_a_sequence_that_it_has_not_seen(cli, tmp_
     assert history[-1]["ap"]["corridor"]["ap_50"] > 0.7
 
 
-@pytest.mark.parametrize("stop_at", [3, 7])
-def test_an_interrupted_run_resumes_to_the_same_bytes(quick, monkeypatch, capsys, stop_at):
+def test_an_interrupted_run_resumes_to_the_same_bytes(quick, monkeypatch, capsys):
     options = {"epochs": 3, "batch": 3, "crop_m": 16, "save_every_s": 0}
     unbroken, step = quick("unbroken", **options), Learner.step
 
-    def interrupt(self, index, samples):
+    def interrupt(self, index, samples, *, stop_at):
         if index == stop_at:
             raise KeyboardInterrupt
         return step(self, index, samples)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Learner, "step", interrupt)
-        quick(**options)
-    resumed = quick(**options)
-    assert f"Resuming after step {stop_at} of 9" in capsys.readouterr().err
+    for stop_at in (3, 7):  # at an epoch's end, and within one
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Learner, "step", partialmethod(interrupt, stop_at=stop_at))
+            quick(**options)
+    resumed, said = quick(**options), capsys.readouterr().err
+    assert "Resuming after step 3 of 9" in said and "Resuming after step 7 of 9" in said
     assert weights_of(resumed) == weights_of(unbroken) and resumed.history == unbroken.history
 
 
-def test_loader_workers_change_nothing_but_each_setting_does(quick):
+def test_each_setting_changes_the_weights(quick):
+    quick = partial(quick, scenario="corridor", batch=2, validation_frames=0)
     random_state = torch.get_rng_state()
     usual = weights_of(quick())
     assert torch.equal(torch.get_rng_state(), random_state)
-    assert weights_of(quick("workers", workers=1)) == usual
+    assert weights_of(quick("again")) == usual
     changes = {"seed": 1, "receiver": "edge", "augment": False, "keep_intensity": True}
     for key, value in {**changes, "precision": "bf16", "crop_m": 16}.items():
         assert weights_of(quick(key, **{key: value})) != usual, key
@@ -175,18 +177,22 @@ def test_a_run_that_saved_nothing_leaves_its_folder_free(quick):
 
 
 @pytest.mark.parametrize("workers", [0, 1])
-def test_a_cut_off_cloud_is_named_and_training_goes_on_once_it_is_mended(
+def test_a_cut_off_cloud_is_named_and_neither_it_nor_workers_change_the_weights(
     quick, scenes, tmp_path, workers
 ):
     dataset = shutil.copytree(scenes, tmp_path / "data")
-    cloud = next(dataset.glob("data/11-12/12/seq-0/lidar/*"))
+    frames = [f for part in hold_out(dataset, None, None)[0].sequences for f in part.frames]
+    cloud = frames[np.random.default_rng([0, 0, 0]).permutation(8)[-1]].cloud_paths[1]  # read last
     whole = cloud.read_bytes()
     cloud.write_bytes(whole[:-100])
     with pytest.raises(InputError, match=cloud.name) as caught:
-        quick(dataset=dataset, workers=workers, batch=1, save_every_s=0)
+        quick(dataset=dataset, workers=workers, batch=1)
     assert "Traceback" not in str(caught.value)
+    assert read_state(tmp_path / "out" / STATE).step == 7
     cloud.write_bytes(whole)
-    assert len(quick(dataset=dataset, batch=1).history) == 1
+    resumed = quick(dataset=dataset, batch=1)
+    assert len(resumed.history) == 1
+    assert weights_of(resumed) == weights_of(quick("unbroken", batch=1))
 
 
 @pytest.mark.parametrize(
