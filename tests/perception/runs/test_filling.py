@@ -168,6 +168,19 @@ def test_a_copy_of_the_data_and_of_the_run_resumes(data, run, unbroken, tmp_path
     assert contents(fill(data, run).path) == unbroken
 
 
+def test_pooling_keeps_who_took_part_in_a_frame_that_a_later_run_lacks(data, run, tmp_path):
+    class Total(StandIn):
+        """Gives the frame's bytes as one number, which tells nothing of the sensors."""
+
+        def _at(self, *arguments):
+            return replace(super()._at(*arguments), sensor_bytes=(100,))
+
+    fill(data, run, detector=Total())
+    interrupt(data, tmp_path / "begun", 0)
+    table = ap_table([run, tmp_path / "begun"], aoi_s=[0])
+    assert table.protocol["scenarios"]["corridor"]["mean_senders"] == 1
+
+
 def test_synthetic_and_real_data_do_not_share_a_run(data, run):
     fill(opened(data, sequences=["11-12/seq-0"]), run)
     (data / "synthetic.json").write_text("{}")
@@ -371,8 +384,6 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
     calls, held_bytes = dict.fromkeys([early, late], 0), {}
 
     def watch(count):
-        detector.calls[-1:] = [None] * bool(count)  # or the stand-in would be the one that grows
-
         def count_call(*_):
             calls[count] += 1
 
@@ -383,7 +394,15 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
         elif count - window in calls:
             sys.setprofile(None)
 
-    detector = StandIn(watch)
+    detector = StandIn()
+    answer = detector._at(Level(0), truth.boxes, np.ones(len(truth.boxes)), 2)
+
+    def detect(_, levels):  # tracing the stand-in's own arithmetic would take most of the time
+        watch(len(detector.calls))
+        detector.calls.append(None)
+        return [replace(answer, boxes=answer.boxes.copy()) for _ in levels]
+
+    detector.detect = detect
     tracemalloc.start()
     try:
         assert fill(dataset, run, detector=detector).frames == 3300

@@ -15,7 +15,6 @@ import pytest
 from tamp.perception import open_run
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs import filling
-from tests.data.builders import write_dataset
 from tests.perception.stand_in import Lossy, StandIn, contents, fill, opened
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGKILL")
@@ -27,6 +26,8 @@ RUNS = 12
 
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
+    from tests.data.builders import write_dataset  # slow, and the children import this file
+
     return write_dataset(tmp_path_factory.mktemp("data"), scenes=("11-12", "1-2-3-4"), frames=3)
 
 
@@ -223,19 +224,22 @@ def test_a_checkout_shares_the_work(tmp_path, start):
 
 
 @pytest.fixture
-def command(data, tmp_path, start):
+def command(data, tmp_path, cli):
     """`tamp infer` with a real network, lacking only the folder; and one process's result."""
+    import torch
+
     from tests.perception.tiny import write_checkpoint
 
     checkpoint = write_checkpoint(tmp_path / "checkpoint")
-    arguments = ("-m", "tamp", "infer", data, "--checkpoint", checkpoint, "--device=cpu")
-    arguments += (
-        "--codec=transform",
-        "--volumes-mb=0.004,0.02",
-        "--out",
-    )  # one calibration for all
-    output(start(*arguments, tmp_path / "alone"))
-    return arguments, contents(tmp_path / "alone")
+    arguments = ("infer", data, "--checkpoint", checkpoint, "--device=cpu")
+    arguments += ("--codec=transform", "--volumes-mb=0.004,0.02", "--out")  # one calibration
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # as in the children
+    try:
+        assert cli(*arguments, tmp_path / "alone").code == 0
+    finally:
+        torch.set_num_threads(threads)
+    return ("-m", "tamp", *arguments), contents(tmp_path / "alone")
 
 
 def test_torchrun_with_two_workers_equals_one_process(command, tmp_path, start):

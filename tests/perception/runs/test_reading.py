@@ -14,12 +14,13 @@ from tamp._errors import warn
 from tamp.perception.read_ahead import read_ahead
 from tamp.perception.runs import filling
 from tamp.perception.runs.folder import write_lock
-from tests.data.builders import write_dataset
 from tests.perception.stand_in import contents, fill, job, opened
 
 
 @pytest.fixture
 def data(tmp_path):
+    from tests.data.builders import write_dataset  # slow, and the children import this file
+
     return write_dataset(tmp_path / "données")
 
 
