@@ -141,7 +141,7 @@ def test_only_frames_that_took_the_shortcut_say_so(checkpoint, monkeypatch):
         return {one.exact for one in detector.detect(detector.prepare(clouds), LEVELS)}
 
     clouds = clumps(checkpoint.config, 3)
-    monkeypatch.setattr(shortcut, "plausible_cells", lambda logits, *_: logits[0, 0] > -np.inf)
+    monkeypatch.setattr(shortcut.Shortcut, "cells", lambda _, logits: logits[0, 0] > -np.inf)
     detector = Detector(checkpoint, device="cpu", fast=True)
     assert [exact(detector), exact(detector)] == [{True}, {False}]
     detector.drop_shortcut()

@@ -120,14 +120,14 @@ def test_it_says_what_share_of_the_truth_is_dropped(command, data):
 def test_a_failed_audit_of_the_real_shortcut_ends_in_the_exact_run(
     data, checkpoint, run, tmp_path, monkeypatch
 ):
-    guesses, guess = [], shortcut.plausible_cells
+    guesses, guess = [], shortcut.Shortcut.cells
 
     def blind_after_the_first_audit(*arguments):
         guesses.append(guess(*arguments))
         return torch.full_like(guesses[-1], len(guesses) <= 2)
 
     monkeypatch.setattr(shortcut, "WORTHWHILE_MACS", 0)
-    monkeypatch.setattr(shortcut, "plausible_cells", blind_after_the_first_audit)
+    monkeypatch.setattr(shortcut.Shortcut, "cells", blind_after_the_first_audit)
     for folder, fast in ((run, True), (tmp_path / "exact", False)):
         infer(data, checkpoint, folder, thresholds=[0.1], device="cpu", fast=fast)
     first, second = read_manifest(run).passes

@@ -33,34 +33,29 @@ def is_worthwhile(config: NetworkConfig) -> bool:
     return config.multi_scale and layer_macs >= WORTHWHILE_MACS
 
 
-def plausible_cells(score_logits: Tensor, config: NetworkConfig, margin: int = 0) -> Tensor:
-    """The cells (y, x) that stand out from empty road in logits (sensor, anchor, y, x).
-
-    Each step of `margin` halves how far a cell, or its neighbour, must stand out.
-    """
-    best = score_logits.amax((0, 1)).sigmoid()
-    share = 0.5**margin
-    # Faint views can add up to a box, so anything that stands out from empty road counts.
-    road = best.median().clamp(max=_ROAD_SHARE * config.score_threshold)
-    # And a mask can move a box's peak by a cell.
-    beside = nn.functional.max_pool2d(best[None], 3, stride=1, padding=1)[0]
-    return (best > (1 + share) * road) | (beside > share * config.score_threshold)
-
-
 class Shortcut:
     """How wide the guess is, which frames are audited, and what the audits found."""
 
     def __init__(self, config: NetworkConfig) -> None:
         self.audit, self.dropped = Audit(), False
-        self._config, self._margin = config, 0
+        self._threshold, self._margin = config.score_threshold, 0
         self._gap, self._frames_to_go = _FIRST_GAP, 0
         # By the number of sensors and the level, since each has a table row of its own.
         self._boxes: Counter[tuple[int, Level]] = Counter()
         self._lost: Counter[tuple[int, Level]] = Counter()
 
     def cells(self, score_logits: Tensor) -> Tensor:
-        """The `plausible_cells`, as widely as the audits have asked for."""
-        return plausible_cells(score_logits, self._config, self._margin)
+        """The cells (y, x) that stand out from empty road in logits (sensor, anchor, y, x).
+
+        Each step of the margin halves how far a cell, or its neighbour, must stand out.
+        """
+        best = score_logits.amax((0, 1)).sigmoid()
+        share = 0.5**self._margin
+        # Faint views can add up to a box, so anything that stands out from empty road counts.
+        road = best.median().clamp(max=_ROAD_SHARE * self._threshold)
+        # And a mask can move a box's peak by a cell.
+        beside = nn.functional.max_pool2d(best[None], 3, stride=1, padding=1)[0]
+        return (best > (1 + share) * road) | (beside > share * self._threshold)
 
     def next_frame(self, sensors: int, levels: Sequence[Level]) -> bool:
         """Count a frame, and tell whether to audit it."""
@@ -95,7 +90,7 @@ class Shortcut:
 
     def _widen(self, alone: Tensor, best_scores: Tensor) -> None:
         """Cover the cells (y, x) that nearly held a box, and set when the next audit is due."""
-        near, before = best_scores > _NEAR_MISS_SHARE * self._config.score_threshold, self._margin
+        near, before = best_scores > _NEAR_MISS_SHARE * self._threshold, self._margin
         while (missed := (near & ~self.cells(alone)).any()) and self._margin < _WIDEST_MARGIN:
             self._margin += 1
         if self._margin > before:

@@ -156,17 +156,14 @@ def _write(path: str | Path, tables: Iterable[Any]) -> None:
         for index, table in enumerate(tables):
             if not index:
                 stream.write(",".join(table.column_names).encode() + b"\n")
-            stream.write(_lines(table))
+            try:
+                stream.write(_lines(table, "none"))
+            except pa.ArrowInvalid:  # a name holds a comma or a quote
+                stream.write(_lines(table, "needed"))
 
 
-def _lines(table: Any) -> bytes:
-    def formatted(quoting: str) -> bytes:
-        lines = pa.BufferOutputStream()
-        options = arrow_csv.WriteOptions(include_header=False, quoting_style=quoting)
-        arrow_csv.write_csv(table, lines, options)
-        return bytes(lines.getvalue().to_pybytes())
-
-    try:
-        return formatted("none")
-    except pa.ArrowInvalid:  # a name holds a comma or a quote
-        return formatted("needed")
+def _lines(table: Any, quoting: str) -> Any:
+    lines = pa.BufferOutputStream()
+    options = arrow_csv.WriteOptions(include_header=False, quoting_style=quoting)
+    arrow_csv.write_csv(table, lines, options)
+    return lines.getvalue()

@@ -93,8 +93,15 @@ def _pass_fails_audit(job: Job, tasks: list[Task]) -> bool:
 
 
 def _end(job: Job, reports: list[_ShareReport]) -> bool:
+    """Record and tell what the pass showed. True if the audit failed."""
     engines = dict.fromkeys(engine for report in reports for engine in report.engines)
-    notes = _notes(job, sum((report.labels for report in reports), Counter()))
+    labels: Counter[str] = sum((report.labels for report in reports), Counter())
+    if dropped := dropped_note(labels["kept"], labels["out_of_range"], job.stored.benchmark):
+        job.say(f"Ground truth: {dropped}")  # no warning, since `table` gives one for the whole run
+    notes, linked = job.record.notes, "linked by position"
+    if labels["untracked"] and not any(linked in note for note in notes):
+        notes += (f"{labels['untracked']:,} labels have no usable track id, so they are {linked}",)
+        warn(notes[-1])
     audit = None
     if audits := [report.audit for report in reports if report.audit]:
         frames, boxes, lost, failures = map(sum, zip(*map(astuple, audits), strict=True))
@@ -110,17 +117,6 @@ def _end(job: Job, reports: list[_ShareReport]) -> bool:
             f"--fast lost {audit.lost} of {audit.boxes} boxes in {audit.frames} audited frame(s)"
         )
     return audit.failed
-
-
-def _notes(job: Job, labels: Counter[str]) -> tuple[str, ...]:
-    """Tell what the labels of this pass showed, and return the notes to record."""
-    if dropped := dropped_note(labels["kept"], labels["out_of_range"], job.stored.benchmark):
-        job.say(f"Ground truth: {dropped}")  # no warning, since `table` gives one for the whole run
-    notes, linked = job.record.notes, "linked by position"
-    if labels["untracked"] and not any(linked in note for note in notes):
-        notes += (f"{labels['untracked']:,} labels have no usable track id, so they are {linked}",)
-        warn(notes[-1])
-    return notes
 
 
 def _amend_last_pass(run: Path, **facts: Any) -> None:

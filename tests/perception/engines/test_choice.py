@@ -8,7 +8,7 @@ import torch
 
 from tamp import InputError, TampWarning
 from tamp.perception import Detector, Level, load_checkpoint
-from tamp.perception.engines import choice
+from tamp.perception.engines import runner
 from tamp.perception.engines.dense import DenseNetwork
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tests.perception.other_device import DEVICE, other_device
@@ -43,7 +43,7 @@ def engines(monkeypatch):
 
     watch("dense", DenseNetwork)
     watch("sparse", SparseNetwork)
-    monkeypatch.setattr(choice, "time", SimpleNamespace(perf_counter_ns=lambda: state.now_ms * 1e6))
+    monkeypatch.setattr(runner, "time", SimpleNamespace(perf_counter_ns=lambda: state.now_ms * 1e6))
     with other_device():
         yield state
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from tamp.perception.engines.base import Layer
 from tamp.perception.engines.sparse import convolution, kernels, steps
 from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
-from tamp.perception.engines.sparse.maps import Maps, group_by_sorting, group_windows, merge_zeros
+from tamp.perception.engines.sparse.grouping import group_by_sorting, group_windows
+from tamp.perception.engines.sparse.maps import Maps, merge_zeros
 
 LANES = [None, kernels.LANES, kernels.AVX512_LANES]
 NEVER = kernels.TILE**2 + 1  # pixels of a tile

@@ -10,7 +10,7 @@ import yaml
 
 from tamp import TampWarning
 from tamp.perception import Level, load_checkpoint
-from tamp.perception.engines.shortcut import Shortcut, plausible_cells
+from tamp.perception.engines.shortcut import Shortcut
 from tamp.perception.levels import Audit
 from tamp.perception.models.boxes import anchor_boxes, final_boxes
 from tamp.perception.models.registry import network_config
@@ -42,7 +42,7 @@ def audits(shortcut, alone, fused, sensors=2, levels=LEVELS):
 def test_fast_skips_flat_road_but_not_a_faint_view_or_the_cells_beside_a_box():
     scores = torch.full((2, 1, 1, 9), 0.01)
     scores[0, 0, 0, 1], scores[1, 0, 0, 4], scores[1, 0, 0, 7] = 0.5, 0.03, 0.015
-    cells = plausible_cells(scores.logit(), CONFIG)
+    cells = Shortcut(CONFIG).cells(scores.logit())
     assert cells[0].tolist() == [1, 1, 1, 0, 1, 0, 0, 0, 0]
 
 

@@ -9,15 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from tamp.perception.engines.base import Layer, Wanted
+from tamp.perception.engines.sparse.grouping import group_windows, windows_at
 from tamp.perception.engines.sparse.kernels import TILE, WINDOW, Weights, sum_tiles, sum_windows
-from tamp.perception.engines.sparse.maps import (
-    Maps,
-    group_windows,
-    new_table,
-    spread_ids,
-    wanted_pixels,
-    windows_at,
-)
+from tamp.perception.engines.sparse.maps import Maps, new_table, spread_ids, wanted_pixels
 from tamp.perception.engines.sparse.steps import in_steps
 from tamp.perception.models.config import convolved_size
 

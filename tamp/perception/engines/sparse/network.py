@@ -11,14 +11,8 @@ from typing_extensions import override
 
 from tamp.perception.engines.base import SKIPPED_LOGIT, Encoding, FoldedNetwork, Wanted
 from tamp.perception.engines.sparse.convolution import Convolution, Upsampler
-from tamp.perception.engines.sparse.maps import (
-    Maps,
-    combine,
-    group_windows,
-    merge_zeros,
-    new_table,
-    weigh,
-)
+from tamp.perception.engines.sparse.grouping import group_windows
+from tamp.perception.engines.sparse.maps import Maps, combine, merge_zeros, new_table, weigh
 from tamp.perception.engines.sparse.steps import cores_take_steps, finish_steps, in_steps
 from tamp.perception.link import Received
 from tamp.perception.models.method import Method, resize_masks
