@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from tamp import InputError, TampWarning
 from tamp.report.figures.sweeps import sweep_figure
@@ -35,7 +36,10 @@ def few_points(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::tamp.TampWarning")
-def test_command_writes_nine_experiments_that_simulate_repeats(cli, few_points, tmp_path):
+def test_command_writes_nine_experiments_that_simulate_repeats(
+    cli, few_points, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)  # half of the time
     sizes = ("--seeds", 2, "--slots", 200, "--volumes", 5, "--jobs", 1)
     outcome = cli("sweep", "--models", FIXTURES, "--out", tmp_path, *sizes)
     assert outcome.code == 0, outcome.err
@@ -132,6 +136,16 @@ def test_a_codecs_models_keep_the_papers_times_on_the_air(few_points, monkeypatc
     paper = paper_scenario([CORRIDOR]).replace(slots=100, volumes=3, budget_mb=0.75)
     again = simulate(paper, "tamp", seeds=1, scan_rate_hz=10)
     assert rows.set_index("policy").loc["tamp", "mean_ap"] == pytest.approx(again.mean_ap)
+
+
+def test_each_mix_is_swept_in_its_own_models_volumes(tmp_path):
+    coded = write_model(
+        tmp_path / "c.json", volume_range_mb=[0.1, 20], codec="transform", version=2
+    )
+    bases = {"homogeneous": [coded], "heterogeneous": [coded, INTERSECTION]}
+    found = experiments._experiments({mix: paper_scenario(own) for mix, own in bases.items()}, 1.0)
+    assert [found[f"budget-{mix}"][2][2.0] for mix in bases] == [2 / 32, 2]
+    assert found["v"][0].budget_mb == 0.25 / 32
 
 
 def made_up(policy, *ap_by_seed, **columns):

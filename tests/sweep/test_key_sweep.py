@@ -68,6 +68,7 @@ def ran(monkeypatch):
     """The values at which a policy was run, with no figure drawn."""
     places, run = [], measuring._play
     monkeypatch.setattr(measuring, "_play", lambda at, *more: places.append(at.x) or run(at, *more))
+    monkeypatch.setattr("tamp.report.figures.sweeps.key_figure", lambda _: None)
     monkeypatch.setattr("tamp.report.figures.style.save", lambda *_, **__: None)
     return places
 
@@ -155,7 +156,7 @@ def test_finished_points_are_kept_and_not_run_again(ran):
 
 
 def test_no_point_is_taken_from_other_inputs(ran):
-    options = {"seeds": 1, "jobs": 1, **write_boxes(Path(), [PARKED, DRIVING])}
+    options = {"seeds": 1, "jobs": 1, "scored_slots": 10, **write_boxes(Path(), [PARKED, DRIVING])}
     changes = {
         "what the policy reads": lambda: Path("weight.txt").write_text("-3"),
         "code": lambda: Path("mine.py").write_text(MINE.replace("slot > 60", "slot > 70")),

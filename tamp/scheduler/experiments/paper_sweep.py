@@ -199,7 +199,7 @@ def find_models(folder: Path) -> list[Path]:
 
 def _experiments(bases: dict[str, Scenario], scale: float) -> dict[str, _Experiment]:
     alike, mixed = bases["homogeneous"], [*bases.values()][-1]
-    volume_scale, found = scale / codec_compression(mixed), dict[str, _Experiment]()
+    found: dict[str, _Experiment] = {}
     for mix, base in bases.items():
         low, high = common_range_mb(base) or (0, 0)
         if low > high:
@@ -208,11 +208,12 @@ def _experiments(bases: dict[str, Scenario], scale: float) -> dict[str, _Experim
             why = f"outside {low:g} to {high:g} Mb" if low < high else "that the models do not have"
             warn(f"{mix}: the paper's fixed volumes {why} are left out")
         rates = {top: scaled(top, scale) for top in TOP_RATES_MBPS}
-        budgets = {budget_mb: scaled(budget_mb, volume_scale) for budget_mb in BUDGETS_MB}
+        budgets = {mb: scaled(mb, scale / codec_compression(base)) for mb in BUDGETS_MB}
         delays = {mean_ms: mean_ms - base.extraction_ms[0] for mean_ms in EXTRACTIONS_MS}
         found[f"rate-{mix}"] = base, "rate_mbps.highest", rates
         found[f"budget-{mix}"] = base, "budget_mb", budgets
         found[f"extraction-{mix}"] = base, "extraction_ms.scale", delays
+    volume_scale = scale / codec_compression(alike)
     # V has no effect unless the budget binds, so it is varied at the tightest one.
     tight = alike.replace(budget_mb=scaled(BUDGETS_MB[0], volume_scale))
     weights = {v: scaled(v, 1 / volume_scale / volume_scale) for v in V_VALUES}
