@@ -187,7 +187,7 @@ def find_header(
             raise InputError(f"{path}: line {line}: longer than {_MAX_HEADER_BYTES:,} bytes")
         if not row.strip():
             continue
-        for separator in _SEPARATORS:
+        for separator in [mark for mark in _SEPARATORS if mark == "," or mark.encode() in row]:
             cells = next(row_reader([row.decode()], separator))
             keys = {_meaning(cell, units) for cell in cells[: MAX_COLUMNS + 1]}
             # Spaces must show every column, or a title that mentions some would win.

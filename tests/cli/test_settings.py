@@ -9,9 +9,8 @@ from typer.testing import CliRunner
 from tamp import InputError
 from tamp.cli._settings import with_flags
 from tamp.data.settings import DatasetSettings
-from tamp.perception import Receiver
+from tamp.perception import DetectorSettings, Receiver
 from tamp.perception.runs.settings import InferenceSettings
-from tamp.perception.settings import DetectorSettings
 
 
 def test_values_are_normalised_and_frozen():
