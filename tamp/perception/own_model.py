@@ -203,8 +203,10 @@ def _parameters(model: Callable[..., Any]) -> set[str]:
 
 def weights_sha256(model: Any) -> str:
     """Hash the tensors of a module, or of the modules that a function or an object refers to."""
-    content = hashlib.sha256()
-    for module in dict.fromkeys(_modules(model, _DEEPEST)):
+    content, reached = hashlib.sha256(), [model]
+    for _ in range(_DEEPEST):
+        reached = [referent for value in reached for referent in _referents(value)]
+    for module in dict.fromkeys(value for value in reached if isinstance(value, torch.nn.Module)):
         for name, value in module.state_dict().items():
             if isinstance(value, torch.Tensor):
                 content.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
@@ -212,15 +214,9 @@ def weights_sha256(model: Any) -> str:
     return content.hexdigest()
 
 
-def _modules(value: Any, depth: int) -> Iterator[torch.nn.Module]:
-    if isinstance(value, torch.nn.Module):
-        yield value
-    elif depth:
-        for referent in _referents(value):
-            yield from _modules(referent, depth - 1)
-
-
 def _referents(value: Any) -> list[Any]:
+    if isinstance(value, torch.nn.Module):
+        return [value]
     if isinstance(value, partial):
         return [value.func, *value.args, *value.keywords.values()]
     if inspect.ismethod(value):

@@ -27,7 +27,7 @@ from tamp.data.benchmarks import Benchmark
 from tamp.data.dataset import announce
 from tamp.perception.checkout.files import CheckoutModel
 from tamp.perception.levels import Detections, Level, Receiver
-from tamp.perception.models.weight_choice import some_names
+from tamp.perception.models.checkpoint import some_names
 from tamp.perception.runs.job import Setup
 from tamp.perception.runs.manifest import StoredSettings
 from tamp.perception.runs.settings import InferenceSettings, refuse_native_options

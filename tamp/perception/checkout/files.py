@@ -13,9 +13,8 @@ from torch import Tensor
 from tamp._errors import InputError, warn
 from tamp._files.documents import read_yaml
 from tamp._files.hashes import file_sha256
-from tamp.perception.models.opencood_schema import value_at
-from tamp.perception.models.weight_choice import CONFIG, find_weights, some_names
-from tamp.perception.models.weight_files import read_weights
+from tamp.perception.models.checkpoint import CONFIG, find_weights, read_weights, some_names
+from tamp.perception.models.config import value_at
 
 _NEEDED = ("model.core_method", "fusion.core_method", "postprocess.core_method")
 _PLACES = ("name", "root_dir", "validate_dir", "test_dir", "data_dir")  # no result depends on them

@@ -15,8 +15,8 @@ from tamp.perception.evaluation.settings import Ranking
 IOU_THRESHOLDS = (0.3, 0.5, 0.7)
 UNSCORED = 128  # the outcome of a detection whose frame does not count
 _BOXES_PER_BLOCK = 4096
-_Bits = NDArray[np.uint8]
-_Matches = tuple[_Bits, _Bits]  # of each detection and each true box: bit k is a match at IoU k
+_Bits = NDArray[np.uint8]  # bit k is a match at the k-th IoU
+_Counts = NDArray[np.int32]
 
 
 class FrameBoxes(NamedTuple):
@@ -106,25 +106,24 @@ class RankedDetections:
             self._order = np.arange(len(scores))
         self._groups = self._frame_groups[found.frames[self._order]].astype(np.int32)
 
-    def average_precision(self, truth: FrameTruth, weights: NDArray[np.int32]) -> Floats:
+    def average_precision(self, truth: FrameTruth, weights: _Counts) -> Floats:
         """(3, R) AP at IoU 0.3, 0.5 and 0.7, where group g counts `weights[g, r]` times in draw r.
 
         NaN for a draw with no true box.
         """
-        outcomes = _outcomes(self._footprints, self.found.starts, truth)[0][self._order]
+        outcomes = _match(self._footprints, self.found.starts, truth)[0][self._order]
         scored = np.bincount(self._groups[outcomes != UNSCORED], minlength=len(weights))
         areas = np.zeros((len(IOU_THRESHOLDS), weights.shape[1]))
-        for k, area in enumerate(areas):
+        for k in range(len(areas)):
             hits = np.bincount(self._groups[(outcomes >> k) & 1 == 1], minlength=len(weights))
             counts = (np.stack([scored - hits, hits, hits]) @ weights).astype(np.int32)
-            envelope = np.zeros_like(area)
-            _integrate(outcomes, k, self._ends_tie, self._groups, weights, counts, envelope, area)
+            areas[k] = _integrate(outcomes, k, self._ends_tie, self._groups, weights, counts)
         truths = np.bincount(self._frame_groups, np.diff(truth.starts), len(weights)) @ weights
         return np.asarray(np.minimum(areas / np.where(truths > 0, truths, np.nan), 1.0))
 
     def ap_50_by_group(self, truth: FrameTruth, count: int) -> Floats:
         """(count,) each group's own AP at IoU 0.5; NaN for one with no true box."""
-        outcomes = _outcomes(self._footprints, self.found.starts, truth)[0][self._order]
+        outcomes = _match(self._footprints, self.found.starts, truth)[0][self._order]
         ranks = np.flatnonzero(outcomes != UNSCORED)
         ranks = ranks[np.argsort(self._groups[ranks], kind="stable")]
         ends = np.cumsum(np.bincount(self._groups[ranks], minlength=count))
@@ -158,22 +157,16 @@ def score_frames(
 def match_frame(boxes: ArrayLike, truth: ArrayLike, iou: float = 0.5) -> tuple[Bools, Bools]:
     """Match (N, 7) boxes, best first, with (M, 7) true ones: which are right, and which found."""
     found, bit = footprints(boxes), 1 << IOU_THRESHOLDS.index(iou)
-    outcomes, taken = _outcomes(found, np.array([0, len(found)]), FrameTruth.of([truth]))
+    outcomes, taken = _match(found, np.array([0, len(found)]), FrameTruth.of([truth]))
     return outcomes & bit > 0, taken & bit > 0
 
 
-def _outcomes(found: Floats, starts: Ints, truth: FrameTruth) -> _Matches:
-    outcomes = np.full(len(found), UNSCORED, dtype=np.uint8)
-    taken = np.zeros(len(truth.footprints), dtype=np.uint8)
-    _match(found, starts, truth, np.empty(POLYGON_SCRATCH_SHAPE), (outcomes, taken))
-    return outcomes, taken
-
-
 @jit
-def _match(found: Floats, starts: Ints, true: FrameTruth, scratch: Floats, out: _Matches) -> None:
+def _match(found: Floats, starts: Ints, true: FrameTruth) -> tuple[_Bits, _Bits]:
     """In descending score, each detection takes the free true box that it overlaps most."""
-    (truth, truth_starts, counted), (outcomes, taken) = true, out
-    best, best_iou = np.empty(3, dtype=np.int64), np.empty(3)
+    truth, truth_starts, counted = true
+    outcomes, taken = np.full(len(found), UNSCORED, np.uint8), np.zeros(len(truth), np.uint8)
+    best, best_iou, scratch = np.empty(3, np.int64), np.empty(3), np.empty(POLYGON_SCRATCH_SHAPE)
     for frame in range(len(counted)):
         if not counted[frame]:
             continue
@@ -195,27 +188,21 @@ def _match(found: Floats, starts: Ints, true: FrameTruth, scratch: Floats, out: 
                 if best_iou[k] >= IOU_THRESHOLDS[k] - 1e-12:  # exactly 0.5 must survive rounding
                     taken[best[k]] |= 1 << k
                     outcomes[i] |= 1 << k
+    return outcomes, taken
 
 
 @jit
 def _integrate(
-    outcomes: _Bits,
-    bit: int,
-    ends_tie: Bools,
-    groups: NDArray[np.int32],
-    weights: NDArray[np.int32],
-    counts: NDArray[np.int32],
-    envelope: Floats,
-    area: Floats,
-) -> None:
-    """Add to `area` the precision envelope summed over hits, for every column of `weights`.
+    outcomes: _Bits, bit: int, ends_tie: Bools, groups: _Counts, weights: _Counts, counts: _Counts
+) -> Floats:
+    """The precision envelope summed over hits, for every column of `weights`.
 
     It walks from the worst rank to the best, taking detections off `counts`: the misses, the
     hits, and the hits at the last reading. The envelope can rise only at a hit followed by a miss,
     so precision is read only there. The loops over columns compile to vector instructions.
     """
     misses, hits, hits_at_reading = counts[0], counts[1], counts[2]
-    may_rise = True
+    area, envelope, may_rise = np.zeros(len(hits)), np.zeros(len(hits)), True
     for i in range(len(outcomes) - 1, -1, -1):
         hit = outcomes[i] >> bit & 1
         if may_rise and ends_tie[i] and (hit or (i > 0 and not ends_tie[i - 1])):
@@ -232,3 +219,4 @@ def _integrate(
                 counts[hit, r] -= weights[group, r]
     for r in range(len(area)):
         area[r] += envelope[r] * hits_at_reading[r]
+    return area

@@ -102,11 +102,7 @@ class Verification:
         return tuple(failures)
 
     def to_dict(self) -> dict[str, object]:
-        """Give the result as `--json` prints it.
-
-        Returns:
-            The fields, with `agrees`, `failures` and `matched_share`.
-        """
+        """The fields, with `agrees`, `failures` and `matched_share`, as `--json` prints them."""
         verdict = {"agrees": not self.failures, "failures": self.failures}
         others = {"others": [other.to_dict() for other in self.others]}
         return {**verdict, "matched_share": self.matched_share, **asdict(self), **others}

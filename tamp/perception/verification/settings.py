@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tamp._errors import InputError
 from tamp._settings import option
+from tamp.perception.levels import DetectorSettings
 from tamp.perception.runs.settings import CheckoutSettings
-from tamp.perception.settings import DetectorSettings
 
 
 @dataclass(frozen=True, kw_only=True)

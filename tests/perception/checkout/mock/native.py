@@ -8,12 +8,10 @@ from torch import nn
 
 from tamp.data.benchmarks import RCOOPER
 from tamp.data.geometry import corners
-from tamp.perception.models.boxes import anchor_boxes, candidate_boxes
+from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, suppress
 from tamp.perception.models.late import Late
-from tamp.perception.models.opencood_config import network_config
-from tamp.perception.models.pillars import make_pillars
-from tamp.perception.models.stages import Prediction
-from tamp.perception.models.suppression import suppress
+from tamp.perception.models.registry import network_config
+from tamp.perception.models.stages import Prediction, make_pillars
 from tamp.perception.models.where2comm import Where2comm
 
 
