@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
 from tamp._jit import jit
-from tamp.data.geometry import POLYGON_SCRATCH_SHAPE, as_boxes, footprint_iou, footprints
+from tamp.data.geometry import as_boxes, footprints
+from tamp.data.overlap import POLYGON_SCRATCH_SHAPE, footprint_iou
 from tamp.perception.evaluation.settings import Ranking
 
 IOU_THRESHOLDS = (0.3, 0.5, 0.7)
 UNSCORED = 128  # the outcome of a detection whose frame does not count
-_BOXES_PER_BLOCK = 4096
 _Bits = NDArray[np.uint8]  # bit k is a match at the k-th IoU
 _Counts = NDArray[np.int32]
 
@@ -92,10 +92,7 @@ class RankedDetections:
     """
 
     def __init__(self, found: FrameBoxes, groups: ArrayLike, ranking: Ranking) -> None:
-        self.found, scores = found, found.scores
-        # In blocks that stay in the cache, which is several times quicker for a tracked table.
-        blocks = np.array_split(found.boxes, 1 + len(scores) // _BOXES_PER_BLOCK)
-        self._footprints = np.concatenate([footprints(block) for block in blocks])
+        self.found, self._footprints, scores = found, footprints(found.boxes), found.scores
         self._frame_groups = np.asarray(groups, dtype=np.int64)
 
         self._ends_tie = np.ones(len(scores), dtype=np.bool_)

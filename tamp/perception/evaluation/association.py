@@ -6,7 +6,6 @@ seen is bounded along axes that turn with the world, so no origin matters.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -44,6 +43,8 @@ SCENE = np.dtype(  # all zeros before the first frame
 # (K, 2) spans of rows, and the (K,) time since the (K,) step that it goes on from, or -1.
 Steps = tuple[Ints, Floats, Ints]
 Known = tuple[Record, Record, Ints]  # (K,) scenes, all tracks, and (K + 1,) each step's first track
+# (M, 15) rows, (M,) scores, (M,) their order within each of Q queries, and (Q + 1,) each first row.
+Forecasts = tuple[Floats, Floats, Ints, Ints]
 
 
 @jit
@@ -184,45 +185,33 @@ def _borrow_velocity(new: Record, tracks: Record, begin: int, end: int) -> None:
 
 
 @jit
-def forecast_steps(
-    known: Known, steps: Ints, ages_s: Floats, scratch: Floats, out: tuple[Any, ...]
-) -> None:
-    """Forecast the tracks after (Q,) steps by (Q,) ages. `scratch` is (11, a step's most tracks).
+def forecast_steps(known: Known, steps: Ints, ages_s: Floats, out: Forecasts) -> None:
+    """Forecast the tracks after (Q,) steps by (Q,) ages.
 
-    `out` takes the fields of a `FrameBoxes`, and unless it is empty, (M, 8) details: the rest of
-    `kalman.forecast`, the distance outside the area, the hits and the time unseen.
+    A row has `kalman.forecast`, the distance outside the area, the hits and the time unseen.
     """
-    (scenes, tracks, starts), (boxes, scores, box_starts, details) = known, out
+    (scenes, tracks, starts), (rows, scores, best_first, row_starts) = known, out
     for query in range(len(steps)):
-        step, count = steps[query], 0
+        step, first, end = steps[query], row_starts[query], row_starts[query]
         for i in range(starts[step], starts[step + 1]):
-            track = tracks[i]
+            track, row = tracks[i], rows[end]
             if track.misses >= track.hits:  # too likely a false alarm to be shown unseen
                 continue
-            found = kalman.forecast(track, ages_s[query])
-            beyond_m = _outside_m(scenes[step], found[0], found[1])
-            odds = 1 + found[3] / squared(_ALONG_ERROR * track.length + 0.01)
-            odds *= 1 + found[4] / squared(_ACROSS_ERROR * track.width + 0.01)
+            kalman.forecast(track, ages_s[query], row)
+            beyond_m = _outside_m(scenes[step], row[0], row[1])
+            row[12], row[13], row[14] = beyond_m, track.hits, track.unseen_s + ages_s[query]
+            odds = 1 + row[7] / squared(_ALONG_ERROR * track.length + 0.01)
+            odds *= 1 + row[8] / squared(_ACROSS_ERROR * track.width + 0.01)
             rank = track.rank / (math.sqrt(odds) * (1 + squared(beyond_m / _OUTSIDE_M)))
-            for k in range(8):
-                scratch[k, count] = found[k]
-            scratch[8, count], scratch[9, count] = beyond_m, i
-            scratch[10, count] = _score_at(scenes[step], rank if rank > 0 else 0.0)  # nor NaN
-            count += 1
-        for i in range(count):
-            score, row = scratch[10, i], box_starts[query]
-            for j in range(i):  # sorts by counting the better ones, in vector instructions
-                row += scratch[10, j] >= score
-            for j in range(i + 1, count):
-                row += scratch[10, j] > score
-            track, box = tracks[int(scratch[9, i])], boxes[row]
-            box[0], box[1], box[2], box[6] = scratch[0, i], scratch[1, i], track.z, scratch[2, i]
-            box[3], box[4], box[5], scores[row] = track.length, track.width, track.height, score
-            if len(details):
-                for k in range(6):
-                    details[row, k] = scratch[3 + k, i]
-                details[row, 6], details[row, 7] = track.hits, track.unseen_s + ages_s[query]
-        box_starts[query + 1] = box_starts[query] + count
+            scores[end] = _score_at(scenes[step], rank if rank > 0 else 0.0)  # nor NaN
+            end += 1
+        own = scores[first:end]
+        for i in range(len(own)):  # sorts by counting the better ones, in vector instructions
+            place = first
+            for j in range(len(own)):
+                place += (own[j] > own[i]) | ((own[j] == own[i]) & (j < i))
+            best_first[place] = first + i
+        row_starts[query + 1] = end
 
 
 @jit_inner

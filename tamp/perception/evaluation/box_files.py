@@ -18,8 +18,8 @@ from tamp._files.hashes import file_sha256
 from tamp._files.tables import read_csv
 from tamp._files.units import Quantity
 from tamp.data.benchmarks import Benchmark
+from tamp.data.geometry import from_zyx_radians
 from tamp.data.linking import ids_are_tracks, link_by_position
-from tamp.data.poses import from_zyx_radians
 from tamp.data.tracks import SAME_FRAME_S
 from tamp.data.truth import WorldTruth
 from tamp.perception.evaluation import box_checks

@@ -257,20 +257,17 @@ def motion(track: Record, time_s: float) -> Motion:
 
 
 @jit_inner
-def forecast(track: Record, age_s: float) -> tuple[float, ...]:
-    """A track's x, y, yaw, variance and speed along and across its heading, and turn rate."""
+def forecast(track: Record, age_s: float, row: Floats) -> None:
+    """Write a track's box, its variance and its speed along and across, and its turn rate."""
     move = motion(track, track.unseen_s + age_s)
     ahead_m, aside_m = track.moving * move.ahead_m, track.moving * move.aside_m
     turned, speed = track.moving * move.turned, track.moving * move.speed_m_s
     cos, sin = math.cos(track.yaw + turned / 2), math.sin(track.yaw + turned / 2)
     spread = track.misfit * (_STANDING_SPREAD + track.moving)
-    return (
-        track.x + ahead_m * cos - aside_m * sin,
-        track.y + ahead_m * sin + aside_m * cos,
-        track.yaw + turned,
-        spread * move.ahead_m2,
-        spread * (move.aside_m2 + move.turned_rad2 * squared(move.ahead_m / 2)),
-        speed,
-        track.moving * track.slip,
-        track.moving * track.turn_rate,
-    )
+    row[0] = track.x + ahead_m * cos - aside_m * sin
+    row[1] = track.y + ahead_m * sin + aside_m * cos
+    row[2], row[3], row[4], row[5] = track.z, track.length, track.width, track.height
+    row[6] = track.yaw + turned
+    row[7] = spread * move.ahead_m2
+    row[8] = spread * (move.aside_m2 + move.turned_rad2 * squared(move.ahead_m / 2))
+    row[9], row[10], row[11] = speed, track.moving * track.slip, track.moving * track.turn_rate

@@ -48,28 +48,25 @@ class Tracks(NamedTuple):
 
         A score is the track's recent scores, lowered as its forecast grows uncertain.
         """
-        return self.detailed(steps, ages_s, wanted=False)[0]
+        return self.detailed(steps, ages_s)[0]
 
-    def detailed(
-        self, steps: ArrayLike, ages_s: ArrayLike, *, wanted: bool = True
-    ) -> tuple[FrameBoxes, Floats]:
-        """`predict`, and if wanted each box's (N, 8) details, as `forecast_steps` gives them."""
+    def detailed(self, steps: ArrayLike, ages_s: ArrayLike) -> tuple[FrameBoxes, Floats]:
+        """`predict`, and the other (N, 8) columns of the rows of `forecast_steps`."""
         counts = np.diff(self.known[2])
         steps = np.arange(len(counts))[np.asarray(steps, dtype=np.int64)]
-        ages_s, counts = np.full(len(steps), ages_s, dtype=np.float64), counts[steps]
-        total, starts = counts.sum(), np.zeros(len(steps) + 1, np.int64)
-        boxes, scores = np.empty((total, 7)), np.empty(total)
-        scratch, details = np.empty((11, counts.max(initial=0))), np.empty((total * wanted, 8))
-        forecast_steps(self.known, steps, ages_s, scratch, (boxes, scores, starts, details))
-        found = FrameBoxes(boxes[: starts[-1]], scores[: starts[-1]], starts)
-        details = details[: starts[-1]]
+        most, starts = counts[steps].sum(), np.zeros(len(steps) + 1, np.int64)
+        rows, scores, order = np.empty((most, 15)), np.empty(most), np.zeros(most, np.int64)
+        ages_s = np.full(len(steps), ages_s, dtype=np.float64)
+        forecast_steps(self.known, steps, ages_s, (rows, scores, order, starts))
+        rows, scores = rows.take(order[: starts[-1]], axis=0), scores[order[: starts[-1]]]
+        found, details = FrameBoxes(rows[:, :7], scores, starts), rows[:, 7:]
         if self.receiver_from_world is None:
             return found, details
         found = _moved(found, self.receiver_from_world[steps])
         if self.benchmark is None:
             return found, details
         kept = self.benchmark.within_xy(corners(found.boxes))
-        return found.where(kept), details[kept] if wanted else details
+        return found.where(kept), details[kept]
 
 
 class Tracker:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tamp import InputError
-from tamp.data.geometry import bev_iou
+from tamp.data.overlap import bev_iou
 from tamp.perception.evaluation.ap import (
     FrameBoxes,
     FrameTruth,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tamp.data.benchmarks import OPV2V
-from tamp.data.poses import from_zyx_radians
+from tamp.data.geometry import from_zyx_radians
 from tamp.perception.evaluation import kalman
 from tamp.perception.evaluation.ap import FrameBoxes, score_frames
 from tamp.perception.evaluation.tracking import Tracker, feeding, track

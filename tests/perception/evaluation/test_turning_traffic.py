@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tamp.data.geometry import bev_iou
+from tamp.data.overlap import bev_iou
 from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.evaluation.tracking import Tracker
 from tests.perception.evaluation.plain_filter import plain_velocities
