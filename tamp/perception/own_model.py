@@ -19,9 +19,8 @@ from tamp.data import Dataset
 from tamp.perception.devices import resolve_device, tf32_allowed
 from tamp.perception.levels import Detections, Level, Receiver
 from tamp.perception.models.registry import METHODS
-from tamp.perception.runs.job import Setup
+from tamp.perception.runs.job import Setup, points_and_poses
 from tamp.perception.runs.manifest import StoredSettings
-from tamp.perception.runs.reading import points_and_poses
 from tamp.perception.runs.settings import InferenceSettings, refuse_native_options
 
 _DEEPEST = 4  # enough for a function, its helper, a dict, and the module in that

@@ -17,6 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tamp._arrays import Bools, Floats, Ints
+from tamp.data.geometry import corners
 from tamp.perception.evaluation.ageing import AgedScenario
 from tamp.perception.evaluation.ap import FrameBoxes, FrameTruth, RankedDetections
 from tamp.perception.evaluation.recordings import VOLUME, LevelKey, RecordedScenario
@@ -152,14 +153,15 @@ class ScenarioScorer:
             stale = RankedDetections(frames, self._groups, self._settings.ranking)
             return lambda _: stale
         times_s, poses = np.concatenate(self._times_s), self.aged.world_from_receiver
-        rules = self._scenario.benchmark
-        tracks = track(frames, times_s, self._previous, world_from_receiver=poses, benchmark=rules)
+        tracks = track(frames, times_s, self._previous, world_from_receiver=poses)
 
         def ranked_at(aoi_s: float) -> RankedDetections:
             counted = self._truths[aoi_s].counted
             moved = tracks.predict(np.flatnonzero(counted), aoi_s)
             # The frames that do not count stay in their places, with no boxes.
             moved = moved._replace(starts=moved.starts[np.concatenate([[0], np.cumsum(counted)])])
+            if poses is not None and (rules := self._scenario.benchmark):  # as for detections
+                moved = moved.where(rules.within_xy(corners(moved.boxes)))
             return RankedDetections(moved, self._groups, self._settings.ranking)
 
         return ranked_at

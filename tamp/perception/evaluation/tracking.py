@@ -41,7 +41,7 @@ class Tracks(NamedTuple):
 
     known: Known
     receiver_from_world: Floats | None  # (K, 4, 4)
-    benchmark: Benchmark | None  # with poses, forecasts that leave its range are dropped
+    benchmark: Benchmark | None = None  # with poses, forecasts that leave its range are dropped
 
     def predict(self, steps: ArrayLike, ages_s: ArrayLike) -> FrameBoxes:
         """Forecast (Q,) steps by (Q,) ages or one for all, each in its own receiver's frame.
@@ -129,24 +129,20 @@ def track(
     *,
     shown: ArrayLike | None = None,
     world_from_receiver: Floats | None = None,
-    benchmark: Benchmark | None = None,
 ) -> Tracks:
     """Run the tracker for K steps over F frames, captured at (F,) times.
 
     Step k sees frame `shown[k]`, by default frame k, and goes on from the earlier step
-    `previous[k]`; -1 starts anew. A frame with the time of the previous step's replaces that one.
-    With (F, 4, 4) poses, tracks are kept in the world frame.
+    `previous[k]`; -1 starts anew. With (F, 4, 4) poses, tracks are kept in the world frame.
     """
     previous = np.array(previous, dtype=np.int64)
     shown = np.arange(len(previous)) if shown is None else np.asarray(shown, dtype=np.int64)
     times_s = np.asarray(times_s, dtype=np.float64)[shown]
     if (previous >= np.arange(len(previous))).any():
         raise ValueError("a step must go on from an earlier one")
-    while (repeats := (previous >= 0) & (times_s[previous] == times_s)).any():
-        previous[repeats] = previous[previous[repeats]]
     elapsed_s = np.where(previous >= 0, times_s - times_s[previous], 0.0)
-    if not (elapsed_s >= 0).all():
-        raise ValueError("a step's frame must not be older than that of the previous step")
+    if not (elapsed_s[previous >= 0] > 0).all():
+        raise ValueError("the frame of a step's previous one must be older than its own")
 
     back = None
     if world_from_receiver is not None:
@@ -159,7 +155,7 @@ def track(
     tracks, step = np.zeros(4 * np.diff(spans).sum() + 1, TRACK), 0
     while (step := run_steps(*given, step, (scenes, tracks, starts))) < len(previous):
         tracks = np.concatenate([tracks, np.zeros_like(tracks)])
-    return Tracks((scenes, tracks, starts), back, benchmark)
+    return Tracks((scenes, tracks, starts), back)
 
 
 def lead_in_s(span_s: float) -> float:

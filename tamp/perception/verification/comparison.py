@@ -16,8 +16,7 @@ from tamp.data import Dataset, Frame
 from tamp.perception.checkout.bridge import CheckoutDetector, load_sensors
 from tamp.perception.checkout.files import CheckoutModel, find_package
 from tamp.perception.detector import Detector, ReferenceDetector
-from tamp.perception.devices import describe_device, resolve_device
-from tamp.perception.engines.memory import first_line, is_out_of_memory
+from tamp.perception.devices import describe_device, first_line, is_out_of_memory, resolve_device
 from tamp.perception.evaluation.ap import score_frames
 from tamp.perception.levels import Detections, Engine, Level, Precision
 from tamp.perception.models.boxes import ScoredBoxes

@@ -104,6 +104,17 @@ def test_poses_may_come_from_either_file_at_another_rate(table):
         assert values(table(*pair, [0, 0.2, 0.5]), "ap_70") == [[1]] * 3
 
 
+def test_forecasts_end_at_the_range_as_the_ground_truth_does(table):
+    rows = driving_past(np.arange(20) / 10).assign(receiver_y=0, receiver_yaw=0, yaw=0)
+    rows = rows.assign(receiver_x=rows["time_s"], y=4 * rows["track_id"])
+    leaves = rows["track_id"] == 0  # at 10 m/s, and has the best score
+    rows = rows.assign(x=(10 * leaves - 1) * rows["time_s"], score=0.5 + 0.4 * leaves)
+    far = rows[~leaves].assign(x=rows["x"] + 99, y=rows["y"] + 50, score=0.1)  # widens the area
+    truth = rows.assign(truth_rules='{"truth_range_m":[-9,-9,-3,12,12,3]}')
+    result = table(pd.concat([rows, far]), truth, [0.55], compensate="kalman")
+    assert values(result, "ap_70") == [[1]]
+
+
 def test_files_without_poses_say_so_unless_no_age_is_asked(table):
     rows = driving_past([0, 0.3, 0.6, 0.9]).drop(columns=POSE)
     with pytest.warns(TampWarning, match=r"t\.csv: no receiver poses .* each time's own frame"):

@@ -5,7 +5,6 @@ import copy
 import numpy as np
 import pytest
 
-from tamp.data.benchmarks import OPV2V
 from tamp.data.geometry import from_zyx_radians
 from tamp.perception.evaluation import kalman
 from tamp.perception.evaluation.ap import FrameBoxes, score_frames
@@ -193,20 +192,21 @@ def test_trackers_are_fed_at_the_interval_and_every_phase(interval_s):
     assert (~scored[1:]).sum() == pytest.approx(10 * warm_up_s, abs=1)
 
 
-def test_steps_branch_and_a_frame_seen_again_replaces_itself():
+def test_steps_branch_and_a_frame_is_never_measured_twice():
     frames, scores = noisy(TIMES_S[:6], 0.2)
     flat = FrameBoxes.of(list(zip(frames, scores, strict=True)))
-    tree = track(flat, TIMES_S[:6], [-1, 0, 1, 2, 3, 1, -1], shown=[0, 1, 1, 1, 5, 2, 3])
+    tree = track(flat, TIMES_S[:6], [-1, 0, 0, 0, 3, 1, -1], shown=[0, 1, 1, 1, 5, 2, 3])
     for step, shown in ((4, [0, 1, 5]), (5, [0, 1, 2]), (6, [3])):
         chain = track(flat.take(shown), TIMES_S[shown], np.arange(len(shown)) - 1)
         assert all(map(np.array_equal, tree.predict([step], 1), chain.predict([-1], 1)))
-    with pytest.raises(ValueError, match="older"):
-        track(flat, TIMES_S[:6], [-1, 0], shown=[1, 0])
+    for shown in ([1, 0], [1, 1]):
+        with pytest.raises(ValueError, match="older"):
+            track(flat, TIMES_S[:6], [-1, 0], shown=shown)
     with pytest.raises(ValueError, match="earlier one"):
         track(flat, TIMES_S[:6], [1, -1])
 
 
-def test_with_poses_parked_cars_stand_and_forecasts_end_at_the_range():
+def test_with_poses_parked_cars_stand():
     poses = np.tile(np.eye(4), (16, 1, 1))
     cos, sin = np.cos(0.1 * TIMES_S), np.sin(0.1 * TIMES_S)
     poses[:, :2, :2] = np.moveaxis([[cos, -sin], [sin, cos]], 2, 0)
@@ -215,8 +215,8 @@ def test_with_poses_parked_cars_stand_and_forecasts_end_at_the_range():
     for time_s, back in zip(TIMES_S, np.linalg.inv(poses), strict=True):
         places = [(5e5 + 20, 4e6 + 9, 0, 1), (5e5 + 20 * time_s, 4e6 + 30, 0, 1)]
         frames.append([car(*(back @ place)[:2], -0.1 * time_s) for place in places])
-    tracks = follow(frames, world_from_receiver=poses, benchmark=OPV2V)
-    np.testing.assert_allclose(tracks.predict([15], 8).boxes, frames[15][:1], atol=1e-3)
+    tracks = follow(frames, world_from_receiver=poses)
+    np.testing.assert_allclose(tracks.predict([15], 8).boxes[:1], frames[15][:1], atol=1e-3)
     assert len(tracks.predict([15], 0).boxes) == 2
 
 
