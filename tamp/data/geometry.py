@@ -142,12 +142,3 @@ def footprints(boxes: ArrayLike) -> Floats:
         extent_x = length * np.abs(cos) + width * np.abs(sin)
         extent_y = length * np.abs(sin) + width * np.abs(cos)
     return np.stack([boxes[:, 0], boxes[:, 1], length, width, cos, sin, extent_x, extent_y], axis=1)
-
-
-def __getattr__(name: str) -> Any:
-    """These have moved to `overlap`."""
-    if name not in ("POLYGON_SCRATCH_SHAPE", "bev_iou", "clipped_area", "footprint_iou"):
-        raise AttributeError(name)
-    from tamp.data import overlap
-
-    return getattr(overlap, name)
