@@ -1,7 +1,6 @@
 """A simulation whose policy sees each region's tracks, made from the results delivered so far."""
 
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -12,11 +11,10 @@ from tamp._arrays import Floats
 from tamp.perception.evaluation.tracking import Forecast, Tracker
 from tamp.pipeline.replaying.playback import Draws, Playback
 from tamp.scheduler import Scenario, Simulation
-from tamp.scheduler.policies.base import ArrayPolicy, Decision, IndexPolicy, Observation, Policy
+from tamp.scheduler.policies.base import Decision, IndexPolicy, Observation, Policy, RegionStates
 from tamp.scheduler.policies.scene_planner import ScenePlanner
+from tamp.scheduler.simulator.compiled import CompiledSimulator
 from tamp.scheduler.simulator.tally import Tally
-
-_FILL_FREE_PLACES = (IndexPolicy.decide, ArrayPolicy.decide, ScenePlanner.decide)
 
 
 class _Delivered:
@@ -81,68 +79,32 @@ class RegionTracks:
         return np.asarray(getattr(self._now, name))
 
 
-class ClosedLoop(Simulation):
-    """A `Simulation` over recordings. `Replayer.start` makes one.
-
-    An observation holds copies of the delivered frames, and no way back to the recordings.
-    """
-
-    def __init__(
-        self, scenario: Scenario, seed: int, playbacks: Sequence[Playback], draws: Sequence[Draws]
-    ) -> None:
-        super().__init__(scenario, seed)
-        self.seed, self._slot_s = seed, scenario.slot_ms / 1000
-        first_mb = [region.volumes_mb[0] for region in self.regions]
-        self._feeds = list(map(_Feed, playbacks, draws, first_mb))
-        self._views = [feed.restart(0) for feed in self._feeds]
-        self._clip_changes = defaultdict[int, list[int]](list)
-        for index, (playback, own) in enumerate(zip(playbacks, draws, strict=True)):
-            for slot in playback.loop.clip_changes(own.position, scenario.slots).tolist():
-                self._clip_changes[slot].append(index)
-
-    def run(self, policy: Policy) -> Tally:
-        """Step to the end. A policy that only fills free places is not asked when there is none."""
-        always = getattr(policy.decide, "__func__", None) not in _FILL_FREE_PLACES
-        while not self.done:
-            self.step(policy.decide(self.observe()) if always or self._free_places else ())
-        return self.tally()
-
-    def observe(self, tracks: Callable[[int], Any] | None = None) -> Observation:
-        """What the base station knows in this slot, the tracks included."""
-        now_s = self.slot * self._slot_s
-        return super().observe(tracks or partial(RegionTracks, self._views, now_s))
-
-    def step(self, decisions: Iterable[Decision]) -> None:
-        """Start these tasks, move on to the next slot, and deliver the results that are due."""
-        super().step(decisions)
-        changed = self._clip_changes.get(self.slot, ())
-        if self.ended or changed:
-            self._views = views = list(self._views)  # earlier observations keep theirs
-            for index in changed:
-                views[index] = self._feeds[index].restart(self.slot)
-            for task in self.ended:
-                scan_slot = task.start_slot - task.scan_age_slots
-                views[task.region] = self._feeds[task.region].deliver(scan_slot, task.volume_mb)
-
-
-class _Feed:
+class Feed:
     """Gives one region's tracker what `Playback.frames` gives it afterwards, a result at a time."""
 
-    def __init__(self, playback: Playback, draws: Draws, first_mb: float) -> None:
+    def __init__(self, playback: Playback, draws: Draws, first_mb: float, slots: int) -> None:
         self._playback, self._draws, self._updates = playback, draws, 0
-        self._results = [(-1, *playback.levels([first_mb], draws))]
+        self._changes = playback.loop.clip_changes(draws.position, slots).tolist()
+        self._results = [(-1, int(playback.levels(first_mb, draws)))]  # scan slots, and levels
 
-    def restart(self, slot: int) -> _View:
-        clip, slot_in_clip = self._playback.loop.place(self._draws.position + slot)
-        self._clip, self._origin, self._delivered = clip, slot - int(slot_in_clip), _Delivered()
-        first = bisect_right(self._results, self._origin, lo=1, key=lambda result: result[0]) - 1
-        return [self._send(*result) for result in self._results[first:]][-1]
+    def view(self, slot: int) -> _View:
+        """What has been delivered by `slot`. A new clip gets the recent results again."""
+        if self._changes and slot >= self._changes[0]:
+            del self._changes[: bisect_right(self._changes, slot)]
+            clip, slot_in_clip = self._playback.loop.place(self._draws.position + slot)
+            self._clip, self._origin, self._delivered = clip, slot - int(slot_in_clip), _Delivered()
+            later = bisect_right(self._results, self._origin, lo=1, key=lambda result: result[0])
+            for result in self._results[later - 1 :]:
+                self._send(*result)
+        return self._view
 
-    def deliver(self, scan_slot: int, volume_mb: float) -> _View:
-        self._results.append((scan_slot, *self._playback.levels([volume_mb], self._draws)))
-        return self._send(*self._results[-1])
+    def deliver(self, slot: int, aoi_slots: int, volume_mb: float) -> None:
+        self.view(slot)
+        result = slot - aoi_slots, int(self._playback.levels(volume_mb, self._draws))
+        self._results.append(result)
+        self._send(*result)
 
-    def _send(self, scan_slot: int, level: int) -> _View:
+    def _send(self, scan_slot: int, level: int) -> None:
         loop, scan_slot = self._playback.loop, max(scan_slot, self._origin)
         frame = int(loop.nearest_frame(self._clip, (scan_slot - self._origin) * loop.slot_s))
         time_s, poses = loop.time_s.item(frame), loop.world_from_receiver
@@ -154,4 +116,53 @@ class _Feed:
         best_first = (-scores).argsort()
         frames.append((boxes[best_first], scores[best_first], time_s, pose))
         self._updates += 1
-        return self._delivered, len(frames), time_s - scan_slot * loop.slot_s, self._updates
+        self._view = self._delivered, len(frames), time_s - scan_slot * loop.slot_s, self._updates
+
+
+class ClosedLoop(Simulation):
+    """A `Simulation` over recordings. `Replayer.start` makes one.
+
+    An observation holds copies of the delivered frames, and no way back to the recordings.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int, feeds: Sequence[Feed]) -> None:
+        super().__init__(scenario, seed)
+        self.seed, self._feeds = seed, feeds
+
+    def run(self, policy: Policy) -> Tally:
+        """Step to the end. A policy that only fills free places is not asked when there is none."""
+        always = getattr(policy.decide, "__func__", None) is not IndexPolicy.decide
+        while not self.done:
+            self.step(policy.decide(self.observe()) if always or self._free_places else ())
+        return self.tally()
+
+    def observe(self, tracks: Callable[[int], Any] | None = None) -> Observation:
+        """What the base station knows in this slot, the tracks included."""
+        return super().observe(tracks or _tracks(self.scenario, self._feeds, self.slot))
+
+    def step(self, decisions: Iterable[Decision]) -> None:
+        """Start these tasks, move on to the next slot, and deliver the results that are due."""
+        super().step(decisions)
+        for task in self.ended:
+            aoi_slots = self.slot - task.start_slot + task.scan_age_slots
+            self._feeds[task.region].deliver(self.slot, aoi_slots, task.volume_mb)
+
+
+def run_scene_planner(policy: ScenePlanner, seed: int, feeds: Sequence[Feed]) -> Tally:
+    """Equal to `ClosedLoop.run`, in the compiled simulator, which stops only at a free place."""
+    scenario, scan_slots = policy.scenario, np.full(len(feeds), -1)
+
+    def offers(states: RegionStates, slot: int) -> Floats:
+        # It sends no scan twice, so every result that has arrived shows in the ages.
+        for index in (scan_slots != slot - states.aoi_slots).nonzero()[0].tolist():
+            feeds[index].deliver(slot, states.aoi_slots.item(index), states.shown_mb[index])
+        scan_slots[:] = slot - states.aoi_slots
+        policy.look(states, _tracks(scenario, feeds, slot))
+        return policy._offers(states, slot)
+
+    return CompiledSimulator(scenario).run(offers, scenario.slots, seed, log_tasks=True)
+
+
+def _tracks(scenario: Scenario, feeds: Sequence[Feed], slot: int) -> Callable[[int], RegionTracks]:
+    views = [feed.view(slot) for feed in feeds]
+    return partial(RegionTracks, views, slot * (scenario.slot_ms / 1000))

@@ -212,9 +212,9 @@ class Playback:
         return Draws(position, random.integers(edges[:-1], edges[1:]), random.spawn(1)[0])
 
     def levels(self, volumes_mb: ArrayLike, draws: Draws) -> Ints:
-        """The levels of a region's next (K,) tasks: either neighbour, by chance in log volume."""
+        """The levels of a region's next tasks: either neighbour, by chance in log volume."""
         places = np.interp(np.log(volumes_mb), self._log_volumes, np.arange(len(self._levels)))
-        return np.asarray(places + draws.levels.random(len(places)), np.int64)
+        return np.asarray(places + draws.levels.random(places.shape), np.int64)
 
     def detections(self, frame: int, level: int) -> FrameResult:
         """One frame of the loop at one level."""

@@ -20,12 +20,13 @@ from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
-from tamp.pipeline.replaying.closed_loop import ClosedLoop
+from tamp.pipeline.replaying.closed_loop import ClosedLoop, Feed, run_scene_planner
 from tamp.pipeline.replaying.playback import Draws, Frames, Playback, RegionScore, Results
 from tamp.pipeline.settings import ReplaySettings
 from tamp.report.replays import ReplayResult, merged_warnings, policy_warnings
 from tamp.scheduler import Scenario, Schedule, load_scenario
 from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies, make_policy
+from tamp.scheduler.policies.scene_planner import ScenePlanner
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import ci95, paired_lead, summarise
 from tamp.scheduler.scenario import compression_of, under_settings
@@ -196,18 +197,15 @@ class Replayer:
     def start(self, scenario: Scenario, seed: int) -> ClosedLoop:
         """Begin a run that the caller steps through."""
         scenario = self.on_real_bytes(scenario)
-        playbacks = self.playbacks(scenario)
-        return ClosedLoop(scenario, seed, playbacks, self._draws(playbacks, seed, scenario.slots))
+        return ClosedLoop(scenario, seed, self._feeds(scenario, seed))
 
     def frames(self, scenario: Scenario, seed: int, schedule: Schedule) -> Iterator[Frames]:
         """What each region shows in its scored slots, and the ground truth there."""
-        regions, playbacks = regions_of(scenario), self.playbacks(scenario)
         scan_slot = schedule.start_slot - schedule.scan_age_slots
-        for index, draws in enumerate(self._draws(playbacks, seed, scenario.slots)):
-            playback, rows = playbacks[index], np.flatnonzero(schedule.region == index)
-            # As in the simulator, a region starts with a result of its smallest volume, a slot old.
-            volume_mb = np.r_[regions[index].volumes_mb[0], schedule.volume_mb[rows]]
-            level = playback.levels(volume_mb, draws)
+        for index, (playback, draws, first_mb) in enumerate(self._regions(scenario, seed)):
+            # As in the simulator, a region starts with a result that is a slot old.
+            rows = np.flatnonzero(schedule.region == index)
+            level = playback.levels(np.r_[first_mb, schedule.volume_mb[rows]], draws)
             results = Results(np.r_[-1, scan_slot[rows]], np.r_[0, schedule.end_slot[rows]], level)
             yield playback.frames(draws.position, results, draws.scored_slots)
 
@@ -242,8 +240,7 @@ class Replayer:
         if spec.is_compiled:  # these never look at the tracks
             tallies = list(runs(scenario, spec, seeds, volume_mb, log_tasks=True))
         else:
-            fresh = partial(make_policy, spec, scenario, volume_mb=volume_mb)
-            tallies = [self.start(scenario, seed).run(fresh()) for seed in seeds]
+            tallies = [self._run(scenario, spec, seed, volume_mb) for seed in seeds]
         scores = map(partial(self.score, scenario), seeds, (run.schedule for run in tallies))
         return list(zip(tallies, scores, strict=True))
 
@@ -300,10 +297,22 @@ class Replayer:
         )
         return replace(result, warnings=(*dict.fromkeys(notes), *policy_warnings([result])))
 
-    def _draws(self, playbacks: Sequence[Playback], seed: int, slots: int) -> list[Draws]:
+    def _run(self, scenario: Scenario, spec: PolicySpec, seed: int, mb: float | None) -> Tally:
+        policy, feeds = make_policy(spec, scenario, volume_mb=mb), self._feeds(scenario, seed)
+        if type(policy) is ScenePlanner:
+            return run_scene_planner(policy, seed, feeds)
+        return ClosedLoop(scenario, seed, feeds).run(policy)
+
+    def _feeds(self, scenario: Scenario, seed: int) -> list[Feed]:
+        return [Feed(*region, scenario.slots) for region in self._regions(scenario, seed)]
+
+    def _regions(self, scenario: Scenario, seed: int) -> Iterator[tuple[Playback, Draws, float]]:
+        """What each region plays, its luck, and the Mb of the result that it starts with."""
+        playbacks, regions = self.playbacks(scenario), regions_of(scenario)
         share = max(_SAMPLES_PER_RUN // len(playbacks), _FEWEST_SAMPLES)
-        samples = self.settings.scored_slots or share
-        return [own.draw(seed, index, slots, samples) for index, own in enumerate(playbacks)]
+        for index, playback in enumerate(playbacks):
+            draws = playback.draw(seed, index, scenario.slots, self.settings.scored_slots or share)
+            yield playback, draws, regions[index].volumes_mb[0]
 
 
 def _with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:

@@ -1,5 +1,6 @@
 """The scene planner: the planner, with each result's age weighted by what is on its road."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,20 +44,24 @@ class ScenePlanner(ArrayPolicy):
         if observation.tracks is None or observation.states is None:
             raise InputError("scene-planner needs each region's tracks; run it with `tamp replay`")
         if observation.free_places > 0:
-            ages_s = observation.states.aoi_slots * self._slot_s
-            if load := np.interp(ages_s.sum() / len(ages_s), _MEAN_AGES_S, (0, 1)):
-                for index, tracks in enumerate(map(observation.tracks, range(len(ages_s)))):
-                    if tracks.updates != self._updates[index]:
-                        self._look(index, tracks, ages_s[index])
-            self._pace = np.exp(load * self._log_paces()) if load else np.ones(len(ages_s))
+            self.look(observation.states, observation.tracks)
         return super().decide(observation)
+
+    def look(self, states: RegionStates, tracks_of: Callable[[int], Any]) -> None:
+        """Set the paces for the next `bids`."""
+        ages_s = states.aoi_slots * self._slot_s
+        if load := np.interp(ages_s.sum() / len(ages_s), _MEAN_AGES_S, (0, 1)):
+            for index, tracks in enumerate(map(tracks_of, range(len(ages_s)))):
+                if tracks.updates != self._updates[index]:
+                    self._assess(index, tracks, ages_s[index])
+        self._pace = np.exp(load * self._log_paces()) if load else np.ones(len(ages_s))
 
     def bids(self, regions: Regions, states: RegionStates, slot: int, /) -> tuple[Floats, Floats]:
         """The planner's bids at the weighted ages."""
         ages = np.maximum(states.aoi_slots * self._pace, states.scan_age_slots + 1).astype(np.int64)
         return self._planner.bids(states._replace(aoi_slots=ages), slot)
 
-    def _look(self, index: int, tracks: Any, age_s: float) -> None:
+    def _assess(self, index: int, tracks: Any, age_s: float) -> None:
         later = tracks.forecast(_HORIZON_S - age_s)
         new, speed_m_s = later.hits == 1, np.hypot(*later.velocity_m_s.T)
         seen = later.unseen_s < _HORIZON_S + self._slot_s / 2
