@@ -1,16 +1,22 @@
-"""The AP that policies deliver when nothing is assumed: measure a table, plan on it, and replay."""
+"""The pipeline's systems: their scenario files, and the AP that policies deliver on them.
 
-from collections.abc import Sequence
+A scenario file is written for the fitted models, and never over a user's edits.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tamp._errors import InputError
+from tamp._errors import InputError, warn
+from tamp._files.atomic import atomic_path
+from tamp._files.names import safe_name
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.tracks import usual_spacing
-from tamp.fitting import FitSettings
+from tamp.fitting import Fit, FitSettings
 from tamp.fitting.fit import fit_scenarios
 from tamp.fitting.grid import MONOTONE_TABLE
 from tamp.fitting.settings import ap_column
@@ -18,15 +24,45 @@ from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
 from tamp.perception.evaluation.table import ApTable, tabulate
 from tamp.pipeline.replaying import Replayer
-from tamp.pipeline.scenario_file import is_edited, variant_of
 from tamp.pipeline.settings import PipelineSettings, ReplaySettings
-from tamp.report import outcome
-from tamp.report.outcome import Delivery, ScenarioSummary
-from tamp.scheduler import Scenario
+from tamp.report.outcome import ENOUGH, MODELS, SCENARIO, TABLE, Delivery, ScenarioSummary
+from tamp.scheduler import Scenario, fitting_scale, load_scenario, paper_scenario
+from tamp.scheduler.settings import ChannelSettings
 from tamp.scheduler.simulator.simulation import evaluate
 
+_VOLUMES_UNDER_LOAD = 12  # candidates; the planner takes time by their number
+_STAMP = b"# As generated: "
 _SEEDS = 5
 _INTERVAL_ROUNDS, _SAME_INTERVAL = 3, 1.25
+
+
+def scenario_for(
+    models: Sequence[Path], path: Path, scale: float | None, channel: ChannelSettings
+) -> tuple[Scenario, float | None]:
+    """Write the paper's system on these models; return it, and the scale of rates and budget.
+
+    A `scale` of None is chosen to suit the models. An edited file is kept, and has no scale.
+    """
+    if _is_edited(path):
+        warn(f"{path} has been edited, so it is kept and simulated; delete it for a fresh one")
+        return load_scenario(path).with_channel(channel), None
+    scale = scale or fitting_scale(models)
+    about, scaled = "The paper's settings", "budget" if channel.rate_trace else "rates and budget"
+    if scale != 1:
+        about += f", with {scaled} times {scale:g} to suit these models' volumes"
+    advice = f"Edit it, then: tamp simulate {path.name} --policy tamp"
+    system = paper_scenario(models, scale=scale).with_channel(channel)
+    return _write(system, path, f"{about}.", advice), scale
+
+
+def under_load(scenario: Scenario, regions: int) -> Scenario:
+    """The same groups in the same shares, with `regions` in all and one task at a time."""
+    counts = np.array([group.count for group in scenario.regions])
+    ends = np.round(counts.cumsum() * regions / counts.sum()).astype(int)
+    sized = zip(scenario.regions, np.diff(ends, prepend=0).tolist(), strict=True)
+    groups = [group.replace(count=count) for group, count in sized if count]
+    volumes = min(scenario.volumes, _VOLUMES_UNDER_LOAD)
+    return scenario.replace(regions=groups, capacity=1, volumes=volumes)
 
 
 def deliver(
@@ -61,7 +97,7 @@ def deliver(
         for _ in range(_INTERVAL_ROUNDS):
             table = tabulate(recorded, replace(scoring, update_interval_s=interval_s))
             found = _fit(table, folder, settings, alternatives=not only)
-            scenario = variant_of(system, found.fits, folder / outcome.SCENARIO)
+            scenario = _variant_of(system, found.fits, folder / SCENARIO)
             planned_s = _task_interval_s(scenario, "planner") if tracked else None
             if _feed_alike(recorded, interval_s, planned_s):
                 break
@@ -87,17 +123,60 @@ def _feed_alike(recorded: Sequence[RecordedScenario], *intervals_s: float | None
 
 
 def _fit(table: ApTable, folder: Path, settings: PipelineSettings, alternatives: bool) -> Delivery:
-    table.write(folder / outcome.TABLE)
+    table.write(folder / TABLE)
     fitting = FitSettings(model=settings.model or MONOTONE_TABLE, iou=settings.iou)
-    fits = fit_scenarios(folder / outcome.TABLE, fitting, alternatives=alternatives)
+    fits = fit_scenarios(folder / TABLE, fitting, alternatives=alternatives)
     notes = [*table.protocol["notes"]]
     for name, fit in fits.items():
-        if fit.write(folder / outcome.MODELS):
+        if fit.write(folder / MODELS):
             notes += [f"{name}: {text}" for text in fit.warnings]
-    if is_edited(edited := folder / outcome.SCENARIO):
+    if _is_edited(edited := folder / SCENARIO):
         notes.append(f"{edited} has been edited, so it is kept and replayed")
     summaries = summarise_table(table, settings.iou)
     return Delivery(table=table, summaries=summaries, fits=fits, notes=tuple(notes))
+
+
+def _variant_of(scenario: Scenario | None, fits: Mapping[str, Fit], path: Path) -> Scenario:
+    """Write a system again with no assumed compensation, unless the file has been edited.
+
+    The models of `fits`, beside `path`, replace those that the pipeline fitted. A user's own stays.
+    """
+    if scenario is None:
+        raise InputError("the table determines no model for a policy to plan with")
+    by_stem, groups = {safe_name(name): fit for name, fit in fits.items()}, []
+    fitted = {folder.resolve() / MODELS for folder in path.parents}
+    for group in scenario.regions:
+        fit, beside = by_stem.get(group.model.stem), path.parent / MODELS / group.model.name
+        if fit and not fit.model:
+            raise InputError(f"{fit.scenario}: {fit.warnings[0]}")
+        is_ours = fit and group.model.resolve().parent in fitted
+        groups.append(group.replace(model=beside) if is_ours else group)
+    if _is_edited(path):
+        return load_scenario(path)
+    about = "The pipeline's system, on the models that were measured in this folder."
+    return _write(scenario.replace(regions=groups, compensation=False), path, about)
+
+
+def _is_edited(path: Path) -> bool:
+    """Tell a user's scenario file from a generated one."""
+    if not path.exists():
+        return False
+    content = path.read_bytes()
+    body = content.rpartition(_STAMP)[0]
+    return content != body + _stamp(body)
+
+
+def _write(scenario: Scenario, path: Path, *comments: str) -> Scenario:
+    header = "".join(f"# {line}\n" for line in comments) + "\n"
+    with atomic_path(path) as partial:
+        scenario.write(partial)
+        body = header.encode() + partial.read_bytes() + b"\n"
+        partial.write_bytes(body + _stamp(body))
+    return load_scenario(path)
+
+
+def _stamp(body: bytes) -> bytes:
+    return _STAMP + hashlib.sha256(body).hexdigest()[:16].encode() + b"\n"
 
 
 def summarise_table(table: ApTable, iou: float) -> dict[str, ScenarioSummary]:
@@ -108,15 +187,15 @@ def summarise_table(table: ApTable, iou: float) -> dict[str, ScenarioSummary]:
 def summarise_scenario(rows: pd.DataFrame, iou: float) -> ScenarioSummary:
     """Work out what age and volume cost in one scenario."""
     rows = rows.assign(volume_mb=rows["volume_bytes"] / BYTES_PER_MEGABIT)
-    by_level = rows.groupby(rows.groupby("aoi_s").cumcount())
-    levels = sorted((level.sort_values("aoi_s") for _, level in by_level), key=_volume_mb)
-    column = ap_column(iou)
-    ages_s, ap = levels[-1]["aoi_s"].to_numpy(), levels[-1][column].to_numpy()
+    levels = [own.sort_values("aoi_s") for _, own in rows.groupby(rows.groupby("aoi_s").cumcount())]
+    levels.sort(key=lambda level: level["volume_mb"].iloc[0])
+    volumes_mb = [float(level["volume_mb"].iloc[0]) for level in levels]
+    ages_s, ap = levels[-1][["aoi_s", ap_column(iou)]].to_numpy().T
     halved_s = None
     if ap[0] > 0 and (below := np.flatnonzero(ap <= ap[0] / 2)).size:
         pair = [below[0], below[0] - 1]
         halved_s = float(np.interp(ap[0] / 2, ap[pair], ages_s[pair]))
-    enough = next(level for level in levels if level[column].iloc[0] >= outcome.ENOUGH * ap[0])
+    is_enough = [level[ap_column(iou)].iloc[0] >= ENOUGH * ap[0] for level in levels]
     return ScenarioSummary(
         levels=levels,
         iou=iou,
@@ -125,10 +204,6 @@ def summarise_scenario(rows: pd.DataFrame, iou: float) -> ScenarioSummary:
         fresh_ap=float(ap[0]),
         oldest_ap=float(ap[-1]),
         halved_s=halved_s,
-        full_mb=_volume_mb(levels[-1]),
-        enough_mb=_volume_mb(enough),
+        full_mb=volumes_mb[-1],
+        enough_mb=volumes_mb[is_enough.index(True)],
     )
-
-
-def _volume_mb(level: pd.DataFrame) -> float:
-    return float(level["volume_mb"].iloc[0])

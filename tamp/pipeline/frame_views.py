@@ -28,8 +28,7 @@ from tamp.report.outcome import megabits, synthetic_mark
 if TYPE_CHECKING:
     from tamp.perception.detector import Detector
     from tamp.perception.own_model import OwnModel
-    from tamp.perception.runs.job import FrameDetector
-    from tamp.perception.runs.reading import Load
+    from tamp.perception.runs.job import FrameDetector, Load
 
 _FRAMES_COMPARED = 40
 _REPORT_AGE_S = 0.3  # a car in town has moved its own length

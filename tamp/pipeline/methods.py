@@ -39,12 +39,10 @@ class _Entry:
     @property
     def system(self) -> str:
         """The method with its receiver and codec."""
-        facts, words = self.recorded.provenance, [self.method]
-        if facts.get("receiver") == "edge" and not facts.get("no_fusion"):
-            words.append("at edge")
-        if facts.get("codec"):
-            words.append(f"+ {facts['codec']}")
-        return " ".join(words)
+        facts = self.recorded.provenance
+        at_edge = facts.get("receiver") == "edge" and not facts.get("no_fusion")
+        name = f"{self.method} at edge" if at_edge else self.method
+        return f"{name} + {facts['codec']}" if facts.get("codec") else name
 
     @property
     def perturbation(self) -> dict[str, float]:
@@ -145,12 +143,9 @@ def _read(
 def _labels(entry: _Entry) -> list[str]:
     """Its name; then with its folder, and with its whole path, for where names would be equal."""
     delay_s, metres, degrees = entry.perturbation.values()
-    words = [entry.system]
-    if delay_s:
-        words.append(f"[{delay_s:g} s late]")
-    if metres or degrees:
-        words.append(f"[{metres:g} m/{degrees:g}°]")
-    name, place = entry.label or " ".join(words), entry.path.resolve()
+    late = f" [{delay_s:g} s late]" if delay_s else ""
+    noisy = f" [{metres:g} m/{degrees:g}°]" if metres or degrees else ""
+    name, place = entry.label or entry.system + late + noisy, entry.path.resolve()
     folder = place if place.is_dir() else place.parent
     return [name, f"{name} ({folder.name})", f"{name} ({entry.path})"]
 

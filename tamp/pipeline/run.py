@@ -23,9 +23,8 @@ from tamp.perception.inference import INFERENCE_PATIENCE, Model, find_model, set
 from tamp.perception.own_model import OwnModel
 from tamp.perception.process_group import join_process_group
 from tamp.perception.runs.merge import read_runs
-from tamp.pipeline.delivery import deliver, summarise_table
+from tamp.pipeline.delivery import deliver, scenario_for, summarise_table, under_load
 from tamp.pipeline.frame_views import stored_panels
-from tamp.pipeline.scenario_file import scenario_for, under_load
 from tamp.pipeline.settings import PipelineSettings
 from tamp.report import outcome
 from tamp.report.figures.fits import save_fit_figures

@@ -230,9 +230,7 @@ def _against_age(axes: Axes, rows: pd.DataFrame, looks: _Looks) -> None:
 def _against_perturbation(axes: Axes, rows: pd.DataFrame, panel: str) -> None:
     """A line joins the runs that differ in nothing but this panel's quantity."""
     if "series" not in rows:
-        rows = rows.assign(
-            series=rows["method"], sender_delay_s=0, pose_noise_m=0, pose_noise_deg=0
-        )
+        rows = rows.assign(sender_delay_s=0, pose_noise_m=0, pose_noise_deg=0, series=rows.method)
     columns = ROBUSTNESS_PANELS[panel]
     (fixed,) = (other for other in ROBUSTNESS_PANELS.values() if other != columns)
 

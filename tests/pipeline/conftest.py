@@ -10,4 +10,4 @@ def short_runs(monkeypatch):
     def shortened(*models, **options):
         return paper_scenario(*models, **options).replace(slots=300, volumes=6)
 
-    monkeypatch.setattr("tamp.pipeline.scenario_file.paper_scenario", shortened)
+    monkeypatch.setattr("tamp.pipeline.delivery.paper_scenario", shortened)

@@ -9,7 +9,7 @@ from tamp.data import generate_scenes
 from tamp.fitting import load_model
 from tamp.perception import Detector, load_checkpoint
 from tamp.perception.weights import bundled_checkpoint
-from tamp.pipeline.scenario_file import scenario_for, under_load
+from tamp.pipeline.delivery import scenario_for, under_load
 from tamp.report import run_pipeline
 from tamp.scheduler import load_scenario
 from tamp.scheduler.settings import ChannelSettings
@@ -61,9 +61,10 @@ def test_a_run_resumes_and_simulates_the_users_edited_scenario(
     assert alone["mean_ap"] == first["mean_ap"] > 0
 
     edited = scenario.read_text().replace("capacity = 5", "capacity = 1")
+    edited = edited.replace("[[regions]]", "[[regions]]\nscan_rate_hz = 50")
     scenario.write_text(edited)
     monkeypatch.setattr(Detector, "detect", lambda *arguments: pytest.fail("detected again"))
-    outcome = cli(*command)
+    outcome = cli(*command, "--scan-rate-hz", 5)
     second = json.loads(outcome.out)
     assert "has been edited" in outcome.err
     assert scenario.read_text() == edited
@@ -71,6 +72,7 @@ def test_a_run_resumes_and_simulates_the_users_edited_scenario(
     assert second["upper_bound_ap"] < first["upper_bound_ap"]
     assert second["scale"] is None
     assert load_scenario(tmp_path / "stale" / "scenario.toml").capacity == 1
+    assert "scans at 5 Hz" in second["replay"]["stale"]["assumptions"]
     assert second["replay"]["stale"]["streaming_ap"] < first["replay"]["stale"]["streaming_ap"]
 
 
@@ -159,7 +161,7 @@ def test_all_zero_ap_is_an_error_that_leaves_a_report_to_look_at(scenes, tmp_pat
 
 
 def test_outside_scenes_and_weights_give_a_table_models_and_a_mean_ap(
-    shared, tmp_path, no_report, no_replay
+    shared, tmp_path, no_report, no_replay, short_runs
 ):
     result = run_pipeline(
         shared / "scenes",
@@ -189,7 +191,7 @@ def test_outside_scenes_and_weights_give_a_table_models_and_a_mean_ap(
     ],
 )
 def test_real_clouds_at_full_size_end_in_a_table_a_model_and_a_mean_ap(
-    cli, shared, tmp_path, no_report, no_replay, options
+    cli, shared, tmp_path, no_report, no_replay, short_runs, options
 ):
     inputs = shared / "roadside-real", "--checkpoint", shared / "checkpoints" / "full-size"
     # AP holds before it falls, so the paper's exponential overshoots at age 0, with a warning.

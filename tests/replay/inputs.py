@@ -1,6 +1,7 @@
 """Small box files, scenarios and policies for the tests of replay."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,11 @@ def write_boxes(folder, cars, *, times_s=None, sequences=1, levels=({},), edit=l
 
 def roundabout(seed, frames=(60, 45, 45)):
     """Rows of noisy detections at two levels, and of their ground truth, in synthetic traffic."""
+    return tuple(rows.copy() for rows in _roundabout(seed, frames))
+
+
+@cache
+def _roundabout(seed, frames):
     random, parts = np.random.default_rng(seed), []
     traffic = Traffic(URBAN_SITES["intersection"], random)
     for number, count in enumerate(frames):

@@ -9,9 +9,10 @@ import pytest
 from tamp.perception.evaluation.recordings import Recording
 from tamp.perception.evaluation.tracking import Tracker
 from tamp.pipeline.replaying import ClosedLoop, Loop
-from tamp.scheduler import make_policy
+from tamp.scheduler import PolicySpec, make_policy
 from tests.replay.inputs import (
     DRIVING,
+    TRACKED_MODEL,
     Every,
     Lottery,
     replayer_of,
@@ -56,9 +57,11 @@ def test_the_tracks_that_a_policy_sees_are_the_boxes_that_are_scored(tmp_path, e
     system = scenario_in(tmp_path, count=3, slots=600, task_ms=45, more=scans)
     run, observations = watch(files, system, Lottery(system, (0.2, 0.004, 0.05)), seed=3)
     replayer = replayer_of(files, compensate="kalman", scored_slots=600)
-    for region, scored in enumerate(replayer.frames(system, 3, run.tally().schedule)):
-        seen = np.concatenate(boxes_seen(observations, region))
-        assert len(seen) > 600 and seen == pytest.approx(scored.boxes.boxes, abs=1e-6)
+    for index, region in enumerate(replayer.regions(system, 3)):
+        scored = region.frames(run.tally().schedule)
+        seen = np.concatenate(boxes_seen(observations, index))
+        assert len(seen) > 600
+        np.testing.assert_allclose(seen, scored.boxes.boxes, rtol=0, atol=1e-6)
 
 
 def test_the_ground_truth_changes_nothing_that_a_policy_sees(tmp_path):
@@ -110,3 +113,15 @@ def test_a_run_that_is_stepped_gives_the_ap_of_the_replay(tmp_path):
     whole = replayer.play(system, "gea", range(5, 6), 4)
     scores = replayer.score(system, 5, tally.schedule)
     assert np.array_equal([region.ap for region in scores], whole.ap_by_region)
+
+
+@pytest.mark.parametrize("scans", ["", "scan_rate_hz = 10"])
+def test_scene_planner_takes_the_same_decisions_stepped_and_compiled(tmp_path, scans):
+    replayer = replayer_of(write_rows(tmp_path, *roundabout(1)), compensate="kalman")
+    keys = {"model": TRACKED_MODEL, "more": f"volumes = 2\n{scans}"}
+    system = scenario_in(tmp_path, count=10, slots=700, **keys)
+    stepped = replayer.start(system, 2).run(make_policy("scene-planner", system))
+    ((compiled, _),) = replayer.run_seeds(system, PolicySpec("scene-planner"), range(2, 3), None)
+    assert np.array_equal(stepped.task_log, compiled.task_log)
+    ((blind, _),) = replayer.run_seeds(system, PolicySpec("planner"), range(2, 3), None)
+    assert not np.array_equal(blind.task_log, compiled.task_log)

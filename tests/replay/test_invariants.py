@@ -41,7 +41,7 @@ def test_any_two_policies_are_scored_on_the_same_frames(
     system, truths = scenario_in(folder, count=2, slots=600, more=scans), []
     for chances in policies:
         tally = replayer.start(system, seed).run(Lottery(system, chances))
-        frames = replayer.frames(system, seed, tally.schedule)
+        frames = [own.frames(tally.schedule) for own in replayer.regions(system, seed)]
         truths.append(np.concatenate([region.truth.footprints[:, :2] for region in frames]))
     # The true car's x is ten times the recorded time, and its y tells the sequence.
     (first_x, first_y), (second_x, second_y) = np.transpose(truths, (0, 2, 1))

@@ -101,7 +101,7 @@ def test_the_lead_in_is_not_scored_and_all_the_rest_is(tmp_path, frames, lead_in
     boxes = write_boxes(tmp_path, [DRIVING], times_s=np.arange(frames) / 10)
     replayer, system = replayer_of(boxes), scenario_in(tmp_path, slots=1000)
     never = replayer.start(system, 0).tally().schedule
-    (shown,) = replayer.frames(system, 0, never)
+    shown = replayer.regions(system, 0)[0].frames(never)
     times_s = shown.truth.footprints[shown.capped, 0] / 10
     assert lead_in_s <= times_s.min() < lead_in_s + 0.015
     assert times_s.max() <= (frames - 1) / 10 - 0.05 + 1e-9

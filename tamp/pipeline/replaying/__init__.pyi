@@ -5,4 +5,3 @@ from .replayer import Replayer as Replayer
 from .replayer import open_recordings as open_recordings
 from .replayer import replay as replay
 from .replayer import replay_all as replay_all
-from .settings import ReplaySettings as ReplaySettings

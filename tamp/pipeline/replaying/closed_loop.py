@@ -9,7 +9,7 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp.perception.evaluation.tracking import Forecast, Tracker
-from tamp.pipeline.replaying.playback import Draws, Playback
+from tamp.pipeline.replaying.playback import RegionPlayback
 from tamp.scheduler import Scenario, Simulation
 from tamp.scheduler.policies.base import Decision, IndexPolicy, Observation, Policy, RegionStates
 from tamp.scheduler.policies.scene_planner import ScenePlanner
@@ -79,19 +79,19 @@ class RegionTracks:
         return np.asarray(getattr(self._now, name))
 
 
-class Feed:
-    """Gives one region's tracker what `Playback.frames` gives it afterwards, a result at a time."""
+class _Feed:
+    """Gives a region's tracker, a result at a time, what `RegionPlayback` gives it afterwards."""
 
-    def __init__(self, playback: Playback, draws: Draws, first_mb: float, slots: int) -> None:
-        self._playback, self._draws, self._updates = playback, draws, 0
-        self._changes = playback.loop.clip_changes(draws.position, slots).tolist()
-        self._results = [(-1, int(playback.levels(first_mb, draws)))]  # scan slots, and levels
+    def __init__(self, region: RegionPlayback) -> None:
+        self._region, self._playback, self._updates = region, region.playback, 0
+        self._changes = region.clip_changes.tolist()
+        self._results = [(-1, int(region.next_levels(region.first_mb)))]  # scan slots and levels
 
     def view(self, slot: int) -> _View:
         """What has been delivered by `slot`. A new clip gets the recent results again."""
         if self._changes and slot >= self._changes[0]:
             del self._changes[: bisect_right(self._changes, slot)]
-            clip, slot_in_clip = self._playback.loop.place(self._draws.position + slot)
+            clip, slot_in_clip = self._playback.loop.place(self._region.position + slot)
             self._clip, self._origin, self._delivered = clip, slot - int(slot_in_clip), _Delivered()
             later = bisect_right(self._results, self._origin, lo=1, key=lambda result: result[0])
             for result in self._results[later - 1 :]:
@@ -100,7 +100,7 @@ class Feed:
 
     def deliver(self, slot: int, aoi_slots: int, volume_mb: float) -> None:
         self.view(slot)
-        result = slot - aoi_slots, int(self._playback.levels(volume_mb, self._draws))
+        result = slot - aoi_slots, int(self._region.next_levels(volume_mb))
         self._results.append(result)
         self._send(*result)
 
@@ -125,9 +125,9 @@ class ClosedLoop(Simulation):
     An observation holds copies of the delivered frames, and no way back to the recordings.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, feeds: Sequence[Feed]) -> None:
+    def __init__(self, scenario: Scenario, seed: int, regions: Iterable[RegionPlayback]) -> None:
         super().__init__(scenario, seed)
-        self.seed, self._feeds = seed, feeds
+        self.seed, self._feeds = seed, list(map(_Feed, regions))
 
     def run(self, policy: Policy) -> Tally:
         """Step to the end. A policy that only fills free places is not asked when there is none."""
@@ -148,9 +148,13 @@ class ClosedLoop(Simulation):
             self._feeds[task.region].deliver(self.slot, aoi_slots, task.volume_mb)
 
 
-def run_scene_planner(policy: ScenePlanner, seed: int, feeds: Sequence[Feed]) -> Tally:
-    """Equal to `ClosedLoop.run`, in the compiled simulator, which stops only at a free place."""
-    scenario, scan_slots = policy.scenario, np.full(len(feeds), -1)
+def run_closed_loop(
+    scenario: Scenario, seed: int, regions: Iterable[RegionPlayback], policy: Policy
+) -> Tally:
+    """One run. `scene-planner` gets the compiled simulator, which stops only at a free place."""
+    if type(policy) is not ScenePlanner:
+        return ClosedLoop(scenario, seed, regions).run(policy)
+    feeds, scan_slots = list(map(_Feed, regions)), np.full(scenario.region_count, -1)
 
     def offers(states: RegionStates, slot: int) -> Floats:
         # It sends no scan twice, so every result that has arrived shows in the ages.
@@ -163,6 +167,6 @@ def run_scene_planner(policy: ScenePlanner, seed: int, feeds: Sequence[Feed]) ->
     return CompiledSimulator(scenario).run(offers, scenario.slots, seed, log_tasks=True)
 
 
-def _tracks(scenario: Scenario, feeds: Sequence[Feed], slot: int) -> Callable[[int], RegionTracks]:
+def _tracks(scenario: Scenario, feeds: list[_Feed], slot: int) -> Callable[[int], RegionTracks]:
     views = [feed.view(slot) for feed in feeds]
     return partial(RegionTracks, views, slot * (scenario.slot_ms / 1000))

@@ -18,10 +18,12 @@ from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.geometry import corners, move_boxes
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S, usual_spacing
 from tamp.perception.evaluation.ageing import AgedScenario
-from tamp.perception.evaluation.ap import FrameBoxes, FrameTruth, RankedDetections
+from tamp.perception.evaluation.ap import IOU_THRESHOLDS, FrameBoxes, FrameTruth, RankedDetections
 from tamp.perception.evaluation.recordings import FrameResult, LevelKey, RecordedScenario
 from tamp.perception.evaluation.settings import Labels, Ranking
 from tamp.perception.evaluation.tracking import WARM_UP_FRAMES, lead_in_s, track
+from tamp.scheduler import Scenario, Schedule
+from tamp.scheduler.region import regions_of
 
 _SHORTEST_S = 0.3  # its lead-in then lasts for one scan of a LiDAR
 _TIME_DECIMALS = 5  # coarser than a Unix time's rounding, so that the epoch cannot matter
@@ -139,15 +141,7 @@ def _runs_without_gaps(times_s: Floats, spacing_s: float) -> list[Ints]:
     return np.split(np.arange(len(times_s)), gaps + 1) if len(times_s) else []
 
 
-class Draws(NamedTuple):
-    """What the seed decides for one region."""
-
-    position: int  # in the loop, at slot 0
-    scored_slots: Ints  # (Q,) rising
-    levels: np.random.Generator  # one number for each task, in order
-
-
-class Results(NamedTuple):
+class _Results(NamedTuple):
     """One region's K results in order of arrival, from the one that it starts with."""
 
     scan_slot: Ints  # (K,)
@@ -179,14 +173,14 @@ class Playback:
     """One recorded scenario, ready to serve any number of regions and runs."""
 
     def __init__(self, scenario: RecordedScenario, slot_s: float, *, tracked: bool) -> None:
-        self.scenario, self._tracked = scenario, tracked
+        self.scenario, self.tracked = scenario, tracked
         self.loop = Loop(scenario, slot_s, tracked=tracked)
         by_volume = _levels_by_volume(scenario)
         # Of the levels that a task can get; none if the only one sends nothing, or does not say.
         self.volumes_mb = sorted(by_volume)
         self._levels = [by_volume[volume_mb] for volume_mb in self.volumes_mb] or scenario.levels
-        self._log_volumes = np.log(self.volumes_mb or [1.0])
-        self._truth = lru_cache(_TRUTHS_KEPT)(self._truth_at)
+        self.log_volumes = np.log(self.volumes_mb or [1.0])
+        self.truth = lru_cache(_TRUTHS_KEPT)(self._truth_at)
 
     def describe(self) -> dict[str, Any]:
         """What is played, for `ReplayResult.recordings`."""
@@ -203,48 +197,87 @@ class Playback:
             "scored_s": round(loop.period_slots * loop.slot_s, 9),
         }
 
-    def draw(self, seed: int, region: int, slots: int, samples: int) -> Draws:
-        """Fix a region's place in the loop, and which `samples` of its slots are scored."""
-        random = np.random.default_rng([seed, region])
-        position = int(random.random() * self.loop.period_slots)
-        # One slot from each equal span: a fixed step could fall in time with a periodic schedule.
-        edges = np.linspace(0, slots, min(samples, slots) + 1).astype(np.int64)
-        return Draws(position, random.integers(edges[:-1], edges[1:]), random.spawn(1)[0])
-
-    def levels(self, volumes_mb: ArrayLike, draws: Draws) -> Ints:
-        """The levels of a region's next tasks: either neighbour, by chance in log volume."""
-        places = np.interp(np.log(volumes_mb), self._log_volumes, np.arange(len(self._levels)))
-        return np.asarray(places + draws.levels.random(places.shape), np.int64)
-
     def detections(self, frame: int, level: int) -> FrameResult:
         """One frame of the loop at one level."""
         recording = self.scenario.recordings[int(self.loop.recording[frame])]
         return recording.results[self._levels[level]][int(self.loop.index[frame])]
 
-    def frames(self, position: int, results: Results, slots: Ints) -> Frames:
-        """What a region that starts at `position` in the loop shows in (Q,) rising slots."""
-        loop = self.loop
-        clip, slot_in_clip = loop.place(position + slots)
+    def distinct(self, frame: Ints, level: Ints) -> tuple[FrameBoxes, Ints, Ints]:
+        """The boxes and frame of each distinct pair, and the place of each given pair in them."""
+        distinct, place = np.unique(frame * len(self._levels) + level, return_inverse=True)
+        frame, level = np.divmod(distinct, len(self._levels))
+        found = map(self.detections, frame.tolist(), level.tolist())
+        return FrameBoxes.of([result[:2] for result in found]), frame, place
+
+    def _truth_at(self, frame: int, offset_s: float) -> Floats | None:
+        recording = int(self.loop.recording[frame])
+        time_s = self.scenario.recordings[recording].times_s[self.loop.index[frame]]
+        return self.loop.aged.truth_at(recording, time_s, offset_s)
+
+    def seen_from(self, present: Ints, scanned: Ints, found: FrameBoxes) -> FrameBoxes:
+        """A moving receiver's range goes with it, or an old result would choose its own truth."""
+        poses, benchmark = self.loop.world_from_receiver, self.scenario.benchmark
+        if poses is None:
+            return found
+        parts = np.split(found.boxes, found.starts[1:-1])
+        moved = map(move_boxes, parts, np.linalg.solve(poses[present], poses[scanned]))
+        found = found._replace(boxes=np.concatenate(list(moved)))
+        return found.where(benchmark.within_xy(corners(found.boxes))) if benchmark else found
+
+
+class RegionPlayback:
+    """One region in one run. The seed fixes its place in the loop, and which slots are scored."""
+
+    def __init__(
+        self, playback: Playback, scenario: Scenario, seed: int, index: int, samples: int
+    ) -> None:
+        self.playback, self._index = playback, index
+        self.first_mb = regions_of(scenario)[index].volumes_mb[0]
+        random = np.random.default_rng([seed, index])
+        self.position = int(random.random() * playback.loop.period_slots)  # at slot 0
+        self.clip_changes = playback.loop.clip_changes(self.position, scenario.slots)
+        # One slot from each equal span: a fixed step could fall in time with a periodic schedule.
+        edges = np.linspace(0, scenario.slots, min(samples, scenario.slots) + 1).astype(np.int64)
+        self._scored_slots = random.integers(edges[:-1], edges[1:])
+        (self._random,) = random.spawn(1)  # one number for each result, in order
+
+    def next_levels(self, volumes_mb: ArrayLike) -> Ints:
+        """The levels of its next results: either neighbour, with a chance linear in log volume."""
+        log_mb = self.playback.log_volumes
+        places = np.interp(np.log(volumes_mb), log_mb, np.arange(len(log_mb)))
+        return np.asarray(places + self._random.random(places.shape), np.int64)
+
+    def frames(self, schedule: Schedule) -> Frames:
+        """What it shows in its scored slots, and the ground truth there."""
+        loop, slots, own = self.playback.loop, self._scored_slots, schedule.region == self._index
+        # As in the simulator, a region starts with a result of its smallest volume, a slot old.
+        results = _Results(
+            scan_slot=np.r_[-1, schedule.start_slot[own] - schedule.scan_age_slots[own]],
+            end_slot=np.r_[0, schedule.end_slot[own]],
+            level=self.next_levels(np.r_[self.first_mb, schedule.volume_mb[own]]),
+        )
+        clip, slot_in_clip = loop.place(self.position + slots)
         latest = results.end_slot.searchsorted(slots, side="right") - 1
         aoi_slots = slots - results.scan_slot[latest]
         capped = aoi_slots > slot_in_clip
         scanned = loop.nearest_frame(clip, (slot_in_clip - aoi_slots) * loop.slot_s)
         ages_s = np.minimum(aoi_slots, slot_in_clip) * loop.slot_s
-        if self._tracked:
-            boxes = self._forecast(position, results, slots, latest, ages_s)
+        if self.playback.tracked:
+            boxes = self._forecast(results, latest, ages_s)
         else:
-            distinct, _, place = self._distinct(scanned, results.level[latest])
+            distinct, _, place = self.playback.distinct(scanned, results.level[latest])
             boxes = distinct.take(place)
 
         times_s = loop.time_s[scanned] + ages_s
         present = loop.nearest_frame(clip, times_s)
         offsets_s = (times_s - loop.time_s[present]).round(6)
-        truth = FrameTruth.of(list(map(self._truth, present.tolist(), offsets_s.tolist())))
-        boxes = self._seen_from(present, scanned, boxes)
+        truth = FrameTruth.of(list(map(self.playback.truth, present.tolist(), offsets_s.tolist())))
+        boxes = self.playback.seen_from(present, scanned, boxes)
         return Frames(boxes, truth, aoi_slots, capped, loop.recording[present])
 
-    def score(self, frames: Frames, iou_column: int) -> RegionScore:
-        """Pool a region's slots into one AP; then again by age, and by sequence."""
+    def score(self, schedule: Schedule, iou: float) -> RegionScore:
+        """Pool its slots into one AP; then again by age, and by sequence."""
+        frames, recorded = self.frames(schedule), self.playback.scenario
         played, place, slots = np.unique(frames.recording, return_inverse=True, return_counts=True)
         age_group = frames.aoi_slots.argsort(kind="stable").argsort() * _AGE_GROUPS // len(place)
         groups, group = np.unique(place * _AGE_GROUPS + age_group, return_inverse=True)
@@ -253,23 +286,22 @@ class Playback:
 
         def ap_of(boxes: FrameBoxes) -> Floats:
             ranked = RankedDetections(boxes, group, Ranking.GLOBAL)
-            return ranked.average_precision(frames.truth, weights.astype(np.int32))[iou_column, :]
+            by_iou = ranked.average_precision(frames.truth, weights.astype(np.int32))
+            return by_iou[IOU_THRESHOLDS.index(iou), :]
 
         (ap,), by_age, by_sequence = np.split(ap_of(frames.boxes), [1, 1 + _AGE_GROUPS])
         low, unpooled = ap, float(np.nanmean(by_age)) if np.isfinite(ap) else np.nan
         if frames.capped.any():  # leaving out boxes that are all wrong would raise a pooled AP
             low = min(ap, ap_of(frames.boxes.where(~frames.capped[frames.boxes.frames]))[0])
-        names = (self.scenario.recordings[number].name for number in played)
-        sequences = list(zip(repeat(self.scenario.name), names, by_sequence, slots))
+        names = (recorded.recordings[number].name for number in played)
+        sequences = list(zip(repeat(recorded.name), names, by_sequence, slots))
         return RegionScore(ap, low, unpooled, frames.capped.mean(), sequences)
 
-    def _forecast(
-        self, position: int, results: Results, slots: Ints, latest: Ints, ages_s: Floats
-    ) -> FrameBoxes:
+    def _forecast(self, results: _Results, latest: Ints, ages_s: Floats) -> FrameBoxes:
         """Each pass through a clip has a new tracker, which the lead-in's results feed first."""
-        loop = self.loop
-        changes = loop.clip_changes(position, slots[-1] + 1)
-        clip, slot_in_clip = loop.place(position + changes)
+        loop, slots = self.playback.loop, self._scored_slots
+        changes = self.clip_changes[self.clip_changes <= slots[-1]]
+        clip, slot_in_clip = loop.place(self.position + changes)
         origin = changes - slot_in_clip
         # From the last result that was scanned before the clip's first frame, and has arrived.
         first = results.scan_slot[1:].searchsorted(origin, side="right")
@@ -288,32 +320,10 @@ class Playback:
         shown = latest + (first_steps[:-1] - first)[changes.searchsorted(slots, side="right") - 1]
         needed = np.union1d(shown, previous[previous >= 0])
         previous = np.where(previous[needed] < 0, -1, needed.searchsorted(previous[needed]))
-        boxes, frame, place = self._distinct(frame[needed], results.level[result[needed]])
+        boxes, frame, place = self.playback.distinct(frame[needed], results.level[result[needed]])
         poses = None if loop.world_from_receiver is None else loop.world_from_receiver[frame]
         tracks = track(boxes, loop.time_s[frame], previous, shown=place, world_from_receiver=poses)
         return tracks.predict(needed.searchsorted(shown), ages_s)
-
-    def _distinct(self, frame: Ints, level: Ints) -> tuple[FrameBoxes, Ints, Ints]:
-        """The boxes and frame of each distinct pair, and the place of each given pair in them."""
-        distinct, place = np.unique(frame * len(self._levels) + level, return_inverse=True)
-        frame, level = np.divmod(distinct, len(self._levels))
-        found = map(self.detections, frame.tolist(), level.tolist())
-        return FrameBoxes.of([result[:2] for result in found]), frame, place
-
-    def _truth_at(self, frame: int, offset_s: float) -> Floats | None:
-        recording = int(self.loop.recording[frame])
-        time_s = self.scenario.recordings[recording].times_s[self.loop.index[frame]]
-        return self.loop.aged.truth_at(recording, time_s, offset_s)
-
-    def _seen_from(self, present: Ints, scanned: Ints, found: FrameBoxes) -> FrameBoxes:
-        """A moving receiver's range goes with it, or an old result would choose its own truth."""
-        poses, benchmark = self.loop.world_from_receiver, self.scenario.benchmark
-        if poses is None:
-            return found
-        parts = np.split(found.boxes, found.starts[1:-1])
-        moved = map(move_boxes, parts, np.linalg.solve(poses[present], poses[scanned]))
-        found = found._replace(boxes=np.concatenate(list(moved)))
-        return found.where(benchmark.within_xy(corners(found.boxes))) if benchmark else found
 
 
 def _levels_by_volume(scenario: RecordedScenario) -> dict[float, LevelKey]:

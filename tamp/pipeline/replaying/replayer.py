@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
@@ -14,19 +13,17 @@ from tamp._files.documents import suggestion
 from tamp._files.names import safe_name
 from tamp._progress import progress
 from tamp.fitting import PenaltyModel
-from tamp.perception.evaluation.ap import IOU_THRESHOLDS
 from tamp.perception.evaluation.box_files import read_box_files
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
-from tamp.pipeline.replaying.closed_loop import ClosedLoop, Feed, run_scene_planner
-from tamp.pipeline.replaying.playback import Draws, Frames, Playback, RegionScore, Results
+from tamp.pipeline.replaying.closed_loop import ClosedLoop, run_closed_loop
+from tamp.pipeline.replaying.playback import Playback, RegionPlayback, RegionScore
 from tamp.pipeline.settings import ReplaySettings
 from tamp.report.replays import ReplayResult, merged_warnings, policy_warnings
 from tamp.scheduler import Scenario, Schedule, load_scenario
 from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies, make_policy
-from tamp.scheduler.policies.scene_planner import ScenePlanner
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import ci95, paired_lead, summarise
 from tamp.scheduler.scenario import compression_of, under_settings
@@ -173,7 +170,13 @@ class Replayer:
                 result = self.play(scenario, spec, volume_mb=volume_mb)
                 results.append(replace(result, warnings=(*warnings, *result.warnings)))
                 advance(1)
-        return _with_leads(results)
+        baselines = [result for result in results if result.simulated.baseline]
+        if baselines and len(results) > 1:
+            best = max(baselines, key=lambda result: result.streaming_ap)
+            for place, own in enumerate(results):
+                lead, ci = paired_lead(own.ap_by_seed, best.ap_by_seed)
+                results[place] = replace(own, best_baseline=best.policy, lead=lead, lead_ci95=ci)
+        return tuple(results)
 
     def play(
         self,
@@ -197,23 +200,16 @@ class Replayer:
     def start(self, scenario: Scenario, seed: int) -> ClosedLoop:
         """Begin a run that the caller steps through."""
         scenario = self.on_real_bytes(scenario)
-        return ClosedLoop(scenario, seed, self._feeds(scenario, seed))
+        return ClosedLoop(scenario, seed, self.regions(scenario, seed))
 
-    def frames(self, scenario: Scenario, seed: int, schedule: Schedule) -> Iterator[Frames]:
-        """What each region shows in its scored slots, and the ground truth there."""
-        scan_slot = schedule.start_slot - schedule.scan_age_slots
-        for index, (playback, draws, first_mb) in enumerate(self._regions(scenario, seed)):
-            # As in the simulator, a region starts with a result that is a slot old.
-            rows = np.flatnonzero(schedule.region == index)
-            level = playback.levels(np.r_[first_mb, schedule.volume_mb[rows]], draws)
-            results = Results(np.r_[-1, scan_slot[rows]], np.r_[0, schedule.end_slot[rows]], level)
-            yield playback.frames(draws.position, results, draws.scored_slots)
+    def regions(self, scenario: Scenario, seed: int) -> list[RegionPlayback]:
+        """The regions of one run, which then serve once: to play it, or to score it."""
+        share = max(_SAMPLES_PER_RUN // scenario.region_count, _FEWEST_SAMPLES)
+        samples, played = self.settings.scored_slots or share, enumerate(self.playbacks(scenario))
+        return [RegionPlayback(own, scenario, seed, index, samples) for index, own in played]
 
     def score(self, scenario: Scenario, seed: int, schedule: Schedule) -> list[RegionScore]:
-        """Each region's AP in one run."""
-        column = IOU_THRESHOLDS.index(self.settings.iou)
-        shown = zip(self.playbacks(scenario), self.frames(scenario, seed, schedule), strict=True)
-        return [playback.score(frames, column) for playback, frames in shown]
+        return [own.score(schedule, self.settings.iou) for own in self.regions(scenario, seed)]
 
     def check(self, spec: PolicySpec) -> None:
         """Refuse a policy that does not suit the boxes."""
@@ -237,12 +233,15 @@ class Replayer:
         self, scenario: Scenario, spec: PolicySpec, seeds: range, volume_mb: float | None
     ) -> list[Played]:
         """Run and score each seed, on a scenario from `on_real_bytes` and at a chosen volume."""
-        if spec.is_compiled:  # these never look at the tracks
-            tallies = list(runs(scenario, spec, seeds, volume_mb, log_tasks=True))
-        else:
-            tallies = [self._run(scenario, spec, seed, volume_mb) for seed in seeds]
-        scores = map(partial(self.score, scenario), seeds, (run.schedule for run in tallies))
-        return list(zip(tallies, scores, strict=True))
+        played = []
+        for seed in seeds:
+            if spec.is_compiled:  # these never look at the tracks
+                (tally,) = runs(scenario, spec, range(seed, seed + 1), volume_mb, log_tasks=True)
+            else:
+                policy = make_policy(spec, scenario, volume_mb=volume_mb)
+                tally = run_closed_loop(scenario, seed, self.regions(scenario, seed), policy)
+            played.append((tally, self.score(scenario, seed, tally.schedule)))
+        return played
 
     def summarise(
         self,
@@ -296,36 +295,6 @@ class Replayer:
             warnings=(),
         )
         return replace(result, warnings=(*dict.fromkeys(notes), *policy_warnings([result])))
-
-    def _run(self, scenario: Scenario, spec: PolicySpec, seed: int, mb: float | None) -> Tally:
-        policy, feeds = make_policy(spec, scenario, volume_mb=mb), self._feeds(scenario, seed)
-        if type(policy) is ScenePlanner:
-            return run_scene_planner(policy, seed, feeds)
-        return ClosedLoop(scenario, seed, feeds).run(policy)
-
-    def _feeds(self, scenario: Scenario, seed: int) -> list[Feed]:
-        return [Feed(*region, scenario.slots) for region in self._regions(scenario, seed)]
-
-    def _regions(self, scenario: Scenario, seed: int) -> Iterator[tuple[Playback, Draws, float]]:
-        """What each region plays, its luck, and the Mb of the result that it starts with."""
-        playbacks, regions = self.playbacks(scenario), regions_of(scenario)
-        share = max(_SAMPLES_PER_RUN // len(playbacks), _FEWEST_SAMPLES)
-        for index, playback in enumerate(playbacks):
-            draws = playback.draw(seed, index, scenario.slots, self.settings.scored_slots or share)
-            yield playback, draws, regions[index].volumes_mb[0]
-
-
-def _with_leads(results: Sequence[ReplayResult]) -> tuple[ReplayResult, ...]:
-    """Give results on the same seeds their paired lead over the best baseline among them."""
-    baselines = [result for result in results if result.simulated.baseline]
-    if not baselines or len(results) < 2:
-        return tuple(results)
-    best = max(baselines, key=lambda result: result.streaming_ap)
-    leads = (paired_lead(result.ap_by_seed, best.ap_by_seed) for result in results)
-    return tuple(
-        replace(result, best_baseline=best.policy, lead=lead, lead_ci95=half_width)
-        for result, (lead, half_width) in zip(results, leads, strict=True)
-    )
 
 
 def _by_sequence(scores: Iterable[RegionScore]) -> dict[str, dict[str, float]]:

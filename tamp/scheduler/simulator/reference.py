@@ -9,8 +9,7 @@ import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
-from tamp.scheduler.channels.base import UniformChannel
-from tamp.scheduler.channels.traces import TraceChannel
+from tamp.scheduler.channels.base import TraceChannel, UniformChannel
 from tamp.scheduler.draws import first_slots, scan_ages, stream_of, uniforms
 from tamp.scheduler.policies.base import Decision, IdleStates, Observation, Policy, RegionStates
 from tamp.scheduler.region import Region, regions_of
