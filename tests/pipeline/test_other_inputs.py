@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tamp.data import open_dataset
@@ -10,6 +11,7 @@ from tamp.perception import register_model
 from tamp.pipeline import ViewSettings, replay, run_pipeline, view
 from tamp.pipeline.frame_views import view_frame
 from tests.data.vehicle_builders import write_vehicle_dataset
+from tests.perception.checkout import mocks
 from tests.perception.tiny import write_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
@@ -54,6 +56,24 @@ def test_parked_cars_stay_found_from_a_driving_receiver_on_a_recorded_link(
     assert "Tracked, 0.3 s old: 4 of 4 found, 0 false" in page
     again = replay(out / "stale" / "scenario.toml", out / "runs" / "opv2v", "gea", seeds=1)
     assert again.streaming_ap == result.deliveries["stale"].policies["gea"].streaming_ap
+
+
+@pytest.fixture
+def worker(monkeypatch):
+    yield from mocks.run_in_this_process(monkeypatch)
+
+
+def test_a_model_that_only_a_checkout_has_goes_through_run(cli, worker, tmp_path, short_runs):
+    data, out = write_vehicle_dataset(tmp_path / "data"), tmp_path / "out"
+    toy, checkout = mocks.write_toy_checkpoint(tmp_path / "toy"), tmp_path / "fork"
+    given = (data, "--checkpoint", toy, "--opencood", mocks.write_checkout(checkout))
+    outcome = cli("run", *given, "--aoi", "0,0.1", "--replay-seeds", 0, "--out", out)
+    assert outcome.code == 0, outcome.err
+    cli("infer", *given, "--out", tmp_path / "run")
+    cli("table", tmp_path / "run", "--aoi", "0,0.1", "--out", tmp_path / "table.csv")
+    assert (out / "ap_table.csv").read_text() == (tmp_path / "table.csv").read_text()
+    assert pd.read_csv(out / "ap_table.csv")["ap_30"].max() > 0
+    assert mocks.KNOWN in (out / "report.html").read_text("utf-8")
 
 
 def test_a_picture_names_only_the_sensors_that_take_part(street):
