@@ -11,7 +11,7 @@ from tamp.scheduler import Observation, RegionState, make_policy
 from tamp.scheduler.curves import compensated_ap
 from tamp.scheduler.policies.tamp import choose_volume, closed_form, worth
 from tamp.scheduler.region import regions_of
-from tamp.scheduler.simulator.bids import largest_closed_form
+from tamp.scheduler.simulator.kernel import largest_closed_form
 from tests.scheduler.systems import CORRIDOR, INTERSECTION, alike, town, write_model
 
 ages, delays = st.integers(1, 400), st.floats(0.5, 60)

@@ -241,7 +241,7 @@ class ArrayPolicy(_Auction):
 
 
 class CompiledPolicy(IndexPolicy):
-    """`bid` says what the policy does; `code` names its twin in `simulator/bids.py`."""
+    """`bid` says what the policy does; `code` names its twin in `simulator/kernel.py`."""
 
     code: ClassVar[int]
 

@@ -12,7 +12,7 @@ from tamp.scheduler.policies.base import CompiledPolicy, RegionState
 from tamp.scheduler.policies.tamp import priority, worth
 from tamp.scheduler.region import Region
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator import bids
+from tamp.scheduler.simulator import kernel
 
 
 class Baseline(CompiledPolicy):
@@ -48,7 +48,7 @@ class _Greedy(Baseline):
 class AgePrio(_Greedy):
     """The oldest first: the age h, less that of the scan."""
 
-    code = bids.AGE_PRIO
+    code = kernel.AGE_PRIO
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
@@ -58,7 +58,7 @@ class AgePrio(_Greedy):
 class RatePrio(_Greedy):
     """The fastest channel first."""
 
-    code = bids.RATE_PRIO
+    code = kernel.RATE_PRIO
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
@@ -68,7 +68,7 @@ class RatePrio(_Greedy):
 class Gea(_Greedy):
     """The largest expected drop in age first: h + 1 - D(b, r)."""
 
-    code = bids.GEA
+    code = kernel.GEA
 
     @override
     def score(self, region: Region, state: RegionState) -> float:
@@ -80,7 +80,7 @@ class Gea(_Greedy):
 class MaxWeight(Baseline):
     """Worth per slot of delay, less the queue's cost: W / D - V·Q·b, with D at the typical rate."""
 
-    code = bids.MAX_WEIGHT
+    code = kernel.MAX_WEIGHT
 
     @override
     def bid(self, region: Region, state: RegionState, slot: int, /) -> tuple[float, float] | None:

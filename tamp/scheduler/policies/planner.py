@@ -22,8 +22,8 @@ from tamp.scheduler.relaxation.solver import BestResponse
 from tamp.scheduler.scenario import Scenario
 from tamp.scheduler.settings import MAX_SEED
 from tamp.scheduler.simulator.arrays import PLAN, Records, Rule
-from tamp.scheduler.simulator.bids import PLANNER, planner_bid, planner_bids
 from tamp.scheduler.simulator.compiled import CompiledSimulator, has_compiled_channels, sites_of
+from tamp.scheduler.simulator.kernel import PLANNER, planner_bid, planner_bids
 
 Tuning = dict[str, float]
 

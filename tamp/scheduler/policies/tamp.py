@@ -11,10 +11,10 @@ from typing_extensions import override
 from tamp.fitting import PenaltyModel
 from tamp.scheduler.policies.base import CompiledPolicy, RegionState
 from tamp.scheduler.region import Region
-from tamp.scheduler.simulator import bids
+from tamp.scheduler.simulator import kernel
 from tamp.scheduler.simulator.arrays import Rule
-from tamp.scheduler.simulator.bids import closed_form as closed_form
 from tamp.scheduler.simulator.compiled import table_rows
+from tamp.scheduler.simulator.kernel import closed_form as closed_form
 
 
 def choose_volume(
@@ -54,7 +54,7 @@ def _decay(model: PenaltyModel, volume_mb: float, slot_ms: float) -> tuple[float
 class Tamp(CompiledPolicy):
     """U is the paper's closed form."""
 
-    code = bids.TAMP
+    code = kernel.TAMP
 
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
         """The paper's U."""
@@ -79,18 +79,18 @@ class Tamp(CompiledPolicy):
 class TampMonotone(Tamp):
     """U is the closed form, kept from falling with age, as the paper assumes of it."""
 
-    code = bids.TAMP_MONOTONE
+    code = kernel.TAMP_MONOTONE
 
     @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
         amplitude, decay = _decay(region.model, volume_mb, region.slot_ms)
-        return bids.largest_closed_form(1, aoi_slots, amplitude, decay, delay)
+        return kernel.largest_closed_form(1, aoi_slots, amplitude, decay, delay)
 
 
 class TampDefinition(Tamp):
     """U is the paper's general definition, W / h²."""
 
-    code = bids.TAMP_DEFINITION
+    code = kernel.TAMP_DEFINITION
 
     @override
     def utility(self, region: Region, aoi_slots: int, volume_mb: float, delay: float) -> float:
