@@ -128,16 +128,6 @@ class Runner:
         self._shortcut = Shortcut(config) if guesses else None
 
     @property
-    def engine(self) -> Engine:
-        """The engine in use; `auto` while both are being timed."""
-        return self.choice.engine
-
-    @property
-    def engine_reason(self) -> str:
-        """The timings or the failure that decided it; empty if there was no choice."""
-        return self.choice.reason
-
-    @property
     def audit(self) -> Audit | None:
         """What exact frames showed of the shortcut of `fast`; None if there is no shortcut."""
         if self._shortcut and (self.choice.engine != Engine.DENSE or self._shortcut.audit.frames):

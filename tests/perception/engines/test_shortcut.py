@@ -1,5 +1,4 @@
 import json
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +8,11 @@ import torch
 import yaml
 
 from tamp import TampWarning
+from tamp.data.benchmarks import RCOOPER
 from tamp.perception import Level, load_checkpoint
 from tamp.perception.engines.shortcut import Shortcut
 from tamp.perception.levels import Audit
-from tamp.perception.models.boxes import anchor_boxes, final_boxes
+from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, suppress
 from tamp.perception.models.registry import network_config
 from tamp.perception.models.stages import Prediction
 from tests.perception.tiny import opencood_config
@@ -29,12 +29,16 @@ def logits(faint=0.01, road=0.01):
     return scores.logit()
 
 
+def decode(prediction):
+    found = candidate_boxes(prediction, anchor_boxes(CONFIG), CONFIG)
+    return [suppress([own], None, CONFIG.nms_iou, RCOOPER) for own in found]
+
+
 def audits(shortcut, alone, fused, sensors=2, levels=LEVELS):
     """Pass one frame; whether it was audited."""
     if due := shortcut.next_frame(sensors, levels):
         alone, fused = alone.expand(sensors, -1, -1, -1), fused.expand(len(levels), -1, -1, -1)
         prediction = Prediction(fused, torch.zeros(len(levels), 7, *CONFIG.cells))
-        decode = partial(final_boxes, anchors=anchor_boxes(CONFIG), config=CONFIG)
         shortcut.decode_and_audit(alone, levels, [prediction], decode)
     return due
 

@@ -384,6 +384,8 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
     calls, held_bytes = dict.fromkeys([early, late], 0), {}
 
     def watch(count):
+        detector.calls[-1:] = [None] * bool(count)  # or the stand-in would be the one that grows
+
         def count_call(*_):
             calls[count] += 1
 
@@ -394,15 +396,7 @@ def test_work_and_memory_per_frame_stay_flat_over_3000_frames(data, run, monkeyp
         elif count - window in calls:
             sys.setprofile(None)
 
-    detector = StandIn()
-    answer = detector._at(Level(0), truth.boxes, np.ones(len(truth.boxes)), 2)
-
-    def detect(_, levels):  # tracing the stand-in's own arithmetic would take most of the time
-        watch(len(detector.calls))
-        detector.calls.append(None)
-        return [replace(answer, boxes=answer.boxes.copy()) for _ in levels]
-
-    detector.detect = detect
+    detector = StandIn(watch)
     tracemalloc.start()
     try:
         assert fill(dataset, run, detector=detector).frames == 3300

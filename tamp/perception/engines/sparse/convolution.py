@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 import torch
@@ -41,9 +40,13 @@ class Convolution:
     def reads(self, wanted: Tensor, size: Sequence[int]) -> Tensor:
         """The pixels (y, x) of an input of this size on which the wanted outputs depend."""
         pad, stride = self.padding, self.stride
+        rows, columns = wanted.shape
+        across = wanted.new_zeros(rows, size[1] + 2 * pad)
         read = wanted.new_zeros(size[0] + 2 * pad, size[1] + 2 * pad)
-        for y, x in product(range(self.kernel), repeat=2):
-            read[y::stride, x::stride][: wanted.shape[0], : wanted.shape[1]] |= wanted
+        for tap in range(self.kernel):
+            across[:, tap::stride][:, :columns] |= wanted
+        for tap in range(self.kernel):
+            read[tap::stride][:rows] |= across
         return read[pad : pad + size[0], pad : pad + size[1]]
 
     def __call__(self, maps: Maps, wanted: Wanted) -> Maps:
