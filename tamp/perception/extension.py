@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import linecache
 import re
 from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
@@ -51,8 +52,10 @@ def code_sha256(classes: Iterable[type | None]) -> str | None:
 def _source(kind: type) -> bytes:
     try:
         return Path(inspect.getfile(kind)).read_bytes()
-    except (OSError, TypeError):  # defined in a notebook
-        return b""
+    except (OSError, TypeError):  # a notebook has no file, but keeps each function's cell
+        members = (getattr(member, "__func__", member) for member in vars(kind).values())
+        cells = [own.__code__.co_filename for own in members if inspect.isfunction(own)]
+        return repr(list(map(linecache.getlines, cells))).encode()
 
 
 def _require_subclass(found: Any, base: type, named: str) -> None:

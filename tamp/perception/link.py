@@ -139,7 +139,10 @@ class Link:
             except (SafetensorError, KeyError, ValueError) as error:
                 raise InputError(f"calibration: does not suit this codec: {error}") from error
         self.calibration = bytes(calibration)
-        self._id = hashlib.sha256(self._owner + calibration).digest()[:4]  # in each message
+        # Cells mean other places in another range. The first messages did not state theirs.
+        area = repr((self._config.range_m, self._config.pillar_m)).encode() if self._kind else b""
+        hashes = (hashlib.sha256(self._owner + calibration + own) for own in (area, b""))
+        self._ids = [own.digest()[:4] for own in hashes]
 
     def seal(self, bodies: dict[int, bytes], sensors: int) -> list[Message]:
         """A message for each sender's body, between a header and a checksum."""
@@ -147,7 +150,7 @@ class Link:
             raise InputError(f"a frame has {sensors} sensors; messages allow {MAX_SENSORS}")
         messages = []
         for sensor, body in bodies.items():
-            data = _HEADER.pack(_MAGIC, VERSION, self._id, sensor, sensors) + body
+            data = _HEADER.pack(_MAGIC, VERSION, self._ids[0], sensor, sensors) + body
             messages.append(Message(data + _CHECKSUM.pack(zlib.crc32(data))))
         return messages
 
@@ -155,7 +158,7 @@ class Link:
         """Each sender's body, and the bytes from each sensor. Messages tell how many there are."""
         bodies: dict[int, bytes] = {}
         for message in messages:
-            sensor, stated, body = _unseal(message, self._id)
+            sensor, stated, body = _unseal(message, self._ids)
             sensors = sensors if bodies else stated
             if stated != sensors or sensor < self._first:
                 raise InputError(
@@ -306,7 +309,7 @@ def _most_that_fit(
     return low, best
 
 
-def _unseal(message: Message, link_id: bytes) -> tuple[int, int, bytes]:
+def _unseal(message: Message, link_ids: Sequence[bytes]) -> tuple[int, int, bytes]:
     """The sender, the frame's number of sensors, and the body, if header and checksum are right."""
     payload = bytes(message.payload)
     if len(payload) < EMPTY_BYTES:
@@ -321,8 +324,10 @@ def _unseal(message: Message, link_id: bytes) -> tuple[int, int, bytes]:
         raise InputError(f"message: has version {version}, and this tamp reads {VERSION}; upgrade")
     if not sensor < sensors <= MAX_SENSORS:
         raise InputError(f"message: damaged; it claims to come from sensor {sensor} of {sensors}")
-    if stated_id != link_id:
-        raise InputError("message: was made with other weights, another codec or calibration")
+    if stated_id not in link_ids:
+        raise InputError(
+            "message: was made with other weights, another codec or calibration, or another range"
+        )
     return sensor, sensors, data[_HEADER.size :]
 
 

@@ -214,6 +214,14 @@ def test_a_cut_damaged_or_foreign_payload_is_refused(checkpoint, codec):
         link.seal({1: body}, 33)
 
 
+def test_cells_of_another_range_are_refused_though_the_weights_are_the_same(checkpoint):
+    sender, frame = ready(checkpoint(), "float32")
+    shifted = replace(sender.config, range_m=(-16.0, -24.0, -11.0, 48.0, 24.0, 0.0))
+    listener = Detector(replace(checkpoint(), config=shifted), codec="float32", device="cpu")
+    with pytest.raises(InputError, match="another range"):
+        listener.receive(listener.prepare(clumps(shifted, 1)), sender.send(frame, Level(0.1)))
+
+
 @pytest.mark.parametrize("codec", CODECS)
 def test_the_decoder_survives_any_body_with_a_right_checksum(checkpoint, codec):
     detector, frame = ready(checkpoint(), codec)

@@ -1,6 +1,7 @@
 """A user's method, selection rule and codec are what runs, on every engine."""
 
 import json
+import linecache
 from dataclasses import replace
 from pathlib import Path
 
@@ -136,6 +137,19 @@ def test_a_fuse_cannot_read_what_was_not_sent_and_an_idle_predict_is_refused(fol
     assert detect(replace(load_checkpoint(folder), method=Peeks), Level(2)).volume_bytes == 0
     with pytest.raises(InputError, match="defines `predict`"):
         Detector(replace(load_checkpoint(folder), method=Idle))
+
+
+def test_an_edit_to_a_class_in_a_notebook_changes_its_hash(folder, monkeypatch):
+    def hash_of(reduction, cell):
+        source = (
+            f"class Own(Where2comm):\n    def merge(self, vectors): return vectors.{reduction}(0)"
+        )
+        monkeypatch.setitem(linecache.cache, cell, (0, None, source.splitlines(True), cell))
+        notebook = {"__name__": "notebook", "Where2comm": Where2comm}
+        exec(compile(source, cell, "exec"), notebook)
+        return method_rules(replace(load_checkpoint(folder), method=notebook["Own"])).code_sha256
+
+    assert hash_of("amax", "<cell 1>") == hash_of("amax", "<cell 2>") != hash_of("amin", "<cell 3>")
 
 
 def test_bytes_per_unit_is_charged(folder):
