@@ -30,7 +30,7 @@ from .runs.exporting import export_run as export_run
 from .runs.folder import Run as Run
 from .runs.folder import SkippedFrame as SkippedFrame
 from .runs.folder import open_run as open_run
-from .runs.scoring import ap_table as ap_table
+from .runs.merge import ap_table as ap_table
 from .runs.settings import InferenceSettings as InferenceSettings
 from .selection import SelectionRule as SelectionRule
 from .selection import register_selection as register_selection

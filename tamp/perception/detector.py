@@ -16,7 +16,7 @@ from tamp.data.dataset import Frame
 from tamp.perception.engines.runner import Runner
 from tamp.perception.levels import BOXES, Audit, Detections, DetectorSettings, Engine, Level
 from tamp.perception.link import BoxesBySensor, Link, Message, pack_boxes, unpack_boxes
-from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, final_boxes, suppress
+from tamp.perception.models.boxes import ScoredBoxes, anchor_boxes, candidate_boxes, suppress
 from tamp.perception.models.checkpoint import Checkpoint
 from tamp.perception.models.rules import MethodRules, method_rules
 from tamp.perception.models.stages import Cloud, Pillars, Prediction, make_pillars
@@ -78,9 +78,6 @@ class Detector:
         self._link = Link(checkpoint, settings, self._unit_bytes)
         self.device = self._link.device
         self._runner = Runner(checkpoint, settings, self._link, plain=self._plain)
-        self._decode = partial(
-            final_boxes, anchors=self._anchors, config=self.config, benchmark=benchmark
-        )
 
     @property
     def engine(self) -> Engine:
@@ -284,14 +281,18 @@ class Detector:
         if self.needs_calibration:
             raise InputError(f"the codec {self.rules.codec} needs `calibrate` or a `calibration`")
 
+    def _decode(self, prediction: Prediction, pose: Floats | None = None) -> list[ScoredBoxes]:
+        """The final boxes of each map on its own, moved by a `pose` (1, 4, 4) if there is one."""
+        found = candidate_boxes(prediction, self._anchors, self.config)
+        return [suppress([own], pose, self.config.nms_iou, self.rules.benchmark) for own in found]
+
     def _boxes_alone(self, frame: PreparedFrame, sensors: range) -> BoxesBySensor:
         """The final boxes of each of these sensors with no fusion, in the receiver's frame."""
         found, poses = {}, frame.receiver_from_sensor
         for sensor in sensors:
             prediction = self._runner.predict(frame.of_cloud(sensor, self.config))
-            candidates = candidate_boxes(prediction, self._anchors, self.config)
             pose = None if poses is None else poses[sensor : sensor + 1]
-            found[sensor] = suppress(candidates, pose, self.config.nms_iou, self.rules.benchmark)
+            [found[sensor]] = self._decode(prediction, pose)
         return found
 
     def _pool(

@@ -7,19 +7,18 @@ import zlib
 from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from safetensors import SafetensorError
 from safetensors import numpy as safe_arrays
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
-from tamp.perception.codecs.base import CalibrationSample, Codec
+from tamp._jit import jit
+from tamp.perception.codecs.base import CalibrationSample, Codec, Weights
 from tamp.perception.codecs.registry import find_codec
 from tamp.perception.devices import resolve_device
 from tamp.perception.levels import Detections, DetectorSettings, Level
@@ -48,13 +47,9 @@ _without_boxes = partial(Detections, np.empty((0, 7)), np.empty(0))
 
 @dataclass(frozen=True)
 class Message:
-    """All that passes from one sender to the receiver in one frame.
+    """All that passes from one sender to the receiver in one frame."""
 
-    Attributes:
-        payload: The bytes on the link, header included. Their number is the sender's volume.
-    """
-
-    payload: bytes = field(repr=False)
+    payload: bytes = field(repr=False)  # header included; its length is the sender's volume
 
 
 @dataclass(frozen=True)
@@ -98,7 +93,7 @@ class Link:
 
     def __init__(self, checkpoint: Checkpoint, settings: DetectorSettings, cell_bytes: int) -> None:
         self._config, self._settings = checkpoint.config, settings
-        self.device = resolve_device(settings.device)
+        self._sent_shape, self.device = self._config.sent_shape, resolve_device(settings.device)
         self._first, self._bytes_per_cell = first_sender(settings.receiver), cell_bytes
         self._kind = find_codec(settings.codec)
         name = vars(self._kind).get("name", self._kind.__name__) if self._kind else settings.codec
@@ -121,7 +116,7 @@ class Link:
 
     def restore(self, calibration: bytes) -> None:
         """Take a stored calibration; no bytes for a codec that needs none."""
-        data, channels = calibration[_CALIBRATION.size :], self._config.sent_shape[2]
+        data, channels = calibration[_CALIBRATION.size :], self._sent_shape[2]
         if calibration or self.calibrates:
             if not (data and calibration.startswith(_CALIBRATION_MAGIC)):
                 raise InputError("calibration: these bytes are not a tamp calibration")
@@ -165,11 +160,9 @@ class Link:
                     f"message: comes from sensor {sensor} of {stated}, but this receiver listens "
                     f"to sensors {self._first} to {sensors - 1}"
                 )
-            if sensor in bodies:
-                raise InputError(
-                    "message: two come from one sensor; give those of one frame and level"
-                )
             bodies[sensor] = body
+        if len(bodies) < len(messages):
+            raise InputError("message: two come from one sensor; give those of one frame and level")
         sizes = {sensor: len(body) + EMPTY_BYTES for sensor, body in bodies.items()}
         return bodies, [sizes.get(sensor, 0) for sensor in range(sensors)]
 
@@ -225,7 +218,7 @@ class Link:
 
     def receive(self, sent: Sequence[tuple[Sequence[Message], float]], sensors: int) -> Delivery:
         """Decode each level's messages. A sensor with no message is silent."""
-        rows, columns, channels = self._config.sent_shape
+        rows, columns, channels = self._sent_shape
         results, decoded = [], []
         for messages, threshold in sent:
             bodies, sizes = self.open(messages, sensors)
@@ -252,7 +245,7 @@ class Link:
         assert self._codec is not None
         if not mask.any():
             return b""
-        weights = pixel_weights(mask, self._config.sent_shape)
+        weights = pixel_weights(mask, self._sent_shape)
         read = torch.from_numpy(np.flatnonzero(weights > 0)).to(pixels.device)
         stated = _STEP.pack(step) if self._codec.has_step else b""
         self._codec.step = _STEP.unpack(stated)[0] if stated else 1.0
@@ -270,12 +263,12 @@ class Link:
                 [self._codec.step], data = _STEP.unpack_from(data), data[_STEP.size :]
                 if not 0 < self._codec.step < math.inf:
                     raise ValueError(f"its step is {self._codec.step}")
-            weights = pixel_weights(mask, self._config.sent_shape)
+            weights = pixel_weights(mask, self._sent_shape)
             read = np.flatnonzero(weights > 0)
             values = torch.as_tensor(self._codec.decode(data, weights)).float().to(self.device)
-            if values.shape != (shape := (len(read), self._config.sent_shape[2])):
+            if values.shape != (shape := (len(read), self._sent_shape[2])):
                 raise ValueError(f"it gives values of shape {tuple(values.shape)}, not {shape}")
-            if not values.sum().isfinite():
+            if not math.isfinite(values.sum()):
                 raise ValueError("it gives NaN or infinite values")
         except (ValueError, struct.error, zlib.error) as error:
             codec = self._settings.codec
@@ -333,19 +326,20 @@ def _unseal(message: Message, link_ids: Sequence[bytes]) -> tuple[int, int, byte
 
 def pack_cells(mask: Bools) -> bytes:
     """A mask (y, x) as a quadtree: four bits for each square that holds a cell, coarsest first."""
-    side = 2 ** _depth(mask.shape)
+    side = 2 ** max(max(mask.shape) - 1, 1).bit_length()
     grid, nodes = np.zeros((side, side), bool), []
     grid[: mask.shape[0], : mask.shape[1]] = mask
     while side := side // 2:
-        quarters = np.stack([grid[y::2, x::2] for y in (0, 1) for x in (0, 1)], 2)
-        grid = quarters.view(np.uint32)[..., 0] != 0
-        nodes.append(quarters[grid])
+        pairs = grid.view(np.uint16)  # of cells side by side, so that a square is one uint32
+        squares = np.stack([pairs[0::2], pairs[1::2]], 2).view(np.uint32)[..., 0]
+        grid = squares != 0
+        nodes.append(squares[grid].view(bool))
     return np.packbits(np.concatenate(nodes[::-1])).tobytes()
 
 
 def unpack_cells(data: bytes, size: tuple[int, int]) -> tuple[Bools, bytes]:
     """The mask that `pack_cells` wrote at the start of `data`, and the bytes after it."""
-    depth = _depth(size)
+    depth = max(max(size) - 1, 1).bit_length()
     bits, used = np.unpackbits(np.frombuffer(data[: 4**depth], np.uint8)).view(bool), 0
     grid = np.ones((1, 1), bool)
     for _ in range(depth):
@@ -361,20 +355,23 @@ def unpack_cells(data: bytes, size: tuple[int, int]) -> tuple[Bools, bytes]:
     return mask, data[-(-used // 8) :]
 
 
-def pixel_weights(mask: Bools, size: tuple[int, ...]) -> NDArray[np.float32]:
+def pixel_weights(mask: Bools, size: tuple[int, ...]) -> Weights:
     """A mask resized bilinearly, as fusion does, but in integers, so that all machines agree."""
-    down, across = map(_resizing, mask.shape, size)
-    sums: NDArray[np.float32] = down @ (across @ mask.T).T
-    return sums / np.float32(4 * size[0] * size[1])
+    wide = _resize_rows(mask.T.astype(np.float32, order="C"), size[1], 1).T.copy()
+    return _resize_rows(wide, size[0], 4 * size[0] * size[1])
 
 
-@cache
-def _resizing(cells: int, pixels: int) -> csr_array:
-    """Each cell's share in each pixel of an axis: (pixel, cell), in 1 / (2 x pixels)."""
-    unit = 2 * pixels
-    centres = ((2 * np.arange(pixels) + 1) * cells - pixels).clip(0, unit * (cells - 1))
-    shares = unit - np.abs(centres[:, None] - unit * np.arange(cells))
-    return csr_array(shares.clip(min=0), dtype=np.float32)  # whole numbers, held exactly
+@jit
+def _resize_rows(cells: Weights, rows: int, divisor: int) -> Weights:
+    """Interpolate to so many rows. The shares are whole numbers, and sum to 2 x rows."""
+    resized = np.empty((rows, cells.shape[1]), np.float32)
+    for y in range(rows):
+        above, share = divmod(max((2 * y + 1) * len(cells) - rows, 0), 2 * rows)
+        below = min(above + 1, len(cells) - 1)
+        near, far = np.float32(2 * rows - share), np.float32(share)
+        for x in range(cells.shape[1]):
+            resized[y, x] = (cells[above, x] * near + cells[below, x] * far) / np.float32(divisor)
+    return resized
 
 
 def pack_boxes(found: BoxesBySensor, level: Level) -> dict[int, bytes]:
@@ -399,7 +396,3 @@ def unpack_boxes(body: bytes) -> tuple[Floats, Floats]:
         if np.isfinite(rows).all() and (rows[:, 3:6] >= 0).all():
             return rows[:, :7].astype(np.float64), rows[:, 7].astype(np.float64)
     raise InputError("message: damaged; it does not hold boxes")
-
-
-def _depth(size: tuple[int, ...]) -> int:
-    return max((max(size) - 1).bit_length(), 1)

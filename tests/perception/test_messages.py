@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from tamp import InputError, TampWarning
 from tamp.perception import Detector, Level, Message, load_checkpoint
-from tamp.perception.codecs import entropy
+from tamp.perception.codecs import transform
 from tamp.perception.detector import ReferenceDetector
 from tamp.perception.link import (
     EMPTY_BYTES,
@@ -308,6 +308,6 @@ def test_version_1_of_the_message_and_calibration_formats_decodes(codec):
 def test_any_symbols_come_back_from_the_entropy_coder(seed, shape, spread):
     rng = np.random.default_rng(seed)
     values = rng.laplace(size=shape) * spread * rng.random(shape[1]) ** 8
-    symbols = values.clip(-entropy.MAX_MAGNITUDE, entropy.MAX_MAGNITUDE).astype(np.int32)
-    decoded = entropy.decode_symbols(entropy.encode_symbols(symbols), *shape)
+    symbols = values.clip(-transform.MAX_MAGNITUDE, transform.MAX_MAGNITUDE).astype(np.int32)
+    decoded = transform.decode_symbols(transform.encode_symbols(symbols), *shape)
     assert np.array_equal(decoded, symbols[: len(decoded)]) and not symbols[len(decoded) :].any()

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from tamp import InputError
+from tamp.data.benchmarks import RCOOPER
 from tamp.perception import (
     Codec,
     Detector,
@@ -25,7 +26,7 @@ from tamp.perception import (
 )
 from tamp.perception.codecs.registry import CODECS
 from tamp.perception.engines import shortcut
-from tamp.perception.models.boxes import anchor_boxes, final_boxes
+from tamp.perception.models.boxes import anchor_boxes, candidate_boxes, suppress
 from tamp.perception.models.checkpoint import build_network
 from tamp.perception.models.fcooper import FCooper
 from tamp.perception.models.registry import METHODS
@@ -92,7 +93,8 @@ def test_a_subclass_runs_as_written_on_every_engine(folder, monkeypatch, method)
         masks = network.confidence(encoding.alone.score_logits) > 0.05
         masks[0] = True
         prediction = network.fuse(encoding.features, masks, [3])
-    [(_, scores)] = final_boxes(prediction, anchor_boxes(own.config), own.config)
+    candidates = candidate_boxes(prediction, anchor_boxes(own.config), own.config)
+    _, scores = suppress(candidates, None, own.config.nms_iou, RCOOPER)
     assert len(scores) and abs(scores[0] - detect(original).scores[0]) > 1e-3
     for options in ENGINES:
         np.testing.assert_allclose(detect(own, **options).scores, scores, atol=1e-5)

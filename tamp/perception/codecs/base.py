@@ -189,8 +189,7 @@ def _probe(
     probes = torch.randn(_PROBES, *outputs.shape, generator=generator).to(outputs.device)
     each = [torch.autograd.grad(outputs, features, probe, retain_graph=True)[0] for probe in probes]
     weights = resize_masks(masks, features.shape[2:]).cpu()
-    gradients = (
-        torch.stack(each, 1).movedim(2, -1).cpu() / weights.clamp(min=1e-6)[:, None, ..., None]
-    )
+    divisors = weights.clamp(min=1e-6)[:, None, ..., None]
+    gradients = torch.stack(each, 1).movedim(2, -1).cpu() / divisors
     sent = features.detach().movedim(1, -1).cpu()[first:], weights[first:], gradients[first:]
     return list(map(CalibrationSample, *sent, backgrounds)), float(nearness.square().sum())

@@ -7,7 +7,7 @@ import torch
 
 from tamp._arrays import Bools, Floats
 from tamp._jit import jit
-from tamp.data.benchmarks import RCOOPER, Benchmark
+from tamp.data.benchmarks import Benchmark
 from tamp.data.geometry import corners, move_boxes
 from tamp.data.overlap import POLYGON_SCRATCH_SHAPE, clipped_area
 from tamp.perception.models.config import ANCHOR_Z_M, NetworkConfig
@@ -60,14 +60,6 @@ def candidate_boxes(
     map_index, *place = torch.stack(above).cpu().numpy()
     boxes = decode_boxes(values[:, 1:], anchors[np.ravel_multi_index(place, scores.shape[1:])])
     return [(boxes[map_index == i], values[map_index == i, 0]) for i in range(len(scores))]
-
-
-def final_boxes(
-    prediction: Prediction, anchors: Floats, config: NetworkConfig, benchmark: Benchmark = RCOOPER
-) -> list[ScoredBoxes]:
-    """Decode, filter and suppress each map on its own."""
-    found = candidate_boxes(prediction, anchors, config)
-    return [suppress([boxes], None, config.nms_iou, benchmark) for boxes in found]
 
 
 def suppress(

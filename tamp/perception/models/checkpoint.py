@@ -78,23 +78,21 @@ def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
     Returns:
         The weights, with the method and the sizes that the config names.
     """
-    weights_path = find_weights(Path(path))
-    config_path = weights_path.parent / CONFIG
+    file = find_weights(Path(path))
+    config_path = file.parent / CONFIG
     if not config_path.is_file():
         raise InputError(f"{config_path}: not found; a checkpoint needs its config beside it")
     document = read_yaml(config_path)
     method = method_of(document, config_path)
-    stored = read_weights(weights_path)
+    stored = read_weights(file)
     weights = {_WRAPPERS.sub("", name): tensor for name, tensor in stored.items()}
     if len(weights) < len(stored):
-        raise InputError(
-            f"{weights_path}: holds tensors both with and without module. or _orig_mod."
-        )
+        raise InputError(f"{file}: holds tensors both with and without module. or _orig_mod.")
     if issubclass(method, Where2comm):
         _drop_idle_compressor(document, weights, config_path)
     config = network_config(document, config_path)
-    weights = _fitted(weights, _without_storage(method, config), weights_path)
-    return Checkpoint(weights_path, config, file_sha256(weights_path), weights, document, method)
+    weights = _fitted(weights, _without_storage(method, config), file)
+    return Checkpoint(file, config, file_sha256(file), weights, document, method)
 
 
 def build_network(checkpoint: Checkpoint) -> Method:

@@ -175,11 +175,9 @@ class Section(BaseModel):
 
     def require_equal(self, key: str, derived: object) -> None:
         """OpenCOOD states many sizes twice. Where they differ, neither can be trusted."""
-        stated = value_at(self, key)
+        name, stated = self.prefix + key, value_at(self, key)
         if stated is not None and stated != derived:
-            raise ValueError(
-                f"{self.prefix}{key} is {stated}, but the rest of the file gives {derived}"
-            )
+            raise ValueError(f"{name} is {stated}, but the rest of the file gives {derived}")
 
     def unknown_keys(self, place: str = "") -> Iterator[str]:
         """Each key that the schema lacks, here or within, and what may have been meant."""

@@ -91,17 +91,17 @@ def make_pillars(
 
 def _assign(points: Cloud, config: NetworkConfig, max_pillars: int) -> tuple[Cloud, Ints, Ints]:
     """The points that get a slot, the pillar of each, and each pillar's flat place in (y, x)."""
-    # In float32, as in training: a point on a pillar's edge must fall on the same side.
     low_m, high_m = np.array(config.range_m, np.float32).reshape(2, 3, 1)
-    xyz_m = points[:, :3].T.copy()
-    steps = (xyz_m - low_m) / np.array(config.pillar_m, np.float32)[:, None]
-    rows, columns = config.grid
-    inside = (low_m < xyz_m) & (xyz_m < high_m) & (steps < [[columns], [rows], [1]])  # NaN is not
-    used = np.flatnonzero(inside.all(0) & np.isfinite(points[:, 3]))
-    column, row = steps[:2, used].astype(np.int64)
-    pixels, index = row * columns + column, np.arange(len(used))
+    xyz_m, (rows, columns) = points[:, :3].T.copy(), config.grid
+    inside = ((low_m < xyz_m) & (xyz_m < high_m)).all(0)  # NaN fails these comparisons too
+    used = np.flatnonzero(inside & np.isfinite(points[:, 3]))
+    # In float32, as in training: a point on a pillar's edge must fall on the same side.
+    steps = (xyz_m.take(used, 1) - low_m) / np.array(config.pillar_m, np.float32)[:, None]
+    column, row, layer = steps.astype(np.int64)
+    on_grid = (column < columns) & (row < rows) & (layer < 1)
+    used, pixels = used[on_grid], (row * columns + column)[on_grid]
     # Pillars are numbered as they first appear, and their slots fill in the points' order.
-    first_at = np.full(rows * columns, len(used))
+    index, first_at = np.arange(len(used)), np.full(rows * columns, len(used))
     np.minimum.at(first_at, pixels, index)
     opens_pillar = first_at[pixels] == index
     pillar = opens_pillar.cumsum()[first_at[pixels]] - 1

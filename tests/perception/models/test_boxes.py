@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 import torch
 
-from tamp.perception.models.boxes import anchor_boxes, decode_boxes, encode_boxes, final_boxes
+from tamp.data.benchmarks import RCOOPER
+from tamp.perception.models.boxes import (
+    anchor_boxes,
+    candidate_boxes,
+    decode_boxes,
+    encode_boxes,
+    suppress,
+)
 from tamp.perception.models.registry import network_config
 from tamp.perception.models.stages import Prediction
 from tamp.perception.models.where2comm import Where2comm
@@ -37,7 +44,8 @@ def kept_scores(*scored_boxes):
         scores[index] = score
         deltas[index] = encode_boxes(np.array([box], float), ANCHORS[index : index + 1])
     maps = (torch.tensor(a).view(1, 12, 64, -1).permute(0, 3, 1, 2) for a in (scores, deltas))
-    [(_, found)] = final_boxes(Prediction(next(maps).logit(), next(maps)), ANCHORS, CONFIG)
+    candidates = candidate_boxes(Prediction(next(maps).logit(), next(maps)), ANCHORS, CONFIG)
+    _, found = suppress(candidates, None, CONFIG.nms_iou, RCOOPER)
     return found.round(3).tolist()
 
 

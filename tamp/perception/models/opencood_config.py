@@ -1,3 +1,0 @@
-"""Moved to `registry`."""
-
-from tamp.perception.models.registry import network_config as network_config

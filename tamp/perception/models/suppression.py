@@ -1,3 +1,0 @@
-"""Moved to `boxes`."""
-
-from tamp.perception.models.boxes import suppress as suppress
