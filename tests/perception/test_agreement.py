@@ -18,12 +18,13 @@ from tamp.perception.selection import select_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::tamp.TampWarning")
 BOX, AP = ["x", "y", "z", "l", "w", "h"], ["ap_30", "ap_50", "ap_70"]
-SMALL = [("scenes", c, r) for c in ("multi-scale", "single-scale") for r in ("ego", "edge")]
-CASES = [
-    *((*case, "sparse") for case in SMALL),
+CASES = [  # multi-scale, ego and sparse is in the test of the converted layout
+    ("scenes", "multi-scale", "edge", "sparse"),
+    ("scenes", "single-scale", "ego", "sparse"),
+    ("scenes", "single-scale", "edge", "sparse"),
     ("scenes", "single-scale", "edge", "dense"),
-    pytest.param("scenes", "multi-scale", "ego", "dense", marks=pytest.mark.exhaustive),
-    pytest.param("roadside-real", "full-size", "ego", "sparse", marks=pytest.mark.exhaustive),
+    pytest.param(("scenes", "multi-scale", "ego", "dense"), marks=pytest.mark.exhaustive),
+    pytest.param(("roadside-real", "full-size", "ego", "sparse"), marks=pytest.mark.exhaustive),
 ]
 
 
@@ -89,15 +90,18 @@ def assert_took_the_shortcut(run, frames):
     assert not audit["failed"] and 0 < audit["frames"] < frames / 2
 
 
-@pytest.mark.parametrize(("dataset", "checkpoint", "receiver", "engine"), CASES)
-def test_boxes_ap_and_volume_are_the_references(
-    cli, shared, infer, dataset, checkpoint, receiver, engine
-):
+def run_that_agrees(cli, shared, infer, dataset, checkpoint, receiver, engine):
     boxes, table = expected_files(shared, dataset, checkpoint, receiver)
     options = "--receiver", receiver, "--engine", engine
     run = infer(dataset, checkpoint, table.threshold.unique(), *options)
     assert share_of_equal_boxes(output(cli, "export", run), boxes) >= 0.995
     assert_tables_agree(cli, run, table, 0.002)
+    return run
+
+
+@pytest.mark.parametrize("case", CASES, ids="-".join)
+def test_boxes_ap_and_volume_are_the_references(cli, shared, infer, case):
+    run_that_agrees(cli, shared, infer, *case)
 
 
 @pytest.mark.parametrize(
@@ -210,12 +214,14 @@ def test_the_first_frames_maps_are_the_references(shared, name, scenario):
             np.testing.assert_allclose(values[0], expected[key], atol=1e-5, rtol=1e-5)
 
 
-def test_the_converted_layout_gives_the_raw_ones_boxes_and_ap(cli, infer):
-    runs = [infer(name, "multi-scale", [0, 0.06]) for name in ("scenes", "scenes-converted")]
-    exports = [output(cli, "export", run) for run in runs]
+def test_the_converted_layout_gives_the_raw_ones_boxes_and_ap(cli, shared, infer):
+    raw_run = run_that_agrees(cli, shared, infer, "scenes", "multi-scale", "ego", "sparse")
+    runs = raw_run, infer("scenes-converted", "multi-scale", [0, 0.06])
+    in_both = "threshold in (0, 0.06)"
+    exports = [output(cli, "export", run).query(in_both).copy() for run in runs]
     for boxes in exports:  # the converted layout has lost its time stamps
         boxes["time_s"] = boxes.groupby("sequence").time_s.rank(method="dense")
     assert share_of_equal_boxes(*exports) >= 0.995
-    raw, converted = (output(cli, "table", run, "--aoi", 0) for run in runs)
+    raw, converted = (output(cli, "table", run, "--aoi", 0).query(in_both) for run in runs)
     assert raw.ap_50.min() > 0.5
     np.testing.assert_allclose(converted[AP], raw[AP], atol=0.002, rtol=0)
