@@ -1,20 +1,25 @@
-"""A checkout's model as a detector of tamp's: its rules, and the conversation with `worker.py`."""
+"""tamp's side of a checkout: finding a model in its files, and running that through `worker.py`.
 
+None of the checkout's code runs until a `CheckoutDetector` is made.
+"""
+
+import hashlib
 import io
 import json
 import math
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
 import weakref
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -22,23 +27,149 @@ import yaml
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
+from tamp._files.documents import read_yaml
+from tamp._files.hashes import file_sha256
 from tamp.data import Dataset, Frame
 from tamp.data.benchmarks import Benchmark
 from tamp.data.dataset import announce
-from tamp.perception.checkout.files import CheckoutModel
 from tamp.perception.levels import Detections, Level, Receiver
-from tamp.perception.models.checkpoint import some_names
+from tamp.perception.models.checkpoint import CONFIG, find_weights, read_weights, some_names
+from tamp.perception.models.config import value_at
 from tamp.perception.runs.job import Setup
 from tamp.perception.runs.manifest import StoredSettings
 from tamp.perception.runs.settings import InferenceSettings, refuse_native_options
 from tamp.perception.selection import spread_thresholds
 
+_NEEDED = ("model.core_method", "fusion.core_method", "postprocess.core_method")
+_PLACES = ("name", "root_dir", "validate_dir", "test_dir", "data_dir")  # no result depends on them
 _ANSWER_MARK = "tamp-answer "
 _LINES_SHOWN = 12
 _LIMITS = ("truth_range_m", "max_extent_m", "box_z_range_m")
 _FRAME_S = 0.1  # OpenCOOD counts a delay in such frames
 # Without these, glibc's page faults nearly double OpenCOOD's time on a CPU.
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**32), "MALLOC_TRIM_THRESHOLD_": str(2**34)}
+
+_Facts = dict[str, Any]  # what the worker tells of a model when it has loaded it
+
+
+@dataclass(frozen=True)
+class CheckoutModel:
+    """Weights and a config, with the package whose code runs them."""
+
+    package: Path  # like `OpenCOOD/opencood`
+    path: Path  # the weights file
+    sha256: str
+    weights: dict[str, torch.Tensor] = field(repr=False)
+    opencood_config: dict[str, Any] = field(repr=False)
+
+    def value(self, key: str) -> Any:
+        """Look up a dotted key of the config; None if it is absent."""
+        return value_at(self.opencood_config, key)
+
+    @property
+    def fusion(self) -> Literal["intermediate", "early", "late"]:
+        """What the sensors share: features, points or boxes."""
+        name = str(self.value("fusion.core_method")).lower()
+        return "late" if "late" in name else "early" if "early" in name else "intermediate"
+
+    @property
+    def name(self) -> str:
+        """The method's name in runs and tables. One model class may serve several methods."""
+        variant = self.value("model.args.fusion_method") or self.fusion
+        core = self.value("model.core_method")
+        return str(core) if variant == "intermediate" else f"{core} {variant}"
+
+    @property
+    def modality(self) -> str | None:
+        """The one LiDAR encoder that a `heter` config of HEAL gives to every sensor."""
+        if self.value("heter") is None:
+            return None
+        used = set((self.value("heter.mapping_dict") or {}).values())
+        kinds = [self.value(f"heter.modality_setting.{name}.sensor_type") for name in used]
+        if kinds != ["lidar"] or used & set(self.value("heter.lidar_channels_dict") or ()):
+            raise InputError(
+                f"{self.path.with_name(CONFIG)}: tamp gives every sensor's full LiDAR scan to one "
+                "encoder, so heter.mapping_dict must map all to one such modality"
+            )
+        return str(used.pop())
+
+    def hashes(self, imported: Iterable[str | None]) -> dict[str, str]:
+        """Hash the config, the imported source files, and those that they may import later."""
+        config = {key: value for key, value in self.opencood_config.items() if key not in _PLACES}
+        hashes = {CONFIG: hashlib.sha256(json.dumps(config, default=str).encode()).hexdigest()}
+        root, files = self.package.parent, [Path(file) for file in imported if file]
+        imports = re.compile(
+            rf"^\s*(?:from|import) ({self.package.name}[\w.]*)(?: import (\w+))?", re.M
+        )
+        for file in files:  # grows meanwhile
+            if not file.is_relative_to(root):
+                raise InputError(f"{self.package}: its Python imports another copy, {file}")
+            name = file.relative_to(root).as_posix()
+            if name not in hashes and file.is_file():
+                hashes[name] = file_sha256(file)
+                for module, member in imports.findall(file.read_text(errors="replace")):
+                    folder = module.replace(".", "/")
+                    files += [root / f"{folder}.py", root / folder / f"{member}.py"]
+        return {name: digest[:12] for name, digest in sorted(hashes.items())}
+
+
+def load_checkout_model(checkpoint: Path, checkout: Path, plugin: str | None) -> CheckoutModel:
+    """Read a checkpoint of any model as data, and find the package that has this model."""
+    if not checkpoint.exists():
+        raise InputError(f"{checkpoint}: no such checkpoint folder or file")
+    config_path = (checkpoint if checkpoint.is_dir() else checkpoint.parent) / CONFIG
+    if not config_path.is_file():
+        raise InputError(f"{config_path}: not found; a checkpoint needs its config beside it")
+    config = read_yaml(config_path)
+    if missing := [key for key in _NEEDED if value_at(config, key) is None]:
+        raise InputError(f"{config_path}: not an OpenCOOD config; it lacks {', '.join(missing)}")
+    range_m = value_at(config, "preprocess.cav_lidar_range")
+    if not isinstance(range_m, list) or [type(x) in (int, float) for x in range_m] != [True] * 6:
+        raise InputError(f"{config_path}: preprocess.cav_lidar_range must be six numbers")
+    if not str(config.get("yaml_parser", "absent")).isidentifier():  # checkouts `eval` it
+        raise InputError(f"{config_path}: yaml_parser must be the name of a function")
+    if "camera" in str(config.get("input_source")) and "heter" not in config:
+        raise InputError(f"{config_path}: its input_source has cameras, and tamp reads only LiDAR")
+    package = find_package(checkout, str(value_at(config, "model.core_method")), plugin)
+    path = _weights_file(checkpoint, package)
+    weights = read_weights(path)
+    if all(name.startswith("module.") for name in weights):  # of DistributedDataParallel
+        weights = {name.removeprefix("module."): tensor for name, tensor in weights.items()}
+    if broken := [name for name, tensor in weights.items() if tensor.isnan().any()]:
+        raise InputError(f"{path}: NaN values in {some_names(broken)}")
+    return CheckoutModel(package, path, file_sha256(path), weights, config)
+
+
+def find_package(checkout: Path, model: str, plugin: str | None) -> Path:
+    """Find the folder that holds `models/<model>.py`. DAIR-RCooper has two; `plugin` chooses."""
+    if not checkout.is_dir():
+        raise InputError(f"{checkout}: no such folder; --opencood names a checkout of OpenCOOD")
+    checkout = checkout.resolve()
+    near = [checkout, *checkout.glob("*/"), *checkout.glob("*_plugin/*/")]
+    near += checkout.glob("codes/*_plugin/*/")
+    if plugin:  # whichever of DAIR-RCooper's folders was named
+        near += [path for up in checkout.parents[:2] for path in up.glob("*_plugin/opencood")]
+    packages = sorted({path for path in near if (path / "models" / f"{model}.py").is_file()})
+    packages = [path for path in packages if path.parent.name == f"{plugin}_plugin"] or packages
+    if not packages:
+        raise InputError(
+            f"{checkout}: not an OpenCOOD checkout with this method; no opencood/models/{model}.py"
+        )
+    if len(packages) > 1:
+        places = " and ".join(str(path) for path in packages)
+        raise InputError(f"{places} both have {model}; name the one that trained the checkpoint")
+    return packages[0]
+
+
+def _weights_file(checkpoint: Path, package: Path) -> Path:
+    """Take the file that the checkout's own loader would: HEAL's prefers the best epoch."""
+    loader = package / "tools" / "train_utils.py"
+    best = list(checkpoint.glob("net_epoch_bestval_at*.pth"))
+    if len(best) != 1 or not loader.is_file() or b"bestval_at" not in loader.read_bytes():
+        return find_weights(checkpoint)
+    if len(list(checkpoint.glob("*.pth"))) > 1:
+        warn(f"{checkpoint}: took {best[0].name}, as the checkout does; name a file to choose it")
+    return best[0]
 
 
 def set_up_checkout(dataset: Dataset, model: CheckoutModel, settings: InferenceSettings) -> Setup:
@@ -52,7 +183,7 @@ def set_up_checkout(dataset: Dataset, model: CheckoutModel, settings: InferenceS
     )
     if settings.keep_intensity:
         benchmark = replace(benchmark, keep_intensity=True)
-    detector = CheckoutDetector(model, benchmark, settings)
+    detector = CheckoutDetector(model, benchmark, settings, as_native=False)
     facts = detector.facts
     one_volume = settings.no_fusion or facts["threshold"] is None
     if one_volume:
@@ -84,7 +215,7 @@ def set_up_checkout(dataset: Dataset, model: CheckoutModel, settings: InferenceS
 
 
 def _ranges(
-    benchmark: Benchmark, model: CheckoutModel, facts: dict[str, Any]
+    benchmark: Benchmark, model: CheckoutModel, facts: _Facts
 ) -> tuple[Benchmark, tuple[float, ...] | None, list[str]]:
     """Follow the checkout's ranges. Also returns where it can detect, and what to warn of."""
     ranges_m = model.value("comm_range"), facts["com_range"], benchmark.communication_range_m
@@ -115,35 +246,30 @@ def _ranges(
     return benchmark, None if model.fusion == "late" else (*low, seen_m[2], *high, seen_m[5]), notes
 
 
-def _formula(facts: dict[str, Any], settings: InferenceSettings) -> str:
+def _formula(facts: _Facts, settings: InferenceSettings) -> str:
     if settings.no_fusion:
         return "volume_bytes = 0: the receiver detects alone"
-    whole = (
-        f"{settings.sender_bytes} bytes, as given" if settings.sender_bytes else facts["counted"]
-    )
-    if whole is None:
+    if facts["counted"] is None:
         return "volume_bytes is unknown: the model's messages cannot be seen"
     masked = "" if facts["threshold"] is None else ", times the share of cells in the mask"
-    return f"volume_bytes = {whole}{masked}, summed over the senders"
+    return f"volume_bytes = {facts['counted']}{masked}, summed over the senders"
 
 
-def _notes(model: CheckoutModel, facts: dict[str, Any], settings: InferenceSettings) -> list[str]:
-    notes = []
+def _notes(model: CheckoutModel, facts: _Facts, settings: InferenceSettings) -> Iterator[str]:
     if unused := facts["unused"]:
-        notes.append(f"{model.path}: the model does not use {some_names(unused)}; check its config")
-    if not (facts["counted"] or settings.sender_bytes or settings.no_fusion):
-        notes.append(
+        yield f"{model.path}: the model does not use {some_names(unused)}; check its config"
+    if not (facts["counted"] or settings.no_fusion):
+        yield (
             f"the volume of {model.name} is unknown, as tamp cannot see what it sends; give one "
             "sender's bytes a frame with --sender-bytes"
         )
     if facts["threshold"] is not None and facts["masks_one_scale"]:
-        notes.append(
+        yield (
             f"{model.name} masks only its first scale, and fuses the deeper ones whole; the volume "
             "counts the masked scale alone"
         )
     if model.value("box_align") is not None:
-        notes.append("box_align needs results stored for the checkout's own frames, so it is off")
-    return notes
+        yield "box_align needs results stored for the checkout's own frames, so it is off"
 
 
 def load_sensors(frame: Frame) -> tuple[Any, ...]:
@@ -170,20 +296,15 @@ def load_sensors(frame: Frame) -> tuple[Any, ...]:
 class CheckoutDetector:
     """A checkout's model in a process of its own, which ends when this object or tamp does.
 
-    With `as_native`, the checkout takes the benchmark's limits on points and boxes for its own.
+    With `as_native`, the checkout takes the rules' limits on points and boxes for its own.
     """
 
     engine, engine_reason, audit = None, "", None
 
     def __init__(
-        self,
-        model: CheckoutModel,
-        benchmark: Benchmark,
-        settings: InferenceSettings,
-        *,
-        as_native: bool = False,
+        self, model: CheckoutModel, rules: Benchmark, settings: InferenceSettings, as_native: bool
     ) -> None:
-        self._checkout, self._settings, self._benchmark = model.package.parent, settings, benchmark
+        self._checkout, self._settings, self._benchmark = model.package.parent, settings, rules
         self._first_sender = int(settings.no_fusion or settings.receiver == Receiver.EGO)
         # The dataset class reads these keys of training, which a config for tamp may lack.
         config = {"data_augment": [], **model.opencood_config}
@@ -202,9 +323,9 @@ class CheckoutDetector:
             "clips_receiver": "dataset" not in fusion and model.value("fusion.args.clip_pc"),
             "modality": model.modality,
             "first_sender": self._first_sender,
-            "point_bytes": 16 if benchmark.keep_intensity else 12,
+            "point_bytes": 16 if rules.keep_intensity else 12,
             "sender_bytes": int(settings.sender_bytes or 0),
-            "limits": {name: getattr(benchmark, name) for name in _LIMITS} if as_native else None,
+            "limits": {name: getattr(rules, name) for name in _LIMITS} if as_native else None,
         }
         self.python = os.fspath(settings.opencood_python or sys.executable)
         if (program := shutil.which(Path(self.python).expanduser())) is None:
@@ -221,7 +342,7 @@ class CheckoutDetector:
         self.close = weakref.finalize(self, _end, self._process)
         weights = io.BytesIO()
         torch.save(dict(model.weights), weights)
-        self.facts: dict[str, Any] = self._ask("load", job=job, weights=weights.getvalue())
+        self.facts: _Facts = self._ask("load", job=job, weights=weights.getvalue())
         if not self._first_sender and not self.facts["serves_edge"]:
             raise InputError(f"{self._checkout}: never masks the receiver; use --receiver ego")
         self.seconds = 0.0  # in the model and its post-processor, over the last call's levels
@@ -247,7 +368,7 @@ class CheckoutDetector:
             if self._benchmark.truth_range_given:
                 kept = kept[self._benchmark.within_xy(corners[kept])]
             sent = [0] * taking_part if self._settings.no_fusion else answer["sensor_bytes"] or ()
-            if not sent and (self.facts["counted"] or self._settings.sender_bytes):
+            if not sent and self.facts["counted"]:
                 warn(f"{self._checkout}: its masks or maps were not seen, so the volume is unknown")
             no_masks = np.empty((taking_part, 0, 0), bool)
             boxes = _boxes(corners[kept])

@@ -236,7 +236,9 @@ class ByteCounter:
         """Say whether there are levels, and what is counted; None if nothing can be."""
         side = "leave" if self.place == "shrink_conv" else "enter"
         counted = f"the float32 maps that {side} `{self.place}`" if self.place else None
-        if self.job["fusion"] == "early":
+        if self.job["sender_bytes"]:
+            counted = f"{self.job['sender_bytes']} bytes, as given"
+        elif self.job["fusion"] == "early":
             counted = f"{self.job['point_bytes']} bytes for each point in range"
         elif self.job["fusion"] == "late":
             counted = f"{_BOX_BYTES} bytes for each box above the score threshold"

@@ -14,9 +14,7 @@ import pandas as pd
 from tamp._arrays import Floats
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S, usual_spacing
 from tamp.data.truth import WorldTruth
-from tamp.perception.evaluation.ageing import AgedScenario
-from tamp.perception.evaluation.recordings import LabelledFrame, RecordedScenario, Recording
-from tamp.perception.evaluation.settings import Labels
+from tamp.perception.evaluation.recordings import AgedScenario, LabelledFrame, Recording
 
 _SUSPECT_SHARE = 0.05  # of the boxes
 _SIDEWAYS_M_S = 0.5
@@ -160,9 +158,9 @@ def _sideways_m(before: LabelledFrame | WorldTruth, now: LabelledFrame | WorldTr
     return np.asarray(abs(dy * np.cos(before.boxes[old, 6]) - dx * np.sin(before.boxes[old, 6])))
 
 
-def convention_warnings(scenario: RecordedScenario) -> Iterator[str]:
+def convention_warnings(aged: AgedScenario) -> Iterator[str]:
     """Compare a sample of the detections with the ground truth. Nothing is corrected."""
-    frames = _sample(scenario)
+    frames = _sample(aged)
     if not frames:
         return
     frames, warning = _best_axes(frames)
@@ -179,13 +177,12 @@ def convention_warnings(scenario: RecordedScenario) -> Iterator[str]:
     yield from (f"{text}. They are scored as written" for text in warnings if text)
 
 
-def _sample(scenario: RecordedScenario) -> _Frames:
-    aged, level = AgedScenario(scenario, Labels.LATER), scenario.fullest_level
+def _sample(aged: AgedScenario) -> _Frames:
+    level = aged.scenario.fullest_level
+    by_name = sorted(enumerate(aged.scenario.recordings), key=lambda pair: pair[1].name)
     everything = [
         (index, time_s, result)
-        for index, recording in sorted(
-            enumerate(scenario.recordings), key=lambda pair: pair[1].name
-        )
+        for index, recording in by_name
         for time_s, result in zip(recording.times_s, recording.results[level], strict=True)
         if len(result.scores)
     ]

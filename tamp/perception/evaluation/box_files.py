@@ -27,6 +27,7 @@ from tamp.perception.evaluation.recordings import (
     THRESHOLD,
     UNSTATED,
     VOLUME,
+    AgedScenario,
     FrameResult,
     LabelledFrame,
     LevelKey,
@@ -126,7 +127,7 @@ def _read_detections(path: Path) -> pd.DataFrame:
 
 
 def _read_truth(path: Path) -> pd.DataFrame:
-    """Ids become text that is spelt one way, and empty for a box that has none."""
+    """Ids are any text. It gets one spelling, which is empty for none, and a `track_number`."""
     rows = _read(path, "track_id", OUTSIDE_COLUMNS, ["track_id", RULES_COLUMN])
     if set(OUTSIDE_COLUMNS) & set(rows):
         filled = rows.reindex(columns=OUTSIDE_COLUMNS).notna()
@@ -134,8 +135,10 @@ def _read_truth(path: Path) -> pd.DataFrame:
             _refuse(path, filled.any(axis=1) & ~filled[name], name, "is empty, unlike the others")
     codes, spellings = pd.factorize(rows["track_id"])
     plain = spellings.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
-    rows["track_id"] = plain.where(~plain.str.lower().isin(_NO_ID), "")[codes]
-    return rows
+    plain = plain.where(~plain.str.lower().isin(_NO_ID), "")
+    # Small whole numbers keep their value, which can betray row numbers.
+    numbers = np.where(plain.str.fullmatch(r"0|[1-9][0-9]{0,8}"), plain, -1 - plain.factorize()[0])
+    return rows.assign(track_id=plain[codes], track_number=numbers.astype(np.int64)[codes])
 
 
 def _read(path: Path, last: str, numeric: list[str], text: list[str]) -> pd.DataFrame:
@@ -274,8 +277,8 @@ def _scenario(
         ageing_notes=tuple(ageing_notes),
         provenance={"linked_by_position": counts["linked"], "codec": min(codecs, default=None)},
     )
-    notes += [f"{detections}: {text}" for text in box_checks.convention_warnings(scenario)]
-    return replace(scenario, notes=tuple(notes))
+    conventions = box_checks.convention_warnings(AgedScenario(scenario))
+    return replace(scenario, notes=(*notes, *(f"{detections}: {text}" for text in conventions)))
 
 
 def _results(
@@ -311,9 +314,10 @@ def _results(
     return list(frames), results
 
 
-def _frames(rows: pd.DataFrame) -> dict[Any, Any]:
+def _frames(rows: pd.DataFrame) -> dict[float, Ints]:
     """The positions of one sequence's rows, by their frame's time, in order."""
-    return {float(key): own for key, own in sorted(rows.groupby("frame_s").indices.items())}
+    frames: dict[Any, Any] = rows.groupby("frame_s").indices
+    return {float(time_s): frames[time_s] for time_s in sorted(frames)}
 
 
 def _receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) -> Floats | None:
@@ -321,16 +325,18 @@ def _receiver_poses(times_s: list[float], both: list[pd.DataFrame], place: str) 
     posed = [rows[rows["receiver_x"].notna()] for rows in both if "receiver_x" in rows]
     if not any(map(len, posed)):
         return None
-    known = pd.concat(posed).drop_duplicates("time_s").sort_values("time_s")
-    known_s = known["time_s"].to_numpy()
+    known = pd.concat(posed).reindex(columns=["time_s", *POSE_COLUMNS]).groupby("time_s").first()
+    known_s = known.index
     if times_s[0] < known_s[0] - SAME_FRAME_S or times_s[-1] > known_s[-1] + SAME_FRAME_S:
         raise InputError(
             f"{place} has frames from {times_s[0]:.3f} to {times_s[-1]:.3f} s, but the receiver's "
             f"poses only from {known_s[0]:.3f} to {known_s[-1]:.3f} s"
         )
-    values = known.reindex(columns=POSE_COLUMNS, fill_value=0.0).to_numpy()
-    columns = [*values[:, :3].T, *np.unwrap(values[:, 3:].T)]
-    return from_zyx_radians(np.array([np.interp(times_s, known_s, pose) for pose in columns]).T)
+    values = np.zeros((len(times_s), 6))
+    for k, name in enumerate(POSE_COLUMNS):
+        if len(given := known[name].dropna()):  # z, pitch and roll may be in one file, or in none
+            values[:, k] = np.interp(times_s, given.index, given if k < 3 else np.unwrap(given))
+    return from_zyx_radians(values)
 
 
 def _sequence_truth(
@@ -345,7 +351,7 @@ def _sequence_truth(
         boxes = np.where(counts[:, None], boxes, rows.reindex(columns=OUTSIDE_COLUMNS))
     labelled = ~np.isnan(boxes[:, 0])
     members = [own[labelled[own]] for own in frames.values()]
-    ids, missing = _numbers(rows["track_id"]), (rows["track_id"] == "").to_numpy()
+    ids, missing = np.array(rows["track_number"]), (rows["track_id"] == "").to_numpy()
 
     placed = boxes.copy()  # in the world frame, if that is known
     for pose, own in zip(() if poses is None else poses, members, strict=False):
@@ -364,15 +370,6 @@ def _sequence_truth(
         inside = own[counts[own]]
         truth.append(LabelledFrame(times_s[frame], boxes[inside], ids[inside], world))
     return truth, int((missing & counts).sum()) if len(times_s) > 1 else 0
-
-
-def _numbers(ids: "pd.Series[str]") -> Ints:
-    """Ids are any text. Small whole numbers keep their value, which can betray row numbers."""
-    codes, spellings = pd.factorize(ids)
-    small = spellings.str.fullmatch(r"0|[1-9][0-9]{0,8}")
-    numbers = -1 - np.arange(len(spellings))
-    numbers[small] = spellings[small].astype(np.int64)
-    return np.asarray(numbers[codes], dtype=np.int64)
 
 
 def _truth_rules(rows: pd.DataFrame, path: Path) -> Benchmark | None:

@@ -1,16 +1,24 @@
-"""Detections and ground truth in memory, whether they came from run folders or from CSV files."""
+"""Detections and their ground truth at any age, whether from run folders or from CSV files."""
 
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tamp._arrays import Floats, Ints
+from tamp._errors import InputError
 from tamp.data.benchmarks import Benchmark
+from tamp.data.dataset import Sequence as DatasetSequence
+from tamp.data.geometry import move_boxes
+from tamp.data.tracks import TrackedTruth, usual_spacing
 from tamp.data.truth import WorldTruth
+from tamp.perception.evaluation.settings import Labels
 from tamp.perception.levels import Level
 
 THRESHOLD, VOLUME, UNSTATED = "threshold", "volume_mb", "unstated"
+_OWN_SPACING_FRAMES = 5  # a shorter sequence cannot tell its usual spacing from a gap
 
 
 class LevelKey(NamedTuple):
@@ -94,3 +102,82 @@ class RecordedScenario:
     def results(self, level: LevelKey) -> list[FrameResult]:
         """One level's frames, of all recordings end to end."""
         return [result for recording in self.recordings for result in recording.results[level]]
+
+
+class AgedScenario:
+    """A scenario's ground truth at any age, earlier or later as `labels` says.
+
+    Attributes:
+        tracks: Each recording's ground truth.
+        world_from_receiver: (F, 4, 4) for the frames of all recordings, end to end, if a receiver
+            moves; otherwise None.
+    """
+
+    def __init__(self, scenario: RecordedScenario, labels: Labels = Labels.LATER) -> None:
+        self.scenario, self._labels = scenario, labels
+        times_s = [[frame.time_s for frame in recording.truth] for recording in scenario.recordings]
+        self.usual_spacing_s = usual_spacing(times_s)
+        self.tracks: list[TrackedTruth] = []
+        for recording, times in zip(scenario.recordings, times_s, strict=True):
+            spacing_s = self.usual_spacing_s if len(times) < _OWN_SPACING_FRAMES else None
+            self.tracks.append(_tracked(recording.truth, scenario.benchmark, spacing_s))
+        self.world_from_receiver: Floats | None = None
+        if any(tracks.moving for tracks in self.tracks):
+            poses = [
+                np.tile(np.eye(4), (len(recording.times_s), 1, 1))
+                if recording.world_from_receiver is None
+                else recording.world_from_receiver
+                for recording in scenario.recordings
+            ]
+            self.world_from_receiver = np.concatenate(poses)
+
+    def truth_at(self, recording: int, time_s: float, aoi_s: float) -> Floats | None:
+        """(N, 7) true boxes in the receiver's frame at one of a recording's `times_s`.
+
+        None if no labels serve that age.
+        """
+        recorded, tracks = self.scenario.recordings[recording], self.tracks[recording]
+        aged_s = time_s + self._labels.sign * aoi_s
+        if not tracks.moving or recorded.world_from_receiver is None:
+            return tracks.at(aged_s)
+        frame = _nearest(tracks.times_s, time_s)
+        boxes, labelled = tracks.at(aged_s, frame), recorded.truth[frame].world
+        if boxes is None or labelled is None or tracks.times_s[frame] == time_s:
+            return boxes
+        pose = recorded.world_from_receiver[_nearest(recorded.times_s, time_s)]  # between labels
+        return move_boxes(boxes, np.linalg.solve(pose, labelled.world_from_receiver))
+
+
+def _nearest(times_s: list[float], time_s: float) -> int:
+    after = min(bisect_left(times_s, time_s), len(times_s) - 1)
+    return after - (after > 0 and time_s - times_s[after - 1] < times_s[after] - time_s)
+
+
+def truth_at_ages(
+    sequence: DatasetSequence, index: int, aoi_s: Sequence[float], labels: Labels
+) -> list[Floats | None]:
+    """For each age, the (N, 7) true boxes that a table scores one frame against, or None.
+
+    Unreadable labels count as lost frames, unless they lie within a second of a time asked for.
+    """
+    own = sequence.frames[index]
+    asked_s = [own.time_s + labels.sign * age_s for age_s in aoi_s]
+    labelled = []
+    for frame in sequence.frames if any(aoi_s) else [own]:
+        try:
+            truth = frame.load_truth()
+            labelled.append(LabelledFrame(frame.time_s, truth.boxes, truth.track_ids, truth.world))
+        except InputError:
+            if frame is own or any(abs(frame.time_s - time_s) < 1 for time_s in asked_s):
+                raise
+    tracks = _tracked(labelled, own.benchmark, None)
+    return [tracks.at(time_s, tracks.times_s.index(own.time_s)) for time_s in asked_s]
+
+
+def _tracked(
+    frames: list[LabelledFrame], rules: Benchmark | None, spacing_s: float | None
+) -> TrackedTruth:
+    times_s, boxes, ids, world = zip(*frames, strict=True)
+    return TrackedTruth(
+        times_s, boxes, ids, usual_spacing_s=spacing_s, world=world, benchmark=rules
+    )

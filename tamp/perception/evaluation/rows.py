@@ -10,17 +10,17 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from tamp._arrays import Bools, Floats, Ints
+from tamp._errors import InputError
 from tamp.data.geometry import corners
-from tamp.perception.evaluation.ageing import AgedScenario
 from tamp.perception.evaluation.ap import FrameBoxes, FrameTruth, RankedDetections
-from tamp.perception.evaluation.recordings import VOLUME, LevelKey, RecordedScenario
+from tamp.perception.evaluation.recordings import VOLUME, AgedScenario, LevelKey, RecordedScenario
 from tamp.perception.evaluation.settings import Compensation, TableSettings
 from tamp.perception.evaluation.tracking import feeding, track
 
@@ -33,12 +33,7 @@ _SPENT_AP = 0.1  # with so little left, a model has nothing to guess
 _STEEP_AP, _MOST_ADDED_AGES = 0.2, 8  # a larger step between two default ages is halved
 _MOST_THREADS = 4  # each holds a sorted copy of one level
 
-
-class Row(NamedTuple):
-    """One level at one age."""
-
-    cells: dict[str, Any]  # by the table's column
-    draws: pd.DataFrame  # the volume and the APs of each bootstrap draw
+_Row = dict[str, Any]  # by column, and in `draws` the volume and APs of each bootstrap draw
 
 
 class ScenarioScorer:
@@ -67,7 +62,7 @@ class ScenarioScorer:
         self._truths: dict[float, FrameTruth] = {}
         unserved = [age for age in settings.aoi_s or _DEFAULT_AGES_S if not self._add_age(age)]
         if unserved and (settings.aoi_s or not self._truths):
-            raise self.aged.unservable(unserved[0], self._scored)
+            raise self._unservable(unserved[0])
         if unserved:
             ages = ", ".join(f"{age:g}" for age in unserved)
             self.notes.append(f"left out the ages that no frame can serve: {ages} s")
@@ -83,26 +78,27 @@ class ScenarioScorer:
                 )
             self._add_ages_where_steep()
 
-    def rows(self, advance: Callable[[int], None]) -> list[Row]:
-        """Score every level at every age."""
+    def rows(self, advance: Callable[[int], None]) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+        """Score every level at every age. Also returns each row's bootstrap draws."""
 
-        def level_rows(level: LevelKey) -> list[Row]:
+        def level_rows(level: LevelKey) -> list[_Row]:
             row_at = self._fullest_row if level == self._fullest else self._scorer(level)
             return [row_at(aoi_s) for aoi_s in sorted(self._truths)]
 
-        rows: list[Row] = []
+        rows: list[_Row] = []
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
             for finished in pool.map(level_rows, self._scenario.levels):
                 rows += finished
                 advance(1)
-        return rows
+        draws = [row.pop("draws") for row in rows]
+        return pd.DataFrame(rows), draws
 
     def sequence_spread(self) -> list[dict[str, Any]]:
         """At each age, how the sequences' own AP@0.5 differ at the fullest level."""
         return [
             {
                 "aoi_s": aoi_s,
-                "pooled": float(self._fullest_row(aoi_s).cells["ap_50"]),
+                "pooled": float(self._fullest_row(aoi_s)["ap_50"]),
                 "mean": float(np.nanmean(ap)),
                 "lowest": float(np.nanmin(ap)),
                 "highest": float(np.nanmax(ap)),
@@ -115,13 +111,44 @@ class ScenarioScorer:
 
     def _add_age(self, aoi_s: float) -> bool:
         """Add an age if any frame has a true box there, and say whether one has."""
-        if len((truth := self.aged.truth(aoi_s, self._scored)).footprints):
+        frames = [(k, time_s) for k, times_s in enumerate(self._times_s) for time_s in times_s]
+        pairs = zip(frames, self._scored.tolist(), strict=True)
+        boxes = [self.aged.truth_at(*frame, aoi_s) if scored else None for frame, scored in pairs]
+        if len((truth := FrameTruth.of(boxes)).footprints):
             self._truths[aoi_s] = truth
         return aoi_s in self._truths
 
+    def _unservable(self, aoi_s: float) -> InputError:
+        """Explain why no scored frame has a true box at some age."""
+        place = f"{self._scenario.source}: scenario {self._scenario.name!r}"
+        if not any(len(boxes) for tracks in self.aged.tracks for boxes in tracks.boxes):
+            causes = "".join(f". {note}" for note in self._scenario.notes)
+            return InputError(f"{place}: the truth has no boxes at all, so there is no AP{causes}")
+        longest = int(np.argmax([np.ptp(tracks.times_s) for tracks in self.aged.tracks]))
+        name, times_s = self._scenario.recordings[longest].name, self._times_s[longest]
+        labelled_s = self.aged.tracks[longest].times_s
+        unscored = (~self._scored[self._names[self._groups] == name]).sum()
+        warm_up = f"the first {unscored} frames of a sequence only start the tracker"
+        if not self._scored.any():
+            return InputError(
+                f"{place}: too short to compensate: {warm_up}, and the longest has {len(times_s)}"
+            )
+        message = (
+            f"{place}: no frame can serve the age {aoi_s:g} s: none has true boxes at that "
+            f"distance in time. The longest sequence, {name!r}, has detections "
+            f"from {times_s[0]:.3f} to {times_s[-1]:.3f} s and truth from "
+            f"{labelled_s[0]:.3f} to {labelled_s[-1]:.3f} s"
+        )
+        if times_s[0] > labelled_s[-1] or labelled_s[0] > times_s[-1]:
+            message += "; time_s must be in seconds, on the same clock in both"
+        elif 0 < unscored < len(times_s):
+            oldest_s = max(labelled_s[-1] - times_s[unscored], 0)
+            message += f". As {warm_up}, it is too short for any age over {oldest_s:.3g} s"
+        return InputError(message)
+
     def _fall(self, younger_s: float, older_s: float) -> float:
         """The fullest level's largest loss of AP, at any IoU, between two ages."""
-        younger, older = self._fullest_row(younger_s).cells, self._fullest_row(older_s).cells
+        younger, older = self._fullest_row(younger_s), self._fullest_row(older_s)
         return float(max(younger[column] - older[column] for column in _AP_COLUMNS))
 
     def _add_ages_until_flat(self) -> bool:
@@ -136,7 +163,7 @@ class ScenarioScorer:
                 younger_s = min(self._truths, key=lambda other_s: abs(other_s - age_s / 2))
                 if self._fall(younger_s, age_s) < _FLAT_AP:
                     return True
-        return bool(self._fullest_row(max(self._truths)).cells["ap_50"] < _SPENT_AP)
+        return bool(self._fullest_row(max(self._truths))["ap_50"] < _SPENT_AP)
 
     def _add_ages_where_steep(self) -> None:
         """Halve the steepest steps, down to 10 ms, so that no model has to guess a fall's shape."""
@@ -166,7 +193,7 @@ class ScenarioScorer:
 
         return ranked_at
 
-    def _scorer(self, level: LevelKey) -> Callable[[float], Row]:
+    def _scorer(self, level: LevelKey) -> Callable[[float], _Row]:
         """A function that gives the level's row at any of the ages, and remembers it."""
         count, groups, weights = len(self._names), self._groups, self._weights
         results, ranked_at = self._scenario.results(level), self._ranker(level)
@@ -181,7 +208,7 @@ class ScenarioScorer:
         head = {"scenario": self._scenario.name, "threshold": threshold, "volume_bytes": means[0]}
 
         @cache
-        def row_at(aoi_s: float) -> Row:
+        def row_at(aoi_s: float) -> _Row:
             ranked, truth = ranked_at(aoi_s), self._truths[aoi_s]
             ap = ranked.average_precision(truth, weights)  # the estimate, and then the draws
             if level == self._fullest:
@@ -196,7 +223,7 @@ class ScenarioScorer:
             if level.kind == VOLUME:
                 cells["target_volume_mb"] = level.value
             draws = pd.DataFrame({"volume_bytes": means, **by_column})[1:]
-            return Row(cells, draws.reset_index(drop=True))
+            return cells | {"draws": draws.reset_index(drop=True)}
 
         return row_at
 

@@ -18,11 +18,10 @@ from tamp._files.tables import write_csv
 from tamp._progress import progress
 from tamp.data.geometry import footprints
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S
-from tamp.perception.evaluation.ageing import AgedScenario
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
 from tamp.perception.evaluation.box_files import read_box_files
-from tamp.perception.evaluation.recordings import RecordedScenario
-from tamp.perception.evaluation.rows import CONFIDENCE, FEWEST_SEQUENCES, Row, ScenarioScorer
+from tamp.perception.evaluation.recordings import AgedScenario, RecordedScenario
+from tamp.perception.evaluation.rows import CONFIDENCE, FEWEST_SEQUENCES, ScenarioScorer
 from tamp.perception.evaluation.settings import Compensation, TableSettings
 from tamp.perception.evaluation.tracking import WARM_UP_FRAMES
 
@@ -126,23 +125,22 @@ def tabulate(
     """Make the table of boxes in memory. Warnings are left in the protocol's `notes`."""
     notes: list[str] = []
     concerned: dict[str, list[str]] = {}  # the scenarios that each warning is about
-    rows: list[Row] = []
-    described = {}
+    parts, draws, described = [], [], {}
     for scenario in scenarios:
         with progress(f"Scoring {scenario.name}", len(scenario.levels), show=show_progress) as step:
             scorer = ScenarioScorer(scenario, settings)
-            scored = scorer.rows(step)
-        rows += scored
-        own = pd.DataFrame(row.cells for row in scored)
+            rows, own_draws = scorer.rows(step)
+        parts.append(rows)
+        draws += own_draws
         notes += scenario.notes
-        if own["aoi_s"].any():
+        if rows["aoi_s"].any():
             notes += scenario.ageing_notes
-        for text in (*scorer.notes, *_warnings(scorer.aged, own, settings)):
+        for text in (*scorer.notes, *_warnings(scorer.aged, rows, settings)):
             concerned.setdefault(text, []).append(scenario.name)
         described[scenario.name] = _describe_scenario(scorer)
     notes += [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
 
-    frame = pd.DataFrame(row.cells for row in rows)
+    frame = pd.concat(parts, ignore_index=True)
     # The CSV may be parted from its protocol, so it repeats what a fit must not miss.
     if settings.compensate is not Compensation.NONE:
         frame["compensate"] = str(settings.compensate)
@@ -150,9 +148,9 @@ def tabulate(
         frame["update_interval_s"] = settings.update_interval_s
     if any(codecs := [described[name].get("codec") or "" for name in frame["scenario"]]):
         frame["codec"] = codecs
-    draws = pd.concat([row.draws for row in rows], keys=range(len(rows)), names=["row", "resample"])
+    resamples = pd.concat(draws, keys=frame.index, names=["row", "resample"]).swaplevel()
     protocol = _describe_table(settings, described) | {"notes": list(dict.fromkeys(notes))}
-    return ApTable(frame, protocol, draws.swaplevel().sort_index().reset_index())
+    return ApTable(frame, protocol, resamples.sort_index().reset_index())
 
 
 def _describe_table(settings: TableSettings, scenarios: dict[str, Any]) -> dict[str, Any]:

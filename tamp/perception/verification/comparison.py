@@ -13,8 +13,12 @@ import numpy as np
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.data import Dataset, Frame
-from tamp.perception.checkout.bridge import CheckoutDetector, load_sensors
-from tamp.perception.checkout.files import CheckoutModel, find_package
+from tamp.perception.checkout.bridge import (
+    CheckoutDetector,
+    CheckoutModel,
+    find_package,
+    load_sensors,
+)
 from tamp.perception.detector import Detector, ReferenceDetector
 from tamp.perception.devices import describe_device, first_line, is_out_of_memory, resolve_device
 from tamp.perception.evaluation.ap import score_frames

@@ -15,7 +15,7 @@ import torch
 from tamp import InputError, TampWarning
 from tamp.data import open_dataset
 from tamp.perception import InferenceSettings, ap_table, export_run, infer, open_run
-from tamp.perception.checkout.files import find_package, load_checkout_model
+from tamp.perception.checkout.bridge import find_package, load_checkout_model
 from tamp.perception.inference import find_model, set_up
 from tamp.perception.runs.manifest import read_manifest
 from tamp.perception.runs.merge import read_runs

@@ -6,7 +6,7 @@ import pytest
 
 from tamp import InputError, TampWarning
 from tamp.perception import Detections, ap_table, ap_table_from_boxes, export_run
-from tamp.perception.evaluation.ageing import truth_at_ages
+from tamp.perception.evaluation.recordings import truth_at_ages
 from tamp.perception.evaluation.settings import Labels
 from tests.data.vehicle_builders import write_vehicle_dataset
 from tests.perception.evaluation.test_box_files import values
@@ -102,6 +102,13 @@ def test_poses_may_come_from_either_file_at_another_rate(table):
     found, truth = driving_past(np.arange(10) / 10), driving_past([0, 0.3, 0.6, 0.9])
     for pair in ((found.drop(columns=POSE), truth), (found, truth.drop(columns=POSE))):
         assert values(table(*pair, [0, 0.2, 0.5]), "ap_70") == [[1]] * 3
+
+
+@pytest.mark.parametrize("extra", [{"receiver_z": 1.7}, {"receiver_pitch": 0, "receiver_roll": 0}])
+def test_one_file_alone_may_give_the_receivers_height_and_tilt(table, extra):
+    found, truth = driving_past(np.arange(10) / 10), driving_past([0, 0.3, 0.6, 0.9])
+    for pair in ((found.assign(**extra), truth), (found, truth.assign(**extra))):
+        assert values(table(*pair, [0, 0.2]), "ap_70") == [[1]] * 2
 
 
 def test_forecasts_end_at_the_range_as_the_ground_truth_does(table):
