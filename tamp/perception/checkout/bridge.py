@@ -98,16 +98,14 @@ class CheckoutModel:
         config = {key: value for key, value in self.opencood_config.items() if key not in _PLACES}
         hashes = {CONFIG: hashlib.sha256(json.dumps(config, default=str).encode()).hexdigest()}
         root, files = self.package.parent, [Path(file) for file in imported if file]
-        imports = re.compile(
-            rf"^\s*(?:from|import) ({self.package.name}[\w.]*)(?: import (\w+))?", re.M
-        )
+        imports = rf"(?m)^\s*(?:from|import) ({self.package.name}[\w.]*)(?: import (\w+))?"
         for file in files:  # grows meanwhile
             if not file.is_relative_to(root):
                 raise InputError(f"{self.package}: its Python imports another copy, {file}")
             name = file.relative_to(root).as_posix()
             if name not in hashes and file.is_file():
                 hashes[name] = file_sha256(file)
-                for module, member in imports.findall(file.read_text(errors="replace")):
+                for module, member in re.findall(imports, file.read_text(errors="replace")):
                     folder = module.replace(".", "/")
                     files += [root / f"{folder}.py", root / folder / f"{member}.py"]
         return {name: digest[:12] for name, digest in sorted(hashes.items())}
@@ -211,7 +209,7 @@ def set_up_checkout(dataset: Dataset, model: CheckoutModel, settings: InferenceS
         commit = subprocess.check_output(head, text=True, stderr=subprocess.DEVNULL)
         versions["checkout_commit"] = commit.strip()
     dataset = replace(dataset, notes=(*dataset.notes, *notes)).under(benchmark)
-    return Setup(dataset, settings, stored, load_sensors, lambda: detector, versions)
+    return Setup(dataset, settings, stored, detector.load_sensors, lambda: detector, versions)
 
 
 def _ranges(
@@ -272,27 +270,6 @@ def _notes(model: CheckoutModel, facts: _Facts, settings: InferenceSettings) -> 
         yield "box_align needs results stored for the checkout's own frames, so it is off"
 
 
-def load_sensors(frame: Frame) -> tuple[Any, ...]:
-    """Read what `CheckoutDetector.prepare` takes. It holds no arrays, as numpy's pickles vary."""
-    earlier = frame.senders_from or frame
-    earlier_receiver = np.linalg.inv(frame.world_from_receiver()) @ earlier.world_from_receiver()
-    clouds, poses, sensors = frame.load_sensor_points(), frame.receiver_from_sensor(), []
-    for place, cloud, pose in zip(frame.taking_part(), clouds, poses, strict=True):
-        points, kept = io.BytesIO(), [True, True, True, frame.benchmark.keep_intensity]
-        np.save(points, np.where(kept, cloud, np.float32(1)))
-        # As in OpenCOOD's datasets. RCooper's converted copy marks none of its sensors.
-        folder = frame.cloud_paths[place].parent
-        sensor = {
-            "points": points.getvalue(),
-            "pose": pose.tolist(),
-            "earlier_receiver": (earlier_receiver if place else np.eye(4)).tolist(),
-            "delay_frames": round(frame.sender_delay_s / _FRAME_S) if place else 0,
-            "roadside": folder.name[0] == "-" or folder.parent.name == "infrastructure-side",
-        }
-        sensors.append(sensor)
-    return sensors, None
-
-
 class CheckoutDetector:
     """A checkout's model in a process of its own, which ends when this object or tamp does.
 
@@ -346,6 +323,27 @@ class CheckoutDetector:
         if not self._first_sender and not self.facts["serves_edge"]:
             raise InputError(f"{self._checkout}: never masks the receiver; use --receiver ego")
         self.seconds = 0.0  # in the model and its post-processor, over the last call's levels
+
+    @staticmethod
+    def load_sensors(frame: Frame) -> tuple[Any, ...]:
+        """Read what `prepare` takes. It holds no arrays, as numpy's pickles vary."""
+        earlier = (frame.senders_from or frame).world_from_receiver()
+        earlier_receiver = np.linalg.inv(frame.world_from_receiver()) @ earlier
+        clouds, poses, sensors = frame.load_sensor_points(), frame.receiver_from_sensor(), []
+        for place, cloud, pose in zip(frame.taking_part(), clouds, poses, strict=True):
+            points, kept = io.BytesIO(), [True, True, True, frame.benchmark.keep_intensity]
+            np.save(points, np.where(kept, cloud, np.float32(1)))
+            # As in OpenCOOD's datasets. RCooper's converted copy marks none of its sensors.
+            folder = frame.cloud_paths[place].parent
+            sensor = {
+                "points": points.getvalue(),
+                "pose": pose.tolist(),
+                "earlier_receiver": (earlier_receiver if place else np.eye(4)).tolist(),
+                "delay_frames": round(frame.sender_delay_s / _FRAME_S) if place else 0,
+                "roadside": folder.name[0] == "-" or folder.parent.name == "infrastructure-side",
+            }
+            sensors.append(sensor)
+        return sensors, None
 
     def prepare(self, sensors: list[Any], _: None = None) -> Any:
         """Take what `load_sensors` read, less the senders if there is no fusion."""

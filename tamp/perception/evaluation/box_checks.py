@@ -240,17 +240,16 @@ def _size_warning(found: Floats, truth: Floats, paired: bool) -> str:
     order, scale = best = min(readings, key=lambda reading: misfit(reading).sum())
     sizes_m = found[:, 3:6][:, order] * scale
     if misfit(readings[0]).max() < 1:  # width and height are alike, so only pairs can tell
-        errors_m = (abs(read - truth[:, 3:6]).sum(axis=1) for read in (sizes_m, found[:, 3:6]))
-        if not (paired and _clearly_less(next(errors_m), next(errors_m), _LEAST_GAIN_M)):
+        as_read, as_written = (abs(m - truth[:, 3:6]).sum(axis=1) for m in (sizes_m, found[:, 3:6]))
+        if not (paired and _clearly_less(as_read, as_written, _LEAST_GAIN_M)):
             return ""
     ours, theirs = (", ".join(f"{size:.3g}" for size in sizes) for sizes in (usual_m, true_m))
     warning = f"the boxes' usual sizes differ: l, w, h are {ours} m, and the true ones {theirs} m"
     if misfit(best).max() >= 1:
         return warning
     if order != [0, 1, 2]:
-        warning += (
-            f"; they seem to be in the order {', '.join('lwh'[k] for k in np.argsort(order))}"
-        )
+        written = ", ".join("lwh"[k] for k in np.argsort(order))
+        warning += f"; they seem to be in the order {written}"
     if scale != 1:
         warning += "; one file seems to have half sizes, like OpenCOOD's `extent`"
     return warning
@@ -295,9 +294,8 @@ def _off_centre(found: Floats, truth: Floats) -> Iterator[str]:
             f"the boxes' z is usually {rise_m:+.2f} m from the truth's, half a height: one file "
             "seems to give the bottom of a box, not its centre, which bird's-eye AP does not mind"
         )
-    low, ahead_m, high = np.percentile(
-        abs(dx * np.cos(truth[:, 6]) + dy * np.sin(truth[:, 6])), [25, 50, 75]
-    )
+    along_m = dx * np.cos(truth[:, 6]) + dy * np.sin(truth[:, 6])
+    low, ahead_m, high = np.percentile(abs(along_m), [25, 50, 75])
     if len(found) > 3 and ahead_m > max(length_m / 5, 2 * (high - low)):
         yield (
             f"the boxes usually lie {ahead_m:.2f} m ahead of or behind the true centres, as if "

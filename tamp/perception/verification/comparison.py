@@ -13,12 +13,7 @@ import numpy as np
 from tamp._errors import InputError, warn
 from tamp._progress import progress
 from tamp.data import Dataset, Frame
-from tamp.perception.checkout.bridge import (
-    CheckoutDetector,
-    CheckoutModel,
-    find_package,
-    load_sensors,
-)
+from tamp.perception.checkout.bridge import CheckoutDetector, CheckoutModel, find_package
 from tamp.perception.detector import Detector, ReferenceDetector
 from tamp.perception.devices import describe_device, first_line, is_out_of_memory, resolve_device
 from tamp.perception.evaluation.ap import score_frames
@@ -279,7 +274,7 @@ class _Reference:
         on_gpu, seconds = settings.device.startswith("cuda"), list[float]()
 
         def detect(frame: Frame, levels: Sequence[Level]) -> list[Detections]:
-            prepared = checkout.prepare(*load_sensors(frame))
+            prepared = checkout.prepare(*checkout.load_sensors(frame))
             if on_gpu or not seconds:  # warms up for this number of sensors
                 checkout.detect(prepared, levels[:1], torch_defaults=True)
             found = checkout.detect(prepared, levels, torch_defaults=True)
