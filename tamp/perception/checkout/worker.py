@@ -70,10 +70,7 @@ class Checkout:
         sys.path.insert(0, job["root"])
         _tolerate_missing_libraries(package)
         datasets: Any = import_module(package + ".data_utils.datasets")
-        facts = {
-            "gt_range": getattr(datasets, "GT_RANGE", None),
-            "com_range": getattr(datasets, "COM_RANGE", None),
-        }
+        facts = {name.lower(): getattr(datasets, name, None) for name in ("GT_RANGE", "COM_RANGE")}
         datasets.COM_RANGE = np.inf  # tamp has left out the distant sensors
         config = self._build_dataset(datasets)
         self.model = _create_model(package, config).eval()

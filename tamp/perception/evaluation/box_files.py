@@ -5,6 +5,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -84,7 +85,10 @@ def read_box_files(detections: Path, truth: Path, scenario: str | None) -> list[
             f"{detections}: no row for {len(undetected)} sequence(s) of the truth, such as "
             f"{undetected[0]!r}; they are not scored"
         )
-    found["scenario"] = _scenario_names(found)
+    if "scenario" not in found:
+        sensors = found["sequence"].map(cache(_sensors_in))
+        kinds = np.where(sensors <= 3, "corridor", "intersection")
+        found["scenario"] = kinds if sensors.all() else _DEFAULT_SCENARIO
     names = sorted(found["scenario"].unique())
     if scenario in names:
         found = found[found["scenario"] == scenario]
@@ -191,16 +195,6 @@ def _refuse(path: Path, bad: "pd.Series[bool]", column: str, cause: str) -> None
         raise InputError(f"{path}: line {bad.idxmax()}, column {column}: {cause}")
 
 
-def _scenario_names(rows: pd.DataFrame) -> "pd.Series[str]":
-    if "scenario" in rows:
-        return rows["scenario"]
-    sensors = {name: _sensors_in(name) for name in rows["sequence"].unique()}
-    if not all(sensors.values()):
-        return pd.Series(_DEFAULT_SCENARIO, index=rows.index)
-    kinds = {name: "corridor" if count <= 3 else "intersection" for name, count in sensors.items()}
-    return rows["sequence"].map(kinds)
-
-
 def _sensors_in(sequence: str) -> int:
     """The number of sensors in a name like RCooper's `106-105/seq-0`; 0 for any other name."""
     match = _RCOOPER_NAME.fullmatch(sequence)
@@ -288,9 +282,8 @@ def _results(
     frames = _frames(rows)
     has_box, by_volume = rows["has_box"].to_numpy(), rows["by_volume"].to_numpy()
     boxes: Floats = rows[BOX_COLUMNS].to_numpy()
-    scores, thresholds, volumes, values = (
-        rows[name].to_numpy() for name in ("score", "threshold", "volume_bytes", "level")
-    )
+    scores, thresholds = rows["score"].to_numpy(), rows["threshold"].to_numpy()
+    volumes, values = rows["volume_bytes"].to_numpy(), rows["level"].to_numpy()
     results: dict[LevelKey, list[FrameResult]] = {level: [] for level in levels}
     for level in levels:
         # A row that names no level has no box unless it is the only level, and holds for all.
@@ -308,9 +301,8 @@ def _results(
                     "differs within one frame; give each level its own `threshold`"
                 )
             kept = own[has_box[own]]
-            results[level].append(
-                FrameResult(boxes[kept], scores[kept], thresholds[own[0]], volume_bytes)
-            )
+            result = FrameResult(boxes[kept], scores[kept], thresholds[own[0]], volume_bytes)
+            results[level].append(result)
     return list(frames), results
 
 

@@ -118,9 +118,11 @@ class AgedScenario:
         times_s = [[frame.time_s for frame in recording.truth] for recording in scenario.recordings]
         self.usual_spacing_s = usual_spacing(times_s)
         self.tracks: list[TrackedTruth] = []
-        for recording, times in zip(scenario.recordings, times_s, strict=True):
+        for recording in scenario.recordings:
+            times, boxes, ids, world = zip(*recording.truth, strict=True)
             spacing_s = self.usual_spacing_s if len(times) < _OWN_SPACING_FRAMES else None
-            self.tracks.append(_tracked(recording.truth, scenario.benchmark, spacing_s))
+            rules: dict[str, Any] = {"usual_spacing_s": spacing_s, "benchmark": scenario.benchmark}
+            self.tracks.append(TrackedTruth(times, boxes, ids, world=world, **rules))
         self.world_from_receiver: Floats | None = None
         if any(tracks.moving for tracks in self.tracks):
             poses = [
@@ -170,14 +172,6 @@ def truth_at_ages(
         except InputError:
             if frame is own or any(abs(frame.time_s - time_s) < 1 for time_s in asked_s):
                 raise
-    tracks = _tracked(labelled, own.benchmark, None)
-    return [tracks.at(time_s, tracks.times_s.index(own.time_s)) for time_s in asked_s]
-
-
-def _tracked(
-    frames: list[LabelledFrame], rules: Benchmark | None, spacing_s: float | None
-) -> TrackedTruth:
-    times_s, boxes, ids, world = zip(*frames, strict=True)
-    return TrackedTruth(
-        times_s, boxes, ids, usual_spacing_s=spacing_s, world=world, benchmark=rules
-    )
+    times_s, boxes, ids, world = zip(*labelled, strict=True)
+    tracks = TrackedTruth(times_s, boxes, ids, world=world, benchmark=own.benchmark)
+    return [tracks.at(time_s, times_s.index(own.time_s)) for time_s in asked_s]

@@ -266,7 +266,6 @@ def interval(ap: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     effective = max(boxes**2 / np.square(sizes).sum(), 2.0)
     error = np.nanstd(logits[:, 1:], axis=1, ddof=1) * np.sqrt(effective / (effective - 1))
     half_width = stdtrit(effective - 1, (1 + CONFIDENCE) / 2) * error
-    low, high = (
-        (expit(logits[:, 0] + side * half_width) * (boxes + 1) - 0.5) / boxes for side in (-1, 1)
-    )
+    ends = expit([logits[:, 0] - half_width, logits[:, 0] + half_width])
+    low, high = (ends * (boxes + 1) - 0.5) / boxes
     return np.clip(low, 0.0, ap[:, 0]), np.clip(high, ap[:, 0], 1.0)

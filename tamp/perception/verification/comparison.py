@@ -74,10 +74,8 @@ class Verification:
     @property
     def matched_share(self) -> float:
         """Boxes that agree, out of those on whichever side has more, or with `fast` on tamp's."""
-        boxes = sum(
-            max(row.boxes, row.reference_boxes * (not self.fast)) for row in self.thresholds
-        )
-        return sum(row.matched_boxes for row in self.thresholds) / max(boxes, 1)
+        sides = [(row.boxes, 0 if self.fast else row.reference_boxes) for row in self.thresholds]
+        return sum(row.matched_boxes for row in self.thresholds) / max(sum(map(max, sides)), 1)
 
     @property
     def failures(self) -> tuple[str, ...]:
