@@ -12,6 +12,7 @@ from tamp._errors import InputError
 from tamp._files.documents import suggestion
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.dataset import Dataset, Sequence
+from tamp.data.geometry import corners
 from tamp.data.tracks import SAME_FRAME_S, usual_spacing
 from tamp.perception.evaluation.ageing import truth_at_ages
 from tamp.perception.evaluation.ap import match_frame
@@ -186,14 +187,17 @@ def stored_panels(dataset: Dataset, recorded: RecordedScenario) -> list[Panel]:
     except (ValueError, OSError):  # the run skipped this frame as unreadable
         return []
     results, poses = recording.results[recorded.fullest_level], recording.world_from_receiver
-    boxes, tracker = results[step].boxes, Tracker(recorded.benchmark)
+    boxes, tracker = results[step].boxes, Tracker()
     for place, result in enumerate(results[: step + 1]):
         pose = None if poses is None else poses[place]
         tracker.update(result.boxes, result.scores, recording.times_s[place], pose)
+    tracked = tracker.forecast(time_s + _REPORT_AGE_S).boxes
+    if poses is not None and recorded.benchmark:  # as in a table, for a receiver that moves
+        tracked = tracked[recorded.benchmark.within_xy(corners(tracked))]
     shown = {
         "Fresh": (fresh, boxes),
         f"Stale, {_REPORT_AGE_S} s old": (later, boxes),
-        f"Tracked, {_REPORT_AGE_S} s old": (later, tracker.forecast(time_s + _REPORT_AGE_S).boxes),
+        f"Tracked, {_REPORT_AGE_S} s old": (later, tracked),
     }
     return [
         matched_panel(backdrop, title, truth, found)

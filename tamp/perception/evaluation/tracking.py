@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tamp._arrays import Bools, Floats, Ints
-from tamp.data.benchmarks import Benchmark
-from tamp.data.geometry import corners
 from tamp.data.tracks import SAME_FRAME_S
 from tamp.perception.evaluation.ap import FrameBoxes
 from tamp.perception.evaluation.association import SCENE, Known, forecast_steps, run_steps
@@ -41,7 +39,6 @@ class Tracks(NamedTuple):
 
     known: Known
     receiver_from_world: Floats | None  # (K, 4, 4)
-    benchmark: Benchmark | None = None  # with poses, forecasts that leave its range are dropped
 
     def predict(self, steps: ArrayLike, ages_s: ArrayLike) -> FrameBoxes:
         """Forecast (Q,) steps by (Q,) ages or one for all, each in its own receiver's frame.
@@ -52,7 +49,7 @@ class Tracks(NamedTuple):
 
     def detailed(self, steps: ArrayLike, ages_s: ArrayLike) -> tuple[FrameBoxes, Floats]:
         """`predict`, and the other (N, 8) columns of the rows of `forecast_steps`."""
-        counts = np.diff(self.known[2])
+        counts = self.known[2][1:] - self.known[2][:-1]
         steps = np.arange(len(counts))[np.asarray(steps, dtype=np.int64)]
         most, starts = counts[steps].sum(), np.zeros(len(steps) + 1, np.int64)
         rows, scores, order = np.empty((most, 15)), np.empty(most), np.zeros(most, np.int64)
@@ -60,25 +57,18 @@ class Tracks(NamedTuple):
         forecast_steps(self.known, steps, ages_s, (rows, scores, order, starts))
         rows, scores = rows.take(order[: starts[-1]], axis=0), scores[order[: starts[-1]]]
         found, details = FrameBoxes(rows[:, :7], scores, starts), rows[:, 7:]
-        if self.receiver_from_world is None:
-            return found, details
-        found = _moved(found, self.receiver_from_world[steps])
-        if self.benchmark is None:
-            return found, details
-        kept = self.benchmark.within_xy(corners(found.boxes))
-        return found.where(kept), details[kept]
+        if self.receiver_from_world is not None:
+            found = _moved(found, self.receiver_from_world[steps])
+        return found, details
 
 
 class Tracker:
-    """The tracker, one frame at a time. `copy.copy` gives an independent one, cheaply.
+    """The tracker, one frame at a time. `copy.copy` gives an independent one, cheaply."""
 
-    With poses, forecasts that leave the range of `benchmark` are dropped, as detections are.
-    """
-
-    def __init__(self, benchmark: Benchmark | None = None) -> None:
+    def __init__(self) -> None:
         self.frames, self.time_s = 0, -np.inf
         empty = np.zeros(1, SCENE), np.zeros(0, TRACK), np.zeros(2, np.int64)
-        self._now = Tracks(empty, None, benchmark)
+        self._now = Tracks(empty, None)
         self._before = self._now, 0.0
 
     def update(
@@ -93,7 +83,7 @@ class Tracker:
         if time_s > self.time_s:
             self._before = self._now, time_s - self.time_s if self.frames else 0.0
             self.frames, self.time_s = self.frames + 1, time_s
-        ((scenes, before, _), _, benchmark), elapsed_s = self._before
+        ((scenes, before, _), _), elapsed_s = self._before
         boxes, scores = np.asarray(boxes, np.float64), np.asarray(scores, np.float64)
         frame = FrameBoxes(boxes.reshape(-1, 7), scores, np.array([0, len(scores)]))
         if not (scores[1:] < scores[:-1]).all():
@@ -109,7 +99,7 @@ class Tracker:
         run_steps(frame.boxes.copy(), frame.scores.copy(), steps, 1, (scenes, tracks, starts))
         known = scenes[1:], tracks[count : starts[2]], starts[1:] - count
         back = None if pose is None else np.asarray(np.linalg.inv(pose)[None], np.float64)
-        self._now = Tracks(known, back, benchmark)
+        self._now = Tracks(known, back)
 
     def forecast(self, time_s: float) -> Forecast:
         """The tracks at a time from the last frame's on; none before the first frame."""

@@ -1,8 +1,9 @@
 """A simulation whose policy sees each region's tracks, made from the results delivered so far."""
 
+import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,10 +34,6 @@ class _Delivered:
         return self._tracker.forecast(time_s)
 
 
-# A region's frames, how many it has by now, their clock's time at slot 0, and all its updates.
-_View = tuple[_Delivered, int, float, int]
-
-
 class RegionTracks:
     """A region's N tracks, forecast to the present from the results that were delivered.
 
@@ -54,9 +51,9 @@ class RegionTracks:
         updates: Grows whenever the tracker gets a result, so a policy can keep what it worked out.
     """
 
-    def __init__(self, views: Sequence[_View], time_s: float, region: int) -> None:
-        self._delivered, self._frames, start_s, self.updates = views[region]
-        self._time_s = start_s + time_s
+    def __init__(self, delivered: _Delivered, time_s: float, updates: int) -> None:
+        self._delivered, self._frames = delivered, len(delivered.frames)
+        self._time_s, self.updates = time_s, updates
 
     def forecast(self, ahead_s: float) -> Forecast:
         """The tracks at another time.
@@ -84,25 +81,22 @@ class _Feed:
 
     def __init__(self, region: RegionPlayback) -> None:
         self._region, self._playback, self._updates = region, region.playback, 0
-        self._changes = region.clip_changes.tolist()
-        self._results = [(-1, int(region.next_levels(region.first_mb)))]  # scan slots and levels
+        self.results = [(-1, region.first_mb)]  # the scan's slot and the Mb, in order of arrival
+        self._changes, self._levels = region.clip_changes.tolist(), list[int]()
 
-    def view(self, slot: int) -> _View:
-        """What has been delivered by `slot`. A new clip gets the recent results again."""
+    def tracks(self, slot: int) -> RegionTracks:
+        """Pass on the `results` that are new. A new clip gets the recent ones again."""
+        first, loop = len(self._levels), self._playback.loop
+        if new := self.results[first:]:
+            self._levels += self._region.next_levels([volume_mb for _, volume_mb in new]).tolist()
         if self._changes and slot >= self._changes[0]:
             del self._changes[: bisect_right(self._changes, slot)]
-            clip, slot_in_clip = self._playback.loop.place(self._region.position + slot)
+            clip, slot_in_clip = loop.place(self._region.position + slot)
             self._clip, self._origin, self._delivered = clip, slot - int(slot_in_clip), _Delivered()
-            later = bisect_right(self._results, self._origin, lo=1, key=lambda result: result[0])
-            for result in self._results[later - 1 :]:
-                self._send(*result)
-        return self._view
-
-    def deliver(self, slot: int, aoi_slots: int, volume_mb: float) -> None:
-        self.view(slot)
-        result = slot - aoi_slots, int(self._region.next_levels(volume_mb))
-        self._results.append(result)
-        self._send(*result)
+            first = bisect_right(self.results, (self._origin, math.inf), lo=1) - 1
+        for place in range(first, len(self.results)):
+            self._send(self.results[place][0], self._levels[place])
+        return RegionTracks(self._delivered, self._start_s + slot * loop.slot_s, self._updates)
 
     def _send(self, scan_slot: int, level: int) -> None:
         loop, scan_slot = self._playback.loop, max(scan_slot, self._origin)
@@ -112,11 +106,10 @@ class _Feed:
         if self._delivered.frames and time_s < self._delivered.frames[-1][2]:
             self._delivered = _Delivered()
         boxes, scores, *_ = self._playback.detections(frame, level)
-        pose, frames = None if poses is None else poses[frame].copy(), self._delivered.frames
-        best_first = (-scores).argsort()
-        frames.append((boxes[best_first], scores[best_first], time_s, pose))
+        pose, best_first = None if poses is None else poses[frame].copy(), (-scores).argsort()
+        self._delivered.frames.append((boxes[best_first], scores[best_first], time_s, pose))
+        self._start_s = time_s - scan_slot * loop.slot_s  # the frames' clock at slot 0
         self._updates += 1
-        self._view = self._delivered, len(frames), time_s - scan_slot * loop.slot_s, self._updates
 
 
 class ClosedLoop(Simulation):
@@ -138,14 +131,15 @@ class ClosedLoop(Simulation):
 
     def observe(self, tracks: Callable[[int], Any] | None = None) -> Observation:
         """What the base station knows in this slot, the tracks included."""
-        return super().observe(tracks or _tracks(self.scenario, self._feeds, self.slot))
+        own = [feed.tracks(self.slot) for feed in self._feeds]
+        return super().observe(tracks or own.__getitem__)
 
     def step(self, decisions: Iterable[Decision]) -> None:
         """Start these tasks, move on to the next slot, and deliver the results that are due."""
         super().step(decisions)
         for task in self.ended:
-            aoi_slots = self.slot - task.start_slot + task.scan_age_slots
-            self._feeds[task.region].deliver(self.slot, aoi_slots, task.volume_mb)
+            scan_slot = task.start_slot - task.scan_age_slots
+            self._feeds[task.region].results.append((scan_slot, task.volume_mb))
 
 
 def run_closed_loop(
@@ -154,19 +148,15 @@ def run_closed_loop(
     """One run. `scene-planner` gets the compiled simulator, which stops only at a free place."""
     if type(policy) is not ScenePlanner:
         return ClosedLoop(scenario, seed, regions).run(policy)
-    feeds, scan_slots = list(map(_Feed, regions)), np.full(scenario.region_count, -1)
+    feeds = list(map(_Feed, regions))
 
     def offers(states: RegionStates, slot: int) -> Floats:
         # It sends no scan twice, so every result that has arrived shows in the ages.
-        for index in (scan_slots != slot - states.aoi_slots).nonzero()[0].tolist():
-            feeds[index].deliver(slot, states.aoi_slots.item(index), states.shown_mb[index])
-        scan_slots[:] = slot - states.aoi_slots
-        policy.look(states, _tracks(scenario, feeds, slot))
+        latest = zip((slot - states.aoi_slots).tolist(), states.shown_mb.tolist(), strict=True)
+        for feed, result in zip(feeds, latest, strict=True):
+            if result != feed.results[-1]:
+                feed.results.append(result)
+        policy.tracks_of = lambda index: feeds[index].tracks(slot)
         return policy._offers(states, slot)
 
     return CompiledSimulator(scenario).run(offers, scenario.slots, seed, log_tasks=True)
-
-
-def _tracks(scenario: Scenario, feeds: list[_Feed], slot: int) -> Callable[[int], RegionTracks]:
-    views = [feed.view(slot) for feed in feeds]
-    return partial(RegionTracks, views, slot * (scenario.slot_ms / 1000))

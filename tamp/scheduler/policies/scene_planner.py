@@ -1,6 +1,5 @@
 """The scene planner: the planner, with each result's age weighted by what is on its road."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -36,39 +35,36 @@ class ScenePlanner(ArrayPolicy):
         self._planner, self._slot_s = Planner(scenario), scenario.slot_ms / 1000
         models, count = [group.penalty_model for group in scenario.regions], scenario.region_count
         self._model = np.repeat([*map(models.index, models)], [g.count for g in scenario.regions])
-        self._updates, self._pace, self._rounds = [0] * count, np.ones(count), 0
+        self._updates, self._rounds = [0] * count, 0
         self._at_risk, self._new, self._vehicles, self._results, self._sums = np.zeros((5, count))
 
     def decide(self, observation: Observation, /) -> list[Decision]:
-        """Look at the results that have arrived, and fill the free places."""
+        """Fill the free places. `bids` reads the tracks from `tracks_of`."""
         if observation.tracks is None or observation.states is None:
             raise InputError("scene-planner needs each region's tracks; run it with `tamp replay`")
-        if observation.free_places > 0:
-            self.look(observation.states, observation.tracks)
+        self.tracks_of = observation.tracks
         return super().decide(observation)
 
-    def look(self, states: RegionStates, tracks_of: Callable[[int], Any]) -> None:
-        """Set the paces for the next `bids`."""
-        ages_s = states.aoi_slots * self._slot_s
-        if load := np.interp(ages_s.sum() / len(ages_s), _MEAN_AGES_S, (0, 1)):
-            for index, tracks in enumerate(map(tracks_of, range(len(ages_s)))):
-                if tracks.updates != self._updates[index]:
-                    self._assess(index, tracks, ages_s[index])
-        self._pace = np.exp(load * self._log_paces()) if load else np.ones(len(ages_s))
-
     def bids(self, regions: Regions, states: RegionStates, slot: int, /) -> tuple[Floats, Floats]:
-        """The planner's bids at the weighted ages."""
-        ages = np.maximum(states.aoi_slots * self._pace, states.scan_age_slots + 1).astype(np.int64)
+        """The planner's bids at the weighted ages, after a look at the results that are new."""
+        ages_s, (low_s, high_s), pace = states.aoi_slots * self._slot_s, _MEAN_AGES_S, 1.0
+        if (load := min((ages_s.sum() / len(ages_s) - low_s) / (high_s - low_s), 1)) > 0:
+            for index, tracks in enumerate(map(self.tracks_of, range(len(ages_s)))):
+                if tracks.updates != self._updates[index]:
+                    self._look(index, tracks, ages_s.item(index))
+            pace = np.exp(load * self._log_paces())
+        ages = np.maximum(states.aoi_slots * pace, states.scan_age_slots + 1).astype(np.int64)
         return self._planner.bids(states._replace(aoi_slots=ages), slot)
 
-    def _assess(self, index: int, tracks: Any, age_s: float) -> None:
+    def _look(self, index: int, tracks: Any, age_s: float) -> None:
         later = tracks.forecast(_HORIZON_S - age_s)
         new, speed_m_s = later.hits == 1, np.hypot(*later.velocity_m_s.T)
         seen = later.unseen_s < _HORIZON_S + self._slot_s / 2
         risk = _ANY + _MOVING * speed_m_s / (speed_m_s + 1)
         self._at_risk[index] = np.where(new, 1, np.where(seen, risk, _MISSED_FACTOR * risk)).sum()
-        self._new[index], self._updates[index] = new.sum() / (seen.sum() + 1), tracks.updates
-        self._vehicles[index] += seen.sum()
+        self._new[index] = np.count_nonzero(new) / (np.count_nonzero(seen) + 1)
+        self._updates[index] = tracks.updates
+        self._vehicles[index] += np.count_nonzero(seen)
         self._results[index] += 1
 
     def _log_paces(self) -> Floats:
