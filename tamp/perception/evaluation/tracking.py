@@ -29,9 +29,16 @@ class Forecast(NamedTuple):
     velocity_m_s: Floats  # (N, 2) along x and y
     turn_rate_rad_s: Floats  # (N,)
     position_std_m: Floats  # (N, 2) along and across the heading
-    overlap_chance: Floats  # (N,) that the box still overlaps its vehicle by an IoU of 0.5
     hits: Floats  # (N,) how many detections the track has had
     unseen_s: Floats  # (N,) since the last of them
+    outside_m: Floats  # (N,) how far beyond the area in which vehicles have been detected
+
+    @property
+    def overlap_chance(self) -> Floats:
+        """(N,) that the box still overlaps its vehicle by an IoU of 0.5."""
+        errors = self.position_std_m / (_CHANCE_ERROR * self.boxes[:, 3:5] + 0.01)
+        odds = (1 + errors**2).prod(axis=1)
+        return np.asarray(1 / np.sqrt(odds) / (1 + (self.outside_m / _CHANCE_OUTSIDE_M) ** 2))
 
 
 class Tracks(NamedTuple):
@@ -93,9 +100,10 @@ class Tracker:
 
         # Two steps, of which the first is given: the state so far. Bytes copy far quicker.
         count, scenes = len(before), scenes.repeat(2)
-        tracks, starts = np.zeros(2 * count + len(scores) + 1, TRACK), np.array([0, count, 0])
-        tracks[:count].view(np.uint8)[:] = before.view(np.uint8)
-        steps = np.array([frame.starts] * 2), np.full(2, elapsed_s), np.array([-1, 0])
+        blank = bytes((count + len(scores) + 1) * TRACK.itemsize)
+        tracks = np.frombuffer(bytearray(before.tobytes() + blank), TRACK)
+        starts, spans = np.array([0, count, 0]), np.array([[0, len(scores)]] * 2)
+        steps = spans, np.array([elapsed_s] * 2, np.float64), np.array([-1, 0])
         run_steps(frame.boxes.copy(), frame.scores.copy(), steps, 1, (scenes, tracks, starts))
         known = scenes[1:], tracks[count : starts[2]], starts[1:] - count
         back = None if pose is None else np.asarray(np.linalg.inv(pose)[None], np.float64)
@@ -106,10 +114,8 @@ class Tracker:
         (boxes, scores, _), details = self._now.detailed([0], max(time_s - self.time_s, 0))
         speed, slip, turn_rate, outside_m, hits, unseen_s = details[:, 2:].T
         velocity = (speed + 1j * slip) * np.exp(1j * boxes[:, 6])
-        odds = (1 + details[:, :2] / (_CHANCE_ERROR * boxes[:, 3:5] + 0.01) ** 2).prod(axis=1)
-        chance = 1 / np.sqrt(odds) / (1 + (outside_m / _CHANCE_OUTSIDE_M) ** 2)
         motion = velocity.view(np.float64).reshape(-1, 2), turn_rate, np.sqrt(details[:, :2])
-        return Forecast(boxes, scores, *motion, chance, hits, unseen_s)
+        return Forecast(boxes, scores, *motion, hits, unseen_s, outside_m)
 
 
 def track(

@@ -48,6 +48,7 @@ class RegionTracks:
         overlap_chance: (N,) that the box still overlaps its vehicle by an IoU of 0.5.
         hits: (N,) how many detections each track has had.
         unseen_s: (N,) since the last of them.
+        outside_m: (N,) how far each is beyond the area in which vehicles have been detected.
         updates: Grows whenever the tracker gets a result, so a policy can keep what it worked out.
     """
 
@@ -71,8 +72,8 @@ class RegionTracks:
         return self.forecast(0.0)
 
     def __getattr__(self, name: str) -> Floats:
-        if name not in Forecast._fields:
-            raise AttributeError(f"tracks have no {name!r}, but {', '.join(Forecast._fields)}")
+        if name not in (known := (*Forecast._fields, "overlap_chance")):
+            raise AttributeError(f"tracks have no {name!r}, but {', '.join(known)}")
         return np.asarray(getattr(self._now, name))
 
 
@@ -87,8 +88,9 @@ class _Feed:
     def tracks(self, slot: int) -> RegionTracks:
         """Pass on the `results` that are new. A new clip gets the recent ones again."""
         first, loop = len(self._levels), self._playback.loop
-        if new := self.results[first:]:
-            self._levels += self._region.next_levels([volume_mb for _, volume_mb in new]).tolist()
+        if len(self.results) > first:
+            volumes_mb = [volume_mb for _, volume_mb in self.results[first:]]
+            self._levels += self._region.next_levels(volumes_mb).tolist()
         if self._changes and slot >= self._changes[0]:
             del self._changes[: bisect_right(self._changes, slot)]
             clip, slot_in_clip = loop.place(self._region.position + slot)
