@@ -47,8 +47,8 @@ class ScenePlanner(ArrayPolicy):
 
     def bids(self, regions: Regions, states: RegionStates, slot: int, /) -> tuple[Floats, Floats]:
         """The planner's bids at the weighted ages, after a look at the results that are new."""
-        ages_s, (low_s, high_s), pace = states.aoi_slots * self._slot_s, _MEAN_AGES_S, 1.0
-        if (load := min((ages_s.sum() / len(ages_s) - low_s) / (high_s - low_s), 1)) > 0:
+        ages_s, pace = states.aoi_slots * self._slot_s, np.ones(len(states.aoi_slots))
+        if load := np.interp(ages_s.sum() / len(ages_s), _MEAN_AGES_S, (0, 1)):
             for index, tracks in enumerate(map(self.tracks_of, range(len(ages_s)))):
                 if tracks.updates != self._updates[index]:
                     self._look(index, tracks, ages_s.item(index))
