@@ -238,10 +238,10 @@ def _size_warning(found: Floats, truth: Floats, paired: bool) -> str:
 
     readings = [(list(order), scale) for scale in (1, 2, 0.5) for order in permutations(range(3))]
     order, scale = best = min(readings, key=lambda reading: misfit(reading).sum())
-    sizes_m = found[:, 3:6][:, order] * scale
     if misfit(readings[0]).max() < 1:  # width and height are alike, so only pairs can tell
-        as_read, as_written = (abs(m - truth[:, 3:6]).sum(axis=1) for m in (sizes_m, found[:, 3:6]))
-        if not (paired and _clearly_less(as_read, as_written, _LEAST_GAIN_M)):
+        sizes_m = found[:, 3:6][:, order] * scale, found[:, 3:6]  # as best read, and as written
+        errors_m = [abs(read - truth[:, 3:6]).sum(axis=1) for read in sizes_m if paired]
+        if not (paired and _clearly_less(errors_m[0], errors_m[1], _LEAST_GAIN_M)):
             return ""
     ours, theirs = (", ".join(f"{size:.3g}" for size in sizes) for sizes in (usual_m, true_m))
     warning = f"the boxes' usual sizes differ: l, w, h are {ours} m, and the true ones {theirs} m"

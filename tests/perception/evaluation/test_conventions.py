@@ -86,3 +86,10 @@ def test_v2v4real_with_row_numbers_for_ids_and_with_older_headings(shared, table
     found, truth = (rows[(10 * rows.time_s).round() % 3 == 0] for rows in (found, truth))
     numbered = truth.assign(track_id=truth.groupby(["sequence", "time_s"]).cumcount())
     assert table(found, numbered, [0.1]).rows["ap_50"][0] == pytest.approx(0.534, abs=0.01)
+
+
+def test_boxes_that_pair_with_none_are_scored_though_their_number_differs(table):
+    truth = boxes()
+    result = table(truth.assign(x=truth["x"] + 999)[1:], truth)
+    assert values(result, "ap_30") == [[0]]
+    assert any("frame mismatch" in note for note in result.protocol["notes"])
