@@ -14,9 +14,8 @@ from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.dataset import Dataset, Sequence
 from tamp.data.geometry import corners
 from tamp.data.tracks import SAME_FRAME_S, usual_spacing
-from tamp.perception.evaluation.ageing import truth_at_ages
 from tamp.perception.evaluation.ap import match_frame
-from tamp.perception.evaluation.recordings import RecordedScenario
+from tamp.perception.evaluation.recordings import RecordedScenario, truth_at_ages
 from tamp.perception.evaluation.settings import Labels
 from tamp.perception.evaluation.tracking import Tracker
 from tamp.perception.levels import Level

@@ -17,10 +17,14 @@ from tamp._errors import InputError
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.geometry import corners, move_boxes
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S, usual_spacing
-from tamp.perception.evaluation.ageing import AgedScenario
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS, FrameBoxes, FrameTruth, RankedDetections
-from tamp.perception.evaluation.recordings import FrameResult, LevelKey, RecordedScenario
-from tamp.perception.evaluation.settings import Labels, Ranking
+from tamp.perception.evaluation.recordings import (
+    AgedScenario,
+    FrameResult,
+    LevelKey,
+    RecordedScenario,
+)
+from tamp.perception.evaluation.settings import Ranking
 from tamp.perception.evaluation.tracking import WARM_UP_FRAMES, lead_in_s, track
 from tamp.scheduler import Scenario, Schedule
 from tamp.scheduler.region import regions_of
@@ -55,7 +59,7 @@ class Loop:
 
     def __init__(self, scenario: RecordedScenario, slot_s: float, *, tracked: bool) -> None:
         self._fewest_frames = 2 + WARM_UP_FRAMES if tracked else 2
-        self.aged, self.slot_s = AgedScenario(scenario, Labels.LATER), slot_s
+        self.aged, self.slot_s = AgedScenario(scenario), slot_s
         clips = sorted(self._clips(), key=self._contents)
         if not clips:
             longest = max(scenario.recordings, key=lambda recording: len(recording.times_s))

@@ -1,1 +1,0 @@
-from tamp.scheduler.channels.base import TraceChannel as TraceChannel
