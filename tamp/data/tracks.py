@@ -106,7 +106,8 @@ class TrackedTruth:
     def _rates_towards(self, frame: int, step: int) -> Floats:
         if (frame, step) not in self._rates:
             rates = np.zeros_like(self._tracks[frame])
-            if self._adjoin(frame, frame - step):
+            ending = set(self._ids[frame].tolist()) - set(self._ids[frame + step].tolist())
+            if ending and self._adjoin(frame, frame - step):
                 self._fill_rates(rates, frame, frame - step)
                 rates[:, 3:] = 0  # changes of size and yaw are mostly noise: do not continue them
             self._fill_rates(rates, frame, frame + step)
