@@ -128,3 +128,10 @@ def test_real_bytes_are_not_compressed_again_and_another_codec_is_named(
     assert result.simulated.task_interval_s == pytest.approx((interval_s,))
     assert ("32-fold" in result.assumptions) == (fitted is stored is None)
     assert any("codec" in text for text in result.warnings) == (fitted != stored)
+
+
+def test_a_policy_that_cannot_decide_is_refused(cli, tmp_path):
+    (tmp_path / "mine.py").write_text("def Mute(scenario):\n    return object()\n")
+    given = arguments(write_scenario(tmp_path), write_boxes(tmp_path, [PARKED]))
+    outcome = cli(*given, "--policy", f"{tmp_path / 'mine.py'}:Mute")
+    assert outcome.code == 2 and "Mute: has no method `decide`" in outcome.err

@@ -169,7 +169,10 @@ def make_policy(
             f"{spec.name} chooses its own volumes; a fixed volume is for {', '.join(BASELINES)}"
         )
     spec.check_parameters()
-    return spec.factory(*given, **keywords)
+    policy = spec.factory(*given, **keywords)
+    if not callable(getattr(policy, "decide", None)):
+        raise InputError(f"policy {spec.name}: has no method `decide`; subclass IndexPolicy")
+    return policy
 
 
 def with_parameters(spec: PolicySpec, **parameters: Any) -> PolicySpec:

@@ -281,8 +281,6 @@ def runs(
             yield simulator().run(rule, scenario.slots, seed, **keep)
             continue
         fresh: Any = make()
-        if not callable(getattr(fresh, "decide", None)):
-            raise InputError(f"policy {spec.name}: has no method `decide`; subclass IndexPolicy")
         _refuse_scene(spec.name, fresh)  # a function may make one, and not say so itself
         auctions = getattr(fresh.decide, "__func__", None) is ArrayPolicy.decide
         if auctions and isinstance(fresh, ArrayPolicy) and has_compiled_channels(scenario):
