@@ -116,21 +116,19 @@ class AgedScenario:
     def __init__(self, scenario: RecordedScenario, labels: Labels = Labels.LATER) -> None:
         self.scenario, self._labels = scenario, labels
         times_s = [[frame.time_s for frame in recording.truth] for recording in scenario.recordings]
-        self.usual_spacing_s = usual_spacing(times_s)
+        self.usual_spacing_s, rules = usual_spacing(times_s), scenario.benchmark
         self.tracks: list[TrackedTruth] = []
         for recording in scenario.recordings:
             times, boxes, ids, world = zip(*recording.truth, strict=True)
             spacing_s = self.usual_spacing_s if len(times) < _OWN_SPACING_FRAMES else None
-            rules: dict[str, Any] = {"usual_spacing_s": spacing_s, "benchmark": scenario.benchmark}
-            self.tracks.append(TrackedTruth(times, boxes, ids, world=world, **rules))
+            tracks = TrackedTruth(
+                times, boxes, ids, usual_spacing_s=spacing_s, world=world, benchmark=rules
+            )
+            self.tracks.append(tracks)
         self.world_from_receiver: Floats | None = None
         if any(tracks.moving for tracks in self.tracks):
-            poses = [
-                np.tile(np.eye(4), (len(recording.times_s), 1, 1))
-                if recording.world_from_receiver is None
-                else recording.world_from_receiver
-                for recording in scenario.recordings
-            ]
+            given = [(own.world_from_receiver, len(own.times_s)) for own in scenario.recordings]
+            poses = [[np.eye(4)] * frames if known is None else known for known, frames in given]
             self.world_from_receiver = np.concatenate(poses)
 
     def truth_at(self, recording: int, time_s: float, aoi_s: float) -> Floats | None:
