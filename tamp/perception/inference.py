@@ -16,8 +16,7 @@ from tamp.data.dataset import Dataset, announce
 from tamp.data.opening import open_dataset
 from tamp.data.perturbation import config_notes
 from tamp.data.settings import PerturbationSettings
-from tamp.perception.checkout.bridge import set_up_checkout
-from tamp.perception.checkout.files import CheckoutModel, load_checkout_model
+from tamp.perception.checkout.bridge import CheckoutModel, load_checkout_model, set_up_checkout
 from tamp.perception.detector import Detector
 from tamp.perception.devices import describe_device, resolve_device
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint

@@ -88,8 +88,8 @@ def load_checkpoint(path: str | PathLike[str]) -> Checkpoint:
     weights = {_WRAPPERS.sub("", name): tensor for name, tensor in stored.items()}
     if len(weights) < len(stored):
         raise InputError(f"{file}: holds tensors both with and without module. or _orig_mod.")
-    if issubclass(method, Where2comm):
-        _drop_idle_compressor(document, weights, config_path)
+    if dropped := method.drop_unused(document, weights):
+        warn(f"{config_path}: {dropped}")
     config = network_config(document, config_path)
     weights = _fitted(weights, _without_storage(method, config), file)
     return Checkpoint(file, config, file_sha256(file), weights, document, method)
@@ -205,21 +205,6 @@ def _why_unreadable(error: Exception) -> str:
 def _without_storage(method: type[Method], config: NetworkConfig) -> Method:
     with torch.device("meta"):
         return method(config)
-
-
-def _drop_idle_compressor(document: Any, weights: dict[str, Tensor], path: Path) -> None:
-    """Remove it in place: multi-scale Where2comm computes its output and never reads it."""
-    ratio = value_at(document, "model.args.compression")
-    multi_scale = value_at(document, "model.args.where2comm_fusion.multi_scale")
-    compressor = [name for name in weights if name.startswith("naive_compressor.")]
-    if ratio and compressor and multi_scale is True:
-        document["model"]["args"]["compression"] = 0
-        for name in compressor:
-            del weights[name]
-        warn(
-            f"{path}: compression {ratio!r:.20} changes no result in multi-scale fusion, in "
-            "OpenCOOD either; volumes are those of the uncompressed features"
-        )
 
 
 def _fitted(weights: dict[str, Tensor], network: Method, path: Path) -> dict[str, Tensor]:

@@ -27,8 +27,18 @@ class Block:
     stride: int
     repeats: int  # convolutions after the strided one
     width: int
-    raise_stride: int  # the stride, and the kernel, of the transposed convolution
-    raise_width: int  # the channels that it puts out
+    raise_stride: int  # these two names are stored; read the properties below
+    raise_width: int
+
+    @property
+    def upsample_stride(self) -> int:
+        """The stride, and the kernel, of the transposed convolution."""
+        return self.raise_stride
+
+    @property
+    def upsample_width(self) -> int:
+        """The channels that it puts out."""
+        return self.raise_width
 
 
 @dataclass(frozen=True)
@@ -97,7 +107,7 @@ class NetworkConfig:
     def upsampled_sizes(self) -> tuple[tuple[int, int], ...]:
         """The size of each block's output once upsampled; all equal in a valid network."""
         return tuple(
-            (rows * block.raise_stride, columns * block.raise_stride)
+            (rows * block.upsample_stride, columns * block.upsample_stride)
             for block, (rows, columns) in zip(self.blocks, self.block_sizes, strict=True)
         )
 
@@ -112,7 +122,7 @@ class NetworkConfig:
     @property
     def upsampled_width(self) -> int:
         """Channels of the concatenated blocks."""
-        return sum(block.raise_width for block in self.blocks)
+        return sum(block.upsample_width for block in self.blocks)
 
     @property
     def head_width(self) -> int:

@@ -63,6 +63,19 @@ class Method(PointPillars):
         return shared
 
     @classmethod
+    def drop_unused(cls, document: Any, weights: dict[str, Tensor]) -> str | None:
+        """Remove, in place, an option and its tensors if they cannot change a result.
+
+        Args:
+            document: A parsed `config.yaml`, not yet checked.
+            weights: The tensors saved beside it.
+
+        Returns:
+            What the user should know about it; None if nothing was removed.
+        """
+        return None
+
+    @classmethod
     def plugin_of(cls, document: Mapping[str, Any]) -> tuple[Plugin, str | None]:
         """Tell which of RCooper's code bases a checkpoint comes from. No key names it.
 

@@ -296,9 +296,9 @@ def _block(input_width: int, block: Block) -> nn.Sequential:
 
 
 def _upsampler(block: Block) -> nn.Sequential:
-    stride = block.raise_stride
-    transposed = nn.ConvTranspose2d(block.width, block.raise_width, stride, stride, bias=False)
-    return nn.Sequential(transposed, *_norm_and_relu(block.raise_width))
+    stride = block.upsample_stride
+    transposed = nn.ConvTranspose2d(block.width, block.upsample_width, stride, stride, bias=False)
+    return nn.Sequential(transposed, *_norm_and_relu(block.upsample_width))
 
 
 def _shrink(input_width: int, shrink: Shrink) -> nn.ModuleDict:

@@ -1,7 +1,7 @@
 """Where2comm: each sensor sends the cells in which it is confident, fused by attention."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from tamp.perception.models.config import (
     Small,
     Step,
     only,
+    value_at,
 )
 from tamp.perception.models.method import FeatureFusion
 
@@ -74,6 +75,23 @@ class Where2comm(FeatureFusion):
         if smoothing.k_size % 2 == 0:
             raise ValueError("gaussian_smooth.k_size must be odd")
         return replace(config, smoothing_kernel=smoothing.k_size, smoothing_sigma=smoothing.c_sigma)
+
+    @classmethod
+    @override
+    def drop_unused(cls, document: Any, weights: dict[str, Tensor]) -> str | None:
+        """Multi-scale fusion computes the compressor's output and never reads it."""
+        ratio = value_at(document, "model.args.compression")
+        multi_scale = value_at(document, "model.args.where2comm_fusion.multi_scale")
+        compressor = [name for name in weights if name.startswith("naive_compressor.")]
+        if not (ratio and compressor and multi_scale is True):
+            return None
+        document["model"]["args"]["compression"] = 0
+        for name in compressor:
+            del weights[name]
+        return (
+            f"compression {ratio!r:.20} changes no result in multi-scale fusion, in OpenCOOD "
+            "either; volumes are those of the uncompressed features"
+        )
 
     def _build_fusion_net(self) -> nn.Module:
         communication = nn.ModuleDict({"gaussian_filter": _smoothing(self.config)})

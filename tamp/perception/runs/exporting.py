@@ -13,7 +13,6 @@ from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
 from tamp._files.tables import guard
 from tamp.data.geometry import move_tilted
-from tamp.perception.evaluation.ageing import AgedScenario
 from tamp.perception.evaluation.box_files import (
     BOX_COLUMNS,
     OUTSIDE_COLUMNS,
@@ -21,8 +20,7 @@ from tamp.perception.evaluation.box_files import (
     RULES_COLUMN,
     rules_cell,
 )
-from tamp.perception.evaluation.recordings import VOLUME, RecordedScenario, Recording
-from tamp.perception.evaluation.settings import Labels
+from tamp.perception.evaluation.recordings import VOLUME, AgedScenario, RecordedScenario, Recording
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
 
@@ -60,7 +58,7 @@ def export_run(
     pairs = [(each, recording) for each in scenarios for recording in each.recordings]
     _write(out, (table for pair in pairs for table in _detections(*pair, by_volume)))
     if truth_out is not None:
-        aged = (AgedScenario(each, Labels.LATER) for each in scenarios)
+        aged = (AgedScenario(each) for each in scenarios)
         moving = any(each.world_from_receiver is not None for each in aged)
         _write(truth_out, ((_truth_with_poses if moving else _truth)(*pair) for pair in pairs))
     levels = (results for _, recording in pairs for results in recording.results.values())
