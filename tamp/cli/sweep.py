@@ -12,7 +12,7 @@ from tamp import InputError
 from tamp._settings import Settings, option
 from tamp.cli._options import Json
 from tamp.cli._settings import with_flags
-from tamp.pipeline.sweep_settings import KeySweepSettings
+from tamp.pipeline.settings import KeySweepSettings
 from tamp.scheduler.settings import PolicySettings, SweepSettings
 
 _VARY = "A key of the scenario, `regions`, or a policy's parameter, with its values."

@@ -5,9 +5,9 @@ from .replaying import RegionTracks as RegionTracks
 from .replaying import replay as replay
 from .replaying import replay_all as replay_all
 from .run import run_pipeline as run_pipeline
+from .settings import KeySweepSettings as KeySweepSettings
 from .settings import MethodComparisonSettings as MethodComparisonSettings
 from .settings import PipelineSettings as PipelineSettings
 from .settings import ReplaySettings as ReplaySettings
 from .settings import ViewSettings as ViewSettings
-from .sweep_settings import KeySweepSettings as KeySweepSettings
 from .sweeping import sweep_key as sweep_key

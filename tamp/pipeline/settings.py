@@ -1,4 +1,4 @@
-"""The options of `run`, `view`, `replay` and `compare`. Needs neither torch nor a compiler."""
+"""The options of `run`, `view`, `replay`, `sweep` and `compare`. Quick to import."""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from tamp.fitting.settings import FitSettings
 from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
 from tamp.perception.levels import DetectorSettings, LevelSettings
 from tamp.perception.runs.settings import InferenceSettings
-from tamp.scheduler.settings import MAX_SEEDS, ChannelSettings, SimulationSettings
+from tamp.scheduler.settings import MAX_SEEDS, ChannelSettings, JobSettings, SimulationSettings
 
 _MAX_LOAD_REGIONS, _MAX_PANELS = 1000, 24
 _WIDTH_RANGE_M = (5, 5000)
@@ -63,8 +63,6 @@ class ViewSettings(DetectorSettings, LevelSettings):
     window: bool = option(False, "Also open a 3D window; needs Open3D.")
 
     def __post_init__(self) -> None:
-        if self.labels not in tuple(Labels):
-            raise InputError(f"labels {self.labels!r}: must be earlier or later")
         super().__post_init__()
         if not self.aoi_s or not all(0 <= age_s < math.inf for age_s in self.aoi_s):
             raise InputError(f"ages {list(self.aoi_s)}: give one or more, each 0 s or more")
@@ -98,6 +96,21 @@ class ReplaySettings(ChannelSettings, SimulationSettings):
         _check_iou(self.iou)
         if self.scored_slots is not None and self.scored_slots < 1:
             raise InputError(f"scored_slots: {self.scored_slots} must be 1 or more")
+
+
+@dataclass(frozen=True, kw_only=True)
+class KeySweepSettings(JobSettings, ReplaySettings):
+    """How each point is simulated or replayed, and what is read off the results."""
+
+    against: str | None = option(
+        None, "The policy that leads are measured from.", unset="the best baseline, or the first"
+    )
+    target_ap: float | None = option(None, "Find the value at which each policy reaches this AP.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.target_ap is not None and not 0 < self.target_ap <= 1:
+            raise InputError(f"target_ap: {self.target_ap:g} should be above 0 and at most 1")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,7 @@ from tamp._files.atomic import write_json, write_text
 from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
 from tamp.pipeline import replaying
-from tamp.pipeline.settings import ReplaySettings
-from tamp.pipeline.sweep_settings import KeySweepSettings
+from tamp.pipeline.settings import KeySweepSettings, ReplaySettings
 from tamp.report.latex import sweep_latex
 from tamp.scheduler.experiments import key_sweep
 from tamp.scheduler.experiments.key_sweep import KeySweep, Target, is_number, point_at
