@@ -22,7 +22,7 @@ from whole_command import Cost, whole_command
 from tamp import TampWarning
 from tamp.data import open_dataset
 from tamp.perception import export_run, verify
-from tamp.perception.verification.comparison import MATCHED_SHARE, matched_boxes
+from tamp.perception.verification import MATCHED_SHARE, matched_boxes
 
 # Each way to run, and how many times OpenCOOD's speed it must reach.
 MODES = {"exact": ([], 35), "transform": (["--codec=transform"], 20), "fast": (["--fast"], 40)}

@@ -20,7 +20,7 @@ import torch
 from whole_command import whole_command
 
 from tamp import TampWarning
-from tamp._files.documents import read_yaml
+from tamp._files.safe_yaml import read_yaml
 from tamp.data import Dataset, open_dataset
 from tamp.perception import Detector, load_checkpoint, verify
 from tamp.perception.models.registry import method_of, network_config

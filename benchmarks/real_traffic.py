@@ -20,7 +20,7 @@ from tamp.fitting import fit_table
 from tamp.perception import TableSettings
 from tamp.perception.evaluation.table import tabulate
 from tamp.pipeline import ReplaySettings
-from tamp.pipeline.replaying import Replayer, open_recordings
+from tamp.pipeline.replaying.replayer import Replayer, open_recordings
 from tamp.scheduler import RegionGroup, Scenario
 from tamp.scheduler.results import paired_lead
 

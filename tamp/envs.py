@@ -12,9 +12,9 @@ from typing_extensions import override
 
 from tamp._arrays import Bools, Ints
 from tamp._errors import InputError
-from tamp.pipeline import replaying
+from tamp.pipeline.replaying.replayer import Replayer, open_recordings
 from tamp.pipeline.settings import ReplaySettings
-from tamp.scheduler import Decision, Observation, Policy, Scenario, Simulation, load_scenario
+from tamp.scheduler import Decision, Observation, Policy, Scenario, Simulation
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.scenario import under_settings
 
@@ -143,11 +143,10 @@ class SchedulingEnv(gymnasium.Env[_Features, Ints]):
         **options: Any,
     ) -> None:
         settings, self._replayer = ReplaySettings(**options), None
-        system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-        self.scenario = under_settings(system, settings)
+        self.scenario = under_settings(scenario, settings)
         if runs or detections or truth:
-            recorded = replaying.open_recordings(runs, detections, truth, settings)
-            self._replayer = replaying.Replayer(recorded, settings)
+            recorded = open_recordings(runs, detections, truth, settings)
+            self._replayer = Replayer(recorded, settings)
             self.scenario = self._replayer.on_real_bytes(self.scenario)
         elif settings.compensate != "none":
             raise InputError("compensate: is for a replay; give runs, or detections and truth")

@@ -1,14 +1,18 @@
-"""Writes that leave either the old file or the whole new one."""
+"""Safe writing: either the old file or the whole new one, and one writer to a folder at a time."""
 
 import json
 import math
 import os
 import secrets
+import sys
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from tamp._errors import InputError
+from filelock import FileLock, Timeout
+
+from tamp._errors import InputError, warn
 from tamp._files.names import name_as_text, on_disk
 
 PARTIAL_PREFIX = ".partial-"  # what a killed writer leaves behind
@@ -102,3 +106,40 @@ def _sync(path: Path, flags: int) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+@contextmanager
+def exclusive(path: Path, *, busy: str) -> Iterator[bool]:
+    """Hold a lock that the system frees if the process dies.
+
+    Some cluster file systems have no locks. There the block runs unguarded, after a warning.
+    """
+    if cause := _why_no_locks(path.parent):
+        warn(
+            f"{path.parent}: this file system has no locks ({cause}), so a second command that "
+            "writes here at the same time would not be noticed; start only one"
+        )
+        yield False
+        return
+    lock = FileLock(path, thread_local=False)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(busy) from None
+    try:
+        yield True
+    finally:
+        lock.release()
+
+
+def _why_no_locks(folder: Path) -> str:
+    """By its version, filelock takes this for a held lock, or uses a file that outlives a kill."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder, prefix=".") as unshared:
+            try:
+                fcntl.flock(unshared, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                return str(error.strerror or error)
+    return ""

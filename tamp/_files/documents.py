@@ -1,6 +1,4 @@
-"""JSON, TOML and YAML as plain data, and its validation with messages that name the key."""
-
-from __future__ import annotations
+"""JSON and TOML as plain data, and its validation with messages that name the key."""
 
 import difflib
 import json
@@ -9,22 +7,20 @@ import reprlib
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ValidationError
+from pydantic_core import ErrorDetails
 
 from tamp._errors import InputError
 from tamp._files.text import read_utf8
 
-if TYPE_CHECKING:
-    from pydantic import BaseModel
-    from pydantic_core import ErrorDetails
-
 MAX_JSON_BYTES = 64 * 2**20
 MAX_TOML_BYTES = 16 * 2**20
-MAX_YAML_BYTES = 16 * 2**20
 MAX_DEPTH = 64
 
 _Data = TypeVar("_Data")
-_Model = TypeVar("_Model", bound="BaseModel")
+_Model = TypeVar("_Model", bound=BaseModel)
 _PROBLEMS_SHOWN = 5
 _JSON_STRING = r'"(?:[^"\\\n]|\\.)*+"?'
 _JSON_COMMENT = re.compile(rf"({_JSON_STRING})|//[^\n]*|/\*(?s:.*?)(?:\*/|\Z)")
@@ -86,18 +82,8 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     return _within_depth(data, path)
 
 
-def read_yaml(path: str | Path) -> Any:
-    """Read YAML without running any code."""
-    from tamp._files.safe_yaml import parse_yaml
-
-    content = read_utf8(path, max_bytes=MAX_YAML_BYTES).replace("\u00a0".encode(), b" ")
-    return parse_yaml(content, path, max_depth=MAX_DEPTH)
-
-
 def validate(model: type[_Model], data: object, path: str | Path) -> _Model:
     """Check a document, or raise an `InputError` that names each key and its fault."""
-    from pydantic import ValidationError
-
     try:
         return model.model_validate(data)
     except ValidationError as error:
@@ -108,6 +94,15 @@ def validate(model: type[_Model], data: object, path: str | Path) -> _Model:
         if len(problems) > _PROBLEMS_SHOWN:
             lines.append(f"and {len(problems) - _PROBLEMS_SHOWN} more")
         raise InputError(f"{path}: {'; '.join(lines)}") from None
+
+
+def _no_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"should be a number, not {str(value).lower()}")
+    return value
+
+
+NUMBER = BeforeValidator(_no_boolean)  # pydantic would take true for 1
 
 
 def check_format(data: object, path: str | Path, name: str, newest_version: int) -> int:

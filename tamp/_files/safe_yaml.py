@@ -15,7 +15,10 @@ import numpy as np
 import yaml
 
 from tamp._errors import InputError
+from tamp._files.documents import MAX_DEPTH
+from tamp._files.text import read_utf8
 
+MAX_YAML_BYTES = 16 * 2**20
 MAX_VALUES = 2_000_000  # with every alias counted at the size of what it stands for
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -35,16 +38,17 @@ class _Collection:
     items: list[Any] = field(default_factory=list)  # of a mapping: key, value, key, value, ...
 
 
-def parse_yaml(content: bytes, path: str | Path, *, max_depth: int) -> Any:
-    """Parse one YAML document."""
+def read_yaml(path: str | Path, part: bytes | None = None) -> Any:
+    """Parse a file's one document, or a `part` of the file that has been read already."""
+    content = part or read_utf8(path, max_bytes=MAX_YAML_BYTES).replace("\u00a0".encode(), b" ")
     try:
-        return _build(_Parser(content), max_depth)
+        return _build(_Parser(content))
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
         cause = " ".join(filter(None, (error.context, error.problem)))
         if "nesting depth" in cause:  # libyaml looks ahead, and can meet its own limit first
-            cause = f"nested deeper than the limit of {max_depth} levels"
+            cause = f"nested deeper than the limit of {MAX_DEPTH} levels"
         if mark and b"\t" in b"".join(content.split(b"\n")[mark.line : mark.line + 1]):
             cause += "; YAML is indented with spaces, not tabs"
         raise InputError(f"{path}: {place}not usable YAML: {cause}") from None
@@ -52,7 +56,7 @@ def parse_yaml(content: bytes, path: str | Path, *, max_depth: int) -> Any:
         raise InputError(f"{path}: not usable YAML: {str(error).splitlines()[0]}") from None
 
 
-def _build(parser: Any, max_depth: int) -> Any:
+def _build(parser: Any) -> Any:
     stack = [_Collection(None, 0)]  # its first entry collects the documents
     anchors: dict[str, tuple[Any, int]] = {}
     values = 0
@@ -68,8 +72,8 @@ def _build(parser: Any, max_depth: int) -> Any:
                 value, size = anchors[event.anchor]
                 values += size
             elif kind is yaml.SequenceStartEvent or kind is yaml.MappingStartEvent:
-                if len(stack) > max_depth:
-                    raise ValueError(f"nested deeper than the limit of {max_depth} levels")
+                if len(stack) > MAX_DEPTH:
+                    raise ValueError(f"nested deeper than the limit of {MAX_DEPTH} levels")
                 stack.append(_Collection(event, values))
                 values += 1
                 continue

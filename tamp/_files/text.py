@@ -1,6 +1,7 @@
 """Bytes and text from disk: the one place that knows about encodings and size limits."""
 
 import codecs
+import hashlib
 import re
 from pathlib import Path
 
@@ -108,3 +109,9 @@ def _as_utf8(content: bytes, path: str | Path) -> bytes:
         # Byte by byte, since one pasted character is often all that is not UTF-8.
         return content.decode(errors="surrogateescape").translate(_AS_WINDOWS).encode()
     return content
+
+
+def file_sha256(path: Path) -> str:
+    """The hash by which one file names another."""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -89,7 +89,7 @@ def _app(words: Sequence[str]) -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(_root)
+    app.callback(invoke_without_command=True)(_root)
     asked = [name for name in words[:1] if name in _COMMANDS]
     for name in asked or _COMMANDS:
         app.command(name)(import_module(f"tamp.cli.{name}").command)
@@ -138,22 +138,17 @@ def _merge_repeats(app: Any, words: Sequence[str]) -> list[str]:
     return merged
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"tamp {__version__}")
-        raise typer.Exit
-
-
 def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
     """From roadside point clouds to AP tables, penalty models and schedules.
 
     Every command takes --load FILE.py, which first runs a file of yours that registers a method,
     codec, selection rule, layout, formula, channel or policy.
     """
+    if version:
+        print(f"tamp {__version__}")
+        raise typer.Exit
 
 
 @contextmanager

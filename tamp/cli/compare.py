@@ -7,8 +7,7 @@ from typing import Annotated
 import typer
 
 from tamp import InputError
-from tamp.cli._options import LIST
-from tamp.cli._settings import with_flags
+from tamp.cli._options import LIST, with_flags
 from tamp.pipeline.settings import MethodComparisonSettings
 
 

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tamp.cli._options import Json
-from tamp.cli._settings import with_flags
+from tamp.cli._options import Json, with_flags
 from tamp.fitting.settings import FitSettings
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tamp.cli._settings import with_flags
+from tamp.cli._options import with_flags
 from tamp.data.settings import DatasetSettings
 from tamp.perception.runs.settings import InferenceSettings
 

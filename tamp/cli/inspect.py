@@ -7,8 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from tamp._errors import InputError, warn
-from tamp.cli._options import Json
-from tamp.cli._settings import with_flags
+from tamp.cli._options import Json, with_flags
 from tamp.data.settings import DatasetSettings
 
 _PROBLEMS_SHOWN = 20

@@ -6,8 +6,7 @@ from typing import Annotated
 import typer
 
 from tamp import InputError
-from tamp.cli._options import Json
-from tamp.cli._settings import with_flags
+from tamp.cli._options import Json, with_flags
 from tamp.scheduler.settings import ChannelSettings, PolicySettings, SimulationSettings
 
 

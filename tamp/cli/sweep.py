@@ -10,8 +10,7 @@ import typer
 
 from tamp import InputError
 from tamp._settings import Settings, option
-from tamp.cli._options import Json
-from tamp.cli._settings import with_flags
+from tamp.cli._options import Json, with_flags
 from tamp.pipeline.settings import KeySweepSettings
 from tamp.scheduler.settings import PolicySettings, SweepSettings
 

@@ -8,7 +8,7 @@ import typer
 
 from tamp import InputError
 from tamp._units import BYTES_PER_MEGABIT
-from tamp.cli._settings import with_flags
+from tamp.cli._options import with_flags
 from tamp.perception.evaluation.settings import TableSettings
 
 if TYPE_CHECKING:

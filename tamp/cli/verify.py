@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tamp._settings import option
-from tamp.cli._options import Json
-from tamp.cli._settings import with_flags
+from tamp.cli._options import Json, with_flags
 from tamp.data.settings import DatasetSettings
-from tamp.perception.verification.settings import VerificationSettings
+from tamp.perception.runs.settings import VerificationSettings
 
 if TYPE_CHECKING:
     from tamp.perception import Verification

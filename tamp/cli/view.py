@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from tamp.cli._settings import with_flags
+from tamp.cli._options import with_flags
 from tamp.data.settings import DatasetSettings
 from tamp.pipeline.settings import ViewSettings
 

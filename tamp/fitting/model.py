@@ -10,12 +10,12 @@ from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, ConfigDict
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
 from tamp._files.atomic import write_json
-from tamp._files.documents import check_format, read_json, validate
+from tamp._files.documents import NUMBER, check_format, read_json, validate
 from tamp.fitting.formulas import BUILT_IN, MONOTONE_TABLE, find_formula
 from tamp.fitting.formulas.base import Formula, age_rates, check_limits, log2_bytes_of
 from tamp.fitting.grid import ApGrid
@@ -161,13 +161,7 @@ def _best_exponential(aoi_s: Floats, ap: Floats) -> tuple[float, float]:
     return found
 
 
-def _no_boolean(value: object) -> object:
-    if isinstance(value, bool):  # pydantic would take true for 1
-        raise ValueError(f"should be a number, not {str(value).lower()}")
-    return value
-
-
-_Number = Annotated[float, BeforeValidator(_no_boolean)]
+_Number = Annotated[float, NUMBER]
 
 
 class _Keys(BaseModel):
@@ -188,7 +182,7 @@ class _ModelFile(_Keys):
     table: _Table | None = None
     volume_range_mb: tuple[_Number, _Number]
     aoi_range_s: tuple[_Number, _Number] | None = None
-    sensors: Annotated[int, BeforeValidator(_no_boolean)]
+    sensors: Annotated[int, NUMBER]
     synthetic: bool = False
     compensated: bool = False
     codec: str | None = None

@@ -11,8 +11,8 @@ from pydantic import BaseModel
 
 from tamp._errors import InputError
 from tamp._files.documents import check_format, read_json, suggestion, validate
-from tamp._files.hashes import file_sha256
 from tamp._files.tables import read_csv
+from tamp._files.text import file_sha256
 from tamp._files.units import Conversion, Quantity
 from tamp.fitting.formulas import FORMULAS
 from tamp.fitting.settings import ap_column

@@ -32,12 +32,12 @@ from .runs.folder import SkippedFrame as SkippedFrame
 from .runs.folder import open_run as open_run
 from .runs.merge import ap_table as ap_table
 from .runs.settings import InferenceSettings as InferenceSettings
+from .runs.settings import VerificationSettings as VerificationSettings
 from .selection import SelectionRule as SelectionRule
 from .selection import register_selection as register_selection
 from .training import TrainingResult as TrainingResult
 from .training import TrainingSettings as TrainingSettings
 from .training import train as train
 from .verification import Verification as Verification
-from .verification import VerificationSettings as VerificationSettings
 from .verification import verify as verify
 from .weights import bundled_checkpoint as bundled_checkpoint

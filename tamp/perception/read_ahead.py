@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from tamp._errors import TampWarning, warn
+from tamp._workers import worker_pool
 
 _Key = TypeVar("_Key")
 _Read = TypeVar("_Read")
@@ -62,8 +63,6 @@ def read_ahead(
 
 def _start_pool(read: Callable[..., Any], processes: int) -> Any:
     """None if a user's layout cannot be pickled, or /dev/shm has no room even for a lock."""
-    from tamp._workers import worker_pool
-
     with suppress(pickle.PickleError, AttributeError, TypeError, OSError):
         return worker_pool(processes, partial(_set_up, pickle.dumps(read)))
     return None

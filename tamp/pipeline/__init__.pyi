@@ -1,9 +1,9 @@
 from .demo import run_demo as run_demo
 from .frame_views import view as view
 from .methods import compare_methods as compare_methods
-from .replaying import RegionTracks as RegionTracks
-from .replaying import replay as replay
-from .replaying import replay_all as replay_all
+from .replaying.closed_loop import RegionTracks as RegionTracks
+from .replaying.replayer import replay as replay
+from .replaying.replayer import replay_all as replay_all
 from .run import run_pipeline as run_pipeline
 from .settings import KeySweepSettings as KeySweepSettings
 from .settings import MethodComparisonSettings as MethodComparisonSettings

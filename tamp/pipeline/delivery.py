@@ -23,7 +23,7 @@ from tamp.fitting.settings import ap_column
 from tamp.perception.evaluation.recordings import RecordedScenario
 from tamp.perception.evaluation.settings import Compensation, Labels, TableSettings
 from tamp.perception.evaluation.table import ApTable, tabulate
-from tamp.pipeline.replaying import Replayer
+from tamp.pipeline.replaying.replayer import Replayer
 from tamp.pipeline.settings import PipelineSettings, ReplaySettings
 from tamp.report.outcome import ENOUGH, MODELS, SCENARIO, TABLE, Delivery, ScenarioSummary
 from tamp.scheduler import Scenario, fitting_scale, load_scenario, paper_scenario

@@ -15,7 +15,7 @@ from tamp.fitting.grid import ApGrid
 from tamp.perception.devices import resolve_device
 from tamp.perception.levels import Receiver
 from tamp.perception.weights import bundled_checkpoint
-from tamp.pipeline.replaying import replay_all
+from tamp.pipeline.replaying.replayer import replay_all
 from tamp.pipeline.run import run_pipeline
 from tamp.pipeline.settings import PipelineSettings
 from tamp.report.outcome import PipelineResult

@@ -10,7 +10,7 @@ from tamp._errors import InputError, warn
 from tamp._files.atomic import write_json, write_text
 from tamp._files.names import safe_name
 from tamp._files.tables import write_csv
-from tamp.pipeline import replaying
+from tamp.pipeline.replaying.replayer import Replayer, open_recordings
 from tamp.pipeline.settings import KeySweepSettings, ReplaySettings
 from tamp.report.latex import sweep_latex
 from tamp.scheduler.experiments import key_sweep
@@ -19,7 +19,7 @@ from tamp.scheduler.experiments.measuring import REPLAYED, Row, Sweeper
 from tamp.scheduler.experiments.sweep_files import results_table
 from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies, with_parameters
 from tamp.scheduler.results import header, paired_lead
-from tamp.scheduler.scenario import Scenario, load_scenario, under_settings
+from tamp.scheduler.scenario import Scenario, under_settings
 
 _OF_REPLAY = ("compensate", "iou", "scored_slots", "recorded_as", "allow_incomplete")
 
@@ -62,12 +62,11 @@ def sweep_key(
         >>> print(found.results[["x", "mean_ap"]], found.targets[0].value)
     """
     settings = KeySweepSettings.of(settings, options)
-    system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    system, replayer = under_settings(system, settings), None
+    system, replayer = under_settings(scenario, settings), None
     scoring = {name: getattr(settings, name) for name in _OF_REPLAY}
     if runs or detections or truth:
-        recorded = replaying.open_recordings(runs, detections, truth, settings)
-        replayer = replaying.Replayer(recorded, ReplaySettings(**scoring))
+        recorded = open_recordings(runs, detections, truth, settings)
+        replayer = Replayer(recorded, ReplaySettings(**scoring))
     elif unused := [name for name in scoring if scoring[name] != getattr(KeySweepSettings, name)]:
         raise InputError(f"{unused[0]}: is for a replay; give runs, or detections and truth")
     specs = _policies([policies] if isinstance(policies, str) else [*policies], system, settings)

@@ -31,9 +31,9 @@ from .settings import ChannelSettings as ChannelSettings
 from .settings import SimulationSettings as SimulationSettings
 from .settings import SweepSettings as SweepSettings
 from .simulator.arrays import RegionStates as RegionStates
+from .simulator.arrays import Schedule as Schedule
 from .simulator.reference import Simulation as Simulation
 from .simulator.simulation import Comparison as Comparison
 from .simulator.simulation import compare as compare
 from .simulator.simulation import schedules as schedules
 from .simulator.simulation import simulate as simulate
-from .simulator.tally import Schedule as Schedule

@@ -5,15 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from tamp._files.documents import validate
+from tamp._files.documents import NUMBER, validate
 
 _SMALLEST, _LARGEST = 1e-9, 1e9  # keeps every product and quotient of settings finite
-
-
-def _no_boolean(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError(f"should be a number, not {str(value).lower()}")
-    return value
 
 
 def _positive(value: float) -> float:
@@ -43,7 +37,6 @@ def _rising(rates: tuple[float, float]) -> tuple[float, float]:
     return rates
 
 
-NUMBER = BeforeValidator(_no_boolean)
 Positive = Annotated[float, NUMBER, AfterValidator(_positive)]
 Milliseconds = Annotated[float, Field(ge=0, le=_LARGEST), NUMBER]
 Weight = Annotated[float, Field(ge=0, le=1e18), NUMBER]

@@ -13,7 +13,7 @@ from tamp.scheduler.channels.base import TraceChannel, UniformChannel
 from tamp.scheduler.draws import first_slots, scan_ages, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import RegionGroup, Scenario, compression_of
-from tamp.scheduler.simulator.tally import TRACE_COLUMNS, Tally
+from tamp.scheduler.simulator.arrays import TRACE_COLUMNS, Tally
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,12 +13,12 @@ from typing_extensions import override
 
 from tamp._errors import InputError
 from tamp._files.atomic import write_text
-from tamp._files.documents import check_format, read_toml, validate
+from tamp._files.documents import NUMBER, check_format, read_toml, validate
 from tamp._files.names import on_disk
 from tamp.fitting import PenaltyModel, load_model
 from tamp.scheduler.channels import LinkKeys
 from tamp.scheduler.channels.base import Channel
-from tamp.scheduler.keys import NUMBER, Delay, Keys, Positive, Rates, Weight
+from tamp.scheduler.keys import Delay, Keys, Positive, Rates, Weight
 from tamp.scheduler.settings import ChannelSettings, SimulationSettings
 
 FORMAT = "tamp-scenario"
@@ -253,8 +253,9 @@ def load_scenario(path: str | PathLike[str]) -> Scenario:
     return validate(Scenario, keys, path)
 
 
-def under_settings(scenario: Scenario, settings: SimulationSettings) -> Scenario:
+def under_settings(given: Scenario | str | Path, settings: SimulationSettings) -> Scenario:
     """Apply the options that override keys: floor, scan rate, and the links of a replay's."""
+    scenario = given if isinstance(given, Scenario) else load_scenario(given)
     if isinstance(settings, ChannelSettings):
         scenario = scenario.with_channel(settings)
     if settings.scan_rate_hz:

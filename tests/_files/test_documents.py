@@ -7,7 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from tamp import InputError
 from tamp._files import safe_yaml
-from tamp._files.documents import check_format, read_json, read_toml, read_yaml, validate
+from tamp._files.documents import check_format, read_json, read_toml, validate
+from tamp._files.safe_yaml import read_yaml
 
 READERS = {"json": read_json, "toml": read_toml, "yaml": read_yaml}
 DATA = {"name": "Léon // [a,]", "rates": [1, 0.001]}

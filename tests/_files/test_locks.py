@@ -6,7 +6,7 @@ import os
 import pytest
 
 from tamp import InputError, TampWarning
-from tamp._files.locks import exclusive
+from tamp._files.atomic import exclusive
 
 
 def test_a_second_holder_is_refused_until_the_first_leaves(tmp_path):

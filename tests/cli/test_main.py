@@ -9,7 +9,7 @@ from tamp import InputError, __version__
 from tamp._errors import warn
 from tamp._user_code import lookup
 from tamp.cli import _COMMANDS, _GROUPS
-from tamp.cli._settings import with_flags
+from tamp.cli._options import with_flags
 from tamp.perception import InferenceSettings
 
 

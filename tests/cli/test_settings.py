@@ -7,7 +7,7 @@ import typer
 from typer.testing import CliRunner
 
 from tamp import InputError
-from tamp.cli._settings import with_flags
+from tamp.cli._options import with_flags
 from tamp.data.settings import DatasetSettings
 from tamp.perception import DetectorSettings, Receiver
 from tamp.perception.runs.settings import InferenceSettings

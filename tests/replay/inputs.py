@@ -10,7 +10,7 @@ from tamp.data.scenes.sites import URBAN_SITES
 from tamp.data.scenes.traffic import Traffic
 from tamp.fitting import PenaltyModel, load_model, save_model
 from tamp.pipeline import ReplaySettings
-from tamp.pipeline.replaying import Replayer, open_recordings
+from tamp.pipeline.replaying.replayer import Replayer, open_recordings
 from tamp.scheduler import Decision, load_scenario
 from tests.fitting.tables import FORMATS
 

@@ -8,7 +8,8 @@ import pytest
 
 from tamp.perception.evaluation.recordings import Recording
 from tamp.perception.evaluation.tracking import Tracker
-from tamp.pipeline.replaying import ClosedLoop, Loop
+from tamp.pipeline.replaying.closed_loop import ClosedLoop
+from tamp.pipeline.replaying.playback import Loop
 from tamp.scheduler import PolicySpec, make_policy
 from tests.replay.inputs import (
     DRIVING,

@@ -9,7 +9,7 @@ from scipy import stats
 
 from tamp import TampWarning
 from tamp.pipeline import replay
-from tamp.pipeline.replaying import Replayer
+from tamp.pipeline.replaying.replayer import Replayer
 from tests.replay.inputs import (
     DRIVING,
     FIXED,

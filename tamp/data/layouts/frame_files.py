@@ -16,7 +16,7 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp._files.documents import MAX_DEPTH, MAX_YAML_BYTES, read_yaml
+from tamp._files.safe_yaml import MAX_YAML_BYTES, read_yaml
 from tamp._files.text import read_utf8
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, Benchmark
 from tamp.data.dataset import Frame, read_cached
@@ -151,8 +151,6 @@ def _read_any_style(path: Path) -> FrameFile:
 
 def _read_block_style(path: Path) -> FrameFile | None:
     """The same as `_read_any_style` and many times faster; None for a file in any other form."""
-    from tamp._files.safe_yaml import parse_yaml
-
     head, _, block = read_utf8(path, max_bytes=MAX_YAML_BYTES).decode().partition("\nvehicles:\n")
     found, poses = _VEHICLE.findall(block), _POSE.findall(head + "\n")
     if not found or sum(len(car[0]) for car in found) != len(block) or len(poses) != 1:
@@ -162,7 +160,7 @@ def _read_block_style(path: Path) -> FrameFile | None:
     if len(set(keys)) < len(keys) or not np.abs(values).max() <= MAX_MAGNITUDE:
         return None
     try:
-        data = parse_yaml(poses[0].encode(), path, max_depth=MAX_DEPTH)
+        data = read_yaml(path, poses[0].encode())
     except InputError:  # an alias of something else, or a fault whose line the full parser names
         return None
     angle, center, extent, location = np.hsplit(values, 4)

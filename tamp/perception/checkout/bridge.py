@@ -27,8 +27,8 @@ import yaml
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
-from tamp._files.documents import read_yaml
-from tamp._files.hashes import file_sha256
+from tamp._files.safe_yaml import read_yaml
+from tamp._files.text import file_sha256
 from tamp.data import Dataset, Frame
 from tamp.data.benchmarks import Benchmark
 from tamp.data.dataset import announce

@@ -15,8 +15,8 @@ from pydantic import TypeAdapter
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
-from tamp._files.hashes import file_sha256
 from tamp._files.tables import read_csv
+from tamp._files.text import file_sha256
 from tamp._files.units import Quantity
 from tamp.data.benchmarks import Benchmark
 from tamp.data.geometry import from_zyx_radians

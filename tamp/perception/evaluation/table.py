@@ -13,8 +13,8 @@ import pandas as pd
 from tamp import __version__
 from tamp._errors import warn
 from tamp._files.atomic import atomic_paths, write_json
-from tamp._files.hashes import file_sha256
 from tamp._files.tables import write_csv
+from tamp._files.text import file_sha256
 from tamp._progress import progress
 from tamp.data.geometry import footprints
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S

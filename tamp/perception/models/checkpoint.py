@@ -15,8 +15,9 @@ from torch import Tensor
 
 from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
-from tamp._files.documents import check_format, read_json, read_yaml
-from tamp._files.hashes import file_sha256
+from tamp._files.documents import check_format, read_json
+from tamp._files.safe_yaml import read_yaml
+from tamp._files.text import file_sha256
 from tamp.perception.models.config import USE_CHECKOUT, NetworkConfig, value_at
 from tamp.perception.models.method import Method
 from tamp.perception.models.registry import method_of, network_config

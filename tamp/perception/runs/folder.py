@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tamp._errors import InputError
-from tamp._files.locks import exclusive
+from tamp._files.atomic import exclusive
 from tamp.perception.levels import Level
 from tamp.perception.runs.chunks import read_frames
 from tamp.perception.runs.manifest import read_manifest

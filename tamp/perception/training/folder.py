@@ -14,9 +14,8 @@ from safetensors.torch import save
 from torch import Tensor
 
 from tamp._errors import InputError
-from tamp._files.atomic import PARTIAL_PREFIX, atomic_path, write_json, write_text
+from tamp._files.atomic import PARTIAL_PREFIX, atomic_path, exclusive, write_json, write_text
 from tamp._files.documents import check_format, read_json
-from tamp._files.locks import exclusive
 from tamp.perception.models.checkpoint import OWN_WEIGHTS, write_weights
 
 RECORD, STATE = "training.json", "training-state.safetensors"

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
-from tamp._files.documents import read_yaml, suggestion
+from tamp._files.documents import suggestion
+from tamp._files.safe_yaml import read_yaml
 from tamp.data.benchmarks import RCOOPER, Benchmark
 from tamp.perception.models.boxes import encode_boxes
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint

@@ -1,5 +1,1 @@
 """Replay: schedules played over stored detections, to measure the AP that they deliver."""
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

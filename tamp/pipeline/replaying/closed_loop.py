@@ -14,8 +14,8 @@ from tamp.pipeline.replaying.playback import RegionPlayback
 from tamp.scheduler import Scenario, Simulation
 from tamp.scheduler.policies.base import Decision, IndexPolicy, Observation, Policy, RegionStates
 from tamp.scheduler.policies.scene_planner import ScenePlanner
+from tamp.scheduler.simulator.arrays import Tally
 from tamp.scheduler.simulator.compiled import CompiledSimulator
-from tamp.scheduler.simulator.tally import Tally
 
 
 class _Delivered:

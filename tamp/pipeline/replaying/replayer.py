@@ -22,13 +22,13 @@ from tamp.pipeline.replaying.closed_loop import ClosedLoop, run_closed_loop
 from tamp.pipeline.replaying.playback import Playback, RegionPlayback, RegionScore
 from tamp.pipeline.settings import ReplaySettings
 from tamp.report.replays import ReplayResult, merged_warnings, policy_warnings
-from tamp.scheduler import Scenario, Schedule, load_scenario
+from tamp.scheduler import Scenario, Schedule
 from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies, make_policy
 from tamp.scheduler.region import regions_of
 from tamp.scheduler.results import ci95, paired_lead, summarise
 from tamp.scheduler.scenario import compression_of, under_settings
+from tamp.scheduler.simulator.arrays import Tally
 from tamp.scheduler.simulator.simulation import baseline_volume_mb, runs
-from tamp.scheduler.simulator.tally import Tally
 
 _SAMPLES_PER_RUN, _FEWEST_SAMPLES = 5000, 200  # slots: of all regions together, and of each
 _MANY_LEFT_OUT = 0.05
@@ -70,8 +70,7 @@ def replay(
         >>> print(result.assumptions, result.streaming_ap, result.simulated.mean_ap)
     """
     settings = ReplaySettings.of(settings, options)
-    system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    system = under_settings(system, settings)
+    system = under_settings(scenario, settings)
     replayer = Replayer(open_recordings(runs, detections, truth, settings), settings)
     result = replayer.play(system, policy, None, settings.volume_mb, show_progress=show_progress)
     for message in merged_warnings([result]):
@@ -107,8 +106,7 @@ def replay_all(
         issued: each result lists its own.
     """
     settings = ReplaySettings.of(settings, options)
-    system = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    system = under_settings(system, settings)
+    system = under_settings(scenario, settings)
     replayer = Replayer(open_recordings(runs, detections, truth, settings), settings)
     listed = [policies] if isinstance(policies, str) else policies
     return replayer.play_all(system, listed, show_progress=show_progress)

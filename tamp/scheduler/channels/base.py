@@ -14,8 +14,9 @@ from typing_extensions import override
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
+from tamp._files.documents import NUMBER
 from tamp.scheduler.draws import stream_of, uniforms
-from tamp.scheduler.keys import NUMBER, Keys, Positive
+from tamp.scheduler.keys import Keys, Positive
 
 WINDOW_MS = 100.0  # a policy sees the mean rate of this much of the past
 LEAST_SEEN_SHARE = 0.01  # of the mean rate

@@ -22,7 +22,7 @@ import numpy as np
 from tamp._errors import InputError, warn
 from tamp._files.atomic import write_json
 from tamp._files.documents import read_json
-from tamp._files.hashes import file_sha256
+from tamp._files.text import file_sha256
 from tamp._progress import progress
 from tamp._user_code import load_file, loaded_files
 from tamp.scheduler import PolicySpec, Scenario, Simulation, TraceChannel, bound

@@ -13,9 +13,18 @@ from tamp.scheduler.channels.base import RateTrace, TraceChannel, UniformChannel
 from tamp.scheduler.draws import first_slots, scan_phases, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.arrays import SITE, Records, RegionStates, Rule, System
+from tamp.scheduler.simulator.arrays import (
+    REGION_SUMS,
+    SITE,
+    TRACE_COLUMNS,
+    Records,
+    RegionStates,
+    Rule,
+    System,
+    Tally,
+    Task,
+)
 from tamp.scheduler.simulator.kernel import Outputs, resume, run
-from tamp.scheduler.simulator.tally import REGION_SUMS, TRACE_COLUMNS, Tally, Task
 
 _REGION_SLOTS_A_CALL = 2**18  # compiled code does not notice Ctrl-C
 _SHORT_PERIOD_SLOTS = 2**20

@@ -14,7 +14,7 @@ from tamp.scheduler.draws import first_slots, scan_ages, stream_of, uniforms
 from tamp.scheduler.policies.base import Decision, IdleStates, Observation, Policy, RegionStates
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.tally import REGION_SUMS, TRACE_COLUMNS, Tally, Task
+from tamp.scheduler.simulator.arrays import REGION_SUMS, TRACE_COLUMNS, Tally, Task
 
 _BLOCK_REGION_SLOTS = 2**14  # drawn at once
 

@@ -23,9 +23,9 @@ from tamp.scheduler.relaxation.dual import Bound, bound, bound_keys, why_no_boun
 from tamp.scheduler.results import Result, header, paired_lead, summarise
 from tamp.scheduler.scenario import Scenario, under_settings
 from tamp.scheduler.settings import ChannelSettings, SimulationSettings
+from tamp.scheduler.simulator.arrays import Schedule, Tally
 from tamp.scheduler.simulator.compiled import CompiledSimulator, has_compiled_channels
 from tamp.scheduler.simulator.reference import run_reference
-from tamp.scheduler.simulator.tally import Schedule, Tally
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -17,7 +17,7 @@ import pytest
 from tamp.data import open_dataset
 from tamp.perception import infer
 from tamp.perception.runs.merge import read_runs
-from tamp.perception.verification.comparison import matched_boxes
+from tamp.perception.verification import matched_boxes
 
 pytestmark = [pytest.mark.exhaustive, pytest.mark.filterwarnings("ignore::tamp.TampWarning")]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tamp._files.documents import read_yaml
+from tamp._files.safe_yaml import read_yaml
 from tamp.perception.models.registry import method_of, network_config
 
 pytestmark = pytest.mark.exhaustive

@@ -11,7 +11,7 @@ import torch
 from tamp.data.geometry import corners
 from tamp.perception import Detector
 from tamp.perception.detector import ReferenceDetector
-from tamp.perception.verification.comparison import Agreement, Verification, matched_boxes
+from tamp.perception.verification import Agreement, Verification, matched_boxes
 from tests.data.builders import write_dataset
 from tests.perception.checkout import mocks
 from tests.perception.tiny import write_checkpoint

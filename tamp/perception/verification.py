@@ -21,8 +21,9 @@ from tamp.perception.levels import Detections, Engine, Level, Precision
 from tamp.perception.models.boxes import ScoredBoxes
 from tamp.perception.models.checkpoint import Checkpoint, load_checkpoint
 from tamp.perception.models.rules import method_rules
-from tamp.perception.runs.settings import InferenceSettings
-from tamp.perception.verification.settings import VerificationSettings
+from tamp.perception.runs.settings import InferenceSettings, VerificationSettings
+
+__all__ = ["Verification", "VerificationSettings", "verify"]
 
 BOX_TOLERANCE_M = 0.01
 YAW_TOLERANCE_RAD = 0.005  # a centimetre at a car's bumper
