@@ -10,8 +10,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from tamp._errors import InputError, warn
 from tamp._files.names import name_as_text, on_disk
 
@@ -121,6 +119,8 @@ def exclusive(path: Path, *, busy: str) -> Iterator[bool]:
         )
         yield False
         return
+    from filelock import FileLock, Timeout  # slow to import, and most commands take no lock
+
     lock = FileLock(path, thread_local=False)
     try:
         lock.acquire(timeout=0)

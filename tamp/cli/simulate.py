@@ -58,9 +58,9 @@ def command(
         return
 
     if plot:
-        from tamp.report.figures.timeline import save_timeline, timeline_format
+        from tamp.report.figures import style, timeline
 
-        timeline_format(plot)
+        style.file_format(plot)
     result = scheduler.simulate(
         system, policy, settings=settings, trace=bool(trace or plot), show_progress=True
     )
@@ -69,7 +69,7 @@ def command(
 
         write_csv(trace, result.trace)
     if plot:
-        save_timeline(result, plot)
+        timeline.save_timeline(result, plot)
     keys, ceiling = result.to_dict(), None
     if with_bound:
         if reason := why_no_bound(system):

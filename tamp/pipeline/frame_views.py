@@ -10,6 +10,7 @@ import numpy as np
 from tamp._arrays import Bools, Floats
 from tamp._errors import InputError
 from tamp._files.documents import suggestion
+from tamp._text import megabits, synthetic_mark
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.dataset import Dataset, Sequence
 from tamp.data.geometry import corners
@@ -23,7 +24,6 @@ from tamp.perception.runs.settings import InferenceSettings
 from tamp.pipeline.settings import ViewSettings
 from tamp.report.figures import style, window3d
 from tamp.report.figures.birdseye import MATCH_IOU, Backdrop, Panel, choose_window, panels_figure
-from tamp.report.outcome import megabits, synthetic_mark
 
 if TYPE_CHECKING:
     from tamp.perception.detector import Detector
@@ -57,8 +57,7 @@ def view(
         The picture's path. With `window`, once the user has closed it.
     """
     settings, out = ViewSettings.of(settings, options), Path(out)
-    if out.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"{out}: the picture's name must end in .png, .pdf or .svg")
+    style.file_format(out)
     if checkpoint is not None:
         from tamp.perception.inference import find_model, set_up
 

@@ -17,12 +17,11 @@ from matplotlib.lines import Line2D
 from tamp._errors import InputError
 from tamp._files.atomic import atomic_paths, write_json
 from tamp._files.tables import write_csv
-from tamp._text import text_table
+from tamp._text import synthetic_mark, text_table
 from tamp._units import BYTES_PER_MEGABIT
 from tamp.fitting.settings import ap_column
 from tamp.report.figures import style
 from tamp.report.figures.fits import log_ticks
-from tamp.report.outcome import synthetic_mark
 
 METHOD_PANELS = ("volume", "aged", "age", "link")
 ROBUSTNESS_PANELS = {"delay": ["sender_delay_s"], "noise": ["pose_noise_m", "pose_noise_deg"]}

@@ -1,22 +1,17 @@
 """What the pipeline found."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
+
+import pandas as pd
 
 from tamp import __version__
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from tamp.fitting import Fit
-    from tamp.perception import ApTable
-    from tamp.report.replays import ReplayResult
-    from tamp.scheduler import Comparison, Result, Scenario
+from tamp.fitting import Fit
+from tamp.perception import ApTable
+from tamp.report.replays import ReplayResult
+from tamp.scheduler import Comparison, Result, Scenario
 
 _Key = TypeVar("_Key")
 
@@ -151,18 +146,6 @@ class PipelineResult:
             "load": {str(regions): found.to_dict() for regions, found in self.load.items()},
             "warnings": list(self.warnings),
         }
-
-
-def megabits(volume_mb: float) -> str:
-    """A volume in Mb for people: three significant digits, or the whole number."""
-    if math.isnan(volume_mb):
-        return "unknown"
-    return f"{volume_mb:,.0f}" if volume_mb >= 100 else f"{volume_mb:.3g}"
-
-
-def synthetic_mark(synthetic: bool) -> str:
-    """The words that follow a title whose numbers come from generated scenes."""
-    return " (synthetic)" if synthetic else ""
 
 
 def replayed(deliveries: Mapping[_Key, Delivery]) -> dict[_Key, Delivery]:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from tamp._arrays import Floats
-from tamp._text import text_table
-from tamp.report.outcome import synthetic_mark
+from tamp._text import synthetic_mark, text_table
 from tamp.scheduler import results as simulations
 from tamp.scheduler.results import Result, assumptions_line, header
 from tamp.scheduler.text import with_interval

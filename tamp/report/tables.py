@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from tamp._files.atomic import json_text
-from tamp._text import text_table
+from tamp._text import megabits, synthetic_mark, text_table
 from tamp.fitting.settings import ap_column
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS
 from tamp.report import outcome, replays
-from tamp.report.outcome import Delivery, PipelineResult, megabits, replayed, synthetic_mark
+from tamp.report.outcome import Delivery, PipelineResult, replayed
 from tamp.report.replays import ReplayResult, Rows, rows_of
 from tamp.scheduler import Scenario
 from tamp.scheduler.results import assumptions_line, merged_warnings, paired_lead

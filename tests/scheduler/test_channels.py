@@ -289,7 +289,7 @@ def test_the_plot_shows_rates_tasks_stalls_and_ages(cli, tmp_path):
     assert cli("simulate", tmp_path / "one.toml", "--plot", tmp_path / "run.1.pdf").code == 0
     assert (tmp_path / "run.1.pdf").read_bytes().startswith(b"%PDF")
     refused = cli("simulate", tmp_path / "one.toml", "--plot", "run.doc")
-    assert (refused.code, refused.out) == (2, "") and "should end in .png" in refused.err
+    assert (refused.code, refused.out) == (2, "") and "must end in .png" in refused.err
 
 
 def test_a_slow_markov_channel_takes_memory_by_the_length_of_the_run():

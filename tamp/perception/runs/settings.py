@@ -1,4 +1,4 @@
-"""The options of inference. Needs no torch."""
+"""The options of inference and of its verification. Needs no torch."""
 
 from dataclasses import dataclass
 from os import PathLike

@@ -16,9 +16,9 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from tamp._arrays import Floats
 from tamp._files.names import safe_name
+from tamp._text import synthetic_mark
 from tamp.fitting import Candidate, Fit, PenaltyModel
 from tamp.report.figures import style
-from tamp.report.outcome import synthetic_mark
 
 _Drawn = Candidate | PenaltyModel
 _LABELS = {"aoi_s": "Age (s)", "volume_mb": "Volume (Mb)"}

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from os import PathLike
 from pathlib import Path
 
 import matplotlib
@@ -13,7 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from tamp._errors import warn
+from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -43,6 +44,13 @@ def tidy(axes: Axes) -> Axes:
     axes.set_axisbelow(True)
     axes.tick_params(labelsize=9)
     return axes
+
+
+def file_format(path: str | PathLike[str]) -> str:
+    """The ending of a figure's file. Call it early, so that a wrong name costs no work."""
+    if (ending := Path(path).suffix[1:]).lower() not in ("png", "pdf", "svg"):
+        raise InputError(f"{path}: a picture's name must end in .png, .pdf or .svg")
+    return ending
 
 
 def save(

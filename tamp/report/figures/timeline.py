@@ -17,17 +17,9 @@ from tamp.report.figures import style
 from tamp.report.figures.style import BLACK, GREEN, GREY, SKY, VERMILION
 from tamp.scheduler import Result
 
-_FORMATS = ("png", "pdf", "svg")
 _MOST_REGIONS = 20
 _MOST_SLOTS = 2000
 _ROW_IN = 0.48
-
-
-def timeline_format(path: str | PathLike[str]) -> str:
-    """Check the name of a figure's file, before any work is done."""
-    if (ending := Path(path).suffix[1:]).lower() not in _FORMATS:
-        raise InputError(f"{path}: a plot's name should end in .{', .'.join(_FORMATS)}")
-    return ending
 
 
 def save_timeline(result: Result, path: str | PathLike[str], *, seconds: float = 5.0) -> None:
@@ -38,7 +30,7 @@ def save_timeline(result: Result, path: str | PathLike[str], *, seconds: float =
         path: A .png, .pdf or .svg file.
         seconds: How much of the run to draw, up to 2000 slots.
     """
-    ending = timeline_format(path)
+    ending = style.file_format(path)
     style.save(timeline_figure(result, seconds=seconds), Path(path).with_suffix(""), (ending,))
 
 

@@ -15,13 +15,14 @@ from matplotlib.figure import Figure
 
 from tamp import __version__
 from tamp._files.atomic import write_text
+from tamp._text import synthetic_mark
 from tamp.fitting.results import parameter_table
 from tamp.fitting.settings import ap_column
 from tamp.report import outcome, replays, tables
 from tamp.report.figures import style
 from tamp.report.figures.birdseye import INK, Panel, draw_panel, panel_figure
 from tamp.report.figures.fits import best_formula_figure, log_ticks
-from tamp.report.outcome import Delivery, PipelineResult, replayed, synthetic_mark
+from tamp.report.outcome import Delivery, PipelineResult, replayed
 from tamp.scheduler.results import merged_warnings
 
 
