@@ -92,7 +92,10 @@ class Detector:
     @property
     def audit(self) -> Audit | None:
         """What exact frames showed of the shortcut of `fast`; None if there is no shortcut."""
-        return self._runner.audit
+        shortcut = self._runner.shortcut
+        if shortcut and (self.engine != Engine.DENSE or shortcut.audit.frames):
+            return shortcut.audit
+        return None
 
     @property
     def needs_calibration(self) -> bool:
@@ -121,7 +124,8 @@ class Detector:
 
     def drop_shortcut(self) -> None:
         """Be exact from here on, whatever `fast` says."""
-        self._runner.drop_shortcut()
+        if shortcut := self._runner.shortcut:
+            shortcut.dropped = True
 
     def prepare(
         self, points: Sequence[Cloud], receiver_from_sensor: Floats | None = None

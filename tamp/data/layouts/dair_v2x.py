@@ -11,21 +11,11 @@ from numpy.typing import NDArray
 
 from tamp._arrays import Floats
 from tamp._errors import InputError, warn
-from tamp._files.documents import read_json
+from tamp._files.documents import entry, number, read_json, read_list
 from tamp.data.benchmarks import DAIR_V2X
 from tamp.data.dataset import Frame
 from tamp.data.geometry import from_zyx_radians, zyx_radians
-from tamp.data.labels import (
-    NO_TRACK,
-    SensorLabels,
-    SensorReader,
-    collect,
-    entry,
-    number,
-    parse_label,
-    parse_pose,
-    read_list,
-)
+from tamp.data.labels import NO_TRACK, SensorLabels, SensorReader, collect, parse_label, parse_pose
 from tamp.data.layouts.base import Findings, ListedSequence, folders
 
 SHAPE = "cooperative/data_info.json beside vehicle-side/ (DAIR-V2X-C)"

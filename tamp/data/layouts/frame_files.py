@@ -16,12 +16,13 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
+from tamp._files.documents import MAX_MAGNITUDE, entry, numbers
 from tamp._files.safe_yaml import MAX_YAML_BYTES, read_yaml
 from tamp._files.text import read_utf8
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, Benchmark
 from tamp.data.dataset import Frame, read_cached
 from tamp.data.geometry import check_rotation
-from tamp.data.labels import MAX_MAGNITUDE, SensorLabels, SensorReader, entry, numbers
+from tamp.data.labels import SensorLabels, SensorReader
 from tamp.data.layouts.base import Findings, folders, numbered_files
 
 SENSOR_NUMBER = re.compile(r"-?[0-9]+")

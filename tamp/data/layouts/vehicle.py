@@ -11,11 +11,12 @@ import numpy as np
 
 from tamp._arrays import Floats
 from tamp._errors import InputError
+from tamp._files.documents import number
 from tamp._files.names import name_as_text
 from tamp.data.benchmarks import OPV2V, RCOOPER, V2V4REAL, V2XSET, Benchmark
 from tamp.data.dataset import Frame
 from tamp.data.geometry import from_zyx_radians, move_tilted
-from tamp.data.labels import SensorLabels, make_label, number, stack
+from tamp.data.labels import SensorLabels, make_label, stack
 from tamp.data.layouts import frame_files
 from tamp.data.layouts.base import Findings, ListedSequence, folders, named_path, numbered_files
 

@@ -20,15 +20,7 @@ from tamp.perception.engines.dense import DenseNetwork, PlainNetwork
 from tamp.perception.engines.shortcut import Shortcut, is_worthwhile
 from tamp.perception.engines.sparse.network import SparseNetwork
 from tamp.perception.extension import is_built_in
-from tamp.perception.levels import (
-    BOXES,
-    Audit,
-    Detections,
-    DetectorSettings,
-    Engine,
-    Level,
-    Precision,
-)
+from tamp.perception.levels import BOXES, Detections, DetectorSettings, Engine, Level, Precision
 from tamp.perception.link import Link, Message
 from tamp.perception.models.checkpoint import Checkpoint, build_network
 from tamp.perception.models.cobevt import Cobevt
@@ -125,19 +117,7 @@ class Runner:
         kinds = {Engine.DENSE: dense, Engine.SPARSE: SparseNetwork}
         self._stages = cache(lambda engine: kinds[engine](network, dtype))
         guesses = settings.fast and fuses and method is Where2comm and is_worthwhile(config)
-        self._shortcut = Shortcut(config) if guesses else None
-
-    @property
-    def audit(self) -> Audit | None:
-        """What exact frames showed of the shortcut of `fast`; None if there is no shortcut."""
-        if self._shortcut and (self.choice.engine != Engine.DENSE or self._shortcut.audit.frames):
-            return self._shortcut.audit
-        return None
-
-    def drop_shortcut(self) -> None:
-        """Be exact from here on."""
-        if self._shortcut is not None:
-            self._shortcut.dropped = True
+        self.shortcut = Shortcut(config) if guesses else None
 
     def predict(self, pillars: Pillars) -> Prediction:
         """Run one frame with everything sent."""
@@ -183,7 +163,7 @@ class Runner:
 
     def detect(self, pillars: Pillars, levels: Sequence[Level], decode: Decode) -> list[Detections]:
         """Encode a frame once, then send, receive and fuse it at every level."""
-        shortcut = self._shortcut if self._shortcut and not self._shortcut.dropped else None
+        shortcut = self.shortcut if self.shortcut and not self.shortcut.dropped else None
         is_due = shortcut is not None and shortcut.next_frame(pillars.clouds, levels)
 
         def work(engine: Engine, audited: bool = is_due) -> list[Detections]:

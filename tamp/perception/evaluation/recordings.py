@@ -9,6 +9,7 @@ import numpy as np
 
 from tamp._arrays import Floats, Ints
 from tamp._errors import InputError
+from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.benchmarks import Benchmark
 from tamp.data.dataset import Sequence as DatasetSequence
 from tamp.data.geometry import move_boxes
@@ -98,6 +99,20 @@ class RecordedScenario:
         """The level that sends most; the first, if volumes are unknown."""
         sent = {key: [frame.volume_bytes for frame in self.results(key)] for key in self.levels}
         return max(sent, key=lambda key: np.nansum(sent[key]))
+
+    def levels_by_volume_mb(self) -> dict[float, LevelKey]:
+        """The levels that send anything, by their mean volume."""
+        by_volume: dict[float, LevelKey] = {}
+        for key in self.levels:
+            sent = np.sort([result.volume_bytes for result in self.results(key)])
+            if np.nansum(sent) > 0:
+                by_volume.setdefault(float(np.nanmean(sent)) / BYTES_PER_MEGABIT, key)
+        if not by_volume and len(self.levels) > 1:
+            raise InputError(
+                f"{self.source}: scenario {self.name!r} has {len(self.levels)} levels, but none "
+                "with a volume_bytes above 0, so a task's volume cannot choose among them"
+            )
+        return by_volume
 
     def results(self, level: LevelKey) -> list[FrameResult]:
         """One level's frames, of all recordings end to end."""

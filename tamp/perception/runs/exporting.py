@@ -13,13 +13,7 @@ from tamp._errors import InputError, warn
 from tamp._files.atomic import atomic_path
 from tamp._files.tables import guard
 from tamp.data.geometry import move_tilted
-from tamp.perception.evaluation.box_files import (
-    BOX_COLUMNS,
-    OUTSIDE_COLUMNS,
-    POSE_COLUMNS,
-    RULES_COLUMN,
-    rules_cell,
-)
+from tamp.perception.evaluation import box_files
 from tamp.perception.evaluation.recordings import VOLUME, AgedScenario, RecordedScenario, Recording
 from tamp.perception.runs.folder import Run
 from tamp.perception.runs.merge import read_runs
@@ -109,12 +103,12 @@ def _truth_with_poses(scenario: RecordedScenario, recording: Recording) -> Any:
     outside = np.concatenate(boxes)[:, 7:].round(_BOX_DECIMALS)
     per_box = {
         "track_id": np.concatenate(ids),
-        **dict(zip(OUTSIDE_COLUMNS, outside.T, strict=True)),
+        **dict(zip(box_files.OUTSIDE_COLUMNS, outside.T, strict=True)),
     }
-    per_frame = dict(zip(POSE_COLUMNS, map(_cells, np.transpose(poses)), strict=True))
+    per_frame = dict(zip(box_files.POSE_COLUMNS, map(_cells, np.transpose(poses)), strict=True))
     table = _rows(scenario, recording, times_s, [box[:, :7] for box in boxes], per_box, per_frame)
-    rules = rules_cell(scenario.benchmark) if scenario.benchmark else ""
-    return table.append_column(RULES_COLUMN, pa.repeat(rules, len(table)))
+    rules = box_files.rules_cell(scenario.benchmark) if scenario.benchmark else ""
+    return table.append_column(box_files.RULES_COLUMN, pa.repeat(rules, len(table)))
 
 
 def _cells(values: Any) -> Any:
@@ -135,7 +129,7 @@ def _rows(
     has_box = counts[frame] > 0
     box = pa.array(np.cumsum(has_box) - 1, mask=~has_box)
     values = np.concatenate(boxes).round(_BOX_DECIMALS).T
-    per_box = dict(zip(BOX_COLUMNS, values, strict=True)) | per_box
+    per_box = dict(zip(box_files.BOX_COLUMNS, values, strict=True)) | per_box
     columns = {
         "sequence": pa.repeat(guard(recording.name), len(frame)),
         "time_s": np.array(times_s)[frame],

@@ -14,16 +14,10 @@ from numpy.typing import ArrayLike
 
 from tamp._arrays import Bools, Floats, Ints
 from tamp._errors import InputError
-from tamp._units import BYTES_PER_MEGABIT
 from tamp.data.geometry import corners, move_boxes
 from tamp.data.tracks import LONGEST_GAP_SPACINGS, SAME_FRAME_S, usual_spacing
 from tamp.perception.evaluation.ap import IOU_THRESHOLDS, FrameBoxes, FrameTruth, RankedDetections
-from tamp.perception.evaluation.recordings import (
-    AgedScenario,
-    FrameResult,
-    LevelKey,
-    RecordedScenario,
-)
+from tamp.perception.evaluation.recordings import AgedScenario, FrameResult, RecordedScenario
 from tamp.perception.evaluation.settings import Ranking
 from tamp.perception.evaluation.tracking import WARM_UP_FRAMES, lead_in_s, track
 from tamp.scheduler import Scenario, Schedule
@@ -179,7 +173,7 @@ class Playback:
     def __init__(self, scenario: RecordedScenario, slot_s: float, *, tracked: bool) -> None:
         self.scenario, self.tracked = scenario, tracked
         self.loop = Loop(scenario, slot_s, tracked=tracked)
-        by_volume = _levels_by_volume(scenario)
+        by_volume = scenario.levels_by_volume_mb()
         # Of the levels that a task can get; none if the only one sends nothing, or does not say.
         self.volumes_mb = sorted(by_volume)
         self._levels = [by_volume[volume_mb] for volume_mb in self.volumes_mb] or scenario.levels
@@ -328,17 +322,3 @@ class RegionPlayback:
         poses = None if loop.world_from_receiver is None else loop.world_from_receiver[frame]
         tracks = track(boxes, loop.time_s[frame], previous, shown=place, world_from_receiver=poses)
         return tracks.predict(needed.searchsorted(shown), ages_s)
-
-
-def _levels_by_volume(scenario: RecordedScenario) -> dict[float, LevelKey]:
-    by_volume: dict[float, LevelKey] = {}
-    for key in scenario.levels:
-        sent = np.sort([result.volume_bytes for result in scenario.results(key)])
-        if np.nansum(sent) > 0:
-            by_volume.setdefault(float(np.nanmean(sent)) / BYTES_PER_MEGABIT, key)
-    if not by_volume and len(scenario.levels) > 1:
-        raise InputError(
-            f"{scenario.source}: scenario {scenario.name!r} has {len(scenario.levels)} levels, "
-            "but none with a volume_bytes above 0, so a task's volume cannot choose among them"
-        )
-    return by_volume

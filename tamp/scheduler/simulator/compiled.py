@@ -13,17 +13,8 @@ from tamp.scheduler.channels.base import RateTrace, TraceChannel, UniformChannel
 from tamp.scheduler.draws import first_slots, scan_phases, stream_of
 from tamp.scheduler.region import Region, regions_of
 from tamp.scheduler.scenario import Scenario
-from tamp.scheduler.simulator.arrays import (
-    REGION_SUMS,
-    SITE,
-    TRACE_COLUMNS,
-    Records,
-    RegionStates,
-    Rule,
-    System,
-    Tally,
-    Task,
-)
+from tamp.scheduler.simulator import arrays
+from tamp.scheduler.simulator.arrays import Records, RegionStates, Rule, System, Tally
 from tamp.scheduler.simulator.kernel import Outputs, resume, run
 
 _REGION_SLOTS_A_CALL = 2**18  # compiled code does not notice Ctrl-C
@@ -100,9 +91,9 @@ class CompiledSimulator:
         sites["first_slot"] = first_slots(stream, sites["period_slots"])
         if sites["scan_period"].any():
             sites["scan_phase"] = scan_phases(stream, sites["scan_period"])
-        details = np.zeros((slots * trace, len(sites), len(TRACE_COLUMNS)))
+        details = np.zeros((slots * trace, len(sites), len(arrays.TRACE_COLUMNS)))
         most_tasks = slots * min(self._system.capacity, len(sites))
-        log = np.empty((most_tasks if log_tasks else 0, len(Task._fields)))
+        log = np.empty((most_tasks if log_tasks else 0, len(arrays.Task._fields)))
         system = self._with_links(sites, slots)._replace(stream=stream)
         outputs = (by_slot, details, log)
         if isinstance(rule, Rule):
@@ -111,7 +102,7 @@ class CompiledSimulator:
                 run(system, rule, sites, first, min(first + length, slots), outputs)
         else:
             self._run_offers(system, rule, sites, outputs)
-        sums = [sites[name].copy() for name in REGION_SUMS]
+        sums = [sites[name].copy() for name in arrays.REGION_SUMS]
         return Tally._make([*sums, *by_slot, details, log[: sites["tasks"].sum()].copy()])
 
     def _run_offers(self, system: System, ask: Offers, sites: Records, outputs: Outputs) -> None:
@@ -182,7 +173,7 @@ def sites_of(regions: Sequence[Region], fixed_mb: float | None) -> Records:
     """(regions,) records of `SITE`, as a run begins."""
     models = [*dict.fromkeys(region._curves for region in regions)]
     distinct = {id(region): region for region in regions}
-    sites = dict(zip(distinct, np.zeros(len(distinct), SITE), strict=True))
+    sites = dict(zip(distinct, np.zeros(len(distinct), arrays.SITE), strict=True))
     for site, region in zip(sites.values(), distinct.values(), strict=True):
         stride = len(region.volumes_mb) + 1
         site["first_row"] = site["shown"] = models.index(region._curves) * stride
@@ -197,4 +188,4 @@ def sites_of(regions: Sequence[Region], fixed_mb: float | None) -> Records:
         site["processing_slots"] = region._processing_slots
         site["mean_delay_slots"] = region.mean_delay_slots(region.fixed_volume_mb(fixed_mb))
         site["oldest_fitted_slots"] = region._oldest_fitted_slots
-    return np.array([sites[id(region)] for region in regions], dtype=SITE)
+    return np.array([sites[id(region)] for region in regions], dtype=arrays.SITE)

@@ -10,13 +10,7 @@ import numpy as np
 
 from tamp._errors import InputError, warn
 from tamp._progress import progress
-from tamp.scheduler.policies import (
-    BASELINES,
-    PolicyChoice,
-    PolicySpec,
-    expand_policies,
-    make_policy,
-)
+from tamp.scheduler.policies import PolicyChoice, PolicySpec, expand_policies, make_policy
 from tamp.scheduler.policies.base import ArrayPolicy, CompiledPolicy
 from tamp.scheduler.region import common_range_mb, regions_of
 from tamp.scheduler.relaxation.dual import Bound, bound, bound_keys, why_no_bound
@@ -174,7 +168,7 @@ def compare(
         warn(message)
     free = [spec for spec in specs if spec.is_baseline and "volume_mb" not in dict(spec.parameters)]
     if settings.volume_mb is not None and not (free or warnings):
-        raise InputError(f"a fixed volume is for {', '.join(BASELINES)}, and none is named")
+        raise InputError("a fixed volume is for baselines such as age-prio, and none is named")
     jobs: list[tuple[PolicySpec, float | None]] = [(spec, None) for spec in specs]
     jobs += [(spec, volume_mb) for volume_mb in volumes_mb for spec in free]
     for spec in specs:

@@ -4,16 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from tamp.perception.engines.base import Wanted
 from tamp.perception.engines.sparse.grouping import group_windows
 from tamp.perception.engines.sparse.steps import in_steps
-
-_HUGE_PAGE_BYTES = 2**21
-_CACHE_LINE_BYTES = 64
 
 
 @dataclass(frozen=True)
@@ -39,14 +35,7 @@ class Maps:
 
 def new_table(like: Tensor, count: int, width: int) -> Tensor:
     """Room for `count` vectors after the zero vector."""
-    size = (count + 1) * width * like.element_size()
-    if like.device.type == "cpu" and size > 2 * _HUGE_PAGE_BYTES:
-        # Unlike torch, numpy asks the system for huge pages, which are much quicker to touch first.
-        block = torch.from_numpy(np.empty(size + _CACHE_LINE_BYTES, np.uint8))
-        aligned = block[-block.data_ptr() % _CACHE_LINE_BYTES :][:size]
-        table = aligned.view(like.dtype).view(count + 1, width)
-    else:
-        table = like.new_empty(count + 1, width)
+    table = like.new_empty(count + 1, width)
     table[0].zero_()
     return table
 
