@@ -1,17 +1,16 @@
-"""The processes that torchrun started, or this one alone."""
+"""The processes that torchrun started, or this one alone, which needs no torch."""
 
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, TypeVar
-
-import torch
-from joblib import cpu_count
-from torch import distributed
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tamp._errors import InputError
+
+if TYPE_CHECKING:
+    import torch
 
 _T = TypeVar("_T")
 
@@ -32,6 +31,8 @@ class ProcessGroup:
         """Do some work in every process. Bad input for one is raised in all."""
         if self.size == 1:
             return [work()]
+        from torch import distributed
+
         outcome: _T | InputError | OSError
         try:
             outcome = work()
@@ -57,9 +58,11 @@ class ProcessGroup:
         self.gather(lambda: own.append(work()))
         return own[0]
 
-    def add_up(self, tensor: torch.Tensor) -> None:
+    def add_up(self, tensor: "torch.Tensor") -> None:
         """Replace a tensor, of one shape in all and on the group's device, by their sum."""
         if self.size > 1:
+            from torch import distributed
+
             with self._explaining_failure():
                 distributed.all_reduce(tensor)
 
@@ -82,14 +85,19 @@ class ProcessGroup:
 
 def spare_cores() -> int:
     """This process's share of the cores that the host, or the container's quota, allows."""
+    from joblib import cpu_count
+
     return max(int(cpu_count()) // int(os.environ.get("LOCAL_WORLD_SIZE") or 1), 1)
 
 
 @contextmanager
 def join_process_group(
-    device: torch.device | None = None, *, patience: timedelta = timedelta(minutes=30)
+    device: "torch.device | None" = None, *, patience: timedelta = timedelta(minutes=30)
 ) -> Iterator[ProcessGroup]:
     """Make a GPU the current one, and join the process group that the environment describes."""
+    import torch
+    from torch import distributed
+
     on_gpu = device is not None and device.type == "cuda"
     if on_gpu:  # else pinned memory and NCCL would take up room on GPU 0
         torch.cuda.set_device(device)

@@ -50,7 +50,7 @@ def test_a_panel_for_each_level_and_age(cli, raw, tmp_path):
         (["--threshold", 0.1], "needs a checkpoint"),
         (["--aoi", 5], "no ground truth up to 5 s earlier"),
         (["--aoi", -1], "0 s or more"),
-        (["--labels", "sooner"], "earlier or later"),
+        (["--labels", "sooner"], "not one of earlier, later"),
         (["--width-m", 0], "width 0.0 m"),
         (["--out", "a.bmp"], "must end in .png"),
     ],

@@ -5,18 +5,16 @@ import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from tamp._errors import InputError
 from tamp.data import Dataset, Frame, Truth
 from tamp.perception.levels import Detections, Level
+from tamp.perception.process_group import ProcessGroup
 from tamp.perception.runs.manifest import Pass, StoredSettings
 from tamp.perception.runs.settings import InferenceSettings
-
-if TYPE_CHECKING:  # reading processes import this module, and need no torch
-    from tamp.perception.process_group import ProcessGroup
 
 _HEX_DIGITS = 24
 
@@ -56,7 +54,7 @@ class Job(Setup):
 
     run: Path
     record: Pass
-    group: "ProcessGroup"
+    group: ProcessGroup
     show_progress: bool = False
 
     def say(self, text: str, *, by_worker: bool = False) -> None:
